@@ -1,0 +1,55 @@
+"""The error for bad input, and the checks that raise it."""
+
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+
+
+class InputError(ValueError):
+    """An argument or a file that cannot be used. The message is one line and names the cause."""
+
+
+def numbers(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+    """`value` as a new array of finite floats, of `shape` if one is given."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} must be numeric, got {_brief(value)}")
+    if shape is not None and array.shape != shape:
+        wanted = f"have shape {shape}" if shape else "be one number"
+        raise InputError(f"{name} must {wanted}, got shape {array.shape}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, got {_brief(array.tolist())}")
+    return array.astype(np.float64)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """`value` as one finite float above zero."""
+    number = float(numbers(name, value, ()))
+    if number < 0 or (number == 0 and not or_zero):
+        raise InputError(f"{name} must be {'zero or more' if or_zero else 'positive'}, got {value}")
+    return number
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, got {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, valid: Collection[Any]) -> None:
+    """Refuse a `value` that is not among `valid`, and list those."""
+    if value not in list(valid):
+        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(map(str, valid))}")
+
+
+def _brief(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 80 else f"{text[:77]}..."

@@ -1,0 +1,1 @@
+"""The task, and the single and vector environments that pose it."""

@@ -1,0 +1,141 @@
+"""Pictures of the pendulum, with its goal, its torques, the time and the energy."""
+
+import time
+import weakref
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import gymnasium as gym
+import mujoco
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym.checks import Array, one_of
+from nnm_gym.envs.opengl import open_offscreen, open_window
+from nnm_gym.envs.task import is_upright
+from nnm_gym.physics.dynamics import energy, trig_of
+from nnm_gym.physics.model import JOINTS, scene_model
+from nnm_gym.physics.pendulum import Pendulum
+
+Frame: TypeAlias = NDArray[np.uint8]
+
+RENDER_MODES = ["rgb_array", "human"]
+SIZE = 480  # pixels
+
+_WINDOW_FPS = 60  # faster envs skip frames, or the window could not keep to real time
+_ARC_RADIUS = 0.1  # m
+_FULL_ARC = 1.5 * np.pi  # rad that a torque arrow sweeps at the limit
+_ARC_PIECES = 14
+_ARC_COLOUR = np.array([1.0, 0.25, 0.3, 1.0], np.float32)
+_GOAL_OPACITY = {False: 0.25, True: 0.9}  # by whether the pendulum is upright
+
+
+class Renderer:
+    """Draws an env's frames. OpenGL is opened by the first one, and is left out of copies."""
+
+    def __init__(self, pendulum: Pendulum, mode: str | None, dt: float) -> None:
+        one_of("render_mode", mode, [None, *RENDER_MODES])
+        self._pendulum, self._mode, self._dt = pendulum, mode, dt
+        self._canvas: _Canvas | None = None
+        self._due = 0.0  # when the window should show its next frame
+        self._dismissed = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Renderer, (self._pendulum, self._mode, self._dt)
+
+    def render(self, state: Array, action: Sequence[float], clock: float) -> Frame | None:
+        """Draw `state` under `action`, `clock` seconds into the episode."""
+        if self._mode is None:
+            gym.logger.warn('render() needs the env to be made with render_mode="rgb_array"')
+            return None
+        stride = max(round(1 / (_WINDOW_FPS * self._dt)), 1)
+        if self._mode == "human" and (self._dismissed or round(clock / self._dt) % stride):
+            return None
+        if self._canvas is None:
+            self._canvas = _Canvas(self._pendulum, self._mode == "human")
+        self._canvas.draw(state, action, clock)
+        if self._mode == "rgb_array":
+            return self._canvas.pixels()
+
+        time.sleep(max(self._due - time.monotonic(), 0))
+        self._due = max(self._due, time.monotonic() - self._dt) + stride * self._dt
+        if not self._canvas.gl.show():
+            self._dismissed = True
+            self.close()
+        return None
+
+    def close(self) -> None:
+        if self._canvas is not None:
+            self._canvas.free()
+            self._canvas = None
+
+
+class _Canvas:
+    """The scene and the OpenGL context that it is drawn in."""
+
+    def __init__(self, pendulum: Pendulum, on_screen: bool) -> None:
+        self._pendulum, self._on_screen = pendulum, on_screen
+        self._model = scene_model(pendulum)
+        self._data = mujoco.MjData(self._model)
+        self._scene = mujoco.MjvScene(self._model, maxgeom=100)
+        self._camera = mujoco.MjvCamera()
+        self._camera.type = mujoco.mjtCamera.mjCAMERA_FIXED
+        self._camera.fixedcamid = self._model.camera("front").id
+
+        self.gl: Any = open_window(SIZE) if on_screen else open_offscreen(SIZE)
+        self.gl.make_current()
+        self._context = mujoco.MjrContext(self._model, mujoco.mjtFontScale.mjFONTSCALE_100)
+        buffers = mujoco.mjtFramebuffer
+        target = buffers.mjFB_WINDOW if on_screen else buffers.mjFB_OFFSCREEN
+        mujoco.mjr_setBuffer(target, self._context)
+        self.free = weakref.finalize(self, _free, self.gl, self._context)
+
+    def draw(self, state: Array, action: Sequence[float], clock: float) -> None:
+        model, data, trig = self._model, self._data, trig_of(*state[:2])
+        data.qpos = state[:2]
+        model.material("goal").rgba[3] = _GOAL_OPACITY[bool(is_upright(trig))]
+        mujoco.mj_forward(model, data)
+        options, everything = mujoco.MjvOption(), mujoco.mjtCatBit.mjCAT_ALL
+        mujoco.mjv_updateScene(model, data, options, None, self._camera, everything, self._scene)
+        for joint, angle, fraction in zip(JOINTS, np.cumsum(state[:2]), action, strict=True):
+            self._add_torque_arrow(data.joint(joint).xanchor, angle, fraction)
+
+        self.gl.make_current()
+        view = mujoco.MjrRect(0, 0, *(self.gl.size() if self._on_screen else (SIZE, SIZE)))
+        mujoco.mjr_render(view, self._scene, self._context)
+        share = energy(self._pendulum.coefficients, trig, *state[2:]) / self._pendulum.max_energy
+        font, corner = mujoco.mjtFont.mjFONT_NORMAL, mujoco.mjtGridPos.mjGRID_TOPLEFT
+        values = f"{clock:.2f} s\n{share:.1%}"
+        mujoco.mjr_overlay(font, corner, view, "time\nenergy", values, self._context)
+
+    def pixels(self) -> Frame:
+        frame = np.empty((SIZE, SIZE, 3), np.uint8)
+        mujoco.mjr_readPixels(frame, None, mujoco.MjrRect(0, 0, SIZE, SIZE), self._context)
+        return frame[::-1].copy()
+
+    def _add_torque_arrow(self, anchor: Array, link_angle: float, fraction: float) -> None:
+        """An arc from the link around its joint, as long as the torque is near its limit."""
+        if abs(fraction) < 0.02:
+            return
+
+        def point(angle: float, radius: float = _ARC_RADIUS) -> Array:
+            return anchor + np.array([radius * np.sin(angle), -0.12, -radius * np.cos(angle)])
+
+        angles = link_angle + np.linspace(0, fraction * _FULL_ARC, _ARC_PIECES)
+        barbs = [point(angles[-1] - 0.4 * np.sign(fraction), _ARC_RADIUS * k) for k in (0.8, 1.3)]
+        lines = [*pairwise(map(point, angles)), *((barb, point(angles[-1])) for barb in barbs)]
+        capsule, zeros = mujoco.mjtGeom.mjGEOM_CAPSULE, np.zeros(3)
+        for start, end in lines:
+            geom = self._scene.geoms[self._scene.ngeom]
+            mujoco.mjv_initGeom(geom, capsule, zeros, zeros, np.zeros(9), _ARC_COLOUR)
+            mujoco.mjv_connector(geom, capsule, 0.008, start, end)
+            geom.emission = 0.5
+            self._scene.ngeom += 1
+
+
+def _free(gl: Any, context: mujoco.MjrContext) -> None:
+    # MuJoCo frees its buffers in whichever OpenGL context is current, maybe another env's.
+    gl.make_current()
+    context.free()
+    gl.free()

@@ -1,0 +1,191 @@
+"""The swing-up task: its settings, starts, reward and criteria, apart from any simulator.
+
+The functions of the state are branch-free arithmetic. They take Python floats or arrays of any
+leading shape, and compile as they stand, so every env shares this one definition.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from nnm_gym.checks import Array, InputError, numbers, one_of, positive, whole
+from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, potential_energy
+from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_pendulum, as_torque_limit
+
+STARTS = ("hanging", "anywhere", "upright")
+REWARDS = ("dense", "sparse")
+
+UPRIGHT_ANGLE = 0.1  # rad from straight up, for each link
+STAY = 3.0  # s upright without a break that make a success
+SETTLED = 1e-3  # rad and rad/s, the paper's thresholds for t_end
+MAX_VALUE = 1e10  # rad or rad/s; MuJoCo calls a state beyond this a blow-up
+
+_BASE_TIME = 20.0  # s, the time limit for the paper's pendulum at 0.5 N·m, and the least for any
+_BASE_WEAKNESS = Pendulum().peak_gravity_torque / 0.5
+_STEPS_PER_SECOND = round(1 / TIMESTEP)
+_UPRIGHT_COSINE = math.cos(UPRIGHT_ANGLE)
+
+# The dense reward. Being upright outweighs the rest, so that no other state scores as much, and
+# energy alone, which circling keeps for free, earns little.
+_ENERGY_WEIGHT, _NEARNESS_WEIGHT, _UPRIGHT_WEIGHT = 0.1, 0.4, 0.5
+_NEARNESS_WIDTH = (1 - _UPRIGHT_COSINE) / 2  # of E_max: both links at the edge of upright, at rest
+
+# Counts of states in an episode: the steps taken, the length of the current stay upright, and the
+# states since the first settled one, that one included.
+Tally: TypeAlias = tuple[Real, Real, Real]
+BEFORE_START: Tally = (-1, 0, 0)
+
+
+@dataclass(frozen=True)
+class Task:
+    """The checked settings of one env. The docs of the env say what each means."""
+
+    torque_limit: tuple[float, float]
+    frame_skip: int
+    time_limit: float
+    start: str
+    reset_noise_scale: float
+    reward: str
+    pendulum: Pendulum
+
+    @property
+    def dt(self) -> float:
+        """The time from one action to the next, s."""
+        return self.frame_skip / _STEPS_PER_SECOND
+
+    @property
+    def max_steps(self) -> int:
+        """The first step at or past the time limit."""
+        return max(math.ceil(self.time_limit / self.dt - 1e-9), 1)
+
+    def starts(self, draws: Array) -> Array:
+        """Start states (..., 4) from as many uniform draws in [−1, 1)."""
+        if self.start == "anywhere":
+            return draws * (np.pi, np.pi, 0, 0) + 0.0  # adding zero turns −0 into 0
+        return draws * self.reset_noise_scale + (np.pi * (self.start == "upright"), 0, 0, 0)
+
+    def info(self, energy: Real, tally: Tally) -> dict[str, Any]:
+        """What a step reports."""
+        steps, stay, since_settled = tally
+        is_success = (stay - 1) * self.frame_skip >= STAY * _STEPS_PER_SECOND
+        began = (steps + 1 - stay) * self.frame_skip / _STEPS_PER_SECOND
+        settled = (steps + 1 - since_settled) * self.frame_skip / _STEPS_PER_SECOND
+        return {
+            "energy": energy,
+            "is_success": is_success,
+            "swing_up_time": _or_never(is_success, began),
+            "settle_time": _or_never(since_settled > 0, settled),
+        }
+
+
+def make_task(
+    torque_limit: Any = 0.5,
+    frame_skip: int = 20,
+    time_limit: float | None = None,
+    start: str = "hanging",
+    reset_noise_scale: float = 0.01,
+    reward: str = "dense",
+    pendulum: Pendulum | None = None,
+) -> Task:
+    """Check an env's arguments, and fill in what they leave open."""
+    pendulum = as_pendulum(pendulum)
+    shoulder, elbow = as_torque_limit(torque_limit).tolist()
+    one_of("start", start, STARTS)
+    one_of("reward", reward, REWARDS)
+    if time_limit is None:
+        weakness = pendulum.peak_gravity_torque / max(shoulder, elbow)
+        time_limit = round(_BASE_TIME * max(weakness / _BASE_WEAKNESS, 1), 9)
+        time_limit *= 2 if start == "anywhere" else 1
+    return Task(
+        (shoulder, elbow),
+        whole("frame_skip", frame_skip),
+        positive("time_limit", time_limit),
+        start,
+        positive("reset_noise_scale", reset_noise_scale, or_zero=True),
+        reward,
+        pendulum,
+    )
+
+
+def observation_space() -> Box:
+    """[cos q1, sin q1, cos q2, sin q2, q̇1, q̇2]. The envs raise before a speed leaves it."""
+    high = np.array([1, 1, 1, 1, MAX_VALUE, MAX_VALUE])
+    return Box(-high, high, dtype=np.float64)
+
+
+def action_space() -> Box:
+    """The torques, as fractions of their limits."""
+    return Box(-1, 1, (2,), np.float32)
+
+
+def requested_state(options: Mapping[str, Any] | None, shape: tuple[int, ...]) -> Array | None:
+    """The start that `reset(options=...)` asks for, if any."""
+    state = (options or {}).get("state")
+    return None if state is None else as_state(state, shape)
+
+
+def as_state(value: Any, shape: tuple[int, ...]) -> Array:
+    """`value` as states of `shape`; one state serves for all."""
+    state = numbers("state", value)
+    if state.shape not in (shape, (4,)):
+        raise InputError(f"state [q1, q2, q̇1, q̇2] must have shape {shape}, got {state.shape}")
+    if np.abs(state).max() > MAX_VALUE:
+        raise InputError(f"state must stay within ±{MAX_VALUE:g}, got {np.abs(state).max():g}")
+    return np.broadcast_to(state, shape)
+
+
+def is_upright(trig: Trig) -> Real:
+    """Whether both links point up, within UPRIGHT_ANGLE."""
+    cos1, sin1, cos2, sin2 = trig
+    return (-cos1 >= _UPRIGHT_COSINE) & (sin1 * sin2 - cos1 * cos2 >= _UPRIGHT_COSINE)
+
+
+def is_settled(trig: Trig, v1: Real, v2: Real) -> Real:
+    """Whether ‖q − (π, 0)‖ and ‖q̇‖ are both under SETTLED, with the angles wrapped."""
+    cos1, sin1, cos2, sin2 = trig
+    x1, x2 = sin1 * sin1, sin2 * sin2
+    distance = x1 * (1 + x1 / 3) + x2 * (1 + x2 / 3)  # the sum of arcsin², to 1e-12 where it counts
+    return (cos1 < 0) & (cos2 > 0) & (distance < SETTLED**2) & (v1 * v1 + v2 * v2 < SETTLED**2)
+
+
+def dense_reward(height: Real, motion: Real, upright: Real) -> Real:
+    """From 0 hanging to 1 at rest upright. Potential and kinetic energy come as shares of E_max."""
+    distance = abs(1 - height) + motion
+    energy = 1 - abs(1 - height - motion)
+    nearness = (1 - abs(1 - height)) * _NEARNESS_WIDTH / (_NEARNESS_WIDTH + distance)
+    return (
+        _ENERGY_WEIGHT * (energy + abs(energy)) / 2
+        + _NEARNESS_WEIGHT * nearness
+        + _UPRIGHT_WEIGHT * upright
+    )
+
+
+def judge(
+    c: Coefficients, dense: bool, tally: Tally, trig: Trig, v1: Real, v2: Real
+) -> tuple[Real, Real, Tally]:
+    """The energy and the reward of an episode's next state, and the tally that includes it."""
+    potential, kinetic = potential_energy(c, trig), kinetic_energy(c, trig, v1, v2)
+    upright, top = is_upright(trig), 2 * (c.weight1 + c.weight2)
+    reward = dense_reward(potential / top, kinetic / top, upright) if dense else 1.0 * upright
+    steps, stay, since_settled = tally
+    has_settled = (since_settled > 0) | is_settled(trig, v1, v2)
+    tally = steps + 1, (stay + 1) * upright, since_settled + has_settled
+    return potential + kinetic, reward, tally
+
+
+def blow_up(who: str, state: Any) -> FloatingPointError:
+    """The error for a step that left the numbers behind."""
+    return FloatingPointError(
+        f"{who} blew up stepping from {np.asarray(state).tolist()}: the speeds or torques are too "
+        f"large for steps of {TIMESTEP} s. The step was not taken"
+    )
+
+
+def _or_never(happened: Real, time: Real) -> Real:
+    if isinstance(happened, bool):
+        return time if happened else math.inf
+    return np.where(happened, time, np.inf)

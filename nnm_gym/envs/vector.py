@@ -1,0 +1,282 @@
+"""`gym.make_vec("WeakDoublePendulum-v0")`: the task on a whole batch, with no Python per sub-env."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils.seeding import np_random
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from nnm_gym.checks import Array, InputError, numbers, one_of, whole
+from nnm_gym.cores import usable_cores
+from nnm_gym.envs import task
+from nnm_gym.envs.backends import BACKENDS
+from nnm_gym.envs.rendering import RENDER_MODES, Frame, Renderer
+from nnm_gym.envs.task import MAX_VALUE, judge
+from nnm_gym.physics.dynamics import trig_of
+from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.pendulum import Coefficients
+
+Mask: TypeAlias = NDArray[np.bool_]
+Info: TypeAlias = dict[str, Any]
+
+
+class _Batch(NamedTuple):
+    """Everything about the sub-envs at one moment, a row each."""
+
+    states: Array
+    observations: Array
+    tallies: NDArray[np.int64]
+    energies: Array
+    rewards: Array
+
+    @classmethod
+    def empty(cls, n: int) -> "_Batch":
+        tallies = np.empty((n, 3), np.int64)
+        return cls(np.empty((n, 4)), np.empty((n, 6)), tallies, np.empty(n), np.empty(n))
+
+
+@compiled
+def _assess(
+    c: Coefficients,
+    dense: bool,
+    before: NDArray[np.int64],
+    states: Array,
+    observations: Array,
+    tallies: NDArray[np.int64],
+    energies: Array,
+    rewards: Array,
+) -> None:
+    """Fill the last four arrays from `states`. A state that blew up gets a NaN for its energy."""
+    for i in range(len(states)):
+        q1, q2, v1, v2 = states[i, 0], states[i, 1], states[i, 2], states[i, 3]
+        trig, tally = trig_of(q1, q2), (before[i, 0], before[i, 1], before[i, 2])
+        energies[i], rewards[i], tally = judge(c, dense, tally, trig, v1, v2)
+        tallies[i, 0], tallies[i, 1], tallies[i, 2] = tally
+        observations[i, 0], observations[i, 1], observations[i, 2], observations[i, 3] = trig
+        observations[i, 4], observations[i, 5] = v1, v2
+        if not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= MAX_VALUE:
+            energies[i] = np.nan
+
+
+class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
+    """`num_envs` pendulums that behave, step for step, as `SyncVectorEnv` over the single env.
+
+    Args:
+        num_envs: the number of sub-envs.
+        torque_limit: as for the single env, or one for each sub-env: of shape (num_envs, 2),
+            (num_envs, 1) or (num_envs,). Two bare numbers always mean (shoulder, elbow).
+        backend: "mujoco", or "numba" for the same integrator on the closed-form dynamics.
+        num_threads: the most threads to use; by default, one a core.
+        autoreset_mode: an `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
+        max_episode_steps: truncate after so many steps, if the time limit has not done so.
+        render_mode: None, "rgb_array" for a picture of each sub-env, or "human" for the first.
+        **settings: the single env's other arguments.
+
+    Attributes:
+        tasks: the checked settings of each sub-env.
+    """
+
+    metadata = {  # noqa: RUF012
+        "render_modes": RENDER_MODES,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        torque_limit: ArrayLike = 0.5,
+        *,
+        backend: str = "mujoco",
+        num_threads: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        render_mode: str | None = None,
+        **settings: Any,
+    ) -> None:
+        self.num_envs = n = whole("num_envs", num_envs)
+        self.tasks = _tasks(n, torque_limit, settings)
+        self._task = self.tasks[0]
+        self._coefficients = self._task.pendulum.coefficients
+        self._limits = np.array([each.torque_limit for each in self.tasks])
+        self._max_steps = np.array([each.max_steps for each in self.tasks])
+        if max_episode_steps is not None:
+            self._max_steps = self._max_steps.clip(max=whole("max_episode_steps", max_episode_steps))
+
+        one_of("backend", backend, BACKENDS)
+        threads = usable_cores() if num_threads is None else whole("num_threads", num_threads)
+        self._backend = BACKENDS[backend](self._task, n, threads)
+        mode = getattr(autoreset_mode, "value", autoreset_mode)
+        one_of("autoreset_mode", mode, [each.value for each in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(mode)
+        self.render_mode = render_mode
+        self._renderer = Renderer(self._task.pendulum, render_mode, self._task.dt)
+        self.metadata = {
+            **self.metadata,
+            "autoreset_mode": self.autoreset_mode,
+            "render_fps": 1 / self._task.dt,
+        }
+
+        self.single_observation_space = task.observation_space()
+        self.single_action_space = task.action_space()
+        self.observation_space = batch_space(self.single_observation_space, n)
+        self.action_space = batch_space(self.single_action_space, n)
+
+        self._generators: list[np.random.Generator | None] = [None] * n
+        self._batch = _Batch.empty(n)
+        self._actions = np.zeros((n, 2))
+        self._ended = np.zeros(n, bool)
+        self._started = False
+
+    @property
+    def state(self) -> Array:
+        """[q1, q2, q̇1, q̇2] of each sub-env. Assign to it to knock them; the clocks run on."""
+        return self._batch.states.copy()
+
+    @state.setter
+    def state(self, state: ArrayLike) -> None:
+        states = self._batch.states
+        states[:] = task.as_state(state, states.shape)
+        self._batch.observations[:] = np.stack([*trig_of(*states.T[:2]), *states.T[2:]], axis=1)
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
+    ) -> tuple[Array, Info]:
+        """Start episodes. A seed s gives sub-env i the seed s + i.
+
+        `options["reset_mask"]` picks the sub-envs, and `options["state"]` their starts.
+        """
+        n = self.num_envs
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(n, bool)))
+        if mask.shape != (n,) or mask.dtype != bool or not mask.any():
+            raise InputError(f"reset_mask must be {n} booleans with at least one true, got {mask}")
+        if not (self._started or mask.all()):
+            raise gym.error.ResetNeeded("the first reset() must include every sub-env")
+        states = task.requested_state(options, (n, 4))
+        if seed is not None:
+            seeds = range(seed, seed + n) if isinstance(seed, int | np.integer) else seed
+            if len(seeds) != n:
+                raise InputError(f"seed must be one number or {n}, got {len(seeds)}")
+            chosen = {i: s for i, s in enumerate(seeds) if s is not None and mask[i]}
+            generators = {i: np_random(whole("seed", s, 0))[0] for i, s in chosen.items()}
+            for i, generator in generators.items():
+                self._generators[i] = generator
+
+        self._restart(mask, None if states is None else states[mask])
+        self._started = True
+        if self.render_mode == "human":
+            self.render()
+        return self._batch.observations.copy(), self._info(mask)
+
+    def step(self, actions: ArrayLike) -> tuple[Array, Array, Mask, Mask, Info]:
+        """Step every sub-env. An error leaves all of them as they were."""
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        clipped, ended = _clipped(actions, self.num_envs), self._ended
+        if self.autoreset_mode is AutoresetMode.DISABLED and ended.any():
+            raise gym.error.ResetNeeded(f"{_sub_envs(ended)} must be reset before the next step")
+
+        old, new = self._batch, _Batch.empty(self.num_envs)
+        c, dense = self._coefficients, self._task.reward == "dense"
+
+        def assess(run: slice) -> None:
+            _assess(c, dense, old.tallies[run], *(column[run] for column in new))
+
+        torques = clipped * self._limits
+        self._backend.advance(old.states, old.observations, torques, new.states, assess)
+        blown = np.isnan(new.energies) & ~ended
+        if blown.any():
+            raise task.blow_up(_sub_envs(blown), old.states[blown][0])
+        self._batch, self._actions = new, clipped
+
+        if ended.any():
+            self._restart(ended)
+            new.rewards[ended] = 0
+        truncated = new.tallies[:, 0] >= self._max_steps
+        self._ended, final = truncated.copy(), {}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            final = self._final(truncated)
+            self._restart(truncated)
+        if self.render_mode == "human":
+            self.render()
+        terminated = np.zeros(self.num_envs, bool)
+        return new.observations.copy(), new.rewards, terminated, truncated, final | self._info()
+
+    def render(self) -> tuple[Frame, ...] | None:  # type: ignore[override]
+        """A picture of each sub-env for "rgb_array"; for "human" the first goes to a window."""
+        shown = self.num_envs if self.render_mode == "rgb_array" else 1
+        clocks = self._batch.tallies[:shown, 0] * self._task.dt
+        frames = map(self._renderer.render, self._batch.states, self._actions, clocks)
+        return tuple(frame for frame in frames if frame is not None) or None
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._backend.close()
+        self._renderer.close()
+
+    def _restart(self, mask: Mask, states: Array | None = None) -> None:
+        fresh = _Batch.empty(np.count_nonzero(mask))
+        if states is None:
+            draws = [self._generator(i).random(4) for i in np.flatnonzero(mask).tolist()]
+            states = self._task.starts(2 * np.array(draws) - 1)
+        fresh.states[:], fresh.tallies[:] = states, task.BEFORE_START
+        _assess(self._coefficients, False, fresh.tallies, *fresh)
+        for name in ("states", "observations", "tallies", "energies"):
+            getattr(self._batch, name)[mask] = getattr(fresh, name)
+        self._actions[mask] = 0
+        self._ended = self._ended & ~mask
+
+    def _generator(self, i: int) -> np.random.Generator:
+        generator = self._generators[i] = self._generators[i] or np_random()[0]
+        return generator
+
+    def _info(self, mask: Mask | None = None) -> Info:
+        """The task's report in Gymnasium's batched form: zero outside the mask, which is `_key`."""
+        info = self._task.info(self._batch.energies.copy(), tuple(self._batch.tallies.T))
+        if mask is None:
+            mask = np.ones(self.num_envs, bool)
+        else:
+            for values in info.values():
+                values[~mask] = 0
+        return info | {f"_{key}": mask.copy() for key in info}
+
+    def _final(self, mask: Mask) -> Info:
+        observations = np.full(self.num_envs, None, object)
+        observations[mask] = np.fromiter(self._batch.observations[mask], object)
+        final = {"final_obs": observations, "final_info": self._info(mask)}
+        return final | {f"_{key}": mask.copy() for key in final}
+
+
+def _tasks(n: int, torque_limit: ArrayLike, settings: Info) -> tuple[task.Task, ...]:
+    limits = numbers("torque_limit", torque_limit)
+    if limits.shape in ((), (2,)):
+        return (task.make_task(limits, **settings),) * n
+    if limits.shape not in ((n,), (n, 1), (n, 2)):
+        raise InputError(
+            f"torque_limit must be a number, a pair, or of shape ({n}, 2), ({n}, 1) or ({n},), "
+            f"got shape {limits.shape}"
+        )
+    pairs = [tuple(row) for row in np.broadcast_to(limits.reshape(n, -1), (n, 2)).tolist()]
+    tasks = {pair: task.make_task(pair, **settings) for pair in dict.fromkeys(pairs)}
+    return tuple(tasks[pair] for pair in pairs)
+
+
+def _clipped(actions: ArrayLike, n: int) -> Array:
+    try:
+        checked = numbers("actions", actions, (n, 2))
+    except InputError:
+        array = np.asarray(actions, object)
+        if array.shape != (n, 2) or np.asarray(actions).dtype.kind != "f":
+            raise
+        bad = ~np.isfinite(array.astype(float)).all(axis=1)
+        raise InputError(
+            f"the action of {_sub_envs(bad)} must be finite, got {array[bad][0].tolist()}"
+        ) from None
+    return checked.clip(-1, 1, out=checked)
+
+
+def _sub_envs(mask: Mask) -> str:
+    first, *others = np.flatnonzero(mask)
+    return f"sub-env {first}" + (f" (and {len(others)} more)" if others else "")

@@ -1,0 +1,111 @@
+"""Stored files: written atomically, and for arrays, labelled with what they were made for."""
+
+import dataclasses
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from nnm_gym.checks import Array, InputError, numbers
+from nnm_gym.physics.pendulum import Pendulum
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+# What NumPy, zipfile and json raise on a file with missing or changed bytes.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError, TypeError)
+
+
+def require_writable(path: PathLike) -> None:
+    """Refuse a path that cannot take a file, so that a long job fails before it starts."""
+    path = Path(path)
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: {folder} is not a writable folder")
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """A scratch path that replaces `path` if the block ends well, and vanishes otherwise."""
+    path = Path(path)
+    require_writable(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+class Stored(NamedTuple):
+    """The contents of an array file."""
+
+    pendulum: Pendulum
+    settings: Mapping[str, Any]
+    arrays: Mapping[str, Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """One kind of `.npz` file, and the newest version of its layout."""
+
+    kind: str
+    version: int
+    arrays: Sequence[str]
+
+    def write(self, path: PathLike, stored: Stored) -> None:
+        labels = {
+            "kind": self.kind,
+            "format_version": self.version,
+            "pendulum": json.dumps(dataclasses.asdict(stored.pendulum)),
+            "settings": json.dumps(stored.settings),
+        }
+        with atomic(path) as scratch, scratch.open("wb") as file:
+            np.savez_compressed(file, allow_pickle=False, **labels, **stored.arrays)
+
+    def read(self, path: PathLike) -> Stored:
+        if not Path(path).is_file():
+            raise InputError(f"there is no {self.kind} file at {path}")
+        try:
+            with Path(path).open("rb") as file:
+                if not zipfile.is_zipfile(file):
+                    raise ValueError("it is not a whole .npz archive")
+                file.seek(0)
+                entries = dict(np.load(file, allow_pickle=False))
+            kind, version = str(entries["kind"]), int(entries["format_version"])
+            if kind == self.kind and version <= self.version:
+                return Stored(
+                    Pendulum(**json.loads(str(entries["pendulum"]))),
+                    dict(json.loads(str(entries["settings"]))),
+                    {name: numbers(name, entries[name]) for name in self.arrays},
+                )
+        except KeyError as error:
+            raise self.damaged(path, f"it has no entry {error}") from None
+        except _DAMAGE as error:
+            raise self.damaged(path, str(error)) from None
+        if kind != self.kind:
+            raise InputError(f"{path} is a file of kind {kind!r}, expected {self.kind!r}")
+        raise InputError(
+            f"{path} has format version {version}, and this nnm-gym reads up to {self.version}: "
+            "upgrade nnm-gym"
+        )
+
+    def damaged(self, path: PathLike, cause: str) -> InputError:
+        return InputError(f"{path} is damaged or is no {self.kind} file: {cause}")
+
+
+def require_same_pendulum(what: str, made_for: Pendulum, used_on: Pendulum) -> None:
+    """Refuse something made for other rigid bodies. Friction may differ: no file models it."""
+    made, used = (dataclasses.asdict(each.frictionless()) for each in (made_for, used_on))
+    differences = [f"{key} {made[key]}, not {used[key]}" for key in made if made[key] != used[key]]
+    if differences:
+        raise InputError(f"{what} was made for another pendulum: {'; '.join(differences)}")

@@ -1,0 +1,165 @@
+"""Follow a family of brake orbits from its linear mode to the top, and tabulate it."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from nnm_gym.checks import Array, InputError
+from nnm_gym.files import Stored
+from nnm_gym.modes.chart import STENCIL, along_family, lagrange_weights, with_ghosts
+from nnm_gym.modes.eigenmanifold import Eigenmanifold
+from nnm_gym.modes.shooting import LEVEL, SEGMENTS, STEPS, Shooting, amplitude, sample
+from nnm_gym.physics.pendulum import Pendulum
+
+LOWEST_LEVEL = -20.0  # 2e-9 of E_max: below it the orbits are the linear mode's, to 1e-8
+HIGHEST_LEVEL = 18.0  # 1.5e-8 of E_max under the top: 2e-7 J for the paper's pendulum
+
+_LONGEST_ARC, _SHORTEST_ARC = 0.5, 1e-4  # steps along the family
+_MAX_BEND = 0.1  # rad between successive tangents; a longer step could land on another branch
+_MAX_ORBITS = 1500
+_TOLERANCE = 2e-7  # on interpolation between rows, relative to each quantity's range on the orbit
+_TIME_TOLERANCE = 1e-5  # likewise between columns
+_SAMPLES = (12, 24, 48, 96)  # columns a segment; the fewest that meet the tolerance are kept
+
+
+class UnusableMode(InputError):
+    """A mode that does not lead to upright as a table over energy and phase."""
+
+
+class _Row(NamedTuple):
+    orbit: Array
+    quarter: Array  # scaled states, at twice the finest spacing that is ever kept
+
+
+def compute(
+    mode: int, pendulum: Pendulum, progress: Callable[[float], None] = lambda done: None
+) -> Eigenmanifold:
+    """The eigenmanifold of a pendulum without its friction. `progress` hears from 0 to 1."""
+    shooting = Shooting(pendulum)
+    rows = []
+    for orbit in _trace(shooting, mode):
+        rows.append(_tabulate(shooting, mode, orbit))
+        progress((orbit[LEVEL] - LOWEST_LEVEL) / (HIGHEST_LEVEL - LOWEST_LEVEL) / 2)
+    rows, energy_error = _refine(shooting, mode, rows, lambda done: progress((1 + done) / 2))
+    samples, time_error = _fewest_samples(shooting, mode, rows)
+
+    orbits = np.array([row.orbit for row in rows])
+    arrays = {
+        "levels": orbits[:, LEVEL].copy(),
+        "nodes": np.array([shooting.unpack(orbit)[0] for orbit in orbits]),
+        "periods": 4 * np.exp(orbits[:, -2]),
+        "stability": np.array([shooting.stability_index(orbit) for orbit in orbits]),
+    }
+    settings = {
+        "mode": mode,
+        "samples_per_segment": samples,
+        "steps_per_segment": STEPS,
+        "interpolation_error": max(energy_error, time_error),
+    }
+    progress(1.0)
+    return Eigenmanifold(Stored(shooting.pendulum, settings, arrays))
+
+
+def _trace(shooting: Shooting, mode: int) -> Iterator[Array]:
+    """Orbits of rising level, by pseudo-arclength continuation, which can see a fold."""
+    guess = shooting.linear_guess(mode, LOWEST_LEVEL)
+    # Arc length counts the level in full, and each state by its share of its initial range.
+    ranges = np.abs(guess[:-2].reshape(-1, 4)).max(axis=0).reshape(2, 2).max(axis=1)
+    metric = np.append(np.tile(np.repeat(ranges, 2), SEGMENTS) ** -2 / SEGMENTS, [1, 1])
+    tangent = np.eye(len(guess))[LEVEL]
+    orbit = shooting.correct(guess, tangent)
+    if orbit is None:
+        raise _refusal(shooting, mode, guess, "has no orbit near its linear mode")
+    yield orbit
+
+    arc = _LONGEST_ARC
+    while orbit[LEVEL] < HIGHEST_LEVEL:
+        if arc < _SHORTEST_ARC:
+            raise _refusal(shooting, mode, orbit, "cannot be continued")
+        ahead = shooting.correct(orbit + arc * tangent, metric * tangent)
+        if ahead is None:
+            arc /= 2
+            continue
+        system = np.vstack([shooting.linearise(ahead)[1], metric * tangent])
+        onward = np.linalg.solve(system, np.eye(len(guess))[-1])
+        onward /= np.sqrt(metric @ onward**2)
+        bend = np.arccos(min(metric @ (onward * tangent), 1))
+        if bend > _MAX_BEND:
+            arc /= 2
+            continue
+        if onward[LEVEL] <= 0 or ahead[LEVEL] <= orbit[LEVEL]:
+            raise _refusal(shooting, mode, ahead, "folds back in energy")
+        orbit, tangent = ahead, onward
+        arc = min(arc * (1.3 if bend < _MAX_BEND / 2 else 1), _LONGEST_ARC)
+        yield orbit
+
+
+def _tabulate(shooting: Shooting, mode: int, orbit: Array) -> _Row:
+    quarter = sample(shooting.pendulum.coefficients, *shooting.unpack(orbit), 2 * _SAMPLES[-1])
+    # The controller reads q1 from its sine and cosine, so a phase needs |q1| < π too.
+    phases = np.arctan2(quarter[:, 2], quarter[:, 0])
+    if not (np.diff(phases) < 0).all() or quarter[:, 0].max() >= np.pi:
+        raise _refusal(shooting, mode, orbit, "has a phase atan2(q̇1, q1) that is not monotonic")
+    return _Row(orbit, quarter / amplitude(orbit[LEVEL]))
+
+
+def _refine(
+    shooting: Shooting, mode: int, rows: list[_Row], progress: Callable[[float], None]
+) -> tuple[list[_Row], float]:
+    """Add rows until interpolation matches a freshly shot orbit in the middle of every gap."""
+    middles: dict[float, _Row] = {}
+    for sweep in range(_MAX_ORBITS):
+        levels = np.array([row.orbit[LEVEL] for row in rows])
+        orbits, quarters = (np.array(column) for column in zip(*rows, strict=True))
+        errors = {}
+        for gap, (low, high) in enumerate(pairwise(levels)):
+            level = (low + high) / 2
+            guess = np.append(along_family(levels, orbits, level)[:LEVEL], level)
+            if level not in middles:
+                orbit = shooting.correct(guess, np.eye(len(guess))[LEVEL])
+                if orbit is None or len(middles) > _MAX_ORBITS:
+                    raise _refusal(shooting, mode, guess, "changes too fast to be tabulated")
+                middles[level] = _tabulate(shooting, mode, orbit)
+            true = middles[level]
+            errors[level] = max(
+                _relative_error(along_family(levels, quarters, level), true.quarter),
+                abs(guess[-2] - true.orbit[-2]),
+            )
+            progress(1 - (1 - gap / len(levels) / 2) / 2**sweep)
+        missed = [middles[level] for level, error in errors.items() if error > _TOLERANCE]
+        if not missed:
+            break
+        rows = sorted(rows + missed, key=lambda row: row.orbit[LEVEL])
+    return rows, float(max(errors.values()))
+
+
+def _fewest_samples(shooting: Shooting, mode: int, rows: list[_Row]) -> tuple[int, float]:
+    """The coarsest columns from which interpolation recovers the samples midway between them."""
+    fine = np.array([row.quarter for row in rows])
+    weights = lagrange_weights(np.arange(float(STENCIL)), (STENCIL - 1) / 2)
+    for samples in _SAMPLES:
+        stride = 2 * _SAMPLES[-1] // samples
+        windows = np.lib.stride_tricks.sliding_window_view(
+            with_ghosts(fine[:, ::stride]), STENCIL, axis=1
+        )
+        pairs = zip(windows @ weights, fine[:, stride // 2 :: stride], strict=True)
+        errors = [_relative_error(*pair) for pair in pairs]
+        if max(errors) < _TIME_TOLERANCE:
+            return samples, max(errors)
+    raise _refusal(shooting, mode, rows[np.argmax(errors)].orbit, "moves too fast to be tabulated")
+
+
+def _relative_error(states: Array, true: Array) -> float:
+    """The worst error of the angles or the speeds, each relative to its largest true value."""
+    errors, sizes = (np.abs(x).reshape(-1, 2, 2).max(axis=(0, 2)) for x in (states - true, true))
+    return float((errors / sizes).max())
+
+
+def _refusal(shooting: Shooting, mode: int, orbit: Array, fault: str) -> UnusableMode:
+    share = amplitude(orbit[LEVEL]) ** 2
+    energy = share * shooting.pendulum.max_energy
+    return UnusableMode(
+        f"mode {mode} of this pendulum {fault} at {energy:.4g} J ({share:.1%} of the top)"
+    )

@@ -1,0 +1,156 @@
+"""The eigenmanifold of one mode, and its file."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import brentq
+
+from nnm_gym.checks import Array, InputError, numbers
+from nnm_gym.files import Format, PathLike, Stored, require_same_pendulum
+from nnm_gym.modes.chart import STENCIL, Chart, along_family, level_of, states_at, with_ghosts
+from nnm_gym.modes.shooting import STEPS, amplitude, sample
+from nnm_gym.physics.dynamics import gravity_torque, potential_energy, trig_of
+from nnm_gym.physics.integrator import flow
+from nnm_gym.physics.pendulum import Pendulum, as_pendulum, as_torque_limit
+
+# A file holds each orbit's shooting nodes only; the states between them are integrated on loading.
+_FORMAT = Format("eigenmanifold", 1, ("levels", "nodes", "periods", "stability"))
+_MAX_SAMPLES = 1024
+_JOIN_TOLERANCE = 1e-5  # of an orbit's range; true orbits join to 1e-9
+
+
+class Eigenmanifold:
+    """The family of brake orbits that grows out of one linear mode.
+
+    Get one from `nnm_gym.modes.load` or `Eigenmanifold.load`. The methods take energies in J, of
+    any shape, from 0 to `top_energy`.
+
+    Attributes:
+        mode: 1 for the slow mode, 2 for the fast one.
+        pendulum: the frictionless pendulum that it belongs to.
+        top_energy: the energy of the highest orbit, just under `pendulum.max_energy`.
+    """
+
+    def __init__(self, stored: Stored) -> None:
+        self._stored = stored
+        self.mode: int = stored.settings["mode"]
+        self.pendulum = stored.pendulum
+        levels, nodes, periods = (stored.arrays[name] for name in ("levels", "nodes", "periods"))
+        c, samples = self.pendulum.coefficients, stored.settings["samples_per_segment"]
+        quarters = [
+            sample(c, starts, period / 4 / len(starts), samples) / amplitude(level)
+            for level, starts, period in zip(levels, nodes, periods, strict=True)
+        ]
+        self._generators = np.array([quarter[0, :2] for quarter in quarters])
+        self.chart = Chart(levels, with_ghosts(np.array(quarters)), self.pendulum.max_energy)
+        self.top_energy = self._energy_at(levels[-1])
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """How it was computed, and the interpolation error that was measured then."""
+        return dict(self._stored.settings)
+
+    def period(self, energy: ArrayLike) -> Array:
+        """T(E) in s."""
+        return self._along(self._stored.arrays["periods"], energy)
+
+    def generator(self, energy: ArrayLike) -> Array:
+        """G(E), (..., 2): the turning point with q1 > 0, unwrapped."""
+        scale = np.sqrt(self._checked(energy) / self.pendulum.max_energy)
+        return self._along(self._generators, energy) * scale[..., None]
+
+    def state(self, energy: ArrayLike, phase: ArrayLike) -> Array:
+        """[q1, q2, q̇1, q̇2], (..., 4), at the phase atan2(q̇1, q1). The arguments broadcast."""
+        energies, phases = np.broadcast_arrays(self._checked(energy), numbers("phase", phase))
+        states = states_at(self.chart, energies.flatten(), phases.flatten())
+        return states.reshape(*energies.shape, 4)
+
+    def multipliers(self, energy: ArrayLike) -> NDArray[np.complex128]:
+        """The characteristic multipliers, (..., 4): λ, 1, 1 and 1/λ, with |λ| ≥ 1."""
+        index = self._along(self._stored.arrays["stability"], energy)
+        largest = (np.abs(index) + np.sqrt(index**2 - 1 + 0j)) ** 2
+        return np.stack(np.broadcast_arrays(largest, 1, 1, 1 / largest), axis=-1)
+
+    def critical_energy(self, torque_limit: ArrayLike) -> float:
+        """The energy from which on the motors can hold every turning point, with q1 ≥ 90°."""
+        limit = as_torque_limit(torque_limit)
+
+        def excess(level: float) -> float:
+            q1, q2 = self.generator(self._energy_at(level))
+            gravity = np.abs(gravity_torque(self.pendulum.coefficients, trig_of(q1, q2)))
+            return max(*(gravity - limit), np.pi / 2 - q1)
+
+        levels = self.chart.levels
+        if excess(levels[-1]) > 0:
+            raise InputError(
+                f"a torque limit of {limit.tolist()} N·m cannot hold even the highest turning "
+                f"point of mode {self.mode}"
+            )
+        below = next(row for row in reversed(range(len(levels))) if excess(levels[row]) > 0)
+        return self._energy_at(brentq(excess, levels[below], levels[below + 1]))
+
+    def save(self, path: PathLike) -> None:
+        """Write an `.npz` file, atomically."""
+        _FORMAT.write(path, self._stored)
+
+    @classmethod
+    def load(cls, path: PathLike, pendulum: Pendulum | None = None) -> Self:
+        """Read a file. If `pendulum` is given, a file made for another is refused."""
+        stored = _FORMAT.read(path)
+        if not _tables_fit(stored):
+            raise _FORMAT.damaged(path, "its tables do not fit together")
+        if not _orbits_join(stored):
+            raise _FORMAT.damaged(path, "its orbits are not motions of its pendulum")
+        if pendulum is not None:
+            require_same_pendulum(str(path), stored.pendulum, as_pendulum(pendulum))
+        return cls(stored)
+
+    def _energy_at(self, level: float) -> float:
+        return float(self.pendulum.max_energy * amplitude(level) ** 2)
+
+    def _checked(self, energy: ArrayLike) -> Array:
+        energies = numbers("energy", energy)
+        outside = energies[(energies < 0) | (energies > self.top_energy)]
+        if outside.size:
+            raise InputError(
+                f"mode {self.mode} has orbits from 0 to {self.top_energy:.9g} J, "
+                f"got an energy of {outside[0]:.9g} J"
+            )
+        return energies
+
+    def _along(self, values: Array, energy: ArrayLike) -> Array:
+        energies = self._checked(energy)
+        levels = [level_of(each, self.pendulum.max_energy) for each in energies.flat]
+        found = np.array([along_family(self.chart.levels, values, level) for level in levels])
+        return found.reshape(energies.shape + values.shape[1:])[()]
+
+
+def _tables_fit(stored: Stored) -> bool:
+    levels, nodes, periods, stability = (stored.arrays[name] for name in _FORMAT.arrays)
+    return bool(
+        stored.settings.get("mode") in (1, 2)
+        and stored.settings.get("samples_per_segment") in range(STENCIL, _MAX_SAMPLES)
+        and nodes.ndim == 3
+        and nodes.size
+        and nodes.shape[2] == 4
+        and len(nodes) >= STENCIL
+        and levels.shape == periods.shape == stability.shape == nodes.shape[:1]
+        and (np.diff(levels) > 0).all()
+    )
+
+
+def _orbits_join(stored: Stored) -> bool:
+    """Whether each orbit starts on its level, and each of its segments ends at the next node."""
+    c = stored.pendulum.coefficients
+    rows = (stored.arrays[name] for name in ("levels", "nodes", "periods"))
+    for level, nodes, period in zip(*rows, strict=True):
+        ends = flow(c, nodes, np.zeros((len(nodes), 2)), period / 4 / len(nodes), STEPS)
+        height = potential_energy(c, trig_of(*nodes[0, :2])) / stored.pendulum.max_energy
+        if not (
+            np.abs(ends[:-1] - nodes[1:]).max(initial=0) < _JOIN_TOLERANCE * np.abs(nodes).max()
+            and abs(height - amplitude(level) ** 2) < _JOIN_TOLERANCE
+        ):
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""The pendulum, its closed-form dynamics, their integrators and the MuJoCo model."""

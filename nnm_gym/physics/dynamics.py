@@ -1,0 +1,78 @@
+"""The closed-form dynamics, M(q)·q̈ + c(q, q̇) + D·q̇ + g(q) = τ, without dry friction.
+
+The functions are plain arithmetic on the sines and cosines of the angles. So one definition serves
+Python floats, arrays of any shape, complex numbers, symbols and compiled kernels.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nnm_gym.checks import Array
+from nnm_gym.physics.pendulum import Coefficients
+
+Real: TypeAlias = Any  # a number, or anything that does arithmetic like one
+Trig: TypeAlias = tuple[Real, Real, Real, Real]  # cos q1, sin q1, cos q2, sin q2
+
+
+def trig_of(q1: Real, q2: Real) -> Trig:
+    return np.cos(q1), np.sin(q1), np.cos(q2), np.sin(q2)
+
+
+def wrap(angle: Real) -> Real:
+    """The same direction in [−π, π)."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def mass_entries(c: Coefficients, cos2: Real) -> tuple[Real, Real, Real]:
+    """M11, M12 = M21 and M22, in kg·m²."""
+    m12 = c.inertia2 + c.coupling * cos2
+    return c.inertia1 + m12 + c.coupling * cos2, m12, c.inertia2
+
+
+def mass_matrix(c: Coefficients, q2: float) -> Array:
+    """M(q) for one configuration, (2, 2)."""
+    mass = np.empty((2, 2))
+    mass[0, 0], mass[0, 1], mass[1, 1] = mass_entries(c, np.cos(q2))
+    mass[1, 0] = mass[0, 1]
+    return mass
+
+
+def gravity_torque(c: Coefficients, trig: Trig) -> tuple[Real, Real]:
+    """g(q), the torques that hold the pendulum still, in N·m."""
+    cos1, sin1, cos2, sin2 = trig
+    elbow = c.weight2 * (sin1 * cos2 + cos1 * sin2)
+    return c.weight1 * sin1 + elbow, elbow
+
+
+def potential_energy(c: Coefficients, trig: Trig) -> Real:
+    """V(q) in J, zero when hanging."""
+    cos1, sin1, cos2, sin2 = trig
+    return c.weight1 * (1 - cos1) + c.weight2 * (1 - cos1 * cos2 + sin1 * sin2)
+
+
+def kinetic_energy(c: Coefficients, trig: Trig, v1: Real, v2: Real) -> Real:
+    """q̇ᵀ·M(q)·q̇ / 2 in J."""
+    m11, m12, m22 = mass_entries(c, trig[2])
+    return 0.5 * (m11 * v1 * v1 + m22 * v2 * v2) + m12 * v1 * v2
+
+
+def energy(c: Coefficients, trig: Trig, v1: Real, v2: Real) -> Real:
+    """The total energy in J, zero when hanging at rest."""
+    return potential_energy(c, trig) + kinetic_energy(c, trig, v1, v2)
+
+
+def acceleration(
+    c: Coefficients, trig: Trig, v1: Real, v2: Real, torque1: Real, torque2: Real
+) -> tuple[Real, Real]:
+    """q̈ in rad/s²."""
+    m11, m12, m22 = mass_entries(c, trig[2])
+    gravity1, gravity2 = gravity_torque(c, trig)
+    centrifugal = c.coupling * trig[3]
+    net1 = torque1 - gravity1 - c.damping1 * v1 + centrifugal * v2 * (v1 + v1 + v2)
+    net2 = torque2 - gravity2 - c.damping2 * v2 - centrifugal * v1 * v1
+    inverse_determinant = 1 / (m11 * m22 - m12 * m12)
+    return (
+        (m22 * net1 - m12 * net2) * inverse_determinant,
+        (m11 * net2 - m12 * net1) * inverse_determinant,
+    )

@@ -1,0 +1,71 @@
+"""Classical Runge–Kutta on the closed-form dynamics, and the Jacobian of its flow."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from nnm_gym.checks import Array
+from nnm_gym.physics.dynamics import Real, acceleration, trig_of
+from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.pendulum import Coefficients
+
+State: TypeAlias = tuple[Real, Real, Real, Real]  # q1, q2, q̇1, q̇2
+
+# A complex step has no subtraction to lose digits in, so it can be far below rounding.
+_COMPLEX_STEP = 1e-30
+
+
+def rate(c: Coefficients, x: State, torque1: Real, torque2: Real) -> State:
+    """The time derivative of the state."""
+    a1, a2 = acceleration(c, trig_of(x[0], x[1]), x[2], x[3], torque1, torque2)
+    return x[2], x[3], a1, a2
+
+
+def moved(x: State, h: Real, slope: State) -> State:
+    """x + h·slope."""
+    return x[0] + h * slope[0], x[1] + h * slope[1], x[2] + h * slope[2], x[3] + h * slope[3]
+
+
+def rk4(c: Coefficients, x: State, torque1: Real, torque2: Real, h: Real, steps: int) -> State:
+    """The state after `steps` steps of `h` seconds under a constant torque."""
+    for _ in range(steps):
+        k1 = rate(c, x, torque1, torque2)
+        k2 = rate(c, moved(x, h / 2, k1), torque1, torque2)
+        k3 = rate(c, moved(x, h / 2, k2), torque1, torque2)
+        k4 = rate(c, moved(x, h, k3), torque1, torque2)
+        x = moved(x, h / 6, moved(moved(moved(k1, 2.0, k2), 2.0, k3), 1.0, k4))
+    return x
+
+
+@compiled
+def flow(c: Coefficients, states: Array, torques: Array, duration: float, steps: int) -> Array:
+    """Where `states` (n, 4) are after `duration` seconds of `torques` (n, 2), in `steps` steps."""
+    ends = np.empty_like(states)
+    for i in range(len(states)):
+        x = states[i, 0], states[i, 1], states[i, 2], states[i, 3]
+        end = rk4(c, x, torques[i, 0], torques[i, 1], duration / steps, steps)
+        for row in range(4):
+            ends[i, row] = end[row]
+    return ends
+
+
+@compiled
+def flow_jacobian(
+    c: Coefficients, states: Array, torques: Array, duration: float, steps: int, columns: int
+) -> Array:
+    """The derivative of `flow`, (n, 4, columns): by the state (4), or by state and torque (6).
+
+    An imaginary nudge carried through the integrator is the variational equation, integrated by
+    the same method and exact to rounding.
+    """
+    jacobians = np.empty((len(states), 4, columns))
+    z = np.empty(6, np.complex128)
+    for i in range(len(states)):
+        for column in range(columns):
+            for row in range(6):
+                value = states[i, row] if row < 4 else torques[i, row - 4]
+                z[row] = complex(value, _COMPLEX_STEP * (row == column))
+            end = rk4(c, (z[0], z[1], z[2], z[3]), z[4], z[5], duration / steps, steps)
+            for row in range(4):
+                jacobians[i, row, column] = end[row].imag / _COMPLEX_STEP
+    return jacobians

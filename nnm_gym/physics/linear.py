@@ -1,0 +1,25 @@
+"""The normal modes of the pendulum linearised about hanging."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nnm_gym.checks import Array
+from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.physics.pendulum import Pendulum, as_pendulum
+
+
+class LinearModes(NamedTuple):
+    """The two small oscillations, slow one first."""
+
+    frequencies: Array  # (2,), rad/s
+    shapes: Array  # (2, 2), one mode a row, with q1 = 1
+
+
+def linear_modes(pendulum: Pendulum | None = None) -> LinearModes:
+    """Solve (∂²V/∂q² − ω²·M)·v = 0 at the hanging position."""
+    c = as_pendulum(pendulum).coefficients
+    stiffness = [[c.weight1 + c.weight2, c.weight2], [c.weight2, c.weight2]]
+    squares, vectors = np.linalg.eig(np.linalg.solve(mass_matrix(c, 0.0), stiffness))
+    order = np.argsort(squares)
+    return LinearModes(np.sqrt(squares[order]), (vectors / vectors[0]).T[order])

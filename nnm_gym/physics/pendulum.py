@@ -1,0 +1,102 @@
+"""The parameters of a planar double pendulum."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnm_gym.checks import Array, InputError, numbers, positive
+
+Pair: TypeAlias = tuple[float, float]
+
+TIMESTEP = 1e-3  # s; RK4 at 5 ms drifts by more energy than the weakest motors can catch
+
+
+class Coefficients(NamedTuple):
+    """The combinations of parameters that the motion depends on."""
+
+    inertia1: float  # kg·m², link 1 about the shoulder, with link 2's mass at the elbow
+    inertia2: float  # kg·m², link 2 about the elbow
+    coupling: float  # kg·m², m2·l1·r2
+    weight1: float  # N·m, g·(m1·r1 + m2·l1)
+    weight2: float  # N·m, g·m2·r2
+    damping1: float  # N·m·s/rad
+    damping2: float
+
+
+@dataclass(frozen=True)
+class Pendulum:
+    """Two rigid links, in SI units. Pairs are (shoulder, elbow); the defaults are the paper's.
+
+    Attributes:
+        mass: kg.
+        length: m.
+        com: distance from a link's joint to its centre of mass, m.
+        inertia: about the centre of mass, kg·m².
+        damping: viscous joint friction, N·m·s/rad.
+        friction: dry joint friction, N·m.
+        gravity: m/s².
+    """
+
+    mass: Pair = (0.66183, 0.66183)
+    length: Pair = (0.5, 0.5)
+    com: Pair = (0.25, 0.25)
+    inertia: Pair = (0.0153, 0.0153)
+    damping: Pair = (0.0, 0.0)
+    friction: Pair = (0.0, 0.0)
+    gravity: float = 9.81
+
+    def __post_init__(self) -> None:
+        for name in ("mass", "length", "com", "inertia", "damping", "friction"):
+            or_zero = name in ("inertia", "damping", "friction")
+            pair = numbers(name, getattr(self, name), (2,))
+            object.__setattr__(self, name, tuple(positive(name, x, or_zero=or_zero) for x in pair))
+        object.__setattr__(self, "gravity", positive("gravity", self.gravity))
+
+    @property
+    def coefficients(self) -> Coefficients:
+        (m1, m2), (l1, _), (r1, r2), (i1, i2) = self.mass, self.length, self.com, self.inertia
+        return Coefficients(
+            i1 + m1 * r1**2 + m2 * l1**2,
+            i2 + m2 * r2**2,
+            m2 * l1 * r2,
+            self.gravity * (m1 * r1 + m2 * l1),
+            self.gravity * m2 * r2,
+            *self.damping,
+        )
+
+    @property
+    def peak_gravity_torque(self) -> float:
+        """The shoulder torque that holds the pendulum out level, N·m."""
+        return self.coefficients.weight1 + self.coefficients.weight2
+
+    @property
+    def max_energy(self) -> float:
+        """The energy at rest upright, J. Hanging at rest is zero."""
+        return 2 * self.peak_gravity_torque
+
+    def frictionless(self) -> "Pendulum":
+        """The same links on ideal joints."""
+        return replace(self, damping=(0.0, 0.0), friction=(0.0, 0.0))
+
+
+def as_pendulum(pendulum: Pendulum | None) -> Pendulum:
+    """What a `pendulum=` argument stands for."""
+    if pendulum is None:
+        return Pendulum()
+    if not isinstance(pendulum, Pendulum):
+        raise InputError(f"pendulum must be a nnm_gym.Pendulum, got {pendulum!r}")
+    return pendulum
+
+
+def as_torque_limit(torque_limit: ArrayLike) -> Array:
+    """What a `torque_limit=` argument stands for: (2,), in N·m."""
+    limit = numbers("torque_limit", torque_limit)
+    if limit.shape not in ((), (2,)):
+        raise InputError(f"torque_limit must be a number or a pair, got shape {limit.shape}")
+    if (limit < 0).any():
+        raise InputError(f"torque_limit must not be negative, got {limit.tolist()}")
+    if not limit.any():
+        raise InputError("torque_limit is zero on both joints; at least one needs a motor")
+    return np.full(2, limit)
