@@ -20,7 +20,7 @@ gymnasium.register(
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Load `nnm_gym.controllers` and `nnm_gym.modes` on first use: they bring in Numba."""
-    if name in ("controllers", "modes"):
+    """Load a subpackage on first use: most of them bring in Numba or PyTorch."""
+    if name in ("benchmark", "controllers", "modes", "planning", "training", "wrappers"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,5 +1,6 @@
 """The error for bad input, and the checks that raise it."""
 
+import importlib.util
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
@@ -11,6 +12,14 @@ Array: TypeAlias = NDArray[np.float64]
 
 class InputError(ValueError):
     """An argument or a file that cannot be used. The message is one line and names the cause."""
+
+
+class Unsupported(InputError):
+    """Sound input that a controller has no answer for, such as a limit with no trained agent."""
+
+
+class MissingExtra(ImportError):
+    """An optional dependency is not installed. The message names the extra."""
 
 
 def numbers(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
@@ -47,7 +56,18 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 def one_of(name: str, value: Any, valid: Collection[Any]) -> None:
     """Refuse a `value` that is not among `valid`, and list those."""
     if value not in list(valid):
-        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(map(str, valid))}")
+        choices = ", ".join(map(str, valid))
+        raise InputError(f"unknown {name} {value!r}; choose from {choices or 'none'}")
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    """Say which of the package's extras to install, if one of `modules` is missing."""
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise MissingExtra(
+                f'this needs {module}, from the "{extra}" extra: in a clone of nnm-gym, run '
+                f'pip install ".[{extra}]"'
+            )
 
 
 def _brief(value: Any) -> str:

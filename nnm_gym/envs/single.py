@@ -12,7 +12,7 @@ from nnm_gym.checks import Array, InputError, numbers
 from nnm_gym.envs import task
 from nnm_gym.envs.rendering import RENDER_MODES, Frame, Renderer
 from nnm_gym.physics.model import WARNED_ALREADY, physics_model
-from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.parameters import PendulumLike
 
 
 class WeakDoublePendulumEnv(gym.Env[Array, ArrayLike]):
@@ -25,7 +25,7 @@ class WeakDoublePendulumEnv(gym.Env[Array, ArrayLike]):
         start: "hanging", "anywhere" (uniform angles, at rest) or "upright".
         reset_noise_scale: half-width of the uniform noise on the start's angles and speeds.
         reward: "dense", in [0, 1], or "sparse", 1 while upright.
-        pendulum: the links; the paper's by default.
+        pendulum: a `Pendulum` or a parameter file's path; the paper's by default.
         render_mode: None, "rgb_array" or "human".
 
     Attributes:
@@ -43,7 +43,7 @@ class WeakDoublePendulumEnv(gym.Env[Array, ArrayLike]):
         start: str = "hanging",
         reset_noise_scale: float = 0.01,
         reward: str = "dense",
-        pendulum: Pendulum | None = None,
+        pendulum: PendulumLike = None,
         render_mode: str | None = None,
     ) -> None:
         self.task = task.make_task(

@@ -14,7 +14,8 @@ from gymnasium.spaces import Box
 
 from nnm_gym.checks import Array, InputError, numbers, one_of, positive, whole
 from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, potential_energy
-from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_pendulum, as_torque_limit
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
+from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_torque_limit
 
 STARTS = ("hanging", "anywhere", "upright")
 REWARDS = ("dense", "sparse")
@@ -89,7 +90,7 @@ def make_task(
     start: str = "hanging",
     reset_noise_scale: float = 0.01,
     reward: str = "dense",
-    pendulum: Pendulum | None = None,
+    pendulum: PendulumLike = None,
 ) -> Task:
     """Check an env's arguments, and fill in what they leave open."""
     pendulum = as_pendulum(pendulum)

@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym.checks import Array, InputError, numbers, one_of, whole
-from nnm_gym.cores import usable_cores
+from nnm_gym.parallel import usable_cores
 from nnm_gym.envs import task
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.envs.rendering import RENDER_MODES, Frame, Renderer

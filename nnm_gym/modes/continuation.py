@@ -1,17 +1,18 @@
 """Follow a family of brake orbits from its linear mode to the top, and tabulate it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array, InputError
+from nnm_gym.checks import Array, Unsupported
 from nnm_gym.files import Stored
 from nnm_gym.modes.chart import STENCIL, along_family, lagrange_weights, with_ghosts
 from nnm_gym.modes.eigenmanifold import Eigenmanifold
 from nnm_gym.modes.shooting import LEVEL, SEGMENTS, STEPS, Shooting, amplitude, sample
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.progress import Report, silent
 
 LOWEST_LEVEL = -20.0  # 2e-9 of E_max: below it the orbits are the linear mode's, to 1e-8
 HIGHEST_LEVEL = 18.0  # 1.5e-8 of E_max under the top: 2e-7 J for the paper's pendulum
@@ -24,7 +25,7 @@ _TIME_TOLERANCE = 1e-5  # likewise between columns
 _SAMPLES = (12, 24, 48, 96)  # columns a segment; the fewest that meet the tolerance are kept
 
 
-class UnusableMode(InputError):
+class UnusableMode(Unsupported):
     """A mode that does not lead to upright as a table over energy and phase."""
 
 
@@ -34,7 +35,7 @@ class _Row(NamedTuple):
 
 
 def compute(
-    mode: int, pendulum: Pendulum, progress: Callable[[float], None] = lambda done: None
+    mode: int, pendulum: Pendulum, progress: Report = silent
 ) -> Eigenmanifold:
     """The eigenmanifold of a pendulum without its friction. `progress` hears from 0 to 1."""
     shooting = Shooting(pendulum)
@@ -106,7 +107,7 @@ def _tabulate(shooting: Shooting, mode: int, orbit: Array) -> _Row:
 
 
 def _refine(
-    shooting: Shooting, mode: int, rows: list[_Row], progress: Callable[[float], None]
+    shooting: Shooting, mode: int, rows: list[_Row], progress: Report
 ) -> tuple[list[_Row], float]:
     """Add rows until interpolation matches a freshly shot orbit in the middle of every gap."""
     middles: dict[float, _Row] = {}

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
-from nnm_gym.checks import Array, InputError, numbers
+from nnm_gym.checks import Array, InputError, Unsupported, numbers
 from nnm_gym.files import Format, PathLike, Stored, require_same_pendulum
 from nnm_gym.modes.chart import STENCIL, Chart, along_family, level_of, states_at, with_ghosts
 from nnm_gym.modes.shooting import STEPS, amplitude, sample
-from nnm_gym.physics.dynamics import gravity_torque, potential_energy, trig_of
+from nnm_gym.physics.dynamics import gravity_torque, mass_entries, potential_energy, trig_of
 from nnm_gym.physics.integrator import flow
-from nnm_gym.physics.pendulum import Pendulum, as_pendulum, as_torque_limit
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
+from nnm_gym.physics.pendulum import Pendulum, as_torque_limit
 
 # A file holds each orbit's shooting nodes only; the states between them are integrated on loading.
 _FORMAT = Format("eigenmanifold", 1, ("levels", "nodes", "periods", "stability"))
@@ -84,19 +85,34 @@ class Eigenmanifold:
 
         levels = self.chart.levels
         if excess(levels[-1]) > 0:
-            raise InputError(
+            raise Unsupported(
                 f"a torque limit of {limit.tolist()} N·m cannot hold even the highest turning "
                 f"point of mode {self.mode}"
             )
         below = next(row for row in reversed(range(len(levels))) if excess(levels[row]) > 0)
         return self._energy_at(brentq(excess, levels[below], levels[below + 1]))
 
+    def stall_energy(self, torque_limit: ArrayLike, pendulum: PendulumLike) -> float | None:
+        """The lowest energy at which this pendulum's friction takes more over a period than the
+        motors can put in along M·q̇. None if they can climb all the way."""
+        limit, lossy = as_torque_limit(torque_limit), as_pendulum(pendulum)
+        for level, quarter in zip(self.chart.levels, self.chart.table, strict=True):
+            _, q2, v1, v2 = quarter.T * amplitude(level)
+            m11, m12, m22 = mass_entries(self.pendulum.coefficients, np.cos(q2))
+            speeds, momenta = np.array([v1, v2]), np.array([m11 * v1 + m12 * v2, m12 * v1 + m22 * v2])
+            loads = (np.abs(momenta) / limit[:, None]).max(axis=0)
+            gain = (speeds * momenta).sum(axis=0)[loads > 0] @ (1 / loads[loads > 0])
+            loss = (lossy.damping @ speeds**2 + lossy.friction @ np.abs(speeds)).sum()
+            if loss > gain:
+                return self._energy_at(level)
+        return None
+
     def save(self, path: PathLike) -> None:
         """Write an `.npz` file, atomically."""
         _FORMAT.write(path, self._stored)
 
     @classmethod
-    def load(cls, path: PathLike, pendulum: Pendulum | None = None) -> Self:
+    def load(cls, path: PathLike, pendulum: PendulumLike = None) -> Self:
         """Read a file. If `pendulum` is given, a file made for another is refused."""
         stored = _FORMAT.read(path)
         if not _tables_fit(stored):

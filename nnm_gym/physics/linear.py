@@ -6,7 +6,8 @@ import numpy as np
 
 from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import mass_matrix
-from nnm_gym.physics.pendulum import Pendulum, as_pendulum
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
+from nnm_gym.physics.pendulum import Pendulum
 
 
 class LinearModes(NamedTuple):
@@ -16,7 +17,7 @@ class LinearModes(NamedTuple):
     shapes: Array  # (2, 2), one mode a row, with q1 = 1
 
 
-def linear_modes(pendulum: Pendulum | None = None) -> LinearModes:
+def linear_modes(pendulum: PendulumLike = None) -> LinearModes:
     """Solve (∂²V/∂q² − ω²·M)·v = 0 at the hanging position."""
     c = as_pendulum(pendulum).coefficients
     stiffness = [[c.weight1 + c.weight2, c.weight2], [c.weight2, c.weight2]]

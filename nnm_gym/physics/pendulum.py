@@ -81,15 +81,6 @@ class Pendulum:
         return replace(self, damping=(0.0, 0.0), friction=(0.0, 0.0))
 
 
-def as_pendulum(pendulum: Pendulum | None) -> Pendulum:
-    """What a `pendulum=` argument stands for."""
-    if pendulum is None:
-        return Pendulum()
-    if not isinstance(pendulum, Pendulum):
-        raise InputError(f"pendulum must be a nnm_gym.Pendulum, got {pendulum!r}")
-    return pendulum
-
-
 def as_torque_limit(torque_limit: ArrayLike) -> Array:
     """What a `torque_limit=` argument stands for: (2,), in N·m."""
     limit = numbers("torque_limit", torque_limit)

@@ -11,7 +11,8 @@ from stable_baselines3.sac.policies import Actor, SACPolicy
 from torch import Tensor, nn
 
 from nnm_gym.controllers.features import Features
-from nnm_gym.physics.pendulum import Pendulum, as_torque_limit
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
+from nnm_gym.physics.pendulum import as_torque_limit
 
 
 class SwingUpFeatures(BaseFeaturesExtractor):
@@ -19,14 +20,14 @@ class SwingUpFeatures(BaseFeaturesExtractor):
 
     Args:
         torque_limit: the env's.
-        pendulum: the fields of the env's `Pendulum`, if it is not the paper's.
+        pendulum: the env's, if it is not the paper's.
     """
 
     def __init__(
-        self, space: Space[Any], torque_limit: Any = 0.5, pendulum: dict[str, Any] | None = None
+        self, space: Space[Any], torque_limit: Any = 0.5, pendulum: PendulumLike = None
     ) -> None:
         super().__init__(space, len(Features.MIRROR))
-        self._features = Features(Pendulum(**(pendulum or {})), as_torque_limit(torque_limit))
+        self._features = Features(as_pendulum(pendulum), as_torque_limit(torque_limit))
 
     def forward(self, observations: Tensor) -> Tensor:
         features = self._features(observations.detach().cpu().numpy())

@@ -1,0 +1,154 @@
+"""What every controller shares: reading an env's settings, and the `predict` protocol."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nnm_gym.checks import Array, InputError, Unsupported, numbers
+from nnm_gym.controllers.laws import error, forecast, state_of
+from nnm_gym.envs.inspection import tasks_of
+from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.pendulum import Coefficients
+
+Memory: TypeAlias = tuple[Array, ...]
+
+# How far an observation may be from the model's forecast and still belong to the same episode:
+# rad, or rad/s over the slow mode's frequency. Far above sensor noise, far below a reset's jump.
+_JUMP = 0.15
+_FORECAST_STEP = 0.005  # s
+_FASTEST_FEEDBACK = 0.3  # rate · dt; a critically damped loop rings from about 0.5 on
+
+
+class Controller:
+    """A policy that reads its env's settings once, and after that sees only observations.
+
+    Attributes:
+        pendulum: the model that it believes in.
+        dt: s from one action to the next.
+    """
+
+    _memory_size = 0  # numbers that each sub-env remembers, all zero when an episode starts
+
+    def __init__(self, env: Any) -> None:
+        tasks = tasks_of(env)
+        self.pendulum, self.dt = tasks[0].pendulum, tasks[0].dt
+        limits = np.array([task.torque_limit for task in tasks])
+        # The distinct torque limits, and for each sub-env which of them it has.
+        self._limits, self._which = np.unique(limits, axis=0, return_inverse=True)
+        self._c = self.pendulum.coefficients
+        self._rates = linear_modes(self.pendulum).frequencies
+        self._kept: tuple[Array, Array, Array] | None = None
+        self._batch_shape: tuple[int, ...] = ()
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Memory | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[NDArray[np.float32], Memory]:
+        """The action for one observation (6,) or a batch (n, 6), and the state for the next call.
+
+        If `state` is never passed back, the controller keeps its own, and starts afresh whenever an
+        observation does not follow from the one before.
+        """
+        observations = numbers("observation", observation)
+        if observations.shape[-1:] != (6,) or observations.ndim > 2:
+            raise InputError(f"observation must have shape (6,) or (n, 6), got {observations.shape}")
+        self._batch_shape = observations.shape[:-1]
+        observations = np.ascontiguousarray(observations.reshape(-1, 6))
+        which = self._which_limits(len(observations))
+
+        memory = self._recall(observations, state)
+        if episode_start is not None:
+            starts = np.asarray(episode_start, bool).ravel()
+            if len(starts) != len(memory):
+                raise InputError(f"episode_start must have {len(memory)} entries, got {len(starts)}")
+            memory[starts] = 0
+        actions = self._act(observations, which, memory)
+
+        self._kept = None
+        if state is None and self._memory_size:
+            self._kept = observations, actions * self._limits[which], memory.copy()
+        return actions.astype(np.float32).reshape(*self._batch_shape, 2), (memory,)
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        """Seed whatever is random in the controller, as on a Stable-Baselines3 model."""
+
+    def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+        """Actions (n, 2) in [−1, 1]. Row i has `_limits[which[i]]`. Updates `memory` in place."""
+        raise NotImplementedError
+
+    def _which_limits(self, n: int) -> NDArray[np.intp]:
+        if len(self._limits) == 1:
+            return np.zeros(n, np.intp)
+        if n != len(self._which):
+            raise InputError(
+                f"the {len(self._which)} sub-envs differ in torque limit, so predict needs an "
+                f"observation for each, got {n}"
+            )
+        return self._which
+
+    def _recall(self, observations: Array, state: Memory | None) -> Array:
+        shape = len(observations), self._memory_size
+        if state is not None:
+            if not isinstance(state, tuple) or [np.shape(part) for part in state] != [shape]:
+                raise InputError("state must be None, or what predict last returned for this batch")
+            return np.array(state[0], float)
+        if self._kept is None or self._kept[0].shape != observations.shape:
+            return np.zeros(shape)
+        before, torques, memory = self._kept
+        follows = _follows(self._c, self.dt, self._rates[0], before, torques, observations)
+        return memory * follows[:, None]
+
+    def _feedback_rate(self, wanted: float) -> float:
+        """`wanted`, in 1/s, or the fastest rate that feedback held for `dt` can bear."""
+        return min(wanted, _FASTEST_FEEDBACK / self.dt)
+
+    def _require_both_motors(self, name: str) -> None:
+        for joint, limits in zip(("shoulder", "elbow"), self._limits.T, strict=True):
+            if not limits.all():
+                raise Unsupported(f"{name} needs both motors, but the {joint} joint is passive")
+
+
+class StagedController(Controller):
+    """A state machine. The first number that it remembers is the index of its stage."""
+
+    STAGES: tuple[str, ...]
+    _memory_size = 1
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self._inverse_limits = 1 / np.where(self._limits > 0, self._limits, np.inf)
+        self._stages = np.zeros(1, np.intp)
+
+    @property
+    def stage(self) -> Any:
+        """The stage that gave the last action: one of `STAGES`, or an array of them for a batch."""
+        names = np.array(self.STAGES)[self._stages]
+        return names if self._batch_shape else str(names[0])
+
+    def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+        actions = self._torques(observations, which, memory) * self._inverse_limits[which]
+        self._stages = memory[:, 0].astype(np.intp)
+        return np.minimum(np.maximum(actions, -1), 1)
+
+    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+        """Like `_act`, but in N·m and not yet clipped."""
+        raise NotImplementedError
+
+
+@compiled
+def _follows(
+    c: Coefficients, dt: float, rate: float, before: Array, torques: Array, now: Array
+) -> NDArray[np.bool_]:
+    """For each row, whether `now` is where `before` leads. The same one again is a new start."""
+    follows, steps = np.empty(len(now), np.bool_), int(dt / _FORECAST_STEP) + 1
+    for i in range(len(now)):
+        old, new = state_of(before[i]), state_of(now[i])
+        miss = error(new, forecast(c, old, torques[i], dt, steps))
+        near = max(abs(miss[0]), abs(miss[1]), abs(miss[2]) / rate, abs(miss[3]) / rate) < _JUMP
+        follows[i] = near and (old[0], old[1], old[2], old[3]) != (new[0], new[1], new[2], new[3])
+    return follows

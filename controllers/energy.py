@@ -1,0 +1,59 @@
+"""Classical energy shaping with an LQR catch: what can be done without any mode."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym.checks import Array
+from nnm_gym.controllers import catch
+from nnm_gym.controllers.base import StagedController
+from nnm_gym.controllers.laws import energy_of, put, state_of
+from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.pendulum import Coefficients
+
+
+class Gains(NamedTuple):
+    """Each term's torque as a fraction of the limit, so that one set serves every limit."""
+
+    energy: float  # for an error of one radian's work at a speed of the slow mode's frequency
+    elbow_spring: float  # at a right angle
+    elbow_damper: float  # at that speed
+    most: float  # the energy term's ceiling, which lets the elbow's terms act during the climb
+
+
+_GAINS = Gains(10.0, 0.0, 0.0, 100.0)
+
+
+@compiled
+def _shape(
+    c: Coefficients, gains: Gains, rate: float, limits: Array, observations: Array
+) -> Array:
+    """τ = k_E·(E_max − E)·q̇, and on the elbow −k_P·sin q2 − k_D·q̇2 to straighten the pendulum."""
+    torques = np.empty_like(limits)
+    for i in range(len(limits)):
+        x, limit = state_of(observations[i]), limits[i]
+        lack = (2 * (c.weight1 + c.weight2) - energy_of(c, x)) / max(limit[0], limit[1])
+        speed = x[2:] / rate
+        action = min(max(gains.energy * lack, -gains.most), gains.most) * speed
+        action[1] -= gains.elbow_spring * np.sin(x[1]) + gains.elbow_damper * speed[1]
+        if lack > 0 and speed[0] == 0 and speed[1] == 0:
+            action = np.ones(2)  # at exact rest the law gives no torque, and would never start
+        put(torques[i], action * limit)
+    return torques
+
+
+class EnergyController(StagedController):
+    """Pump until the energy is that of upright, and catch the pendulum when it passes there."""
+
+    STAGES = catch.STAGES
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self._gains = _GAINS
+        self._catches = catch.design_catches(self.pendulum, self._limits, self.dt)
+
+    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+        torques = _shape(self._c, self._gains, self._rates[0], self._limits[which], observations)
+        catch.catch(self._catches[which], observations, memory, torques)
+        return torques

@@ -1,0 +1,195 @@
+"""The controller of Sachtler et al.: climb a nonlinear normal mode until it passes by upright."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym import modes
+from nnm_gym.catalogue import limit_text
+from nnm_gym.checks import Array, InputError, one_of, positive
+from nnm_gym.controllers.base import StagedController
+from nnm_gym.controllers.bootstrap import bootstrap_torque
+from nnm_gym.controllers.hold import Hold, can_hold, design_hold, hold_torque
+from nnm_gym.controllers.laws import (
+    energy_of,
+    error,
+    put,
+    saturate,
+    size_of,
+    state_of,
+    times,
+    torque_headroom,
+)
+from nnm_gym.files import PathLike, require_same_pendulum
+from nnm_gym.modes import Eigenmanifold
+from nnm_gym.modes.chart import Chart, state_on_ray
+from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.pendulum import Coefficients
+
+BOOTSTRAP, START, SWING_UP, HOLD = range(4)
+
+_STABILISER_RATE = 1.16  # √k_p over the fast mode's frequency: k_p = 130 s⁻² for the paper's
+_HOLD_RATE = 1.0  # likewise
+_START_GAIN = 0.01  # the paper's β
+_TANH_WIDTH = 0.1  # rad; times the weaker limit, the energy error at which pumping eases off
+_TARGET_SHARE = 0.1  # E_des lies this far along the way from E_max down to E_crit
+# By mode, the most shoulder torque that the climb uses, over the elbow's limit. More would push the
+# pendulum off the mode harder than the elbow can steer it back.
+_SHOULDER_CAP = {1: 3.0, 2: 1.25}
+
+_AT_REST = 1e-14  # of E_max: below this q̇ gives the pumping no direction
+_SMALL_SWING = 0.03  # of E_max: the motion is near linear, and any can be steered onto the mode
+_ON_MODE = 0.01  # rad; times the weaker limit, a deviation small enough to climb on from
+_OFF_MODE = 0.05  # of E_max: a deviation at which the attempt has failed
+
+
+class Design(NamedTuple):
+    """The gains, which are the same at every torque limit."""
+
+    rate: float  # √k_p, 1/s
+    slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
+    shape: Array  # the mode's linear shape
+    tanh_width: float  # rad
+    hold: Hold
+
+
+def stabiliser_torque(mass: Array, deviation: Array, rate: float) -> Array:
+    """τ_M = M·(−k_p·Δq − k_d·Δq̇), with k_p = rate² and k_d = 2·√k_p."""
+    return times(mass, -(rate**2) * deviation[:2] - 2 * rate * deviation[2:])
+
+
+def energy_torque(momentum: Array, lack: float, stabiliser: Array, limit: Array) -> Array:
+    """τ_E = α·tanh(lack)·M·q̇, with the largest α that the stabiliser leaves room for."""
+    headroom = torque_headroom(stabiliser, np.sign(lack) * momentum, limit)
+    return headroom * np.tanh(lack) * momentum
+
+
+def next_stage(stage: int, share: float, off_mode: float, weaker: float) -> int:
+    """The transitions outside Hold. The energy, the deviation and the work that the weaker motor
+    does in a radian all come as shares of E_max."""
+    if stage == SWING_UP and share > 2 * _SMALL_SWING and off_mode > max(_OFF_MODE, weaker):
+        return BOOTSTRAP
+    if stage in (BOOTSTRAP, HOLD) and share > _SMALL_SWING and off_mode > _ON_MODE * weaker:
+        return BOOTSTRAP
+    return START if share < _AT_REST else SWING_UP
+
+
+@compiled
+def _control(
+    c: Coefficients,
+    chart: Chart,
+    design: Design,
+    limits: Array,
+    targets: Array,
+    observations: Array,
+    memory: Array,
+) -> tuple[Array, Array]:
+    """The torques (n, 2), and the stabiliser's share of them."""
+    torques, stabilisers = np.zeros((len(limits), 2)), np.zeros((len(limits), 2))
+    for i in range(len(limits)):
+        x, limit, stage = state_of(observations[i]), limits[i], int(memory[i, 0])
+        if can_hold(c, design.hold, x, limit, stage == HOLD):
+            memory[i, 0] = HOLD
+            put(torques[i], hold_torque(c, design.hold, x, limit))
+            continue
+
+        mass, energy, top = mass_matrix(c, x[1]), energy_of(c, x), chart.max_energy
+        deviation = error(x, state_on_ray(chart, energy, x[0], x[2]))
+        off_mode, weaker = size_of(mass, deviation, design.slow_rate), min(limit[0], limit[1])
+        memory[i, 0] = stage = next_stage(stage, energy / top, off_mode / top, weaker / top)
+        if stage == BOOTSTRAP:
+            put(torques[i], bootstrap_torque(c, x, design.rate))
+        elif stage == START:
+            put(torques[i], _START_GAIN * times(mass, design.shape))
+        else:
+            wanted = stabiliser_torque(mass, deviation, design.rate)
+            lack = (targets[i] - energy) / (design.tanh_width * weaker)
+            pumping = energy_torque(times(mass, x[2:]), lack, wanted, limit)
+            put(stabilisers[i], saturate(mass, wanted, limit))
+            put(torques[i], stabilisers[i] + pumping)
+    return torques, stabilisers
+
+
+class NNMController(StagedController):
+    """Bootstrap → Start → SwingUp → Hold, and back to Bootstrap after a failure or a knock.
+
+    Args:
+        env: the env to read the settings from.
+        mode: 1 or 2.
+        manifold: an `Eigenmanifold` or its file, in place of `modes.load(mode, pendulum)`.
+        k_p: the stabiliser's gain in 1/s², in place of the rule for it.
+
+    Attributes:
+        manifold: the eigenmanifold that it climbs.
+    """
+
+    STAGES = ("Bootstrap", "Start", "SwingUp", "Hold")
+
+    def __init__(
+        self,
+        env: Any,
+        mode: int = 2,
+        *,
+        manifold: Eigenmanifold | PathLike | None = None,
+        k_p: float | None = None,
+    ) -> None:
+        super().__init__(env)
+        one_of("mode", mode, (1, 2))
+        self._require_both_motors("the NNM controller")
+        self.manifold = self._checked_manifold(mode, manifold)
+
+        slow, fast = self._rates
+        rate = self._feedback_rate(_STABILISER_RATE * fast)
+        self._design = Design(
+            rate if k_p is None else positive("k_p", k_p) ** 0.5,
+            slow,
+            linear_modes(self.pendulum).shapes[mode - 1].copy(),
+            _TANH_WIDTH,
+            design_hold(self.pendulum, self._feedback_rate(_HOLD_RATE * fast)),
+        )
+        self._usable = self._limits.copy()
+        self._usable[:, 0] = np.minimum(self._limits[:, 0], _SHOULDER_CAP[mode] * self._limits[:, 1])
+        top = self.pendulum.max_energy
+        critical = np.array([self.manifold.critical_energy(limit) for limit in self._usable])
+        self._targets = top - _TARGET_SHARE * (top - critical)
+        self._parts = np.zeros((1, 2)), np.zeros((1, 2))
+        if self.pendulum != self.pendulum.frictionless():
+            self._warn_of_friction()
+
+    @property
+    def torque_parts(self) -> dict[str, Array]:
+        """The last torque's "stabiliser" and "energy" parts in N·m. Both are 0 outside SwingUp."""
+        torques, stabilisers = self._parts
+        pumping = (torques - stabilisers) * (self._stages == SWING_UP)[:, None]
+        shape = *self._batch_shape, 2
+        return {"stabiliser": stabilisers.reshape(shape), "energy": pumping.reshape(shape)}
+
+    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+        chart, limits, targets = self.manifold.chart, self._usable[which], self._targets[which]
+        self._parts = _control(self._c, chart, self._design, limits, targets, observations, memory)
+        return self._parts[0]
+
+    def _warn_of_friction(self) -> None:
+        limit = self._usable.min(axis=0)
+        stall = self.manifold.stall_energy(limit, self.pendulum)
+        if stall is not None:
+            warnings.warn(
+                f"friction takes more than motors of {limit_text(limit)} N·m can make up on mode "
+                f"{self.manifold.mode} at {stall:.3g} J, of the {self.pendulum.max_energy:.3g} J "
+                "needed: the swing-up will stall there or sooner",
+                stacklevel=4,
+            )
+
+    def _checked_manifold(self, mode: int, given: Eigenmanifold | PathLike | None) -> Eigenmanifold:
+        if given is None:
+            return modes.load(mode, self.pendulum)
+        manifold = given if isinstance(given, Eigenmanifold) else Eigenmanifold.load(given)
+        name = "the eigenmanifold" if manifold is given else str(given)
+        require_same_pendulum(name, manifold.pendulum, self.pendulum)
+        if manifold.mode != mode:
+            raise InputError(f"{name} is of mode {manifold.mode}, but mode {mode} was asked for")
+        return manifold

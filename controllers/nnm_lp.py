@@ -1,0 +1,140 @@
+"""Steering and pumping: climb the mode with the most power that a Lyapunov constraint allows.
+
+The idea of one linear program for both is from the sequel to the paper (Natural Swing-Up of an
+Underpowered Double Pendulum, arXiv:2611.17575). This design of it is ours.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym.checks import Array
+from nnm_gym.controllers.laws import (
+    clip,
+    dot,
+    energy_of,
+    error,
+    forecast,
+    put,
+    size_of,
+    state_of,
+    times,
+)
+from nnm_gym.controllers.nnm import SWING_UP, NNMController
+from nnm_gym.files import PathLike
+from nnm_gym.modes import Eigenmanifold
+from nnm_gym.modes.chart import Chart, state_on_ray
+from nnm_gym.physics.dynamics import mass_matrix, wrap
+from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.pendulum import Coefficients
+
+_LOOKS = 3  # forecasts that the distance is averaged over
+_STEPS_PER_LOOK = 3
+_PROBE = 0.01  # of the limit: the torque by which the constraint's slope is measured
+
+
+class Tube(NamedTuple):
+    """The constraint. Energies are in radians of the weaker motor's full torque."""
+
+    horizon: float  # s over which the distance looks ahead
+    spring: float  # 1/s, weighs angles against speeds in the distance
+    pull: float  # 1/s at which the distance must return to the tube
+    radius: float  # √J for each N·m of the weaker limit
+    taper: float  # the tube narrows to nothing over this much energy below the target
+    bottom: float  # below this energy the paper's allocation steers and pumps
+    top: float  # and within this of the target too
+
+
+def distance(c: Coefficients, chart: Chart, tube: Tube, x: Array) -> float:
+    """The Lyapunov function, in √J: the RMS deviation from the mode if the motors went off now.
+
+    Looking ahead makes it blind to the harmless sway about the mode, and quick to see a drift.
+    """
+    total, off = 0.0, np.zeros(2)
+    for _ in range(_LOOKS):
+        x = forecast(c, x, off, tube.horizon / _LOOKS, _STEPS_PER_LOOK)
+        deviation = error(x, state_on_ray(chart, energy_of(c, x), wrap(x[0]), x[2]))
+        total += size_of(mass_matrix(c, x[1]), deviation, tube.spring)
+    return np.sqrt(total / _LOOKS)
+
+
+def most_power(speed: Array, slope: Array, room: float, limit: Array) -> Array:
+    """The τ within the limit that maximises speedᵀ·τ subject to slopeᵀ·τ ≤ room.
+
+    This is a fractional knapsack: from full power, give up first the joint that buys the most room
+    for the power it costs. If nothing is feasible, the result comes as near as it can.
+    """
+    torque = np.sign(speed) * limit
+    first = 0 if abs(speed[0] * slope[1]) < abs(speed[1] * slope[0]) else 1
+    for joint in (first, 1 - first):
+        excess = dot(slope, torque) - room
+        if excess > 0 and slope[joint] != 0:
+            torque[joint] = clip(torque[joint] - excess / slope[joint], limit[joint])
+    return torque
+
+
+@compiled
+def _reallocate(
+    c: Coefficients,
+    chart: Chart,
+    tube: Tube,
+    dt: float,
+    limits: Array,
+    targets: Array,
+    observations: Array,
+    memory: Array,
+    torques: Array,
+    steering: Array,
+) -> None:
+    """Replace the paper's torques, and their part that does no work, in the middle of a climb."""
+    for i in range(len(limits)):
+        x, limit = state_of(observations[i]), limits[i]
+        energy, weaker = energy_of(c, x), min(limit[0], limit[1])
+        lack = (targets[i] - energy) / weaker
+        if memory[i, 0] != SWING_UP or lack < tube.top or energy < tube.bottom * weaker:
+            continue
+
+        now = distance(c, chart, tube, x)
+        coasting = distance(c, chart, tube, forecast(c, x, np.zeros(2), dt, 2))
+        slope = np.empty(2)
+        for joint in range(2):
+            probe = np.zeros(2)
+            probe[joint] = _PROBE * limit[joint]
+            probed = distance(c, chart, tube, forecast(c, x, probe, dt, 2))
+            slope[joint] = (probed - coasting) / probe[joint]
+        radius = tube.radius * weaker * min(lack / tube.taper, 1.0)
+        room = now - coasting + tube.pull * dt * (radius - now)
+
+        # Power is counted along the mode: along the true q̇ it would pump the deviation too.
+        torque = most_power(state_on_ray(chart, energy, x[0], x[2])[2:], slope, room, limit)
+        momentum = times(mass_matrix(c, x[1]), x[2:])
+        pumping = dot(x[2:], torque) / max(dot(x[2:], momentum), 1e-300)
+        put(torques[i], torque)
+        put(steering[i], torque - pumping * momentum)
+
+
+class NNMLPController(NNMController):
+    """The NNM controller with another SwingUp torque: τ = steering + p·M·q̇, from one program.
+
+    The arguments are those of `NNMController`. In `torque_parts`, "stabiliser" is the steering.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        mode: int = 2,
+        *,
+        manifold: Eigenmanifold | PathLike | None = None,
+        k_p: float | None = None,
+    ) -> None:
+        super().__init__(env, mode, manifold=manifold, k_p=k_p)
+        fast = self._rates[1]
+        compliance = 1 / np.sqrt(self._c.weight2)
+        self._tube = Tube(1.5 / fast, 3.2 * fast, 0.3 * fast, 1.3 * compliance, 5.0, 2.0, 2.0)
+
+    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+        super()._torques(observations, which, memory)
+        batch = self._usable[which], self._targets[which], observations, memory
+        _reallocate(self._c, self.manifold.chart, self._tube, self.dt, *batch, *self._parts)
+        return self._parts[0]

@@ -1,0 +1,31 @@
+"""The two controllers that do not try."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym.checks import Array
+from nnm_gym.controllers.base import Controller
+
+
+class ZeroController(Controller):
+    """No torque."""
+
+    def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+        return np.zeros((len(observations), 2))
+
+
+class RandomController(Controller):
+    """Uniform torques, drawn anew at each step, whatever `deterministic` says."""
+
+    def __init__(self, env: Any, *, seed: int | None = 0) -> None:
+        super().__init__(env)
+        self.set_random_seed(seed)
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        # A child stream, so that an env with the same seed draws other numbers.
+        (self._random,) = np.random.default_rng(seed).spawn(1)
+
+    def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+        return self._random.uniform(-1, 1, (len(observations), 2))

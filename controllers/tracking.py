@@ -1,0 +1,52 @@
+"""Time-varying LQR about a plan, at any control rate."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from nnm_gym.checks import Array
+from nnm_gym.controllers.catch import lqr
+from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.physics.integrator import flow, flow_jacobian
+from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.pendulum import TIMESTEP
+from nnm_gym.planning import Plan
+
+# A deviation costs this many times the torque that gravity would put on it. Firmer feedback asks
+# for more than the plan's spare torque.
+_DEVIATION_WEIGHT = 0.01
+_JACOBIAN_STEP = 4  # physics steps in each RK4 step of the linearisation
+
+
+class Reference(NamedTuple):
+    """A row for each control step: τ = torques[k] − gains[k]·(x − states[k])."""
+
+    states: Array
+    torques: Array
+    gains: Array
+
+
+@functools.lru_cache(maxsize=16)
+def reference(plan: Plan, frame_skip: int) -> Reference:
+    """The plan on the env's clock, with the feedback that keeps a pendulum on it."""
+    c, dt, limit = plan.pendulum.coefficients, frame_skip * TIMESTEP, plan.torque_limit
+    within = [plan.states[:-1]]
+    for _ in range(plan.frame_skip - 1):
+        within.append(flow(c, within[-1], plan.torques, TIMESTEP, 1))
+    states = np.stack(within, axis=1).reshape(-1, 4)[::frame_skip].copy()
+    torques = np.zeros((len(states) * frame_skip, 2))
+    torques[: len(plan.torques) * plan.frame_skip] = plan.torques.repeat(plan.frame_skip, axis=0)
+    torques = torques.reshape(-1, frame_skip, 2).mean(axis=1)
+
+    jacobians = flow_jacobian(c, states, torques, dt, -(-frame_skip // _JACOBIAN_STEP), 6)
+    rate, mass = linear_modes(plan.pendulum).frequencies[0], mass_matrix(c, 0.0)
+    q = _DEVIATION_WEIGHT * rate**2 * mass[0, 0] * np.kron(np.diag([rate**2, 1]), mass)
+    r = np.diag((limit.max() / limit) ** 2)
+    cost, gains = lqr(plan.pendulum, limit, dt)[1], np.empty((len(states), 2, 4))
+    for k in reversed(range(len(states))):
+        a, b = jacobians[k, :, :4], jacobians[k, :, 4:]
+        gains[k] = np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
+        closed = a - b @ gains[k]
+        cost = q + gains[k].T @ r @ gains[k] + closed.T @ cost @ closed
+    return Reference(states, torques, gains)

@@ -1,0 +1,84 @@
+"""Where eigenmanifolds come from: the shipped files, the user's cache, or a fresh continuation."""
+
+import functools
+import warnings
+from pathlib import Path
+
+from filelock import FileLock
+
+from nnm_gym import assets
+from nnm_gym.cache import cache_folder
+from nnm_gym.checks import InputError, one_of
+from nnm_gym.modes.continuation import UnusableMode, compute
+from nnm_gym.modes.eigenmanifold import Eigenmanifold
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
+from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.progress import progress_bar
+
+MODES = (1, 2)
+
+
+def load(mode: int, pendulum: PendulumLike = None) -> Eigenmanifold:
+    """The eigenmanifold of mode 1 or 2 of a pendulum, taken without its friction.
+
+    The paper's pendulum has shipped ones. Any other's is computed once, in seconds, and cached.
+
+    Raises:
+        UnusableMode: if the mode does not lead to upright. The message says why, and where.
+    """
+    one_of("mode", mode, MODES)
+    mode, links = int(mode), as_pendulum(pendulum).frictionless()
+    found = _find(mode, links)
+    if isinstance(found, Eigenmanifold):
+        return found
+    other = _find(3 - mode, links)
+    advice = f"mode {3 - mode} works" if isinstance(other, Eigenmanifold) else f"and {other}"
+    raise UnusableMode(f"{found}; {advice}")
+
+
+def file_name(mode: int) -> str:
+    return f"mode{mode}.npz"
+
+
+def compute_with_progress(mode: int, pendulum: Pendulum) -> Eigenmanifold:
+    with progress_bar(f"Computing mode {mode}") as report:
+        return compute(mode, pendulum, report)
+
+
+@functools.lru_cache(maxsize=8)
+def _find(mode: int, pendulum: Pendulum) -> Eigenmanifold | str:
+    """The eigenmanifold, or why there is none."""
+    if pendulum == Pendulum():
+        return _read(assets.FOLDER / file_name(mode), mode, pendulum)
+    try:
+        return _cached(mode, pendulum)
+    except UnusableMode as refusal:
+        return str(refusal)
+
+
+def _cached(mode: int, pendulum: Pendulum) -> Eigenmanifold:
+    path, manifold = cache_folder(pendulum) / file_name(mode), None
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_suffix(".lock")):  # other processes wait, and then read
+            try:
+                return _read(path, mode, pendulum)
+            except InputError as error:
+                if path.exists():
+                    warnings.warn(f"{error}; computing it again", stacklevel=2)
+            manifold = compute_with_progress(mode, pendulum)
+            manifold.save(path)
+    except UnusableMode:
+        raise
+    except (OSError, InputError) as error:
+        warnings.warn(f"mode {mode} is not cached ({error}); set NNM_GYM_CACHE", stacklevel=2)
+        if manifold is None and path.is_file():
+            return _read(path, mode, pendulum)
+    return manifold or compute_with_progress(mode, pendulum)
+
+
+def _read(path: Path, mode: int, pendulum: Pendulum) -> Eigenmanifold:
+    manifold = Eigenmanifold.load(path, pendulum)
+    if manifold.mode != mode:
+        raise InputError(f"{path} holds mode {manifold.mode}, not mode {mode}")
+    return manifold

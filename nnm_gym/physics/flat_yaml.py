@@ -1,0 +1,73 @@
+"""Read a YAML file of `key: number` and `key: [number, number]`, however an editor saved it.
+
+The file is only parsed into nodes. No object is ever constructed from it, so it cannot run code.
+"""
+
+import json
+import re
+import unicodedata
+from pathlib import Path
+
+import yaml
+
+from nnm_gym.checks import InputError
+
+_MAX_BYTES = 1_000_000
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_COMMA = "if that is a decimal comma, write a point"
+_LOOKALIKES = str.maketrans("\t−–‘’“”", " --''\"\"", "\ufeff\u200b\x1a")
+
+
+def read_numbers(path: Path) -> dict[str, float | list[float]]:
+    try:
+        root = yaml.compose(_text(path), yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+        raise InputError(f"{f'line {mark.line + 1}: ' if mark else ''}not YAML: {problem}") from None
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError('expected lines of the form "key: value"')
+
+    values: dict[str, float | list[float]] = {}
+    seen: dict[str, int] = {}
+    for name, node in root.value:
+        key, line = name.value, name.start_mark.line + 1
+        if not isinstance(key, str):
+            raise InputError(f"line {line}: a key must be a plain name")
+        key = key.strip()
+        if key.lower() in seen:
+            raise InputError(f"line {line}: repeated key {key!r}, first on line {seen[key.lower()]}")
+        seen[key.lower()] = line
+        where = f"line {line}: {key}"
+        if not isinstance(node, yaml.SequenceNode):
+            values[key] = _number(where, node)
+        elif len(node.value) == 2:
+            values[key] = [_number(where, item) for item in node.value]
+        else:
+            hint = f"; {_COMMA}" if len(node.value) > 2 else ""
+            raise InputError(f"{where} has {len(node.value)} numbers, expected two{hint}")
+    return values
+
+
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    if len(data) > _MAX_BYTES:
+        raise InputError("is over 1 MB, too large for a parameter file")
+    # Keys and numbers are ASCII, so a byte of some legacy code page matters only in a comment.
+    text = data.decode(json.detect_encoding(data), errors="replace").translate(_LOOKALIKES)
+    return "".join(" " if unicodedata.category(char) == "Zs" else char for char in text)
+
+
+def _number(where: str, node: yaml.Node) -> float:
+    text = node.value.strip() if isinstance(node, yaml.ScalarNode) else None
+    plain = node.tag in (f"tag:yaml.org,2002:{kind}" for kind in ("str", "float", "int"))
+    if text is None or not plain:
+        raise InputError(f"{where} must be a plain number")
+    if not _NUMBER.fullmatch(text):
+        hint = f"; {_COMMA}" if "," in text else ""
+        raise InputError(f"{where} must be a number, got {text[:40]!r}{hint}")
+    return float(text)

@@ -1,0 +1,99 @@
+"""What a `pendulum=` argument stands for: a `Pendulum`, its fields, or a parameter file."""
+
+import dataclasses
+import difflib
+import math
+import os
+import warnings
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from nnm_gym.checks import InputError, positive
+from nnm_gym.physics.pendulum import Pendulum
+
+PendulumLike: TypeAlias = Pendulum | Mapping[str, Any] | str | os.PathLike[str] | None
+
+_FIELDS = [field.name for field in dataclasses.fields(Pendulum)]
+_REQUIRED = ("mass", "length", "com", "inertia")  # a file must not inherit the paper's links
+_REALAIGYM_REQUIRED = (
+    *(f"{key}{link}" for key in ("m", "l", "r", "I", "b", "cf") for link in (1, 2)),
+    *("g", "gr", "Ir"),
+)
+_REALAIGYM = (*_REALAIGYM_REQUIRED, "tl1", "tl2")
+_ARCTAN_PLATEAU = math.pi / 2  # RealAIGym's cf·arctan(100·q̇) levels off at (π/2)·cf
+
+
+def as_pendulum(pendulum: PendulumLike) -> Pendulum:
+    if pendulum is None:
+        return Pendulum()
+    if isinstance(pendulum, Pendulum):
+        return pendulum
+    if isinstance(pendulum, Mapping):
+        return Pendulum(**_with_known_keys(pendulum, _FIELDS, ()))
+    if not isinstance(pendulum, str | os.PathLike):
+        raise InputError(f"pendulum must be a nnm_gym.Pendulum or a file's path, got {pendulum!r}")
+
+    from nnm_gym.physics.flat_yaml import read_numbers
+
+    try:
+        values = read_numbers(Path(pendulum))
+        if sum(key.lower() in map(str.lower, _REALAIGYM) for key in values) > len(values) / 2:
+            return _from_realaigym(_with_known_keys(values, _REALAIGYM, _REALAIGYM_REQUIRED))
+        return Pendulum(**_with_known_keys(values, _FIELDS, _REQUIRED))
+    except InputError as error:
+        raise InputError(f"{pendulum}: {error}") from None
+
+
+def _with_known_keys(
+    values: Mapping[str, Any], known: Collection[str], required: Collection[str]
+) -> dict[str, Any]:
+    """`values` under the known spelling of each key, whatever its letter case."""
+    spelling = {key.lower(): key for key in known}
+    for key in values:
+        if str(key).lower() not in spelling:
+            near = difflib.get_close_matches(str(key).lower(), spelling, 1)
+            hint = f"is it {spelling[near[0]]}?" if near else f"the keys are {', '.join(known)}"
+            raise InputError(f"unknown key {key!r}; {hint}")
+    found = {spelling[key.lower()]: value for key, value in values.items()}
+    if missing := [key for key in required if key not in found]:
+        raise InputError(f"missing key {', '.join(missing)}")
+    return found
+
+
+def _from_realaigym(raw: Mapping[str, Any]) -> Pendulum:
+    """RealAIGym's inertias are about the joints, and its rotors and friction differ from ours."""
+    p = {
+        key: positive(key, value, or_zero=key[0] not in "mlr" and key not in ("g", "I1", "I2"))
+        for key, value in raw.items()
+    }
+    # A rotor adds (gr² + 1)·Ir to M11, gr²·Ir to M22 and −gr·Ir to M12. Two rigid links can match
+    # the first two, and then have M12 too large by `excess`.
+    geared = p["gr"] ** 2 * p["Ir"]
+    about_elbow, excess = p["I2"] + geared, geared + p["gr"] * p["Ir"]
+    about_shoulder = p["I1"] + p["Ir"] + p["m2"] * p["l1"] ** 2
+
+    # Identification can give I < m·r², which no body has. The motion depends only on the two
+    # inertias and the two first moments, so heavier links with those same four are equivalent.
+    moment2 = p["m2"] * p["r2"]
+    m2 = max(p["m2"], moment2**2 / about_elbow)
+    moment1 = p["m1"] * p["r1"] + (p["m2"] - m2) * p["l1"]
+    about_shoulder -= m2 * p["l1"] ** 2
+    if moment1 <= 0 or about_shoulder <= 0:
+        raise InputError(f"I2 = {p['I2']} is too far under m2·r2² for any two rigid links")
+    m1 = max(p["m1"], moment1**2 / about_shoulder)
+
+    notes = [f"the rotors count as link inertia, which adds {excess:.2g} kg·m² to M12"] * (excess > 0)
+    if p["cf1"] or p["cf2"]:
+        notes.append("cf·arctan(100·q̇) becomes dry friction of (π/2)·cf")
+    if notes:
+        warnings.warn(f"RealAIGym parameters are approximated: {'; '.join(notes)}", stacklevel=3)
+    return Pendulum(
+        mass=(m1, m2),
+        length=(p["l1"], p["l2"]),
+        com=(moment1 / m1, moment2 / m2),
+        inertia=(max(about_shoulder - moment1**2 / m1, 0), max(about_elbow - moment2**2 / m2, 0)),
+        damping=(p["b1"], p["b2"]),
+        friction=(_ARCTAN_PLATEAU * p["cf1"], _ARCTAN_PLATEAU * p["cf2"]),
+        gravity=p["g"],
+    )

@@ -1,0 +1,91 @@
+"""Find a short swing-up: many cheap searches, of which the best few are polished."""
+
+import math
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnm_gym.checks import Array, InputError, require_extra, whole
+from nnm_gym.parallel import open_pool
+from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
+from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
+from nnm_gym.planning.plan import Plan
+from nnm_gym.planning.search import Guess, Search
+from nnm_gym.progress import Report, silent
+
+_SPARE = 0.05  # of the limit, left to the feedback
+_ROUNDING_ROOM = 0.005  # of the limit, taken from the spare to fit the duration to whole intervals
+_SEARCHES_PER_TRY = 4
+_BEAM_WIDTH = 3000
+_FRAME_SKIP = 20  # a plan's intervals are a multiple of the default env's
+_INTERVAL = 0.2  # rad of the fast mode that an interval aims to last
+
+
+class NoPlan(RuntimeError):
+    """No try converged."""
+
+
+def find_plan(
+    torque_limit: ArrayLike,
+    pendulum: PendulumLike = None,
+    *,
+    seed: int = 0,
+    tries: int = 2,
+    workers: int | None = None,
+    report: Report = silent,
+) -> Plan:
+    """The shortest plan of `tries` polished searches. It is the same for any number of workers."""
+    require_extra("plan", "casadi")
+    limit, links = as_torque_limit(torque_limit), as_pendulum(pendulum).frictionless()
+    if not limit.all():
+        raise InputError(f"planning needs both motors, got torque_limit {limit.tolist()}")
+    seed, tries = whole("seed", seed, 0), whole("tries", tries)
+    ideal = _INTERVAL / linear_modes(links).frequencies[1] / TIMESTEP
+    frame_skip = _FRAME_SKIP * max(round(ideal / _FRAME_SKIP), 1)
+    hold = frame_skip * (2 if ideal > 0.7 * frame_skip else 1)  # of each torque in the search
+
+    searches = range(_SEARCHES_PER_TRY * tries)
+    guesses, outcomes = {}, {}
+    with open_pool(workers) as pool:
+        for i, guess in pool.run(partial(_search, links, limit, hold, seed), searches):
+            guesses[i] = guess
+            report(0.3 * len(guesses) / len(searches))
+        best = sorted(searches, key=lambda i: (len(guesses[i].torques), i))[:tries]
+        polish = partial(_polish, links, limit, hold, frame_skip)
+        for (i, _), outcome in pool.run(polish, [(i, guesses[i]) for i in best]):
+            outcomes[i] = outcome
+            report(0.3 + 0.7 * len(outcomes) / tries)
+
+    motions = [each for i in best if isinstance(each := outcomes[i], Guess)]
+    if not motions:
+        raise NoPlan(
+            f"no try converged ({', '.join(str(outcomes[i]) for i in best)}), so nothing was saved; "
+            "use another seed, or more tries"
+        )
+    shortest = min(motions, key=lambda motion: len(motion.torques))
+    settings = {"seed": seed, "tries": tries, "spare": _SPARE, "beam_width": _BEAM_WIDTH}
+    return Plan(links, limit, frame_skip, *shortest, settings)
+
+
+def _search(pendulum: Pendulum, limit: Array, hold: int, seed: int, number: int) -> Guess:
+    random = np.random.default_rng([seed, number])
+    return Search(pendulum, (1 - _SPARE) * limit, hold, _BEAM_WIDTH, random).run()
+
+
+def _polish(
+    pendulum: Pendulum, limit: Array, hold: int, frame_skip: int, job: tuple[int, Guess]
+) -> Guess | str:
+    """An exact motion, or IPOPT's reason why there is none."""
+    from nnm_gym.planning.polish import NotConverged, make_exact, resample, shorten
+
+    guess, interval = job[1], frame_skip * TIMESTEP
+    steps = len(guess.torques) * hold
+    try:
+        guess = resample(pendulum, guess, steps * TIMESTEP, steps // frame_skip)
+        guess, duration = shorten(pendulum, (1 - _SPARE) * limit, guess, interval)
+        guess = resample(pendulum, guess, duration, math.ceil(duration / interval))
+        return make_exact(pendulum, (1 - _SPARE + _ROUNDING_ROOM) * limit, guess, frame_skip)
+    except NotConverged as error:
+        return str(error)
