@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from nnm_gym.checks import one_of
+from nnm_gym.controllers.agent import Agent
 from nnm_gym.controllers.base import Controller
 from nnm_gym.controllers.energy import EnergyController
 from nnm_gym.controllers.learned import AgentController, AgentLQRController
@@ -15,6 +16,7 @@ from nnm_gym.controllers.nnm_lp import NNMLPController
 from nnm_gym.controllers.simple import RandomController, ZeroController
 
 __all__ = [
+    "Agent",
     "AgentController",
     "AgentLQRController",
     "Controller",

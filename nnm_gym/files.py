@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from nnm_gym.checks import Array, InputError, numbers
 from nnm_gym.physics.pendulum import Pendulum
@@ -29,7 +30,7 @@ def require_writable(path: PathLike) -> None:
     if path.is_dir():
         raise InputError(f"cannot write {path}: it is a folder")
     if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write {path}: {folder} is not a writable folder")
+        raise InputError(f"cannot write to {path.parent}: {folder} is not a writable folder")
 
 
 @contextmanager
@@ -44,6 +45,19 @@ def atomic(path: PathLike) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Make a folder, and hold it against other processes. A kill lets go of it."""
+    require_writable(folder / ".lock")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(folder / ".lock").acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"another process is writing to {folder}") from None
+    with lock:
+        yield
 
 
 class Stored(NamedTuple):

@@ -1,0 +1,45 @@
+"""The `nnm-gym` command. Each subcommand imports its libraries when it runs, so help is quick."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from nnm_gym.checks import InputError, MissingExtra
+from nnm_gym.cli import benchmark, collect, modes, plan, run, train
+
+app = typer.Typer(
+    help="Swing up a double pendulum whose motors are far too weak to lift it.",
+    epilog="Example: nnm-gym benchmark --suite paper",
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (benchmark, run, modes, plan, train, collect):
+    name = module.__name__.rpartition(".")[2]
+    app.command(name, epilog=f"Example: {module.EXAMPLE}")(getattr(module, name))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit code: 0 on success, 1 if the job failed, and 2, after one line, on bad input."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    shown = set()
+
+    def show_warning(message: Any, *where: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"note: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_warning  # type: ignore[assignment]
+        try:
+            return app(arguments or ["--help"], "nnm-gym", standalone_mode=False) or 0
+        except typer.TyperException as error:
+            problem = error.format_message()
+        except (InputError, MissingExtra, OSError, FloatingPointError) as error:
+            problem = str(error)
+    print(f"error: {' '.join(problem.splitlines())}", file=sys.stderr)
+    return 2

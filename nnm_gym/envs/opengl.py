@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 
-class RenderingUnavailable(gym.error.DependencyNotInstalled):
+class RenderingUnavailable(gym.error.DependencyNotInstalled, OSError):
     """There is no OpenGL to draw with. The message says what to install or set."""
 
 

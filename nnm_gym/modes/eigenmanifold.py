@@ -74,6 +74,15 @@ class Eigenmanifold:
         largest = (np.abs(index) + np.sqrt(index**2 - 1 + 0j)) ** 2
         return np.stack(np.broadcast_arrays(largest, 1, 1, 1 / largest), axis=-1)
 
+    def unstable_energy(self) -> float | None:
+        """The lowest energy with a multiplier outside the unit circle, if there is one."""
+        levels, index = self.chart.levels, self._stored.arrays["stability"]
+        unstable = np.flatnonzero(np.abs(index) > 1)
+        if not len(unstable) or unstable[0] == 0:
+            return 0.0 if len(unstable) else None
+        bracket = levels[unstable[0] - 1 : unstable[0] + 1]
+        return self._energy_at(brentq(lambda x: abs(along_family(levels, index, x)) - 1, *bracket))
+
     def critical_energy(self, torque_limit: ArrayLike) -> float:
         """The energy from which on the motors can hold every turning point, with q1 ≥ 90°."""
         limit = as_torque_limit(torque_limit)

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock
@@ -36,11 +37,27 @@ def load(mode: int, pendulum: PendulumLike = None) -> Eigenmanifold:
     raise UnusableMode(f"{found}; {advice}")
 
 
+def rebuild(pendulum: Pendulum) -> tuple[list[Eigenmanifold], list[str]]:
+    """Both modes computed anew, and cached unless shipped; and why any is missing."""
+    manifolds, refusals = [], []
+    for mode in MODES:
+        try:
+            manifolds.append(_compute(mode, pendulum))
+        except UnusableMode as refusal:
+            refusals.append(str(refusal))
+    if not manifolds:
+        raise UnusableMode("; and ".join(refusals))
+    for manifold in manifolds if pendulum != Pendulum() else ():
+        with suppress(OSError, InputError):  # `load` says so when it next needs the cache
+            manifold.save(cache_folder(pendulum) / file_name(manifold.mode))
+    return manifolds, refusals
+
+
 def file_name(mode: int) -> str:
     return f"mode{mode}.npz"
 
 
-def compute_with_progress(mode: int, pendulum: Pendulum) -> Eigenmanifold:
+def _compute(mode: int, pendulum: Pendulum) -> Eigenmanifold:
     with progress_bar(f"Computing mode {mode}") as report:
         return compute(mode, pendulum, report)
 
@@ -66,7 +83,7 @@ def _cached(mode: int, pendulum: Pendulum) -> Eigenmanifold:
             except InputError as error:
                 if path.exists():
                     warnings.warn(f"{error}; computing it again", stacklevel=2)
-            manifold = compute_with_progress(mode, pendulum)
+            manifold = _compute(mode, pendulum)
             manifold.save(path)
     except UnusableMode:
         raise
@@ -74,7 +91,7 @@ def _cached(mode: int, pendulum: Pendulum) -> Eigenmanifold:
         warnings.warn(f"mode {mode} is not cached ({error}); set NNM_GYM_CACHE", stacklevel=2)
         if manifold is None and path.is_file():
             return _read(path, mode, pendulum)
-    return manifold or compute_with_progress(mode, pendulum)
+    return manifold or _compute(mode, pendulum)
 
 
 def _read(path: Path, mode: int, pendulum: Pendulum) -> Eigenmanifold:

@@ -12,13 +12,16 @@ from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
 from nnm_gym.planning.plan import Plan
-from nnm_gym.planning.search import Guess, Search
+from nnm_gym.planning.search import Found, Guess, Search
 from nnm_gym.progress import Report, silent
 
 _SPARE = 0.05  # of the limit, left to the feedback
 _ROUNDING_ROOM = 0.005  # of the limit, taken from the spare to fit the duration to whole intervals
 _SEARCHES_PER_TRY = 4
 _BEAM_WIDTH = 3000
+# So many intervals around the beams' meeting are polished. IPOPT stalls on a longer stretch of
+# chaos, and outside it each beam is an exact motion already.
+_POLISHED = 640
 _FRAME_SKIP = 20  # a plan's intervals are a multiple of the default env's
 _INTERVAL = 0.2  # rad of the fast mode that an interval aims to last
 
@@ -52,7 +55,7 @@ def find_plan(
         for i, guess in pool.run(partial(_search, links, limit, hold, seed), searches):
             guesses[i] = guess
             report(0.3 * len(guesses) / len(searches))
-        best = sorted(searches, key=lambda i: (len(guesses[i].torques), i))[:tries]
+        best = sorted(searches, key=lambda i: (guesses[i].cost, i))[:tries]
         polish = partial(_polish, links, limit, hold, frame_skip)
         for (i, _), outcome in pool.run(polish, [(i, guesses[i]) for i in best]):
             outcomes[i] = outcome
@@ -69,23 +72,30 @@ def find_plan(
     return Plan(links, limit, frame_skip, *shortest, settings)
 
 
-def _search(pendulum: Pendulum, limit: Array, hold: int, seed: int, number: int) -> Guess:
+def _search(pendulum: Pendulum, limit: Array, hold: int, seed: int, number: int) -> Found:
     random = np.random.default_rng([seed, number])
     return Search(pendulum, (1 - _SPARE) * limit, hold, _BEAM_WIDTH, random).run()
 
 
 def _polish(
-    pendulum: Pendulum, limit: Array, hold: int, frame_skip: int, job: tuple[int, Guess]
+    pendulum: Pendulum, limit: Array, hold: int, frame_skip: int, job: tuple[int, Found]
 ) -> Guess | str:
     """An exact motion, or IPOPT's reason why there is none."""
     from nnm_gym.planning.polish import NotConverged, make_exact, resample, shorten
 
-    guess, interval = job[1], frame_skip * TIMESTEP
-    steps = len(guess.torques) * hold
+    found, interval = job[1], frame_skip * TIMESTEP
+    count = len(found.guess.torques) * hold // frame_skip
+    states, torques = resample(pendulum, found.guess, count * interval, count)
+    last = min(max(found.meeting * hold // frame_skip + _POLISHED // 2, _POLISHED), count)
+    first = max(last - _POLISHED, 0)
+    part = Guess(states[first : last + 1], torques[first:last])
     try:
-        guess = resample(pendulum, guess, steps * TIMESTEP, steps // frame_skip)
-        guess, duration = shorten(pendulum, (1 - _SPARE) * limit, guess, interval)
-        guess = resample(pendulum, guess, duration, math.ceil(duration / interval))
-        return make_exact(pendulum, (1 - _SPARE + _ROUNDING_ROOM) * limit, guess, frame_skip)
+        part, duration = shorten(pendulum, (1 - _SPARE) * limit, part, interval)
+        part = resample(pendulum, part, duration, math.ceil(duration / interval))
+        part = make_exact(pendulum, (1 - _SPARE + _ROUNDING_ROOM) * limit, part, frame_skip)
     except NotConverged as error:
         return str(error)
+    return Guess(
+        np.vstack([states[:first], part.states, states[last + 1 :]]),
+        np.vstack([torques[:first], part.torques, torques[last:]]),
+    )

@@ -24,13 +24,13 @@ class NotConverged(Exception):
 def resample(pendulum: Pendulum, guess: Guess, duration: float, count: int) -> Guess:
     """A motion of this duration on `count` even intervals, each with its mean torque."""
     old = len(guess.torques)
-    places = np.linspace(0, old, count + 1)
+    places = np.arange(count + 1) * old / count
     impulses = np.vstack([np.zeros(2), np.cumsum(guess.torques, axis=0)])
     torques = np.diff([np.interp(places, np.arange(old + 1), x) for x in impulses.T]).T * count / old
     states, c = [], pendulum.coefficients
     for place in places[:-1]:
         k, time = int(place), place % 1 * duration / old
-        states.append(flow(c, guess.states[k : k + 1], guess.torques[k : k + 1], time, 8)[0])
+        states.append(flow(c, guess.states[k : k + 1], guess.torques[k : k + 1], time, int(time / TIMESTEP + 0.5) or 1)[0])
     return Guess(np.vstack([states, guess.states[-1]]), torques)
 
 
@@ -63,7 +63,6 @@ def _solve(
     step = casadi.Function("step", [z], [casadi.vertcat(end / scale[:4], stretch)], {"cse": True})
 
     start = np.column_stack([guess.states, np.vstack([guess.torques, [0, 0]]), np.ones(n + 1)])
-    start[-1, :4] = np.pi * np.round(guess.states[-1] / np.pi)
     start /= scale
     low = np.tile([-np.inf] * 4 + [-1, -1, 0.6], (n + 1, 1))
     high = np.tile([np.inf] * 4 + [1, 1, 1.4], (n + 1, 1))

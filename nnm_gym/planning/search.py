@@ -22,25 +22,41 @@ from nnm_gym.physics.upright import GOAL
 
 _SIGNS = np.array(list(product((1.0, -1.0), repeat=2)))
 _REVERSED = np.array([1.0, 1.0, -1.0, -1.0])
-_FALL_TIME = 15.0  # in time constants of the slow fall: 4 s for the paper's pendulum
-_GAP_COST = 30.0  # likewise: the time that one unit of distance between the beams is taken to cost
+_HASH = 1_000_003 ** np.arange(4)
+# The grid's cells grow and shrink so that the candidates fill a set multiple of the beam's width.
+# Near 1 the beam explores, and towards 4 it is greedy.
+_SPREAD = (1.1, 2.0)
+_FIRST_CELL, _CELL_GAIN = 1e-2, 0.4  # rad; and how fast the size adapts
+_OVERLAP_FROM = 0.7  # of E_max: the beams can meet at any energy above this
+# In time constants of the slow fall, 4 s for the paper's pendulum: the least that the fall runs, and
+# how long the climb goes on at E_max.
+_EXTRA_TIME = 15.0
+# Likewise, over the limit's share of the peak gravity torque: what closing a unit gap between the
+# beams is taken to cost.
+_GAP_COST = 2.0
 
 
 class Guess(NamedTuple):
-    """Torques (n, 2) and states (n + 1, 4), with a small jump where the two beams met."""
+    """Torques (n, 2) and states (n + 1, 4) that may not quite be a motion."""
 
     states: Array
     torques: Array
 
 
+class Found(NamedTuple):
+    guess: Guess
+    meeting: int  # the state after which the jump comes
+    cost: float  # s: the duration, and an estimate of what closing the jump adds
+
+
 class _Layer(NamedTuple):
-    states: NDArray[np.float32]
+    states: Array
     origins: NDArray[np.int32]  # the parent's row, times four, plus the torque's row
     energies: NDArray[np.float32]
 
 
 class Search:
-    """One search. `random` shifts the grid and sets its size, so each try ends elsewhere."""
+    """One search. `random` shifts the grid and sets the spread, so each try ends elsewhere."""
 
     def __init__(
         self, pendulum: Pendulum, limit: Array, steps: int, width: int, random: np.random.Generator
@@ -49,57 +65,55 @@ class Search:
         self._torques, self._steps, self._width = _SIGNS * limit, steps, width
         self._slow, self._fast = linear_modes(pendulum).frequencies
         self._work = limit.mean()
-        self._cell = np.exp(random.uniform(np.log(0.04), np.log(0.2)))  # rad
+        self._spread = random.uniform(*_SPREAD)
         self._offset = random.random(4)
 
-    def run(self) -> Guess:
-        depth = round(_FALL_TIME / self._slow / (self._steps * TIMESTEP))
-        down = list(islice(self._beam(GOAL, 0.0), depth))
-        up: list[_Layer] = []
-        for layer in self._beam(np.zeros(4), self._top):
-            up.append(layer)
-            if layer.energies.max() > self._top - self._work / 2:
-                break
+    def run(self) -> Found:
+        extra = round(_EXTRA_TIME / self._slow / (self._steps * TIMESTEP))
+        fall, climb = self._beam(GOAL, 0.0), self._beam(np.zeros(4), self._top)
+        down, up = list(islice(fall, extra)), [next(climb)]
+        while down[-1].energies.min() > _OVERLAP_FROM * self._top:
+            down.append(next(fall))
+        while up[-1].energies.max() < self._top - self._work / 2:
+            up.append(next(climb))
+        up += islice(climb, extra)
 
-        (i, row), (j, other), mirror = self._meeting(up, down)
-        rise, fall = self._path(up[: i + 1], row), self._path(down[: j + 1], other)
-        arrival = mirror * _REVERSED * fall.states[::-1]
+        (i, row), (j, other), mirror, cost = self._meeting(up, down)
+        rise, descent = self._path(up[: i + 1], row), self._path(down[: j + 1], other)
+        arrival = mirror * _REVERSED * descent.states[::-1]
         arrival[:, :2] += 2 * np.pi * np.round((rise.states[-1] - arrival[0])[:2] / (2 * np.pi))
-        return Guess(
-            np.vstack([rise.states, arrival[1:]]),
-            np.vstack([rise.torques, mirror * fall.torques[::-1]]),
-        )
+        states = np.vstack([rise.states, arrival[1:]])
+        return Found(Guess(states, np.vstack([rise.torques, mirror * descent.torques[::-1]])), i, cost)
 
     def _beam(self, start: Array, wanted: float) -> Iterator[_Layer]:
         """The layers of a beam that heads for the `wanted` energy, beginning with `start`."""
-        states, origins = start[None], np.zeros(1, int)
+        states, origins, cell = start[None], np.zeros(1, int), _FIRST_CELL
         energies = energy(self._c, trig_of(*states.T[:2]), *states.T[2:])
         while True:
-            yield _Layer(states.astype("f4"), origins.astype("i4"), energies.astype("f4"))
+            yield _Layer(states, origins.astype("i4"), energies.astype("f4"))
             trigs = np.repeat(np.stack(trig_of(*states.T[:2]), axis=1), 4, axis=0)
             torques, ends = np.tile(self._torques, (len(states), 1)), np.empty_like(trigs)
             lanes.advance(self._c, np.repeat(states, 4, axis=0), trigs, torques, self._steps, ends)
             energies = energy(self._c, trig_of(*ends.T[:2]), *ends.T[2:])
             order = np.argsort(np.abs(energies - wanted))
-            _, firsts = np.unique(self._cells(ends, start)[order], return_index=True)
+            _, firsts = np.unique(self._cells(ends - start, cell)[order], return_index=True)
             origins = order[np.sort(firsts)[: self._width]]
             states, energies = ends[origins], energies[origins]
+            if len(ends) > self._width * self._spread:
+                cell *= (len(firsts) / self._width / self._spread) ** _CELL_GAIN
 
-    def _cells(self, states: Array, start: Array) -> NDArray[np.int64]:
+    def _cells(self, states: Array, size: float) -> NDArray[np.int64]:
         """A number for each state's grid cell. A state and its mirror image share one."""
-        scaled = self._scaled((states - start) * np.where(states[:, 3:] < 0, -1, 1))
-        # Near its start a beam is small, and the cells shrink with it.
-        spread = max(np.abs(states - start)[:, :2].max() / np.pi, 1e-9)
-        cells = np.floor(scaled / (self._cell * min(spread, 1)) + self._offset).astype(np.int64)
-        return cells @ (1 << 48, 1 << 32, 1 << 16, 1)
+        scaled = self._scaled(states * np.where(states[:, 3:] < 0, -1, 1))
+        return np.floor(scaled / size + self._offset).astype(np.int64) @ _HASH
 
     def _scaled(self, states: Array) -> Array:
         return np.hstack([(states[:, :2] + np.pi) % (2 * np.pi), states[:, 2:] / self._fast])
 
     def _meeting(
         self, up: list[_Layer], down: list[_Layer]
-    ) -> tuple[tuple[int, int], tuple[int, int], int]:
-        """The (layer, row) in each beam of the best join, and −1 if the fall must be mirrored."""
+    ) -> tuple[tuple[int, int], tuple[int, int], int, float]:
+        """The (layer, row) in each beam of the best meeting, −1 if it mirrors the fall, its cost."""
         falls, fall_energies, fall_places = _flatten(down, 0.0)
         rises, rise_energies, rise_places = _flatten(up, fall_energies.min() - self._work)
 
@@ -109,15 +123,17 @@ class Search:
             return np.column_stack([scaled, energies / self._work * 0.02])
 
         falls = np.vstack([falls, -falls]) * _REVERSED
-        tree = KDTree(points(falls, np.tile(fall_energies, 2)), boxsize=[2 * np.pi] * 2 + [0] * 3)
-        for reach in (0.1, 0.4, np.inf):
+        tree = KDTree(points(falls, np.tile(fall_energies, 2)), boxsize=[2 * np.pi] * 2 + [0] * 3, balanced_tree=False)
+        price = _GAP_COST / self._slow * self._top / 2 / self._work
+        for reach in np.array([0.3, 1, 4, np.inf]) * _EXTRA_TIME / self._slow / price:
             gaps, nearest = tree.query(points(rises, rise_energies), distance_upper_bound=reach)
             if np.isfinite(gaps).any():
                 break
         mirrored, nearest = np.divmod(nearest, len(fall_places))
         times = (rise_places[:, 0] + fall_places[nearest, 0]) * self._steps * TIMESTEP
-        best = np.argmin(times + _GAP_COST / self._slow * gaps)
-        return rise_places[best], fall_places[nearest[best]], 1 - 2 * mirrored[best]
+        costs = times + price * gaps
+        best = np.argmin(costs)
+        return rise_places[best], fall_places[nearest[best]], 1 - 2 * mirrored[best], costs[best]
 
     def _path(self, layers: list[_Layer], row: int) -> Guess:
         states, choices = [], []
@@ -125,7 +141,7 @@ class Search:
             states.append(layer.states[row])
             row, choice = divmod(layer.origins[row], 4)
             choices.append(choice)
-        return Guess(np.array(states[::-1], float), self._torques[np.array(choices[-2::-1], int)])
+        return Guess(np.array(states[::-1]), self._torques[np.array(choices[-2::-1], int)])
 
 
 def _flatten(layers: list[_Layer], least: float) -> tuple[Array, Array, NDArray[np.intp]]:
@@ -133,4 +149,4 @@ def _flatten(layers: list[_Layer], least: float) -> tuple[Array, Array, NDArray[
     kept = {i: layer for i, layer in enumerate(layers) if layer.energies.max() >= least}
     places = [np.argwhere(np.ones((1, len(layer.states)))) + (i, 0) for i, layer in kept.items()]
     states, _, energies = (np.concatenate(column) for column in zip(*kept.values(), strict=True))
-    return states.astype(float), energies.astype(float), np.concatenate(places)
+    return states, energies.astype(float), np.concatenate(places)

@@ -1,0 +1,1 @@
+"""Figures and video. They take arrays, and none touches pyplot's global state."""

@@ -1,0 +1,19 @@
+"""Stable-Baselines3 on the fast vector env, and the aids that make the task learnable."""
+
+from nnm_gym.checks import require_extra
+
+require_extra("rl", "stable_baselines3")
+
+from nnm_gym.training.aids import MixedStarts, ShapedReward, ShortStays  # noqa: E402
+from nnm_gym.training.policies import SymmetricPPOPolicy, SymmetricSACPolicy  # noqa: E402
+from nnm_gym.training.vec_env import SB3VecEnv, make_sb3_env  # noqa: E402
+
+__all__ = [
+    "MixedStarts",
+    "SB3VecEnv",
+    "ShapedReward",
+    "ShortStays",
+    "SymmetricPPOPolicy",
+    "SymmetricSACPolicy",
+    "make_sb3_env",
+]

@@ -18,8 +18,8 @@ Batch = VectorEnv[Any, Any, Any]
 Step = tuple[Array, Array, Any, Any, dict[str, Any]]
 
 _POOL = 100_000  # start states of each kind
-_FALL_STAGES = 60  # a fall is sampled at so many even times, with a new torque after each
-_FALL_TIME = 10.0  # in time constants of the slow fall: 2.6 s for the paper's pendulum
+_FALL_STAGES = 120  # a fall is sampled at so many even times, with a new torque after each
+_FALL_TIME = 20.0  # in time constants of the slow fall: 5.3 s for the paper's pendulum
 
 
 class _Aid(VectorWrapper):  # type: ignore[type-arg]
@@ -86,22 +86,32 @@ class MixedStarts(_Aid):
 
 
 class ShapedReward(_Aid):
-    """Mix the env's reward with ones for the right energy and for a state that can be caught."""
+    """Blend the env's reward with three that point the way. It gets the weight that they leave.
 
-    def __init__(self, env: Batch, energy: float = 0.3, catch: float = 0.3) -> None:
+    Args:
+        energy: the weight of having the energy of upright.
+        height: of the potential energy, squared.
+        catch: of being near the top in a state that the motors can catch.
+    """
+
+    def __init__(
+        self, env: Batch, energy: float = 0.2, height: float = 0.1, catch: float = 0.2
+    ) -> None:
         super().__init__(env)
-        self._energy, self._catch = energy, catch
+        self._weights = np.array([1 - energy - height - catch, energy, height, catch])
         self._features = Features(self._task.pendulum, self._task.torque_limit)
-        self._full = self._task.pendulum.max_energy / np.mean(self._task.torque_limit)
 
     def step(self, actions: Any) -> Step:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        surplus, nearness, slow, fast = self._features.landmarks(observations)
-        energy = 1 - 0.8 * np.abs(surplus) / self._full - 0.2 * np.abs(surplus) / (1 + np.abs(surplus))
-        catch = nearness / np.sqrt(1 + slow**2 + fast**2)
-        own = 1 - self._energy - self._catch
-        rewards = own * rewards + self._energy * energy + self._catch * catch
-        return observations, rewards, terminated, truncated, info
+        c, top = self._task.pendulum.coefficients, self._task.pendulum.max_energy
+        _, nearness, slow, fast = self._features.landmarks(observations)
+        terms = [
+            rewards,
+            1 - np.abs(info["energy"] / top - 1),
+            (potential_energy(c, tuple(observations.T[:4])) / top) ** 2,
+            nearness / np.sqrt(1 + slow**2 + fast**2),
+        ]
+        return observations, self._weights @ terms, terminated, truncated, info
 
 
 class ShortStays(_Aid):

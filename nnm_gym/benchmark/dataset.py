@@ -1,0 +1,94 @@
+"""Record a controller's episodes as a Minari dataset."""
+
+import shutil
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from nnm_gym import ENV_ID
+from nnm_gym.benchmark.conditions import Env
+from nnm_gym.benchmark.entrants import Entrant
+from nnm_gym.benchmark.episode import run_episode
+from nnm_gym.checks import InputError, positive, require_extra
+from nnm_gym.envs.task import Task
+from nnm_gym.progress import progress_bar
+from nnm_gym.wrappers import TorqueNoise
+
+
+class _Recorder(gym.Wrapper[Any, Any, Any, Any]):
+    """Keeps an episode as the env sees it, so that its actions replay to its observations."""
+
+    def reset(self, **options: Any) -> Any:
+        self.first = self.env.reset(**options)
+        self.steps: list[tuple[Any, ...]] = []
+        return self.first
+
+    def step(self, action: Any) -> Any:
+        action = np.clip(action, -1, 1).astype(np.float32)
+        self.steps.append((action, *self.env.step(action)))
+        return self.steps[-1][1:]
+
+    def episode(self) -> dict[str, Any]:
+        actions, observations, rewards, terminations, truncations, infos = zip(*self.steps, strict=True)
+        infos = (self.first[1], *infos)
+        return {
+            "observations": np.array([self.first[0], *observations]),
+            "actions": np.array(actions),
+            "rewards": list(rewards),
+            "terminations": list(terminations),
+            "truncations": list(truncations),
+            "infos": {key: np.array([info[key] for info in infos]) for key in infos[0]},
+        }
+
+
+def record_dataset(
+    name: str, entrant: Entrant, task: Task, seeds: Sequence[int], noise: float
+) -> tuple[Path, int]:
+    """Write an episode for each seed. Gives the dataset's folder, and the number of successes."""
+    require_extra("data", "minari", "h5py")
+    from minari.data_collector import EpisodeBuffer
+    from minari.dataset.minari_dataset import parse_dataset_id
+    from minari.storage.datasets_root_dir import get_dataset_path
+
+    try:
+        parse_dataset_id(name)
+    except (ValueError, TypeError):
+        raise InputError(f"a dataset's ID has the form [NAMESPACE/]NAME-vN, got {name!r}") from None
+    if (path := Path(get_dataset_path(name))).exists():
+        raise InputError(f"the dataset {name} exists already, in {path}; choose another ID")
+    noise = positive("action noise", noise, or_zero=True)
+    entrant.fingerprint(task)
+
+    env = gym.make(ENV_ID, **asdict(task))  # Minari stores the arguments as JSON
+    recorder, successes = _Recorder(env), 0
+    noisy = TorqueNoise(recorder, noise)
+    try:
+        dataset = _empty_dataset(name, env, entrant.name, noise)
+        with progress_bar("Collecting") as report:
+            for done, seed in enumerate(seeds, 1):
+                episode = run_episode(noisy, entrant.policy(env, seed), seed)
+                if episode.error:
+                    raise InputError(f"{entrant.name} failed on seed {seed} {episode.error}")
+                dataset.update_dataset_from_buffer([EpisodeBuffer(seed=seed, **recorder.episode())])
+                successes += episode.info["is_success"]
+                report(done / len(seeds))
+    except BaseException:
+        shutil.rmtree(path, ignore_errors=True)  # a part of a dataset would pass for the whole
+        raise
+    return path, successes
+
+
+def _empty_dataset(name: str, env: Env, controller: str, noise: float) -> Any:
+    import minari
+
+    description = f"{controller} on {ENV_ID}, with action noise of {noise:g} of the torque limit."
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # Minari asks for an author and a link
+        return minari.create_dataset_from_buffers(
+            name, [], env, env, controller, description=description, requirements=["nnm-gym"]
+        )

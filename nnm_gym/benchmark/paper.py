@@ -1,0 +1,23 @@
+"""The published times of Sachtler et al., arXiv:2404.08478, Table II."""
+
+import math
+
+from nnm_gym.envs.task import Task
+from nnm_gym.physics.pendulum import Pendulum
+
+LIMITS = (0.5, 0.3, 0.2, 0.1, 0.05, 0.02)  # N·m
+
+# t_end in s for each limit; infinite where the paper's swing-up failed.
+TIMES = {
+    "nnm-mode1": (15.07, 23.03, 30.47, 60.774, 124.05, 265.91),
+    "nnm-mode2": (8.67, 13.03, 18.94, math.inf, math.inf, math.inf),
+}
+
+
+def published_time(controller: str, task: Task) -> float | None:
+    """The paper's t_end, if it has one for this controller, pendulum, limit and start."""
+    shoulder, elbow = task.torque_limit
+    same = task.pendulum == Pendulum() and task.start == "hanging" and shoulder == elbow
+    if same and controller in TIMES and shoulder in LIMITS:
+        return TIMES[controller][LIMITS.index(shoulder)]
+    return None

@@ -1,0 +1,111 @@
+"""The report: one HTML page that needs no other file, no network and no script."""
+
+import base64
+import io
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from html import escape
+
+from matplotlib.figure import Figure
+
+from nnm_gym.benchmark import paper
+from nnm_gym.benchmark.conditions import DISTURBANCES
+from nnm_gym.benchmark.results import Results
+from nnm_gym.benchmark.tables import Table, details, has_sweeps, overview, remarks
+from nnm_gym.catalogue import limit_text
+from nnm_gym.plots.comparison import Curve, panels, time_against_limit
+
+_CSS = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h2 { margin: 2.2rem 0 0.2rem; }
+p, li { color: #4a5568; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
+th, td { padding: 0.3rem 0.6rem; text-align: right; border-bottom: 1px solid #e2e8f0; }
+td { white-space: nowrap; }
+th { border-bottom: 2px solid #1c2430; vertical-align: bottom; overflow-wrap: normal; }
+tr > :first-child { text-align: left; font-weight: 600; position: sticky; left: 0; background: #fff; }
+img { width: 100%; max-width: 50rem; }
+"""
+
+
+def html_report(results: Results) -> str:
+    settings = results.settings
+    versions = ", ".join(f"{name} {version}" for name, version in settings.versions.items())
+    parts = [
+        "<h1>WeakDoublePendulum-v0</h1>",
+        f"<p>The {escape(settings.suite)} suite, run with {escape(versions)}.</p>",
+        *map(_table, overview(results)),
+        f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in remarks(results))}</ul>",
+        *(_picture(*each) for each in figures(results)),
+        _table(details(results)),
+    ]
+    return (
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>nnm-gym benchmark</title>\n<style>{_CSS}</style>\n" + "\n".join(parts) + "\n</html>\n"
+    )
+
+
+def figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
+    """The title, the caption and the picture of each figure that these results allow."""
+    names, start = list(results.settings.rows), results.settings.conditions[0].task.start
+    if timed := _times(results, start):
+        caption = f"From {start}, with 95% intervals. A median that is a failure has no point."
+        yield "Time against torque limit", caption, time_against_limit(names, *timed)
+
+    if has_sweeps(results):
+        sweeps: dict[str, dict[str, Curve]] = defaultdict(dict)
+        limit = results.settings.conditions[0].task.torque_limit
+        for disturbance, sweep in DISTURBANCES.items():
+            for name in names:
+                cells = results.select(name, start, disturbance)
+                if cells := [each for each in cells if each.condition.task.torque_limit == limit]:
+                    sizes = [cell.condition.size for cell in cells]
+                    rates = [100 * cell.success.value for cell in cells]
+                    sweeps[f"{disturbance}, {sweep.unit}"][name] = Curve(sizes, rates)
+        caption = f"At {limit_text(limit)} N·m. The controllers keep the nominal model."
+        yield "Robustness", caption, panels(names, sweeps, "success, %", sweeps=True)
+
+    climbs: dict[str, dict[str, Curve]] = defaultdict(dict)
+    for cell in results.cells:
+        task, trace = cell.condition.task, results.traces.get((cell.controller, cell.condition))
+        if trace and task.start == start:
+            label = f"time at {limit_text(task.torque_limit)} N·m, s"
+            climbs[label][cell.controller] = Curve(trace["time"], trace["energy"])
+    if climbs:
+        caption = "The energy in the episode of seed 0, until a little after the swing-up."
+        yield "Sample trajectories", caption, panels(names, climbs, "energy, J", sweeps=False)
+
+
+def _times(results: Results, start: str) -> tuple[dict[str, Curve], dict[str, Curve]] | None:
+    curves, published = {}, {}
+    for name in results.settings.rows:
+        cells = results.select(name, start)
+        limits = [max(cell.condition.task.torque_limit) for cell in cells]
+        if any(math.isfinite(cell.settle_time.value) for cell in cells):
+            curves[name] = Curve(limits, *zip(*(cell.settle_time for cell in cells), strict=True))
+        times = [paper.published_time(name, cell.condition.task) or math.inf for cell in cells]
+        if any(map(math.isfinite, times)):
+            published[name] = Curve(limits, times)
+    return (curves, published) if curves else None
+
+
+def _table(table: Table) -> str:
+    header = "".join(f"<th>{escape(text)}</th>" for text in table.header)
+    rows = ("".join(f"<td>{escape(text)}</td>" for text in row) for row in table.rows)
+    body = "\n".join(f"<tr>{row}</tr>" for row in (header, *rows))
+    return f'{_heading(table.title, table.note)}<div class="scroll"><table>\n{body}\n</table></div>'
+
+
+def _picture(title: str, caption: str, figure: Figure) -> str:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+    return f'{_heading(title, caption)}<img alt="{escape(title)}" src="{source}">'
+
+
+def _heading(title: str, note: str) -> str:
+    return f"<h2>{escape(title)}</h2>\n<p>{escape(note)}</p>\n"

@@ -1,0 +1,82 @@
+"""One episode for a person to look at: as a plot, a video, a window or a CSV file."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from nnm_gym.benchmark.conditions import make_env
+from nnm_gym.benchmark.entrants import Entrant
+from nnm_gym.benchmark.episode import Episode, run_episode
+from nnm_gym.catalogue import limit_text
+from nnm_gym.checks import InputError
+from nnm_gym.envs.rendering import SIZE
+from nnm_gym.envs.task import Task
+from nnm_gym.files import atomic, require_writable
+from nnm_gym.plots.episode import plot_episode
+from nnm_gym.plots.style import require_picture_path, save
+from nnm_gym.plots.video import require_video_path, video_writer
+from nnm_gym.progress import progress_bar
+
+_VIDEO_FPS = 25
+_CSV_HEADER = "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"
+
+
+def show_episode(
+    entrant: Entrant,
+    task: Task,
+    seed: int,
+    plot: Path | None,
+    video: Path | None,
+    csv: Path | None,
+    window: bool,
+) -> tuple[Episode, str]:
+    """Run an episode and write the files that are named. Gives it, and its outcome in a line."""
+    checks = (require_picture_path, require_video_path, require_writable)
+    for path, check in zip((plot, video, csv), checks, strict=True):
+        if path is not None:
+            check(path)
+    if video and window:
+        raise InputError("--video and --window cannot be used together")
+    entrant.fingerprint(task)
+    policy = entrant.policy(make_env(task), seed)
+    stages, stabilisers, stride = [], [], max(round(1 / _VIDEO_FPS / task.dt), 1)
+
+    with ExitStack() as stack:
+        mode = "human" if window else "rgb_array" if video else None
+        env = stack.enter_context(make_env(task, render_mode=mode))
+        report = stack.enter_context(progress_bar("Running"))
+        film = video and stack.enter_context(video_writer(video, SIZE, 1 / (stride * task.dt)))
+
+        def after_step() -> None:
+            if film and len(stages) % stride == 0:
+                film(env.render())
+            stages.append(getattr(policy, "stage", ""))
+            if plot and hasattr(policy, "torque_parts"):
+                stabilisers.append(policy.torque_parts["stabiliser"])
+            if video or task.max_steps > 100_000:
+                report(len(stages) / task.max_steps)
+
+        episode = run_episode(env, policy, seed, after_step)
+
+    verdict = f"{entrant.name} at {limit_text(task.torque_limit)} N·m: {_outcome(episode)}"
+    if csv:
+        # The last state has no torque of its own.
+        rows = np.column_stack([episode.times, episode.states, np.vstack([episode.torques, [0, 0]])])
+        with atomic(csv) as scratch:
+            np.savetxt(scratch, rows, ["%.3f"] + ["%.17g"] * 6, ",", header=_CSV_HEADER, comments="")
+    if plot:
+        motion = episode.times, episode.states, episode.energies, episode.torques
+        share = np.array(stabilisers) if stabilisers else None
+        save(plot_episode(verdict, *motion, task.pendulum.max_energy, share, stages), plot)
+    return episode, verdict
+
+
+def _outcome(episode: Episode) -> str:
+    info = episode.info
+    if episode.error:
+        return f"failed {episode.error}"
+    if not info["is_success"]:
+        return f"no success in {episode.times[-1]:g} s, ending at {info['energy']:.4g} J"
+    settled = f"settled at {info['settle_time']:g} s" if info["settle_time"] < np.inf else "never settled"
+    return f"success, upright from {info['swing_up_time']:g} s, {settled}"

@@ -1,0 +1,56 @@
+"""The named suites: which controllers run under which conditions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from nnm_gym import controllers
+from nnm_gym.benchmark import paper
+from nnm_gym.benchmark.conditions import DISTURBANCES, Condition, scaled_limit
+from nnm_gym.checks import InputError, whole
+from nnm_gym.envs.task import make_task
+from nnm_gym.physics.parameters import as_pendulum
+
+_CONTENDERS = [name for name in controllers.names() if name not in ("zero", "random")]
+
+
+class Suite(NamedTuple):
+    controllers: Sequence[str]
+    limits: Sequence[float]  # N·m for the paper's pendulum; another's are scaled by its weight
+    seeds: Mapping[str, int]  # for each start
+    settings: Mapping[str, Any] = {}
+    sweeps: bool = False
+
+
+SUITES = {
+    "quick": Suite(controllers.names(), paper.LIMITS[:3], {"hanging": 3}),
+    "paper": Suite(
+        list(paper.TIMES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
+    ),
+    "standard": Suite(_CONTENDERS, paper.LIMITS, {"hanging": 20, "anywhere": 10}),
+    "robustness": Suite(_CONTENDERS, paper.LIMITS[:1], {"hanging": 10}, sweeps=True),
+}
+
+
+def conditions_of(
+    suite: Suite, limits: Sequence[Any] | None, seeds: int | None, settings: Mapping[str, Any]
+) -> list[Condition]:
+    """The suite's conditions, with whatever the caller chose in place of its own."""
+    settings = {**suite.settings, **settings}
+    pendulum = settings["pendulum"] = as_pendulum(settings.get("pendulum"))
+    if limits is None:
+        limits = [scaled_limit(limit, pendulum) for limit in suite.limits]
+    if not hasattr(limits, "__len__") or not len(limits):
+        raise InputError(f"torque_limits must be a list of one limit or more, got {limits!r}")
+    starts = suite.seeds
+    if (start := settings.pop("start", None)) is not None:
+        starts = {start: starts.get(start, starts["hanging"])}
+
+    conditions = []
+    for start, count in starts.items():
+        count = count if seeds is None else whole("seeds", seeds)
+        for limit in limits:
+            task = make_task(limit, start=start, **settings)
+            conditions.append(Condition(task, count))
+            for name, sweep in DISTURBANCES.items() if suite.sweeps else ():
+                conditions += [Condition(task, count, name, level) for level in sweep.levels]
+    return list(dict.fromkeys(conditions))

@@ -1,0 +1,98 @@
+"""`nnm-gym benchmark`."""
+
+import glob
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from nnm_gym.checks import InputError
+from nnm_gym.cli import options
+
+EXAMPLE = "nnm-gym benchmark --agent 'runs/*/agent.npz' --name mine --torque-limit 0.5 --out results"
+
+_GENERIC_STEMS = ("agent", "model", "best_model")
+
+
+def benchmark(
+    suite: Annotated[str, Option(help="quick, paper, standard or robustness.")] = "quick",
+    controller: Annotated[
+        list[str] | None,
+        Option("--controller", "-c", help="Baselines, or none. Repeat, or list with commas."),
+    ] = None,
+    torque_limit: Annotated[
+        list[str] | None,
+        Option(metavar="N·M", help="Each a number or SHOULDER:ELBOW. Repeat, or list with commas."),
+    ] = None,
+    agent: Annotated[
+        list[str] | None,
+        Option(
+            help="PATH.zip, PATH.npz or package.module:factory; may be repeated. The files that a "
+            "quoted pattern matches are the training seeds of one row."
+        ),
+    ] = None,
+    name: Annotated[
+        list[str] | None,
+        Option(help="The row of each --agent, or one for all. Agents of one name share a row."),
+    ] = None,
+    vec_normalize: Annotated[
+        list[Path] | None, Option(help="The statistics of each --agent, if not beside its zip.")
+    ] = None,
+    seeds: Annotated[int | None, Option(min=1, help="Episodes a cell.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep episodes, tables and a report; resume there.")
+    ] = None,
+    pendulum: options.PendulumFile = None,
+    start: options.Start = None,
+    frame_skip: options.FrameSkip = None,
+    time_limit: options.TimeLimit = None,
+    reset_noise_scale: options.Noise = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Compare controllers and your own agents on success and time."""
+    from nnm_gym.benchmark import run
+    from nnm_gym.benchmark.tables import overview, remarks
+
+    names, limits = options.listed(controller), options.listed(torque_limit)
+    results = run(
+        suite,
+        controllers=[] if names == ["none"] else names,
+        agents=_agents(agent or [], name or [], vec_normalize or []),
+        torque_limits=limits and [options.parse_limit(each) for each in limits],
+        seeds=seeds,
+        out=out,
+        workers=workers,
+        scheduler=scheduler,
+        **options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale),
+    )
+    for table in overview(results):
+        options.print_table(*table)
+    print("", *remarks(results), sep="\n")
+    if out is not None:
+        print(f"Report: {out / 'report.html'}")
+
+
+def _agents(specs: list[str], names: list[str], statistics: list[Path]) -> dict[str, list[Any]]:
+    names = names * len(specs) if len(names) == 1 and specs else names
+    for flag, values in (("--name", names), ("--vec-normalize", statistics)):
+        if values and len(values) != len(specs):
+            raise InputError(f"got {len(values)} {flag} for {len(specs)} --agent; give one for each")
+    rows: dict[str, list[Any]] = {}
+    for i, spec in enumerate(specs):
+        row = names[i] if names else _default_name(spec)
+        if not names and row in rows:
+            raise InputError(f"two agents would be named {row!r}: give each a --name, or one to share")
+        files = [spec] if Path(spec).exists() else sorted(glob.glob(spec)) or [spec]  # noqa: PTH207
+        rows.setdefault(row, []).extend((each, statistics[i]) if statistics else each for each in files)
+    return rows
+
+
+def _default_name(spec: str) -> str:
+    from nnm_gym import controllers
+
+    path = Path(spec)
+    if not path.is_file():
+        return spec
+    name = path.absolute().parent.name if path.stem in _GENERIC_STEMS else path.stem
+    return spec if not name or name in controllers.names() else name

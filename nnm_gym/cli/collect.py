@@ -1,0 +1,40 @@
+"""`nnm-gym collect`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from nnm_gym.cli import options
+
+EXAMPLE = "nnm-gym collect nnm-mode2 --episodes 50 --action-noise 0.1 --dataset pendulum/nnm-v0"
+
+
+def collect(
+    controller: options.ControllerName,
+    dataset: Annotated[
+        str, Option(metavar="ID", help="[NAMESPACE/]NAME-vN, kept under MINARI_DATASETS_PATH.")
+    ],
+    episodes: Annotated[int, Option(min=1)] = 20,
+    action_noise: Annotated[
+        float, Option(help="Standard deviation, as a fraction of the torque limit.")
+    ] = 0.0,
+    torque_limit: options.TorqueLimit = "0.5",
+    seed: Annotated[
+        int, Option(min=0, help="Of the first episode. The benchmark's count from 0.")
+    ] = 10_000,
+    pendulum: options.PendulumFile = None,
+    start: options.Start = None,
+    frame_skip: options.FrameSkip = None,
+    time_limit: options.TimeLimit = None,
+    reset_noise_scale: options.Noise = None,
+) -> None:
+    """Record a controller as a Minari dataset. Needs the data extra."""
+    from nnm_gym.benchmark.dataset import record_dataset
+    from nnm_gym.benchmark.entrants import entrant_of
+    from nnm_gym.envs.task import make_task
+
+    settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale)
+    task = make_task(options.parse_limit(torque_limit), **settings)
+    seeds = range(seed, seed + episodes)
+    path, successes = record_dataset(dataset, entrant_of(controller), task, seeds, action_noise)
+    print(f"Wrote {episodes} episodes, {successes} of them successes, to {path}")

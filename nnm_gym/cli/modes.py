@@ -1,0 +1,80 @@
+"""`nnm-gym modes`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from nnm_gym.cli import options
+
+if TYPE_CHECKING:
+    from nnm_gym.modes import Eigenmanifold
+
+EXAMPLE = "nnm-gym modes --pendulum examples/pendulum.yml --plot figures"
+
+
+def modes(
+    pendulum: options.PendulumFile = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Write mode1.npz and mode2.npz here; assets has the shipped ones."),
+    ] = None,
+    plot: Annotated[Path | None, Option(metavar="DIR", help="Draw the analysis here.")] = None,
+    torque_limit: Annotated[
+        list[str] | None,
+        Option(metavar="N·M", help="For the critical energies. Repeat, or list with commas."),
+    ] = None,
+) -> None:
+    """Compute both eigenmanifolds anew, and print their critical energies and angles."""
+    import numpy as np
+
+    from nnm_gym.benchmark import paper
+    from nnm_gym.benchmark.conditions import scaled_limit
+    from nnm_gym.catalogue import limit_text
+    from nnm_gym.files import require_writable
+    from nnm_gym.modes import store
+    from nnm_gym.physics.parameters import as_pendulum
+    from nnm_gym.physics.pendulum import as_torque_limit
+
+    links = as_pendulum(pendulum)
+    texts = options.listed(torque_limit) or [str(scaled_limit(x, links)) for x in paper.LIMITS]
+    limits = [as_torque_limit(options.parse_limit(text)) for text in texts]
+    for folder in filter(None, (out, plot)):
+        require_writable(folder / "file")
+
+    manifolds, refusals = store.rebuild(links.frictionless())
+    print(f"E_max {links.max_energy:.6g} J, peak gravity torque {links.peak_gravity_torque:.4g} N·m")
+    print(*map(_describe, manifolds), *refusals, sep="\n")
+    header, rows = ["N·m"], [[limit_text(limit)] for limit in limits]
+    for manifold in manifolds:
+        header += [f"mode {manifold.mode}, E_crit in J", f"mode {manifold.mode}, q1 in °"]
+        for row, limit in zip(rows, limits, strict=True):
+            energy = manifold.critical_energy(limit)
+            row += [f"{energy:.7g}", f"{np.degrees(manifold.generator(energy)[0]):.2f}"]
+    note = "From E_crit on, the motors can hold the pendulum at a turning point."
+    options.print_table("Critical energies and angles", note, header, rows)
+
+    if out is not None:
+        for manifold in manifolds:
+            manifold.save(out / store.file_name(manifold.mode))
+        print(f"\nWrote the eigenmanifolds to {out}")
+    if plot is not None:
+        from nnm_gym.plots.modes import FIGURES
+        from nnm_gym.plots.style import save
+
+        for name, draw in FIGURES.items():
+            save(draw(manifolds), plot / f"{name}.png")
+        print(f"\nWrote {len(FIGURES)} figures to {plot}")
+
+
+def _describe(manifold: "Eigenmanifold") -> str:
+    from nnm_gym.modes import linear_modes
+
+    frequency, shape = (each[manifold.mode - 1] for each in linear_modes(manifold.pendulum))
+    unstable = manifold.unstable_energy()
+    return (
+        f"mode {manifold.mode}: {frequency:.7g} rad/s along (1, {shape[1]:.7g}); "
+        f"{'stable throughout' if unstable is None else f'first unstable at {unstable:.3g} J'}; reaches "
+        f"{manifold.pendulum.max_energy - manifold.top_energy:.1e} J under the top; interpolation "
+        f"error {manifold.settings['interpolation_error']:.0e}"
+    )

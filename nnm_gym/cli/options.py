@@ -1,0 +1,65 @@
+"""The flags that several commands share, and printing."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from nnm_gym.checks import InputError
+
+TorqueLimit = Annotated[str, Option(metavar="N·M", help="One for both joints, or SHOULDER:ELBOW.")]
+PendulumFile = Annotated[
+    Path | None,
+    Option("--pendulum", metavar="FILE", help="Our YAML or RealAIGym's. Default: the paper's."),
+]
+Start = Annotated[str | None, Option(help="hanging, anywhere or upright.")]
+FrameSkip = Annotated[int | None, Option(help="Milliseconds an action: 20 is 50 Hz, 1 is 1 kHz.")]
+TimeLimit = Annotated[float | None, Option(help="Seconds an episode. Default: by the torque limit.")]
+Noise = Annotated[float | None, Option(help="Of the start; 0 is exact rest.")]
+Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
+Workers = Annotated[int | None, Option(min=1, help="Processes. Default: one a core.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers instead.")
+]
+ControllerName = Annotated[
+    str, Argument(help="A baseline's name, PATH.zip, PATH.npz or package.module:factory.")
+]
+
+
+def parse_limit(text: str) -> float | list[float]:
+    try:
+        values = [float(part) for part in text.split(":")]
+    except ValueError:
+        raise InputError(
+            f"--torque-limit takes a number such as 0.2, or a pair such as 0.5:0.2, got {text!r}"
+        ) from None
+    return values[0] if len(values) == 1 else values
+
+
+def listed(values: Sequence[str] | None) -> list[str] | None:
+    """The items of a flag that may be repeated, or hold a list with commas."""
+    return [item.strip() for value in values for item in value.split(",")] if values else None
+
+
+def env_settings(*values: Any) -> dict[str, Any]:
+    """Those that the user gave of the env's flags, which come in the order of the commands."""
+    names = ("pendulum", "start", "frame_skip", "time_limit", "reset_noise_scale")
+    return {name: value for name, value in zip(names, values, strict=True) if value is not None}
+
+
+def print_table(title: str, note: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for column, name in enumerate(header):
+        table.add_column(Text(name.replace(", ", ",\n")), justify="right" if column else "left")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    console = Console()
+    console.print(Text(f"\n{title}", "bold"), Text(f"{note}\n", "dim"), sep="\n")
+    # A narrow terminal may wrap the table's lines, but must never cut its digits.
+    Console(width=10_000).print(table)

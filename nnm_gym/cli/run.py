@@ -1,0 +1,39 @@
+"""`nnm-gym run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from nnm_gym.cli import options
+
+EXAMPLE = "nnm-gym run nnm-mode2 --torque-limit 0.2 --plot run.png --video run.mp4"
+
+
+def run(
+    controller: options.ControllerName,
+    torque_limit: options.TorqueLimit = "0.5",
+    seed: options.Seed = 0,
+    plot: Annotated[Path | None, Option(help="Draw the episode: .png, .pdf or .svg.")] = None,
+    video: Annotated[Path | None, Option(help="Film it in real time: .mp4, .webm or .gif.")] = None,
+    csv: Annotated[Path | None, Option(help="Write the trajectory in RealAIGym's columns.")] = None,
+    window: Annotated[bool, Option("--window", help="Watch it live.")] = False,
+    pendulum: options.PendulumFile = None,
+    start: options.Start = None,
+    frame_skip: options.FrameSkip = None,
+    time_limit: options.TimeLimit = None,
+    reset_noise_scale: options.Noise = None,
+) -> None:
+    """Show one episode of one controller."""
+    from nnm_gym.benchmark.entrants import entrant_of
+    from nnm_gym.benchmark.showing import show_episode
+    from nnm_gym.envs.task import make_task
+
+    settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale)
+    task = make_task(options.parse_limit(torque_limit), **settings)
+    episode, verdict = show_episode(entrant_of(controller), task, seed, plot, video, csv, window)
+    print(verdict)
+    for path in filter(None, (plot, video, csv)):
+        print(f"Wrote {path}")
+    if episode.error:
+        raise Exit(1)

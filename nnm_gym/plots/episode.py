@@ -1,0 +1,74 @@
+"""One episode, in the panes of the paper's figure of its experiments."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nnm_gym.checks import Array
+from nnm_gym.physics.dynamics import wrap
+from nnm_gym.plots.style import JOINT_COLOURS, styled
+
+_JOINTS = ("shoulder", "elbow")
+_STAGE_TINTS = {"Bootstrap": "#f6d5d5", "Hold": "#d9f0dc", "Catch": "#d9f0dc"}
+
+
+def plot_episode(
+    title: str,
+    times: Array,
+    states: Array,
+    energies: Array,
+    torques: Array,
+    max_energy: float,
+    stabiliser: Array | None = None,
+    stages: Sequence[str] = (),
+) -> Figure:
+    """Angles, speeds, torques, energy and phase over time, and the last two in polar form.
+
+    `torques`, `stabiliser` and `stages` have one row fewer than the rest.
+    """
+    phases = np.arctan2(states[:, 2], wrap(states[:, 0]))
+    with styled(12, 8) as figure:
+        figure.suptitle(title)
+        grid = figure.add_gridspec(5, 2, width_ratios=(2.3, 1))
+        panes = [figure.add_subplot(grid[row, 0], xlim=(0, times[-1])) for row in range(5)]
+        angle, speed, torque, energy, phase = panes
+        for joint, (name, colour) in enumerate(zip(_JOINTS, JOINT_COLOURS, strict=True)):
+            angle.plot(times, states[:, joint], color=colour, label=name)
+            speed.plot(times, states[:, 2 + joint], color=colour)
+            pale = 1 if stabiliser is None else 0.35
+            torque.step(times[:-1], torques[:, joint], colour, where="post", alpha=pale, lw=0.9)
+            if stabiliser is not None:
+                torque.step(times[:-1], stabiliser[:, joint], colour, where="post", lw=0.9)
+        if stabiliser is not None:
+            torque.set_title("pale: the whole torque; solid: the stabiliser's share", loc="left", size=8)
+        energy.plot(times, energies, "k")
+        energy.axhline(max_energy, color="grey", linestyle="--", lw=0.8)
+        phase.plot(times, np.where(np.abs(np.diff(phases, prepend=0)) > np.pi, np.nan, phases), "k", lw=0.8)
+
+        labels = ("angle, rad", "speed, rad/s", "torque, N·m", "energy, J", "phase, rad")
+        for pane, label in zip(panes, labels, strict=True):
+            pane.set_ylabel(label)
+            pane.tick_params(labelbottom=pane is phase)
+            _tint_stages(pane, times, stages)
+        phase.set_xlabel("time, s")
+        figure.align_ylabels(panes)
+        entries = dict(zip(*angle.get_legend_handles_labels()[::-1], strict=True))
+        angle.legend(entries.values(), entries.keys(), ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+
+        polar = figure.add_subplot(grid[:, 1], projection="polar")
+        polar.plot(np.unwrap(phases), energies, "k", lw=0.7)
+        polar.plot(np.linspace(0, 2 * np.pi, 200), np.full(200, max_energy), "--", color="grey", lw=0.8)
+        polar.set_title("energy in J over the phase atan2(q̇1, q1)")
+    return figure
+
+
+def _tint_stages(pane: Axes, times: Array, stages: Sequence[str]) -> None:
+    first = 0
+    for stage, run in groupby(stages):
+        last = first + len(list(run))
+        if stage in _STAGE_TINTS:
+            pane.axvspan(times[first], times[last], color=_STAGE_TINTS[stage], lw=0, label=stage)
+        first = last

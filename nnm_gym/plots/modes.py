@@ -1,0 +1,178 @@
+"""The paper's modal analysis, for whichever of a pendulum's modes lead to upright."""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from nnm_gym.checks import Array
+from nnm_gym.modes import Eigenmanifold
+from nnm_gym.physics.dynamics import potential_energy, trig_of
+from nnm_gym.physics.integrator import flow
+from nnm_gym.plots.style import JOINT_COLOURS, MODE_COLOURS, styled
+
+Manifolds = Sequence[Eigenmanifold]
+
+_NAMES = ("q1, rad", "q2, rad", "q̇1, rad/s", "q̇2, rad/s")
+_PHASES = np.linspace(-np.pi, np.pi, 721)
+_SHARES = np.linspace(0.05, 0.98, 10)  # of E_max: the orbits that are drawn
+_EXAMPLE_SHARE = 0.85  # the paper shows the orbit at 11 J
+
+
+def _energies(manifold: Eigenmanifold) -> Array:
+    """Dense at both ends."""
+    return manifold.top_energy / (1 + np.exp(-np.linspace(-9, 14, 500)))
+
+
+def _orbit(manifold: Eigenmanifold, share: float) -> Array:
+    return manifold.state(share * manifold.pendulum.max_energy, _PHASES)
+
+
+def _look(manifold: Eigenmanifold) -> dict[str, Any]:
+    return {"color": MODE_COLOURS[manifold.mode], "label": f"mode {manifold.mode}"}
+
+
+def generators(manifolds: Manifolds) -> Figure:
+    with styled(5, 7) as figure:
+        axes = figure.add_subplot(xlabel=_NAMES[0], ylabel=_NAMES[1], aspect="equal")
+        axes.set_title("Generators, some orbits, and the potential's contours")
+        axes.grid(False)
+        reach = max(np.pi, *(np.abs(each.generator(_energies(each))).max() for each in manifolds)) + 0.4
+        q1, q2 = np.meshgrid(np.linspace(-3.6, 3.6, 150), np.linspace(-reach, reach, 250))
+        potential = potential_energy(manifolds[0].pendulum.coefficients, trig_of(q1, q2))
+        axes.contour(q1, q2, potential, 10, colors="0.8", linewidths=0.6, linestyles="dashed")
+        for manifold in manifolds:
+            for share in _SHARES:
+                axes.plot(*_orbit(manifold, share).T[:2], color="0.45", lw=0.5)
+            generator = manifold.generator(_energies(manifold))
+            axes.plot(*generator.T, lw=2, **_look(manifold))
+            axes.plot(*-generator.T, "--", lw=2, color=MODE_COLOURS[manifold.mode])
+            axes.plot(*np.outer(generator[-1], (1, -1)), "o", color="purple")
+        axes.plot(0, 0, "o", color="white", markeredgecolor="k")
+        axes.legend(loc="upper right")
+    return figure
+
+
+def torus(manifolds: Manifolds) -> Figure:
+    def on_torus(q1: Any, q2: Any) -> tuple[Array, Array, Array]:
+        radius = 2 + 0.8 * np.cos(q2)
+        return radius * np.cos(q1), radius * np.sin(q1), 0.8 * np.sin(q2)
+
+    with styled(6.5, 4.5) as figure:
+        axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
+        axes.set_title("Generators on the torus: from hanging (white) to upright (purple)")
+        axes.plot_wireframe(*on_torus(*np.meshgrid(_PHASES[::15], _PHASES[::30])), color="0.85", lw=0.5)
+        for manifold in manifolds:
+            generator = manifold.generator(_energies(manifold))
+            axes.plot(*on_torus(*generator.T), lw=2, **_look(manifold))
+            axes.plot(*on_torus(*-generator.T), "--", lw=2, color=MODE_COLOURS[manifold.mode])
+        for q1, colour in ((0, "white"), (np.pi, "purple")):
+            axes.plot(*on_torus(q1, 0), "o", color=colour, markeredgecolor="k", markersize=8)
+        axes.set_box_aspect((1, 1, 0.3), zoom=1.6)
+        axes.view_init(42, -60)
+        axes.set_axis_off()
+        axes.legend(loc="lower right")
+    return figure
+
+
+def periods(manifolds: Manifolds) -> Figure:
+    with styled(5.5, 3.6) as figure:
+        axes = figure.add_subplot(xlabel="energy, J", ylabel="period, s", title="Periods")
+        for manifold in manifolds:
+            energies = _energies(manifold)
+            axes.plot(energies, manifold.period(energies), **_look(manifold))
+        axes.set_ylim(0, 1.1 * max(each.period(0.999 * each.top_energy) for each in manifolds))
+        axes.legend()
+    return figure
+
+
+def multipliers(manifolds: Manifolds) -> Figure:
+    with styled(5.5, 3.6) as figure:
+        axes = figure.add_subplot(xlabel="energy, J", ylabel="log10 |λ|", ylim=(-4, 4))
+        axes.set_title("Characteristic multipliers; two more are always 1")
+        for manifold in manifolds:
+            energies = _energies(manifold)
+            sizes = np.log10(np.abs(manifold.multipliers(energies)))
+            axes.plot(energies, sizes[:, 0], **_look(manifold))
+            axes.plot(energies, sizes[:, 3], color=MODE_COLOURS[manifold.mode])
+        axes.legend()
+    return figure
+
+
+def orbit_in_time(manifolds: Manifolds) -> Figure:
+    with styled(4.5 * len(manifolds), 4.5) as figure:
+        grid = figure.subplots(2, len(manifolds), sharex="col", squeeze=False)
+        for (angles, speeds), manifold in zip(grid.T, manifolds, strict=True):
+            energy, c = _EXAMPLE_SHARE * manifold.pendulum.max_energy, manifold.pendulum.coefficients
+            times, states = np.linspace(0, manifold.period(energy), 400), [manifold.state([energy], 0)]
+            for _ in times[1:]:
+                states.append(flow(c, states[-1], np.zeros((1, 2)), times[1], 10))
+            for joint, name in enumerate(("shoulder", "elbow")):
+                angles.plot(times, np.vstack(states)[:, joint], JOINT_COLOURS[joint], label=name)
+                speeds.plot(times, np.vstack(states)[:, 2 + joint], JOINT_COLOURS[joint])
+            angles.set(title=f"Mode {manifold.mode} at {energy:.3g} J", ylabel="angle, rad")
+            speeds.set(xlabel="time, s", ylabel="speed, rad/s")
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure
+
+
+def cartesian(manifolds: Manifolds) -> Figure:
+    shares = (0.1, 0.35, 0.6, _EXAMPLE_SHARE, 0.99)
+    with styled(11, 2.4 * len(manifolds)) as figure:
+        grid = figure.subplots(len(manifolds), len(shares), squeeze=False)
+        for row, manifold in zip(grid, manifolds, strict=True):
+            lengths = np.array(manifold.pendulum.length)
+            for axes, share in zip(row, shares, strict=True):
+                angles = np.cumsum(_orbit(manifold, share)[:, :2], axis=1)
+                x, y = (np.cumsum(lengths * part, axis=1) for part in (np.sin(angles), -np.cos(angles)))
+                for joint in range(2):
+                    axes.plot(x[:, joint], y[:, joint], JOINT_COLOURS[joint])
+                turning = len(_PHASES) // 2
+                axes.plot([0, *x[turning]], [0, *y[turning]], "o-", color="0.25", markersize=3)
+                view = np.array([-1.08, 1.08]) * lengths.sum()
+                title = f"mode {manifold.mode}, {share * manifold.pendulum.max_energy:.3g} J"
+                axes.set(xlim=view, ylim=view, aspect="equal", title=title)
+                axes.set_axis_off()
+    return figure
+
+
+def projections(manifolds: Manifolds) -> Figure:
+    top = manifolds[0].pendulum.max_energy
+    with styled(14, 2.5 * len(manifolds)) as figure:
+        grid = figure.subplots(len(manifolds), 6, squeeze=False)
+        for row, manifold in zip(grid, manifolds, strict=True):
+            orbits = [_orbit(manifold, share) for share in _SHARES]
+            for axes, (i, j) in zip(row, combinations(range(4), 2), strict=True):
+                for share, orbit in zip(_SHARES, orbits, strict=True):
+                    axes.plot(orbit[:, i], orbit[:, j], color=colormaps["viridis"](share), lw=0.8)
+                axes.set(xlabel=_NAMES[i], ylabel=_NAMES[j])
+            row[0].set_title(f"mode {manifold.mode}")
+            row[1].set(facecolor="#eef8ee", title="the phase's plane")
+        figure.colorbar(ScalarMappable(Normalize(0, top), "viridis"), ax=grid, label="energy, J", pad=0.01)
+    return figure
+
+
+def surfaces(manifolds: Manifolds) -> Figure:
+    with styled(14, 3.3 * len(manifolds)) as figure:
+        for row, manifold in enumerate(manifolds):
+            energies, phases = np.meshgrid(np.linspace(0, 0.995, 40) ** 2 * manifold.top_energy, _PHASES[::6])
+            states = manifold.state(energies, phases)
+            for k, name in enumerate(_NAMES):
+                axes: Any = figure.add_subplot(len(manifolds), 4, 4 * row + k + 1, projection="3d")
+                colour = MODE_COLOURS[manifold.mode]
+                axes.plot_surface(energies, phases, states[..., k], color=colour, rcount=121, lw=0)
+                axes.set(xlabel="energy, J", ylabel="phase, rad", title=f"mode {manifold.mode}: {name}")
+                axes.set_box_aspect(None, zoom=0.85)
+                axes.view_init(28, -150)
+    return figure
+
+
+FIGURES: dict[str, Callable[[Manifolds], Figure]] = {
+    figure.__name__: figure
+    for figure in (generators, torus, periods, orbit_in_time, cartesian, projections, surfaces, multipliers)
+}
