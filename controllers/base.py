@@ -56,16 +56,25 @@ class Controller:
         """
         observations = numbers("observation", observation)
         if observations.shape[-1:] != (6,) or observations.ndim > 2:
-            raise InputError(f"observation must have shape (6,) or (n, 6), got {observations.shape}")
+            raise InputError(
+                f"observation must have shape (6,) or (n, 6), got {observations.shape}"
+            )
         self._batch_shape = observations.shape[:-1]
         observations = np.ascontiguousarray(observations.reshape(-1, 6))
+        if not _on_the_circles(observations):
+            raise InputError(
+                "an observation's first four numbers must be cosines and sines; has a wrapper "
+                "normalised them?"
+            )
         which = self._which_limits(len(observations))
 
         memory = self._recall(observations, state)
         if episode_start is not None:
             starts = np.asarray(episode_start, bool).ravel()
             if len(starts) != len(memory):
-                raise InputError(f"episode_start must have {len(memory)} entries, got {len(starts)}")
+                raise InputError(
+                    f"episode_start must have {len(memory)} entries, got {len(starts)}"
+                )
             memory[starts] = 0
         actions = self._act(observations, which, memory)
 
@@ -138,6 +147,16 @@ class StagedController(Controller):
     def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
         """Like `_act`, but in N·m and not yet clipped."""
         raise NotImplementedError
+
+
+@compiled
+def _on_the_circles(observations: Array) -> bool:
+    """Whether both (cos, sin) pairs have about unit length, as they do even under heavy noise."""
+    worst = 0.0
+    for i in range(len(observations)):
+        for k in (0, 2):
+            worst = max(worst, abs(np.hypot(observations[i, k], observations[i, k + 1]) - 1))
+    return worst < 0.7
 
 
 @compiled

@@ -45,7 +45,10 @@ def catch(designs: Array, observations: Array, memory: Array, torques: Array) ->
     for i in range(len(observations)):
         deviation = error(state_of(observations[i]), GOAL)
         response = times(designs[i], deviation)
-        fall, lean = max(abs(response[2]), abs(response[3])), max(abs(deviation[0]), abs(deviation[1]))
+        fall, lean = (
+            max(abs(response[2]), abs(response[3])),
+            max(abs(deviation[0]), abs(deviation[1])),
+        )
         caught = lean < _NEAR and fall < (_LOST if memory[i, 0] == CATCH else _CAUGHT)
         memory[i, 0] = CATCH if caught else SWING_UP
         if caught:

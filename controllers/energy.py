@@ -26,9 +26,7 @@ _GAINS = Gains(10.0, 0.0, 0.0, 100.0)
 
 
 @compiled
-def _shape(
-    c: Coefficients, gains: Gains, rate: float, limits: Array, observations: Array
-) -> Array:
+def _shape(c: Coefficients, gains: Gains, rate: float, limits: Array, observations: Array) -> Array:
     """τ = k_E·(E_max − E)·q̇, and on the elbow −k_P·sin q2 − k_D·q̇2 to straighten the pendulum."""
     torques = np.empty_like(limits)
     for i in range(len(limits)):

@@ -70,7 +70,9 @@ def shipped_agent(algorithm: str, pendulum: Pendulum, limit: Array) -> Agent:
         if (agent.torque_limit == limit).all():
             return agent
     limits = sorted((agent.torque_limit.tolist() for agent in agents), reverse=True)
-    shipped = f"only for {', '.join(map(limit_text, limits))}" if agents else "none for this pendulum"
+    shipped = (
+        f"only for {', '.join(map(limit_text, limits))}" if agents else "none for this pendulum"
+    )
     raise Unsupported(
         f"no {algorithm} agent ships for {limit_text(limit)} N·m ({shipped}); train one with: "
         f"nnm-gym train {algorithm} {flags(pendulum, limit)} --out DIR"

@@ -152,7 +152,9 @@ class NNMController(StagedController):
             design_hold(self.pendulum, self._feedback_rate(_HOLD_RATE * fast)),
         )
         self._usable = self._limits.copy()
-        self._usable[:, 0] = np.minimum(self._limits[:, 0], _SHOULDER_CAP[mode] * self._limits[:, 1])
+        self._usable[:, 0] = np.minimum(
+            self._limits[:, 0], _SHOULDER_CAP[mode] * self._limits[:, 1]
+        )
         top = self.pendulum.max_energy
         critical = np.array([self.manifold.critical_energy(limit) for limit in self._usable])
         self._targets = top - _TARGET_SHARE * (top - critical)

@@ -34,7 +34,9 @@ class _Recorder(gym.Wrapper[Any, Any, Any, Any]):
         return self.steps[-1][1:]
 
     def episode(self) -> dict[str, Any]:
-        actions, observations, rewards, terminations, truncations, infos = zip(*self.steps, strict=True)
+        actions, observations, rewards, terminations, truncations, infos = zip(
+            *self.steps, strict=True
+        )
         infos = (self.first[1], *infos)
         return {
             "observations": np.array([self.first[0], *observations]),

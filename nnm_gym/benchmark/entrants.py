@@ -73,12 +73,16 @@ class Entrant:
         for state in np.random.default_rng(0).uniform(-3, 3, (_PROBES, 4)):
             observation, _ = env.reset(options={"state": state})
             try:
-                action = np.asarray(policy.predict(observation, None, np.array([True]), True)[0], float)
+                action = np.asarray(
+                    policy.predict(observation, None, np.array([True]), True)[0], float
+                )
             except Exception as error:  # it will be recorded as failed, episode by episode
                 answers.append(type(error).__name__)
                 continue
             if action.shape != (2,):
-                raise InputError(f"agent {self.name!r} gives actions of shape {action.shape}, not (2,)")
+                raise InputError(
+                    f"agent {self.name!r} gives actions of shape {action.shape}, not (2,)"
+                )
             answers.append(str(np.round(action, 5).tolist()))
         return _digest(self.source.encode(), *map(str.encode, answers))
 
@@ -97,7 +101,9 @@ class _Adapter:
             parameters = inspect.Signature().parameters
         takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
         takes_all &= self._call is not policy
-        self._keys = [k for k in ("state", "episode_start", "deterministic") if takes_all or k in parameters]
+        self._keys = [
+            k for k in ("state", "episode_start", "deterministic") if takes_all or k in parameters
+        ]
         if self._keys[:1] == list(parameters)[:1]:
             del self._keys[:1]  # a function that calls its observation "state"
 
@@ -186,7 +192,9 @@ def _recipe(agent: Any) -> tuple[Callable[[Env], Any], str, bool]:
         build = partial(_from_factory, str(agent), str(Path.cwd()))
         return build, _code_digest(inspect.getmodule(_factory(*build.args))), True
     problem = "is of no known kind" if path.exists() else "does not exist"
-    raise InputError(f"agent {agent} {problem}; expected PATH.zip, PATH.npz or package.module:factory")
+    raise InputError(
+        f"agent {agent} {problem}; expected PATH.zip, PATH.npz or package.module:factory"
+    )
 
 
 def _ignoring_env(load: Callable[[Any], Any], stored: Any, env: Env) -> Any:

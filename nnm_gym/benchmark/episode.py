@@ -70,7 +70,9 @@ def run_episode(
         if after_step is not None:
             after_step()
     kept = slice(steps)
-    return Episode(inner.task, states[: steps + 1], torques[kept], info, total, thinking[kept], error)
+    return Episode(
+        inner.task, states[: steps + 1], torques[kept], info, total, thinking[kept], error
+    )
 
 
 def describe(failure: BaseException) -> str:

@@ -53,7 +53,9 @@ class Folder:
         with exclusive(self.path):
             if (self.path / SETTINGS).exists():
                 wanted = self._merged(self.settings(), wanted)
-            elif foreign := [name for name in (EPISODES, *SUMMARIES) if (self.path / name).exists()]:
+            elif foreign := [
+                name for name in (EPISODES, *SUMMARIES) if (self.path / name).exists()
+            ]:
                 raise self._refusal(f"has {foreign[0]} but no {SETTINGS}")
             with atomic(self.path / SETTINGS) as scratch:
                 fields = {"format_version": FORMAT_VERSION} | asdict(wanted)

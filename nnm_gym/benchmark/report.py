@@ -45,7 +45,9 @@ def html_report(results: Results) -> str:
     return (
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>nnm-gym benchmark</title>\n<style>{_CSS}</style>\n" + "\n".join(parts) + "\n</html>\n"
+        f"<title>nnm-gym benchmark</title>\n<style>{_CSS}</style>\n"
+        + "\n".join(parts)
+        + "\n</html>\n"
     )
 
 

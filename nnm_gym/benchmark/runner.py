@@ -64,7 +64,9 @@ def run(
         one_of("setting", key, _ENV_SETTINGS)
     conditions = conditions_of(SUITES[suite], torque_limits, seeds, settings)
     names = [controllers] if isinstance(controllers, str) else controllers
-    entrants = list(map(shipped, dict.fromkeys(SUITES[suite].controllers if names is None else names)))
+    entrants = list(
+        map(shipped, dict.fromkeys(SUITES[suite].controllers if names is None else names))
+    )
     optional = len(entrants) if names is None else 0
     entrants += entrants_of(agents or {})
     if not entrants:
@@ -158,5 +160,7 @@ def _play(job: Job) -> Record:
         end = min(1.3 * outcome["swing_up_time"] + 1, episode.times[-1]) / condition.task.dt
         rows = np.unique(np.linspace(0, end, _TRACE_POINTS).astype(int))
         trace = np.array([episode.times, episode.energies, *episode.states.T[:2]])[:, rows]
-        outcome["trace"] = dict(zip(("time", "energy", "q1", "q2"), trace.round(3).tolist(), strict=True))
+        outcome["trace"] = dict(
+            zip(("time", "energy", "q1", "q2"), trace.round(3).tolist(), strict=True)
+        )
     return outcome

@@ -62,9 +62,13 @@ def show_episode(
     verdict = f"{entrant.name} at {limit_text(task.torque_limit)} N·m: {_outcome(episode)}"
     if csv:
         # The last state has no torque of its own.
-        rows = np.column_stack([episode.times, episode.states, np.vstack([episode.torques, [0, 0]])])
+        rows = np.column_stack(
+            [episode.times, episode.states, np.vstack([episode.torques, [0, 0]])]
+        )
         with atomic(csv) as scratch:
-            np.savetxt(scratch, rows, ["%.3f"] + ["%.17g"] * 6, ",", header=_CSV_HEADER, comments="")
+            np.savetxt(
+                scratch, rows, ["%.3f"] + ["%.17g"] * 6, ",", header=_CSV_HEADER, comments=""
+            )
     if plot:
         motion = episode.times, episode.states, episode.energies, episode.torques
         share = np.array(stabilisers) if stabilisers else None
@@ -78,5 +82,7 @@ def _outcome(episode: Episode) -> str:
         return f"failed {episode.error}"
     if not info["is_success"]:
         return f"no success in {episode.times[-1]:g} s, ending at {info['energy']:.4g} J"
-    settled = f"settled at {info['settle_time']:g} s" if info["settle_time"] < np.inf else "never settled"
+    settled = (
+        f"settled at {info['settle_time']:g} s" if info["settle_time"] < np.inf else "never settled"
+    )
     return f"success, upright from {info['swing_up_time']:g} s, {settled}"

@@ -34,7 +34,15 @@ def overview(results: Results) -> Iterator[Table]:
 
 def details(results: Results) -> Table:
     """Every metric of every undisturbed cell."""
-    header = ["controller", "start", "N·m", "success, %", "swing-up, s", "settle, s", "× best known"]
+    header = [
+        "controller",
+        "start",
+        "N·m",
+        "success, %",
+        "swing-up, s",
+        "settle, s",
+        "× best known",
+    ]
     header += ["work, J", "∫τ², N²m²s", "roughness", "return", "µs an action"]
     rows = [
         [
@@ -66,11 +74,15 @@ def remarks(results: Results) -> list[str]:
         cells = [cell for cell in results.cells if cell.controller == name]
         if name in results.errors:
             count = sum(cell.errors for cell in cells)
-            lines.append(f"{name} failed {count} episodes by an error, as in: {results.errors[name]}")
+            lines.append(
+                f"{name} failed {count} episodes by an error, as in: {results.errors[name]}"
+            )
         if len(agents) > 1 and cells:
             rates = zip(*(cell.success_by_agent for cell in cells), strict=True)
             each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in rates)
-            lines.append(f"{name} pools {len(agents)} agents, whose success over all cells is {each}")
+            lines.append(
+                f"{name} pools {len(agents)} agents, whose success over all cells is {each}"
+            )
     if results.unfinished:
         lines.append(f"{results.unfinished} cells are unfinished, and are shown as {ABSENT}")
     return lines
@@ -98,7 +110,9 @@ def _leaderboard(results: Results, start: str) -> Table:
         weakest = results.weakest_motor(name, start)
         verdict = limit_text(weakest) if weakest else "none" if cells else ABSENT
         rows.append([name, *(_outcome(cells.get(limit)) for limit in limits), verdict])
-    tasks = {c.task.torque_limit: c.task for c in results.settings.conditions if c.task.start == start}
+    tasks = {
+        c.task.torque_limit: c.task for c in results.settings.conditions if c.task.start == start
+    }
     for name in paper.TIMES:
         times = [paper.published_time(name, tasks[limit]) for limit in limits]
         if name in results.settings.rows and any(times):
@@ -121,7 +135,9 @@ def _beside_the_paper(results: Results) -> Table:
             row.append(_outcome(cells.get((name, condition))))
             row += [_published(paper.published_time(name, condition.task))] * (name in paper.TIMES)
     task = conditions[0].task
-    noise = f"with noise of {task.reset_noise_scale:g}" if task.reset_noise_scale else "at exact rest"
+    noise = (
+        f"with noise of {task.reset_noise_scale:g}" if task.reset_noise_scale else "at exact rest"
+    )
     note = (
         f"Settle time in s (successes/episodes) on MuJoCo at {_rate(results)}, from {task.start} "
         f"{noise}, beside t_end in Table II of Sachtler et al."
@@ -145,7 +161,9 @@ def _robustness(results: Results, start: str, limit: tuple[float, float]) -> Tab
         "that it does so undisturbed, and > that it never did."
     )
     header = ["controller", *(f"{name}, {sweep.unit}" for name, sweep in DISTURBANCES.items())]
-    rows = [[name, *(breaks(name, each) for each in DISTURBANCES)] for name in ranking(results, start)]
+    rows = [
+        [name, *(breaks(name, each) for each in DISTURBANCES)] for name in ranking(results, start)
+    ]
     return Table(f"Where each controller breaks, at {limit_text(limit)} N·m", note, header, rows)
 
 

@@ -9,7 +9,9 @@ from typer import Option
 from nnm_gym.checks import InputError
 from nnm_gym.cli import options
 
-EXAMPLE = "nnm-gym benchmark --agent 'runs/*/agent.npz' --name mine --torque-limit 0.5 --out results"
+EXAMPLE = (
+    "nnm-gym benchmark --agent 'runs/*/agent.npz' --name mine --torque-limit 0.5 --out results"
+)
 
 _GENERIC_STEMS = ("agent", "model", "best_model")
 
@@ -77,14 +79,20 @@ def _agents(specs: list[str], names: list[str], statistics: list[Path]) -> dict[
     names = names * len(specs) if len(names) == 1 and specs else names
     for flag, values in (("--name", names), ("--vec-normalize", statistics)):
         if values and len(values) != len(specs):
-            raise InputError(f"got {len(values)} {flag} for {len(specs)} --agent; give one for each")
+            raise InputError(
+                f"got {len(values)} {flag} for {len(specs)} --agent; give one for each"
+            )
     rows: dict[str, list[Any]] = {}
     for i, spec in enumerate(specs):
         row = names[i] if names else _default_name(spec)
         if not names and row in rows:
-            raise InputError(f"two agents would be named {row!r}: give each a --name, or one to share")
+            raise InputError(
+                f"two agents would be named {row!r}: give each a --name, or one to share"
+            )
         files = [spec] if Path(spec).exists() else sorted(glob.glob(spec)) or [spec]  # noqa: PTH207
-        rows.setdefault(row, []).extend((each, statistics[i]) if statistics else each for each in files)
+        rows.setdefault(row, []).extend(
+            (each, statistics[i]) if statistics else each for each in files
+        )
     return rows
 
 

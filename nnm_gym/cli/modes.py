@@ -17,7 +17,9 @@ def modes(
     pendulum: options.PendulumFile = None,
     out: Annotated[
         Path | None,
-        Option(metavar="DIR", help="Write mode1.npz and mode2.npz here; assets has the shipped ones."),
+        Option(
+            metavar="DIR", help="Write mode1.npz and mode2.npz here; assets has the shipped ones."
+        ),
     ] = None,
     plot: Annotated[Path | None, Option(metavar="DIR", help="Draw the analysis here.")] = None,
     torque_limit: Annotated[
@@ -43,7 +45,9 @@ def modes(
         require_writable(folder / "file")
 
     manifolds, refusals = store.rebuild(links.frictionless())
-    print(f"E_max {links.max_energy:.6g} J, peak gravity torque {links.peak_gravity_torque:.4g} N·m")
+    print(
+        f"E_max {links.max_energy:.6g} J, peak gravity torque {links.peak_gravity_torque:.4g} N·m"
+    )
     print(*map(_describe, manifolds), *refusals, sep="\n")
     header, rows = ["N·m"], [[limit_text(limit)] for limit in limits]
     for manifold in manifolds:

@@ -15,7 +15,9 @@ PendulumFile = Annotated[
 ]
 Start = Annotated[str | None, Option(help="hanging, anywhere or upright.")]
 FrameSkip = Annotated[int | None, Option(help="Milliseconds an action: 20 is 50 Hz, 1 is 1 kHz.")]
-TimeLimit = Annotated[float | None, Option(help="Seconds an episode. Default: by the torque limit.")]
+TimeLimit = Annotated[
+    float | None, Option(help="Seconds an episode. Default: by the torque limit.")
+]
 Noise = Annotated[float | None, Option(help="Of the start; 0 is exact rest.")]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
 Workers = Annotated[int | None, Option(min=1, help="Processes. Default: one a core.")]
@@ -48,7 +50,9 @@ def env_settings(*values: Any) -> dict[str, Any]:
     return {name: value for name, value in zip(names, values, strict=True) if value is not None}
 
 
-def print_table(title: str, note: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+def print_table(
+    title: str, note: str, header: Sequence[str], rows: Sequence[Sequence[str]]
+) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table

@@ -45,7 +45,9 @@ def plan(
         print(f"error: {error}", file=sys.stderr)
         raise Exit(1) from None
     if old is not None and old.duration < new.duration:
-        print(f"Found a plan of {new.duration:g} s, and kept the one of {old.duration:g} s in {path}")
+        print(
+            f"Found a plan of {new.duration:g} s, and kept the one of {old.duration:g} s in {path}"
+        )
     else:
         new.save(path)
         print(f"Wrote a plan of {new.duration:g} s to {path}")

@@ -40,7 +40,10 @@ def train(
     recipe = (hyperparameters.STOCK if stock else hyperparameters.TUNED)[algorithm]
     steps, seeds = steps or hyperparameters.default_steps(recipe, task), dict.fromkeys(seed or [0])
     jobs = [
-        (trainer.Run(algorithm, task, each, steps, stock), out / f"seed-{each}" if len(seeds) > 1 else out)
+        (
+            trainer.Run(algorithm, task, each, steps, stock),
+            out / f"seed-{each}" if len(seeds) > 1 else out,
+        )
         for each in seeds
     ]
     try:

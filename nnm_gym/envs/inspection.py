@@ -3,8 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
+from gymnasium import wrappers
+
 from nnm_gym.checks import InputError
 from nnm_gym.envs.task import Task, action_space, observation_space
+
+_TRANSFORMS = (
+    wrappers.TransformAction,
+    wrappers.TransformObservation,
+    wrappers.vector.TransformAction,
+    wrappers.vector.TransformObservation,
+)
 
 
 def tasks_of(env: Any) -> Sequence[Task]:
@@ -22,6 +31,7 @@ def tasks_of(env: Any) -> Sequence[Task]:
     if len({(task.pendulum, task.frame_skip) for task in tasks}) > 1:
         raise InputError("the sub-envs must share one pendulum and one frame_skip")
     _require_plain_interface(env)
+    _require_plain_wrappers(env)
     return tasks
 
 
@@ -33,3 +43,17 @@ def _require_plain_interface(env: Any) -> None:
                 f"a wrapper changed the {name} space to {space}; the controllers need the env's "
                 f"own {name}s"
             )
+
+
+def _require_plain_wrappers(env: Any) -> None:
+    """Refuse the wrappers that change what passes through them, yet may keep the spaces."""
+    layers = [env]
+    for layer in layers:
+        inside = vars(layer)
+        if isinstance(layer, _TRANSFORMS) or inside.get("norm_obs"):
+            raise InputError(
+                f"{type(layer).__name__} changes the env's observations or actions, and the "
+                "controllers need them as they are"
+            )
+        layers += [inside[key] for key in ("env", "venv") if key in inside]
+        layers += inside.get("envs", [])[:1]

@@ -11,11 +11,11 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym.checks import Array, InputError, numbers, one_of, whole
-from nnm_gym.parallel import usable_cores
 from nnm_gym.envs import task
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.envs.rendering import RENDER_MODES, Frame, Renderer
 from nnm_gym.envs.task import MAX_VALUE, judge
+from nnm_gym.parallel import usable_cores
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
@@ -104,7 +104,9 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
         self._limits = np.array([each.torque_limit for each in self.tasks])
         self._max_steps = np.array([each.max_steps for each in self.tasks])
         if max_episode_steps is not None:
-            self._max_steps = self._max_steps.clip(max=whole("max_episode_steps", max_episode_steps))
+            self._max_steps = self._max_steps.clip(
+                max=whole("max_episode_steps", max_episode_steps)
+            )
 
         one_of("backend", backend, BACKENDS)
         threads = usable_cores() if num_threads is None else whole("num_threads", num_threads)

@@ -34,9 +34,7 @@ class _Row(NamedTuple):
     quarter: Array  # scaled states, at twice the finest spacing that is ever kept
 
 
-def compute(
-    mode: int, pendulum: Pendulum, progress: Report = silent
-) -> Eigenmanifold:
+def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenmanifold:
     """The eigenmanifold of a pendulum without its friction. `progress` hears from 0 to 1."""
     shooting = Shooting(pendulum)
     rows = []

@@ -14,7 +14,7 @@ from nnm_gym.modes.shooting import STEPS, amplitude, sample
 from nnm_gym.physics.dynamics import gravity_torque, mass_entries, potential_energy, trig_of
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
-from nnm_gym.physics.pendulum import Pendulum, as_torque_limit
+from nnm_gym.physics.pendulum import as_torque_limit
 
 # A file holds each orbit's shooting nodes only; the states between them are integrated on loading.
 _FORMAT = Format("eigenmanifold", 1, ("levels", "nodes", "periods", "stability"))
@@ -108,7 +108,10 @@ class Eigenmanifold:
         for level, quarter in zip(self.chart.levels, self.chart.table, strict=True):
             _, q2, v1, v2 = quarter.T * amplitude(level)
             m11, m12, m22 = mass_entries(self.pendulum.coefficients, np.cos(q2))
-            speeds, momenta = np.array([v1, v2]), np.array([m11 * v1 + m12 * v2, m12 * v1 + m22 * v2])
+            speeds, momenta = (
+                np.array([v1, v2]),
+                np.array([m11 * v1 + m12 * v2, m12 * v1 + m22 * v2]),
+            )
             loads = (np.abs(momenta) / limit[:, None]).max(axis=0)
             gain = (speeds * momenta).sum(axis=0)[loads > 0] @ (1 / loads[loads > 0])
             loss = (lossy.damping @ speeds**2 + lossy.friction @ np.abs(speeds)).sum()

@@ -24,7 +24,9 @@ def read_numbers(path: Path) -> dict[str, float | list[float]]:
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise InputError(f"{f'line {mark.line + 1}: ' if mark else ''}not YAML: {problem}") from None
+        raise InputError(
+            f"{f'line {mark.line + 1}: ' if mark else ''}not YAML: {problem}"
+        ) from None
     if not isinstance(root, yaml.MappingNode):
         raise InputError('expected lines of the form "key: value"')
 
@@ -36,7 +38,9 @@ def read_numbers(path: Path) -> dict[str, float | list[float]]:
             raise InputError(f"line {line}: a key must be a plain name")
         key = key.strip()
         if key.lower() in seen:
-            raise InputError(f"line {line}: repeated key {key!r}, first on line {seen[key.lower()]}")
+            raise InputError(
+                f"line {line}: repeated key {key!r}, first on line {seen[key.lower()]}"
+            )
         seen[key.lower()] = line
         where = f"line {line}: {key}"
         if not isinstance(node, yaml.SequenceNode):

@@ -20,7 +20,9 @@ _MAX_TURN = 0.125  # rad a step (125 rad/s); up to here the polynomials are exac
 
 # The work area is one flat array with a row of LANES numbers for each quantity. Fixed offsets let
 # the compiler prove that the rows do not overlap.
-_STATE, _TRIG, _SLOPE, _TOTAL, _TORQUE, _TURNED, _END = (LANES * n for n in (0, 4, 8, 12, 16, 18, 19))
+_STATE, _TRIG, _SLOPE, _TOTAL, _TORQUE, _TURNED, _END = (
+    LANES * n for n in (0, 4, 8, 12, 16, 18, 19)
+)
 
 
 def _turn(cos: float, sin: float, angle: float) -> tuple[float, float]:

@@ -7,7 +7,6 @@ import numpy as np
 from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
-from nnm_gym.physics.pendulum import Pendulum
 
 
 class LinearModes(NamedTuple):

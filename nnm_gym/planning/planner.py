@@ -50,29 +50,29 @@ def find_plan(
     hold = frame_skip * (2 if ideal > 0.7 * frame_skip else 1)  # of each torque in the search
 
     searches = range(_SEARCHES_PER_TRY * tries)
-    guesses, outcomes = {}, {}
+    found: dict[int, Found] = {}
+    outcomes: dict[int, Guess | str] = {}
     with open_pool(workers) as pool:
-        for i, guess in pool.run(partial(_search, links, limit, hold, seed), searches):
-            guesses[i] = guess
-            report(0.3 * len(guesses) / len(searches))
-        best = sorted(searches, key=lambda i: (guesses[i].cost, i))[:tries]
+        search = partial(_search, links, limit, hold, seed)
+        for done, (i, result) in enumerate(pool.run(search, searches), 1):
+            found |= {i: result} if result else {}
+            report(0.5 * done / len(searches))
+        best = sorted(found, key=lambda i: (found[i].cost, i))[:tries]
         polish = partial(_polish, links, limit, hold, frame_skip)
-        for (i, _), outcome in pool.run(polish, [(i, guesses[i]) for i in best]):
+        for (i, _), outcome in pool.run(polish, [(i, found[i]) for i in best]):
             outcomes[i] = outcome
-            report(0.3 + 0.7 * len(outcomes) / tries)
+            report(0.5 + 0.5 * len(outcomes) / len(best))
 
     motions = [each for i in best if isinstance(each := outcomes[i], Guess)]
     if not motions:
-        raise NoPlan(
-            f"no try converged ({', '.join(str(outcomes[i]) for i in best)}), so nothing was saved; "
-            "use another seed, or more tries"
-        )
+        reasons = ", ".join(str(outcomes[i]) for i in best) or "no search reached upright"
+        raise NoPlan(f"no plan converged ({reasons}), and none was saved: try another --seed")
     shortest = min(motions, key=lambda motion: len(motion.torques))
     settings = {"seed": seed, "tries": tries, "spare": _SPARE, "beam_width": _BEAM_WIDTH}
     return Plan(links, limit, frame_skip, *shortest, settings)
 
 
-def _search(pendulum: Pendulum, limit: Array, hold: int, seed: int, number: int) -> Found:
+def _search(pendulum: Pendulum, limit: Array, hold: int, seed: int, number: int) -> Found | None:
     random = np.random.default_rng([seed, number])
     return Search(pendulum, (1 - _SPARE) * limit, hold, _BEAM_WIDTH, random).run()
 

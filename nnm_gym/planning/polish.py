@@ -26,11 +26,21 @@ def resample(pendulum: Pendulum, guess: Guess, duration: float, count: int) -> G
     old = len(guess.torques)
     places = np.arange(count + 1) * old / count
     impulses = np.vstack([np.zeros(2), np.cumsum(guess.torques, axis=0)])
-    torques = np.diff([np.interp(places, np.arange(old + 1), x) for x in impulses.T]).T * count / old
+    torques = (
+        np.diff([np.interp(places, np.arange(old + 1), x) for x in impulses.T]).T * count / old
+    )
     states, c = [], pendulum.coefficients
     for place in places[:-1]:
         k, time = int(place), place % 1 * duration / old
-        states.append(flow(c, guess.states[k : k + 1], guess.torques[k : k + 1], time, int(time / TIMESTEP + 0.5) or 1)[0])
+        states.append(
+            flow(
+                c,
+                guess.states[k : k + 1],
+                guess.torques[k : k + 1],
+                time,
+                int(time / TIMESTEP + 0.5) or 1,
+            )[0]
+        )
     return Guess(np.vstack([states, guess.states[-1]]), torques)
 
 
@@ -59,7 +69,9 @@ def _solve(
     h = stretch * interval / steps
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # about np.sin on arrays of symbols
-        end = casadi.vertcat(*rk4(pendulum.coefficients, (q1, q2, v1, v2), torque1, torque2, h, steps))
+        end = casadi.vertcat(
+            *rk4(pendulum.coefficients, (q1, q2, v1, v2), torque1, torque2, h, steps)
+        )
     step = casadi.Function("step", [z], [casadi.vertcat(end / scale[:4], stretch)], {"cse": True})
 
     start = np.column_stack([guess.states, np.vstack([guess.torques, [0, 0]]), np.ones(n + 1)])

@@ -70,7 +70,9 @@ def _draw(axes: Axes, names: Sequence[str], name: str, curve: Curve, **style: An
     (line,) = axes.plot(curve.x, curve.y, color=colour, alpha=0.9, **style)
     if len(curve.low):
         known = np.isfinite(curve.high)
-        axes.vlines(*(np.array(x)[known] for x in (curve.x, curve.low, curve.high)), colors=[colour])
+        axes.vlines(
+            *(np.array(x)[known] for x in (curve.x, curve.low, curve.high)), colors=[colour]
+        )
     return line
 
 

@@ -43,10 +43,14 @@ def plot_episode(
             if stabiliser is not None:
                 torque.step(times[:-1], stabiliser[:, joint], colour, where="post", lw=0.9)
         if stabiliser is not None:
-            torque.set_title("pale: the whole torque; solid: the stabiliser's share", loc="left", size=8)
+            torque.set_title(
+                "pale: the whole torque; solid: the stabiliser's share", loc="left", size=8
+            )
         energy.plot(times, energies, "k")
         energy.axhline(max_energy, color="grey", linestyle="--", lw=0.8)
-        phase.plot(times, np.where(np.abs(np.diff(phases, prepend=0)) > np.pi, np.nan, phases), "k", lw=0.8)
+        phase.plot(
+            times, np.where(np.abs(np.diff(phases, prepend=0)) > np.pi, np.nan, phases), "k", lw=0.8
+        )
 
         labels = ("angle, rad", "speed, rad/s", "torque, N·m", "energy, J", "phase, rad")
         for pane, label in zip(panes, labels, strict=True):
@@ -56,11 +60,15 @@ def plot_episode(
         phase.set_xlabel("time, s")
         figure.align_ylabels(panes)
         entries = dict(zip(*angle.get_legend_handles_labels()[::-1], strict=True))
-        angle.legend(entries.values(), entries.keys(), ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+        angle.legend(
+            entries.values(), entries.keys(), ncols=4, loc="lower left", bbox_to_anchor=(0, 1)
+        )
 
         polar = figure.add_subplot(grid[:, 1], projection="polar")
         polar.plot(np.unwrap(phases), energies, "k", lw=0.7)
-        polar.plot(np.linspace(0, 2 * np.pi, 200), np.full(200, max_energy), "--", color="grey", lw=0.8)
+        polar.plot(
+            np.linspace(0, 2 * np.pi, 200), np.full(200, max_energy), "--", color="grey", lw=0.8
+        )
         polar.set_title("energy in J over the phase atan2(q̇1, q1)")
     return figure
 

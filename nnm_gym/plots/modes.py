@@ -42,7 +42,9 @@ def generators(manifolds: Manifolds) -> Figure:
         axes = figure.add_subplot(xlabel=_NAMES[0], ylabel=_NAMES[1], aspect="equal")
         axes.set_title("Generators, some orbits, and the potential's contours")
         axes.grid(False)
-        reach = max(np.pi, *(np.abs(each.generator(_energies(each))).max() for each in manifolds)) + 0.4
+        reach = (
+            max(np.pi, *(np.abs(each.generator(_energies(each))).max() for each in manifolds)) + 0.4
+        )
         q1, q2 = np.meshgrid(np.linspace(-3.6, 3.6, 150), np.linspace(-reach, reach, 250))
         potential = potential_energy(manifolds[0].pendulum.coefficients, trig_of(q1, q2))
         axes.contour(q1, q2, potential, 10, colors="0.8", linewidths=0.6, linestyles="dashed")
@@ -66,7 +68,9 @@ def torus(manifolds: Manifolds) -> Figure:
     with styled(6.5, 4.5) as figure:
         axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
         axes.set_title("Generators on the torus: from hanging (white) to upright (purple)")
-        axes.plot_wireframe(*on_torus(*np.meshgrid(_PHASES[::15], _PHASES[::30])), color="0.85", lw=0.5)
+        axes.plot_wireframe(
+            *on_torus(*np.meshgrid(_PHASES[::15], _PHASES[::30])), color="0.85", lw=0.5
+        )
         for manifold in manifolds:
             generator = manifold.generator(_energies(manifold))
             axes.plot(*on_torus(*generator.T), lw=2, **_look(manifold))
@@ -108,8 +112,14 @@ def orbit_in_time(manifolds: Manifolds) -> Figure:
     with styled(4.5 * len(manifolds), 4.5) as figure:
         grid = figure.subplots(2, len(manifolds), sharex="col", squeeze=False)
         for (angles, speeds), manifold in zip(grid.T, manifolds, strict=True):
-            energy, c = _EXAMPLE_SHARE * manifold.pendulum.max_energy, manifold.pendulum.coefficients
-            times, states = np.linspace(0, manifold.period(energy), 400), [manifold.state([energy], 0)]
+            energy, c = (
+                _EXAMPLE_SHARE * manifold.pendulum.max_energy,
+                manifold.pendulum.coefficients,
+            )
+            times, states = (
+                np.linspace(0, manifold.period(energy), 400),
+                [manifold.state([energy], 0)],
+            )
             for _ in times[1:]:
                 states.append(flow(c, states[-1], np.zeros((1, 2)), times[1], 10))
             for joint, name in enumerate(("shoulder", "elbow")):
@@ -129,7 +139,9 @@ def cartesian(manifolds: Manifolds) -> Figure:
             lengths = np.array(manifold.pendulum.length)
             for axes, share in zip(row, shares, strict=True):
                 angles = np.cumsum(_orbit(manifold, share)[:, :2], axis=1)
-                x, y = (np.cumsum(lengths * part, axis=1) for part in (np.sin(angles), -np.cos(angles)))
+                x, y = (
+                    np.cumsum(lengths * part, axis=1) for part in (np.sin(angles), -np.cos(angles))
+                )
                 for joint in range(2):
                     axes.plot(x[:, joint], y[:, joint], JOINT_COLOURS[joint])
                 turning = len(_PHASES) // 2
@@ -153,20 +165,26 @@ def projections(manifolds: Manifolds) -> Figure:
                 axes.set(xlabel=_NAMES[i], ylabel=_NAMES[j])
             row[0].set_title(f"mode {manifold.mode}")
             row[1].set(facecolor="#eef8ee", title="the phase's plane")
-        figure.colorbar(ScalarMappable(Normalize(0, top), "viridis"), ax=grid, label="energy, J", pad=0.01)
+        figure.colorbar(
+            ScalarMappable(Normalize(0, top), "viridis"), ax=grid, label="energy, J", pad=0.01
+        )
     return figure
 
 
 def surfaces(manifolds: Manifolds) -> Figure:
     with styled(14, 3.3 * len(manifolds)) as figure:
         for row, manifold in enumerate(manifolds):
-            energies, phases = np.meshgrid(np.linspace(0, 0.995, 40) ** 2 * manifold.top_energy, _PHASES[::6])
+            energies, phases = np.meshgrid(
+                np.linspace(0, 0.995, 40) ** 2 * manifold.top_energy, _PHASES[::6]
+            )
             states = manifold.state(energies, phases)
             for k, name in enumerate(_NAMES):
                 axes: Any = figure.add_subplot(len(manifolds), 4, 4 * row + k + 1, projection="3d")
                 colour = MODE_COLOURS[manifold.mode]
                 axes.plot_surface(energies, phases, states[..., k], color=colour, rcount=121, lw=0)
-                axes.set(xlabel="energy, J", ylabel="phase, rad", title=f"mode {manifold.mode}: {name}")
+                axes.set(
+                    xlabel="energy, J", ylabel="phase, rad", title=f"mode {manifold.mode}: {name}"
+                )
                 axes.set_box_aspect(None, zoom=0.85)
                 axes.view_init(28, -150)
     return figure
@@ -174,5 +192,14 @@ def surfaces(manifolds: Manifolds) -> Figure:
 
 FIGURES: dict[str, Callable[[Manifolds], Figure]] = {
     figure.__name__: figure
-    for figure in (generators, torus, periods, orbit_in_time, cartesian, projections, surfaces, multipliers)
+    for figure in (
+        generators,
+        torus,
+        periods,
+        orbit_in_time,
+        cartesian,
+        projections,
+        surfaces,
+        multipliers,
+    )
 }

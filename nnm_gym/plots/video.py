@@ -31,6 +31,8 @@ def video_writer(path: Path, size: int, fps: float) -> Iterator[Callable[[Any], 
     """A function that takes square RGB frames. The file appears when the block ends well."""
     with atomic(path) as scratch:
         options = _FORMATS[path.suffix.lower()]
-        with closing(imageio_ffmpeg.write_frames(scratch, (size, size), fps=fps, **options)) as pipe:
+        with closing(
+            imageio_ffmpeg.write_frames(scratch, (size, size), fps=fps, **options)
+        ) as pipe:
             pipe.send(None)
             yield pipe.send

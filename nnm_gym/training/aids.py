@@ -71,7 +71,9 @@ class MixedStarts(_Aid):
         falls, drift = [np.tile(GOAL, (n, 1))], self._random.uniform(-1, 1, (n, 2))
         for _ in range(_FALL_STAGES):
             drift = 0.9 * drift + self._random.normal(0, 0.35, (n, 2))
-            falls.append(flow(c, falls[-1], drift.clip(-1, 1) * self._task.torque_limit, stage, steps))
+            falls.append(
+                flow(c, falls[-1], drift.clip(-1, 1) * self._task.torque_limit, stage, steps)
+            )
         return np.concatenate(falls[1:])[:_POOL] * (1, 1, -1, -1)
 
     def _swings(self) -> Array:

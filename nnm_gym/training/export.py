@@ -21,7 +21,9 @@ def export(model: Any, task: Task, provenance: Mapping[str, Any]) -> Agent:
         body, head, output = policy.actor.latent_pi, policy.actor.mu, "tanh"
     else:
         body, head, output = policy.mlp_extractor.policy_net, policy.action_net, "clip"
-    layers = [each for part in (body, head) for each in part.modules() if isinstance(each, nn.Linear)]
+    layers = [
+        each for part in (body, head) for each in part.modules() if isinstance(each, nn.Linear)
+    ]
     parameters = []
     for layer in layers:
         bias = np.zeros(layer.out_features) if layer.bias is None else layer.bias.detach().numpy()

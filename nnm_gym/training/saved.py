@@ -84,7 +84,9 @@ def _open(model: bytes) -> tuple[Any, Any]:
     try:
         data, parameters, _ = load_from_zip_file(io.BytesIO(model), True, _NOT_NEEDED, "cpu")
     except Exception as error:  # unpickling can raise anything
-        raise InputError(f"the zip is no readable Stable-Baselines3 model ({type(error).__name__})") from error
+        raise InputError(
+            f"the zip is no readable Stable-Baselines3 model ({type(error).__name__})"
+        ) from error
     if not data or "policy" not in parameters:
         raise InputError("the zip holds no Stable-Baselines3 model")
     return data, parameters

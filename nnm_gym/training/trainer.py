@@ -50,7 +50,9 @@ def train(run: Run, folder: Path, report: Report = silent) -> Evaluation:
         _claim(run, folder)
         recipe = (STOCK if run.stock else TUNED)[run.algorithm]
         if (folder / "checkpoint.zip").exists():
-            model = _load(recipe.algorithm, folder / "checkpoint.zip", training_env(recipe, run.task))
+            model = _load(
+                recipe.algorithm, folder / "checkpoint.zip", training_env(recipe, run.task)
+            )
             if (folder / "replay.pkl").exists():
                 model.load_replay_buffer(folder / "replay.pkl")
         else:
@@ -130,12 +132,17 @@ class _Keeper(BaseCallback):
         model, run = self.model, self._run
         scores = evaluate(export(model, run.task, {}), run.task)
         self._count_time()
-        model.evaluations.append({"steps": model.num_timesteps, "seconds": round(model.seconds, 1)} | scores)
+        model.evaluations.append(
+            {"steps": model.num_timesteps, "seconds": round(model.seconds, 1)} | scores
+        )
         for key, value in scores.items():
             if value is not None:
                 self.logger.record(f"eval/{key}", value)
         self.logger.dump(model.num_timesteps)
-        if max(model.evaluations, key=lambda each: (each["success"], each["return"])) is model.evaluations[-1]:
+        if (
+            max(model.evaluations, key=lambda each: (each["success"], each["return"]))
+            is model.evaluations[-1]
+        ):
             with atomic(self._folder / "model.zip") as scratch:
                 model.save(scratch)
             _export(model, run).save(self._folder / "agent.npz")

@@ -66,7 +66,11 @@ class SB3VecEnv(VecEnv):
             for i, end, start in zip(ended, _rows(final, dones), _rows(info, dones), strict=True):
                 end["terminal_observation"] = last[i].copy()
                 end["TimeLimit.truncated"] = not terminated[i]
-                end["episode"] = {"r": self._returns.item(i), "l": self._lengths.item(i), "t": clock}
+                end["episode"] = {
+                    "r": self._returns.item(i),
+                    "l": self._lengths.item(i),
+                    "t": clock,
+                }
                 infos[i], self.reset_infos[i] = end, start
             self._returns[dones], self._lengths[dones] = 0, 0
         return observations, rewards.astype(np.float32), dones, infos

@@ -1,0 +1,187 @@
+import csv
+import json
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from nnm_gym import assets, benchmark
+from nnm_gym.benchmark.conditions import DISTURBANCES
+
+SMALL = {"torque_limits": [0.5], "seeds": 2, "time_limit": 1, "workers": 1, "controllers": []}
+LONG = "benchmark -c nnm-mode2,random --torque-limit 0.5 --seeds 20 --time-limit 10"
+
+
+def episodes(folder):
+    lines = Path(folder, "episodes.jsonl").read_text().splitlines()
+    return sorted(json.dumps(json.loads(line) | {"action_us": 0}) for line in lines)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def lines_in(folder):
+    path = Path(folder, "episodes.jsonl")
+    return path.read_bytes().count(b"\n") if path.exists() else 0
+
+
+def start(*arguments):
+    return subprocess.Popen([sys.executable, "-m", *arguments], stderr=subprocess.DEVNULL)
+
+
+def test_the_same_episodes_alone_in_parallel_after_a_kill_and_on_dask(cli):
+    cli(LONG, "--workers", 1, "--out", "alone")
+    expected = episodes("alone")
+    assert len(expected) == 40
+
+    killed = start("nnm_gym", *LONG.split(), "--workers", "1", "--out", "killed")
+    wait_for(lambda: lines_in("killed") >= 5)
+    killed.kill()
+    assert killed.wait() == -signal.SIGKILL
+    finished = Path("killed/episodes.jsonl").read_bytes()
+    Path("killed/episodes.jsonl").write_bytes(finished + b'{"format_version": 1, "contr')
+    cli(LONG, "--workers", 2, "--out", "killed")
+    assert Path("killed/episodes.jsonl").read_bytes().startswith(finished)
+    assert episodes("killed") == expected
+
+    local = (
+        "--host 127.0.0.1 --dashboard-address 127.0.0.1:0 --no-dashboard --scheduler-file s.json"
+    )
+    cluster = [start("distributed.cli.dask_scheduler", "--port", "0", *local.split())]
+    try:
+        wait_for(lambda: Path("s.json").exists() and Path("s.json").read_text().endswith("}"))
+        address = json.loads(Path("s.json").read_text())["address"]
+        for _ in range(2):
+            cluster.append(
+                start("distributed.cli.dask_worker", "--nthreads=1", "--no-nanny", *local.split())
+            )
+        cluster.append(start("nnm_gym", *LONG.split(), "--scheduler", address, "--out", "dask"))
+        wait_for(lambda: lines_in("dask") >= 8)
+        cluster[1].kill()
+        assert cluster[-1].wait(200) == 0
+        cli("train ppo --steps 1000 --seed 0 --seed 1 --out sweep --scheduler", address)
+    finally:
+        for process in cluster:
+            process.kill()
+    assert episodes("dask") == expected
+    assert len(list(Path("sweep").glob("seed-*/agent.npz"))) == 2
+
+
+def test_a_folder_takes_new_rows_but_no_other_settings_or_agents():
+    benchmark.run(agents={"mine": lambda x: [1, 1]}, out="out", **SMALL)
+    before = {path: path.read_bytes() for path in Path("out").glob("*.*")}
+    with pytest.raises(ValueError, match="another agent named 'mine'"):
+        benchmark.run(agents={"mine": lambda x: [1, 0]}, out="out", **SMALL)
+    with pytest.raises(ValueError, match=r"other settings \(frame_skip 20, not 10\)"):
+        benchmark.run(out="out", frame_skip=10, **SMALL | {"controllers": ["zero"]})
+    assert before == {path: path.read_bytes() for path in before}
+    results = benchmark.run(out="out", **SMALL | {"controllers": ["zero"]})
+    assert [cell.controller for cell in results.cells] == ["mine", "zero"]
+
+    Path("foreign").mkdir()
+    Path("foreign/report.html").write_text("someone's work")
+    with pytest.raises(ValueError, match="has report.html but no settings.json"):
+        benchmark.run(out="foreign", **SMALL | {"controllers": ["zero"]})
+
+
+def test_a_damaged_line_is_named():
+    benchmark.run(out="out", **SMALL | {"controllers": ["zero"]})
+    path = Path("out/episodes.jsonl")
+    path.write_text(path.read_text().replace('"seed": 1', '"seed": ?'))
+    with pytest.raises(ValueError, match="line 2 of .* is damaged"):
+        benchmark.Results("out")
+
+
+def test_agents_that_fail_are_recorded_and_the_rest_go_on():
+    class Stateful:
+        calls = 0
+
+        def predict(self, observation):
+            self.calls += 1
+            assert self.calls <= 50, "two episodes shared one copy"
+            return np.ones(2)
+
+    agents = {
+        "raises": lambda x: 1 / 0,
+        "nan": lambda x: np.full(2, np.nan),
+        "seeds": [lambda x: x[4:], lambda x: -x[4:]],
+        "copied": Stateful(),
+    }
+    results = benchmark.run(agents=agents, **SMALL)
+    assert results.errors.keys() == {"raises", "nan"}
+    assert "ZeroDivisionError" in results.errors["raises"]
+    assert "action must be finite" in results.errors["nan"]
+    counts = [(cell.episodes, cell.errors, cell.successes) for cell in results.cells]
+    assert counts == [(2, 2, 0), (2, 2, 0), (4, 0, 0), (2, 0, 0)]
+
+
+def test_wrong_spaces_are_refused_before_the_run():
+    class Other:
+        action_space = gym.spaces.Box(-2, 2, (2,))
+        predict = staticmethod(lambda x: x[:2])
+
+    for agent, cause in ((Other(), "action space is"), (lambda x: x[:3], r"shape \(3,\)")):
+        with pytest.raises(ValueError, match=f"agent 'mine'.*{cause}"):
+            benchmark.run(agents={"mine": agent}, out="out", **SMALL)
+    assert not Path("out").exists()
+
+
+def test_files_and_factories_from_the_command_line(cli):
+    Path("my_agents.py").write_text(
+        "from nnm_gym import controllers\ndef make(env): return controllers.make('min-time', env)"
+    )
+    agents = ["--agent", "my_agents:make", "--agent", assets.FOLDER / "ppo-0.*.npz"]
+    flags = "--torque-limit 0.5 --seeds 2 --time-limit 7 --name planned --name learned --out out"
+    assert "learned pools 4 agents" in cli(f"benchmark -c min-time {flags}", *agents).out
+    shipped, planned, _ = benchmark.Results("out").cells
+    assert planned.settle_time == shipped.settle_time
+    assert (shipped.successes, shipped.best_known_multiple) == (2, pytest.approx(1, abs=0.05))
+
+
+def test_a_name_stays_text_in_every_format():
+    name = "<b>=1+1,a_b&c"
+    benchmark.run(agents={name: lambda x: x[4:], "=$x$|": lambda x: x[4:]}, out="out", **SMALL)
+    read = {path.suffix: path.read_text(encoding="utf-8") for path in Path("out").glob("*.*")}
+    assert [row[0] for row in csv.reader(read[".csv"].splitlines())][1:] == [name, "'=$x$|"]
+    assert "<b>" not in read[".html"]
+    assert "&lt;b&gt;=1+1,a_b&amp;c" in read[".html"]
+    assert not re.search(r'(src|href)="(?!data:)', read[".html"])
+    assert r"| \<b\>=1+1,a\_b\&c |" in read[".md"]
+    assert r"| =\$x\$\| |" in read[".md"]
+    assert r"\textless{}b\textgreater{}=1+1,a\_b\&c &" in read[".tex"]
+    assert read[".tex"].isascii()
+
+
+def test_the_weakest_motor_and_the_paper_beside_it(cli):
+    results = benchmark.run(
+        controllers=["nnm-mode2", "sac"],
+        torque_limits=[0.5, 0.3, 0.2],
+        seeds=1,
+        time_limit=14,
+        workers=1,
+    )
+    assert results.weakest_motor("nnm-mode2") == (0.3, 0.3)
+    assert "sac is n/a where it cannot run" in str(results)
+    printed = cli("benchmark --suite paper -c nnm-mode2 --torque-limit 0.5 --workers 1").out
+    assert re.search(r"0\.5 +[67]\.\d\d \(1/1\) +8\.67", printed)
+
+
+def test_the_robustness_suite_finds_where_a_controller_breaks():
+    options = {"controllers": ["nnm-mode2"], "seeds": 1, "time_limit": 12, "workers": 1}
+    results = benchmark.run("robustness", out="out", **options)
+    for name in DISTURBANCES:
+        cells = results.select("nnm-mode2", "hanging", name)
+        assert cells[0].successes == 1
+        assert len({cell.costs["work"] for cell in cells}) == 5
+    assert results.select("nnm-mode2", "hanging", "dry friction")[-1].successes == 0
+    assert "Where each controller breaks" in Path("out/report.html").read_text(encoding="utf-8")

@@ -1,0 +1,34 @@
+import os
+from types import SimpleNamespace
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from nnm_gym.cli import main  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def own_folders(tmp_path, monkeypatch):
+    """Each test works in its own folder, and never touches the user's cache or datasets."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NNM_GYM_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "datasets"))
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command line, checks its exit code, and gives what it printed."""
+
+    def run(line, *more, code=0):
+        got = main([*line.split(), *map(str, more)])
+        out, err = capsys.readouterr()
+        assert got == code, out + err
+        return SimpleNamespace(out=out, err=err)
+
+    return run

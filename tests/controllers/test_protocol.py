@@ -1,0 +1,145 @@
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import make, make_vec
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecNormalize
+
+from nnm_gym import ENV_ID, Pendulum, assets, controllers
+
+every = pytest.mark.parametrize("name", sorted(set(controllers.names()) - {"random"}))
+
+
+def actions_of(env, policy, keep_state, steps=400):
+    observation, state, actions = env.reset(seed=1)[0], None, []
+    for _ in range(steps):
+        action, state = policy.predict(observation, state if keep_state else None)
+        observation = env.step(action)[0]
+        actions.append(action)
+    return np.array(actions)
+
+
+@every
+def test_a_reused_controller_acts_as_a_fresh_one_with_or_without_its_state(name):
+    env = make()
+    policy = controllers.make(name, env)
+    expected = actions_of(env, policy, True)
+    assert all(action in env.action_space for action in expected)
+    for keep_state, steps in [(True, 3), (False, 100), (False, 400), (False, 50), (True, 400)]:
+        assert (actions_of(env, policy, keep_state, steps) == expected[:steps]).all()
+    assert (actions_of(env, pickle.loads(pickle.dumps(policy)), False) == expected).all()
+
+
+@pytest.mark.parametrize("name", ["nnm-mode1", "nnm-lp", "energy", "min-time", "ppo-lqr"])
+def test_a_batch_acts_as_its_sub_envs_would(name):
+    limits, batch = [0.5, 0.2, 0.5], make_vec(3, torque_limit=[0.5, 0.2, 0.5])
+    policy, state = controllers.make(name, batch), None
+    singles = [controllers.make(name, make(torque_limit=limit)) for limit in limits]
+    observations, states = batch.reset(seed=0)[0], [None] * 3
+    for step in range(60):
+        starts = np.array([step == 30, False, False])
+        actions, state = policy.predict(observations, state, starts)
+        for i, single in enumerate(singles):
+            fresh = controllers.make(name, make()) if starts[i] else single
+            action, states[i] = fresh.predict(observations[i], None if starts[i] else states[i])
+            assert action == pytest.approx(actions[i], abs=1e-6)
+        observations = batch.step(actions)[0]
+
+
+@pytest.mark.parametrize("n_envs", [1, 3])
+def test_evaluate_policy_runs_the_controller(n_envs):
+    env, successes = make_vec_env(ENV_ID, n_envs, seed=0, env_kwargs={"time_limit": 11}), []
+
+    def note(local, _):
+        successes.extend([local["info"]["is_success"]] * int(local["done"]))
+
+    evaluate_policy(controllers.make("nnm-mode2", env), env, 4, callback=note)
+    assert successes == [True] * 4
+
+
+def test_any_kind_of_env_is_read():
+    for env in (
+        gym.wrappers.RecordEpisodeStatistics(make(frame_skip=5)),
+        gym.make_vec(ENV_ID, 2, "sync", frame_skip=5),
+        gym.make_vec(ENV_ID, 2, "async", frame_skip=5),
+        gym.wrappers.vector.RecordEpisodeStatistics(make_vec(2, frame_skip=5)),
+        VecNormalize(make_vec_env(ENV_ID, 2, env_kwargs={"frame_skip": 5}), norm_obs=False),
+    ):
+        assert controllers.make("zero", env).dt == 0.005
+        env.close()
+
+
+@pytest.mark.parametrize(
+    ("env", "cause"),
+    [
+        (lambda: gym.make("Pendulum-v1"), "must be a WeakDoublePendulum"),
+        (lambda: gym.wrappers.NormalizeObservation(make()), "observation"),
+        (lambda: gym.wrappers.vector.NormalizeObservation(make_vec(2)), "observation"),
+        (lambda: gym.wrappers.RescaleAction(make(), np.float32(0), np.float32(1)), "action"),
+        (lambda: VecNormalize(make_vec_env(ENV_ID)), "VecNormalize"),
+        (lambda: gym.wrappers.TransformAction(make(), np.negative, None), "TransformAction"),
+    ],
+)
+def test_an_env_with_a_changed_interface_is_refused(env, cause):
+    with pytest.raises(ValueError, match=cause):
+        controllers.make("nnm-mode2", env())
+
+
+def test_random_is_seeded_and_uniform():
+    first, second = (controllers.make("random", make(), seed=4) for _ in range(2))
+    observations = np.tile([1.0, 0, 1, 0, 0, 0], (2000, 1))
+    actions = first.predict(observations)[0]
+    assert (actions == second.predict(observations)[0]).all()
+    assert actions.std() == pytest.approx(3**-0.5, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "options", "cause"),
+    [
+        ("nnm", {}, {}, "unknown controller 'nnm'; choose from nnm-mode1"),
+        ("nnm-mode1", {}, {"kp": 1}, "unknown nnm-mode1 option 'kp'"),
+        ("nnm-mode1", {"torque_limit": (0, 1)}, {}, "shoulder joint is passive"),
+        ("min-time", {"torque_limit": (1, 0)}, {}, "elbow joint is passive"),
+        ("nnm-mode1", {}, {"manifold": assets.FOLDER / "mode2.npz"}, "is of mode 2"),
+        (
+            "nnm-mode2",
+            {"pendulum": Pendulum(gravity=5)},
+            {"manifold": assets.FOLDER / "mode2.npz"},
+            "another pendulum",
+        ),
+        ("min-time", {"torque_limit": 0.01}, {}, "nnm-gym plan --torque-limit 0.01"),
+        (
+            "min-time",
+            {"torque_limit": 0.2},
+            {"plan": assets.FOLDER / "plan-0.5.npz"},
+            "needs 0.5 N·m",
+        ),
+        (
+            "ppo",
+            {"torque_limit": 0.4},
+            {},
+            r"only for 0.5, 0.3.*nnm-gym train ppo --torque-limit 0.4",
+        ),
+        ("ppo", {}, {"agent": assets.FOLDER / "mode1.npz"}, "kind 'eigenmanifold'"),
+    ],
+)
+def test_bad_requests_are_named(name, settings, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        controllers.make(name, make(**settings), **options)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ([np.zeros(4)], "shape"),
+        ([np.full(6, np.nan)], "finite"),
+        ([np.array([3.0, 2, 1, 0, 0, 0])], "cosines and sines"),
+        ([np.array([1.0, 0, 1, 0, 0, 0]), (np.zeros((2, 1)),)], "state must be"),
+    ],
+)
+def test_bad_arguments_of_predict_are_named(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        controllers.make("nnm-mode2", make()).predict(*arguments)

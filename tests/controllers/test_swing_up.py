@@ -1,0 +1,113 @@
+from itertools import groupby
+
+import numpy as np
+import pytest
+from helpers import make, make_vec, play
+
+from nnm_gym import Pendulum, controllers
+from nnm_gym.benchmark import paper
+
+MIN_TIME_TARGETS = (3.6, 5.4, 7.2, 13.5, 26, 70)
+
+
+def batch(name, n, backend="numba", **settings):
+    env = make_vec(n, backend, **settings)
+    return play(env, controllers.make(name, env))
+
+
+@pytest.mark.parametrize("name", paper.TIMES)
+def test_the_papers_table_from_exact_rest(name):
+    times = batch(name, 6, torque_limit=paper.LIMITS, reset_noise_scale=0, time_limit=285)
+    assert times["is_success"].all()
+    allowed = [280 if time == 265.91 else time for time in paper.TIMES[name]]
+    assert (times["settle_time"] <= allowed).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"), [("nnm-mode1", 15.07), ("nnm-mode2", 8.67), ("min-time", 3.6)]
+)
+@pytest.mark.parametrize("frame_skip", [1, 7])
+def test_other_rates_on_mujoco(name, limit, frame_skip):
+    env = make(frame_skip=frame_skip, time_limit=limit + 2.5)
+    info = play(env, controllers.make(name, env))
+    assert info["is_success"]
+    assert info["settle_time"] <= limit
+
+
+@pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "nnm-lp"])
+def test_one_rule_serves_other_limits_and_unequal_pairs(name):
+    limits = [(2, 2), (0.9, 0.9), (0.13, 0.13), (0.5, 0.3), (0.15, 1), (1.5, 0.1)] * 4
+    assert batch(name, len(limits), torque_limit=limits, time_limit=60)["is_success"].all()
+
+
+@pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "nnm-lp", "min-time"])
+def test_from_anywhere(name):
+    assert batch(name, 20, start="anywhere")["is_success"].sum() >= 19
+
+
+def test_min_time_meets_its_targets():
+    info = batch("min-time", 30, torque_limit=np.tile(paper.LIMITS, 5), time_limit=75)
+    assert info["is_success"].all()
+    assert (info["settle_time"].reshape(5, 6) <= MIN_TIME_TARGETS).all()
+
+
+def test_min_time_uses_the_best_plan_that_fits_and_says_so():
+    with pytest.warns(UserWarning, match=r"plan for 0.3 N·m.*nnm-gym plan --torque-limit 0.4:0.35"):
+        info = batch("min-time", 3, torque_limit=(0.4, 0.35), time_limit=9)
+    assert (info["settle_time"] < 5.4).all()
+
+
+@pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "min-time"])
+def test_knocked_off_the_top_it_comes_back(name):
+    env = make(start="upright", time_limit=40)
+    policy, stages = controllers.make(name, env), []
+    observation, state = env.reset(seed=0)[0], None
+    for step in range(2000):
+        if step == 100:
+            env.unwrapped.state += (0, 0, 1, -4)
+        action, state = policy.predict(observation, state)
+        observation, _, _, _, info = env.step(action)
+        stages.append(policy.stage)
+    visited = [stage for stage, _ in groupby(stages)]
+    assert (visited[:2], visited[-1]) == (["Hold", "Bootstrap"], "Hold")
+    assert info["is_success"]
+    assert info["swing_up_time"] > 5
+
+
+@pytest.mark.parametrize("name", ["nnm-mode2", "nnm-lp"])
+def test_the_stages_and_the_parts_of_the_torque_can_be_read(name):
+    env = make(reset_noise_scale=0)
+    policy, stages = controllers.make(name, env), []
+    observation, _ = env.reset()
+    for _ in range(450):
+        action, _ = policy.predict(observation)
+        stages.append(policy.stage)
+        if policy.stage == "SwingUp":
+            assert sum(policy.torque_parts.values()) == pytest.approx(0.5 * action, abs=1e-6)
+        observation = env.step(action)[0]
+    assert [stage for stage, _ in groupby(stages)] == ["Start", "SwingUp", "Hold"]
+
+
+def test_friction_beyond_the_motors_is_announced():
+    with pytest.warns(UserWarning, match="friction takes more than motors of 0.5 N·m"):
+        controllers.make("nnm-mode2", make(pendulum=Pendulum(damping=(0.1, 0.1))))
+
+
+@pytest.mark.parametrize("name", ["ppo", "sac", "ppo-lqr", "sac-lqr"])
+def test_shipped_agents_swing_up_on_mujoco(name):
+    info = batch(name, 10, "mujoco", time_limit=15)
+    assert info["is_success"].sum() >= 9
+
+
+def test_energy_shaping_gets_the_energy_and_sometimes_the_top():
+    info = batch("energy", 20, reset_noise_scale=0.01)
+    assert info["energy"] == pytest.approx([Pendulum().max_energy] * 20, abs=0.3)
+    assert info["is_success"].sum() >= 5
+
+
+@pytest.mark.parametrize("limit", [(0.5, 0), (0, 0.5)])
+def test_the_catch_balances_with_one_motor(limit):
+    info = batch(
+        "energy", 5, torque_limit=limit, start="upright", reset_noise_scale=0.002, time_limit=5
+    )
+    assert info["is_success"].all()

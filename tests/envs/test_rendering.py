@@ -1,0 +1,83 @@
+import copy
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import make, make_vec, python
+
+from nnm_gym import Pendulum
+
+ENV = "import gymnasium as gym, nnm_gym\nenv = gym.make(nnm_gym.ENV_ID, render_mode={!r})\n"
+
+
+def frame(env, state=(1, 1, 0, 0), action=(0, 0)):
+    env.reset(options={"state": state})
+    env.step(action)
+    return env.render()
+
+
+def red(picture):
+    return np.sum((picture[..., 0] > 200) & (picture[..., 1] < 120))
+
+
+def test_the_picture_shows_torques_the_goal_and_the_proportions():
+    with make(render_mode="rgb_array") as env:
+        plain = frame(env)
+        assert (plain.shape, plain.dtype) == ((480, 480, 3), np.uint8)
+        assert red(plain) == 0 < red(frame(env, action=(0.3, 0))) < red(frame(env, action=(1, 1)))
+        assert frame(env, (3.05, 0, 0, 0))[60, 240, 1] > plain[60, 240, 1] + 50
+    with make(render_mode="rgb_array", pendulum=Pendulum(length=(0.8, 0.2))) as env:
+        assert (frame(env) != plain).any(axis=2).sum() > 1000
+
+
+def test_closing_or_copying_one_env_leaves_the_others_frames():
+    first, second = make(render_mode="rgb_array"), make(render_mode="rgb_array")
+    expected = frame(first)
+    assert (frame(second) == expected).all()
+    third = copy.deepcopy(first)
+    first.close()
+    assert (second.render() == expected).all()
+    assert (third.render() == expected).all()
+
+
+def test_a_vector_env_draws_each_sub_env():
+    env = make_vec(2, render_mode="rgb_array")
+    frames = frame(env, [[1, 1, 0, 0], [2, 0, 0, 0]], np.zeros((2, 2)))
+    assert (frames[0] == frame(make(render_mode="rgb_array"))).all()
+    assert (frames[0] != frames[1]).any()
+
+
+def test_record_video_single_and_vector():
+    single = gym.wrappers.RecordVideo(make(render_mode="rgb_array"), "single")
+    vector = gym.wrappers.vector.RecordVideo(make_vec(2, render_mode="rgb_array"), "vector")
+    for env, folder in ((single, "single"), (vector, "vector")):
+        env.reset(seed=0)
+        for _ in range(4):
+            env.step(np.ones(env.action_space.shape))
+        env.close()
+        assert next(Path(folder).glob("*.mp4")).stat().st_size > 2000
+
+
+def test_headless_rendering_needs_no_setting():
+    script = ENV.format("rgb_array") + "env.reset()\nprint(env.render().std() > 5)"
+    assert python("-c", script, DISPLAY=None, MUJOCO_GL=None, PYOPENGL_PLATFORM=None) == "True\n"
+
+
+def test_without_opengl_stepping_works_and_drawing_says_what_to_do():
+    script = ENV.format("rgb_array") + (
+        "env.reset(); env.step([0, 0])\ntry: env.render()\n"
+        "except gym.error.DependencyNotInstalled as error: print(error)"
+    )
+    assert "apt install libegl1" in python("-c", script, MUJOCO_GL="disable")
+
+
+@pytest.mark.skipif(not shutil.which("xvfb-run"), reason="needs a virtual screen")
+def test_the_window_opens_on_a_virtual_screen():
+    script = ENV.format("human") + (
+        "env.reset(); env.step([1, 1])\n"
+        "canvas = env.unwrapped._renderer._canvas\n"
+        "canvas.draw(env.unwrapped.state, (0, 0), 0); print(canvas.pixels().std() > 5); env.close()"
+    )
+    assert python("-c", script, prefix=["xvfb-run", "-a"], PYOPENGL_PLATFORM=None) == "True\n"

@@ -1,0 +1,63 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from hypothesis import strategies as st
+
+from nnm_gym import ENV_ID, Pendulum
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+
+
+def make(**settings):
+    return gym.make(ENV_ID, **settings)
+
+
+def make_vec(num_envs, backend="numba", **settings):
+    return gym.make_vec(ENV_ID, num_envs, backend=backend, **settings)
+
+
+def play(env, policy, seed=0, options=None):
+    """One episode on a single or a vector env; gives the last info."""
+    observation, info = env.reset(seed=seed, options=options)
+    state, truncated = None, False
+    while not np.all(truncated):
+        action, state = policy.predict(observation, state)
+        observation, _, _, truncated, info = env.step(action)
+    return info
+
+
+def python(*arguments, prefix=(), **variables):
+    """A fresh interpreter's output. A variable given as None is unset."""
+    env = {key: value for key, value in (os.environ | variables).items() if value is not None}
+    command = [*prefix, sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def rods(m1, m2, l1, l2):
+    return Pendulum((m1, m2), (l1, l2), (l1 / 2, l2 / 2), (m1 * l1**2 / 12, m2 * l2**2 / 12))
+
+
+def pairs(low, high):
+    return st.tuples(st.floats(low, high), st.floats(low, high))
+
+
+pendulums = st.builds(
+    Pendulum,
+    mass=pairs(0.3, 3),
+    length=pairs(0.3, 1),
+    com=pairs(0.2, 0.6),
+    inertia=pairs(0.005, 0.1),
+    damping=pairs(0, 0.05),
+    gravity=st.floats(1, 15),
+)
+
+
+def states(speed):
+    return st.tuples(pairs(-7, 7), pairs(-speed, speed)).map(np.ravel)

@@ -1,0 +1,62 @@
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import make_vec, play, python, rods
+
+from nnm_gym import Pendulum, controllers, modes
+from nnm_gym.cache import cache_folder
+from nnm_gym.modes.continuation import compute
+from nnm_gym.modes.shooting import Shooting
+
+
+def test_the_shooting_jacobian_matches_finite_differences():
+    shooting = Shooting(Pendulum())
+    orbit = shooting.linear_guess(2, -2.0)
+    nudges = 1e-6 * np.eye(len(orbit))
+    slopes = [shooting.linearise(orbit + d)[0] - shooting.linearise(orbit - d)[0] for d in nudges]
+    np.testing.assert_allclose(shooting.linearise(orbit)[1], np.transpose(slopes) / 2e-6, atol=1e-6)
+
+
+def test_the_command_rebuilds_the_shipped_assets_and_draws_them(cli):
+    printed = cli("modes --out built --plot figures")
+    assert "Computing mode 2: 100%" in printed.err
+    assert "176.04" in printed.out
+    assert len(list(Path("figures").glob("*.png"))) == 8
+    levels = np.linspace(0, 12.985, 50)
+    for mode in (1, 2):
+        built = modes.Eigenmanifold.load(f"built/mode{mode}.npz")
+        np.testing.assert_allclose(
+            built.state(levels, 1), modes.load(mode).state(levels, 1), atol=1e-5
+        )
+
+
+def test_a_fold_is_named_and_the_other_mode_swings_up():
+    pendulum = rods(2, 0.3, 0.5, 0.5)
+    with pytest.raises(
+        modes.UnusableMode, match=r"mode 1 .* folds back in energy at .* J.*mode 2 works"
+    ):
+        modes.load(1, pendulum)
+    env = make_vec(5, pendulum=pendulum, torque_limit=0.05 * pendulum.peak_gravity_torque)
+    assert play(env, controllers.make("nnm-mode2", env))["is_success"].all()
+
+
+def test_a_phase_that_turns_back_is_refused():
+    with pytest.raises(modes.UnusableMode, match=r"not monotonic at .* \((8|9|10)\.\d% of the top"):
+        compute(2, rods(1, 1, 0.7, 0.3))
+
+
+def test_processes_share_one_computation_through_the_cache():
+    script = (
+        "import sys, nnm_gym; sys.stderr = sys.stdout\n"
+        "print(nnm_gym.modes.load(2, nnm_gym.Pendulum(gravity=9.81 * 4)).period(4.0))"
+    )
+    with ThreadPoolExecutor() as pool:
+        outputs = list(pool.map(lambda _: python("-c", script), range(2)))
+    assert sorted("Computing" in output for output in outputs) == [False, True]
+    for output in outputs:
+        assert float(output.split()[-1]) == pytest.approx(modes.load(2).period(1.0) / 2)
+
+    (cache_folder(Pendulum(gravity=9.81 * 4)) / "mode2.npz").write_bytes(b"damaged")
+    assert "computing it again" in python("-c", script)

@@ -1,0 +1,103 @@
+import importlib.util
+import os
+import shutil
+from pathlib import Path
+
+import imageio.v3 as imageio
+import imageio_ffmpeg
+import minari
+import numpy as np
+import pytest
+from helpers import ROOT, python
+
+COMMANDS = ("benchmark", "run", "modes", "plan", "train", "collect")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_help_has_an_example(cli, command):
+    assert f"Example: nnm-gym {command}" in cli(f"{command} --help").out
+    assert command in cli("").out
+
+
+def test_run_writes_a_plot_a_video_and_a_trajectory(cli):
+    printed = cli(
+        "run nnm-mode2 --torque-limit 2 --time-limit 6 --plot a/run.png --video run.mp4 --csv run.csv"
+    )
+    assert "nnm-mode2 at 2 N·m: success" in printed.out
+    assert imageio.imread("a/run.png").std() > 10
+    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == 150
+    header, *rows = Path("run.csv").read_text().splitlines()
+    assert header == "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"
+    table = np.loadtxt(rows, delimiter=",")
+    assert (table[-1, 0], np.abs(table[:, 5:]).max()) == (6, 2)
+    assert np.cos(table[-1, 1]) == pytest.approx(-1)
+
+
+def test_a_collected_dataset_replays_in_its_recovered_env(cli):
+    command = "collect min-time --episodes 2 --time-limit 1 --action-noise 0.1 --dataset a/b-v0"
+    cli(command)
+    dataset = minari.load_dataset("a/b-v0")
+    env, episode = dataset.recover_environment(), dataset[1]
+    replayed = [env.reset(seed=10_001)[0], *(env.step(action)[0] for action in episode.actions)]
+    assert (dataset.total_episodes, dataset.total_steps) == (2, 100)
+    assert (episode.observations == replayed).all()
+    assert "exists already" in cli(command, code=2).err
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("swing", "No such command"),
+        ("run nnm", "unknown controller 'nnm'"),
+        ("run zero --torque-limit -1", "must not be negative"),
+        ("run zero --torque-limit nan", "must be finite"),
+        ("run zero --torque-limit 0,5", "a number such as 0.2"),
+        ("run nnm-mode1 --torque-limit 0.5:0", "elbow joint is passive"),
+        ("run zero --plot run.doc", "unknown picture format"),
+        ("run zero --video .", "unknown video format"),
+        ("run zero --csv .", "is a folder"),
+        ("run zero --seed x", "--seed"),
+        ("run nothing.npz", "no agent file"),
+        ("run no.module:make", "cannot be imported"),
+        ("benchmark --suite all", "unknown suite"),
+        ("benchmark --torque-limit 0", "zero on both"),
+        ("benchmark -c sac --torque-limit 0.4", "nnm-gym train sac --torque-limit 0.4"),
+        ("benchmark -c none", "nothing to benchmark"),
+        ("benchmark --name a", "1 --name for 0 --agent"),
+        ("modes --pendulum none.yml", "none.yml: cannot be read"),
+        ("plan --torque-limit 0:1", "needs both motors"),
+        ("train dqn --out x", "unknown algorithm"),
+        ("collect zero --dataset no!", "NAME-vN"),
+    ],
+)
+def test_bad_input_gets_one_line_and_exit_code_2(cli, line, cause):
+    (message,) = cli(line, code=2).err.splitlines()
+    assert cause in message
+    assert not list(Path().glob("*.*"))
+
+
+@pytest.mark.parametrize(
+    ("line", "extra"),
+    [
+        ("plan --torque-limit 1", "plan"),
+        ("train ppo --out x", "rl"),
+        ("collect zero --dataset a-v0", "data"),
+        ("benchmark -c zero --scheduler tcp://127.0.0.1:1", "cluster"),
+    ],
+)
+def test_a_missing_extra_is_named(cli, monkeypatch, line, extra):
+    real, absent = (
+        importlib.util.find_spec,
+        ("casadi", "stable_baselines3", "minari", "distributed"),
+    )
+    monkeypatch.setattr(importlib.util, "find_spec", lambda x: None if x in absent else real(x))
+    assert f'pip install ".[{extra}]"' in cli(line, code=2).err
+
+
+def test_compiled_code_runs_where_no_cache_can_be_written():
+    shutil.copytree(ROOT / "nnm_gym", "nnm_gym", ignore=shutil.ignore_patterns("__pycache__"))
+    Path("nnm_gym/physics/__pycache__").touch()  # a file in the way stops even root
+    script = "import nnm_gym; print(nnm_gym.__file__, nnm_gym.modes.load(1).period(1.0))"
+    where, period = python("-c", script, HOME=os.devnull, XDG_CACHE_HOME=os.devnull).split()
+    assert Path(where).is_relative_to(Path.cwd())
+    assert float(period) == pytest.approx(1.6948787)
