@@ -39,6 +39,8 @@ class Controller:
         self._limits, self._which = np.unique(limits, axis=0, return_inverse=True)
         self._c = self.pendulum.coefficients
         self._rates = linear_modes(self.pendulum).frequencies
+        # 1/s, of the hold and the bootstrap: the fast mode's, unless the steps are too long for it.
+        self._feedback_rate = min(self._rates[1], _FASTEST_FEEDBACK / self.dt)
         self._kept: tuple[Array, Array, Array] | None = None
         self._batch_shape: tuple[int, ...] = ()
 
@@ -111,10 +113,6 @@ class Controller:
         before, torques, memory = self._kept
         follows = _follows(self._c, self.dt, self._rates[0], before, torques, observations)
         return memory * follows[:, None]
-
-    def _feedback_rate(self, wanted: float) -> float:
-        """`wanted`, in 1/s, or the fastest rate that feedback held for `dt` can bear."""
-        return min(wanted, _FASTEST_FEEDBACK / self.dt)
 
     def _require_both_motors(self, name: str) -> None:
         for joint, limits in zip(("shoulder", "elbow"), self._limits.T, strict=True):

@@ -22,7 +22,8 @@ class Gains(NamedTuple):
     most: float  # the energy term's ceiling, which lets the elbow's terms act during the climb
 
 
-_GAINS = Gains(10.0, 0.0, 0.0, 100.0)
+# From a cross-entropy search on the mean success at 0.5, 0.3, 0.2 and 0.1 N·m.
+_GAINS = Gains(energy=3.0, elbow_spring=11.0, elbow_damper=3.3, most=5.0)
 
 
 @compiled

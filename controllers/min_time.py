@@ -98,9 +98,8 @@ class MinTimeController(StagedController):
         self._plans = Reference(*map(np.concatenate, zip(*references.values(), strict=True)))
         edges = np.cumsum([0, *(len(each.states) for each in references.values())])
         self._spans = np.array([edges[list(references).index(each) :][:2] for each in plans])
-        slow, fast = self._rates
-        rate = self._feedback_rate(fast)
-        self._design = Design(rate, slow, design_hold(self.pendulum, rate))
+        rate = self._feedback_rate
+        self._design = Design(rate, self._rates[0], design_hold(self.pendulum, rate))
 
     def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
         spans, limits = self._spans[which], self._limits[which]

@@ -15,6 +15,7 @@ from nnm_gym.controllers.hold import Hold, can_hold, design_hold, hold_torque
 from nnm_gym.controllers.laws import (
     energy_of,
     error,
+    forecast,
     put,
     saturate,
     size_of,
@@ -25,17 +26,19 @@ from nnm_gym.controllers.laws import (
 from nnm_gym.files import PathLike, require_same_pendulum
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.chart import Chart, state_on_ray
-from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients
 
 BOOTSTRAP, START, SWING_UP, HOLD = range(4)
 
-_STABILISER_RATE = 1.16  # √k_p over the fast mode's frequency: k_p = 130 s⁻² for the paper's
-_HOLD_RATE = 1.0  # likewise
+_STABILISER_RATE = 1.25  # √k_p over the fast mode's frequency: k_p = 151 s⁻² for the paper's
+_LEAD_STEPS = 4  # RK4 steps over half a control step
 _START_GAIN = 0.01  # the paper's β
-_TANH_WIDTH = 0.1  # rad; times the weaker limit, the energy error at which pumping eases off
+# rad; times the weaker limit, the energy error at which pumping eases off. With long steps it is
+# what the fast mode turns in half of one, or a single step would overshoot.
+_TANH_WIDTH = 0.1
 _TARGET_SHARE = 0.1  # E_des lies this far along the way from E_max down to E_crit
 # By mode, the most shoulder torque that the climb uses, over the elbow's limit. More would push the
 # pendulum off the mode harder than the elbow can steer it back.
@@ -50,16 +53,30 @@ _OFF_MODE = 0.05  # of E_max: a deviation at which the attempt has failed
 class Design(NamedTuple):
     """The gains, which are the same at every torque limit."""
 
-    rate: float  # √k_p, 1/s
+    k_p: float  # 1/s²
+    k_d: float  # 1/s
+    lead: float  # s: a torque is held for a step, so it is computed for the middle of that step
+    brake_rate: float  # 1/s, of the bootstrap
     slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
     shape: Array  # the mode's linear shape
     tanh_width: float  # rad
     hold: Hold
 
 
-def stabiliser_torque(mass: Array, deviation: Array, rate: float) -> Array:
-    """τ_M = M·(−k_p·Δq − k_d·Δq̇), with k_p = rate² and k_d = 2·√k_p."""
-    return times(mass, -(rate**2) * deviation[:2] - 2 * rate * deviation[2:])
+def sampled_gains(rate: float, dt: float) -> tuple[float, float]:
+    """k_p and k_d that damp critically at `rate` when held for `dt` and led by half of that.
+
+    As dt shrinks they become the paper's k_p = rate² and k_d = 2·√k_p.
+    """
+    pole = np.exp(-rate * dt)
+    return ((1 - pole) / dt) ** 2, (1 - pole**2) / dt
+
+
+def stabiliser_torque(mass: Array, deviation: Array, k_p: float, k_d: float) -> Array:
+    """τ_M = M·(−k_p·Δq − k_d·Δq̇)."""
+    acceleration1 = -k_p * deviation[0] - k_d * deviation[2]
+    acceleration2 = -k_p * deviation[1] - k_d * deviation[3]
+    return times(mass, np.array((acceleration1, acceleration2)))
 
 
 def energy_torque(momentum: Array, lack: float, stabiliser: Array, limit: Array) -> Array:
@@ -97,18 +114,19 @@ def _control(
             put(torques[i], hold_torque(c, design.hold, x, limit))
             continue
 
-        mass, energy, top = mass_matrix(c, x[1]), energy_of(c, x), chart.max_energy
-        deviation = error(x, state_on_ray(chart, energy, x[0], x[2]))
+        ahead = forecast(c, x, np.zeros(2), design.lead, _LEAD_STEPS)
+        mass, energy, top = mass_matrix(c, ahead[1]), energy_of(c, x), chart.max_energy
+        deviation = error(ahead, state_on_ray(chart, energy, wrap(ahead[0]), ahead[2]))
         off_mode, weaker = size_of(mass, deviation, design.slow_rate), min(limit[0], limit[1])
         memory[i, 0] = stage = next_stage(stage, energy / top, off_mode / top, weaker / top)
         if stage == BOOTSTRAP:
-            put(torques[i], bootstrap_torque(c, x, design.rate))
+            put(torques[i], bootstrap_torque(c, x, design.brake_rate))
         elif stage == START:
             put(torques[i], _START_GAIN * times(mass, design.shape))
         else:
-            wanted = stabiliser_torque(mass, deviation, design.rate)
+            wanted = stabiliser_torque(mass, deviation, design.k_p, design.k_d)
             lack = (targets[i] - energy) / (design.tanh_width * weaker)
-            pumping = energy_torque(times(mass, x[2:]), lack, wanted, limit)
+            pumping = energy_torque(times(mass, ahead[2:]), lack, wanted, limit)
             put(stabilisers[i], saturate(mass, wanted, limit))
             put(torques[i], stabilisers[i] + pumping)
     return torques, stabilisers
@@ -143,13 +161,15 @@ class NNMController(StagedController):
         self.manifold = self._checked_manifold(mode, manifold)
 
         slow, fast = self._rates
-        rate = self._feedback_rate(_STABILISER_RATE * fast)
+        rate = _STABILISER_RATE * fast if k_p is None else positive("k_p", k_p) ** 0.5
         self._design = Design(
-            rate if k_p is None else positive("k_p", k_p) ** 0.5,
-            slow,
-            linear_modes(self.pendulum).shapes[mode - 1].copy(),
-            _TANH_WIDTH,
-            design_hold(self.pendulum, self._feedback_rate(_HOLD_RATE * fast)),
+            *sampled_gains(rate, self.dt),
+            lead=self.dt / 2,
+            brake_rate=self._feedback_rate,
+            slow_rate=slow,
+            shape=linear_modes(self.pendulum).shapes[mode - 1].copy(),
+            tanh_width=max(_TANH_WIDTH, fast * self.dt / 2),
+            hold=design_hold(self.pendulum, self._feedback_rate),
         )
         self._usable = self._limits.copy()
         self._usable[:, 0] = np.minimum(

@@ -33,17 +33,25 @@ _LOOKS = 3  # forecasts that the distance is averaged over
 _STEPS_PER_LOOK = 3
 _PROBE = 0.01  # of the limit: the torque by which the constraint's slope is measured
 
+# Energies, in radians of the weaker motor's full torque.
+_TAPER = 5.0  # the constraint tightens over this much below the target
+_FIRST = 2.0  # below this the swing is too small to outweigh the sway: the paper's law pumps
+_LAST = 1.0  # and within this of the target, it lands the energy
+
 
 class Tube(NamedTuple):
-    """The constraint. Energies are in radians of the weaker motor's full torque."""
+    """The constraint: the distance must head for a tube about the mode, or pay for slack."""
 
     horizon: float  # s over which the distance looks ahead
     spring: float  # 1/s, weighs angles against speeds in the distance
     pull: float  # 1/s at which the distance must return to the tube
     radius: float  # √J for each N·m of the weaker limit
-    taper: float  # the tube narrows to nothing over this much energy below the target
-    bottom: float  # below this energy the paper's allocation steers and pumps
-    top: float  # and within this of the target too
+    price: float  # J; slack costs this times the distance over the weaker limit
+
+
+# By mode, in units of the fast mode's frequency and the elbow's gravity torque. Mode 2 does best
+# with a soft pull onto the mode. The same stalls mode 1, which gets a hard wall around it.
+_TUBES = {1: Tube(1.5, 3.2, 0.3, 1.3, np.inf), 2: Tube(2.5, 1.4, 2.0, 0.0, 0.7)}
 
 
 def distance(c: Coefficients, chart: Chart, tube: Tube, x: Array) -> float:
@@ -59,17 +67,17 @@ def distance(c: Coefficients, chart: Chart, tube: Tube, x: Array) -> float:
     return np.sqrt(total / _LOOKS)
 
 
-def most_power(speed: Array, slope: Array, room: float, limit: Array) -> Array:
-    """The τ within the limit that maximises speedᵀ·τ subject to slopeᵀ·τ ≤ room.
+def most_power(speed: Array, slope: Array, room: float, price: float, limit: Array) -> Array:
+    """The τ within the limit that maximises speedᵀ·τ − price·δ, with slopeᵀ·τ ≤ room + δ, δ ≥ 0.
 
     This is a fractional knapsack: from full power, give up first the joint that buys the most room
-    for the power it costs. If nothing is feasible, the result comes as near as it can.
+    for the power it costs, unless slack is cheaper. At an infinite price the constraint is hard.
     """
     torque = np.sign(speed) * limit
     first = 0 if abs(speed[0] * slope[1]) < abs(speed[1] * slope[0]) else 1
     for joint in (first, 1 - first):
         excess = dot(slope, torque) - room
-        if excess > 0 and slope[joint] != 0:
+        if excess > 0 and abs(speed[joint]) < price * abs(slope[joint]):
             torque[joint] = clip(torque[joint] - excess / slope[joint], limit[joint])
     return torque
 
@@ -92,7 +100,7 @@ def _reallocate(
         x, limit = state_of(observations[i]), limits[i]
         energy, weaker = energy_of(c, x), min(limit[0], limit[1])
         lack = (targets[i] - energy) / weaker
-        if memory[i, 0] != SWING_UP or lack < tube.top or energy < tube.bottom * weaker:
+        if memory[i, 0] != SWING_UP or lack < _LAST or energy < _FIRST * weaker:
             continue
 
         now = distance(c, chart, tube, x)
@@ -103,11 +111,12 @@ def _reallocate(
             probe[joint] = _PROBE * limit[joint]
             probed = distance(c, chart, tube, forecast(c, x, probe, dt, 2))
             slope[joint] = (probed - coasting) / probe[joint]
-        radius = tube.radius * weaker * min(lack / tube.taper, 1.0)
-        room = now - coasting + tube.pull * dt * (radius - now)
+        scale = weaker * min(lack / _TAPER, 1.0)
+        room = now - coasting + tube.pull * dt * (tube.radius * scale - now)
+        price = tube.price * coasting / scale / dt
 
         # Power is counted along the mode: along the true q̇ it would pump the deviation too.
-        torque = most_power(state_on_ray(chart, energy, x[0], x[2])[2:], slope, room, limit)
+        torque = most_power(state_on_ray(chart, energy, x[0], x[2])[2:], slope, room, price, limit)
         momentum = times(mass_matrix(c, x[1]), x[2:])
         pumping = dot(x[2:], torque) / max(dot(x[2:], momentum), 1e-300)
         put(torques[i], torque)
@@ -129,9 +138,14 @@ class NNMLPController(NNMController):
         k_p: float | None = None,
     ) -> None:
         super().__init__(env, mode, manifold=manifold, k_p=k_p)
-        fast = self._rates[1]
-        compliance = 1 / np.sqrt(self._c.weight2)
-        self._tube = Tube(1.5 / fast, 3.2 * fast, 0.3 * fast, 1.3 * compliance, 5.0, 2.0, 2.0)
+        tube, fast, weight = _TUBES[mode], self._rates[1], self._c.weight2
+        self._tube = Tube(
+            tube.horizon / fast,
+            tube.spring * fast,
+            tube.pull * fast,
+            tube.radius / np.sqrt(weight),
+            tube.price * weight,
+        )
 
     def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
         super()._torques(observations, which, memory)

@@ -16,9 +16,11 @@ from nnm_gym.progress import Report, silent
 
 LOWEST_LEVEL = -20.0  # 2e-9 of E_max: below it the orbits are the linear mode's, to 1e-8
 HIGHEST_LEVEL = 18.0  # 1.5e-8 of E_max under the top: 2e-7 J for the paper's pendulum
+_USEFUL_LEVEL = 8.0  # 3e-4 of E_max under the top: enough for motors of about 4% of the weight
 
 _LONGEST_ARC, _SHORTEST_ARC = 0.5, 1e-4  # steps along the family
 _MAX_BEND = 0.1  # rad between successive tangents; a longer step could land on another branch
+_OVERSHOOT = 0.05  # rad
 _MAX_ORBITS = 1500
 _TOLERANCE = 2e-7  # on interpolation between rows, relative to each quantity's range on the orbit
 _TIME_TOLERANCE = 1e-5  # likewise between columns
@@ -37,10 +39,18 @@ class _Row(NamedTuple):
 def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenmanifold:
     """The eigenmanifold of a pendulum without its friction. `progress` hears from 0 to 1."""
     shooting = Shooting(pendulum)
-    rows = []
-    for orbit in _trace(shooting, mode):
-        rows.append(_tabulate(shooting, mode, orbit))
-        progress((orbit[LEVEL] - LOWEST_LEVEL) / (HIGHEST_LEVEL - LOWEST_LEVEL) / 2)
+    rows: list[_Row] = []
+    early_end = None
+    try:
+        for orbit in _trace(shooting, mode):
+            rows.append(_tabulate(shooting, mode, orbit))
+            progress((orbit[LEVEL] - LOWEST_LEVEL) / (HIGHEST_LEVEL - LOWEST_LEVEL) / 2)
+    except UnusableMode as refusal:
+        # A fault in the last hair under the top leaves a table that serves all but the weakest
+        # motors. The rows nearest to it go, since the family is at its least smooth there.
+        rows, early_end = rows[:-1], str(refusal)
+        if not rows or rows[-1].orbit[LEVEL] < _USEFUL_LEVEL:
+            raise
     rows, energy_error = _refine(shooting, mode, rows, lambda done: progress((1 + done) / 2))
     samples, time_error = _fewest_samples(shooting, mode, rows)
 
@@ -55,6 +65,7 @@ def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenma
         "mode": mode,
         "samples_per_segment": samples,
         "steps_per_segment": STEPS,
+        "early_end": early_end,
         "interpolation_error": max(energy_error, time_error),
     }
     progress(1.0)
@@ -97,9 +108,9 @@ def _trace(shooting: Shooting, mode: int) -> Iterator[Array]:
 
 def _tabulate(shooting: Shooting, mode: int, orbit: Array) -> _Row:
     quarter = sample(shooting.pendulum.coefficients, *shooting.unpack(orbit), 2 * _SAMPLES[-1])
-    # The controller reads q1 from its sine and cosine, so a phase needs |q1| < π too.
+    # The controller reads q1 from its sine and cosine, so q1 must not pass the top by much.
     phases = np.arctan2(quarter[:, 2], quarter[:, 0])
-    if not (np.diff(phases) < 0).all() or quarter[:, 0].max() >= np.pi:
+    if not (np.diff(phases) < 0).all() or quarter[:, 0].max() > np.pi + _OVERSHOOT:
         raise _refusal(shooting, mode, orbit, "has a phase atan2(q̇1, q1) that is not monotonic")
     return _Row(orbit, quarter / amplitude(orbit[LEVEL]))
 
@@ -159,6 +170,5 @@ def _relative_error(states: Array, true: Array) -> float:
 def _refusal(shooting: Shooting, mode: int, orbit: Array, fault: str) -> UnusableMode:
     share = amplitude(orbit[LEVEL]) ** 2
     energy = share * shooting.pendulum.max_energy
-    return UnusableMode(
-        f"mode {mode} of this pendulum {fault} at {energy:.4g} J ({share:.1%} of the top)"
-    )
+    where = f"{share:.1%} of the top" if share < 0.999 else f"{1 - share:.0e} of E_max under the top"
+    return UnusableMode(f"mode {mode} of this pendulum {fault} at {energy:.4g} J ({where})")

@@ -94,9 +94,10 @@ class Eigenmanifold:
 
         levels = self.chart.levels
         if excess(levels[-1]) > 0:
+            why = self.settings.get("early_end") or "the table ends there"
             raise Unsupported(
                 f"a torque limit of {limit.tolist()} N·m cannot hold even the highest turning "
-                f"point of mode {self.mode}"
+                f"point of mode {self.mode}: {why}"
             )
         below = next(row for row in reversed(range(len(levels))) if excess(levels[row]) > 0)
         return self._energy_at(brentq(excess, levels[below], levels[below + 1]))

@@ -26,7 +26,7 @@ def test_headroom_solves_the_papers_linear_program(base, direction, limit):
 
 @given(vectors, vectors, vectors, limits)
 def test_most_power_solves_its_linear_program(speed, slope, room, limit):
-    torque = most_power(speed, slope, room[0], limit)
+    torque = most_power(speed, slope, room[0], np.inf, limit)
     solved = linprog(-speed, [slope], room[:1], bounds=np.outer(limit, (-1, 1)))
     assert (np.abs(torque) <= limit).all()
     if solved.success:
@@ -34,6 +34,15 @@ def test_most_power_solves_its_linear_program(speed, slope, room, limit):
         assert slope @ torque <= room[0] + 1e-6
     else:
         assert slope @ torque == pytest.approx(-np.abs(slope) @ limit)
+
+
+@given(vectors, vectors, vectors, limits)
+def test_most_power_buys_slack_when_it_is_cheaper(speed, slope, room, limit):
+    torque = most_power(speed, slope, room[0], 0.7, limit)
+    bounds = [*np.outer(limit, (-1, 1)), (0, None)]
+    solved = linprog([*-speed, 0.7], [[*slope, -1]], room[:1], bounds=bounds)
+    gain = speed @ torque - 0.7 * max(slope @ torque - room[0], 0)
+    assert gain == pytest.approx(-solved.fun, abs=1e-6)
 
 
 @given(states(1), vectors, limits)
