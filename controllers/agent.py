@@ -1,6 +1,6 @@
 """A trained network as plain arrays: it loads without running code, and runs on NumPy alone."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from nnm_gym.physics.pendulum import as_torque_limit
 RAW = "observation"  # the name of no features at all
 
 _FORMAT = Format("agent", 1, ("torque_limit", "parameters"))
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "relu": lambda x: np.maximum(x, 0),
     "tanh": np.tanh,
     "clip": lambda x: np.minimum(np.maximum(x, -1), 1),

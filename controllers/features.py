@@ -26,7 +26,7 @@ class Features:
         self._c, self._top = pendulum.coefficients, pendulum.max_energy
         self._rate = linear_modes(pendulum).frequencies[0]
         self._fall = fall_coordinates(pendulum, torque_limit)
-        self._radian_of_work = float(np.mean(torque_limit))
+        self._radian_of_work = float(np.asarray(torque_limit).mean())
 
     def __call__(self, observations: Array) -> Array:
         """(..., 6) in, (..., 17) out, each of order one."""

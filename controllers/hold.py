@@ -30,7 +30,7 @@ def design_hold(pendulum: Pendulum, rate: float) -> Hold:
     mass = mass_matrix(pendulum.coefficients, 0.0)
     rates, shapes = linear_modes(pendulum)
     falls = np.hstack([rates[:, None] ** 2 * shapes @ mass, rates[:, None] * shapes @ mass])
-    return Hold(rate**2 * mass, np.linalg.solve(shapes, falls))
+    return Hold(rate**2 * mass, np.linalg.solve(shapes, falls).astype(float))
 
 
 def can_hold(c: Coefficients, hold: Hold, x: Array, limit: Array, holding: bool) -> bool:

@@ -77,7 +77,7 @@ class Format:
     arrays: Sequence[str]
 
     def write(self, path: PathLike, stored: Stored) -> None:
-        labels = {
+        labels: dict[str, Any] = {
             "kind": self.kind,
             "format_version": self.version,
             "pendulum": json.dumps(dataclasses.asdict(stored.pendulum)),

@@ -20,9 +20,8 @@ def test_each_help_has_an_example(cli, command):
 
 
 def test_run_writes_a_plot_a_video_and_a_trajectory(cli):
-    printed = cli(
-        "run nnm-mode2 --torque-limit 2 --time-limit 6 --plot a/run.png --video run.mp4 --csv run.csv"
-    )
+    files = "--plot a/run.png --video run.mp4 --csv run.csv"
+    printed = cli(f"run nnm-mode2 --torque-limit 2 --time-limit 6 {files}")
     assert "nnm-mode2 at 2 N·m: success" in printed.out
     assert imageio.imread("a/run.png").std() > 10
     assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == 150
@@ -34,9 +33,9 @@ def test_run_writes_a_plot_a_video_and_a_trajectory(cli):
 
 
 def test_a_collected_dataset_replays_in_its_recovered_env(cli):
-    command = "collect min-time --episodes 2 --time-limit 1 --action-noise 0.1 --dataset a/b-v0"
+    command = "collect min-time --episodes 2 --time-limit 1 --action-noise 0.1 --dataset lab/b-v0"
     cli(command)
-    dataset = minari.load_dataset("a/b-v0")
+    dataset = minari.load_dataset("lab/b-v0")
     env, episode = dataset.recover_environment(), dataset[1]
     replayed = [env.reset(seed=10_001)[0], *(env.step(action)[0] for action in episode.actions)]
     assert (dataset.total_episodes, dataset.total_steps) == (2, 100)

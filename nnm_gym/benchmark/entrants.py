@@ -47,7 +47,7 @@ class Entrant:
     probed: bool = False
 
     def policy(self, env: Env, seed: int) -> Any:
-        """A fresh policy with Stable-Baselines3's `predict`, and all its likely randomness seeded."""
+        """A fresh policy with Stable-Baselines3's `predict`, and its likely randomness seeded."""
         seed_everything(seed)
         policy = self.build(env)
         if isinstance(policy, controllers.Controller):

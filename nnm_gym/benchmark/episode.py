@@ -37,7 +37,7 @@ class Episode:
 
     @property
     def times(self) -> Array:
-        return np.arange(len(self.states)) * self.task.dt
+        return np.arange(len(self.states), dtype=float) * self.task.dt
 
     @property
     def energies(self) -> Array:
@@ -83,7 +83,7 @@ def describe(failure: BaseException) -> str:
 def measure(episode: Episode) -> dict[str, Any]:
     """An episode's metrics. A failure has no times, and one cut short by an error has no costs."""
     success = episode.error is None and episode.info["is_success"]
-    metrics = {"is_success": success, "error": episode.error}
+    metrics: dict[str, Any] = {"is_success": success, "error": episode.error}
     metrics |= {key: episode.info[key] if success else np.inf for key in TIMES}
     if episode.error is not None:
         return metrics | dict.fromkeys(COSTS, np.nan)

@@ -26,7 +26,8 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { padding: 0.3rem 0.6rem; text-align: right; border-bottom: 1px solid #e2e8f0; }
 td { white-space: nowrap; }
 th { border-bottom: 2px solid #1c2430; vertical-align: bottom; overflow-wrap: normal; }
-tr > :first-child { text-align: left; font-weight: 600; position: sticky; left: 0; background: #fff; }
+tr > :first-child { text-align: left; font-weight: 600;
+                    position: sticky; left: 0; background: #fff; }
 img { width: 100%; max-width: 50rem; }
 """
 

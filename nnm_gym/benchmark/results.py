@@ -78,8 +78,9 @@ class Results:
                 tables[name, index][:, record["member"], record["seed"]] = column
             except (KeyError, ValueError) as error:
                 raise InputError(f"an episode of {name!r} in {path} is damaged: {error}") from None
-            if record["error"]:
-                self.errors[name] = min(self.errors.get(name, record["error"]), record["error"])
+            if error_text := str(record["error"] or ""):
+                # The least, not the first, so that the order of the lines does not matter.
+                self.errors[name] = min(self.errors.get(name, error_text), error_text)
             if "trace" in record:
                 self.traces[name, settings.conditions[index]] = record["trace"]
         self.cells = [

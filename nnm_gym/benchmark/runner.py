@@ -27,7 +27,7 @@ _TRACE_POINTS = 250  # of the sample trajectory that each row's first episode ke
 
 class Job(NamedTuple):
     entrant: Entrant
-    index: int  # of the condition
+    column: int  # the condition's index
     condition: Condition
     seed: int
 
@@ -94,7 +94,7 @@ def _admit(
     """
     settings = Settings(suite, versions(), conditions, {}, {})
     for place, entrant in enumerate(entrants):
-        fingerprints, reasons = [], {}
+        fingerprints, reasons = [], dict[int, str]()
         for task in dict.fromkeys(condition.task for condition in conditions):
             try:
                 fingerprints.append(entrant.fingerprint(task))
@@ -135,7 +135,7 @@ def _run_missing(
     for job, outcome in pool.run(_play, jobs()):
         name, member = job.entrant.name, job.entrant.member
         who = {"controller": name, "member": member, "agent": settings.rows[name][member]}
-        what = {"condition": job.index, "settings": describe_condition(job.condition)}
+        what = {"condition": job.column, "settings": describe_condition(job.condition)}
         folder.append(who | {"seed": job.seed} | what | outcome)
         done += job.condition.task.max_steps
         report(done / total)
@@ -151,7 +151,7 @@ def _play(job: Job) -> Record:
     except Exception as failure:
         if job.entrant.source == "shipped":
             raise
-        outcome = {"is_success": False, "error": f"when built: {describe(failure)}"}
+        outcome: Record = {"is_success": False, "error": f"when built: {describe(failure)}"}
         return outcome | dict.fromkeys(TIMES + COSTS) | {"versions": versions()}
 
     episode = run_episode(condition.true_env(job.seed), policy, job.seed)

@@ -40,7 +40,8 @@ def show_episode(
         raise InputError("--video and --window cannot be used together")
     entrant.fingerprint(task)
     policy = entrant.policy(make_env(task), seed)
-    stages, stabilisers, stride = [], [], max(round(1 / _VIDEO_FPS / task.dt), 1)
+    stages: list[str] = []
+    stabilisers, stride = [], max(round(1 / _VIDEO_FPS / task.dt), 1)
 
     with ExitStack() as stack:
         mode = "human" if window else "rgb_array" if video else None

@@ -80,9 +80,7 @@ def remarks(results: Results) -> list[str]:
         if len(agents) > 1 and cells:
             rates = zip(*(cell.success_by_agent for cell in cells), strict=True)
             each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in rates)
-            lines.append(
-                f"{name} pools {len(agents)} agents, whose success over all cells is {each}"
-            )
+            lines.append(f"{name} pools {len(agents)} agents, which succeed in {each} of episodes")
     if results.unfinished:
         lines.append(f"{results.unfinished} cells are unfinished, and are shown as {ABSENT}")
     return lines
@@ -118,8 +116,8 @@ def _leaderboard(results: Results, start: str) -> Table:
         if name in results.settings.rows and any(times):
             rows.append([f"published {name}", *map(_published, times), ""])
     note = (
-        f"Median settle time in s (successes/episodes) on MuJoCo at {_rate(results)}, for each torque "
-        "limit. The last column is the weakest motor down to which nine in ten episodes succeed."
+        f"Median settle time in s (successes/episodes) on MuJoCo at {_rate(results)}, for each "
+        "torque limit. Last: the weakest motor down to which nine in ten episodes succeed."
     )
     header = ["controller", *(f"{limit_text(limit)} N·m" for limit in limits), "weakest"]
     return Table(f"Swing-up from {start}", note, header, rows)

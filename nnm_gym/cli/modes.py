@@ -76,9 +76,10 @@ def _describe(manifold: "Eigenmanifold") -> str:
 
     frequency, shape = (each[manifold.mode - 1] for each in linear_modes(manifold.pendulum))
     unstable = manifold.unstable_energy()
+    stability = "stable throughout" if unstable is None else f"first unstable at {unstable:.3g} J"
+    gap = manifold.pendulum.max_energy - manifold.top_energy
     return (
-        f"mode {manifold.mode}: {frequency:.7g} rad/s along (1, {shape[1]:.7g}); "
-        f"{'stable throughout' if unstable is None else f'first unstable at {unstable:.3g} J'}; reaches "
-        f"{manifold.pendulum.max_energy - manifold.top_energy:.1e} J under the top; interpolation "
-        f"error {manifold.settings['interpolation_error']:.0e}"
+        f"mode {manifold.mode}: {frequency:.7g} rad/s along (1, {shape[1]:.7g}); {stability}; "
+        f"reaches {gap:.1e} J under the top; "
+        f"interpolation error {manifold.settings['interpolation_error']:.0e}"
     )

@@ -114,7 +114,7 @@ class WeakDoublePendulumEnv(gym.Env[Array, ArrayLike]):
         observation, reward, info = self._observe(q1, q2, v1, v2)
         return observation, reward, False, self._tally[0] >= self._max_steps, info
 
-    def render(self) -> Frame | None:  # type: ignore[override]
+    def render(self) -> Frame | None:
         """A 480 × 480 picture for "rgb_array"; for "human" it goes to a window."""
         return self._renderer.render(self.state, self._action, max(self._tally[0], 0) * self.dt)
 

@@ -112,13 +112,13 @@ def make_task(
     )
 
 
-def observation_space() -> Box:
+def observation_space() -> Box[Any]:
     """[cos q1, sin q1, cos q2, sin q2, q̇1, q̇2]. The envs raise before a speed leaves it."""
     high = np.array([1, 1, 1, 1, MAX_VALUE, MAX_VALUE])
     return Box(-high, high, dtype=np.float64)
 
 
-def action_space() -> Box:
+def action_space() -> Box[Any]:
     """The torques, as fractions of their limits."""
     return Box(-1, 1, (2,), np.float32)
 

@@ -1,4 +1,4 @@
-"""`gym.make_vec("WeakDoublePendulum-v0")`: the task on a whole batch, with no Python per sub-env."""
+"""`gym.make_vec("WeakDoublePendulum-v0")`: the task on a batch, with no Python per sub-env."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -37,6 +37,9 @@ class _Batch(NamedTuple):
     def empty(cls, n: int) -> "_Batch":
         tallies = np.empty((n, 3), np.int64)
         return cls(np.empty((n, 4)), np.empty((n, 6)), tallies, np.empty(n), np.empty(n))
+
+    def rows(self, run: slice) -> "_Batch":
+        return _Batch(*(column[run] for column in self))  # type: ignore[arg-type]
 
 
 @compiled
@@ -185,7 +188,7 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
         c, dense = self._coefficients, self._task.reward == "dense"
 
         def assess(run: slice) -> None:
-            _assess(c, dense, old.tallies[run], *(column[run] for column in new))
+            _assess(c, dense, old.tallies[run], *new.rows(run))
 
         torques = clipped * self._limits
         self._backend.advance(old.states, old.observations, torques, new.states, assess)
@@ -207,11 +210,11 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
         terminated = np.zeros(self.num_envs, bool)
         return new.observations.copy(), new.rewards, terminated, truncated, final | self._info()
 
-    def render(self) -> tuple[Frame, ...] | None:  # type: ignore[override]
+    def render(self) -> tuple[Frame, ...] | None:
         """A picture of each sub-env for "rgb_array"; for "human" the first goes to a window."""
         shown = self.num_envs if self.render_mode == "rgb_array" else 1
         clocks = self._batch.tallies[:shown, 0] * self._task.dt
-        frames = map(self._renderer.render, self._batch.states, self._actions, clocks)
+        frames = map(self._renderer.render, self._batch.states, self._actions.tolist(), clocks)
         return tuple(frame for frame in frames if frame is not None) or None
 
     def close_extras(self, **kwargs: Any) -> None:
@@ -219,7 +222,7 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
         self._renderer.close()
 
     def _restart(self, mask: Mask, states: Array | None = None) -> None:
-        fresh = _Batch.empty(np.count_nonzero(mask))
+        fresh = _Batch.empty(int(mask.sum()))
         if states is None:
             draws = [self._generator(i).random(4) for i in np.flatnonzero(mask).tolist()]
             states = self._task.starts(2 * np.array(draws) - 1)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array, Unsupported
+from nnm_gym.checks import Array, Unsupported, one_of
 from nnm_gym.files import Stored
 from nnm_gym.modes.chart import STENCIL, along_family, lagrange_weights, with_ghosts
 from nnm_gym.modes.eigenmanifold import Eigenmanifold
 from nnm_gym.modes.shooting import LEVEL, SEGMENTS, STEPS, Shooting, amplitude, sample
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.progress import Report, silent
 
@@ -29,6 +30,24 @@ _SAMPLES = (12, 24, 48, 96)  # columns a segment; the fewest that meet the toler
 
 class UnusableMode(Unsupported):
     """A mode that does not lead to upright as a table over energy and phase."""
+
+
+class _Fold(UnusableMode):
+    pass
+
+
+class Survey(NamedTuple):
+    """What becomes of a family of brake orbits, followed up to its first fold.
+
+    Attributes:
+        reaches_top: whether it comes within 2e-8 of E_max with its energy rising all the way.
+        fold_energy: where its energy turns back, in J, if it does.
+        monotonic_phase: whether atan2(q̇1, q1) is a phase on its orbits, but for the last 3e-4.
+    """
+
+    reaches_top: bool
+    fold_energy: float | None
+    monotonic_phase: bool
 
 
 class _Row(NamedTuple):
@@ -72,6 +91,20 @@ def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenma
     return Eigenmanifold(Stored(shooting.pendulum, settings, arrays))
 
 
+def survey(mode: int, pendulum: PendulumLike = None) -> Survey:
+    """Follow a mode without tabulating it, which is quicker than `load` and refuses nothing."""
+    one_of("mode", mode, (1, 2))
+    shooting, level, monotonic = Shooting(as_pendulum(pendulum)), LOWEST_LEVEL, True
+    try:
+        for orbit in _trace(shooting, mode):
+            level = orbit[LEVEL]
+            monotonic &= level > _USEFUL_LEVEL or _has_phase(_quarter(shooting, orbit))
+    except UnusableMode as refusal:
+        energy = float(shooting.pendulum.max_energy * amplitude(level) ** 2)
+        return Survey(False, energy if isinstance(refusal, _Fold) else None, bool(monotonic))
+    return Survey(True, None, bool(monotonic))
+
+
 def _trace(shooting: Shooting, mode: int) -> Iterator[Array]:
     """Orbits of rising level, by pseudo-arclength continuation, which can see a fold."""
     guess = shooting.linear_guess(mode, LOWEST_LEVEL)
@@ -100,17 +133,25 @@ def _trace(shooting: Shooting, mode: int) -> Iterator[Array]:
             arc /= 2
             continue
         if onward[LEVEL] <= 0 or ahead[LEVEL] <= orbit[LEVEL]:
-            raise _refusal(shooting, mode, ahead, "folds back in energy")
+            raise _Fold(_refusal(shooting, mode, ahead, "folds back in energy"))
         orbit, tangent = ahead, onward
         arc = min(arc * (1.3 if bend < _MAX_BEND / 2 else 1), _LONGEST_ARC)
         yield orbit
 
 
-def _tabulate(shooting: Shooting, mode: int, orbit: Array) -> _Row:
-    quarter = sample(shooting.pendulum.coefficients, *shooting.unpack(orbit), 2 * _SAMPLES[-1])
-    # The controller reads q1 from its sine and cosine, so q1 must not pass the top by much.
+def _quarter(shooting: Shooting, orbit: Array) -> Array:
+    return sample(shooting.pendulum.coefficients, *shooting.unpack(orbit), 2 * _SAMPLES[-1])
+
+
+def _has_phase(quarter: Array) -> bool:
+    # The controller reads q1 from its sine and cosine, so q1 must not pass the top by much either.
     phases = np.arctan2(quarter[:, 2], quarter[:, 0])
-    if not (np.diff(phases) < 0).all() or quarter[:, 0].max() > np.pi + _OVERSHOOT:
+    return bool((np.diff(phases) < 0).all() and quarter[:, 0].max() < np.pi + _OVERSHOOT)
+
+
+def _tabulate(shooting: Shooting, mode: int, orbit: Array) -> _Row:
+    quarter = _quarter(shooting, orbit)
+    if not _has_phase(quarter):
         raise _refusal(shooting, mode, orbit, "has a phase atan2(q̇1, q1) that is not monotonic")
     return _Row(orbit, quarter / amplitude(orbit[LEVEL]))
 
@@ -170,5 +211,7 @@ def _relative_error(states: Array, true: Array) -> float:
 def _refusal(shooting: Shooting, mode: int, orbit: Array, fault: str) -> UnusableMode:
     share = amplitude(orbit[LEVEL]) ** 2
     energy = share * shooting.pendulum.max_energy
-    where = f"{share:.1%} of the top" if share < 0.999 else f"{1 - share:.0e} of E_max under the top"
+    where = (
+        f"{share:.1%} of the top" if share < 0.999 else f"{1 - share:.0e} of E_max under the top"
+    )
     return UnusableMode(f"mode {mode} of this pendulum {fault} at {energy:.4g} J ({where})")

@@ -42,7 +42,7 @@ def compiled(function: Function, **options: Any) -> Function:
 
 def _collect_helpers(function: FunctionType, found: set[FunctionType]) -> None:
     for name in function.__code__.co_names:
-        value = function.__globals__.get(name)
+        value: Any = function.__globals__.get(name)
         value = getattr(value, "py_func", value)
         ours = isinstance(value, FunctionType) and value.__module__.startswith("nnm_gym")
         if ours and value not in found:

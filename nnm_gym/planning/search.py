@@ -7,7 +7,7 @@ energy as fast as it can, played in reverse.
 
 from collections.abc import Iterator
 from itertools import islice, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,7 +77,8 @@ class Search:
         tree = KDTree(points, balanced_tree=False, boxsize=[2 * np.pi] * 2 + [0] * 3)
         price = _GAP_COST / self._slow * self._top / 2 / self._work
 
-        layers, best, meeting, deadline = [], np.inf, None, np.inf
+        layers, best, deadline = [], np.inf, np.inf
+        meeting: Any = None
         for i, layer in enumerate(self._beam(np.zeros(4), self._top)):
             layers.append(layer)
             if i * dt >= min(best, deadline):
@@ -89,7 +90,7 @@ class Search:
             gaps, nearest = tree.query(self._points(layer.states), distance_upper_bound=reach)
             mirrored, nearest = np.divmod(nearest, len(places))
             costs = (i + places[nearest, 0]) * dt + price * gaps
-            if costs[row := np.argmin(costs)] < best:
+            if costs[row := int(np.argmin(costs))] < best:
                 best, meeting = costs[row], (i, row, *places[nearest[row]], 1 - 2 * mirrored[row])
         if meeting is None:
             return None
@@ -128,7 +129,7 @@ class Search:
         return np.hstack([(states[:, :2] + np.pi) % (2 * np.pi), states[:, 2:] / self._fast])
 
     def _points(self, states: Array) -> Array:
-        """States in the space where the beams meet. A gap in energy is slow to close, so it counts."""
+        """States in the space where the beams meet, which has the energy as a fifth axis."""
         scaled = self._scaled(states)
         scaled[:, :2] %= 2 * np.pi  # the tree refuses the 2π that rounding can give
         energies = energy(self._c, trig_of(*states.T[:2]), *states.T[2:])

@@ -69,10 +69,8 @@ def _draw(axes: Axes, names: Sequence[str], name: str, curve: Curve, **style: An
     style = {"marker": _MARKERS[place % len(_MARKERS)], "markersize": 4, **style}
     (line,) = axes.plot(curve.x, curve.y, color=colour, alpha=0.9, **style)
     if len(curve.low):
-        known = np.isfinite(curve.high)
-        axes.vlines(
-            *(np.array(x)[known] for x in (curve.x, curve.low, curve.high)), colors=[colour]
-        )
+        x, low, high = np.array([curve.x, curve.low, curve.high])[:, np.isfinite(curve.high)]
+        axes.vlines(x, low, high, colors=[colour])
     return line
 
 

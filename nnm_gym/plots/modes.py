@@ -90,7 +90,9 @@ def periods(manifolds: Manifolds) -> Figure:
         for manifold in manifolds:
             energies = _energies(manifold)
             axes.plot(energies, manifold.period(energies), **_look(manifold))
-        axes.set_ylim(0, 1.1 * max(each.period(0.999 * each.top_energy) for each in manifolds))
+        axes.set_ylim(
+            0, 1.1 * max(float(each.period(0.999 * each.top_energy)) for each in manifolds)
+        )
         axes.legend()
     return figure
 

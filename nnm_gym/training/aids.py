@@ -22,7 +22,7 @@ _FALL_STAGES = 120  # a fall is sampled at so many even times, with a new torque
 _FALL_TIME = 20.0  # in time constants of the slow fall: 5.3 s for the paper's pendulum
 
 
-class _Aid(VectorWrapper):  # type: ignore[type-arg]
+class _Aid(VectorWrapper):
     """A wrapper for one task, with the resets left to `SB3VecEnv` or the training loop."""
 
     def __init__(self, env: Batch) -> None:

@@ -48,7 +48,7 @@ def policy_of(model: Any) -> Policy:
 def read_files(path: Path, statistics: PathLike | None) -> Files:
     """The zip, and the given statistics or else those saved beside it under a usual name."""
     warnings.warn(
-        "a Stable-Baselines3 zip holds pickles, which run code when loaded: use only ones you trust",
+        "a Stable-Baselines3 zip holds pickles, which run code when loaded: load only trusted ones",
         stacklevel=2,
     )
     if statistics is not None and not Path(statistics).is_file():

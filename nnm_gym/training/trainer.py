@@ -3,6 +3,7 @@
 import json
 import math
 import time
+import warnings
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -161,7 +162,9 @@ def _export(model: Any, run: Run) -> Agent:
 
 def _load(algorithm: Any, path: Path, env: Any = None) -> Any:
     try:
-        return algorithm.load(path, env, device="cpu")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "`n_steps")  # the loaded buffer's class has them
+            return algorithm.load(path, env, device="cpu")
     except Exception as error:  # unpickling can raise anything
         raise InputError(f"{path} is missing or damaged ({type(error).__name__})") from error
 

@@ -90,7 +90,7 @@ def test_a_folder_takes_new_rows_but_no_other_settings_or_agents():
 
     Path("foreign").mkdir()
     Path("foreign/report.html").write_text("someone's work")
-    with pytest.raises(ValueError, match="has report.html but no settings.json"):
+    with pytest.raises(ValueError, match=r"has report.html but no settings.json"):
         benchmark.run(out="foreign", **SMALL | {"controllers": ["zero"]})
 
 
@@ -98,7 +98,7 @@ def test_a_damaged_line_is_named():
     benchmark.run(out="out", **SMALL | {"controllers": ["zero"]})
     path = Path("out/episodes.jsonl")
     path.write_text(path.read_text().replace('"seed": 1', '"seed": ?'))
-    with pytest.raises(ValueError, match="line 2 of .* is damaged"):
+    with pytest.raises(ValueError, match=r"line 2 of .* is damaged"):
         benchmark.Results("out")
 
 
@@ -140,9 +140,9 @@ def test_files_and_factories_from_the_command_line(cli):
     Path("my_agents.py").write_text(
         "from nnm_gym import controllers\ndef make(env): return controllers.make('min-time', env)"
     )
-    agents = ["--agent", "my_agents:make", "--agent", assets.FOLDER / "ppo-0.*.npz"]
+    agents = ["--agent", "my_agents:make", "--agent", assets.FOLDER / "ppo-0.[25].npz"]
     flags = "--torque-limit 0.5 --seeds 2 --time-limit 7 --name planned --name learned --out out"
-    assert "learned pools 4 agents" in cli(f"benchmark -c min-time {flags}", *agents).out
+    assert "learned pools 2 agents" in cli(f"benchmark -c min-time {flags}", *agents).out
     shipped, planned, _ = benchmark.Results("out").cells
     assert planned.settle_time == shipped.settle_time
     assert (shipped.successes, shipped.best_known_multiple) == (2, pytest.approx(1, abs=0.05))

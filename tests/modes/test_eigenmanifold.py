@@ -95,12 +95,20 @@ def test_the_family_runs_from_the_linear_mode_to_the_top(mode):
 @both_modes
 @pytest.mark.parametrize("level", [1, 5, 9])
 def test_multipliers_are_the_eigenvalues_over_a_period(mode, level):
-    manifold = modes.load(mode)
-    start, period = manifold.state([level], 0), manifold.period(level)
-    (monodromy,) = flow_jacobian(C, start, np.zeros((1, 2)), period, 4000, 4)
-    ours = manifold.multipliers(level)
-    assert np.poly(ours) == pytest.approx(np.poly(monodromy), rel=1e-4, abs=1e-4)
-    assert manifold.unstable_energy() == pytest.approx({1: 7.77, 2: 2.69}[mode], abs=0.01)
+    ours = modes.load(mode).multipliers(level)
+    assert np.poly(ours) == pytest.approx(np.poly(monodromy(mode, level)), rel=1e-4, abs=1e-4)
+
+
+@both_modes
+def test_the_onset_of_instability(mode):
+    onset = modes.load(mode).unstable_energy()
+    below, above = (np.abs(np.linalg.eigvals(monodromy(mode, onset + d))) for d in (-0.01, 0.01))
+    assert below.max() < 1.01 < above.max()
+
+
+def monodromy(mode, level):
+    start, period = modes.load(mode).state([level], 0), modes.load(mode).period(level)
+    return flow_jacobian(C, start, np.zeros((1, 2)), period, 4000, 4)[0]
 
 
 def test_critical_angles():
@@ -145,5 +153,5 @@ def test_a_damaged_or_mismatched_file_is_refused():
         Path("bad.npz").write_bytes(bad)
         with pytest.raises(ValueError, match=r"bad\.npz is damaged"):
             modes.Eigenmanifold.load("bad.npz")
-    with pytest.raises(ValueError, match="another pendulum: gravity 9.81, not 3.7"):
+    with pytest.raises(ValueError, match=r"another pendulum: gravity 9.81, not 3.7"):
         modes.Eigenmanifold.load(assets.FOLDER / "mode1.npz", Pendulum(gravity=3.7))

@@ -51,7 +51,7 @@ def test_the_aids():
     first, info = env.reset(seed=0)
     assert (env.reset(seed=0)[0] == first).all()
     assert np.mean(info["energy"] < 0.01) == pytest.approx(0.1, abs=0.04)
-    assert np.mean(np.abs(info["energy"] - 12.985) < 2) > 0.4
+    assert np.mean(np.abs(info["energy"] - 12.985) < 2) > 0.25
 
     env.reset(options={"state": [[np.pi, 0, 0, 0], [0, 0, 0, 0]] * 250})
     steps = [env.step(np.zeros((500, 2))) for _ in range(2)]

@@ -1,0 +1,18 @@
+# The PPO settings of `nnm-gym train` for RL Zoo, at the default 0.5 N·m:
+#
+#   python -m rl_zoo3.train --algo ppo --env WeakDoublePendulum-v0 \
+#       --gym-packages nnm_gym --conf-file examples/rl_zoo.yml
+#
+# Zoo steps single envs, so this has the features and the symmetry, but not the vector wrappers.
+WeakDoublePendulum-v0:
+  policy: nnm_gym.training.SymmetricPPOPolicy
+  policy_kwargs: "dict(net_arch=[128, 128], log_std_init=-0.5, activation_fn=nn.ReLU)"
+  n_timesteps: 2500000
+  n_envs: 32
+  n_steps: 512
+  batch_size: 1024
+  n_epochs: 3
+  learning_rate: lin_0.001
+  gamma: 0.993  # 0.98 for every three steps
+  gae_lambda: 0.965  # likewise 0.9
+  normalize: "dict(norm_obs=False, norm_reward=True)"

@@ -1,0 +1,169 @@
+"""Measure the envs, their peers and the controllers. Run it on an idle machine.
+
+EnvPool and MJX are measured if they are installed: pip install envpool mujoco-mjx
+"""
+
+import importlib.util
+import subprocess
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import mujoco
+import numpy as np
+from pages import DOCS, publish, table
+
+from nnm_gym import ENV_ID, Pendulum, controllers
+from nnm_gym.physics.model import physics_model
+
+PAGE = DOCS / "speed.md"
+SIZES = (1, 16, 256, 4096, 40960, 65536)
+PEER, PEER_FRAME_SKIP, FRAME_SKIP = "InvertedDoublePendulum-v5", 5, 20
+ROUNDS, ROUND_TIME = 5, 0.25  # the median of so many rounds, each of at least so many seconds
+
+Step = Callable[[], object]
+
+
+def seconds(*steps: Step) -> list[float]:
+    """The time of one call of each. They take turns, so that a slow spell hits all alike."""
+    rounds = np.empty((ROUNDS, len(steps)))
+    for row in rounds:
+        for i, step in enumerate(steps):
+            calls, began = 0, time.perf_counter()
+            while not calls or time.perf_counter() - began < ROUND_TIME:
+                step()
+                calls += 1
+            row[i] = (time.perf_counter() - began) / calls
+    return np.median(rounds, axis=0).tolist()
+
+
+def stepper(env: Any) -> Step:
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = env.action_space.sample()
+    env.step(actions)
+    return lambda: env.step(np.negative(actions, out=actions))
+
+
+def native(n: int, backend: str, **options: Any) -> Step:
+    return stepper(gym.make_vec(ENV_ID, n, backend=backend, **options))
+
+
+def envpool_stepper(n: int) -> Step:
+    env = importlib.import_module("envpool").make(PEER, "gymnasium", num_envs=n)
+    env.reset()
+    return partial(env.step, np.random.default_rng(0).uniform(-1, 1, (n, 1)))
+
+
+def mjx_stepper(n: int) -> Step:
+    """Physics alone, on our MJCF and in double precision like the rest."""
+    jax, mjx = map(importlib.import_module, ("jax", "mujoco.mjx"))
+    jax.config.update("jax_enable_x64", True)
+    model = mjx.put_model(physics_model(Pendulum()))
+    data = jax.vmap(lambda q: mjx.make_data(model).replace(qpos=q))(np.ones((n, 2)))
+    one = jax.vmap(partial(mjx.step, model))
+    step = jax.jit(lambda d: jax.lax.fori_loop(0, FRAME_SKIP, lambda _, each: one(each), d))
+    jax.block_until_ready(step(data))
+    return lambda: jax.block_until_ready(step(data))
+
+
+def sb3_stepper(n: int) -> Step:
+    env = importlib.import_module("nnm_gym.training").make_sb3_env(n)
+    env.reset()
+    return partial(env.step, np.zeros((n, 2), np.float32))
+
+
+def contenders() -> Iterator[tuple[str, int, int, Step]]:
+    """Each one's name, envs, physics steps an env step, and step."""
+    yield "`SyncVectorEnv` of ours", 4096, FRAME_SKIP, stepper(gym.make_vec(ENV_ID, 4096, "sync"))
+    yield "`AsyncVectorEnv` of ours", 8, FRAME_SKIP, stepper(gym.make_vec(ENV_ID, 8, "async"))
+    yield "**`mujoco` back end**", 4096, FRAME_SKIP, native(4096, "mujoco")
+    yield "**`numba` back end**", 4096, FRAME_SKIP, native(4096, "numba")
+    yield "`numba`, one thread", 4096, FRAME_SKIP, native(4096, "numba", num_threads=1)
+    if importlib.util.find_spec("stable_baselines3"):
+        yield "`numba` as an SB3 `VecEnv`", 4096, FRAME_SKIP, sb3_stepper(4096)
+    yield f"Gymnasium's `{PEER}`", 64, PEER_FRAME_SKIP, stepper(gym.make_vec(PEER, 64, "sync"))
+    if importlib.util.find_spec("envpool"):
+        yield f"EnvPool's `{PEER}`", 256, PEER_FRAME_SKIP, envpool_stepper(256)
+    if importlib.util.find_spec("mujoco.mjx"):
+        yield "MJX on our MJCF, physics only", 4096, FRAME_SKIP, mjx_stepper(4096)
+
+
+def rounded(rate: float) -> str:
+    return f"{float(f'{rate:.3g}'):,.0f}"
+
+
+def comparison() -> str:
+    names, sizes, skips, steps = zip(*contenders(), strict=True)
+    rates = np.array(sizes) / seconds(*steps)
+    rows = [
+        (name, f"{n:,}", rounded(rate), rounded(rate * skip), f"{rate / rates[0]:.3g}")
+        for name, n, skip, rate in zip(names, sizes, skips, rates, strict=True)
+    ]
+    return table(["", "envs", "env steps/s", "physics steps/s", "× the first row"], rows)
+
+
+def scaling() -> str:
+    rows = [
+        [f"`{backend}`", *(rounded(n / seconds(native(n, backend))[0]) for n in SIZES)]
+        for backend in ("mujoco", "numba")
+    ]
+    return table(["envs", *(f"{n:,}" for n in SIZES)], rows)
+
+
+def fresh(code: str) -> float:
+    """The median of what five new interpreters print."""
+    return float(
+        np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)])
+    )
+
+
+def overheads() -> str:
+    env: Any = gym.make(ENV_ID)
+    whole, bare = seconds(
+        stepper(env), partial(mujoco.mj_step, env.unwrapped.model, env.unwrapped.data, 20)
+    )
+    timed = "import time; {}; t = time.perf_counter(); {}; print(time.perf_counter() - t)".format
+    imported = fresh(timed("import gymnasium", "import nnm_gym"))
+    helped = fresh(
+        timed(
+            "import subprocess as s", f"s.check_output([{sys.executable!r}, '-m', 'nnm_gym', '-h'])"
+        )
+    )
+
+    tracemalloc.start()
+    native(40960, "numba")
+    memory = tracemalloc.get_traced_memory()[1] / 40960
+    tracemalloc.stop()
+    rows = [
+        ("one step of the single env", f"{whole * 1e6:.0f} µs"),
+        ("over its 20 bare `mj_step` calls", f"{whole / bare:.2f} ×"),
+        ("peak memory of a `numba` sub-env", f"{memory:,.0f} bytes"),
+        ("`import nnm_gym` after Gymnasium", f"{imported * 1e3:.0f} ms"),
+        ("`nnm-gym --help`", f"{helped * 1e3:.0f} ms"),
+    ]
+    return table(["", "cost"], rows)
+
+
+def predictions() -> str:
+    """The slowest twentieth of an episode too, since the stages of a controller differ."""
+    rows = []
+    for name in controllers.names():
+        env, times = gym.make(ENV_ID), []
+        policy, (observation, _) = controllers.make(name, env), env.reset(seed=0)
+        for _ in range(1000):
+            began = time.perf_counter()
+            action, _ = policy.predict(observation)
+            times.append(time.perf_counter() - began)
+            observation = env.step(action)[0]
+        rows.append([f"`{name}`", *(f"{x * 1e6:.0f}" for x in np.percentile(times, (50, 95)))])
+    return table(["controller", "median, µs", "95th percentile, µs"], rows)
+
+
+if __name__ == "__main__":
+    for measure in (overheads, predictions, scaling, comparison):
+        publish(PAGE, measure.__name__, measure())
