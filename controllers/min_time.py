@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ BOOTSTRAP, TRACK, HOLD = range(3)
 # small that the spare torque absorbs it.
 _STILL = 0.1
 _OFF_PLAN = 0.1  # of E_max: a deviation at which the attempt has failed
+_FALLBACK_SHARE = 0.65  # of a failed plan's limit: the next try leaves the rest to the feedback
 
 
 class Design(NamedTuple):
@@ -47,23 +49,28 @@ def _control(
     observations: Array,
     memory: Array,
 ) -> Array:
-    """The torques (n, 2). Sub-env i has the rows spans[i] of `plans`, and remembers its step."""
+    """The torques (n, 2). A sub-env remembers its stage, its step, and whether a plan has failed.
+
+    `spans[i]` holds the first and the last-plus-one row of `plans`, for its plan and its fallback.
+    """
     torques, peak = np.empty_like(limits), c.weight1 + c.weight2
     for i in range(len(limits)):
-        x, limit, stage = state_of(observations[i]), limits[i], int(memory[i, 0])
-        row = spans[i, 0] + int(memory[i, 1])
-        if stage == TRACK and row < spans[i, 1]:
-            deviation = error(x, plans.states[row])
-            if size_of(mass_matrix(c, x[1]), deviation, design.slow_rate) > _OFF_PLAN * 2 * peak:
-                stage = BOOTSTRAP
-        elif can_hold(c, design.hold, x, limit, stage != BOOTSTRAP):
+        x, limit = state_of(observations[i]), limits[i]
+        before, step, failed = int(memory[i, 0]), int(memory[i, 1]), int(memory[i, 2])
+        first, end = spans[i, failed, 0], spans[i, failed, 1]
+        if before == TRACK and first + step < end:
+            deviation = error(x, plans.states[first + step])
+            off_plan = size_of(mass_matrix(c, x[1]), deviation, design.slow_rate) / (2 * peak)
+            stage = TRACK if off_plan < _OFF_PLAN else BOOTSTRAP
+        elif can_hold(c, design.hold, x, limit, before == HOLD):
             stage = HOLD
-        elif energy_of(c, x) < _STILL * min(limit[0], limit[1]) ** 2 / peak:
-            stage, row = TRACK, spans[i, 0]
         else:
-            stage = BOOTSTRAP
+            still = energy_of(c, x) < _STILL * min(limit[0], limit[1]) ** 2 / peak
+            stage, step = TRACK if still and before != TRACK else BOOTSTRAP, 0
 
-        memory[i, 0], memory[i, 1] = stage, row + 1 - spans[i, 0] if stage == TRACK else 0
+        row = first + step
+        memory[i, 0], memory[i, 1] = stage, step + 1
+        memory[i, 2] = failed or (before == TRACK and stage == BOOTSTRAP)
         if stage == TRACK:
             feedback = times(plans.gains[row], error(x, plans.states[row]))
             put(torques[i], plans.torques[row] - feedback)
@@ -75,15 +82,18 @@ def _control(
 
 
 class MinTimeController(StagedController):
-    """Bootstrap → Track → Hold. Off its plan it comes to rest hanging, and runs the plan again.
+    """Bootstrap → Track → Hold. Off its plan it comes to rest hanging, and tries again.
+
+    After a failed attempt it takes a known plan for weaker motors, which has more torque to spare.
 
     Args:
         env: the env to read the settings from.
         plan: a `Plan` or its file. By default, the shortest shipped or cached one that fits.
+            A given plan has no fallback.
     """
 
     STAGES = ("Bootstrap", "Track", "Hold")
-    _memory_size = 2
+    _memory_size = 3
 
     def __init__(self, env: Any, *, plan: Plan | PathLike | None = None) -> None:
         super().__init__(env)
@@ -91,13 +101,16 @@ class MinTimeController(StagedController):
         if plan is None:
             plans = [best_plan(self.pendulum, limit) for limit in self._limits]
             self._advise(plans)
+            pairs = [(each, _fallback(self.pendulum, each)) for each in plans]
         else:
-            plans = [self._checked(plan)] * len(self._limits)
+            pairs = [(self._checked(plan),) * 2] * len(self._limits)
 
-        references = {each: reference(each, round(self.dt / TIMESTEP)) for each in plans}
+        frame_skip = round(self.dt / TIMESTEP)
+        references = {each: reference(each, frame_skip) for pair in pairs for each in pair}
         self._plans = Reference(*map(np.concatenate, zip(*references.values(), strict=True)))
         edges = np.cumsum([0, *(len(each.states) for each in references.values())])
-        self._spans = np.array([edges[list(references).index(each) :][:2] for each in plans])
+        spans = dict(zip(references, pairwise(edges), strict=True))
+        self._spans = np.array([[spans[each] for each in pair] for pair in pairs])
         rate = self._feedback_rate
         self._design = Design(rate, self._rates[0], design_hold(self.pendulum, rate))
 
@@ -147,6 +160,13 @@ def best_plan(pendulum: Pendulum, limit: Array) -> Plan:
     if not fitting:
         raise Unsupported(f"no plan fits {limit_text(limit)} N·m: {_how(pendulum, limit)}")
     return min(fitting, key=lambda plan: (plan.duration, -plan.torque_limit.sum()))
+
+
+def _fallback(pendulum: Pendulum, plan: Plan) -> Plan:
+    shipped, cached = known_plans(pendulum)
+    room = _FALLBACK_SHARE * plan.torque_limit
+    fitting = [each for each in shipped or cached if (each.torque_limit <= room).all()]
+    return min(fitting, key=lambda each: each.duration, default=plan)
 
 
 @functools.lru_cache(maxsize=64)

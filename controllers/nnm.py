@@ -13,6 +13,7 @@ from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.bootstrap import bootstrap_torque
 from nnm_gym.controllers.hold import Hold, can_hold, design_hold, hold_torque
 from nnm_gym.controllers.laws import (
+    dot,
     energy_of,
     error,
     forecast,
@@ -36,9 +37,7 @@ BOOTSTRAP, START, SWING_UP, HOLD = range(4)
 _STABILISER_RATE = 1.25  # √k_p over the fast mode's frequency: k_p = 151 s⁻² for the paper's
 _LEAD_STEPS = 4  # RK4 steps over half a control step
 _START_GAIN = 0.01  # the paper's β
-# rad; times the weaker limit, the energy error at which pumping eases off. With long steps it is
-# what the fast mode turns in half of one, or a single step would overshoot.
-_TANH_WIDTH = 0.1
+_TANH_WIDTH = 0.03  # rad; times the weaker limit, the energy error at which pumping eases off
 _TARGET_SHARE = 0.1  # E_des lies this far along the way from E_max down to E_crit
 # By mode, the most shoulder torque that the climb uses, over the elbow's limit. More would push the
 # pendulum off the mode harder than the elbow can steer it back.
@@ -55,7 +54,7 @@ class Design(NamedTuple):
 
     k_p: float  # 1/s²
     k_d: float  # 1/s
-    lead: float  # s: a torque is held for a step, so it is computed for the middle of that step
+    dt: float  # s
     brake_rate: float  # 1/s, of the bootstrap
     slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
     shape: Array  # the mode's linear shape
@@ -79,10 +78,16 @@ def stabiliser_torque(mass: Array, deviation: Array, k_p: float, k_d: float) -> 
     return times(mass, np.array((acceleration1, acceleration2)))
 
 
-def energy_torque(momentum: Array, lack: float, stabiliser: Array, limit: Array) -> Array:
-    """τ_E = α·tanh(lack)·M·q̇, with the largest α that the stabiliser leaves room for."""
-    headroom = torque_headroom(stabiliser, np.sign(lack) * momentum, limit)
-    return headroom * np.tanh(lack) * momentum
+def energy_torque(
+    mass: Array, speed: Array, lack: float, width: float, dt: float, base: Array, limit: Array
+) -> Array:
+    """τ_E = α·tanh(lack / width)·M·q̇, with the largest α that the torque `base` leaves room for.
+
+    The width is never less than the work of one step at full α, which would overshoot and chatter.
+    """
+    momentum = times(mass, speed)
+    headroom = torque_headroom(base, np.sign(lack) * momentum, limit)
+    return headroom * np.tanh(lack / max(width, headroom * dot(speed, momentum) * dt)) * momentum
 
 
 def next_stage(stage: int, share: float, off_mode: float, weaker: float) -> int:
@@ -114,7 +119,8 @@ def _control(
             put(torques[i], hold_torque(c, design.hold, x, limit))
             continue
 
-        ahead = forecast(c, x, np.zeros(2), design.lead, _LEAD_STEPS)
+        # A torque is held for a whole step, so it is computed for the middle of that step.
+        ahead = forecast(c, x, np.zeros(2), design.dt / 2, _LEAD_STEPS)
         mass, energy, top = mass_matrix(c, ahead[1]), energy_of(c, x), chart.max_energy
         deviation = error(ahead, state_on_ray(chart, energy, wrap(ahead[0]), ahead[2]))
         off_mode, weaker = size_of(mass, deviation, design.slow_rate), min(limit[0], limit[1])
@@ -125,8 +131,8 @@ def _control(
             put(torques[i], _START_GAIN * times(mass, design.shape))
         else:
             wanted = stabiliser_torque(mass, deviation, design.k_p, design.k_d)
-            lack = (targets[i] - energy) / (design.tanh_width * weaker)
-            pumping = energy_torque(times(mass, ahead[2:]), lack, wanted, limit)
+            lack, width = targets[i] - energy, design.tanh_width * weaker
+            pumping = energy_torque(mass, ahead[2:], lack, width, design.dt, wanted, limit)
             put(stabilisers[i], saturate(mass, wanted, limit))
             put(torques[i], stabilisers[i] + pumping)
     return torques, stabilisers
@@ -146,6 +152,7 @@ class NNMController(StagedController):
     """
 
     STAGES = ("Bootstrap", "Start", "SwingUp", "Hold")
+    _ELBOW_CAP = np.inf  # over the shoulder's limit; pumping along M·q̇ never overuses the elbow
 
     def __init__(
         self,
@@ -164,17 +171,15 @@ class NNMController(StagedController):
         rate = _STABILISER_RATE * fast if k_p is None else positive("k_p", k_p) ** 0.5
         self._design = Design(
             *sampled_gains(rate, self.dt),
-            lead=self.dt / 2,
+            dt=self.dt,
             brake_rate=self._feedback_rate,
             slow_rate=slow,
             shape=linear_modes(self.pendulum).shapes[mode - 1].copy(),
-            tanh_width=max(_TANH_WIDTH, fast * self.dt / 2),
+            tanh_width=_TANH_WIDTH,
             hold=design_hold(self.pendulum, self._feedback_rate),
         )
-        self._usable = self._limits.copy()
-        self._usable[:, 0] = np.minimum(
-            self._limits[:, 0], _SHOULDER_CAP[mode] * self._limits[:, 1]
-        )
+        caps = _SHOULDER_CAP[mode], self._ELBOW_CAP
+        self._usable = np.minimum(self._limits, self._limits[:, ::-1] * caps)
         top = self.pendulum.max_energy
         critical = np.array([self.manifold.critical_energy(limit) for limit in self._usable])
         self._targets = top - _TARGET_SHARE * (top - critical)

@@ -129,6 +129,8 @@ class NNMLPController(NNMController):
     The arguments are those of `NNMController`. In `torque_parts`, "stabiliser" is the steering.
     """
 
+    _ELBOW_CAP = 1.25  # the program would use all of a strong elbow, and shake off the mode
+
     def __init__(
         self,
         env: Any,

@@ -58,7 +58,7 @@ class Variant:
         self.target, self.speed = self.top - share * (self.top - self.critical), 0.0
         if switches.no_lead:
             rate = nnm._STABILISER_RATE * shipped._rates[1]
-            self.design = self.design._replace(k_p=rate**2, k_d=2 * rate, lead=0.0)
+            self.design = self.design._replace(k_p=rate**2, k_d=2 * rate)
         if switches.delaunay:
             energies = np.append(np.arange(0, self.top, 0.05), self.manifold.top_energy)
             points = np.array(list(product(energies, np.linspace(-np.pi, np.pi, 200))))
@@ -80,7 +80,7 @@ class Variant:
                 c, design.hold, x, np.full(2, np.inf) if self.on.clip else limit
             )
 
-        x = laws.forecast(c, x, np.zeros(2), design.lead, 4)
+        x = laws.forecast(c, x, np.zeros(2), 0 if self.on.no_lead else design.dt / 2, 4)
         place = min(max(energy, 0), self.manifold.top_energy), np.arctan2(x[2], wrap(x[0]))
         deviation = laws.error(
             x, self.mesh(*place) if self.on.delaunay else self.manifold.state(*place)
@@ -93,10 +93,9 @@ class Variant:
         if self.stage == nnm.START:
             return nnm._START_GAIN * mass @ design.shape
         wanted = nnm.stabiliser_torque(mass, deviation, design.k_p, design.k_d)
-        lack = (self.target - energy) / (
-            1 if self.on.wide_tanh else design.tanh_width * limit.min()
-        )
-        pumping = nnm.energy_torque(mass @ x[2:], lack, wanted, limit)
+        width = 1 if self.on.wide_tanh else design.tanh_width * limit.min()
+        lack = self.target - energy
+        pumping = nnm.energy_torque(mass, x[2:], lack, width, design.dt, wanted, limit)
         return pumping + (
             wanted.clip(-limit, limit) if self.on.clip else laws.saturate(mass, wanted, limit)
         )
