@@ -71,8 +71,8 @@ STOCK = {"ppo": Recipe(PPO, "MlpPolicy", 300_000, 8), "sac": Recipe(SAC, "MlpPol
 
 
 def default_steps(recipe: Recipe, task: Task) -> int:
-    """Weaker motors need more: in proportion to the time limit, up to three times as many."""
-    return 5000 * round(recipe.steps * min(task.time_limit / 20, 3) / 5000)
+    """Weaker motors need more: in proportion to the time limit, up to 2.5 times as many."""
+    return 5000 * round(recipe.steps * min(task.time_limit / 20, 2.5) / 5000)
 
 
 def training_env(recipe: Recipe, task: Task) -> SB3VecEnv:

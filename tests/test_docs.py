@@ -1,0 +1,38 @@
+import re
+
+import pytest
+from helpers import ROOT, python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = ROOT / "examples"
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in text_of(p)], ids=lambda p: p.name)
+def test_the_code_on_a_page_runs(page):
+    printed = python("-c", "\n".join(re.findall(r"```python\n(.*?)```", text_of(page), re.DOTALL)))
+    assert printed.startswith("True ") or page.name != "README.md"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_no_table_is_missing(page):
+    for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', text_of(page)):
+        assert (page.parent / target).exists()
+    assert not re.search(r"-->\n<!-- /", text_of(page))
+
+
+def test_train_and_compare():
+    assert "| my ppo |" in python(EXAMPLES / "train_and_compare.py", 1000)
+
+
+def test_clone_from_dataset(cli):
+    cli("collect nnm-mode2 --episodes 2 --time-limit 2 --dataset nnm-v0")
+    assert "| clone |" in python(EXAMPLES / "clone_from_dataset.py", "nnm-v0", 20)
+
+
+def test_mode_map(tmp_path):
+    python(EXAMPLES / "mode_map.py", "map.png", 1)
+    assert (tmp_path / "map.png").stat().st_size > 10_000
