@@ -31,7 +31,7 @@ def verdict(case: tuple[int, float, float]) -> str:
 
 
 if __name__ == "__main__":
-    ratios = np.geomspace(0.25, 4, int(sys.argv[2]) if len(sys.argv) > 2 else 9)
+    ratios = np.geomspace(0.25, 4, int(sys.argv[2]) if len(sys.argv) > 2 else 7)
     cases = list(product((1, 2), ratios, ratios))
     with ProcessPoolExecutor() as pool:
         verdicts = dict(zip(cases, pool.map(verdict, cases), strict=True))

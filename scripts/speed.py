@@ -164,6 +164,30 @@ def predictions() -> str:
     return table(["controller", "median, µs", "95th percentile, µs"], rows)
 
 
+def agreement() -> str:
+    """The largest difference in the state after a second of random torques, from 300 starts."""
+    random = np.random.default_rng(0)
+    starts = random.uniform(-1, 1, (300, 4)) * (np.pi, np.pi, 60, 60)
+    actions = random.uniform(-1, 1, (50, 300, 2))
+
+    def end(backend: str, states: Any) -> Any:
+        env: Any = gym.make_vec(ENV_ID, len(states), backend=backend)
+        env.reset(options={"state": states})
+        for each in actions:
+            env.step(each)
+        return env.state
+
+    others = {
+        "`numba`": end("numba", starts),
+        "MuJoCo, from a start one bit away": end("mujoco", np.nextafter(starts, np.inf)),
+    }
+    reference, rows = end("mujoco", starts), []
+    for name, states in others.items():
+        gaps = np.abs(states - reference).max(axis=1)
+        rows.append([name, f"{np.median(gaps):.0e}", f"{gaps.max():.0e}", np.sum(gaps < 1e-9)])
+    return table(["against MuJoCo", "median", "worst", "starts within 1e-9"], rows)
+
+
 if __name__ == "__main__":
-    for measure in (overheads, predictions, scaling, comparison):
+    for measure in (agreement, overheads, predictions, scaling, comparison):
         publish(PAGE, measure.__name__, measure())

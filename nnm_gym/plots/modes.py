@@ -77,7 +77,7 @@ def torus(manifolds: Manifolds) -> Figure:
             axes.plot(*on_torus(*-generator.T), "--", lw=2, color=MODE_COLOURS[manifold.mode])
         for q1, colour in ((0, "white"), (np.pi, "purple")):
             axes.plot(*on_torus(q1, 0), "o", color=colour, markeredgecolor="k", markersize=8)
-        axes.set_box_aspect((1, 1, 0.3), zoom=1.6)
+        axes.set_box_aspect((1, 1, 0.3), zoom=1.4)
         axes.view_init(42, -60)
         axes.set_axis_off()
         axes.legend(loc="lower right")
@@ -177,7 +177,7 @@ def surfaces(manifolds: Manifolds) -> Figure:
     with styled(14, 3.3 * len(manifolds)) as figure:
         for row, manifold in enumerate(manifolds):
             energies, phases = np.meshgrid(
-                np.linspace(0, 0.995, 40) ** 2 * manifold.top_energy, _PHASES[::6]
+                0.995 * np.sin(np.linspace(0, np.pi / 2, 40)) ** 2 * manifold.top_energy, _PHASES[::6]
             )
             states = manifold.state(energies, phases)
             for k, name in enumerate(_NAMES):

@@ -67,7 +67,7 @@ TUNED = {
 }
 
 # The library's defaults on the plain env, with steps that take about as long as the tuned ones.
-STOCK = {"ppo": Recipe(PPO, "MlpPolicy", 300_000, 8), "sac": Recipe(SAC, "MlpPolicy", 15_000, 1)}
+STOCK = {"ppo": Recipe(PPO, "MlpPolicy", 300_000, 8), "sac": Recipe(SAC, "MlpPolicy", 10_000, 1)}
 
 
 def default_steps(recipe: Recipe, task: Task) -> int:
