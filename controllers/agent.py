@@ -30,6 +30,7 @@ class Agent:
 
     Attributes:
         pendulum, torque_limit: what it was trained for.
+        parameters: all weights and biases, in one row.
         settings: the above, and how it was trained.
     """
 
@@ -37,7 +38,8 @@ class Agent:
         self._stored, self.pendulum = stored, stored.pendulum
         self.settings: Mapping[str, Any] = stored.settings
         self.torque_limit = as_torque_limit(stored.arrays["torque_limit"])
-        settings, parameters = self.settings, stored.arrays["parameters"]
+        self.parameters = parameters = stored.arrays["parameters"]
+        settings = self.settings
         one_of("features", settings.get("features"), (RAW, Features.NAME))
         for key in ("activation", "output"):
             one_of(key, settings.get(key), _FUNCTIONS)

@@ -92,6 +92,10 @@ class Controller:
         """Actions (n, 2) in [−1, 1]. Row i has `_limits[which[i]]`. Updates `memory` in place."""
         raise NotImplementedError
 
+    def _loaded(self) -> list[Array]:
+        """Numbers from each file that it runs on, by which a benchmark tells two apart."""
+        return []
+
     def _which_limits(self, n: int) -> NDArray[np.intp]:
         if len(self._limits) == 1:
             return np.zeros(n, np.intp)

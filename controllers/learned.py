@@ -1,6 +1,7 @@
 """Trained agents as controllers: the network alone, or the network and the LQR catch."""
 
 import functools
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,15 @@ class AgentController(Controller):
             loaded = agent if isinstance(agent, Agent) else Agent.load(agent)
             name = "the agent" if loaded is agent else str(agent)
             require_same_pendulum(name, loaded.pendulum, self.pendulum)
+            if (loaded.torque_limit != self._limits).any():
+                trained = limit_text(loaded.torque_limit)
+                warnings.warn(
+                    f"an agent trained at {trained} N·m runs at another limit", stacklevel=2
+                )
             self._agents = [loaded]
+
+    def _loaded(self) -> list[Array]:
+        return [agent.parameters for agent in self._agents]
 
     def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
         if len(self._agents) == 1:
@@ -56,6 +65,9 @@ class AgentLQRController(StagedController):
         super().__init__(env)
         self._network = AgentController(env, agent)
         self._catches = catch.design_catches(self.pendulum, self._limits, self.dt)
+
+    def _loaded(self) -> list[Array]:
+        return self._network._loaded()
 
     def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
         torques = self._network._act(observations, which, memory) * self._limits[which]

@@ -118,6 +118,9 @@ class MinTimeController(StagedController):
         spans, limits = self._spans[which], self._limits[which]
         return _control(self._c, self._design, self._plans, spans, limits, observations, memory)
 
+    def _loaded(self) -> list[Array]:
+        return [self._plans.torques]
+
     def _checked(self, given: Plan | PathLike) -> Plan:
         plan = given if isinstance(given, Plan) else Plan.load(given)
         name = "the plan" if plan is given else str(given)
@@ -143,12 +146,13 @@ class MinTimeController(StagedController):
 def known_plans(pendulum: Pendulum) -> tuple[list[Plan], list[Plan]]:
     """The shipped plans for a pendulum, and those in the user's cache."""
     shipped = assets.FOLDER.glob("plan-*.npz") if pendulum.frictionless() == Pendulum() else ()
-    cached = cache_folder(pendulum).glob("plan-*.npz")
-    first, second = (
-        [_read(path, path.stat().st_mtime_ns, pendulum) for path in sorted(paths)]
-        for paths in (shipped, cached)
-    )
-    return first, second
+    cached = []
+    for path in sorted(cache_folder(pendulum).glob("plan-*.npz")):
+        try:
+            cached.append(_read(path, path.stat().st_mtime_ns, pendulum))
+        except InputError as error:
+            warnings.warn(f"{error}; it is left out", stacklevel=2)
+    return [_read(path, 0, pendulum) for path in sorted(shipped)], cached
 
 
 def best_plan(pendulum: Pendulum, limit: Array) -> Plan:

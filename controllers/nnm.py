@@ -200,6 +200,9 @@ class NNMController(StagedController):
         self._parts = _control(self._c, chart, self._design, limits, targets, observations, memory)
         return self._parts[0]
 
+    def _loaded(self) -> list[Array]:
+        return [self.manifold.chart.levels]
+
     def _warn_of_friction(self) -> None:
         limit = self._usable.min(axis=0)
         stall = self.manifold.stall_energy(limit, self.pendulum)

@@ -6,7 +6,9 @@
 # Zoo steps single envs, so this has the features and the symmetry, but not the vector wrappers.
 WeakDoublePendulum-v0:
   policy: nnm_gym.training.SymmetricPPOPolicy
-  policy_kwargs: "dict(net_arch=[128, 128], log_std_init=-0.5, activation_fn=nn.ReLU)"
+  policy_kwargs: >
+    dict(features_extractor_kwargs=dict(torque_limit=0.5),
+    net_arch=[128, 128], log_std_init=-0.5, activation_fn=nn.ReLU)
   n_timesteps: 2500000
   n_envs: 32
   n_steps: 512

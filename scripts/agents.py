@@ -16,9 +16,11 @@ import numpy as np
 from pages import DOCS, publish, table
 
 from nnm_gym import ENV_ID, assets, controllers
+from nnm_gym.benchmark.entrants import digest
 from nnm_gym.cli import main
 from nnm_gym.parallel import open_pool
 from nnm_gym.plots.style import save, styled
+from nnm_gym.training.hyperparameters import HOLD
 
 SEEDS, EPISODES = (0, 1, 2), 100
 RUNS = {
@@ -36,10 +38,16 @@ def history(folder: Path) -> list[dict[str, Any]]:
     return [json.loads(line) for line in (folder / "evaluations.jsonl").read_text().splitlines()]
 
 
+def env_steps(name: str, evaluation: dict[str, Any]) -> int:
+    """Steps of the 50 Hz env, which the tuned runs take several of for each action."""
+    return evaluation["steps"] * (1 if "stock" in name else HOLD)
+
+
 def measure(job: tuple[Path, bool]) -> str:
     """Successes and the median swing-up time on the benchmark's seeds. Kept beside the agent."""
     folder, with_catch = job
-    kept = folder / f"measured{'-lqr' * with_catch}.txt"
+    version = digest((folder / "agent.npz").read_bytes())
+    kept = folder / f"measured-{version}{'-lqr' * with_catch}.txt"
     if not kept.exists():
         agent = controllers.Agent.load(folder / "agent.npz")
         env: Any = gym.make_vec(ENV_ID, EPISODES, torque_limit=agent.torque_limit, num_threads=1)
@@ -68,7 +76,7 @@ def draw_curves(folders: dict[str, list[Path]]) -> None:
         grid = figure.subplots(2, len(RUNS), sharex="col", sharey="row")
         for column, (name, seeds) in zip(grid.T, folders.items(), strict=True):
             runs = [history(folder) for folder in seeds]
-            steps = np.array([each["steps"] for each in runs[0]])
+            steps = np.array([env_steps(name, each) for each in runs[0]])
             full = 50 * max(20, 10 / float(name.rpartition("-")[2]))  # the steps of an episode
             for axes, key, scale in zip(
                 column, ("success", "return"), (100, 1 / full), strict=True
@@ -79,7 +87,7 @@ def draw_curves(folders: dict[str, list[Path]]) -> None:
                 )
                 axes.plot(steps / 1e6, np.median(curves, axis=0))
             column[0].set_title(name)
-            column[1].set_xlabel("million steps")
+            column[1].set_xlabel("million env steps")
         grid[0, 0].set_ylabel("success in validation, %")
         grid[1, 0].set_ylabel("mean reward a step")
     save(figure, DOCS / "images" / "learning.png")
@@ -110,7 +118,7 @@ if __name__ == "__main__":
         ends = [history(folder)[-1] for folder in folders[name]]
         minutes = "–".join(f"{f(end['seconds'] for end in ends) / 60:.1f}" for f in (min, max))
         label = f"`{RUNS[name]}`" + " with the LQR catch" * with_catch
-        rows.append([label, *cells, f"{ends[0]['steps']:,}", minutes])
-    header = ["`nnm-gym train …`", *(f"`--seed {seed}`" for seed in SEEDS), "steps", "minutes"]
+        rows.append([label, *cells, f"{env_steps(name, ends[0]):,}", minutes])
+    header = ["`nnm-gym train …`", *(f"`--seed {seed}`" for seed in SEEDS), "env steps", "minutes"]
     publish(DOCS / "learning.md", "agents", table(header, rows))
     draw_curves(folders)

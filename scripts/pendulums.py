@@ -1,5 +1,11 @@
-"""Try both modes on other pendulums, with the shipped gains: some chosen, and 30 random ones."""
+"""Try both modes on other pendulums, with the shipped gains: some chosen, and 30 random ones.
 
+    python scripts/pendulums.py [NAME=FILE ...]
+
+Parameter files join the chosen ones.
+"""
+
+import sys
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -11,6 +17,7 @@ from pages import DOCS, publish, table
 from nnm_gym import ENV_ID, Pendulum, controllers, modes
 from nnm_gym.checks import Unsupported
 from nnm_gym.parallel import open_pool
+from nnm_gym.physics.parameters import as_pendulum
 
 SHARES = (0.05, 0.01)  # of the peak gravity torque
 RANDOM_PENDULUMS, SEED = 30, 0
@@ -69,6 +76,9 @@ def both_modes(job: tuple[Pendulum, tuple[float, ...]]) -> list[str]:
 
 if __name__ == "__main__":
     generator = np.random.default_rng(SEED)
+    for argument in sys.argv[1:]:
+        name, _, file = argument.rpartition("=")
+        CHOSEN[name] = as_pendulum(file)
     chosen = [(pendulum, SHARES) for pendulum in CHOSEN.values()]
     drawn = [(random_pendulum(generator), SHARES[:1]) for _ in range(RANDOM_PENDULUMS)]
     with open_pool() as pool:

@@ -14,7 +14,7 @@ from pages import DOCS, ROOT, publish, table
 
 from nnm_gym import benchmark
 from nnm_gym.benchmark.report import figures
-from nnm_gym.benchmark.tables import details, overview
+from nnm_gym.benchmark.tables import details, overview, remarks
 from nnm_gym.benchmark.writing import markdown_table
 from nnm_gym.plots.style import save
 
@@ -42,7 +42,8 @@ RUNS: dict[str, dict[str, Any]] = {
 
 def write(name: str, results: benchmark.Results, folder: Path) -> None:
     tables = list(overview(results))[name == "robustness" :]
-    publish(PAGE, name, "\n".join(map(markdown_table, tables)))
+    notes = "".join(f"\n- {line}" for line in remarks(results))
+    publish(PAGE, name, "\n".join(map(markdown_table, tables)) + notes + "\n" * bool(notes))
     pictures = {title: figure for title, _, figure in figures(results)}
     if name == "robustness":
         save(pictures["Robustness"], DOCS / "images" / "robustness.png")

@@ -40,6 +40,7 @@ def test_a_collected_dataset_replays_in_its_recovered_env(cli):
     replayed = [env.reset(seed=10_001)[0], *(env.step(action)[0] for action in episode.actions)]
     assert (dataset.total_episodes, dataset.total_steps) == (2, 100)
     assert (episode.observations == replayed).all()
+    assert list(minari.list_local_datasets()) == ["lab/b-v0"]
     assert "exists already" in cli(command, code=2).err
 
 
@@ -61,6 +62,9 @@ def test_a_collected_dataset_replays_in_its_recovered_env(cli):
         ("benchmark --suite all", "unknown suite"),
         ("benchmark --torque-limit 0", "zero on both"),
         ("benchmark -c sac --torque-limit 0.4", "nnm-gym train sac --torque-limit 0.4"),
+        ("benchmark --torque-limit 1,5", "decimal comma"),
+        ("benchmark --suite paper --torque-limit 0.5:0", "passive"),
+        ("run zero --torque-limit 1e-9", "too many steps"),
         ("benchmark -c none", "nothing to benchmark"),
         ("benchmark --name a", "1 --name for 0 --agent"),
         ("modes --pendulum none.yml", "none.yml: cannot be read"),

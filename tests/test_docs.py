@@ -1,7 +1,10 @@
+import importlib.util
 import re
 
 import pytest
 from helpers import ROOT, python
+
+from nnm_gym import benchmark
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = ROOT / "examples"
@@ -11,7 +14,9 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in text_of(p)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in text_of(p)], ids=lambda p: p.name
+)
 def test_the_code_on_a_page_runs(page):
     printed = python("-c", "\n".join(re.findall(r"```python\n(.*?)```", text_of(page), re.DOTALL)))
     assert printed.startswith("True ") or page.name != "README.md"
@@ -36,3 +41,14 @@ def test_clone_from_dataset(cli):
 def test_mode_map(tmp_path):
     python(EXAMPLES / "mode_map.py", "map.png", 1)
     assert (tmp_path / "map.png").stat().st_size > 10_000
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("rl_zoo3"), reason="needs RL Zoo")
+def test_rl_zoo(tmp_path):
+    flags = "--algo ppo --env WeakDoublePendulum-v0 --gym-packages nnm_gym -n 64 --eval-freq -1"
+    small = ["--hyperparams", "n_envs:2", "n_steps:32", "batch_size:64"]
+    python("-m", "rl_zoo3.train", *flags.split(), "--conf-file", EXAMPLES / "rl_zoo.yml", *small)
+    (model,) = tmp_path.glob("logs/ppo/*/*.zip")
+    assert "| zoo |" in str(
+        benchmark.run(controllers=[], agents={"zoo": model}, time_limit=1, workers=1)
+    )

@@ -1,4 +1,4 @@
-"""Files that version 0.1.0 wrote. They must never change, and every later version must open them."""
+"""Files that version 0.1.0 wrote. They never change, and every later version must open them."""
 
 import pytest
 from helpers import DATA, make, play
@@ -21,7 +21,9 @@ def test_a_plan():
 
 def test_an_agent():
     policy = controllers.AgentController(make(), V1 / "agent.npz")
-    assert policy.predict([-0.8, 0.6, 0.96, 0.28, 2, -1])[0] == pytest.approx([0.995303, -0.510691], abs=1e-5)
+    assert policy.predict([-0.8, 0.6, 0.96, 0.28, 2, -1])[0] == pytest.approx(
+        [0.995303, -0.510691], abs=1e-5
+    )
 
 
 def test_results():

@@ -1,8 +1,10 @@
 """Record a controller's episodes as a Minari dataset."""
 
-import shutil
+import os
+import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,8 @@ from nnm_gym.checks import InputError, positive, require_extra
 from nnm_gym.envs.task import Task
 from nnm_gym.progress import progress_bar
 from nnm_gym.wrappers import TorqueNoise
+
+_ROOT_VARIABLE = "MINARI_DATASETS_PATH"
 
 
 class _Recorder(gym.Wrapper[Any, Any, Any, Any]):
@@ -69,20 +73,35 @@ def record_dataset(
     env = gym.make(ENV_ID, **asdict(task))  # Minari stores the arguments as JSON
     recorder, successes = _Recorder(env), 0
     noisy = TorqueNoise(recorder, noise)
-    try:
+    with _staged(name, path), progress_bar("Collecting") as report:
         dataset = _empty_dataset(name, env, entrant.name, noise)
-        with progress_bar("Collecting") as report:
-            for done, seed in enumerate(seeds, 1):
-                episode = run_episode(noisy, entrant.policy(env, seed), seed)
-                if episode.error:
-                    raise InputError(f"{entrant.name} failed on seed {seed} {episode.error}")
-                dataset.update_dataset_from_buffer([EpisodeBuffer(seed=seed, **recorder.episode())])
-                successes += episode.info["is_success"]
-                report(done / len(seeds))
-    except BaseException:
-        shutil.rmtree(path, ignore_errors=True)  # a part of a dataset would pass for the whole
-        raise
+        for done, seed in enumerate(seeds, 1):
+            episode = run_episode(noisy, entrant.policy(env, seed), seed)
+            if episode.error:
+                raise InputError(f"{entrant.name} failed on seed {seed} {episode.error}")
+            dataset.update_dataset_from_buffer([EpisodeBuffer(seed=seed, **recorder.episode())])
+            successes += episode.info["is_success"]
+            report(done / len(seeds))
     return path, successes
+
+
+@contextmanager
+def _staged(name: str, path: Path) -> Iterator[None]:
+    """Have Minari write in a hidden root, and move the dataset to `path` only once it is whole."""
+    from minari import namespace
+    from minari.storage.datasets_root_dir import get_dataset_path
+
+    root = get_dataset_path()
+    with tempfile.TemporaryDirectory(prefix=".", dir=root) as scratch:
+        os.environ[_ROOT_VARIABLE] = scratch
+        try:
+            yield
+        finally:
+            os.environ[_ROOT_VARIABLE] = str(root)
+        group = name.rpartition("/")[0]
+        if group and group not in namespace.list_local_namespaces():
+            namespace.create_namespace(group)
+        Path(scratch, name).rename(path)
 
 
 def _empty_dataset(name: str, env: Env, controller: str, noise: float) -> Any:

@@ -19,13 +19,15 @@ import cloudpickle
 import numpy as np
 
 from nnm_gym import controllers
+from nnm_gym.benchmark.adapter import adapt
 from nnm_gym.benchmark.conditions import Env, make_env
 from nnm_gym.benchmark.episode import describe
-from nnm_gym.checks import InputError, MissingExtra, one_of, require_extra
+from nnm_gym.checks import Array, InputError, MissingExtra, one_of, require_extra
 from nnm_gym.envs.task import Task
+from nnm_gym.physics.upright import GOAL
 
+_MAX_STEPS = 20_000_000  # an episode's record takes 56 bytes a step
 _FACTORY = re.compile(r"[\w.]+:[\w.]+")
-_PROBES = 32  # observations whose actions identify a policy that is no file
 
 
 @dataclass(frozen=True)
@@ -49,15 +51,18 @@ class Entrant:
     def policy(self, env: Env, seed: int) -> Any:
         """A fresh policy with Stable-Baselines3's `predict`, and its likely randomness seeded."""
         seed_everything(seed)
-        policy = self.build(env)
+        policy = adapt(self.build(env), env)
+        seed_everything(seed)  # again, as building may have imported PyTorch
         if isinstance(policy, controllers.Controller):
             policy.set_random_seed(seed)
-            return policy
-        seed_everything(seed)  # building may have imported PyTorch
-        return _Adapter(policy, env)
+        return policy
 
     def fingerprint(self, task: Task) -> str:
         """Tells this policy from another of the same name. Also refuses one that cannot run."""
+        if task.max_steps > _MAX_STEPS:
+            raise InputError(
+                f"an episode of {task.time_limit:g} s has too many steps to keep; set a time limit"
+            )
         env = make_env(task)
         try:
             policy = self.policy(env, 0)
@@ -67,10 +72,9 @@ class Entrant:
             raise type(error)(f"agent {self.name!r}: {error}") from None
         except Exception as error:
             raise InputError(f"agent {self.name!r} cannot be built: {describe(error)}") from error
-        if not self.probed:
-            return self.source
-        answers = []
-        for state in np.random.default_rng(0).uniform(-3, 3, (_PROBES, 4)):
+        loaded = policy._loaded() if isinstance(policy, controllers.Controller) else []
+        answers = [hashlib.sha256(array.tobytes()).hexdigest() for array in loaded]
+        for state in _probes() if self.probed else ():
             observation, _ = env.reset(options={"state": state})
             try:
                 action = np.asarray(
@@ -83,46 +87,14 @@ class Entrant:
                 raise InputError(
                     f"agent {self.name!r} gives actions of shape {action.shape}, not (2,)"
                 )
-            answers.append(str(np.round(action, 5).tolist()))
-        return _digest(self.source.encode(), *map(str.encode, answers))
+            answers.append(f"{action[0]:.4g} {action[1]:.4g}")
+        return digest(self.source.encode(), *map(str.encode, answers))
 
 
-class _Adapter:
-    """Gives a plain function, or a `predict` with fewer arguments, the full protocol."""
-
-    def __init__(self, policy: Any, env: Env) -> None:
-        self._call = getattr(policy, "predict", policy)
-        if not callable(self._call):
-            raise InputError(f"expected a function or an object with predict, got {policy!r}")
-        require_spaces(policy, env)
-        try:
-            parameters = inspect.signature(self._call).parameters
-        except ValueError:  # some built-in functions have no signature
-            parameters = inspect.Signature().parameters
-        takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-        takes_all &= self._call is not policy
-        self._keys = [
-            k for k in ("state", "episode_start", "deterministic") if takes_all or k in parameters
-        ]
-        if self._keys[:1] == list(parameters)[:1]:
-            del self._keys[:1]  # a function that calls its observation "state"
-
-    def predict(self, observation: Any, state: Any, episode_start: Any, deterministic: bool) -> Any:
-        given = {"state": state, "episode_start": episode_start, "deterministic": deterministic}
-        result = self._call(observation, **{key: given[key] for key in self._keys})
-        with_state = isinstance(result, tuple) and len(result) == 2 and np.ndim(result[0]) > 0
-        return result if with_state else (result, None)
-
-
-def require_spaces(policy: Any, env: Env) -> None:
-    """Refuse a policy that declares other spaces than the env's."""
-    observations = getattr(policy, "observation_space", env.observation_space)
-    actions = getattr(policy, "action_space", env.action_space)
-    if getattr(observations, "shape", None) != (6,):
-        raise InputError(f"its observation space is {observations}, but the env's has shape (6,)")
-    bounds = [np.ravel(getattr(actions, key, ())).tolist() for key in ("low", "high")]
-    if bounds != [[-1, -1], [1, 1]]:
-        raise InputError(f"its action space is {actions}, but the env's is {env.action_space}")
+def _probes() -> Array:
+    """States whose actions identify a policy: about hanging and upright, at every distance."""
+    offsets = np.random.default_rng(0).uniform(-1, 1, (64, 4)) * np.geomspace(1e-4, 30, 64)[:, None]
+    return np.vstack([offsets, offsets + GOAL])
 
 
 def seed_everything(seed: int) -> None:
@@ -169,7 +141,7 @@ def _recipe(agent: Any) -> tuple[Callable[[Env], Any], str, bool]:
         from nnm_gym.training.saved import load_policy, read_files
 
         files = read_files(path, statistics)
-        return partial(_ignoring_env, load_policy, files), _digest(*files), False
+        return partial(_ignoring_env, load_policy, files), digest(*files), False
     if statistics is not None:
         raise InputError("a VecNormalize file goes with the path of a Stable-Baselines3 zip")
     if path is None:
@@ -187,7 +159,7 @@ def _recipe(agent: Any) -> tuple[Callable[[Env], Any], str, bool]:
         return partial(_ignoring_env, pickle.loads, frozen), _code_digest(agent), True
     if path.suffix == ".npz":
         loaded = controllers.Agent.load(path)
-        return partial(controllers.AgentController, agent=loaded), _digest(path.read_bytes()), False
+        return partial(controllers.AgentController, agent=loaded), digest(path.read_bytes()), False
     if path.suffix != ".zip" and _FACTORY.fullmatch(str(agent)):
         build = partial(_from_factory, str(agent), str(Path.cwd()))
         return build, _code_digest(inspect.getmodule(_factory(*build.args))), True
@@ -220,10 +192,10 @@ def _from_factory(spec: str, folder: str, env: Env) -> Any:
 def _code_digest(thing: Any) -> str:
     named = inspect.ismodule(thing) or inspect.isroutine(thing)
     try:
-        return _digest(inspect.getsource(thing if named else type(thing)).encode())
+        return digest(inspect.getsource(thing if named else type(thing)).encode())
     except (OSError, TypeError):
-        return _digest()
+        return digest()
 
 
-def _digest(*parts: bytes) -> str:
+def digest(*parts: bytes) -> str:
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]

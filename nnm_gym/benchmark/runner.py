@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnm_gym.benchmark.conditions import Condition, make_env
-from nnm_gym.benchmark.entrants import Entrant, entrants_of, shipped
+from nnm_gym.benchmark.entrants import Entrant, digest, entrants_of, shipped
 from nnm_gym.benchmark.episode import COSTS, TIMES, describe, measure, run_episode
 from nnm_gym.benchmark.folder import Folder, Record, Settings, describe_condition, versions
 from nnm_gym.benchmark.results import Results
@@ -102,8 +102,10 @@ def _admit(
                 reasons |= {i: str(error) for i, c in enumerate(conditions) if c.task == task}
         if not fingerprints and place >= optional:
             raise Unsupported(reasons[0])
-        settings.rows.setdefault(entrant.name, []).append([*fingerprints, entrant.source][0])
+        settings.rows.setdefault(entrant.name, []).append(digest(*map(str.encode, fingerprints)))
         settings.skipped.setdefault(entrant.name, {}).update(reasons)
+    if all(len(reasons) == len(conditions) for reasons in settings.skipped.values()):
+        raise Unsupported(settings.skipped[entrants[0].name][0])
     return settings
 
 

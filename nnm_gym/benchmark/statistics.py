@@ -8,6 +8,7 @@ from nnm_gym.checks import Array
 
 _Z = 1.959963984540054  # the normal quantile for 97.5%
 _RESAMPLES = 2000
+_FEWEST_STARTS = 6  # of fewer, even the whole range covers the median less than 95% of the time
 
 
 class Estimate(NamedTuple):
@@ -33,6 +34,8 @@ def bootstrap_median(times: Array) -> Estimate:
     the same for every controller that ran the same starts.
     """
     agents, starts = times.shape
+    if starts < _FEWEST_STARTS:
+        return Estimate(float(np.median(times)), np.nan, np.nan)
     by_agent, by_start = np.random.default_rng(0).spawn(2)
     medians = [
         np.median(

@@ -12,6 +12,7 @@ from nnm_gym.benchmark.statistics import Estimate
 from nnm_gym.catalogue import limit_text
 
 ABSENT = "n/a"
+_ENOUGH = 10  # episodes a cell, to speak of nine in ten
 
 
 class Table(NamedTuple):
@@ -59,7 +60,7 @@ def details(results: Results) -> Table:
         if cell.condition.disturbance is None
     ]
     note = (
-        "Brackets are 95% intervals: Wilson's for success, and a bootstrap for the median times, in "
+        "Brackets are 95% intervals: Wilson's for success, and a bootstrap for median times, in "
         "which a failure counts as ∞. The last five columns are means over whole episodes."
     )
     return Table("All metrics", note, header, rows)
@@ -107,6 +108,8 @@ def _leaderboard(results: Results, start: str) -> Table:
         cells = {cell.condition.task.torque_limit: cell for cell in results.select(name, start)}
         weakest = results.weakest_motor(name, start)
         verdict = limit_text(weakest) if weakest else "none" if cells else ABSENT
+        if weakest and weakest == list(cells)[-1]:
+            verdict = f"≤ {verdict}"
         rows.append([name, *(_outcome(cells.get(limit)) for limit in limits), verdict])
     tasks = {
         c.task.torque_limit: c.task for c in results.settings.conditions if c.task.start == start
@@ -117,10 +120,16 @@ def _leaderboard(results: Results, start: str) -> Table:
             rows.append([f"published {name}", *map(_published, times), ""])
     note = (
         f"Median settle time in s (successes/episodes) on MuJoCo at {_rate(results)}, for each "
-        "torque limit. Last: the weakest motor down to which nine in ten episodes succeed."
+        "torque limit."
     )
-    header = ["controller", *(f"{limit_text(limit)} N·m" for limit in limits), "weakest"]
-    return Table(f"Swing-up from {start}", note, header, rows)
+    header = ["controller", *(f"{limit_text(limit)} N·m" for limit in limits)]
+    if min(c.seeds for c in results.settings.conditions if c.task.start == start) >= _ENOUGH:
+        header.append("weakest")
+        note += (
+            " Last: the weakest motor down to which nine in ten episodes succeed, with ≤ if no "
+            "weaker one was run."
+        )
+    return Table(f"Swing-up from {start}", note, header, [row[: len(header)] for row in rows])
 
 
 def _beside_the_paper(results: Results) -> Table:
@@ -190,4 +199,4 @@ def _number(value: float, digits: int) -> str:
 
 def _interval(estimate: Estimate, digits: int) -> str:
     value, low, high = (_number(x, digits) for x in estimate)
-    return f"{value} [{low}, {high}]"
+    return value if math.isnan(estimate.low) else f"{value} [{low}, {high}]"

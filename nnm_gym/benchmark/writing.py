@@ -17,7 +17,7 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
     | {"∞": r"$\infty$", "·": r"$\cdot$", "×": r"$\times$", "µ": r"$\mu$", "²": "$^2$"}
-    | {"∫": r"$\int$", "τ": r"$\tau$", "*": "{*}"}
+    | {"∫": r"$\int$", "τ": r"$\tau$", "*": "{*}", "≤": r"$\le$"}
 )
 
 

@@ -90,6 +90,8 @@ def _agents(specs: list[str], names: list[str], statistics: list[Path]) -> dict[
                 f"two agents would be named {row!r}: give each a --name, or one to share"
             )
         files = [spec] if Path(spec).exists() else sorted(glob.glob(spec)) or [spec]  # noqa: PTH207
+        if statistics and len(files) > 1:
+            raise InputError(f"--vec-normalize fits one zip, but {spec} matches {len(files)}")
         rows.setdefault(row, []).extend(
             (each, statistics[i]) if statistics else each for each in files
         )

@@ -1,5 +1,6 @@
 """The flags that several commands share, and printing."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -41,6 +42,11 @@ def parse_limit(text: str) -> float | list[float]:
 
 def listed(values: Sequence[str] | None) -> list[str] | None:
     """The items of a flag that may be repeated, or hold a list with commas."""
+    for value in values or ():
+        if re.search(r"(^|[,:])\d+,\d+($|[,:])", value):
+            raise InputError(
+                f"{value!r} may hold a decimal comma: write a point, as in 0.5 or 1.0,2.0"
+            )
     return [item.strip() for value in values for item in value.split(",")] if values else None
 
 

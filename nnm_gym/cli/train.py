@@ -20,7 +20,12 @@ def train(
         list[int] | None,
         Option(min=0, help="Default: 0. Repeat it for a sweep, into DIR/seed-S."),
     ] = None,
-    steps: Annotated[int | None, Option(min=1, help="Default: by the torque limit.")] = None,
+    steps: Annotated[
+        int | None,
+        Option(
+            min=1, help="Actions; without --stock each lasts 3 env steps. Default: by the limit."
+        ),
+    ] = None,
     stock: Annotated[bool, Option("--stock", help="The library's defaults, and no aids.")] = False,
     pendulum: options.PendulumFile = None,
     workers: options.Workers = None,

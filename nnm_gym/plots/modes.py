@@ -177,7 +177,8 @@ def surfaces(manifolds: Manifolds) -> Figure:
     with styled(14, 3.3 * len(manifolds)) as figure:
         for row, manifold in enumerate(manifolds):
             energies, phases = np.meshgrid(
-                0.995 * np.sin(np.linspace(0, np.pi / 2, 40)) ** 2 * manifold.top_energy, _PHASES[::6]
+                0.995 * np.sin(np.linspace(0, np.pi / 2, 40)) ** 2 * manifold.top_energy,
+                _PHASES[::6],
             )
             states = manifold.state(energies, phases)
             for k, name in enumerate(_NAMES):

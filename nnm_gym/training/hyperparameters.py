@@ -17,7 +17,7 @@ from nnm_gym.training.policies import SymmetricPPOPolicy, SymmetricSACPolicy
 from nnm_gym.training.vec_env import SB3VecEnv, make_sb3_env
 
 _EPISODE = 8.0  # s for the paper's pendulum; the starts cover the rest of the way
-_HOLD = 3  # env steps for which an action is held in training; the network acts at each in use
+HOLD = 3  # env steps for which an action is held in training; the network acts at each in use
 
 
 class Recipe(NamedTuple):
@@ -79,7 +79,7 @@ def training_env(recipe: Recipe, task: Task) -> SB3VecEnv:
     if recipe.policy == "MlpPolicy":
         return make_sb3_env(recipe.num_envs, backend=backend_for(task), num_threads=1, **vars(task))
     slowness = linear_modes().frequencies / linear_modes(task.pendulum).frequencies
-    frame_skip = task.frame_skip * max(round(_HOLD * slowness[1]), 1)
+    frame_skip = task.frame_skip * max(round(HOLD * slowness[1]), 1)
     settings = vars(replace(task, frame_skip=frame_skip, time_limit=_EPISODE * slowness[0]))
     options = {"backend": backend_for(task), "num_threads": 1, "autoreset_mode": "Disabled"}
     env = gym.make_vec(ENV_ID, recipe.num_envs, **options, **settings)  # type: ignore[arg-type]

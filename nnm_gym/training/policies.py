@@ -23,9 +23,7 @@ class SwingUpFeatures(BaseFeaturesExtractor):
         pendulum: the env's, if it is not the paper's.
     """
 
-    def __init__(
-        self, space: Space[Any], torque_limit: Any = 0.5, pendulum: PendulumLike = None
-    ) -> None:
+    def __init__(self, space: Space[Any], torque_limit: Any, pendulum: PendulumLike = None) -> None:
         super().__init__(space, len(Features.MIRROR))
         self._features = Features(as_pendulum(pendulum), as_torque_limit(torque_limit))
 
@@ -61,7 +59,10 @@ class Head(nn.Module):
 
 
 class SymmetricPPOPolicy(ActorCriticPolicy):
-    """For PPO or A2C: π(−x) = −π(x), so the torque upright at rest is exactly zero."""
+    """For PPO or A2C: π(−x) = −π(x), so the torque upright at rest is exactly zero.
+
+    It needs `policy_kwargs={"features_extractor_kwargs": {"torque_limit": ...}}`.
+    """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **{**kwargs, "features_extractor_class": SwingUpFeatures})

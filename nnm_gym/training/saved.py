@@ -12,6 +12,7 @@ import numpy as np
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
+from nnm_gym import ENV_ID
 from nnm_gym.checks import InputError
 from nnm_gym.files import PathLike
 
@@ -41,7 +42,7 @@ def policy_of(model: Any) -> Policy:
     """The acting part of a live model."""
     normaliser = model.get_vec_normalize_env()
     if normaliser is None:
-        _require_plain_training(model._last_obs)
+        _require_plain_training(vars(model))
     return Policy(model.policy, normaliser)
 
 
@@ -56,11 +57,13 @@ def read_files(path: Path, statistics: PathLike | None) -> Files:
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
     names = [f"{checkpoint}.pkl"] * (checkpoint != path.stem)
     names += [f"{path.stem}_vecnormalize.pkl", f"{path.stem}/vecnormalize.pkl"]
-    names += ["vecnormalize.pkl", "vec_normalize.pkl", "*/vecnormalize.pkl"]
+    names += ["vecnormalize.pkl", "vec_normalize.pkl", f"*{ENV_ID}/vecnormalize.pkl"]
     model = path.read_bytes()
-    if statistics is None and _was_normalised(_open(model)[0].get("_last_obs")):
+    if statistics is None and _was_normalised(_open(model)[0]):
         found = (sorted(path.parent.glob(name)) for name in names)
         statistics = next((paths[0] for paths in found if len(paths) == 1), None)
+        if statistics is not None:
+            warnings.warn(f"{path} runs with the statistics in {statistics}", stacklevel=2)
     return Files(model, b"" if statistics is None else Path(statistics).read_bytes())
 
 
@@ -72,7 +75,7 @@ def load_policy(files: Files) -> Policy:
     policy = data["policy_class"](*spaces, lambda progress: 0.0, **options)
     policy.load_state_dict(parameters["policy"])
     if not files.statistics:
-        _require_plain_training(data.get("_last_obs"))
+        _require_plain_training(data)
         return Policy(policy, None)
     normaliser = pickle.loads(files.statistics)
     if not isinstance(normaliser, VecNormalize) or normaliser.observation_space.shape != (6,):
@@ -92,15 +95,18 @@ def _open(model: bytes) -> tuple[Any, Any]:
     return data, parameters
 
 
-def _was_normalised(last: Any) -> bool:
+def _was_normalised(model: dict[str, Any]) -> bool:
     """A model keeps its last observations. Normalised ones no longer have cos² + sin² = 1."""
+    last = model.get("_last_obs")
+    if last is None:  # a reload clears them, but not the originals that VecNormalize leaves
+        return model.get("_last_original_obs") is not None and "buffer_size" not in model
     if np.shape(last)[1:] != (6,):
         return False
     return not np.allclose(np.hypot(last[:, 0:4:2], last[:, 1:4:2]), 1, atol=1e-3)
 
 
-def _require_plain_training(last: Any) -> None:
-    if _was_normalised(last):
+def _require_plain_training(model: dict[str, Any]) -> None:
+    if _was_normalised(model):
         raise InputError(
             "it was trained on normalised observations, and would score nonsense without them; "
             "name its VecNormalize file (--vec-normalize)"

@@ -5,14 +5,18 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import make
 
-from nnm_gym import assets, benchmark
+from nnm_gym import assets, benchmark, controllers
 from nnm_gym.benchmark.conditions import DISTURBANCES
+from nnm_gym.cache import cache_folder
+from nnm_gym.planning import Plan
 
 SMALL = {"torque_limits": [0.5], "seeds": 2, "time_limit": 1, "workers": 1, "controllers": []}
 LONG = "benchmark -c nnm-mode2,random --torque-limit 0.5 --seeds 20 --time-limit 10"
@@ -94,6 +98,40 @@ def test_a_folder_takes_new_rows_but_no_other_settings_or_agents():
         benchmark.run(out="foreign", **SMALL | {"controllers": ["zero"]})
 
 
+def test_agents_that_differ_only_near_the_top_are_told_apart():
+    def agent(gain):
+        return lambda x: gain * x[4:] * (x[0] < -0.9999)
+
+    benchmark.run(agents={"mine": agent(1)}, out="out", **SMALL)
+    benchmark.run(agents={"mine": agent(1)}, out="out", **SMALL)
+    with pytest.raises(ValueError, match="another agent"):
+        benchmark.run(agents={"mine": agent(2)}, out="out", **SMALL)
+
+
+@pytest.mark.filterwarnings("ignore:min-time uses the plan")
+def test_a_new_plan_makes_min_time_another_agent_and_a_damaged_one_is_left_out():
+    options = SMALL | {"controllers": ["min-time"], "torque_limits": [0.4], "out": "out"}
+    benchmark.run(**options)
+    plan = Plan.load(assets.FOLDER / "plan-0.3.npz")
+    cached = cache_folder(plan.pendulum) / "plan-0.4.npz"
+    cached.parent.mkdir(parents=True)
+    cached.write_text("damaged")
+    with pytest.warns(UserWarning, match="damaged.*left out"):
+        benchmark.run(**options)
+    replace(plan, torque_limit=np.full(2, 0.4)).save(cached)
+    with pytest.raises(ValueError, match="another agent named 'min-time'"):
+        benchmark.run(**options)
+
+
+def test_a_recurrent_agent_gets_its_state_under_any_name():
+    class Recurrent:
+        def predict(self, o, hidden=None, episode_start=None):
+            assert (hidden is None) == episode_start[0]
+            return np.zeros(2), "memory"
+
+    assert not benchmark.run(agents={"mine": Recurrent()}, **SMALL).errors
+
+
 def test_a_damaged_line_is_named():
     benchmark.run(out="out", **SMALL | {"controllers": ["zero"]})
     path = Path("out/episodes.jsonl")
@@ -130,8 +168,14 @@ def test_wrong_spaces_are_refused_before_the_run():
         action_space = gym.spaces.Box(-2, 2, (2,))
         predict = staticmethod(lambda x: x[:2])
 
-    for agent, cause in ((Other(), "action space is"), (lambda x: x[:3], r"shape \(3,\)")):
-        with pytest.raises(ValueError, match=f"agent 'mine'.*{cause}"):
+    for agent, cause in (
+        (Other(), "action space is"),
+        (lambda x: x[:3], r"shape \(3,\)"),
+        (Other, "expected a function|action space"),
+        (lambda x, y: x, "cannot be called"),
+        (controllers.make("zero", make(torque_limit=1)), "another torque limit"),
+    ):
+        with pytest.raises(ValueError, match=f"agent 'mine'.*({cause})"):
             benchmark.run(agents={"mine": agent}, out="out", **SMALL)
     assert not Path("out").exists()
 

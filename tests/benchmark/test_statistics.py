@@ -14,9 +14,10 @@ def test_wilson(successes, trials):
 
 
 def test_failures_count_in_the_median():
-    assert bootstrap_median(np.array([[1, 2, 3, np.inf, np.inf]])) == (3, 1, np.inf)
+    assert bootstrap_median(np.array([[1, 1, 2, 3, np.inf, np.inf, np.inf]])) == (3, 1, np.inf)
     assert bootstrap_median(np.array([[1, np.inf, np.inf]])).value == np.inf
-    assert bootstrap_median(np.full((2, 3), 4.0)) == (4, 4, 4)
+    assert bootstrap_median(np.full((2, 6), 4.0)) == (4, 4, 4)
+    assert np.isnan(bootstrap_median(np.ones((1, 5)))[1:]).all()
 
 
 def test_training_seeds_that_differ_widen_the_interval():

@@ -77,6 +77,11 @@ def test_a_users_zip_needs_its_statistics(algorithm):
     with pytest.raises(ValueError, match="trained on normalised observations"):
         benchmark.run(agents={"mine": "mine.zip"}, **small)
 
+    if algorithm is PPO:
+        PPO.load("mine.zip", env).save("again.zip")
+        with pytest.raises(ValueError, match="trained on normalised observations"):
+            benchmark.run(agents={"mine": "again.zip"}, **small)
+
     env.save("vecnormalize.pkl")
     expected = model.predict(env.normalize_obs(OBSERVATIONS[0]), deterministic=True)[0]
     found = entrant_of("mine.zip").policy(make(), 0).predict(OBSERVATIONS[0], None, None, True)[0]
