@@ -71,7 +71,9 @@ def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenma
         if not rows or rows[-1].orbit[LEVEL] < _USEFUL_LEVEL:
             raise
     rows, energy_error = _refine(shooting, mode, rows, lambda done: progress((1 + done) / 2))
-    samples, time_error = _fewest_samples(shooting, mode, rows)
+    for samples in _SAMPLES:
+        if (time_error := max(_time_error(row, samples) for row in rows)) < _TIME_TOLERANCE:
+            break
 
     orbits = np.array([row.orbit for row in rows])
     arrays = {
@@ -153,7 +155,10 @@ def _tabulate(shooting: Shooting, mode: int, orbit: Array) -> _Row:
     quarter = _quarter(shooting, orbit)
     if not _has_phase(quarter):
         raise _refusal(shooting, mode, orbit, "has a phase atan2(q̇1, q1) that is not monotonic")
-    return _Row(orbit, quarter / amplitude(orbit[LEVEL]))
+    row = _Row(orbit, quarter / amplitude(orbit[LEVEL]))
+    if _time_error(row, _SAMPLES[-1]) > _TIME_TOLERANCE:
+        raise _refusal(shooting, mode, orbit, "moves too fast to be tabulated")
+    return row
 
 
 def _refine(
@@ -186,20 +191,13 @@ def _refine(
     return rows, float(max(errors.values()))
 
 
-def _fewest_samples(shooting: Shooting, mode: int, rows: list[_Row]) -> tuple[int, float]:
-    """The coarsest columns from which interpolation recovers the samples midway between them."""
-    fine = np.array([row.quarter for row in rows])
+def _time_error(row: _Row, samples: int) -> float:
+    """How far interpolation on `samples` columns a segment misses the states midway between."""
+    stride = 2 * _SAMPLES[-1] // samples
+    (columns,) = with_ghosts(row.quarter[None, ::stride])
     weights = lagrange_weights(np.arange(float(STENCIL)), (STENCIL - 1) / 2)
-    for samples in _SAMPLES:
-        stride = 2 * _SAMPLES[-1] // samples
-        windows = np.lib.stride_tricks.sliding_window_view(
-            with_ghosts(fine[:, ::stride]), STENCIL, axis=1
-        )
-        pairs = zip(windows @ weights, fine[:, stride // 2 :: stride], strict=True)
-        errors = [_relative_error(*pair) for pair in pairs]
-        if max(errors) < _TIME_TOLERANCE:
-            return samples, max(errors)
-    raise _refusal(shooting, mode, rows[np.argmax(errors)].orbit, "moves too fast to be tabulated")
+    midway = np.lib.stride_tricks.sliding_window_view(columns, STENCIL, axis=0) @ weights
+    return _relative_error(midway, row.quarter[stride // 2 :: stride])
 
 
 def _relative_error(states: Array, true: Array) -> float:

@@ -5,7 +5,7 @@ import pytest
 from helpers import make, play
 
 from nnm_gym import assets, controllers
-from nnm_gym.planning import Plan, polish
+from nnm_gym.planning import Plan, planner, polish
 
 COMMAND = "plan --torque-limit 1.5 --tries 1"
 
@@ -21,6 +21,7 @@ def test_a_new_plan_is_reproducible_and_min_time_finds_it(cli):
 
 def test_a_plan_that_does_not_converge_is_reported_and_not_saved(cli, monkeypatch):
     monkeypatch.setattr(polish, "_ITERATIONS", 1)
+    monkeypatch.setattr(planner, "_BEAM_WIDTH", 300)
     assert "Maximum_Iterations_Exceeded" in cli(COMMAND, "--workers", 1, code=1).err
     assert not list(Path().rglob("*.npz"))
 
