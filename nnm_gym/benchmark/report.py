@@ -19,6 +19,7 @@ from nnm_gym.plots.comparison import Curve, panels, time_against_limit
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: clamp(1.3rem, 5vw, 2rem); }
 h2 { margin: 2.2rem 0 0.2rem; }
 p, li { color: #4a5568; }
 .scroll { overflow-x: auto; }
@@ -28,7 +29,7 @@ td { white-space: nowrap; }
 th { border-bottom: 2px solid #1c2430; vertical-align: bottom; overflow-wrap: normal; }
 tr > :first-child { text-align: left; font-weight: 600;
                     position: sticky; left: 0; background: #fff; }
-img { width: 100%; max-width: 50rem; }
+img { width: 100%; min-width: 32rem; max-width: 50rem; }
 """
 
 
@@ -107,7 +108,8 @@ def _picture(title: str, caption: str, figure: Figure) -> str:
     svg = io.BytesIO()
     figure.savefig(svg, format="svg", metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-    return f'{_heading(title, caption)}<img alt="{escape(title)}" src="{source}">'
+    image = f'<img alt="{escape(title)}" src="{source}">'
+    return f'{_heading(title, caption)}<div class="scroll">{image}</div>'
 
 
 def _heading(title: str, note: str) -> str:
