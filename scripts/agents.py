@@ -95,12 +95,12 @@ def draw_curves(folders: dict[str, list[Path]]) -> None:
 
 if __name__ == "__main__":
     root = Path(sys.argv[1])
-    folders = {name: [root / name / f"seed-{seed}" for seed in SEEDS] for name in RUNS}
+    seeds = {name: SEEDS[:1] if "stock" in name else SEEDS for name in RUNS}
+    folders = {name: [root / name / f"seed-{seed}" for seed in seeds[name]] for name in RUNS}
     for name, flags in RUNS.items():
-        if code := main(
-            ["train", *flags.split(), *(f"--seed={s}" for s in SEEDS), "--out", str(root / name)]
-        ):
-            raise SystemExit(code)
+        for seed, folder in zip(seeds[name], folders[name], strict=True):
+            if code := main(["train", *flags.split(), f"--seed={seed}", f"--out={folder}"]):
+                raise SystemExit(code)
 
     kinds = [(name, False) for name in RUNS]
     kinds[2:2] = [("ppo-0.5", True), ("sac-0.5", True)]
@@ -116,7 +116,9 @@ if __name__ == "__main__":
             cells[best] = f"**{cells[best]}**"
             shutil.copyfile(folders[name][best] / "agent.npz", assets.FOLDER / f"{name}.npz")
         ends = [history(folder)[-1] for folder in folders[name]]
-        minutes = "–".join(f"{f(end['seconds'] for end in ends) / 60:.1f}" for f in (min, max))
+        spread = (f"{f(end['seconds'] for end in ends) / 60:.1f}" for f in (min, max))
+        minutes = "–".join(dict.fromkeys(spread))
+        cells += ["not run"] * (len(SEEDS) - len(cells))
         label = f"`{RUNS[name]}`" + " with the LQR catch" * with_catch
         rows.append([label, *cells, f"{env_steps(name, ends[0]):,}", minutes])
     header = ["`nnm-gym train …`", *(f"`--seed {seed}`" for seed in SEEDS), "env steps", "minutes"]
