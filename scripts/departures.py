@@ -101,7 +101,7 @@ class Variant:
         )
 
 
-def settle_time(job: tuple[str, int, Any]) -> float:
+def settle_time(job: tuple[Any, ...]) -> float:
     name, mode, limit = job
     env = gym.make(ENV_ID, torque_limit=limit, time_limit=max(20, 10 / np.min(limit)))
     policy: Any = controllers.NNMController(env, mode)
