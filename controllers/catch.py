@@ -17,6 +17,7 @@ STAGES = ("SwingUp", "Catch")
 
 _STATE_WEIGHT = 1.0  # a lean costs this many times the torque that holding it would
 _CAUGHT, _LOST = 0.8, 1.5  # of the fall that the motors can undo
+_ASKED = 1.5  # of the larger limit: the most torque that the LQR may want when it takes over
 _NEAR = 0.5  # rad, for each joint: the reach of the linear model
 
 
@@ -40,16 +41,21 @@ def design_catches(pendulum: Pendulum, limits: Array, dt: float) -> Array:
 
 
 @compiled
-def catch(designs: Array, observations: Array, memory: Array, torques: Array) -> None:
+def catch(
+    designs: Array, limits: Array, observations: Array, memory: Array, torques: Array
+) -> None:
     """Replace `torques` by the LQR's wherever it has taken over, and note the stage."""
     for i in range(len(observations)):
         deviation = error(state_of(observations[i]), GOAL)
         response = times(designs[i], deviation)
-        fall, lean = (
-            max(abs(response[2]), abs(response[3])),
-            max(abs(deviation[0]), abs(deviation[1])),
-        )
-        caught = lean < _NEAR and fall < (_LOST if memory[i, 0] == CATCH else _CAUGHT)
+        fall = max(abs(response[2]), abs(response[3]))
+        near = max(abs(deviation[0]), abs(deviation[1])) < _NEAR
+        if memory[i, 0] == CATCH:
+            caught = near and fall < _LOST
+        else:
+            # A fast pass can have no fall in the linear model and yet saturate the LQR.
+            asked = max(abs(response[0]), abs(response[1])) / max(limits[i, 0], limits[i, 1])
+            caught = near and fall < _CAUGHT and asked < _ASKED
         memory[i, 0] = CATCH if caught else SWING_UP
         if caught:
             put(torques[i], -response[:2])

@@ -54,5 +54,5 @@ class EnergyController(StagedController):
 
     def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
         torques = _shape(self._c, self._gains, self._rates[0], self._limits[which], observations)
-        catch.catch(self._catches[which], observations, memory, torques)
+        catch.catch(self._catches[which], self._limits[which], observations, memory, torques)
         return torques

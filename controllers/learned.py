@@ -71,7 +71,7 @@ class AgentLQRController(StagedController):
 
     def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
         torques = self._network._act(observations, which, memory) * self._limits[which]
-        catch.catch(self._catches[which], observations, memory, torques)
+        catch.catch(self._catches[which], self._limits[which], observations, memory, torques)
         return torques
 
 
