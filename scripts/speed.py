@@ -23,7 +23,7 @@ from nnm_gym.physics.model import physics_model
 PAGE = DOCS / "speed.md"
 SIZES = (1, 16, 256, 4096, 40960, 65536)
 PEER, PEER_FRAME_SKIP, FRAME_SKIP = "InvertedDoublePendulum-v5", 5, 20
-ROUNDS, ROUND_TIME = 5, 0.25  # the median of so many rounds, each of at least so many seconds
+ROUNDS, ROUND_TIME = 3, 0.25  # the median of so many rounds, each of at least so many seconds
 
 Step = Callable[[], object]
 
