@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym.checks import Array, InputError, Unsupported, numbers
+from nnm_gym.controllers import friction
 from nnm_gym.controllers.laws import error, forecast, state_of
 from nnm_gym.envs.inspection import tasks_of
 from nnm_gym.physics.jit import compiled
@@ -37,7 +38,7 @@ class Controller:
         limits = np.array([task.torque_limit for task in tasks])
         # The distinct torque limits, and for each sub-env which of them it has.
         self._limits, self._which = np.unique(limits, axis=0, return_inverse=True)
-        self._c = self.pendulum.coefficients
+        self._model = self._c = self.pendulum.coefficients  # to forecast by, and for the laws
         self._rates = linear_modes(self.pendulum).frequencies
         # 1/s, of the hold and the bootstrap: the fast mode's, unless the steps are too long for it.
         self._feedback_rate = min(self._rates[1], _FASTEST_FEEDBACK / self.dt)
@@ -115,7 +116,7 @@ class Controller:
         if self._kept is None or self._kept[0].shape != observations.shape:
             return np.zeros(shape)
         before, torques, memory = self._kept
-        follows = _follows(self._c, self.dt, self._rates[0], before, torques, observations)
+        follows = _follows(self._model, self.dt, self._rates[0], before, torques, observations)
         return memory * follows[:, None]
 
     def _require_both_motors(self, name: str) -> None:
@@ -125,13 +126,23 @@ class Controller:
 
 
 class StagedController(Controller):
-    """A state machine. The first number that it remembers is the index of its stage."""
+    """A state machine for the frictionless pendulum, under a layer that cancels friction.
+
+    The first number that it remembers is the index of its stage, and the last are that layer's.
+    """
 
     STAGES: tuple[str, ...]
-    _memory_size = 1
+    _memory_size = 1 + friction.MEMORY_SIZE
+    _PATIENCE = 0.5  # periods of the slow mode near hanging, after which it is pushed off
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Any, *, compensate_friction: bool = True) -> None:
         super().__init__(env)
+        self._observer: friction.Observer | None = None
+        if compensate_friction:
+            slow, fast = self._rates
+            patience = self._PATIENCE * 2 * np.pi / slow
+            self._observer = friction.Observer(self.dt, _forecast_steps(self.dt), fast, patience)
+            self._c = self.pendulum.frictionless().coefficients
         self._inverse_limits = 1 / np.where(self._limits > 0, self._limits, np.inf)
         self._stages = np.zeros(1, np.intp)
 
@@ -142,13 +153,25 @@ class StagedController(Controller):
         return names if self._batch_shape else str(names[0])
 
     def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        actions = self._torques(observations, which, memory) * self._inverse_limits[which]
+        limits = self._limits[which]
+        if self._observer is None:
+            torques = self._torques(observations, which, limits, memory)
+        else:
+            batch = self._c, self._observer, limits, observations, memory
+            torques = self._torques(observations, which, friction.learn(*batch), memory)
+            friction.compensate(*batch, torques)
         self._stages = memory[:, 0].astype(np.intp)
-        return np.minimum(np.maximum(actions, -1), 1)
+        return np.minimum(np.maximum(torques * self._inverse_limits[which], -1), 1)
 
-    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        """Like `_act`, but in N·m and not yet clipped."""
+    def _torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
+    ) -> Array:
+        """Like `_act`, but in N·m and not yet clipped. `spare` is the limits less the friction."""
         raise NotImplementedError
+
+
+def _forecast_steps(dt: float) -> int:
+    return int(dt / _FORECAST_STEP) + 1
 
 
 @compiled
@@ -166,7 +189,7 @@ def _follows(
     c: Coefficients, dt: float, rate: float, before: Array, torques: Array, now: Array
 ) -> NDArray[np.bool_]:
     """For each row, whether `now` is where `before` leads. The same one again is a new start."""
-    follows, steps = np.empty(len(now), np.bool_), int(dt / _FORECAST_STEP) + 1
+    follows, steps = np.empty(len(now), np.bool_), _forecast_steps(dt)
     for i in range(len(now)):
         old, new = state_of(before[i]), state_of(now[i])
         miss = error(new, forecast(c, old, torques[i], dt, steps))

@@ -9,6 +9,7 @@ from nnm_gym.checks import Array
 from nnm_gym.controllers import catch
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.laws import energy_of, put, state_of
+from nnm_gym.physics.dynamics import peak_gravity
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 
@@ -23,7 +24,7 @@ class Gains(NamedTuple):
 
 
 # From a cross-entropy search on the mean success at 0.5, 0.3, 0.2 and 0.1 N·m.
-_GAINS = Gains(energy=3.0, elbow_spring=11.0, elbow_damper=3.3, most=5.0)
+_GAINS = Gains(energy=5.0, elbow_spring=16.0, elbow_damper=6.2, most=19.0)
 
 
 @compiled
@@ -32,7 +33,7 @@ def _shape(c: Coefficients, gains: Gains, rate: float, limits: Array, observatio
     torques = np.empty_like(limits)
     for i in range(len(limits)):
         x, limit = state_of(observations[i]), limits[i]
-        lack = (2 * (c.weight1 + c.weight2) - energy_of(c, x)) / max(limit[0], limit[1])
+        lack = (2 * peak_gravity(c) - energy_of(c, x)) / max(limit[0], limit[1])
         speed = x[2:] / rate
         action = min(max(gains.energy * lack, -gains.most), gains.most) * speed
         action[1] -= gains.elbow_spring * np.sin(x[1]) + gains.elbow_damper * speed[1]
@@ -43,16 +44,23 @@ def _shape(c: Coefficients, gains: Gains, rate: float, limits: Array, observatio
 
 
 class EnergyController(StagedController):
-    """Pump until the energy is that of upright, and catch the pendulum when it passes there."""
+    """Pump until the energy is that of upright, and catch the pendulum when it passes there.
+
+    Args:
+        env: the env to read the settings from.
+        compensate_friction: whether to learn the joints' friction and cancel it.
+    """
 
     STAGES = catch.STAGES
 
-    def __init__(self, env: Any) -> None:
-        super().__init__(env)
+    def __init__(self, env: Any, *, compensate_friction: bool = True) -> None:
+        super().__init__(env, compensate_friction=compensate_friction)
         self._gains = _GAINS
         self._catches = catch.design_catches(self.pendulum, self._limits, self.dt)
 
-    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        torques = _shape(self._c, self._gains, self._rates[0], self._limits[which], observations)
-        catch.catch(self._catches[which], self._limits[which], observations, memory, torques)
+    def _torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
+    ) -> Array:
+        torques = _shape(self._c, self._gains, self._rates[0], spare, observations)
+        catch.catch(self._catches[which], spare, observations, memory, torques)
         return torques

@@ -6,7 +6,7 @@ Everything here takes one state x = [q1, q2, q̇1, q̇2] or one torque, and runs
 import numpy as np
 
 from nnm_gym.checks import Array
-from nnm_gym.physics.dynamics import energy, gravity_torque, trig_of, wrap
+from nnm_gym.physics.dynamics import energy, gravity_torque, mass_matrix, trig_of, wrap
 from nnm_gym.physics.integrator import rk4
 from nnm_gym.physics.pendulum import Coefficients
 
@@ -24,6 +24,10 @@ def forecast(c: Coefficients, x: Array, torque: Array, duration: float, steps: i
 
 def energy_of(c: Coefficients, x: Array) -> float:
     return energy(c, trig_of(x[0], x[1]), x[2], x[3])
+
+
+def momentum_of(c: Coefficients, x: Array) -> Array:
+    return times(mass_matrix(c, x[1]), x[2:])
 
 
 def gravity_at(c: Coefficients, x: Array) -> Array:

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym import assets
-from nnm_gym.catalogue import flags, limit_text
 from nnm_gym.checks import Array, Unsupported
 from nnm_gym.controllers import catch
 from nnm_gym.controllers.agent import Agent
 from nnm_gym.controllers.base import Controller, StagedController
 from nnm_gym.files import PathLike, require_same_pendulum
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.spelling import flags, limit_text
 
 ALGORITHMS = ("ppo", "sac")
 
@@ -57,21 +57,31 @@ class AgentController(Controller):
 
 
 class AgentLQRController(StagedController):
-    """A trained network that hands over to the LQR catch. Arguments as for `AgentController`."""
+    """A trained network that hands over to the LQR catch.
+
+    Args:
+        env, agent: as for `AgentController`.
+        compensate_friction: whether to learn the joints' friction and cancel it.
+    """
 
     STAGES = catch.STAGES
 
-    def __init__(self, env: Any, agent: Agent | PathLike = "ppo") -> None:
-        super().__init__(env)
+    def __init__(
+        self, env: Any, agent: Agent | PathLike = "ppo", *, compensate_friction: bool = True
+    ) -> None:
+        super().__init__(env, compensate_friction=compensate_friction)
         self._network = AgentController(env, agent)
         self._catches = catch.design_catches(self.pendulum, self._limits, self.dt)
 
     def _loaded(self) -> list[Array]:
         return self._network._loaded()
 
-    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+    def _torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
+    ) -> Array:
+        # The network learned the full limit, and does worse on less.
         torques = self._network._act(observations, which, memory) * self._limits[which]
-        catch.catch(self._catches[which], self._limits[which], observations, memory, torques)
+        catch.catch(self._catches[which], spare, observations, memory, torques)
         return torques
 
 

@@ -1,28 +1,27 @@
 """Track the best known minimum-time plan, and end in the hold."""
 
-import functools
 import warnings
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym import assets
-from nnm_gym.cache import cache_folder
-from nnm_gym.catalogue import flags, limit_text
-from nnm_gym.checks import Array, InputError, Unsupported
+from nnm_gym.checks import Array, InputError
+from nnm_gym.controllers import friction
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.bootstrap import bootstrap_torque
+from nnm_gym.controllers.friction import friction_at
 from nnm_gym.controllers.hold import Hold, can_hold, design_hold, hold_torque
 from nnm_gym.controllers.laws import energy_of, error, put, size_of, state_of, times
 from nnm_gym.controllers.tracking import Reference, reference
 from nnm_gym.files import PathLike, require_same_pendulum
-from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.physics.dynamics import mass_matrix, peak_gravity
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum
+from nnm_gym.physics.pendulum import TIMESTEP, Coefficients
 from nnm_gym.planning import Plan
+from nnm_gym.planning.store import best_plan, how_to_plan, with_fallbacks
+from nnm_gym.spelling import limit_text
 
 BOOTSTRAP, TRACK, HOLD = range(3)
 
@@ -30,13 +29,36 @@ BOOTSTRAP, TRACK, HOLD = range(3)
 # small that the spare torque absorbs it.
 _STILL = 0.1
 _OFF_PLAN = 0.1  # of E_max: a deviation at which the attempt has failed
-_FALLBACK_SHARE = 0.65  # of a failed plan's limit: the next try leaves the rest to the feedback
+_TRIES = 3  # plans at hand, each for weaker motors than the one before
+_ABSORBED = 0.03  # of a plan's limit: the friction that its own spare torque can cancel
 
 
 class Design(NamedTuple):
     rate: float  # 1/s, of the bootstrap
     slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
     hold: Hold
+    motors: Array  # the distinct torque limits
+
+
+class Ladder(NamedTuple):
+    """For each sub-env, its plans from the fastest down: (n, _TRIES, 2) each."""
+
+    spans: NDArray[np.intp]  # the first and the last-plus-one row in the `Reference`
+    limits: Array  # N·m
+    speeds: Array  # each joint's highest, rad/s
+
+
+def first_that_fits(limits: Array, speeds: Array, motors: Array, memory: Array) -> int:
+    """The first plan that leaves the motors enough to cancel the friction, or else the weakest."""
+    for rung in range(_TRIES - 1):
+        fits = weakest = True
+        for k in range(2):
+            needed = (1 - _ABSORBED) * limits[rung, k] + friction_at(memory, k, speeds[rung, k])
+            fits &= needed <= motors[k]
+            weakest &= limits[rung, k] == limits[-1, k]
+        if fits or weakest:
+            return rung
+    return _TRIES - 1
 
 
 @compiled
@@ -44,33 +66,34 @@ def _control(
     c: Coefficients,
     design: Design,
     plans: Reference,
-    spans: NDArray[np.intp],
-    limits: Array,
+    ladder: Ladder,
+    which: NDArray[np.intp],
+    spare: Array,
     observations: Array,
     memory: Array,
 ) -> Array:
-    """The torques (n, 2). A sub-env remembers its stage, its step, and whether a plan has failed.
-
-    `spans[i]` holds the first and the last-plus-one row of `plans`, for its plan and its fallback.
-    """
-    torques, peak = np.empty_like(limits), c.weight1 + c.weight2
-    for i in range(len(limits)):
-        x, limit = state_of(observations[i]), limits[i]
-        before, step, failed = int(memory[i, 0]), int(memory[i, 1]), int(memory[i, 2])
-        first, end = spans[i, failed, 0], spans[i, failed, 1]
+    """The torques (n, 2). A sub-env remembers its stage, its step, and its plan's rung."""
+    torques, peak = np.empty_like(spare), peak_gravity(c)
+    for i, j in enumerate(which):
+        x, limit, motors = state_of(observations[i]), spare[i], design.motors[j]
+        before, step, rung = int(memory[i, 0]), int(memory[i, 1]), int(memory[i, 2])
+        fitting = first_that_fits(ladder.limits[j], ladder.speeds[j], motors, memory[i])
+        first, end = ladder.spans[j, rung, 0], ladder.spans[j, rung, 1]
         if before == TRACK and first + step < end:
             deviation = error(x, plans.states[first + step])
             off_plan = size_of(mass_matrix(c, x[1]), deviation, design.slow_rate) / (2 * peak)
-            stage = TRACK if off_plan < _OFF_PLAN else BOOTSTRAP
+            stage = TRACK if off_plan < _OFF_PLAN and fitting <= rung else BOOTSTRAP
         elif can_hold(c, design.hold, x, limit, before == HOLD):
             stage = HOLD
         else:
-            still = energy_of(c, x) < _STILL * min(limit[0], limit[1]) ** 2 / peak
+            still = energy_of(c, x) < _STILL * min(motors[0], motors[1]) ** 2 / peak
             stage, step = TRACK if still and before != TRACK else BOOTSTRAP, 0
+            rung = max(rung, fitting)
+        if before == TRACK and stage == BOOTSTRAP:
+            rung = min(rung + 1, _TRIES - 1)
 
-        row = first + step
-        memory[i, 0], memory[i, 1] = stage, step + 1
-        memory[i, 2] = failed or (before == TRACK and stage == BOOTSTRAP)
+        row = ladder.spans[j, rung, 0] + step
+        memory[i, 0], memory[i, 1], memory[i, 2] = stage, step + 1, rung
         if stage == TRACK:
             feedback = times(plans.gains[row], error(x, plans.states[row]))
             put(torques[i], plans.torques[row] - feedback)
@@ -84,42 +107,53 @@ def _control(
 class MinTimeController(StagedController):
     """Bootstrap → Track → Hold. Off its plan it comes to rest hanging, and tries again.
 
-    After a failed attempt it takes a known plan for weaker motors, which has more torque to spare.
+    After a failed attempt, or on meeting friction, it takes a known plan for weaker motors, which
+    leaves more torque to spare.
 
     Args:
         env: the env to read the settings from.
         plan: a `Plan` or its file. By default, the shortest shipped or cached one that fits.
             A given plan has no fallback.
+        compensate_friction: whether to learn the joints' friction and cancel it.
     """
 
     STAGES = ("Bootstrap", "Track", "Hold")
-    _memory_size = 3
+    _memory_size = 3 + friction.MEMORY_SIZE
+    _PATIENCE = np.inf  # it waits near hanging on purpose, and a plan starts by itself
 
-    def __init__(self, env: Any, *, plan: Plan | PathLike | None = None) -> None:
-        super().__init__(env)
+    def __init__(
+        self, env: Any, *, plan: Plan | PathLike | None = None, compensate_friction: bool = True
+    ) -> None:
+        super().__init__(env, compensate_friction=compensate_friction)
         self._require_both_motors("min-time")
         if plan is None:
             plans = [best_plan(self.pendulum, limit) for limit in self._limits]
             self._advise(plans)
-            pairs = [(each, _fallback(self.pendulum, each)) for each in plans]
+            tries = [with_fallbacks(self.pendulum, each, _TRIES) for each in plans]
         else:
-            pairs = [(self._checked(plan),) * 2] * len(self._limits)
+            tries = [[self._checked(plan)] * _TRIES] * len(self._limits)
 
         frame_skip = round(self.dt / TIMESTEP)
-        references = {each: reference(each, frame_skip) for pair in pairs for each in pair}
+        references = {each: reference(each, frame_skip) for row in tries for each in row}
         self._plans = Reference(*map(np.concatenate, zip(*references.values(), strict=True)))
         edges = np.cumsum([0, *(len(each.states) for each in references.values())])
         spans = dict(zip(references, pairwise(edges), strict=True))
-        self._spans = np.array([[spans[each] for each in pair] for pair in pairs])
-        rate = self._feedback_rate
-        self._design = Design(rate, self._rates[0], design_hold(self.pendulum, rate))
+        self._ladder = Ladder(
+            np.array([[spans[each] for each in row] for row in tries]),
+            np.array([[each.torque_limit for each in row] for row in tries]),
+            np.array([[np.abs(each.states[:, 2:]).max(axis=0) for each in row] for row in tries]),
+        )
+        rate, hold = self._feedback_rate, design_hold(self.pendulum, self._feedback_rate)
+        self._design = Design(rate, self._rates[0], hold, self._limits)
 
-    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        spans, limits = self._spans[which], self._limits[which]
-        return _control(self._c, self._design, self._plans, spans, limits, observations, memory)
+    def _torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
+    ) -> Array:
+        designs = self._design, self._plans, self._ladder
+        return _control(self._c, *designs, which, spare, observations, memory)
 
     def _loaded(self) -> list[Array]:
-        return [self._plans.torques]
+        return [self._plans.torques, self._ladder.limits]
 
     def _checked(self, given: Plan | PathLike) -> Plan:
         plan = given if isinstance(given, Plan) else Plan.load(given)
@@ -135,48 +169,10 @@ class MinTimeController(StagedController):
     def _advise(self, plans: list[Plan]) -> None:
         for plan, limit in zip(plans, self._limits, strict=True):
             if (plan.torque_limit != limit).any():
+                how = how_to_plan(self.pendulum, limit)
                 warnings.warn(
                     f"min-time uses the plan for {limit_text(plan.torque_limit)} N·m at "
-                    f"{limit_text(limit)} N·m; for a faster one, {_how(self.pendulum, limit)}",
+                    f"{limit_text(limit)} N·m; for a faster one, {how}",
                     stacklevel=4,
                 )
                 return
-
-
-def known_plans(pendulum: Pendulum) -> tuple[list[Plan], list[Plan]]:
-    """The shipped plans for a pendulum, and those in the user's cache."""
-    shipped = assets.FOLDER.glob("plan-*.npz") if pendulum.frictionless() == Pendulum() else ()
-    cached = []
-    for path in sorted(cache_folder(pendulum).glob("plan-*.npz")):
-        try:
-            cached.append(_read(path, path.stat().st_mtime_ns, pendulum))
-        except InputError as error:
-            warnings.warn(f"{error}; it is left out", stacklevel=2)
-    return [_read(path, 0, pendulum) for path in sorted(shipped)], cached
-
-
-def best_plan(pendulum: Pendulum, limit: Array) -> Plan:
-    """The shortest plan within a limit. One shipped for this very limit always wins, so that the
-    published figures do not depend on anyone's cache."""
-    shipped, cached = known_plans(pendulum)
-    fitting = [plan for plan in shipped if (plan.torque_limit == limit).all()]
-    fitting = fitting or [plan for plan in shipped + cached if (plan.torque_limit <= limit).all()]
-    if not fitting:
-        raise Unsupported(f"no plan fits {limit_text(limit)} N·m: {_how(pendulum, limit)}")
-    return min(fitting, key=lambda plan: (plan.duration, -plan.torque_limit.sum()))
-
-
-def _fallback(pendulum: Pendulum, plan: Plan) -> Plan:
-    shipped, cached = known_plans(pendulum)
-    room = _FALLBACK_SHARE * plan.torque_limit
-    fitting = [each for each in shipped or cached if (each.torque_limit <= room).all()]
-    return min(fitting, key=lambda each: each.duration, default=plan)
-
-
-@functools.lru_cache(maxsize=64)
-def _read(path: Path, changed: int, pendulum: Pendulum) -> Plan:
-    return Plan.load(path, pendulum)
-
-
-def _how(pendulum: Pendulum, limit: Array) -> str:
-    return f"run: nnm-gym plan {flags(pendulum, limit)}"

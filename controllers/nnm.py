@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym import modes
-from nnm_gym.catalogue import limit_text
 from nnm_gym.checks import Array, InputError, one_of, positive
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.bootstrap import bootstrap_torque
@@ -27,10 +26,12 @@ from nnm_gym.controllers.laws import (
 from nnm_gym.files import PathLike, require_same_pendulum
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.chart import Chart, state_on_ray
+from nnm_gym.modes.eigenmanifold import MODES
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.spelling import limit_text
 
 BOOTSTRAP, START, SWING_UP, HOLD = range(4)
 
@@ -146,6 +147,7 @@ class NNMController(StagedController):
         mode: 1 or 2.
         manifold: an `Eigenmanifold` or its file, in place of `modes.load(mode, pendulum)`.
         k_p: the stabiliser's gain in 1/s², in place of the rule for it.
+        compensate_friction: whether to learn the joints' friction and cancel it.
 
     Attributes:
         manifold: the eigenmanifold that it climbs.
@@ -161,9 +163,10 @@ class NNMController(StagedController):
         *,
         manifold: Eigenmanifold | PathLike | None = None,
         k_p: float | None = None,
+        compensate_friction: bool = True,
     ) -> None:
-        super().__init__(env)
-        one_of("mode", mode, (1, 2))
+        super().__init__(env, compensate_friction=compensate_friction)
+        one_of("mode", mode, MODES)
         self._require_both_motors("the NNM controller")
         self.manifold = self._checked_manifold(mode, manifold)
 
@@ -178,10 +181,9 @@ class NNMController(StagedController):
             tanh_width=_TANH_WIDTH,
             hold=design_hold(self.pendulum, self._feedback_rate),
         )
-        caps = _SHOULDER_CAP[mode], self._ELBOW_CAP
-        self._usable = np.minimum(self._limits, self._limits[:, ::-1] * caps)
+        self._caps = np.array([_SHOULDER_CAP[mode], self._ELBOW_CAP])
         top = self.pendulum.max_energy
-        critical = np.array([self.manifold.critical_energy(limit) for limit in self._usable])
+        critical = np.array([self.manifold.critical_energy(x) for x in self._usable(self._limits)])
         self._targets = top - _TARGET_SHARE * (top - critical)
         self._parts = np.zeros((1, 2)), np.zeros((1, 2))
         if self.pendulum != self.pendulum.frictionless():
@@ -195,16 +197,21 @@ class NNMController(StagedController):
         shape = *self._batch_shape, 2
         return {"stabiliser": stabilisers.reshape(shape), "energy": pumping.reshape(shape)}
 
-    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        chart, limits, targets = self.manifold.chart, self._usable[which], self._targets[which]
+    def _torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
+    ) -> Array:
+        chart, limits, targets = self.manifold.chart, self._usable(spare), self._targets[which]
         self._parts = _control(self._c, chart, self._design, limits, targets, observations, memory)
         return self._parts[0]
+
+    def _usable(self, limits: Array) -> Array:
+        return np.minimum(limits, limits[:, ::-1] * self._caps)
 
     def _loaded(self) -> list[Array]:
         return [self.manifold.chart.levels]
 
     def _warn_of_friction(self) -> None:
-        limit = self._usable.min(axis=0)
+        limit = self._usable(self._limits).min(axis=0)
         stall = self.manifold.stall_energy(limit, self.pendulum)
         if stall is not None:
             warnings.warn(

@@ -16,10 +16,10 @@ from nnm_gym.controllers.laws import (
     energy_of,
     error,
     forecast,
+    momentum_of,
     put,
     size_of,
     state_of,
-    times,
 )
 from nnm_gym.controllers.nnm import SWING_UP, NNMController
 from nnm_gym.files import PathLike
@@ -117,7 +117,7 @@ def _reallocate(
 
         # Power is counted along the mode: along the true q̇ it would pump the deviation too.
         torque = most_power(state_on_ray(chart, energy, x[0], x[2])[2:], slope, room, price, limit)
-        momentum = times(mass_matrix(c, x[1]), x[2:])
+        momentum = momentum_of(c, x)
         pumping = dot(x[2:], torque) / max(dot(x[2:], momentum), 1e-300)
         put(torques[i], torque)
         put(steering[i], torque - pumping * momentum)
@@ -138,8 +138,11 @@ class NNMLPController(NNMController):
         *,
         manifold: Eigenmanifold | PathLike | None = None,
         k_p: float | None = None,
+        compensate_friction: bool = True,
     ) -> None:
-        super().__init__(env, mode, manifold=manifold, k_p=k_p)
+        super().__init__(
+            env, mode, manifold=manifold, k_p=k_p, compensate_friction=compensate_friction
+        )
         tube, fast, weight = _TUBES[mode], self._rates[1], self._c.weight2
         self._tube = Tube(
             tube.horizon / fast,
@@ -149,8 +152,10 @@ class NNMLPController(NNMController):
             tube.price * weight,
         )
 
-    def _torques(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        super()._torques(observations, which, memory)
-        batch = self._usable[which], self._targets[which], observations, memory
+    def _torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
+    ) -> Array:
+        super()._torques(observations, which, spare, memory)
+        batch = self._usable(spare), self._targets[which], observations, memory
         _reallocate(self._c, self.manifold.chart, self._tube, self.dt, *batch, *self._parts)
         return self._parts[0]

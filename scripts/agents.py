@@ -21,6 +21,7 @@ from nnm_gym.cli import main
 from nnm_gym.parallel import open_pool
 from nnm_gym.plots.style import save, styled
 from nnm_gym.training.hyperparameters import HOLD
+from nnm_gym.training.trainer import merit
 
 SEEDS, EPISODES = (0, 1, 2), 100
 RUNS = {
@@ -65,9 +66,7 @@ def measure(job: tuple[Path, bool]) -> str:
 
 def best_seed(folders: list[Path]) -> int:
     """By validation, which never sees the benchmark's seeds."""
-    scores = [
-        max((each["success"], each["return"]) for each in history(folder)) for folder in folders
-    ]
+    scores = [max(map(merit, history(folder))) for folder in folders]
     return scores.index(max(scores))
 
 

@@ -52,7 +52,7 @@ class Variant:
     def __init__(self, shipped: Any, switches: Switches) -> None:
         self.on, self.manifold, self.c = switches, shipped.manifold, shipped.pendulum.coefficients
         self.top, self.design, self.stage = shipped.pendulum.max_energy, shipped._design, nnm.START
-        self.limit = (shipped._limits if switches.no_cap else shipped._usable)[0]
+        self.limit = (shipped._limits if switches.no_cap else shipped._usable(shipped._limits))[0]
         self.motors, self.critical = shipped._limits[0], self.manifold.critical_energy(self.limit)
         share = 1 if switches.critical_target else nnm._TARGET_SHARE
         self.target, self.speed = self.top - share * (self.top - self.critical), 0.0

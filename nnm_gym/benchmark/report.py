@@ -13,8 +13,8 @@ from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.tables import Table, details, has_sweeps, overview, remarks
-from nnm_gym.catalogue import limit_text
 from nnm_gym.plots.comparison import Curve, panels, time_against_limit
+from nnm_gym.spelling import limit_text
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;

@@ -12,9 +12,9 @@ from nnm_gym.benchmark.episode import COSTS, TIMES
 from nnm_gym.benchmark.folder import Folder
 from nnm_gym.benchmark.statistics import Estimate, bootstrap_median, wilson
 from nnm_gym.checks import Array, InputError
-from nnm_gym.controllers.min_time import known_plans
 from nnm_gym.envs.task import Task
 from nnm_gym.files import PathLike
+from nnm_gym.planning.store import known_plans
 
 RELIABLE = 0.9  # the success rate that counts as working
 

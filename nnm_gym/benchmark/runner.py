@@ -64,9 +64,8 @@ def run(
         one_of("setting", key, _ENV_SETTINGS)
     conditions = conditions_of(SUITES[suite], torque_limits, seeds, settings)
     names = [controllers] if isinstance(controllers, str) else controllers
-    entrants = list(
-        map(shipped, dict.fromkeys(SUITES[suite].controllers if names is None else names))
-    )
+    baselines = SUITES[suite].controllers if names is None else names
+    entrants = [shipped(name) for name in dict.fromkeys(baselines)]
     optional = len(entrants) if names is None else 0
     entrants += entrants_of(agents or {})
     if not entrants:

@@ -8,7 +8,6 @@ import numpy as np
 from nnm_gym.benchmark.conditions import make_env
 from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.episode import Episode, run_episode
-from nnm_gym.catalogue import limit_text
 from nnm_gym.checks import InputError
 from nnm_gym.envs.rendering import SIZE
 from nnm_gym.envs.task import Task
@@ -17,6 +16,7 @@ from nnm_gym.plots.episode import plot_episode
 from nnm_gym.plots.style import require_picture_path, save
 from nnm_gym.plots.video import require_video_path, video_writer
 from nnm_gym.progress import progress_bar
+from nnm_gym.spelling import limit_text
 
 _VIDEO_FPS = 25
 _CSV_HEADER = "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"

@@ -22,9 +22,9 @@ def wilson(rate: float, trials: int) -> Estimate:
     k = _Z**2 / trials
     centre = (rate + k / 2) / (1 + k)
     half = np.sqrt(k * rate * (1 - rate) + k**2 / 4) / (1 + k)
-    return Estimate(
-        rate, float(centre - half) * (rate > 0), float(centre + half) if rate < 1 else 1.0
-    )
+    # Rounding must not move an end off 0 or 1.
+    low, high = centre - half if rate > 0 else 0, centre + half if rate < 1 else 1
+    return Estimate(rate, float(low), float(high))
 
 
 def bootstrap_median(times: Array) -> Estimate:
@@ -37,16 +37,10 @@ def bootstrap_median(times: Array) -> Estimate:
     if starts < _FEWEST_STARTS:
         return Estimate(float(np.median(times)), np.nan, np.nan)
     by_agent, by_start = np.random.default_rng(0).spawn(2)
-    medians = [
-        np.median(
-            times[
-                by_agent.integers(agents, size=(agents, 1)), by_start.integers(starts, size=starts)
-            ]
-        )
-        for _ in range(_RESAMPLES if times.min() < times.max() else 1)
-    ]
-    low, high = (
-        np.quantile(medians, 0.025, method="lower"),
-        np.quantile(medians, 0.975, method="higher"),
-    )
+    medians = []
+    for _ in range(_RESAMPLES if times.min() < times.max() else 1):
+        rows = by_agent.integers(agents, size=(agents, 1))
+        medians.append(np.median(times[rows, by_start.integers(starts, size=starts)]))
+    low = np.quantile(medians, 0.025, method="lower")
+    high = np.quantile(medians, 0.975, method="higher")
     return Estimate(float(np.median(times)), float(low), float(high))

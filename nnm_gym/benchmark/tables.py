@@ -7,9 +7,9 @@ from typing import NamedTuple
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.benchmark.episode import COSTS
-from nnm_gym.benchmark.results import Cell, Results, reliable_run
+from nnm_gym.benchmark.results import RELIABLE, Cell, Results, reliable_run
 from nnm_gym.benchmark.statistics import Estimate
-from nnm_gym.catalogue import limit_text
+from nnm_gym.spelling import limit_text
 
 ABSENT = "n/a"
 _ENOUGH = 10  # episodes a cell, to speak of nine in ten
@@ -35,15 +35,8 @@ def overview(results: Results) -> Iterator[Table]:
 
 def details(results: Results) -> Table:
     """Every metric of every undisturbed cell."""
-    header = [
-        "controller",
-        "start",
-        "N·m",
-        "success, %",
-        "swing-up, s",
-        "settle, s",
-        "× best known",
-    ]
+    header = ["controller", "start", "N·m"]
+    header += ["success, %", "swing-up, s", "settle, s", "× best known"]
     header += ["work, J", "∫τ², N²m²s", "roughness", "return", "µs an action"]
     rows = [
         [
@@ -95,9 +88,10 @@ def ranking(results: Results, start: str) -> list[str]:
     """The rows by the weakest motor that they manage, then by their time with the strongest."""
 
     def rank(name: str) -> tuple[float, ...]:
-        cells = results.select(name, start)
-        first = (-min(cells[0].success.value, 0.9), cells[0].settle_time.value) if cells else (1,)
-        return -len(reliable_run(cells)), *first
+        if not (cells := results.select(name, start)):
+            return (1,)
+        success = min(cells[0].success.value, RELIABLE)
+        return -len(reliable_run(cells)), -success, cells[0].settle_time.value
 
     return sorted(results.settings.rows, key=rank)
 

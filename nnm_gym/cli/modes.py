@@ -32,11 +32,11 @@ def modes(
 
     from nnm_gym.benchmark import paper
     from nnm_gym.benchmark.conditions import scaled_limit
-    from nnm_gym.catalogue import limit_text
     from nnm_gym.files import require_writable
     from nnm_gym.modes import store
     from nnm_gym.physics.parameters import as_pendulum
     from nnm_gym.physics.pendulum import as_torque_limit
+    from nnm_gym.spelling import limit_text
 
     links = as_pendulum(pendulum)
     texts = options.listed(torque_limit) or [str(scaled_limit(x, links)) for x in paper.LIMITS]

@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from nnm_gym.checks import Array, InputError, numbers, one_of, positive, whole
-from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, potential_energy
+from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, peak_gravity, potential_energy
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_torque_limit
 
@@ -170,7 +170,7 @@ def judge(
 ) -> tuple[Real, Real, Tally]:
     """The energy and the reward of an episode's next state, and the tally that includes it."""
     potential, kinetic = potential_energy(c, trig), kinetic_energy(c, trig, v1, v2)
-    upright, top = is_upright(trig), 2 * (c.weight1 + c.weight2)
+    upright, top = is_upright(trig), 2 * peak_gravity(c)
     reward = dense_reward(potential / top, kinetic / top, upright) if dense else 1.0 * upright
     steps, stay, since_settled = tally
     has_settled = (since_settled > 0) | is_settled(trig, v1, v2)

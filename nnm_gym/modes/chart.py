@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nnm_gym.checks import Array
+from nnm_gym.physics.dynamics import REVERSED
 from nnm_gym.physics.jit import compiled
 
 STENCIL = 8  # points of the Lagrange polynomial, in each direction
 _GHOSTS = STENCIL // 2 - 1  # columns beyond each end of the quarter
-_REVERSED = np.array([1.0, 1.0, -1.0, -1.0])
 _SECANT_STEPS = 5  # from a bracket of one column, enough for rounding error
 
 
@@ -28,8 +28,8 @@ class Chart(NamedTuple):
 
 def with_ghosts(quarters: Array) -> Array:
     """Quarter orbits (rows, columns, 4), carried past both ends by the orbit's symmetries."""
-    before = quarters[:, _GHOSTS:0:-1] * _REVERSED
-    after = quarters[:, -2 : -2 - _GHOSTS : -1] * -_REVERSED
+    before = quarters[:, _GHOSTS:0:-1] * REVERSED
+    after = quarters[:, -2 : -2 - _GHOSTS : -1] * -REVERSED
     return np.concatenate([before, quarters, after], axis=1)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from nnm_gym.checks import Array, Unsupported, one_of
 from nnm_gym.files import Stored
 from nnm_gym.modes.chart import STENCIL, along_family, lagrange_weights, with_ghosts
-from nnm_gym.modes.eigenmanifold import Eigenmanifold
+from nnm_gym.modes.eigenmanifold import MODES, Eigenmanifold
 from nnm_gym.modes.shooting import LEVEL, SEGMENTS, STEPS, Shooting, amplitude, sample
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
@@ -95,7 +95,7 @@ def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenma
 
 def survey(mode: int, pendulum: PendulumLike = None) -> Survey:
     """Follow a mode without tabulating it, which is quicker than `load` and refuses nothing."""
-    one_of("mode", mode, (1, 2))
+    one_of("mode", mode, MODES)
     shooting, level, monotonic = Shooting(as_pendulum(pendulum)), LOWEST_LEVEL, True
     try:
         for orbit in _trace(shooting, mode):

@@ -16,6 +16,8 @@ from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import as_torque_limit
 
+MODES = (1, 2)  # the slow and the fast
+
 # A file holds each orbit's shooting nodes only; the states between them are integrated on loading.
 _FORMAT = Format("eigenmanifold", 1, ("levels", "nodes", "periods", "stability"))
 _MAX_SAMPLES = 1024
@@ -109,10 +111,8 @@ class Eigenmanifold:
         for level, quarter in zip(self.chart.levels, self.chart.table, strict=True):
             _, q2, v1, v2 = quarter.T * amplitude(level)
             m11, m12, m22 = mass_entries(self.pendulum.coefficients, np.cos(q2))
-            speeds, momenta = (
-                np.array([v1, v2]),
-                np.array([m11 * v1 + m12 * v2, m12 * v1 + m22 * v2]),
-            )
+            speeds = np.array([v1, v2])
+            momenta = np.array([m11 * v1 + m12 * v2, m12 * v1 + m22 * v2])
             loads = (np.abs(momenta) / limit[:, None]).max(axis=0)
             gain = (speeds * momenta).sum(axis=0)[loads > 0] @ (1 / loads[loads > 0])
             loss = (lossy.damping @ speeds**2 + lossy.friction @ np.abs(speeds)).sum()
@@ -159,7 +159,7 @@ class Eigenmanifold:
 def _tables_fit(stored: Stored) -> bool:
     levels, nodes, periods, stability = (stored.arrays[name] for name in _FORMAT.arrays)
     return bool(
-        stored.settings.get("mode") in (1, 2)
+        stored.settings.get("mode") in MODES
         and stored.settings.get("samples_per_segment") in range(STENCIL, _MAX_SAMPLES)
         and nodes.ndim == 3
         and nodes.size

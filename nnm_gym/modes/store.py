@@ -11,12 +11,10 @@ from nnm_gym import assets
 from nnm_gym.cache import cache_folder
 from nnm_gym.checks import InputError, one_of
 from nnm_gym.modes.continuation import UnusableMode, compute
-from nnm_gym.modes.eigenmanifold import Eigenmanifold
+from nnm_gym.modes.eigenmanifold import MODES, Eigenmanifold
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.progress import progress_bar
-
-MODES = (1, 2)
 
 
 def load(mode: int, pendulum: PendulumLike = None) -> Eigenmanifold:

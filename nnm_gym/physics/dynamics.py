@@ -14,6 +14,8 @@ from nnm_gym.physics.pendulum import Coefficients
 Real: TypeAlias = Any  # a number, or anything that does arithmetic like one
 Trig: TypeAlias = tuple[Real, Real, Real, Real]  # cos q1, sin q1, cos q2, sin q2
 
+REVERSED = np.array([1.0, 1.0, -1.0, -1.0])  # times a state, the same motion backwards in time
+
 
 def trig_of(q1: Real, q2: Real) -> Trig:
     return np.cos(q1), np.sin(q1), np.cos(q2), np.sin(q2)
@@ -43,6 +45,11 @@ def gravity_torque(c: Coefficients, trig: Trig) -> tuple[Real, Real]:
     cos1, sin1, cos2, sin2 = trig
     elbow = c.weight2 * (sin1 * cos2 + cos1 * sin2)
     return c.weight1 * sin1 + elbow, elbow
+
+
+def peak_gravity(c: Coefficients) -> float:
+    """The shoulder torque that holds the pendulum out level, in N·m. E_max is twice that, in J."""
+    return c.weight1 + c.weight2
 
 
 def potential_energy(c: Coefficients, trig: Trig) -> Real:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnm_gym.checks import Array
-from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.physics.dynamics import mass_matrix, peak_gravity
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 
 
@@ -19,7 +19,7 @@ class LinearModes(NamedTuple):
 def linear_modes(pendulum: PendulumLike = None) -> LinearModes:
     """Solve (∂²V/∂q² − ω²·M)·v = 0 at the hanging position."""
     c = as_pendulum(pendulum).coefficients
-    stiffness = [[c.weight1 + c.weight2, c.weight2], [c.weight2, c.weight2]]
+    stiffness = [[peak_gravity(c), c.weight2], [c.weight2, c.weight2]]
     squares, vectors = np.linalg.eig(np.linalg.solve(mass_matrix(c, 0.0), stiffness))
     order = np.argsort(squares)
     return LinearModes(np.sqrt(squares[order]), (vectors / vectors[0]).T[order])

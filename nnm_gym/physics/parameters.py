@@ -83,9 +83,9 @@ def _from_realaigym(raw: Mapping[str, Any]) -> Pendulum:
         raise InputError(f"I2 = {p['I2']} is too far under m2·r2² for any two rigid links")
     m1 = max(p["m1"], moment1**2 / about_shoulder)
 
-    notes = [f"the rotors count as link inertia, which adds {excess:.2g} kg·m² to M12"] * (
-        excess > 0
-    )
+    notes = []
+    if excess > 0:
+        notes.append(f"the rotors count as link inertia, which adds {excess:.2g} kg·m² to M12")
     if p["cf1"] or p["cf2"]:
         notes.append("cf·arctan(100·q̇) becomes dry friction of (π/2)·cf")
     if notes:

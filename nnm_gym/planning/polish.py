@@ -26,21 +26,13 @@ def resample(pendulum: Pendulum, guess: Guess, duration: float, count: int) -> G
     old = len(guess.torques)
     places = np.arange(count + 1) * old / count
     impulses = np.vstack([np.zeros(2), np.cumsum(guess.torques, axis=0)])
-    torques = (
-        np.diff([np.interp(places, np.arange(old + 1), x) for x in impulses.T]).T * count / old
-    )
+    impulses = np.array([np.interp(places, np.arange(old + 1), x) for x in impulses.T])
+    torques = np.diff(impulses).T * count / old
     states, c = [], pendulum.coefficients
     for place in places[:-1]:
         k, time = int(place), place % 1 * duration / old
-        states.append(
-            flow(
-                c,
-                guess.states[k : k + 1],
-                guess.torques[k : k + 1],
-                time,
-                int(time / TIMESTEP + 0.5) or 1,
-            )[0]
-        )
+        steps = int(time / TIMESTEP + 0.5) or 1
+        states.append(flow(c, guess.states[k : k + 1], guess.torques[k : k + 1], time, steps)[0])
     return Guess(np.vstack([states, guess.states[-1]]), torques)
 
 

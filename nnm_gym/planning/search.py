@@ -1,8 +1,8 @@
 """A rough fast swing-up: one beam search up from hanging, one back from upright, and their meeting.
 
 Both beams try every bang-bang torque at every step, and keep in each cell of a grid the state that
-gained the most energy. The backward beam is a fall from upright that loses
-energy as fast as it can, played in reverse.
+gained the most energy. The backward beam is a fall from upright that loses energy as fast as it
+can, played in reverse.
 """
 
 from collections.abc import Iterator
@@ -15,13 +15,12 @@ from scipy.spatial import KDTree
 
 from nnm_gym.checks import Array
 from nnm_gym.physics import lanes
-from nnm_gym.physics.dynamics import energy, potential_energy, trig_of
+from nnm_gym.physics.dynamics import REVERSED, energy, potential_energy, trig_of
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
 from nnm_gym.physics.upright import GOAL
 
 _SIGNS = np.array(list(product((1.0, -1.0), repeat=2)))
-_REVERSED = np.array([1.0, 1.0, -1.0, -1.0])
 _HASH = 1_000_003 ** np.arange(4)
 # The grid's cells grow and shrink to hold the beam at its width. Keeping the best states outright
 # instead would, with weak motors, end in a regular spin of the elbow that never passes the top.
@@ -72,7 +71,7 @@ class Search:
         places = np.array(
             [(j, row) for j, layer in enumerate(goals) for row in range(len(layer.states))]
         )
-        arrivals = _REVERSED * np.vstack([layer.states for layer in goals])
+        arrivals = REVERSED * np.vstack([layer.states for layer in goals])
         points = self._points(np.vstack([arrivals, -arrivals]))
         tree = KDTree(points, balanced_tree=False, boxsize=[2 * np.pi] * 2 + [0] * 3)
         price = _GAP_COST / self._slow * self._top / 2 / self._work
@@ -97,7 +96,7 @@ class Search:
 
         i, row, j, other, mirror = meeting
         out, back = self._path(layers[: i + 1], row), self._path(goals[: j + 1], other)
-        arrival = mirror * _REVERSED * back.states[::-1]
+        arrival = mirror * REVERSED * back.states[::-1]
         arrival[:, :2] += 2 * np.pi * np.round((out.states[-1] - arrival[0])[:2] / (2 * np.pi))
         states = np.vstack([out.states, arrival[1:]])
         return Found(Guess(states, np.vstack([out.torques, mirror * back.torques[::-1]])), i, best)

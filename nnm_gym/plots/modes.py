@@ -42,9 +42,8 @@ def generators(manifolds: Manifolds) -> Figure:
         axes = figure.add_subplot(xlabel=_NAMES[0], ylabel=_NAMES[1], aspect="equal")
         axes.set_title("Generators, some orbits, and the potential's contours")
         axes.grid(False)
-        reach = (
-            max(np.pi, *(np.abs(each.generator(_energies(each))).max() for each in manifolds)) + 0.4
-        )
+        widest = max(np.abs(each.generator(_energies(each))).max() for each in manifolds)
+        reach = max(np.pi, widest) + 0.4
         q1, q2 = np.meshgrid(np.linspace(-3.6, 3.6, 150), np.linspace(-reach, reach, 250))
         potential = potential_energy(manifolds[0].pendulum.coefficients, trig_of(q1, q2))
         axes.contour(q1, q2, potential, 10, colors="0.8", linewidths=0.6, linestyles="dashed")
@@ -114,14 +113,9 @@ def orbit_in_time(manifolds: Manifolds) -> Figure:
     with styled(4.5 * len(manifolds), 4.5) as figure:
         grid = figure.subplots(2, len(manifolds), sharex="col", squeeze=False)
         for (angles, speeds), manifold in zip(grid.T, manifolds, strict=True):
-            energy, c = (
-                _EXAMPLE_SHARE * manifold.pendulum.max_energy,
-                manifold.pendulum.coefficients,
-            )
-            times, states = (
-                np.linspace(0, manifold.period(energy), 400),
-                [manifold.state([energy], 0)],
-            )
+            energy = _EXAMPLE_SHARE * manifold.pendulum.max_energy
+            times = np.linspace(0, manifold.period(energy), 400)
+            c, states = manifold.pendulum.coefficients, [manifold.state([energy], 0)]
             for _ in times[1:]:
                 states.append(flow(c, states[-1], np.zeros((1, 2)), times[1], 10))
             for joint, name in enumerate(("shoulder", "elbow")):
@@ -141,9 +135,7 @@ def cartesian(manifolds: Manifolds) -> Figure:
             lengths = np.array(manifold.pendulum.length)
             for axes, share in zip(row, shares, strict=True):
                 angles = np.cumsum(_orbit(manifold, share)[:, :2], axis=1)
-                x, y = (
-                    np.cumsum(lengths * part, axis=1) for part in (np.sin(angles), -np.cos(angles))
-                )
+                x, y = np.cumsum(lengths * np.array([np.sin(angles), -np.cos(angles)]), axis=2)
                 for joint in range(2):
                     axes.plot(x[:, joint], y[:, joint], JOINT_COLOURS[joint])
                 turning = len(_PHASES) // 2

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from nnm_gym.checks import Array, InputError
 from nnm_gym.controllers.features import Features
 from nnm_gym.envs.task import Task, is_upright
-from nnm_gym.physics.dynamics import kinetic_energy, potential_energy, trig_of
+from nnm_gym.physics.dynamics import REVERSED, kinetic_energy, potential_energy, trig_of
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP
@@ -74,7 +74,7 @@ class MixedStarts(_Aid):
             falls.append(
                 flow(c, falls[-1], drift.clip(-1, 1) * self._task.torque_limit, stage, steps)
             )
-        return np.concatenate(falls[1:])[:_POOL] * (1, 1, -1, -1)
+        return np.concatenate(falls[1:])[:_POOL] * REVERSED
 
     def _swings(self) -> Array:
         pendulum, random = self._task.pendulum, self._random

@@ -95,6 +95,11 @@ def evaluate(agent: Agent, task: Task) -> Evaluation:
     }
 
 
+def merit(evaluation: Evaluation) -> tuple[float, float]:
+    """What agents are ranked by."""
+    return evaluation["success"], evaluation["return"]
+
+
 class _Keeper(BaseCallback):
     """Evaluates at even intervals, keeps the best model, and writes the checkpoint."""
 
@@ -140,10 +145,7 @@ class _Keeper(BaseCallback):
             if value is not None:
                 self.logger.record(f"eval/{key}", value)
         self.logger.dump(model.num_timesteps)
-        if (
-            max(model.evaluations, key=lambda each: (each["success"], each["return"]))
-            is model.evaluations[-1]
-        ):
+        if max(model.evaluations, key=merit) is model.evaluations[-1]:
             with atomic(self._folder / "model.zip") as scratch:
                 model.save(scratch)
             _export(model, run).save(self._folder / "agent.npz")

@@ -1,0 +1,82 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import make, make_vec, play
+
+from nnm_gym import Pendulum, controllers, wrappers
+from nnm_gym.controllers.friction import friction_at, mean_friction
+
+ROUGH = Pendulum(friction=(0.15, 0.12), damping=(0.002, 0.004))
+
+
+def learned(env, policy, steps):
+    """(f, b) of each joint, after so many steps."""
+    observation, state = env.reset(seed=1_000_000)[0], None
+    for _ in range(steps):
+        action, state = policy.predict(observation, state)
+        observation = env.step(action)[0]
+    at_rest, moving = (
+        np.array([friction_at(state[0][0], k, speed) for k in range(2)]) for speed in (0, 1)
+    )
+    return at_rest, moving - at_rest
+
+
+@pytest.mark.parametrize(("first", "last"), [(1, 3), (-2, 1), (0, -1), (1, -1)])
+def test_the_mean_friction_is_the_mean_over_the_step(first, last):
+    speeds = np.linspace(first, last, 100_001)
+    expected = np.mean(0.2 * np.sign(speeds) + 0.05 * speeds)
+    assert mean_friction(0.2, 0.05, first, last) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("frame_skip", [4, 20])
+def test_it_learns_mujocos_friction_without_being_told(frame_skip):
+    policy = controllers.make("nnm-mode2", make(frame_skip=frame_skip))
+    dry, viscous = learned(make(pendulum=ROUGH, frame_skip=frame_skip), policy, 5000 // frame_skip)
+    assert dry == pytest.approx(ROUGH.friction, abs=0.003)
+    assert viscous == pytest.approx(ROUGH.damping, abs=0.001)
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        lambda: wrappers.SensorNoise(make(), 0.002, 0.1),
+        lambda: wrappers.Pushes(make(), 0.02, 0.5),
+        lambda: make(pendulum=replace(Pendulum(), mass=(0.72, 0.61))),
+    ],
+)
+def test_other_errors_are_not_taken_for_friction(env):
+    assert not np.any(learned(env(), controllers.make("nnm-mode2", make()), 250))
+
+
+@pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "nnm-lp", "min-time"])
+def test_without_friction_it_changes_no_bit(name):
+    ends = []
+    for on in (True, False):
+        env = make_vec(6, torque_limit=[0.5, 0.1, 0.02] * 2, time_limit=70)
+        play(env, controllers.make(name, env, compensate_friction=on))
+        ends.append(env.state)
+    assert (ends[0] == ends[1]).all()
+
+
+@pytest.mark.parametrize("name", ["nnm-mode2", "nnm-lp", "min-time", "sac-lqr"])
+def test_it_is_what_makes_the_swing_up_work_on_rough_joints(name):
+    env = make(pendulum=replace(ROUGH, friction=(0.2, 0.2)))
+    for on in (True, False):
+        policy = controllers.make(name, make(), compensate_friction=on)
+        assert play(env, policy)["is_success"] == on
+
+
+def test_a_symmetric_network_alone_sticks_at_the_bottom_and_nowhere_else():
+    env, policy = make(pendulum=ROUGH, time_limit=15), controllers.make("ppo", make())
+    assert play(env, policy)["energy"] < 1e-3
+    assert play(env, policy, options={"state": [0.3, 0, 0, 0]})["is_success"]
+
+
+def test_the_loop_that_drops_the_state_compensates_too():
+    env, policy = make(pendulum=ROUGH, time_limit=15), controllers.make("min-time", make())
+    for seed in range(2):
+        observation, truncated = env.reset(seed=seed)[0], False
+        while not truncated:
+            observation, _, _, truncated, info = env.step(policy.predict(observation)[0])
+        assert info["is_success"]
