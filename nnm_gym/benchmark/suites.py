@@ -26,7 +26,7 @@ SUITES = {
     "paper": Suite(
         list(paper.TIMES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
     ),
-    "standard": Suite(_CONTENDERS, paper.LIMITS, {"hanging": 20, "anywhere": 5}),
+    "standard": Suite(_CONTENDERS, paper.LIMITS, {"hanging": 20, "anywhere": 10}),
     "robustness": Suite(_CONTENDERS, paper.LIMITS[:1], {"hanging": 10}, sweeps=True),
 }
 
