@@ -1,4 +1,3 @@
-import importlib.util
 import re
 
 import pytest
@@ -43,7 +42,6 @@ def test_mode_map(tmp_path):
     assert (tmp_path / "map.png").stat().st_size > 10_000
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("rl_zoo3"), reason="needs RL Zoo")
 def test_rl_zoo(tmp_path):
     flags = "--algo ppo --env WeakDoublePendulum-v0 --gym-packages nnm_gym -n 64 --eval-freq -1"
     small = ["--hyperparams", "n_envs:2", "n_steps:32", "batch_size:64"]
