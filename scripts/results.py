@@ -23,11 +23,7 @@ MODAL = ["nnm-mode1", "nnm-mode2", "nnm-lp"]
 RUNS: dict[str, dict[str, Any]] = {
     "paper": {"suite": "paper"},
     "paper-50hz": {"suite": "paper", "frame_skip": 20},
-    "robustness": {
-        "suite": "robustness",
-        "seeds": 5,
-        "controllers": [*MODAL, "energy", "min-time", "ppo", "sac"],
-    },
+    "robustness": {"suite": "robustness"},
     "standard": {"suite": "standard"},
     "anywhere": {
         "controllers": [*MODAL[:2], "min-time"],

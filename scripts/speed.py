@@ -22,6 +22,7 @@ from nnm_gym.physics.model import physics_model
 
 PAGE = DOCS / "speed.md"
 SIZES = (1, 16, 256, 4096, 40960, 65536)
+EPISODES = (100, 1000, 10_000)
 PEER, PEER_FRAME_SKIP, FRAME_SKIP = "InvertedDoublePendulum-v5", 5, 20
 ROUNDS, ROUND_TIME = 3, 0.25  # the median of so many rounds, each of at least so many seconds
 
@@ -115,11 +116,10 @@ def scaling() -> str:
     return table(["envs", *(f"{n:,}" for n in SIZES)], rows)
 
 
-def fresh(code: str) -> float:
-    """The median of what five new interpreters print."""
-    return float(
-        np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)])
-    )
+def fresh(code: str, runs: int = 5) -> float:
+    """The median of what new interpreters print."""
+    printed = [subprocess.check_output([sys.executable, "-c", code]) for _ in range(runs)]
+    return float(np.median(list(map(float, printed))))
 
 
 def overheads() -> str:
@@ -147,6 +147,17 @@ def overheads() -> str:
         ("`nnm-gym --help`", f"{helped * 1e3:.0f} ms"),
     ]
     return table(["", "cost"], rows)
+
+
+def benchmark_memory() -> str:
+    """Of a whole run in one process, with episodes of one step."""
+    code = (
+        "import resource; from nnm_gym import benchmark; "
+        "benchmark.run(controllers=['zero'], torque_limits=[0.5], time_limit=0.02, workers=1, "
+        "seeds={}); print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)"
+    )
+    peaks = [f"{fresh(code.format(n), runs=1):.0f}" for n in EPISODES]
+    return table(["episodes", *(f"{n:,}" for n in EPISODES)], [["peak resident MB", *peaks]])
 
 
 def predictions() -> str:
@@ -189,5 +200,5 @@ def agreement() -> str:
 
 
 if __name__ == "__main__":
-    for measure in (agreement, overheads, predictions, scaling, comparison):
+    for measure in (agreement, overheads, benchmark_memory, predictions, scaling, comparison):
         publish(PAGE, measure.__name__, measure())

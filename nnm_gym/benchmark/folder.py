@@ -1,5 +1,6 @@
 """A results folder: `settings.json` says what is run, and `episodes.jsonl` gains a line each."""
 
+import functools
 import json
 import math
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ SUMMARIES = ("summary.csv", "summary.md", "summary.tex", "report.html")
 Record = dict[str, Any]
 
 
+@functools.cache
 def versions() -> dict[str, str]:
     """Of the packages that an episode's numbers depend on."""
     libraries = ("gymnasium", "mujoco", "numpy", "numba")
