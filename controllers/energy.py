@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from nnm_gym.checks import Array
 from nnm_gym.controllers import catch
 from nnm_gym.controllers.base import StagedController
-from nnm_gym.controllers.laws import energy_of, put, state_of
+from nnm_gym.controllers.laws import clip, energy_of, state_of
 from nnm_gym.physics.dynamics import peak_gravity
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
@@ -23,8 +23,9 @@ class Gains(NamedTuple):
     most: float  # the energy term's ceiling, which lets the elbow's terms act during the climb
 
 
-# From a cross-entropy search on the mean success at 0.5, 0.3, 0.2 and 0.1 N·m.
-_GAINS = Gains(energy=5.0, elbow_spring=16.0, elbow_damper=6.2, most=19.0)
+# From a cross-entropy search on success and time, over four pendulums and limits from 3% to 8% of
+# the weight. A higher ceiling is faster on the paper's pendulum, and stalls some others.
+_GAINS = Gains(energy=5.9, elbow_spring=12.6, elbow_damper=6.5, most=7.0)
 
 
 @compiled
@@ -39,7 +40,8 @@ def _shape(c: Coefficients, gains: Gains, rate: float, limits: Array, observatio
         action[1] -= gains.elbow_spring * np.sin(x[1]) + gains.elbow_damper * speed[1]
         if lack > 0 and speed[0] == 0 and speed[1] == 0:
             action = np.ones(2)  # at exact rest the law gives no torque, and would never start
-        put(torques[i], action * limit)
+        # Clipped here, or with friction it would brake harder than it can pump.
+        torques[i, 0], torques[i, 1] = clip(action[0], 1) * limit[0], clip(action[1], 1) * limit[1]
     return torques
 
 

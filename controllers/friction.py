@@ -15,6 +15,7 @@ from nnm_gym.controllers.laws import clip, energy_of, error, forecast, momentum_
 from nnm_gym.physics.dynamics import peak_gravity
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.physics.upright import GOAL
 
 # What a sub-env remembers, twice: for the shoulder, and then for the elbow.
 (
@@ -45,6 +46,9 @@ _RESET = 0.15  # rad; an angle so far from the forecast was not reached by this 
 _EVIDENCE = 9.0  # squared standard errors that an estimate must exceed
 _RIDGE = 0.1  # of the typical speed; until a joint has moved faster, all is put down to f
 _NEGLIGIBLE = 0.005  # of the limit
+_LOW = 0.05  # rad, times the peak gravity torque: a swing of more energy is never pushed
+# rad from upright. Nearer, friction only helps, and too high an estimate would keep up a tremor.
+_BALANCED = 0.03
 _LEAST_SPARE = 0.05  # of the limit: the laws get this much even if friction takes it all
 
 
@@ -101,11 +105,13 @@ def _unstick(
     """Push a pendulum that stays near hanging, for half a period of the fast mode.
 
     Dry friction kills the small swing that a feedback law starts from, and shows only in motion.
+    Near means with about the energy of the lean that the weaker motor can hold.
     """
-    pushed = memory[_IDLE] - observer.patience
-    if 0 < pushed < np.pi / observer.rate:
+    energy, peak, pushed = energy_of(c, x), peak_gravity(c), memory[_IDLE] - observer.patience
+    weaker = min(limit[0], limit[1]) or max(limit[0], limit[1])
+    if 0 < pushed < np.pi / observer.rate and energy < _LOW * peak:
         torque[0], torque[1] = limit[0], -limit[1]
-    elif pushed > 0 or energy_of(c, x) > max(limit[0], limit[1]) ** 2 / peak_gravity(c):
+    elif pushed > 0 or energy > min(weaker**2 / peak, _LOW * peak):
         memory[_IDLE] = 0
     memory[_IDLE] += observer.dt
 
@@ -158,7 +164,9 @@ def compensate(
         x, torque, limit = state_of(observations[i]), torques[i], limits[i]
         _unstick(c, observer, x, limit, memory[i], torque)
         ahead = _next_state(c, observer, x, torque, limit)
-        if friction_at(memory[i], 0, 1.0) + friction_at(memory[i], 1, 1.0) > 0:
+        lean = error(x, GOAL)
+        rough = friction_at(memory[i], 0, 1.0) + friction_at(memory[i], 1, 1.0) > 0
+        if rough and max(abs(lean[0]), abs(lean[1])) > _BALANCED:
             for k in range(2):
                 joint = _joint(memory[i], k)
                 torque[k] += mean_friction(joint[_DRY], joint[_VISCOUS], x[2 + k], ahead[2 + k])

@@ -30,7 +30,9 @@ BOOTSTRAP, TRACK, HOLD = range(3)
 _STILL = 0.1
 _OFF_PLAN = 0.1  # of E_max: a deviation at which the attempt has failed
 _TRIES = 3  # plans at hand, each for weaker motors than the one before
-_ABSORBED = 0.03  # of a plan's limit: the friction that its own spare torque can cancel
+# The shares of a plan's limit that friction may take. A plan is begun only if it is safe at its
+# peak speeds, and given up only if it is hopeless at its mean ones.
+_SAFE, _HOPELESS = 0.03, 0.07
 
 
 class Design(NamedTuple):
@@ -45,20 +47,20 @@ class Ladder(NamedTuple):
 
     spans: NDArray[np.intp]  # the first and the last-plus-one row in the `Reference`
     limits: Array  # N·m
-    speeds: Array  # each joint's highest, rad/s
+    peaks: Array  # each joint's highest speed, rad/s
+    means: Array  # and its mean
 
 
-def first_that_fits(limits: Array, speeds: Array, motors: Array, memory: Array) -> int:
-    """The first plan that leaves the motors enough to cancel the friction, or else the weakest."""
-    for rung in range(_TRIES - 1):
-        fits = weakest = True
-        for k in range(2):
-            needed = (1 - _ABSORBED) * limits[rung, k] + friction_at(memory, k, speeds[rung, k])
-            fits &= needed <= motors[k]
-            weakest &= limits[rung, k] == limits[-1, k]
-        if fits or weakest:
-            return rung
-    return _TRIES - 1
+def will_do(
+    limits: Array, speeds: Array, rung: int, excess: float, motors: Array, memory: Array
+) -> bool:
+    """Whether a plan leaves the motors enough for the friction, or there is no weaker one."""
+    fits = weakest = True
+    for k in range(2):
+        needed = (1 - excess) * limits[rung, k] + friction_at(memory, k, speeds[rung, k])
+        fits &= needed <= motors[k]
+        weakest &= limits[rung, k] == limits[-1, k]
+    return fits or weakest
 
 
 @compiled
@@ -77,18 +79,19 @@ def _control(
     for i, j in enumerate(which):
         x, limit, motors = state_of(observations[i]), spare[i], design.motors[j]
         before, step, rung = int(memory[i, 0]), int(memory[i, 1]), int(memory[i, 2])
-        fitting = first_that_fits(ladder.limits[j], ladder.speeds[j], motors, memory[i])
         first, end = ladder.spans[j, rung, 0], ladder.spans[j, rung, 1]
         if before == TRACK and first + step < end:
             deviation = error(x, plans.states[first + step])
             off_plan = size_of(mass_matrix(c, x[1]), deviation, design.slow_rate) / (2 * peak)
-            stage = TRACK if off_plan < _OFF_PLAN and fitting <= rung else BOOTSTRAP
+            viable = will_do(ladder.limits[j], ladder.means[j], rung, _HOPELESS, motors, memory[i])
+            stage = TRACK if off_plan < _OFF_PLAN and viable else BOOTSTRAP
         elif can_hold(c, design.hold, x, limit, before == HOLD):
             stage = HOLD
         else:
             still = energy_of(c, x) < _STILL * min(motors[0], motors[1]) ** 2 / peak
             stage, step = TRACK if still and before != TRACK else BOOTSTRAP, 0
-            rung = max(rung, fitting)
+            while not will_do(ladder.limits[j], ladder.peaks[j], rung, _SAFE, motors, memory[i]):
+                rung += 1
         if before == TRACK and stage == BOOTSTRAP:
             rung = min(rung + 1, _TRIES - 1)
 
@@ -138,10 +141,13 @@ class MinTimeController(StagedController):
         self._plans = Reference(*map(np.concatenate, zip(*references.values(), strict=True)))
         edges = np.cumsum([0, *(len(each.states) for each in references.values())])
         spans = dict(zip(references, pairwise(edges), strict=True))
+        speeds = {each: np.abs(each.states[:, 2:]) for each in references}
+        rungs = {
+            each: (spans[each], each.torque_limit, speed.max(axis=0), speed.mean(axis=0))
+            for each, speed in speeds.items()
+        }
         self._ladder = Ladder(
-            np.array([[spans[each] for each in row] for row in tries]),
-            np.array([[each.torque_limit for each in row] for row in tries]),
-            np.array([[np.abs(each.states[:, 2:]).max(axis=0) for each in row] for row in tries]),
+            *(np.array([[rungs[each][k] for each in row] for row in tries]) for k in range(4))
         )
         rate, hold = self._feedback_rate, design_hold(self.pendulum, self._feedback_rate)
         self._design = Design(rate, self._rates[0], hold, self._limits)

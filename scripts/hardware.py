@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import numpy as np
 from pages import DOCS, publish, table
 
 from nnm_gym import Pendulum, controllers, wrappers
@@ -10,7 +11,8 @@ from nnm_gym.benchmark.episode import run_episode
 from nnm_gym.envs.task import make_task
 from nnm_gym.parallel import open_pool
 
-EPISODES = 20
+EPISODES = 10
+TIME_LIMIT = 40  # s, the default for the 0.25 N·m that friction leaves of 0.5
 ANGLE_NOISE, SPEED_NOISE, DELAY = 0.001, 0.05, 0.01  # rad, rad/s, s
 DAMPING = (0.001, 0.001)
 FRICTIONS = {"A.0": (0.146, 0.123), "C.1": (0.251, 0.188)}  # N·m: (π/2)·cf of RealAIGym's designs
@@ -18,22 +20,24 @@ NETWORKS = ("ppo", "sac")  # which have no friction layer
 NAMES = [name for name in controllers.names() if name not in ("zero", "random")]
 
 
-def successes(job: tuple[str, str, bool]) -> str:
+def outcome(job: tuple[str, str, bool]) -> str:
+    """The median swing-up time, and the successes."""
     name, design, compensate = job
     if name in NETWORKS and compensate:
         return "n/a"
     options = {} if name in NETWORKS else {"compensate_friction": compensate}
     policy = controllers.make(name, make_env(make_task()), **options)
-    env = make_env(make_task(pendulum=Pendulum(damping=DAMPING, friction=FRICTIONS[design])))
+    rough = Pendulum(damping=DAMPING, friction=FRICTIONS[design])
+    env = make_env(make_task(time_limit=TIME_LIMIT, pendulum=rough))
     env = wrappers.SensorNoise(wrappers.ActionDelay(env, DELAY), ANGLE_NOISE, SPEED_NOISE)
-    count = sum(run_episode(env, policy, seed).info["is_success"] for seed in range(EPISODES))
-    return f"{count}/{EPISODES}"
+    times = [run_episode(env, policy, seed).info["swing_up_time"] for seed in range(EPISODES)]
+    return f"{np.median(times):.2f} ({np.isfinite(times).sum()}/{EPISODES})".replace("inf", "∞")
 
 
 if __name__ == "__main__":
     columns = list(product(FRICTIONS, (True, False)))
     with open_pool() as pool:
-        cells = dict(pool.run(successes, [(name, *each) for name in NAMES for each in columns]))
+        cells = dict(pool.run(outcome, [(name, *each) for name in NAMES for each in columns]))
     header = [f"{design}, {'with' if on else 'without'} the layer" for design, on in columns]
     rows = [[name, *(cells[name, *each] for each in columns)] for name in NAMES]
     publish(DOCS / "results.md", "hardware", table(["controller", *header], rows))

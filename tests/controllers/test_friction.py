@@ -49,14 +49,41 @@ def test_other_errors_are_not_taken_for_friction(env):
     assert not np.any(learned(env(), controllers.make("nnm-mode2", make()), 250))
 
 
+@pytest.mark.filterwarnings("ignore:min-time uses the plan")
+@pytest.mark.parametrize("start", ["hanging", "anywhere", "upright"])
 @pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "nnm-lp", "min-time"])
-def test_without_friction_it_changes_no_bit(name):
+def test_without_friction_it_changes_no_bit(name, start):
+    limits = [(0.5, 0.5), (0.1, 0.1), (0.02, 0.02), (2, 0.2), (0.5, 5), (6, 1), (10, 10)]
     ends = []
     for on in (True, False):
-        env = make_vec(6, torque_limit=[0.5, 0.1, 0.02] * 2, time_limit=70)
+        env = make_vec(len(limits), torque_limit=limits, start=start, time_limit=30)
         play(env, controllers.make(name, env, compensate_friction=on))
         ends.append(env.state)
     assert (ends[0] == ends[1]).all()
+
+
+@pytest.mark.parametrize("name", ["nnm-mode2", "min-time"])
+def test_a_motor_that_is_too_weak_still_comes_to_rest(name):
+    info = play(make(torque_limit=0.43, time_limit=15), controllers.make(name, make()))
+    assert info["settle_time"] < 12
+
+
+@pytest.mark.parametrize(("damping", "low", "high"), [(0.002, 2.7, 3), (0.015, 4.4, 10)])
+def test_min_time_keeps_its_plan_while_the_friction_allows(damping, low, high):
+    env = make_vec(4, pendulum=Pendulum(damping=(damping, damping)), time_limit=13)
+    times = play(env, controllers.make("min-time", make()))["swing_up_time"]
+    assert ((low < times) & (times < high)).all()
+
+
+def test_a_new_episode_forgets_the_friction():
+    policy, env = controllers.make("nnm-mode2", make()), make_vec(2, "mujoco", pendulum=ROUGH)
+    observations, state = env.reset(seed=0)[0], None
+    for _ in range(200):
+        actions, state = policy.predict(observations, state)
+        observations = env.step(actions)[0]
+    actions = policy.predict(observations, state, [True, False])[0]
+    fresh = controllers.make("nnm-mode2", make()).predict(observations)[0]
+    assert (actions == fresh).all(axis=1).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("name", ["nnm-mode2", "nnm-lp", "min-time", "sac-lqr"])

@@ -1,3 +1,4 @@
+import cProfile
 import pickle
 
 import gymnasium as gym
@@ -58,6 +59,19 @@ def test_evaluate_policy_runs_the_controller(n_envs):
 
     evaluate_policy(controllers.make("nnm-mode2", env), env, 4, callback=note)
     assert successes == [True] * 4
+
+
+@every
+def test_starting_an_episode_prepares_nothing_anew(name):
+    """`evaluate_policy` restarts finished sub-envs at every step, so a start must cost no more."""
+    policy = controllers.make(name, make())
+    observations = make_vec(2).reset(seed=0)[0]
+    state, calls = policy.predict(observations)[1], []
+    for start in (False, True):
+        with cProfile.Profile() as profile:
+            policy.predict(observations, state, [start, start])
+        calls.append(sum(entry.callcount for entry in profile.getstats()))
+    assert calls[0] == calls[1]
 
 
 def test_any_kind_of_env_is_read():

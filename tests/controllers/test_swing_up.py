@@ -2,7 +2,7 @@ from itertools import groupby
 
 import numpy as np
 import pytest
-from helpers import make, make_vec, play
+from helpers import ROOT, make, make_vec, play
 
 from nnm_gym import Pendulum, controllers
 from nnm_gym.benchmark import paper
@@ -111,3 +111,8 @@ def test_the_catch_balances_with_one_motor(limit):
         "energy", 5, torque_limit=limit, start="upright", reset_noise_scale=0.002, time_limit=5
     )
     assert info["is_success"].all()
+
+
+def test_energy_shaping_serves_another_pendulum():
+    info = batch("energy", 20, pendulum=ROOT / "examples" / "pendulum.yml")
+    assert info["is_success"].sum() >= 14
