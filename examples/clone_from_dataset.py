@@ -1,7 +1,9 @@
 """Clone `nnm-mode2` from a Minari dataset by regression, and benchmark the clone.
 
-nnm-gym collect nnm-mode2 --episodes 200 --time-limit 10 --action-noise 0.1 --dataset nnm-v0
-python examples/clone_from_dataset.py nnm-v0
+    nnm-gym collect nnm-mode2 --episodes 200 --time-limit 10 --action-noise 0.2 --dataset nnm-v0
+    python examples/clone_from_dataset.py nnm-v0
+
+The mode is unstable, so the clone must learn the way back to it: the action noise shows that.
 """
 
 import sys
@@ -10,9 +12,11 @@ from typing import Any
 import minari
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from nnm_gym import benchmark
+
+MIRROR = torch.tensor([1.0, -1, 1, -1, -1, -1])  # of an observation, under x → −x
 
 dataset = minari.load_dataset(sys.argv[1])
 updates = int(sys.argv[2]) if len(sys.argv) > 2 else 20_000
@@ -21,28 +25,31 @@ targets = torch.tensor(np.vstack([episode.actions for episode in dataset]))
 spread = inputs.std(dim=0)
 
 torch.manual_seed(0)
-network = nn.Sequential(
-    nn.Linear(6, 128), nn.SiLU(), nn.Linear(128, 128), nn.SiLU(), nn.Linear(128, 2)
-)
-optimiser = torch.optim.Adam(network.parameters())
-schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 1e-2, total_steps=updates)
+torch.set_num_threads(1)
+hidden = [each for width in (6, 128, 128) for each in (nn.Linear(width, 128), nn.SiLU())]
+network = nn.Sequential(*hidden, nn.Linear(128, 2))
+
+
+def act(observations: Tensor) -> Tensor:
+    """π(−x) = −π(x), so the network only has to learn the half in which the elbow turns forward."""
+    backward = observations[..., 5:] < 0
+    actions = network(torch.where(backward, MIRROR * observations, observations) / spread)
+    return torch.where(backward, -actions, actions)
+
+
+def clone(observation: Any) -> Any:
+    return act(torch.tensor(observation).float()).detach().numpy()
+
+
+optimiser = torch.optim.Adam(network.parameters(), fused=True)
+schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, total_steps=updates)
 for rows in torch.randint(len(inputs), (updates, 256)):
-    loss: Any = nn.functional.smooth_l1_loss(
-        network(inputs[rows] / spread), targets[rows], beta=0.1
-    )
+    loss: Any = nn.functional.smooth_l1_loss(act(inputs[rows]), targets[rows], beta=0.3)
     optimiser.zero_grad()
     loss.backward()
     optimiser.step()
     schedule.step()
 
-
-def clone(observation: Any) -> Any:
-    return network(torch.tensor(observation).float() / spread).detach().numpy()
-
-
-limit = dataset.env_spec.kwargs["torque_limit"]
-print(
-    benchmark.run(
-        controllers=["nnm-mode2"], agents={"clone": clone}, torque_limits=[limit], seeds=10
-    )
-)
+limits = [dataset.env_spec.kwargs["torque_limit"]]
+agents = {"clone": clone}
+print(benchmark.run(controllers=["nnm-mode2"], agents=agents, torque_limits=limits, seeds=10))
