@@ -66,9 +66,9 @@ def train(
         print("Interrupted. The same command resumes.", file=sys.stderr)
         raise Exit(130) from None
     for job in jobs:
-        print(f"{job[1] / 'agent.npz'}: {_describe(finished[job])}")
+        print(f"{job[1] / 'agent.npz'} is the best checkpoint: {_describe(finished[job])}")
 
 
 def _describe(best: dict[str, Any]) -> str:
     time = "" if best["swing_up_time"] is None else f", upright at {best['swing_up_time']:.2f} s"
-    return f"{best['success']:.0%} success in validation{time}, after {best['steps']:,} steps"
+    return f"{best['success']:.0%} success in validation{time}, from step {best['steps']:,}"

@@ -58,7 +58,7 @@ def test_an_interrupted_run_resumes_and_other_settings_are_refused(cli, monkeypa
     monkeypatch.setattr(trainer, "evaluate", interrupt_the_second)
     assert "same command resumes" in cli(command, code=130).err
     monkeypatch.setattr(trainer, "evaluate", real)
-    assert "100% success in validation, upright at 3.00 s, after 320 steps" in cli(command).out
+    assert "100% success in validation, upright at 3.00 s, from step 320" in cli(command).out
     history = Path("run/evaluations.jsonl").read_text()
     assert [json.loads(line)["steps"] for line in history.splitlines()] == [320, 608, 928]
 
@@ -84,7 +84,9 @@ def test_a_users_zip_needs_its_statistics(algorithm):
 
     env.save("vecnormalize.pkl")
     expected = model.predict(env.normalize_obs(OBSERVATIONS[0]), deterministic=True)[0]
-    found = entrant_of("mine.zip").policy(make(), 0).predict(OBSERVATIONS[0], None, None, True)[0]
+    with pytest.warns(UserWarning, match="pickles, which run code when loaded"):
+        entrant = entrant_of("mine.zip")
+    found = entrant.policy(make(), 0).predict(OBSERVATIONS[0], None, None, True)[0]
     assert found == pytest.approx(expected)
     cells = benchmark.run(
         agents={"live": model, "saved": ("mine.zip", "vecnormalize.pkl")}, **small
