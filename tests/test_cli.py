@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import shutil
+import weakref
 from pathlib import Path
 
 import imageio.v3 as imageio
@@ -9,6 +10,8 @@ import minari
 import numpy as np
 import pytest
 from helpers import ROOT, python
+
+from nnm_gym.envs.rendering import Renderer
 
 COMMANDS = ("benchmark", "run", "modes", "plan", "train", "collect")
 
@@ -30,6 +33,20 @@ def test_run_writes_a_plot_a_video_and_a_trajectory(cli):
     table = np.loadtxt(rows, delimiter=",")
     assert (table[-1, 0], np.abs(table[:, 5:]).max()) == (6, 2)
     assert np.cos(table[-1, 1]) == pytest.approx(-1)
+
+
+def test_a_video_lets_go_of_each_frame(cli, monkeypatch):
+    frames, held, real = [], [], Renderer.render
+
+    def render(*arguments):
+        held.append(sum(frame() is not None for frame in frames))
+        frames.append(weakref.ref(picture := real(*arguments)))
+        return picture
+
+    monkeypatch.setattr(Renderer, "render", render)
+    cli("run zero --video run.mp4 --time-limit 1")
+    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == len(frames) == 25
+    assert max(held) < 5
 
 
 def test_a_collected_dataset_replays_in_its_recovered_env(cli):
@@ -97,10 +114,17 @@ def test_a_missing_extra_is_named(cli, monkeypatch, line, extra):
     assert f'pip install ".[{extra}]"' in cli(line, code=2).err
 
 
-def test_compiled_code_runs_where_no_cache_can_be_written():
+def test_a_controller_runs_where_no_cache_can_be_written():
     shutil.copytree(ROOT / "nnm_gym", "nnm_gym", ignore=shutil.ignore_patterns("__pycache__"))
-    Path("nnm_gym/physics/__pycache__").touch()  # a file in the way stops even root
-    script = "import nnm_gym; print(nnm_gym.__file__, nnm_gym.modes.load(1).period(1.0))"
-    where, period = python("-c", script, HOME=os.devnull, XDG_CACHE_HOME=os.devnull).split()
+    for package in list(Path("nnm_gym").rglob("__init__.py")):
+        package.with_name("__pycache__").touch()  # a file in the way stops even root
+    before = set(Path().rglob("*"))
+    script = (
+        "import nnm_gym.cli; print(nnm_gym.__file__); "
+        "nnm_gym.cli.main('run min-time --time-limit 6'.split())"
+    )
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NNM_GYM_CACHE"), os.devnull)
+    where, verdict = python("-c", script, NUMBA_CACHE_DIR=None, **nowhere).splitlines()
     assert Path(where).is_relative_to(Path.cwd())
-    assert float(period) == pytest.approx(1.6948787)
+    assert "success" in verdict
+    assert set(Path().rglob("*")) == before

@@ -98,6 +98,18 @@ def test_a_folder_takes_new_rows_but_no_other_settings_or_agents():
         benchmark.run(out="foreign", **SMALL | {"controllers": ["zero"]})
 
 
+@pytest.mark.parametrize("start", ["hanging", "anywhere"])
+def test_every_row_gets_the_same_starts(start):
+    def refuse(observation):
+        raise RuntimeError(observation.tolist())
+
+    agents = {"one": refuse, "other": [refuse, refuse]}
+    benchmark.run(agents=agents, out="out", start=start, **SMALL)
+    seen = {(each["seed"], each["error"]) for each in map(json.loads, episodes("out"))}
+    starts = [make(start=start).reset(seed=seed)[0].tolist() for seed in range(2)]
+    assert seen == {(seed, f"at 0 s: RuntimeError: {each}") for seed, each in enumerate(starts)}
+
+
 def test_agents_that_differ_only_near_the_top_are_told_apart():
     def agent(gain):
         return lambda x: gain * x[4:] * (x[0] < -0.9999)

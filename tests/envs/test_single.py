@@ -183,7 +183,9 @@ def test_a_blow_up_raises_and_leaves_no_trace():
     env.reset(options={"state": [0, 1, 1e5, 0]})
     with pytest.raises(FloatingPointError, match="blew up"):
         env.step(REST)
-    assert env.state.tolist() == [0, 1, 1e5, 0]
+    assert (env.state.tolist(), env.data.time) == ([0, 1, 1e5, 0], 0)
+    env.state = [np.pi, 0, 0, 0]
+    assert env.step(REST)[4]["settle_time"] == env.dt  # the failed step was not counted
     env.data.qvel[0] = np.nan
     with pytest.raises(ValueError, match="state must be finite"):
         env.step(REST)

@@ -37,6 +37,7 @@ def test_it_matches_sync_vector_env_across_episode_ends(backend, mode, start):
     ours = make_vec(3, backend, torque_limit=limits, autoreset_mode=mode, **common)
     makers = [lambda limit=limit: make(torque_limit=limit, **common) for limit in limits]
     theirs = SyncVectorEnv(makers, autoreset_mode=mode)
+    assert ours.metadata["autoreset_mode"] is theirs.metadata["autoreset_mode"]
     tolerance, random = 1e-12 * (backend == "numba"), np.random.default_rng(0)
 
     def both(call):
