@@ -13,7 +13,7 @@ from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.tables import Table, details, has_sweeps, overview, remarks
-from nnm_gym.plots.comparison import Curve, panels, time_against_limit
+from nnm_gym.plots.comparison import Curve, panels, time_against_limit, time_by_name
 from nnm_gym.spelling import limit_text
 
 _CSS = """
@@ -57,8 +57,15 @@ def figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
     """The title, the caption and the picture of each figure that these results allow."""
     names, start = list(results.settings.rows), results.settings.conditions[0].task.start
     if timed := _times(results, start):
-        caption = f"From {start}, with 95% intervals. A median that is a failure has no point."
-        yield "Time against torque limit", caption, time_against_limit(names, *timed)
+        caption = (
+            f"From {start}, with 95% intervals. A median that is a failure has no point, and an "
+            "interval that includes failure runs off the top. Any stars are the paper's times."
+        )
+        if len({each.task.torque_limit for each in results.settings.conditions}) > 1:
+            caption += " An unequal pair of limits stands at its mean."
+            yield "Time against torque limit", caption, time_against_limit(names, *timed)
+        else:
+            yield "Settle time", caption, time_by_name(names, *timed)
 
     if has_sweeps(results):
         sweeps: dict[str, dict[str, Curve]] = defaultdict(dict)
@@ -70,7 +77,10 @@ def figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
                     sizes = [cell.condition.size for cell in cells]
                     rates = [100 * cell.success.value for cell in cells]
                     sweeps[f"{disturbance}, {sweep.unit}"][name] = Curve(sizes, rates)
-        caption = f"At {limit_text(limit)} N·m. The controllers keep the nominal model."
+        caption = (
+            f"At {limit_text(limit)} N·m. The controllers keep the nominal model. The curves are "
+            "shifted a little sideways, so that all show."
+        )
         yield "Robustness", caption, panels(names, sweeps, "success, %", sweeps=True)
 
     climbs: dict[str, dict[str, Curve]] = defaultdict(dict)
@@ -88,7 +98,7 @@ def _times(results: Results, start: str) -> tuple[dict[str, Curve], dict[str, Cu
     curves, published = {}, {}
     for name in results.settings.rows:
         cells = results.select(name, start)
-        limits = [max(cell.condition.task.torque_limit) for cell in cells]
+        limits = [sum(cell.condition.task.torque_limit) / 2 for cell in cells]
         if any(math.isfinite(cell.settle_time.value) for cell in cells):
             curves[name] = Curve(limits, *zip(*(cell.settle_time for cell in cells), strict=True))
         times = [paper.published_time(name, cell.condition.task) or math.inf for cell in cells]

@@ -14,10 +14,12 @@ from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 from nnm_gym.plots.style import styled
 
 _MARKERS = "osD^vP<>Xhp"
+_STAR: Any = {"marker": "*", "markersize": 12, "fillstyle": "none", "linestyle": "none"}
+_FAN = 1.3  # the ratio in x over which a sweep's curves are spread, so that none hides another
 
 
 class Curve(NamedTuple):
-    """Values with their intervals. Points that are not finite are left out."""
+    """Values with their intervals. Infinite points are left out, and an open interval runs off."""
 
     x: Sequence[float]
     y: Sequence[float]
@@ -33,14 +35,33 @@ def time_against_limit(
         axes = figure.add_subplot(xscale="log", yscale="log")
         drawn = {name: _draw(axes, names, name, curve) for name, curve in curves.items()}
         for name, curve in published.items():
-            star: Any = {"marker": "*", "markersize": 12, "fillstyle": "none", "linestyle": "none"}
-            drawn[f"published {name}"] = _draw(axes, names, name, curve, **star)
-        _mark(axes, {x for curve in curves.values() for x in curve.x})
+            drawn[f"published {name}"] = _draw(axes, names, name, curve, **_STAR)
+        _draw_intervals(axes, names, curves)
+        _mark(axes, limits := {x for curve in curves.values() for x in curve.x})
+        axes.set_xlim(min(limits) / 1.15, max(limits) * 1.15)
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_minor_locator(NullLocator())
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.set(xlabel="torque limit, N·m", ylabel="median settle time, s")
         figure.legend(drawn.values(), drawn.keys(), loc="outside right upper")
+    return figure
+
+
+def time_by_name(
+    names: Sequence[str], curves: Mapping[str, Curve], published: Mapping[str, Curve]
+) -> Figure:
+    """The same for curves of one point each: a column for each name, from the fastest on."""
+    order = sorted(curves, key=lambda name: curves[name].y[0])
+    placed = {name: curves[name]._replace(x=[k]) for k, name in enumerate(order)}
+    with styled(7.2, 3.6) as figure:
+        axes = figure.add_subplot(ylabel="median settle time, s", xlim=(-0.5, len(order) - 0.5))
+        for name, curve in placed.items():
+            _draw(axes, names, name, curve, markersize=6)
+            if name in published:
+                _draw(axes, names, name, published[name]._replace(x=curve.x), **_STAR)
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+        _draw_intervals(axes, names, placed)
+        axes.set_xticks(range(len(order)), order, rotation=30, ha="right", rotation_mode="anchor")
     return figure
 
 
@@ -55,6 +76,9 @@ def panels(
         for place, (xlabel, panel) in enumerate(curves.items(), 1):
             axes = figure.add_subplot(rows, columns, place, xlabel=xlabel, ylabel=ylabel)
             for name, curve in panel.items():
+                if sweeps:
+                    shift = _FAN ** ((names.index(name) + 0.5) / len(names) - 0.5)
+                    curve = curve._replace(x=[x * shift for x in curve.x])
                 drawn[name] = _draw(axes, names, name, curve, **({} if sweeps else {"marker": ""}))
             if sweeps:
                 axes.set(xscale="log", ylim=(-5, 105))
@@ -63,15 +87,26 @@ def panels(
     return figure
 
 
+def _colour(names: Sequence[str], name: str) -> Any:
+    return colormaps["tab10"](names.index(name) % 10)
+
+
 def _draw(axes: Axes, names: Sequence[str], name: str, curve: Curve, **style: Any) -> Line2D:
-    place = names.index(name)
-    colour = colormaps["tab10"](place % 10)
-    style = {"marker": _MARKERS[place % len(_MARKERS)], "markersize": 4, **style}
-    (line,) = axes.plot(curve.x, curve.y, color=colour, alpha=0.9, **style)
-    if len(curve.low):
-        x, low, high = np.array([curve.x, curve.low, curve.high])[:, np.isfinite(curve.high)]
-        axes.vlines(x, low, high, colors=[colour])
+    style = {"marker": _MARKERS[names.index(name) % len(_MARKERS)], "markersize": 4, **style}
+    (line,) = axes.plot(curve.x, curve.y, color=_colour(names, name), alpha=0.9, **style)
     return line
+
+
+def _draw_intervals(axes: Axes, names: Sequence[str], curves: Mapping[str, Curve]) -> None:
+    bars = {}
+    for name, curve in curves.items():
+        columns = np.array([curve.x, curve.low, curve.high])
+        bars[name] = columns[:, np.isfinite(curve.y) & ~np.isnan(curve.high)]
+    ends = np.hstack([each[1:].ravel() for each in bars.values()])
+    ends, (bottom, top) = ends[np.isfinite(ends)], axes.get_ylim()
+    bottom, top = axes.set_ylim((ends / 1.05).min(initial=bottom), (ends * 1.05).max(initial=top))
+    for name, (x, low, high) in bars.items():
+        axes.vlines(x, low, high.clip(max=top), colors=[_colour(names, name)])
 
 
 def _mark(axes: Axes, ticks: set[float], form: str = "{x:g}") -> None:

@@ -1,0 +1,14 @@
+import numpy as np
+import pytest
+
+from nnm_gym.plots.comparison import Curve, time_against_limit, time_by_name
+
+
+@pytest.mark.parametrize("draw", [time_against_limit, time_by_name])
+def test_an_interval_that_includes_failure_runs_off_the_top(draw):
+    curves = {"sure": Curve([0.5], [3], [2], [9]), "unsure": Curve([0.5], [5], [4], [np.inf])}
+    (axes,) = draw(list(curves), curves, {}).axes
+    bottom, top = axes.get_ylim()
+    bars = [each.get_segments()[0][:, 1].tolist() for each in axes.collections]
+    assert bars == [[2, 9], [4, top]]
+    assert bottom <= 2 and top > 9
