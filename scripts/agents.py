@@ -15,7 +15,7 @@ import gymnasium as gym
 import numpy as np
 from pages import DOCS, publish, table
 
-from nnm_gym import ENV_ID, assets, controllers
+from nnm_gym import ENV_ID, __version__, assets, controllers
 from nnm_gym.benchmark.entrants import digest
 from nnm_gym.cli import main
 from nnm_gym.parallel import open_pool
@@ -48,7 +48,7 @@ def measure(job: tuple[Path, bool]) -> str:
     """Successes and the median swing-up time on the benchmark's seeds. Kept beside the agent."""
     folder, with_catch = job
     version = digest((folder / "agent.npz").read_bytes())
-    kept = folder / f"measured-{version}{'-lqr' * with_catch}.txt"
+    kept = folder / f"measured-{__version__}-{version}{'-lqr' * with_catch}.txt"
     if not kept.exists():
         agent = controllers.Agent.load(folder / "agent.npz")
         env: Any = gym.make_vec(ENV_ID, EPISODES, torque_limit=agent.torque_limit, num_threads=1)
@@ -94,10 +94,9 @@ def draw_curves(folders: dict[str, list[Path]]) -> None:
 
 if __name__ == "__main__":
     root = Path(sys.argv[1])
-    seeds = {name: SEEDS[:1] if "stock" in name else SEEDS for name in RUNS}
-    folders = {name: [root / name / f"seed-{seed}" for seed in seeds[name]] for name in RUNS}
+    folders = {name: [root / name / f"seed-{seed}" for seed in SEEDS] for name in RUNS}
     for name, flags in RUNS.items():
-        for seed, folder in zip(seeds[name], folders[name], strict=True):
+        for seed, folder in zip(SEEDS, folders[name], strict=True):
             if code := main(["train", *flags.split(), f"--seed={seed}", f"--out={folder}"]):
                 raise SystemExit(code)
 
@@ -117,7 +116,6 @@ if __name__ == "__main__":
         ends = [history(folder)[-1] for folder in folders[name]]
         spread = (f"{f(end['seconds'] for end in ends) / 60:.1f}" for f in (min, max))
         minutes = "–".join(dict.fromkeys(spread))
-        cells += ["not run"] * (len(SEEDS) - len(cells))
         label = f"`{RUNS[name]}`" + " with the LQR catch" * with_catch
         rows.append([label, *cells, f"{env_steps(name, ends[0]):,}", minutes])
     header = ["`nnm-gym train …`", *(f"`--seed {seed}`" for seed in SEEDS), "env steps", "minutes"]
