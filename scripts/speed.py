@@ -150,14 +150,14 @@ def overheads() -> str:
 
 
 def benchmark_memory() -> str:
-    """Of a whole run in one process, with episodes of one step."""
+    """Of a whole run in one process, on Linux. `getrusage` would give this script's own peak."""
     code = (
-        "import resource; from nnm_gym import benchmark; "
+        "from nnm_gym import benchmark; "
         "benchmark.run(controllers=['zero'], torque_limits=[0.5], time_limit=0.02, workers=1, "
-        "seeds={}); print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)"
+        "seeds={}); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    peaks = [f"{fresh(code.format(n), runs=1):.0f}" for n in EPISODES]
-    return table(["episodes", *(f"{n:,}" for n in EPISODES)], [["peak resident MB", *peaks]])
+    peaks = [f"{fresh(code.format(n), runs=1) / 1024:.1f}" for n in EPISODES]
+    return table(["episodes", *(f"{n:,}" for n in EPISODES)], [["peak resident MiB", *peaks]])
 
 
 def predictions() -> str:
