@@ -43,7 +43,7 @@ class Design(NamedTuple):
 
 
 class Ladder(NamedTuple):
-    """For each sub-env, its plans from the fastest down: (n, _TRIES, 2) each."""
+    """For each torque limit, its plans from the fastest down: (n, _TRIES, 2) each."""
 
     spans: NDArray[np.intp]  # the first and the last-plus-one row in the `Reference`
     limits: Array  # N·m
