@@ -9,9 +9,8 @@ from nnm_gym.checks import Array
 from nnm_gym.controllers import catch
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.laws import clip, energy_of, state_of
-from nnm_gym.physics.dynamics import peak_gravity
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.physics.pendulum import Coefficients, peak_gravity
 
 
 class Gains(NamedTuple):

@@ -16,9 +16,9 @@ from nnm_gym.controllers.hold import Hold, can_hold, design_hold, hold_torque
 from nnm_gym.controllers.laws import energy_of, error, put, size_of, state_of, times
 from nnm_gym.controllers.tracking import Reference, reference
 from nnm_gym.files import PathLike, require_same_pendulum
-from nnm_gym.physics.dynamics import mass_matrix, peak_gravity
+from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.pendulum import TIMESTEP, Coefficients
+from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, peak_gravity
 from nnm_gym.planning import Plan
 from nnm_gym.planning.store import best_plan, how_to_plan, with_fallbacks
 from nnm_gym.spelling import limit_text

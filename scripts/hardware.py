@@ -7,7 +7,9 @@ from pages import DOCS, publish, table
 
 from nnm_gym import Pendulum, controllers, wrappers
 from nnm_gym.benchmark.conditions import make_env
-from nnm_gym.benchmark.episode import run_episode
+from nnm_gym.benchmark.episode import measure, run_episode
+from nnm_gym.benchmark.suites import SUITES
+from nnm_gym.controllers.learned import ALGORITHMS
 from nnm_gym.envs.task import make_task
 from nnm_gym.parallel import open_pool
 
@@ -16,21 +18,20 @@ TIME_LIMIT = 40  # s, the default for the 0.25 N·m that friction leaves of 0.5
 ANGLE_NOISE, SPEED_NOISE, DELAY = 0.001, 0.05, 0.01  # rad, rad/s, s
 DAMPING = (0.001, 0.001)
 FRICTIONS = {"A.0": (0.146, 0.123), "C.1": (0.251, 0.188)}  # N·m: (π/2)·cf of RealAIGym's designs
-NETWORKS = ("ppo", "sac")  # which have no friction layer
-NAMES = [name for name in controllers.names() if name not in ("zero", "random")]
+NAMES = SUITES["robustness"].controllers
 
 
 def outcome(job: tuple[str, str, bool]) -> str:
     """The median swing-up time, and the successes."""
     name, design, compensate = job
-    if name in NETWORKS and compensate:
+    if name in ALGORITHMS and compensate:  # a bare network has no friction layer
         return "n/a"
-    options = {} if name in NETWORKS else {"compensate_friction": compensate}
+    options = {} if name in ALGORITHMS else {"compensate_friction": compensate}
     policy = controllers.make(name, make_env(make_task()), **options)
     rough = Pendulum(damping=DAMPING, friction=FRICTIONS[design])
     env = make_env(make_task(time_limit=TIME_LIMIT, pendulum=rough))
     env = wrappers.SensorNoise(wrappers.ActionDelay(env, DELAY), ANGLE_NOISE, SPEED_NOISE)
-    times = [run_episode(env, policy, seed).info["swing_up_time"] for seed in range(EPISODES)]
+    times = [measure(run_episode(env, policy, seed))["swing_up_time"] for seed in range(EPISODES)]
     return f"{np.median(times):.2f} ({np.isfinite(times).sum()}/{EPISODES})".replace("inf", "∞")
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from nnm_gym.checks import Array, InputError, numbers, one_of, positive, whole
-from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, peak_gravity, potential_energy
+from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, potential_energy
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
-from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_torque_limit
+from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_torque_limit, peak_gravity
 
 STARTS = ("hanging", "anywhere", "upright")
 REWARDS = ("dense", "sparse")

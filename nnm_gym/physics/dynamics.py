@@ -47,11 +47,6 @@ def gravity_torque(c: Coefficients, trig: Trig) -> tuple[Real, Real]:
     return c.weight1 * sin1 + elbow, elbow
 
 
-def peak_gravity(c: Coefficients) -> float:
-    """The shoulder torque that holds the pendulum out level, in N·m. E_max is twice that, in J."""
-    return c.weight1 + c.weight2
-
-
 def potential_energy(c: Coefficients, trig: Trig) -> Real:
     """V(q) in J, zero when hanging."""
     cos1, sin1, cos2, sin2 = trig

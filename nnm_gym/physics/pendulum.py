@@ -25,6 +25,11 @@ class Coefficients(NamedTuple):
     damping2: float
 
 
+def peak_gravity(c: Coefficients) -> float:
+    """The shoulder torque that holds the pendulum out level, in N·m. E_max is twice that, in J."""
+    return c.weight1 + c.weight2
+
+
 @dataclass(frozen=True)
 class Pendulum:
     """Two rigid links, in SI units. Pairs are (shoulder, elbow); the defaults are the paper's.
@@ -69,7 +74,7 @@ class Pendulum:
     @property
     def peak_gravity_torque(self) -> float:
         """The shoulder torque that holds the pendulum out level, N·m."""
-        return self.coefficients.weight1 + self.coefficients.weight2
+        return peak_gravity(self.coefficients)
 
     @property
     def max_energy(self) -> float:
