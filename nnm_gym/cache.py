@@ -1,6 +1,5 @@
 """The user's cache folder, which keeps what was computed for their own pendulums and limits."""
 
-import dataclasses
 import hashlib
 import json
 import os
@@ -8,11 +7,11 @@ from pathlib import Path
 
 import platformdirs
 
-from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.pendulum import Pendulum, stored_fields
 
 
 def cache_folder(pendulum: Pendulum) -> Path:
     """The folder for these links, under NNM_GYM_CACHE or the platform's place. It may not exist."""
     root = os.environ.get("NNM_GYM_CACHE") or platformdirs.user_cache_dir("nnm-gym", False)
-    links = json.dumps(dataclasses.asdict(pendulum.frictionless()), sort_keys=True)
+    links = json.dumps(stored_fields(pendulum.frictionless()), sort_keys=True)
     return Path(root) / hashlib.sha256(links.encode()).hexdigest()[:16]

@@ -15,7 +15,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from nnm_gym.checks import Array, InputError, numbers
-from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.pendulum import Pendulum, stored_fields
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -80,7 +80,7 @@ class Format:
         labels: dict[str, Any] = {
             "kind": self.kind,
             "format_version": self.version,
-            "pendulum": json.dumps(dataclasses.asdict(stored.pendulum)),
+            "pendulum": json.dumps(stored_fields(stored.pendulum)),
             "settings": json.dumps(stored.settings),
         }
         with atomic(path) as scratch, scratch.open("wb") as file:

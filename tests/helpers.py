@@ -55,6 +55,7 @@ pendulums = st.builds(
     com=pairs(0.2, 0.6),
     inertia=pairs(0.005, 0.1),
     damping=pairs(0, 0.05),
+    armature=pairs(0, 0.01),
     gravity=st.floats(1, 15),
 )
 

@@ -1,29 +1,52 @@
 """The two simulators of the vector env. Neither keeps any state between steps."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from nnm_gym.checks import Array, InputError
-from nnm_gym.envs.task import Task
+from nnm_gym.checks import Array
 from nnm_gym.physics import lanes
-
-# Waking a thread costs about as much as this many physics steps, so no thread gets fewer.
-_LEAST_STEPS_PER_THREAD = 8000
+from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
 
 
 class Backend:
-    """Advances a batch of states by one action."""
+    """Advances a batch of states by one action, a run of sub-envs on each thread.
 
-    def __init__(self, task: Task, num_envs: int, num_threads: int) -> None:
-        self._task, self._num_envs, self._num_threads = task, num_envs, num_threads
+    Attributes:
+        table: a `lanes.table_row` for each sub-env.
+    """
+
+    _BLOCK = 1  # a run is a whole number of such blocks of sub-envs
+    _LEAST_STEPS = 1  # waking a thread costs about as much as this many physics steps
+
+    def __init__(self, pendulums: Sequence[Pendulum], frame_skip: int, num_threads: int) -> None:
+        self._pendulums, self._frame_skip = list(pendulums), frame_skip
+        self._num_threads, n = num_threads, len(pendulums)
+        blocks = -(-n // self._BLOCK)
+        threads = max(min(num_threads, n * frame_skip // self._LEAST_STEPS, blocks), 1)
+        edges = (np.linspace(0, blocks, threads + 1).astype(int) * self._BLOCK).clip(max=n)
+        self._runs = [slice(*edge) for edge in pairwise(edges.tolist())]
+        self._pools: dict[int, ThreadPoolExecutor] = {}  # by process: threads do not survive a fork
+        self.table = np.empty((n, len(lanes.table_row(pendulums[0]))))
+        self._prepare()
+        self.replace(dict(enumerate(pendulums)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._task, self._num_envs, self._num_threads)
+        return type(self), (self._pendulums, self._frame_skip, self._num_threads)
+
+    def replace(self, pendulums: Mapping[int, Pendulum]) -> None:
+        """Give some sub-envs other pendulums."""
+        groups: dict[int, list[int]] = {}
+        for i, pendulum in pendulums.items():
+            self._pendulums[i] = pendulum
+            groups.setdefault(id(pendulum), []).append(i)
+        for rows in groups.values():
+            self.table[rows] = lanes.table_row(self._pendulums[rows[0]])
+        self._follow(list(groups.values()))
 
     def advance(
         self,
@@ -34,82 +57,85 @@ class Backend:
         then: Callable[[slice], None],
     ) -> None:
         """Fill `ends`, and call `then` on each run of sub-envs once it is there."""
-        raise NotImplementedError
+
+        def work(k: int) -> None:
+            run = self._runs[k]
+            self._advance(k, states[run], observations[run], torques[run], ends[run])
+            then(run)
+
+        others = range(1, len(self._runs))
+        if others and os.getpid() not in self._pools:
+            self._pools = {os.getpid(): ThreadPoolExecutor(len(others), "nnm-gym")}
+        futures = [self._pools[os.getpid()].submit(work, k) for k in others]
+        work(0)
+        for future in futures:
+            future.result()
 
     def close(self) -> None:
         """Stop any threads."""
+        if pool := self._pools.pop(os.getpid(), None):
+            pool.shutdown()
+
+    def _prepare(self) -> None:
+        """Set up the simulator for the runs."""
+
+    def _follow(self, groups: list[list[int]]) -> None:
+        """Take up new pendulums. The sub-envs of a group share one."""
+        raise NotImplementedError
+
+    def _advance(self, k: int, states: Array, trigs: Array, torques: Array, ends: Array) -> None:
+        """Do the k-th run."""
+        raise NotImplementedError
 
 
 class MujocoBackend(Backend):
-    """MuJoCo's own batch, bit for bit the single env."""
+    """MuJoCo's own batch, bit for bit the single env. Its own threads would hang after a fork."""
 
-    def __init__(self, task: Task, num_envs: int, num_threads: int) -> None:
+    _LEAST_STEPS = 20
+
+    def _prepare(self) -> None:
         from mujoco.batch import Batch
 
         from nnm_gym.physics.model import WARNED_ALREADY, physics_model
 
-        super().__init__(task, num_envs, num_threads)
-        self._batch = Batch(physics_model(task.pendulum), num_envs, min(num_threads, num_envs))
-        self._batch.warning[:] = WARNED_ALREADY
-        self._views = [self._batch.bind(name) for name in ("qpos", "qvel", "ctrl")]
+        self._model_of, self._models = physics_model, [None] * len(self._pendulums)
+        model = physics_model(self._pendulums[0])
+        self._batches = [Batch(model, run.stop - run.start, 1) for run in self._runs]
+        for batch in self._batches:
+            batch.warning[:] = WARNED_ALREADY
+        self._views = [[each.bind(x) for x in ("qpos", "qvel", "ctrl")] for each in self._batches]
 
-    def advance(
-        self,
-        states: Array,
-        observations: Array,
-        torques: Array,
-        ends: Array,
-        then: Callable[[slice], None],
-    ) -> None:
-        qpos, qvel, ctrl = self._views
+    def _follow(self, groups: list[list[int]]) -> None:
+        for rows in groups:
+            model = self._model_of(self._pendulums[rows[0]])
+            for i in rows:
+                self._models[i] = model
+        for batch, run in zip(self._batches, self._runs, strict=True):
+            batch.set_models(self._models[run])
+
+    def _advance(self, k: int, states: Array, trigs: Array, torques: Array, ends: Array) -> None:
+        qpos, qvel, ctrl = self._views[k]
         qpos[:], qvel[:], ctrl[:] = states[:, :2], states[:, 2:], torques
-        self._batch.step(nstep=self._task.frame_skip)
+        self._batches[k].step(nstep=self._frame_skip)
         ends[:, :2], ends[:, 2:] = qpos, qvel
-        then(slice(None))
 
 
 class NumbaBackend(Backend):
     """The same RK4 on the closed-form dynamics, in vector instructions."""
 
-    def __init__(self, task: Task, num_envs: int, num_threads: int) -> None:
-        if any(task.pendulum.friction):
-            raise InputError(
-                f'backend="numba" has no dry friction, got friction={task.pendulum.friction}; '
-                'use backend="mujoco"'
-            )
-        super().__init__(task, num_envs, num_threads)
-        self._coefficients = task.pendulum.coefficients
-        worthwhile = num_envs * task.frame_skip // _LEAST_STEPS_PER_THREAD
-        blocks = -(-num_envs // lanes.LANES)
-        threads = max(min(num_threads, worthwhile, blocks), 1)
-        edges = np.linspace(0, blocks, threads + 1).astype(int) * lanes.LANES
-        self._runs = [slice(*edge) for edge in pairwise(edges.tolist())]
-        self._pools: dict[int, ThreadPoolExecutor] = {}  # by process: threads do not survive a fork
+    _BLOCK, _LEAST_STEPS = lanes.LANES, 8000
 
-    def advance(
-        self,
-        states: Array,
-        observations: Array,
-        torques: Array,
-        ends: Array,
-        then: Callable[[slice], None],
-    ) -> None:
-        def work(run: slice) -> None:
-            c, steps = self._coefficients, self._task.frame_skip
-            lanes.advance(c, states[run], observations[run], torques[run], steps, ends[run])
-            then(run)
+    def _follow(self, groups: list[list[int]]) -> None:
+        first = self._pendulums[0]
+        plain = not any(first.friction) and (self.table == self.table[0]).all()
+        self._shared = first.coefficients if plain else None
 
-        own, *others = self._runs
-        if others and os.getpid() not in self._pools:
-            self._pools = {os.getpid(): ThreadPoolExecutor(len(others), "nnm-gym")}
-        futures = [self._pools[os.getpid()].submit(work, run) for run in others]
-        work(own)
-        for future in futures:
-            future.result()
-
-    def close(self) -> None:
-        if pool := self._pools.pop(os.getpid(), None):
-            pool.shutdown()
+    def _advance(self, k: int, states: Array, trigs: Array, torques: Array, ends: Array) -> None:
+        arguments = states, trigs, torques, TIMESTEP, self._frame_skip, ends
+        if self._shared is None:
+            lanes.advance_each(self.table[self._runs[k]], *arguments)
+        else:
+            lanes.advance(self._shared, *arguments)
 
 
 BACKENDS: dict[str, type[Backend]] = {"mujoco": MujocoBackend, "numba": NumbaBackend}

@@ -16,7 +16,7 @@ class RenderingUnavailable(gym.error.DependencyNotInstalled, OSError):
 class Window:
     """A GLFW window, with the methods of MuJoCo's `GLContext`."""
 
-    def __init__(self, size: int, visible: bool) -> None:
+    def __init__(self, width: int, height: int, visible: bool) -> None:
         import glfw
 
         self._glfw, self._window = glfw, None
@@ -24,7 +24,7 @@ class Window:
             warnings.simplefilter("ignore", glfw.GLFWError)
             if glfw.init():
                 glfw.window_hint(glfw.VISIBLE, visible)
-                self._window = glfw.create_window(size, size, "nnm-gym", None, None)
+                self._window = glfw.create_window(width, height, "nnm-gym", None, None)
         if not self._window:
             raise RuntimeError("GLFW cannot open a window")
 
@@ -44,24 +44,24 @@ class Window:
         self._glfw.destroy_window(self._window)
 
 
-def open_window(size: int) -> Window:
+def open_window(width: int, height: int) -> Window:
     """A window on the screen."""
     try:
-        return Window(size, visible=True)
+        return Window(width, height, visible=True)
     except (ImportError, RuntimeError) as error:
         raise RenderingUnavailable(
             f'render_mode="human" needs a display ({error}): set DISPLAY, or use "rgb_array"'
         ) from error
 
 
-def open_offscreen(size: int) -> Any:
+def open_offscreen(width: int, height: int) -> Any:
     """A context from the back end that MUJOCO_GL names, or else from the first that works."""
     failures = []
     for backend in _backends():
         try:
             if backend == "glfw":
-                return Window(size, visible=False)
-            return importlib.import_module(f"mujoco.{backend}").GLContext(size, size)
+                return Window(width, height, visible=False)
+            return importlib.import_module(f"mujoco.{backend}").GLContext(width, height)
         except Exception as error:  # each driver and binding fails with a type of its own
             failures.append(f"{backend}: {' '.join(str(error).split())[:100]}")
     raise RenderingUnavailable(

@@ -1,5 +1,6 @@
 """Pictures of the pendulum, with its goal, its torques, the time and the energy."""
 
+import atexit
 import time
 import weakref
 from collections.abc import Sequence
@@ -11,40 +12,46 @@ import mujoco
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array, one_of
+from nnm_gym.checks import Array, InputError, one_of, whole
 from nnm_gym.envs.opengl import open_offscreen, open_window
 from nnm_gym.envs.task import is_upright
 from nnm_gym.physics.dynamics import energy, trig_of
-from nnm_gym.physics.model import JOINTS, scene_model
+from nnm_gym.physics.model import JOINTS, fit_scene, scene_model
 from nnm_gym.physics.pendulum import Pendulum
 
 Frame: TypeAlias = NDArray[np.uint8]
 
 RENDER_MODES = ["rgb_array", "human"]
-SIZE = 480  # pixels
+SIZE = 480  # pixels, by default
 
 _WINDOW_FPS = 60  # faster envs skip frames, or the window could not keep to real time
 _ARC_RADIUS = 0.1  # m
 _FULL_ARC = 1.5 * np.pi  # rad that a torque arrow sweeps at the limit
 _ARC_PIECES = 14
 _ARC_COLOUR = np.array([1.0, 0.25, 0.3, 1.0], np.float32)
+_HIDDEN = 5  # a group of geoms that MuJoCo does not draw
 _GOAL_OPACITY = {False: 0.25, True: 0.9}  # by whether the pendulum is upright
 
 
 class Renderer:
     """Draws an env's frames. OpenGL is opened by the first one, and is left out of copies."""
 
-    def __init__(self, pendulum: Pendulum, mode: str | None, dt: float) -> None:
+    def __init__(self, mode: str | None, dt: float, width: int, height: int, overlay: bool) -> None:
         one_of("render_mode", mode, [None, *RENDER_MODES])
-        self._pendulum, self._mode, self._dt = pendulum, mode, dt
+        if not isinstance(overlay, bool | np.bool_):
+            raise InputError(f"overlay must be True or False, got {overlay!r}")
+        self._mode, self._dt, self._overlay = mode, dt, bool(overlay)
+        self._size = whole("width", width), whole("height", height)
         self._canvas: _Canvas | None = None
         self._due = 0.0  # when the window should show its next frame
         self._dismissed = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Renderer, (self._pendulum, self._mode, self._dt)
+        return Renderer, (self._mode, self._dt, *self._size, self._overlay)
 
-    def render(self, state: Array, action: Sequence[float], clock: float) -> Frame | None:
+    def render(
+        self, pendulum: Pendulum, state: Array, action: Sequence[float], clock: float
+    ) -> Frame | None:
         """Draw `state` under `action`, `clock` seconds into the episode."""
         if self._mode is None:
             gym.logger.warn('render() needs the env to be made with render_mode="rgb_array"')
@@ -53,8 +60,8 @@ class Renderer:
         if self._mode == "human" and (self._dismissed or round(clock / self._dt) % stride):
             return None
         if self._canvas is None:
-            self._canvas = _Canvas(self._pendulum, self._mode == "human")
-        self._canvas.draw(state, action, clock)
+            self._canvas = _Canvas(self._size, self._overlay, self._mode == "human")
+        self._canvas.draw(pendulum, state, action, clock)
         if self._mode == "rgb_array":
             return self._canvas.pixels()
 
@@ -68,50 +75,62 @@ class Renderer:
     def close(self) -> None:
         if self._canvas is not None:
             self._canvas.free()
+            atexit.unregister(self._canvas.free)
             self._canvas = None
 
 
 class _Canvas:
     """The scene and the OpenGL context that it is drawn in."""
 
-    def __init__(self, pendulum: Pendulum, on_screen: bool) -> None:
-        self._pendulum, self._on_screen = pendulum, on_screen
-        self._model = scene_model(pendulum)
+    def __init__(self, size: tuple[int, int], overlay: bool, on_screen: bool) -> None:
+        self._size, self._overlay, self._on_screen = size, overlay, on_screen
+        self._model = model = scene_model()
+        model.vis.global_.offwidth, model.vis.global_.offheight = width, height = size
+        if width < height:  # the field of view is vertical, and the swing must fit sideways too
+            half = np.tan(np.radians(model.cam_fovy / 2)) * height / width
+            model.cam_fovy = 2 * np.degrees(np.arctan(half))
+        if not overlay:
+            model.geom("goal").group = model.geom("post").group = _HIDDEN
         self._data = mujoco.MjData(self._model)
         self._scene = mujoco.MjvScene(self._model, maxgeom=100)
         self._camera = mujoco.MjvCamera()
         self._camera.type = mujoco.mjtCamera.mjCAMERA_FIXED
         self._camera.fixedcamid = self._model.camera("front").id
 
-        self.gl: Any = open_window(SIZE) if on_screen else open_offscreen(SIZE)
+        self.gl: Any = open_window(*size) if on_screen else open_offscreen(*size)
         self.gl.make_current()
         self._context = mujoco.MjrContext(self._model, mujoco.mjtFontScale.mjFONTSCALE_100)
         buffers = mujoco.mjtFramebuffer
         target = buffers.mjFB_WINDOW if on_screen else buffers.mjFB_OFFSCREEN
         mujoco.mjr_setBuffer(target, self._context)
         self.free = weakref.finalize(self, _free, self.gl, self._context)
+        # The last to register runs first, so this comes before the OpenGL library shuts down.
+        atexit.register(self.free)
 
-    def draw(self, state: Array, action: Sequence[float], clock: float) -> None:
+    def draw(self, pendulum: Pendulum, state: Array, action: Sequence[float], clock: float) -> None:
         model, data, trig = self._model, self._data, trig_of(*state[:2])
+        fit_scene(model, pendulum)
         data.qpos = state[:2]
         model.material("goal").rgba[3] = _GOAL_OPACITY[bool(is_upright(trig))]
         mujoco.mj_forward(model, data)
         options, everything = mujoco.MjvOption(), mujoco.mjtCatBit.mjCAT_ALL
         mujoco.mjv_updateScene(model, data, options, None, self._camera, everything, self._scene)
         for joint, angle, fraction in zip(JOINTS, np.cumsum(state[:2]), action, strict=True):
-            self._add_torque_arrow(data.joint(joint).xanchor, angle, fraction)
+            self._add_torque_arrow(data.joint(joint).xanchor, angle, fraction * self._overlay)
 
         self.gl.make_current()
-        view = mujoco.MjrRect(0, 0, *(self.gl.size() if self._on_screen else (SIZE, SIZE)))
+        view = mujoco.MjrRect(0, 0, *(self.gl.size() if self._on_screen else self._size))
         mujoco.mjr_render(view, self._scene, self._context)
-        share = energy(self._pendulum.coefficients, trig, *state[2:]) / self._pendulum.max_energy
+        if not self._overlay:
+            return
+        share = energy(pendulum.coefficients, trig, *state[2:]) / pendulum.max_energy
         font, corner = mujoco.mjtFont.mjFONT_NORMAL, mujoco.mjtGridPos.mjGRID_TOPLEFT
         values = f"{clock:.2f} s\n{share:.1%}"
         mujoco.mjr_overlay(font, corner, view, "time\nenergy", values, self._context)
 
     def pixels(self) -> Frame:
-        frame = np.empty((SIZE, SIZE, 3), np.uint8)
-        mujoco.mjr_readPixels(frame, None, mujoco.MjrRect(0, 0, SIZE, SIZE), self._context)
+        frame = np.empty((*self._size[::-1], 3), np.uint8)
+        mujoco.mjr_readPixels(frame, None, mujoco.MjrRect(0, 0, *self._size), self._context)
         return frame[::-1].copy()
 
     def _add_torque_arrow(self, anchor: Array, link_angle: float, fraction: float) -> None:

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from nnm_gym.checks import Array, InputError, numbers
 from nnm_gym.envs import task
-from nnm_gym.envs.rendering import RENDER_MODES, Frame, Renderer
-from nnm_gym.physics.model import WARNED_ALREADY, physics_model
+from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
+from nnm_gym.envs.settings import Changeable, Changes, Settings, require_changeable
+from nnm_gym.envs.task import Task
+from nnm_gym.physics.model import WARNED_ALREADY, physics_model, read_model, refresh, write_pendulum
 from nnm_gym.physics.parameters import PendulumLike
 
 
-class WeakDoublePendulumEnv(gym.Env[Array, ArrayLike]):
+class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
     """Swing up a double pendulum whose motors cannot lift it, and keep it there.
 
     Args:
@@ -27,10 +29,13 @@ class WeakDoublePendulumEnv(gym.Env[Array, ArrayLike]):
         reward: "dense", in [0, 1], or "sparse", 1 while upright.
         pendulum: a `Pendulum` or a parameter file's path; the paper's by default.
         render_mode: None, "rgb_array" or "human".
+        width, height: of a frame, in pixels.
+        overlay: whether a frame also shows the goal, the torques, the time and the energy.
+
+    The first seven are attributes too, and all of those but `frame_skip` may be set at any time.
 
     Attributes:
-        task: those settings, checked.
-        model, data: the MuJoCo simulation.
+        model, data: the MuJoCo simulation. The env follows edits of the model, or refuses them.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
@@ -45,27 +50,44 @@ class WeakDoublePendulumEnv(gym.Env[Array, ArrayLike]):
         reward: str = "dense",
         pendulum: PendulumLike = None,
         render_mode: str | None = None,
+        width: int = SIZE,
+        height: int = SIZE,
+        overlay: bool = True,
     ) -> None:
-        self.task = task.make_task(
+        self._task = task.make_task(
             torque_limit, frame_skip, time_limit, start, reset_noise_scale, reward, pendulum
         )
         self.observation_space = task.observation_space()
         self.action_space = task.action_space()
         self.render_mode = render_mode
-        self._renderer = Renderer(self.task.pendulum, render_mode, self.task.dt)
-        self.metadata = {**self.metadata, "render_fps": 1 / self.task.dt}
+        self._renderer = Renderer(render_mode, self.dt, width, height, overlay)
+        self.metadata = {**self.metadata, "render_fps": 1 / self.dt}
 
-        self.model = physics_model(self.task.pendulum)
+        self.model = physics_model(self._task.pendulum)
         self.data = mujoco.MjData(self.model)
-        self._coefficients = self.task.pendulum.coefficients
-        self._max_steps = self.task.max_steps
+        self._controls = self._task.torque_limit  # the limits before the model's gears
+        self._settings = Settings(self._task, time_limit is None)
+        self._changes = Changes(self._task.max_steps)
+        self._adopt(self._settings)
         self._tally = task.BEFORE_START
         self._action = (0.0, 0.0)
 
     @property
+    def task(self) -> Task:
+        """The settings, checked, as they are now."""
+        self._follow_model()
+        return self._task
+
+    @task.setter
+    def task(self, new: Task) -> None:
+        if new.frame_skip != self._task.frame_skip:
+            require_changeable("frame_skip")
+        self._change(vars(new))
+
+    @property
     def dt(self) -> float:
         """The time from one action to the next, s."""
-        return self.task.dt
+        return self._task.dt
 
     @property
     def state(self) -> Array:
@@ -76,15 +98,25 @@ class WeakDoublePendulumEnv(gym.Env[Array, ArrayLike]):
     def state(self, state: ArrayLike) -> None:
         checked = task.as_state(state, (4,))
         self.data.qpos, self.data.qvel = checked[:2], checked[2:]
+        mujoco.mj_forward(self.model, self.data)
+
+    def set_state(self, qpos: ArrayLike, qvel: ArrayLike) -> None:
+        """Set the angles and the speeds, as in Gymnasium's MuJoCo envs."""
+        self.state = np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        require_changeable(name)
+        return super().set_wrapper_attr(name, value, force=force)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """Start an episode, at `options["state"]` if that is given. Other options are ignored."""
         state = task.requested_state(options, (4,))
+        self._follow_model()
         super().reset(seed=seed)
         if state is None:
-            state = self.task.starts(self.np_random.uniform(-1, 1, 4))
+            state = self._task.starts(self.np_random.uniform(-1, 1, 4))
         mujoco.mj_resetData(self.model, self.data)
         self.data.warning.number[:] = WARNED_ALREADY
         self.state = state
@@ -96,44 +128,92 @@ class WeakDoublePendulumEnv(gym.Env[Array, ArrayLike]):
         """Hold the torques `clip(action, −1, 1) · torque_limit` for `frame_skip` milliseconds."""
         if self._tally == task.BEFORE_START:
             raise gym.error.ResetNeeded("call reset() before step()")
+        self._follow_model()
         a1, a2 = _clipped(action)
-        data, (limit1, limit2) = self.data, self.task.torque_limit
+        data, (limit1, limit2) = self.data, self._controls
         qpos, qvel, time = data.qpos, data.qvel, data.time
         before = qpos.tolist() + qvel.tolist()
         if not math.isfinite(sum(before)):
             raise InputError(f"the state must be finite, got {before}")
 
         data.ctrl[:] = a1 * limit1, a2 * limit2
-        mujoco.mj_step(self.model, data, self.task.frame_skip)
+        mujoco.mj_step(self.model, data, self._task.frame_skip)
         (q1, q2), (v1, v2) = qpos.tolist(), qvel.tolist()
         if not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= task.MAX_VALUE:
             qpos[:], qvel[:], data.time = before[:2], before[2:], time
             raise task.blow_up("the simulation", before)
 
+        mujoco.mj_forward(self.model, data)  # a step leaves the positions of the moment before
         self._action = a1, a2
         observation, reward, info = self._observe(q1, q2, v1, v2)
-        return observation, reward, False, self._tally[0] >= self._max_steps, info
+        return observation, reward, False, self._tally[0] >= self._changes.steps, info
 
     def render(self) -> Frame | None:
-        """A 480 × 480 picture for "rgb_array"; for "human" it goes to a window."""
-        return self._renderer.render(self.state, self._action, max(self._tally[0], 0) * self.dt)
+        """A picture for "rgb_array"; for "human" it goes to a window."""
+        clock = max(self._tally[0], 0) * self.dt
+        return self._renderer.render(self.task.pendulum, self.state, self._action, clock)
 
     def close(self) -> None:
         """Free the OpenGL context or the window, if one was opened."""
         self._renderer.close()
 
+    def _get_setting(self, name: str) -> Any:
+        return getattr(self.task, name)
+
+    def _set_setting(self, name: str, value: Any) -> None:
+        self._change({name: value})
+
+    def _change(self, changes: dict[str, Any]) -> None:
+        """Take up new settings, and write them to the model. Bad ones change nothing."""
+        self._follow_model()
+        settings = self._settings.changed(**changes)
+        if "pendulum" in changes:
+            write_pendulum(self.model, settings.task.pendulum)
+        if "torque_limit" in changes:
+            self.model.actuator_gear[:, 0], self._controls = 1, settings.task.torque_limit
+        self._adopt(settings)
+
+    def _follow_model(self) -> None:
+        """Take up whatever was edited in the model."""
+        if self._snapshot() != self._known_model:
+            pendulum, gears = read_model(self.model, self._task.pendulum)
+            limit = np.multiply(self._controls, gears)
+            settings = self._settings.changed(pendulum=pendulum, torque_limit=limit)
+            refresh(self.model)
+            self._adopt(settings)
+
+    def _adopt(self, settings: Settings) -> None:
+        for name, value in vars(settings.task).items():
+            if value != getattr(self._task, name) or name in self._changes.arguments:
+                self._changes.arguments[name] = value
+        if settings.derived != self._settings.derived or "time_limit" in self._changes.arguments:
+            self._changes.arguments["time_limit"] = (
+                None if settings.derived else settings.task.time_limit
+            )
+        self._settings, self._task = settings, settings.task
+        self._coefficients, self._changes.steps = (
+            self._task.pendulum.coefficients,
+            self._task.max_steps,
+        )
+        self._known_model = self._snapshot()
+        mujoco.mj_forward(self.model, self.data)
+
+    def _snapshot(self) -> bytes:
+        buffer = np.empty(mujoco.mj_sizeModel(self.model), np.uint8)
+        mujoco.mj_saveModel(self.model, None, buffer)
+        return buffer.tobytes()
+
     def _observe(
         self, q1: float, q2: float, v1: float, v2: float
     ) -> tuple[Array, float, dict[str, Any]]:
-        # MjData's own positions and energy are one step old, so all this comes from the angles.
         trig = math.cos(q1), math.sin(q1), math.cos(q2), math.sin(q2)
-        dense = self.task.reward == "dense"
+        dense = self._task.reward == "dense"
         energy, reward, self._tally = task.judge(
             self._coefficients, dense, self._tally, trig, v1, v2
         )
         if self.render_mode == "human":
             self.render()
-        return np.array((*trig, v1, v2)), reward, self.task.info(energy, self._tally)
+        return np.array((*trig, v1, v2)), reward, self._task.info(energy, self._tally)
 
 
 def _clipped(action: Any) -> tuple[float, float]:

@@ -63,11 +63,18 @@ class Task:
         """The first step at or past the time limit."""
         return max(math.ceil(self.time_limit / self.dt - 1e-9), 1)
 
+    @property
+    def start_box(self) -> tuple[Array, Array]:
+        """The centre and the half-widths of the states that an episode starts in."""
+        if self.start == "anywhere":
+            return np.zeros(4), np.array([np.pi, np.pi, 0, 0])
+        centre = np.array([np.pi * (self.start == "upright"), 0, 0, 0])
+        return centre, np.full(4, self.reset_noise_scale)
+
     def starts(self, draws: Array) -> Array:
         """Start states (..., 4) from as many uniform draws in [−1, 1)."""
-        if self.start == "anywhere":
-            return draws * (np.pi, np.pi, 0, 0) + 0.0  # adding zero turns −0 into 0
-        return draws * self.reset_noise_scale + (np.pi * (self.start == "upright"), 0, 0, 0)
+        centre, widths = self.start_box
+        return draws * widths + centre
 
     def info(self, energy: Real, tally: Tally) -> dict[str, Any]:
         """What a step reports."""

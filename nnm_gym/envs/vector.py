@@ -1,6 +1,6 @@
 """`gym.make_vec("WeakDoublePendulum-v0")`: the task on a batch, with no Python per sub-env."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from nnm_gym.checks import Array, InputError, numbers, one_of, whole
 from nnm_gym.envs import task
 from nnm_gym.envs.backends import BACKENDS
-from nnm_gym.envs.rendering import RENDER_MODES, Frame, Renderer
+from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
+from nnm_gym.envs.settings import CHANGEABLE, Changeable, Changes, Settings, require_changeable
+from nnm_gym.envs.spreading import spread
 from nnm_gym.envs.task import MAX_VALUE, judge
 from nnm_gym.parallel import usable_cores
 from nnm_gym.physics.dynamics import trig_of
@@ -44,8 +46,8 @@ class _Batch(NamedTuple):
 
 @compiled
 def _assess(
-    c: Coefficients,
-    dense: bool,
+    table: Array,
+    dense: Mask,
     before: NDArray[np.int64],
     states: Array,
     observations: Array,
@@ -57,7 +59,9 @@ def _assess(
     for i in range(len(states)):
         q1, q2, v1, v2 = states[i, 0], states[i, 1], states[i, 2], states[i, 3]
         trig, tally = trig_of(q1, q2), (before[i, 0], before[i, 1], before[i, 2])
-        energies[i], rewards[i], tally = judge(c, dense, tally, trig, v1, v2)
+        p = table[i]
+        c = Coefficients(p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7])
+        energies[i], rewards[i], tally = judge(c, dense[i], tally, trig, v1, v2)
         tallies[i, 0], tallies[i, 1], tallies[i, 2] = tally
         observations[i, 0], observations[i, 1], observations[i, 2], observations[i, 3] = trig
         observations[i, 4], observations[i, 5] = v1, v2
@@ -65,7 +69,7 @@ def _assess(
             energies[i] = np.nan
 
 
-class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
+class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
     """`num_envs` pendulums that behave, step for step, as `SyncVectorEnv` over the single env.
 
     Args:
@@ -77,10 +81,8 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
         autoreset_mode: an `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
         max_episode_steps: truncate after so many steps, if the time limit has not done so.
         render_mode: None, "rgb_array" for a picture of each sub-env, or "human" for the first.
-        **settings: the single env's other arguments.
-
-    Attributes:
-        tasks: the checked settings of each sub-env.
+        width, height, overlay: as for the single env.
+        **settings: the single env's other arguments. `pendulum` may be one for each sub-env.
     """
 
     metadata = {  # noqa: RUF012
@@ -98,27 +100,31 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
+        width: int = SIZE,
+        height: int = SIZE,
+        overlay: bool = True,
         **settings: Any,
     ) -> None:
         self.num_envs = n = whole("num_envs", num_envs)
-        self.tasks = _tasks(n, torque_limit, settings)
-        self._task = self.tasks[0]
-        self._coefficients = self._task.pendulum.coefficients
-        self._limits = np.array([each.torque_limit for each in self.tasks])
-        self._max_steps = np.array([each.max_steps for each in self.tasks])
+        self._settings = _settings(n, settings | {"torque_limit": torque_limit})
+        self._task = self._settings[0].task  # for what all share: the clock
+        self._most_steps = np.iinfo(np.int64).max
         if max_episode_steps is not None:
-            self._max_steps = self._max_steps.clip(
-                max=whole("max_episode_steps", max_episode_steps)
-            )
+            self._most_steps = whole("max_episode_steps", max_episode_steps)
+        self._limits, self._dense = np.empty((n, 2)), np.empty(n, bool)
+        self._start_centres, self._start_widths = np.empty((2, n, 4))
+        self._max_steps, self._changes = np.empty(n, np.int64), Changes(0)
+        self._tasks: tuple[task.Task, ...] | None = None
+        self._adopt(dict(enumerate(self._settings)))
 
         one_of("backend", backend, BACKENDS)
         threads = usable_cores() if num_threads is None else whole("num_threads", num_threads)
-        self._backend = BACKENDS[backend](self._task, n, threads)
+        self._backend = BACKENDS[backend](self.pendulum, self._task.frame_skip, threads)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         one_of("autoreset_mode", mode, [each.value for each in AutoresetMode])
         self.autoreset_mode = AutoresetMode(mode)
         self.render_mode = render_mode
-        self._renderer = Renderer(self._task.pendulum, render_mode, self._task.dt)
+        self._renderer = Renderer(render_mode, self._task.dt, width, height, overlay)
         self.metadata = {
             **self.metadata,
             "autoreset_mode": self.autoreset_mode,
@@ -147,6 +153,55 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
         states[:] = task.as_state(state, states.shape)
         self._batch.observations[:] = np.stack([*trig_of(*states.T[:2]), *states.T[2:]], axis=1)
 
+    @property
+    def tasks(self) -> tuple[task.Task, ...]:
+        """The checked settings of each sub-env, as they are now."""
+        if self._tasks is None:
+            self._tasks = tuple(each.task for each in self._settings)
+        return self._tasks
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """An attribute of each sub-env, as `SyncVectorEnv` gives it."""
+        if name in ("task", "state"):
+            return self.tasks if name == "task" else tuple(self.state)
+        if name in (*CHANGEABLE, "frame_skip", "dt"):
+            return self._get_setting(name)
+        return (getattr(self, name),) * self.num_envs
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Change a setting or the state: to one value, or one for each sub-env. A bad value changes
+        none of them. As in Gymnasium, as many values as there are sub-envs are one for each."""
+        if name in (*CHANGEABLE, "state"):
+            self.set_each(
+                name, dict(enumerate(spread(name, values, self.num_envs, pairs_first=False)))
+            )
+        else:
+            require_changeable(name)
+            setattr(self, name, values)
+
+    def set_each(self, name: str, values: Mapping[int, Any]) -> None:
+        """The same for some sub-envs, by their indices."""
+        if name == "state":
+            states = self.state
+            states[list(values)] = [task.as_state(each, (4,)) for each in values.values()]
+            self.state = states
+            return
+        made: dict[tuple[int, int], Settings] = {}  # equal changes to equal settings, made once
+        changed = {}
+        for i, value in values.items():
+            old = self._settings[i]
+            if value is not getattr(old.task, name) or name == "time_limit":
+                if (key := (id(old), id(value))) not in made:
+                    made[key] = old.changed(**{name: value})
+                changed[i] = made[key]
+        if name == "pendulum" and changed:
+            self._backend.replace({i: each.task.pendulum for i, each in changed.items()})
+        self._adopt(changed)
+        self._changes.arguments[name] = [
+            None if name == "time_limit" and each.derived else getattr(each.task, name)
+            for each in self._settings
+        ]
+
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Array, Info]:
@@ -169,6 +224,8 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
             generators = {i: np_random(whole("seed", s, 0))[0] for i, s in chosen.items()}
             for i, generator in generators.items():
                 self._generators[i] = generator
+            if chosen:
+                super().reset(seed=int(next(iter(chosen.values()))))
 
         self._restart(mask, None if states is None else states[mask])
         self._started = True
@@ -185,10 +242,9 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
             raise gym.error.ResetNeeded(f"{_sub_envs(ended)} must be reset before the next step")
 
         old, new = self._batch, _Batch.empty(self.num_envs)
-        c, dense = self._coefficients, self._task.reward == "dense"
 
         def assess(run: slice) -> None:
-            _assess(c, dense, old.tallies[run], *new.rows(run))
+            _assess(self._backend.table[run], self._dense[run], old.tallies[run], *new.rows(run))
 
         torques = clipped * self._limits
         self._backend.advance(old.states, old.observations, torques, new.states, assess)
@@ -214,20 +270,42 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
         """A picture of each sub-env for "rgb_array"; for "human" the first goes to a window."""
         shown = self.num_envs if self.render_mode == "rgb_array" else 1
         clocks = self._batch.tallies[:shown, 0] * self._task.dt
-        frames = map(self._renderer.render, self._batch.states, self._actions.tolist(), clocks)
+        pendulums = (each.task.pendulum for each in self._settings)
+        frames = map(
+            self._renderer.render, pendulums, self._batch.states, self._actions.tolist(), clocks
+        )
         return tuple(frame for frame in frames if frame is not None) or None
 
     def close_extras(self, **kwargs: Any) -> None:
         self._backend.close()
         self._renderer.close()
 
+    def _get_setting(self, name: str) -> tuple[Any, ...]:
+        return tuple(getattr(each, name) for each in self.tasks)
+
+    def _set_setting(self, name: str, value: Any) -> None:
+        self.set_each(name, dict(enumerate(spread(name, value, self.num_envs))))
+
+    def _adopt(self, settings: Mapping[int, Settings]) -> None:
+        groups: dict[int, list[int]] = {}
+        for i, each in settings.items():
+            self._settings[i] = each
+            groups.setdefault(id(each), []).append(i)
+        for rows in groups.values():
+            new = self._settings[rows[0]].task
+            self._limits[rows], self._dense[rows] = new.torque_limit, new.reward == "dense"
+            self._max_steps[rows] = min(new.max_steps, self._most_steps)
+            self._start_centres[rows], self._start_widths[rows] = new.start_box
+        self._tasks, self._changes.steps = None, int(self._max_steps.max())
+
     def _restart(self, mask: Mask, states: Array | None = None) -> None:
         fresh = _Batch.empty(int(mask.sum()))
         if states is None:
-            draws = [self._generator(i).random(4) for i in np.flatnonzero(mask).tolist()]
-            states = self._task.starts(2 * np.array(draws) - 1)
+            rows = np.flatnonzero(mask).tolist()
+            draws = 2 * np.array([self._generator(i).random(4) for i in rows]) - 1
+            states = draws * self._start_widths[mask] + self._start_centres[mask]
         fresh.states[:], fresh.tallies[:] = states, task.BEFORE_START
-        _assess(self._coefficients, False, fresh.tallies, *fresh)
+        _assess(self._backend.table[mask], self._dense[mask], fresh.tallies, *fresh)
         for name in ("states", "observations", "tallies", "energies"):
             getattr(self._batch, name)[mask] = getattr(fresh, name)
         self._actions[mask] = 0
@@ -254,18 +332,19 @@ class WeakDoublePendulumVectorEnv(VectorEnv[Array, ArrayLike, Any]):
         return final | {f"_{key}": mask.copy() for key in final}
 
 
-def _tasks(n: int, torque_limit: ArrayLike, settings: Info) -> tuple[task.Task, ...]:
-    limits = numbers("torque_limit", torque_limit)
-    if limits.shape in ((), (2,)):
-        return (task.make_task(limits, **settings),) * n
-    if limits.shape not in ((n,), (n, 1), (n, 2)):
-        raise InputError(
-            f"torque_limit must be a number, a pair, or of shape ({n}, 2), ({n}, 1) or ({n},), "
-            f"got shape {limits.shape}"
-        )
-    pairs = [tuple(row) for row in np.broadcast_to(limits.reshape(n, -1), (n, 2)).tolist()]
-    tasks = {pair: task.make_task(pair, **settings) for pair in dict.fromkeys(pairs)}
-    return tuple(tasks[pair] for pair in pairs)
+def _settings(n: int, arguments: Info) -> list[Settings]:
+    """Of each sub-env. Those with the same arguments share one object."""
+    columns = {
+        name: spread(name, value, n) if name in CHANGEABLE else [value] * n
+        for name, value in arguments.items()
+    }
+    made: dict[tuple[int, ...], Settings] = {}
+    settings = []
+    for values in zip(*columns.values(), strict=True):
+        if (key := tuple(map(id, values))) not in made:
+            made[key] = Settings.of(**dict(zip(columns, values, strict=True)))
+        settings.append(made[key])
+    return settings
 
 
 def _clipped(actions: ArrayLike, n: int) -> Array:

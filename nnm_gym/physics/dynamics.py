@@ -29,7 +29,7 @@ def wrap(angle: Real) -> Real:
 def mass_entries(c: Coefficients, cos2: Real) -> tuple[Real, Real, Real]:
     """M11, M12 = M21 and M22, in kg·m²."""
     m12 = c.inertia2 + c.coupling * cos2
-    return c.inertia1 + m12 + c.coupling * cos2, m12, c.inertia2
+    return c.inertia1 + m12 + c.coupling * cos2, m12, c.inertia2 + c.armature2
 
 
 def mass_matrix(c: Coefficients, q2: float) -> Array:

@@ -1,12 +1,12 @@
 """Compile a function with Numba, together with the plain functions that it calls."""
 
 import hashlib
-from collections.abc import Callable
-from pathlib import Path
-from types import FunctionType
+from collections.abc import Callable, Iterator
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,16 +21,15 @@ def compiled(function: Function, **options: Any) -> Function:
     every other caller.
     """
     assert isinstance(function, FunctionType)
-    helpers: set[FunctionType] = set()
-    _collect_helpers(function, helpers)
-    for helper in helpers - _registered:
+    helpers: dict[FunctionType, None] = {}
+    ingredients = list(_ingredients(function, helpers))
+    for helper in helpers.keys() - _registered:
         register_jitable(error_model="numpy", forceinline=True)(helper)
         _registered.add(helper)
 
-    # Numba notices edits to the function's own file only. Naming the cache entry after the
-    # helpers' files too keeps an edit there from running stale code.
-    files = sorted({helper.__code__.co_filename for helper in helpers})
-    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
+    # Numba notices edits to the function's own file only, and freezes every global that it reads.
+    # Naming the cache entry after all that goes in keeps a change elsewhere from running stale code.
+    digest = hashlib.sha256(repr(ingredients).encode())
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
 
     options = {"nogil": True, "error_model": "numpy", **options}
@@ -40,11 +39,27 @@ def compiled(function: Function, **options: Any) -> Function:
         return numba.njit(**options)(function)
 
 
-def _collect_helpers(function: FunctionType, found: set[FunctionType]) -> None:
-    for name in function.__code__.co_names:
-        value: Any = function.__globals__.get(name)
+def _ingredients(function: FunctionType, helpers: dict[FunctionType, None]) -> Iterator[Any]:
+    """The code and the constants of a function and of our functions under it, noted in `helpers`."""
+    codes = [function.__code__]
+    yield function.__defaults__
+    for code in codes:
+        codes += [each for each in code.co_consts if isinstance(each, CodeType)]
+        yield code.co_code, code.co_names, [x for x in code.co_consts if x not in codes]
+    names = [name for code in codes for name in code.co_names]
+    scopes = [function.__globals__]
+    modules = (scopes[0].get(name) for name in names)
+    scopes += [vars(each) for each in modules if isinstance(each, ModuleType) and _ours(each)]
+    for value in (scope[name] for scope in scopes for name in names if name in scope):
         value = getattr(value, "py_func", value)
-        ours = isinstance(value, FunctionType) and value.__module__.startswith("nnm_gym")
-        if ours and value not in found:
-            found.add(value)
-            _collect_helpers(value, found)
+        if isinstance(value, FunctionType) and _ours(value) and value not in helpers:
+            helpers[value] = None
+            yield from _ingredients(value, helpers)
+        elif isinstance(value, int | float | str | tuple | np.ndarray | np.generic):
+            yield value.tolist() if isinstance(value, np.ndarray) else value
+        elif isinstance(value, type):
+            yield getattr(value, "_fields", None)
+
+
+def _ours(thing: Any) -> bool:
+    return getattr(thing, "__module__", thing.__name__).startswith("nnm_gym")

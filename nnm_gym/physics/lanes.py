@@ -2,7 +2,10 @@
 
 A call to sine or cosine would stop it from doing so. Within a step the angles move little, so their
 sines and cosines are turned by short polynomials instead. A pendulum too fast for those is done
-again by the plain integrator.
+again with the library's.
+
+The helpers take `c`: the coefficients of all lanes, or None if each lane has a pendulum of its own,
+with dry friction. The compiler keeps only the branch that it needs.
 """
 
 from functools import partial
@@ -10,19 +13,25 @@ from functools import partial
 import numpy as np
 
 from nnm_gym.checks import Array
-from nnm_gym.physics.dynamics import Trig, acceleration
-from nnm_gym.physics.integrator import moved, rk4
+from nnm_gym.physics.dry_friction import DryFriction, dry_friction, rough_acceleration
+from nnm_gym.physics.dynamics import Trig, acceleration, trig_of
+from nnm_gym.physics.integrator import State, moved
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.pendulum import TIMESTEP, Coefficients
+from nnm_gym.physics.pendulum import Coefficients, Pendulum
 
 LANES = 32  # pendulums a block, whose work area then stays in the first-level cache
-_MAX_TURN = 0.125  # rad a step (125 rad/s); up to here the polynomials are exact to rounding
+_MAX_TURN = 0.125  # rad a step (125 rad/s at 1 ms); up to here the polynomials are exact
 
 # The work area is one flat array with a row of LANES numbers for each quantity. Fixed offsets let
 # the compiler prove that the rows do not overlap.
-_STATE, _TRIG, _SLOPE, _TOTAL, _TORQUE, _TURNED, _END = (
-    LANES * n for n in (0, 4, 8, 12, 16, 18, 19)
+_STATE, _TRIG, _SLOPE, _TOTAL, _TORQUE, _TURNED, _OWN, _END = (
+    LANES * n for n in (0, 4, 8, 12, 16, 18, 19, 31)
 )
+
+
+def table_row(pendulum: Pendulum) -> tuple[float, ...]:
+    """A pendulum as `advance_each` takes it: its coefficients, and then its dry friction."""
+    return (*pendulum.coefficients, *dry_friction(pendulum))
 
 
 def _turn(cos: float, sin: float, angle: float) -> tuple[float, float]:
@@ -47,22 +56,28 @@ def _turned(work: Array, i: int, turn1: float, turn2: float) -> Trig:
     return _turn(cos1, sin1, turn1) + _turn(cos2, sin2, turn2)
 
 
-def _slope(c: Coefficients, work: Array, i: int, trig: Trig, v1: float, v2: float) -> Trig:
-    slope = (v1, v2, *acceleration(c, trig, v1, v2, work[_TORQUE + i], work[_TORQUE + LANES + i]))
-    _write(work, _SLOPE + i, slope)
-    return slope
+def _slope(c: Coefficients | None, work: Array, i: int, trig: Trig, v1: float, v2: float) -> State:
+    torque1, torque2 = work[_TORQUE + i], work[_TORQUE + LANES + i]
+    if c is None:
+        own = Coefficients(*(_read(work, _OWN + i) + _read(work, _OWN + 4 * LANES + i)))
+        dry = DryFriction(*_read(work, _OWN + 8 * LANES + i))
+        a1, a2 = rough_acceleration(own, dry, trig, v1, v2, torque1, torque2)
+    else:
+        a1, a2 = acceleration(c, trig, v1, v2, torque1, torque2)
+    _write(work, _SLOPE + i, (v1, v2, a1, a2))
+    return v1, v2, a1, a2
 
 
 # A loop for each stage keeps more lanes in flight than one loop over the whole step would.
 
 
-def _first_stage(c: Coefficients, work: Array) -> None:
+def _first_stage(c: Coefficients | None, work: Array) -> None:
     for i in range(LANES):
         x = _read(work, _STATE + i)
         _write(work, _TOTAL + i, _slope(c, work, i, _read(work, _TRIG + i), x[2], x[3]))
 
 
-def _next_stage(c: Coefficients, work: Array, h: float, weight: float) -> None:
+def _next_stage(c: Coefficients | None, work: Array, h: float, weight: float) -> None:
     for i in range(LANES):
         x, k = _read(work, _STATE + i), _read(work, _SLOPE + i)
         trig = _turned(work, i, h * k[0], h * k[1])
@@ -77,33 +92,71 @@ def _finish_step(work: Array, h: float) -> None:
         _write(work, _STATE + i, moved(_read(work, _STATE + i), h, total))
 
 
+def _one_lane(c: Coefficients | None, work: Array, i: int, x: State, h: float, steps: int) -> State:
+    """The same steps for lane i alone, at any speed."""
+    for _ in range(steps):
+        k = total = 0.0, 0.0, 0.0, 0.0
+        for share, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
+            q1, q2, v1, v2 = moved(x, share * h, k)
+            k = _slope(c, work, i, trig_of(q1, q2), v1, v2)
+            total = moved(total, weight, k)
+        x = moved(x, h / 6, total)
+    return x
+
+
+def _block(
+    c: Coefficients | None,
+    work: Array,
+    first: int,
+    batch: tuple[Array, Array, Array, Array],
+    h: float,
+    steps: int,
+) -> None:
+    """Advance the pendulums from row `first` on, as many as there are lanes."""
+    states, trigs, torques, ends = batch
+    lanes = min(LANES, len(states) - first)
+    for i in range(lanes):
+        for k in range(4):
+            work[_STATE + k * LANES + i] = states[first + i, k]
+            work[_TRIG + k * LANES + i] = trigs[first + i, k]
+        for k in range(2):
+            work[_TORQUE + k * LANES + i] = torques[first + i, k]
+        work[_TURNED + i] = 0
+    for _ in range(steps):
+        _first_stage(c, work)
+        _next_stage(c, work, h / 2, 2.0)
+        _next_stage(c, work, h / 2, 2.0)
+        _next_stage(c, work, h, 1.0)
+        _finish_step(work, h / 6)
+    for i in range(lanes):
+        n, end = first + i, _read(work, _STATE + i)
+        if not work[_TURNED + i] <= _MAX_TURN:
+            start = states[n, 0], states[n, 1], states[n, 2], states[n, 3]
+            end = _one_lane(c, work, i, start, h, steps)
+        ends[n, 0], ends[n, 1], ends[n, 2], ends[n, 3] = end
+
+
 @partial(compiled, fastmath={"contract"})
 def advance(
-    c: Coefficients, states: Array, trigs: Array, torques: Array, steps: int, ends: Array
+    c: Coefficients, states: Array, trigs: Array, torques: Array, h: float, steps: int, ends: Array
 ) -> None:
-    """Fill `ends` (n, 4) with `states` (n, 4) after `steps` steps of `torques` (n, 2).
+    """Fill `ends` (n, 4) with `states` (n, 4) after `steps` steps of `h` s under `torques` (n, 2).
 
     The first four columns of `trigs` are cos q1, sin q1, cos q2 and sin q2 of `states`.
     """
+    work = np.zeros(_OWN)
+    for first in range(0, len(states), LANES):
+        _block(c, work, first, (states, trigs, torques, ends), h, steps)
+
+
+@partial(compiled, fastmath={"contract"})
+def advance_each(
+    table: Array, states: Array, trigs: Array, torques: Array, h: float, steps: int, ends: Array
+) -> None:
+    """The same, where each has a pendulum of its own, with dry friction: a `table_row`."""
     work = np.zeros(_END)
     for first in range(0, len(states), LANES):
-        lanes = min(LANES, len(states) - first)
-        for i in range(lanes):
-            for k in range(4):
-                work[_STATE + k * LANES + i] = states[first + i, k]
-                work[_TRIG + k * LANES + i] = trigs[first + i, k]
-            for k in range(2):
-                work[_TORQUE + k * LANES + i] = torques[first + i, k]
-            work[_TURNED + i] = 0
-        for _ in range(steps):
-            _first_stage(c, work)
-            _next_stage(c, work, TIMESTEP / 2, 2.0)
-            _next_stage(c, work, TIMESTEP / 2, 2.0)
-            _next_stage(c, work, TIMESTEP, 1.0)
-            _finish_step(work, TIMESTEP / 6)
-        for i in range(lanes):
-            n, end = first + i, _read(work, _STATE + i)
-            if not work[_TURNED + i] <= _MAX_TURN:
-                start = states[n, 0], states[n, 1], states[n, 2], states[n, 3]
-                end = rk4(c, start, torques[n, 0], torques[n, 1], TIMESTEP, steps)
-            ends[n, 0], ends[n, 1], ends[n, 2], ends[n, 3] = end
+        for i in range(min(LANES, len(states) - first)):
+            for k in range(table.shape[1]):
+                work[_OWN + k * LANES + i] = table[first + i, k]
+        _block(None, work, first, (states, trigs, torques, ends), h, steps)

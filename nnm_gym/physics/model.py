@@ -1,8 +1,14 @@
 """MuJoCo models of a `Pendulum`: a bare one to step, and a dressed one to draw."""
 
+import copy
+import functools
+from dataclasses import replace
+
 import mujoco
+import numpy as np
 
 from nnm_gym import assets
+from nnm_gym.checks import InputError
 from nnm_gym.physics.pendulum import Pendulum
 
 LINKS = ("link1", "link2")
@@ -12,39 +18,113 @@ JOINTS = ("shoulder", "elbow")
 # themselves, and start the counts here so that no file appears.
 WARNED_ALREADY = 1
 
+_BITS = mujoco.mjtDisableBit
+# Fields that may differ from the plain model's: MuJoCo derives them, the motion in the plane does
+# not depend on them, or they only tune the solver.
+_FREE = (
+    *("body_subtreemass", "body_invweight0", "dof_invweight0", "dof_M0", "dof_length"),
+    *("actuator_acc0", "actuator_length0", "body_inertia", "dof_solref", "dof_solimp"),
+)
+
 
 def physics_model(pendulum: Pendulum) -> mujoco.MjModel:
     """The model that is simulated. It has nothing to draw, since that would slow every step."""
+    model = copy.copy(_bare_model())
+    write_pendulum(model, pendulum)
+    return model
+
+
+def write_pendulum(model: mujoco.MjModel, pendulum: Pendulum) -> None:
+    """Make a physics model that of `pendulum`."""
+    model.opt.gravity = [0, 0, -pendulum.gravity]
+    model.body_pos[2, 2] = -pendulum.length[0]
+    model.body_mass[1:] = pendulum.mass
+    model.body_ipos[1:, 2] = np.negative(pendulum.com)
+    model.body_inertia[1:] = np.array(pendulum.inertia)[:, None]
+    model.dof_damping, model.dof_armature = pendulum.damping, pendulum.armature
+    model.dof_frictionloss = pendulum.friction
+    refresh(model)
+
+
+def refresh(model: mujoco.MjModel) -> None:
+    """Derive the constants again, and run the solver only if there is dry friction for it."""
+    model.opt.disableflags |= _BITS.mjDSBL_CONSTRAINT.value
+    if model.dof_frictionloss.any():
+        model.opt.disableflags &= ~_BITS.mjDSBL_CONSTRAINT.value
+    mujoco.mj_setConst(model, mujoco.MjData(model))
+
+
+def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[float]]:
+    """The pendulum that an edited physics model of `before` is now, and the gears of its motors.
+
+    Refuses an edit that the two cannot stand for, such as a spring or another time step.
+    """
+    if (model.nbody, model.nv, model.nu) != (3, 2, 2):
+        raise InputError("the env's model must keep its two links, joints and motors")
+    try:
+        pendulum = replace(
+            before,
+            mass=model.body_mass[1:],
+            length=(-model.body_pos[2, 2], before.length[1]),
+            com=-model.body_ipos[1:, 2],
+            inertia=model.body_inertia[1:, 1],
+            damping=model.dof_damping,
+            friction=model.dof_frictionloss,
+            gravity=-model.opt.gravity[2],
+            armature=model.dof_armature,
+        )
+    except InputError as error:
+        raise InputError(f"the edited model is no pendulum: {error}") from None
+    plain, gears = physics_model(pendulum), model.actuator_gear[:, 0]
+    plain.actuator_gear[:, 0] = np.abs(gears)
+    edits = [name for name in _watched() if (getattr(model, name) != getattr(plain, name)).any()]
+    for name in ("timestep", "gravity", "disableactuator"):
+        edits += [f"opt.{name}"] * bool(
+            np.any(getattr(model.opt, name) != getattr(plain.opt, name))
+        )
+    for bit in (
+        _BITS.mjDSBL_GRAVITY,
+        _BITS.mjDSBL_ACTUATION,
+        _BITS.mjDSBL_DAMPER,
+        _BITS.mjDSBL_FRICTIONLOSS,
+    ):
+        edits += [f"opt.disableflags ({bit.name})"] * bool(model.opt.disableflags & bit.value)
+    if edits:
+        raise InputError(
+            f"the env cannot honour the edit of model.{', model.'.join(edits)}; undo it. It follows "
+            "masses, inertias, lengths along the links, vertical gravity, armature, damping, "
+            "frictionloss and gears"
+        )
+    return pendulum, gears.tolist()
+
+
+def scene_model() -> mujoco.MjModel:
+    """The model that is drawn. `fit_scene` gives it a pendulum's proportions."""
+    return _spec().compile()
+
+
+def fit_scene(model: mujoco.MjModel, pendulum: Pendulum) -> None:
+    """Scaled to a reach of 1 m."""
+    lengths = [length / sum(pendulum.length) for length in pendulum.length]
+    model.body("link2").pos[2] = -lengths[0]
+    for link, length in zip(LINKS, lengths, strict=True):
+        model.geom(link).size[1], model.geom(link).pos[2] = length / 2, -length / 2
+
+
+@functools.cache
+def _bare_model() -> mujoco.MjModel:
     spec = _spec()
     spec.compiler.discardvisual = True
     for element in (*spec.lights, *spec.cameras, *spec.textures):
         spec.delete(element)
-    spec.option.gravity = [0, 0, -pendulum.gravity]
-    spec.body("link2").pos = [0, 0, -pendulum.length[0]]
-    for i, link in enumerate(LINKS):
-        spec.body(link).mass = pendulum.mass[i]
-        spec.body(link).ipos = [0, 0, -pendulum.com[i]]
-    model = spec.compile()
-
-    # Set on the compiled model, because the compiler refuses a point mass.
-    for i, (link, joint) in enumerate(zip(LINKS, JOINTS, strict=True)):
-        model.body(link).inertia = pendulum.inertia[i]
-        model.joint(joint).damping = pendulum.damping[i]
-        model.joint(joint).frictionloss = pendulum.friction[i]
-    if any(pendulum.friction):
-        model.opt.disableflags &= ~mujoco.mjtDisableBit.mjDSBL_CONSTRAINT.value
-    mujoco.mj_setConst(model, mujoco.MjData(model))
-    return model
-
-
-def scene_model(pendulum: Pendulum) -> mujoco.MjModel:
-    """The model that is drawn: the pendulum's proportions, scaled to a reach of 1 m."""
-    spec = _spec()
-    lengths = [length / sum(pendulum.length) for length in pendulum.length]
-    spec.body("link2").pos = [0, 0, -lengths[0]]
-    for link, length in zip(LINKS, lengths, strict=True):
-        spec.geom(link).fromto[5] = -length
     return spec.compile()
+
+
+@functools.cache
+def _watched() -> list[str]:
+    model, parts = _bare_model(), ("body_", "jnt_", "dof_", "actuator_", "qpos")
+    names = [name for name in dir(model) if name.startswith(parts) and name not in _FREE]
+    return [name for name in names if isinstance(getattr(model, name), np.ndarray)]
 
 
 def _spec() -> mujoco.MjSpec:

@@ -62,16 +62,18 @@ def _with_known_keys(
 
 
 def _from_realaigym(raw: Mapping[str, Any]) -> Pendulum:
-    """RealAIGym's inertias are about the joints, and its rotors and friction differ from ours."""
+    """RealAIGym's inertias are about the joints, and its friction differs from ours."""
     p = {
         key: positive(key, value, or_zero=key[0] not in "mlr" and key not in ("g", "I1", "I2"))
         for key, value in raw.items()
     }
-    # A rotor adds (gr² + 1)·Ir to M11, gr²·Ir to M22 and −gr·Ir to M12. Two rigid links can match
-    # the first two, and then have M12 too large by `excess`.
-    geared = p["gr"] ** 2 * p["Ir"]
-    about_elbow, excess = p["I2"] + geared, geared + p["gr"] * p["Ir"]
-    about_shoulder = p["I1"] + p["Ir"] + p["m2"] * p["l1"] ** 2
+    # A rotor adds (gr² + 1)·Ir to M11, gr²·Ir to M22 and −gr·Ir to M12. Link 2's inertia is in all
+    # three, so it takes the last, and link 1 and the elbow's armature make up the other two.
+    armature = (p["gr"] ** 2 + p["gr"]) * p["Ir"]
+    about_elbow = p["I2"] - p["gr"] * p["Ir"]
+    about_shoulder = p["I1"] + armature + p["Ir"] + p["m2"] * p["l1"] ** 2
+    if about_elbow <= 0:
+        raise InputError(f"gr·Ir = {p['gr'] * p['Ir']:g} must be less than I2 = {p['I2']}")
 
     # Identification can give I < m·r², which no body has. The motion depends only on the two
     # inertias and the two first moments, so heavier links with those same four are equivalent.
@@ -83,13 +85,11 @@ def _from_realaigym(raw: Mapping[str, Any]) -> Pendulum:
         raise InputError(f"I2 = {p['I2']} is too far under m2·r2² for any two rigid links")
     m1 = max(p["m1"], moment1**2 / about_shoulder)
 
-    notes = []
-    if excess > 0:
-        notes.append(f"the rotors count as link inertia, which adds {excess:.2g} kg·m² to M12")
     if p["cf1"] or p["cf2"]:
-        notes.append("cf·arctan(100·q̇) becomes dry friction of (π/2)·cf")
-    if notes:
-        warnings.warn(f"RealAIGym parameters are approximated: {'; '.join(notes)}", stacklevel=3)
+        warnings.warn(
+            "RealAIGym's friction is approximated: cf·arctan(100·q̇) becomes dry friction of (π/2)·cf",
+            stacklevel=3,
+        )
     return Pendulum(
         mass=(m1, m2),
         length=(p["l1"], p["l2"]),
@@ -98,4 +98,5 @@ def _from_realaigym(raw: Mapping[str, Any]) -> Pendulum:
         damping=(p["b1"], p["b2"]),
         friction=(_ARCTAN_PLATEAU * p["cf1"], _ARCTAN_PLATEAU * p["cf2"]),
         gravity=p["g"],
+        armature=(0.0, armature),
     )

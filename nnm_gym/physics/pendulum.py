@@ -1,7 +1,7 @@
 """The parameters of a planar double pendulum."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +16,16 @@ TIMESTEP = 1e-3  # s; RK4 at 5 ms drifts by more energy than the weakest motors 
 class Coefficients(NamedTuple):
     """The combinations of parameters that the motion depends on."""
 
-    inertia1: float  # kg·m², link 1 about the shoulder, with link 2's mass at the elbow
+    inertia1: (
+        float  # kg·m², link 1 and its rotor about the shoulder, with link 2's mass at the elbow
+    )
     inertia2: float  # kg·m², link 2 about the elbow
     coupling: float  # kg·m², m2·l1·r2
     weight1: float  # N·m, g·(m1·r1 + m2·l1)
     weight2: float  # N·m, g·m2·r2
     damping1: float  # N·m·s/rad
     damping2: float
+    armature2: float  # kg·m², the elbow's rotor
 
 
 def peak_gravity(c: Coefficients) -> float:
@@ -42,6 +45,7 @@ class Pendulum:
         damping: viscous joint friction, N·m·s/rad.
         friction: dry joint friction, N·m.
         gravity: m/s².
+        armature: rotor inertia at each joint, kg·m².
     """
 
     mass: Pair = (0.66183, 0.66183)
@@ -51,24 +55,28 @@ class Pendulum:
     damping: Pair = (0.0, 0.0)
     friction: Pair = (0.0, 0.0)
     gravity: float = 9.81
+    armature: Pair = (0.0, 0.0)
 
     def __post_init__(self) -> None:
-        for name in ("mass", "length", "com", "inertia", "damping", "friction"):
-            or_zero = name in ("inertia", "damping", "friction")
-            pair = numbers(name, getattr(self, name), (2,))
-            object.__setattr__(self, name, tuple(positive(name, x, or_zero=or_zero) for x in pair))
+        for name in ("mass", "length", "com", "inertia", "damping", "friction", "armature"):
+            or_zero = name not in ("mass", "length", "com")
+            pair = numbers(name, getattr(self, name), (2,)).tolist()
+            if min(pair) <= 0:
+                positive(name, min(pair), or_zero=or_zero)
+            object.__setattr__(self, name, (pair[0] + 0.0, pair[1] + 0.0))  # −0 becomes 0
         object.__setattr__(self, "gravity", positive("gravity", self.gravity))
 
     @property
     def coefficients(self) -> Coefficients:
         (m1, m2), (l1, _), (r1, r2), (i1, i2) = self.mass, self.length, self.com, self.inertia
         return Coefficients(
-            i1 + m1 * r1**2 + m2 * l1**2,
+            i1 + m1 * r1**2 + m2 * l1**2 + self.armature[0],
             i2 + m2 * r2**2,
             m2 * l1 * r2,
             self.gravity * (m1 * r1 + m2 * l1),
             self.gravity * m2 * r2,
             *self.damping,
+            self.armature[1],
         )
 
     @property
@@ -84,6 +92,12 @@ class Pendulum:
     def frictionless(self) -> "Pendulum":
         """The same links on ideal joints."""
         return replace(self, damping=(0.0, 0.0), friction=(0.0, 0.0))
+
+
+def stored_fields(pendulum: Pendulum) -> dict[str, Any]:
+    """A pendulum as files hold it. No armature is zero, so zero is left out."""
+    fields = asdict(pendulum)
+    return {key: value for key, value in fields.items() if key != "armature" or any(value)}
 
 
 def as_torque_limit(torque_limit: ArrayLike) -> Array:

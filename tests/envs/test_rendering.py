@@ -1,5 +1,7 @@
 import copy
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -78,6 +80,39 @@ def test_the_window_opens_on_a_virtual_screen():
     script = ENV.format("human") + (
         "env.reset(); env.step([1, 1])\n"
         "canvas = env.unwrapped._renderer._canvas\n"
-        "canvas.draw(env.unwrapped.state, (0, 0), 0); print(canvas.pixels().std() > 5); env.close()"
+        "canvas.draw(nnm_gym.Pendulum(), env.unwrapped.state, (0, 0), 0)\n"
+        "print(canvas.pixels().std() > 5); env.close()"
     )
     assert python("-c", script, prefix=["xvfb-run", "-a"], PYOPENGL_PLATFORM=None) == "True\n"
+
+
+@pytest.mark.parametrize(("width", "height"), [(84, 84), (40, 96), (700, 500)])
+def test_without_the_overlay_a_frame_depends_on_the_angles_alone(width, height):
+    env = make(render_mode="rgb_array", width=width, height=height, overlay=False)
+    frames = []
+    for action, state in [(1, (1.57, 0, 0, 0)), (-1, (1.57, 0, 9, 9)), (0, (0, 0, 0, 0))]:
+        frame(env, action=(action, action))
+        env.unwrapped.state = state
+        frames.append(env.render())
+    assert frames[0].shape == (height, width, 3)
+    assert (frames[0] == frames[1]).all()
+    moved = (frames[0] != frames[2]).any(axis=(0, 2))
+    assert moved.any() and not moved[-1]  # held out level, it is still within the frame
+
+
+def test_the_picture_follows_the_pendulum():
+    other = Pendulum(length=(0.8, 0.5))
+    expected = frame(make(render_mode="rgb_array", pendulum=other))
+    env, batch = make(render_mode="rgb_array"), make_vec(2, render_mode="rgb_array")
+    plain = frame(env)
+    env.unwrapped.model.body("link2").pos[2] = -0.8
+    batch.set_attr("pendulum", [other, None])
+    frames = frame(batch, action=np.zeros((2, 2)))
+    assert (frame(env) == expected).all() and (frames[0] == expected).all()
+    assert (frames[1] == plain).all() and (plain != expected).any()
+
+
+def test_a_script_that_never_closes_its_env_ends_quietly():
+    script = "import weakref; weakref.finalize(int, int)\n" + ENV.format("rgb_array")
+    command = [sys.executable, "-c", script + "env.reset(); env.render()"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stderr == ""

@@ -136,7 +136,7 @@ def test_copies_go_on_and_results_stay(backend):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"pendulum": Pendulum(friction=(0.1, 0))}, "no dry friction"),
+        ({"pendulum": [Pendulum()] * 2}, "pendulum must be one value, or 3"),
         ({"backend": "jax"}, "unknown backend"),
         ({"torque_limit": np.ones(5)}, r"torque_limit.*\(3, 2\)"),
         ({"num_threads": 0}, "num_threads"),

@@ -35,11 +35,14 @@ def test_an_impossible_link_keeps_its_dynamics():
     assert c[:5] == pytest.approx(expected, rel=1e-12)
 
 
-def test_rotors_and_dry_friction_are_approximated_aloud():
-    with pytest.warns(UserWarning, match=r"adds 0.0042 kg·m² to M12.*dry friction"):
-        geared = load(THEIRS.replace("Ir: 0.0", "Ir: 1e-4").replace("cf1: 0.0", "cf1: 0.1"))
-    added = mass_matrix(geared.coefficients, 1.0) - mass_matrix(load(THEIRS).coefficients, 1.0)
-    np.testing.assert_allclose(added, [[37e-4, 36e-4], [36e-4, 36e-4]])
+@pytest.mark.parametrize("elbow", ["0.024", "0.02"], ids=["a rigid link", "an impossible one"])
+def test_rotors_are_exact_and_dry_friction_is_approximated_aloud(elbow):
+    text = THEIRS.replace("I2: 0.024", f"I2: {elbow}")
+    with pytest.warns(UserWarning, match=r"dry friction of \(π/2\)·cf"):
+        geared = load(text.replace("Ir: 0.0", "Ir: 1e-4").replace("cf1: 0.0", "cf1: 0.1"))
+    added = mass_matrix(geared.coefficients, 1.0) - mass_matrix(load(text).coefficients, 1.0)
+    np.testing.assert_allclose(added, [[37e-4, -6e-4], [-6e-4, 36e-4]])
+    assert geared.max_energy == pytest.approx(load(text).max_energy)
     assert geared.friction == pytest.approx((0.05 * np.pi, 0))
 
 

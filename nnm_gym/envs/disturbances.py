@@ -1,0 +1,138 @@
+"""What real hardware adds, as Gymnasium wrappers to test or to train with.
+
+Each draws from its own stream of the seed given to `reset`, so the starts stay as they are without
+it. The env underneath still judges the true state.
+"""
+
+import math
+from collections import deque
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+
+from nnm_gym.checks import Array, numbers, positive
+from nnm_gym.physics.dynamics import mass_matrix, trig_of
+
+_Env = gym.Env[Array, Any]
+_Step = tuple[Array, Any, bool, bool, dict[str, Any]]
+
+
+def stream(number: int, seed: int) -> np.random.Generator:
+    """One of an episode's streams of random numbers, apart from the env's own."""
+    return np.random.default_rng([number, seed, 1])
+
+
+class _Disturbance(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
+    _STREAM = 0
+
+    def __init__(self, env: _Env, **arguments: Any) -> None:
+        RecordConstructorArgs.__init__(self, **arguments)
+        gym.Wrapper.__init__(self, env)
+        self._inner: Any = env.unwrapped
+        self._random = np.random.default_rng()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        result = self.env.reset(seed=seed, options=options)
+        if seed is not None:
+            self._random = stream(self._STREAM, seed)
+        return result
+
+
+class SensorNoise(_Disturbance):
+    """Gaussian noise on the observed angles, in rad, and speeds, in rad/s: standard deviations."""
+
+    _STREAM = 1
+
+    def __init__(self, env: _Env, angle: float, speed: float) -> None:
+        super().__init__(env, angle=angle, speed=speed)
+        spreads = positive("angle", angle, or_zero=True), positive("speed", speed, or_zero=True)
+        self._spreads = np.repeat(spreads, 2)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        observation, info = super().reset(seed=seed, options=options)
+        return self._noisy(observation), info
+
+    def step(self, action: Any) -> _Step:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return self._noisy(observation), reward, terminated, truncated, info
+
+    def _noisy(self, observation: Array) -> Array:
+        noise = self._random.standard_normal(4) * self._spreads
+        angles = np.arctan2(observation[1:4:2], observation[0:4:2]) + noise[:2]
+        return np.array((*trig_of(*angles), *(observation[4:] + noise[2:])))
+
+
+class TorqueNoise(_Disturbance):
+    """Gaussian noise on each action, with this fraction of the limit as its standard deviation.
+
+    The motors still clip the sum.
+    """
+
+    _STREAM = 2
+
+    def __init__(self, env: _Env, fraction: float) -> None:
+        super().__init__(env, fraction=fraction)
+        self._fraction = positive("fraction", fraction, or_zero=True)
+
+    def step(self, action: Any) -> _Step:
+        return self.env.step(_clipped(action) + self._random.normal(0, self._fraction, 2))
+
+
+class ActionDelay(_Disturbance):
+    """Actions take effect so many seconds late.
+
+    A delay that ends within a step blends the two actions that share that step.
+    """
+
+    def __init__(self, env: _Env, seconds: float) -> None:
+        super().__init__(env, seconds=seconds)
+        steps = round(positive("seconds", seconds, or_zero=True) / self._inner.dt, 9)
+        self._share, self._length = steps % 1, math.floor(steps) + 1
+        self._queue: deque[Array] = deque([np.zeros(2)] * self._length, self._length)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        result = super().reset(seed=seed, options=options)
+        self._queue.extend([np.zeros(2)] * self._length)
+        return result
+
+    def step(self, action: Any) -> _Step:
+        older = self._queue[0]
+        self._queue.append(_clipped(action))
+        return self.env.step(self._share * older + (1 - self._share) * self._queue[0])
+
+
+class Pushes(_Disturbance):
+    """Angular impulses on both joints at random times.
+
+    Args:
+        impulse: the standard deviation of each, in N·m·s.
+        interval: the mean time between pushes, in s.
+    """
+
+    _STREAM = 3
+
+    def __init__(self, env: _Env, impulse: float, interval: float = 2.0) -> None:
+        super().__init__(env, impulse=impulse, interval=interval)
+        self._impulse = positive("impulse", impulse, or_zero=True)
+        self._chance = -math.expm1(-self._inner.dt / positive("interval", interval))
+
+    def step(self, action: Any) -> _Step:
+        action = _clipped(action)  # a bad action must raise before the push changes anything
+        if self._random.random() < self._chance:
+            state = self._inner.state
+            mass = mass_matrix(self._inner.task.pendulum.coefficients, state[1])
+            state[2:] += np.linalg.solve(mass, self._random.normal(0, self._impulse, 2))
+            self._inner.state = state
+        return self.env.step(action)
+
+
+def _clipped(action: Any) -> Array:
+    return np.minimum(np.maximum(numbers("action", action, (2,)), -1), 1)

@@ -1,0 +1,50 @@
+"""Dry friction as MuJoCo has it, in closed form.
+
+MuJoCo's `frictionloss` is a soft constraint. Its torques f, each within ±loss, minimise
+fᵀ·(M⁻¹ + R)·f / 2 + fᵀ·(q̈ + b·q̇), where q̈ is the acceleration without them. The give R lets a
+joint creep under a load that would not move a true Coulomb joint.
+"""
+
+from typing import NamedTuple
+
+from nnm_gym.physics.dynamics import Real, Trig, acceleration, mass_entries
+from nnm_gym.physics.pendulum import Coefficients, Pendulum
+
+# From MuJoCo's default solref (0.02, 1) and solimp (0.9, 0.95).
+_BRAKING = 2 / (0.95 * 0.02)  # b, 1/s
+_SOFTNESS = (1 - 0.9) / 0.9  # R over the diagonal of M⁻¹ when hanging
+
+
+class DryFriction(NamedTuple):
+    loss1: float  # N·m
+    loss2: float
+    give1: float  # 1/(kg·m²)
+    give2: float
+
+
+def dry_friction(pendulum: Pendulum) -> DryFriction:
+    m11, m12, m22 = mass_entries(pendulum.coefficients, 1.0)
+    scale = _SOFTNESS / (m11 * m22 - m12 * m12)
+    return DryFriction(*pendulum.friction, scale * m22, scale * m11)
+
+
+def rough_acceleration(
+    c: Coefficients, dry: DryFriction, trig: Trig, v1: Real, v2: Real, torque1: Real, torque2: Real
+) -> tuple[Real, Real]:
+    """q̈ in rad/s², with the dry friction."""
+    a1, a2 = acceleration(c, trig, v1, v2, torque1, torque2)
+    m11, m12, m22 = mass_entries(c, trig[2])
+    inverse_determinant = 1 / (m11 * m22 - m12 * m12)
+    w11, w12, w22 = m22 * inverse_determinant, -m12 * inverse_determinant, m11 * inverse_determinant
+    h1, h2 = w11 + dry.give1, w22 + dry.give2
+    slope1, slope2 = a1 + _BRAKING * v1, a2 + _BRAKING * v2
+    # In two dimensions this is the exact minimum on the box: clip one torque of the free minimum,
+    # and then take the best of each for the other.
+    f1 = _within((w12 * slope2 - h2 * slope1) / (h1 * h2 - w12 * w12), dry.loss1)
+    f2 = _within(-(slope2 + w12 * f1) / h2, dry.loss2)
+    f1 = _within(-(slope1 + w12 * f2) / h1, dry.loss1)
+    return a1 + w11 * f1 + w12 * f2, a2 + w12 * f1 + w22 * f2
+
+
+def _within(value: float, most: float) -> float:
+    return min(max(value, -most), most)
