@@ -6,13 +6,14 @@ from functools import partial
 from typing import Any
 
 from nnm_gym.checks import one_of
-from nnm_gym.controllers.agent import Agent
 from nnm_gym.controllers.base import Controller
 from nnm_gym.controllers.energy import EnergyController
+from nnm_gym.controllers.fvi import FVIController
 from nnm_gym.controllers.learned import AgentController, AgentLQRController
 from nnm_gym.controllers.min_time import MinTimeController
 from nnm_gym.controllers.nnm import NNMController
 from nnm_gym.controllers.nnm_lp import NNMLPController
+from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.controllers.simple import RandomController, ZeroController
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "AgentLQRController",
     "Controller",
     "EnergyController",
+    "FVIController",
     "MinTimeController",
     "NNMController",
     "NNMLPController",
@@ -36,6 +38,7 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "nnm-lp": NNMLPController,
     "energy": EnergyController,
     "min-time": MinTimeController,
+    "fvi": FVIController,
     "ppo": partial(AgentController, agent="ppo"),
     "sac": partial(AgentController, agent="sac"),
     "ppo-lqr": partial(AgentLQRController, agent="ppo"),

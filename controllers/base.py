@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym.checks import Array, InputError, Unsupported, numbers
-from nnm_gym.controllers import friction
-from nnm_gym.controllers.laws import error, forecast, state_of
+from nnm_gym.controllers.parts import friction
+from nnm_gym.controllers.parts.laws import error, forecast, state_of
 from nnm_gym.envs.inspection import tasks_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes

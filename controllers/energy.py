@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym.checks import Array
-from nnm_gym.controllers import catch
 from nnm_gym.controllers.base import StagedController
-from nnm_gym.controllers.laws import clip, energy_of, state_of
+from nnm_gym.controllers.parts import catch
+from nnm_gym.controllers.parts.laws import clip, energy_of, state_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
 
@@ -63,5 +63,5 @@ class EnergyController(StagedController):
         self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
     ) -> Array:
         torques = _shape(self._c, self._gains, self._rates[0], spare, observations)
-        catch.catch(self._catches[which], spare, observations, memory, torques)
+        catch.catch(self._c, self._catches, which, spare, observations, memory, torques)
         return torques

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym.checks import Array, InputError
-from nnm_gym.controllers import friction
 from nnm_gym.controllers.base import StagedController
-from nnm_gym.controllers.bootstrap import bootstrap_torque
-from nnm_gym.controllers.friction import friction_at
-from nnm_gym.controllers.hold import Hold, can_hold, design_hold, hold_torque
-from nnm_gym.controllers.laws import energy_of, error, put, size_of, state_of, times
-from nnm_gym.controllers.tracking import Reference, reference
+from nnm_gym.controllers.parts import friction
+from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
+from nnm_gym.controllers.parts.friction import friction_at
+from nnm_gym.controllers.parts.hold import Hold, can_hold, design_hold, hold_torque
+from nnm_gym.controllers.parts.laws import energy_of, error, put, size_of, state_of, times
+from nnm_gym.controllers.parts.tracking import Reference, reference
 from nnm_gym.files import PathLike, require_same_pendulum
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.jit import compiled

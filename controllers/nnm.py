@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from nnm_gym import modes
 from nnm_gym.checks import Array, InputError, one_of, positive
 from nnm_gym.controllers.base import StagedController
-from nnm_gym.controllers.bootstrap import bootstrap_torque
-from nnm_gym.controllers.hold import Hold, can_hold, design_hold, hold_torque
-from nnm_gym.controllers.laws import (
+from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
+from nnm_gym.controllers.parts.hold import Hold, can_hold, design_hold, hold_torque
+from nnm_gym.controllers.parts.laws import (
     dot,
     energy_of,
     error,

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym.checks import Array
-from nnm_gym.controllers.laws import (
+from nnm_gym.controllers.nnm import SWING_UP, NNMController
+from nnm_gym.controllers.parts.laws import (
     clip,
     dot,
     energy_of,
@@ -21,7 +22,6 @@ from nnm_gym.controllers.laws import (
     size_of,
     state_of,
 )
-from nnm_gym.controllers.nnm import SWING_UP, NNMController
 from nnm_gym.files import PathLike
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.chart import Chart, state_on_ray

@@ -15,7 +15,8 @@ from scipy.interpolate import LinearNDInterpolator
 
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.checks import Array
-from nnm_gym.controllers import bootstrap, hold, laws, nnm
+from nnm_gym.controllers import nnm
+from nnm_gym.controllers.parts import bootstrap, hold, laws
 from nnm_gym.parallel import open_pool
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.upright import GOAL

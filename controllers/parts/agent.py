@@ -1,37 +1,35 @@
-"""A trained network as plain arrays: it loads without running code, and runs on NumPy alone."""
+"""A trained network as plain arrays: it loads without running code, and runs without PyTorch."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
 from nnm_gym.checks import Array, InputError, one_of, whole
-from nnm_gym.controllers.features import Features
+from nnm_gym.controllers.parts.features import FEATURES, MomentumFeatures
+from nnm_gym.controllers.parts.network import FUNCTIONS, Network, forward
 from nnm_gym.files import Format, PathLike, Stored
 from nnm_gym.physics.pendulum import as_torque_limit
 
 RAW = "observation"  # the name of no features at all
 
-_FORMAT = Format("agent", 1, ("torque_limit", "parameters"))
-_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
-    "relu": lambda x: np.maximum(x, 0),
-    "tanh": np.tanh,
-    "clip": lambda x: np.minimum(np.maximum(x, -1), 1),
-}
+_FORMAT = Format("agent", 2, ("torque_limit", "parameters"))
 
 
 class Agent:
-    """A multilayer perceptron from observations to actions.
+    """A multilayer perceptron from observations to actions, or to a value.
 
     Its settings say how to read `parameters`: "features", the "widths" of the layers from input to
-    output, the hidden "activation", the "output" function, and whether it is "mirrored", which
-    makes it (f(x) − f(−x)) / 2. Each layer is a weight (inputs, outputs) and then a bias.
+    output, the hidden "activation", the "output" function, and whether it is "mirrored". Each layer
+    is a weight (inputs, outputs) and then a bias. A mirrored policy is (f(x) − f(−x)) / 2. A
+    mirrored value network takes the mean of its first layer over x and −x.
 
     Attributes:
         pendulum, torque_limit: what it was trained for.
         parameters: all weights and biases, in one row.
         settings: the above, and how it was trained.
+        is_value: whether it is the value network of `fvi`, and so gives no actions by itself.
     """
 
     def __init__(self, stored: Stored) -> None:
@@ -40,40 +38,43 @@ class Agent:
         self.torque_limit = as_torque_limit(stored.arrays["torque_limit"])
         self.parameters = parameters = stored.arrays["parameters"]
         settings = self.settings
-        one_of("features", settings.get("features"), (RAW, Features.NAME))
+        one_of("features", settings.get("features"), (RAW, *FEATURES))
         for key in ("activation", "output"):
-            one_of(key, settings.get(key), _FUNCTIONS)
-        raw = settings["features"] == RAW
-        self._features = None if raw else Features(self.pendulum, self.torque_limit)
+            one_of(key, settings.get(key), FUNCTIONS)
+        kind, mirrored = FEATURES.get(settings["features"]), bool(settings.get("mirrored"))
+        self._features = None if kind is None else kind(self.pendulum, self.torque_limit)
+        mirror = np.ones(6) if kind is None else kind.MIRROR
 
         widths = [whole("a layer's width", each) for each in np.ravel(settings.get("widths", []))]
-        sizes = [size for a, b in pairwise(widths) for size in (a * b, b)]
-        ends = [6 if raw else len(Features.MIRROR), 2]
-        if widths[:1] + widths[-1:] != ends or parameters.shape != (sum(sizes),):
+        self.is_value = kind is MomentumFeatures and widths[-1:] == [1]
+        size = sum((a + 1) * b for a, b in pairwise(widths))
+        ends = [len(mirror), 1 if self.is_value else 2]
+        if widths[:1] + widths[-1:] != ends or parameters.shape != (size,):
             raise InputError(f"the layers {widths} do not fit the features and the parameters")
-        if raw and settings.get("mirrored"):
-            raise InputError("a mirrored network needs features")
-        parts = np.split(parameters.astype(float), np.cumsum(sizes)[:-1])
-        self._layers = [
-            (weight.reshape(-1, len(bias)), bias)
-            for weight, bias in zip(parts[::2], parts[1::2], strict=True)
-        ]
+        if mirrored and (kind is None or len(widths) < 3):
+            raise InputError("a mirrored network needs features and a hidden layer")
+        self._network = Network(
+            parameters.astype(float),
+            np.array(widths, np.intp),
+            FUNCTIONS.index(settings["activation"]),
+            FUNCTIONS.index(settings["output"]),
+            mirror,
+            twin_layers=mirrored * (1 if self.is_value else len(widths) - 2),
+            parity=-1.0 if mirrored and not self.is_value else 1.0,
+        )
 
     def __call__(self, observations: Array) -> Array:
-        """Actions (n, 2) for observations (n, 6)."""
+        """Actions (n, 2) for observations (n, 6). A value network gives the logits (n, 1)."""
+        features = self._features
+        if self.is_value:
+            assert isinstance(features, MomentumFeatures)
+            inputs = features(observations)
+            return forward(self._network, inputs) + prior_logit(features, inputs)[:, None]
         # Rounded as in training: the fine features would magnify the difference.
         x: Any = observations.astype(np.float32)
-        if self._features is not None:
-            x = self._features(x).astype(np.float32)
-        mirrored = self.settings.get("mirrored")
-        if mirrored:
-            x = np.concatenate([x, x * Features.MIRROR])
-        for weight, bias in self._layers[:-1]:
-            x = _FUNCTIONS[self.settings["activation"]](x @ weight + bias)
-        weight, bias = self._layers[-1]
-        if mirrored:
-            x, bias = (x[: len(observations)] - x[len(observations) :]) / 2, 0 * bias
-        return _FUNCTIONS[self.settings["output"]](x @ weight + bias)
+        if features is not None:
+            x = features(x).astype(np.float32)
+        return forward(self._network, np.ascontiguousarray(x, float))
 
     def save(self, path: PathLike) -> None:
         """Write an `.npz` file, atomically."""
@@ -86,3 +87,9 @@ class Agent:
             return cls(stored)
         except InputError as error:
             raise _FORMAT.damaged(path, str(error)) from None
+
+
+def prior_logit(features: MomentumFeatures, inputs: Any) -> Any:
+    """What a value network adds its output to: the time that the energy still needs, in horizons,
+    negated. `inputs` are features (..., 22), as an array or a tensor."""
+    return -abs(inputs[..., features.ROOT_ERROR]) * (features.climb / features.horizon)

@@ -1,24 +1,40 @@
 """The LQR catch, for controllers that only bring the pendulum near the top."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag, solve_discrete_are
 
 from nnm_gym.checks import Array
-from nnm_gym.controllers.laws import error, put, state_of, times
-from nnm_gym.physics.dynamics import mass_matrix
-from nnm_gym.physics.integrator import flow_jacobian
+from nnm_gym.controllers.parts.laws import clip
+from nnm_gym.physics.dynamics import mass_matrix, wrap
+from nnm_gym.physics.integrator import State, flow_jacobian, rk4
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
-from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
+from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum
 from nnm_gym.physics.upright import GOAL, fall_coordinates
 
 SWING_UP, CATCH = range(2)
 STAGES = ("SwingUp", "Catch")
 
 _STATE_WEIGHT = 1.0  # a lean costs this many times the torque that holding it would
-_CAUGHT, _LOST = 0.8, 1.5  # of the fall that the motors can undo
-_ASKED = 1.5  # of the larger limit: the most torque that the LQR may want when it takes over
+_HELD, _CAUGHT, _LOST = 0.4, 0.8, 1.5  # of the fall that the motors can undo
 _NEAR = 0.5  # rad, for each joint: the reach of the linear model
+# In time constants of the slow fall, 0.27 s for the paper's pendulum: how long a trial lasts at the
+# least, and by when it must have brought the fall down to _HELD.
+_SHORTEST_TRIAL, _LONGEST_TRIAL = 3, 9
+_TRIAL_STEP = 0.1  # of the fast fall's time constant, the longest RK4 step of a trial
+
+
+class Catches(NamedTuple):
+    """The catch for each of a controller's torque limits."""
+
+    responses: Array  # (limits, 4, 4): the LQR's gain stacked on the fall coordinates
+    dt: float  # s from one action to the next
+    steps: int  # RK4 steps for each action of a trial
+    fall_time: float  # s, the slow fall's time constant
 
 
 def lqr(pendulum: Pendulum, limit: Array, dt: float) -> tuple[Array, Array]:
@@ -33,29 +49,62 @@ def lqr(pendulum: Pendulum, limit: Array, dt: float) -> tuple[Array, Array]:
     return gain * (limit / limit.max())[:, None], cost
 
 
-def design_catches(pendulum: Pendulum, limits: Array, dt: float) -> Array:
-    """For each limit, (4, 4): the LQR gain stacked on the fall coordinates."""
-    return np.array(
-        [np.vstack([lqr(pendulum, x, dt)[0], fall_coordinates(pendulum, x)]) for x in limits]
-    )
+def design_catches(pendulum: Pendulum, limits: Array, dt: float) -> Catches:
+    responses = [
+        np.vstack([lqr(pendulum, x, dt)[0], fall_coordinates(pendulum, x)]) for x in limits
+    ]
+    slow, fast = linear_modes(pendulum).frequencies.tolist()
+    return Catches(np.array(responses), dt, math.ceil(dt * fast / _TRIAL_STEP), 1 / slow)
+
+
+def respond(response: Array, x: State) -> tuple[float, float, float]:
+    """The LQR's two torques, unclipped, and the larger fall: infinite away from the top."""
+    lean1, lean2 = wrap(x[0] - np.pi), wrap(x[1])
+    if not max(abs(lean1), abs(lean2)) < _NEAR:
+        return 0.0, 0.0, np.inf
+    deviation = lean1, lean2, x[2], x[3]
+    fall = max(abs(_along(response[2], deviation)), abs(_along(response[3], deviation)))
+    return -_along(response[0], deviation), -_along(response[1], deviation), fall
+
+
+def _along(row: Array, x: State) -> float:
+    return row[0] * x[0] + row[1] * x[1] + row[2] * x[2] + row[3] * x[3]
+
+
+def will_hold(c: Coefficients, catches: Catches, k: int, limit: Array, x: State) -> bool:
+    """Whether the catch of the k-th limit can take over at `x`, and keep the pendulum.
+
+    The fall coordinates are linear, and pass states that the saturated LQR then drops. So a state
+    that passes is put on trial: the LQR runs on the model, and must never come to let go.
+    """
+    response, most = catches.responses[k], _CAUGHT
+    for step in range(int(_LONGEST_TRIAL * catches.fall_time / catches.dt) + 2):
+        torque1, torque2, fall = respond(response, x)
+        if not fall < most:
+            return False
+        if fall < _HELD and step * catches.dt >= _SHORTEST_TRIAL * catches.fall_time:
+            return True
+        torque1, torque2, most = clip(torque1, limit[0]), clip(torque2, limit[1]), _LOST
+        x = rk4(c, x, torque1, torque2, catches.dt / catches.steps, catches.steps)
+    return False
 
 
 @compiled
 def catch(
-    designs: Array, limits: Array, observations: Array, memory: Array, torques: Array
+    c: Coefficients,
+    catches: Catches,
+    which: NDArray[np.intp],
+    limits: Array,
+    observations: Array,
+    memory: Array,
+    torques: Array,
 ) -> None:
     """Replace `torques` by the LQR's wherever it has taken over, and note the stage."""
-    for i in range(len(observations)):
-        deviation = error(state_of(observations[i]), GOAL)
-        response = times(designs[i], deviation)
-        fall = max(abs(response[2]), abs(response[3]))
-        near = max(abs(deviation[0]), abs(deviation[1])) < _NEAR
-        if memory[i, 0] == CATCH:
-            caught = near and fall < _LOST
-        else:
-            # A fast pass can have no fall in the linear model and yet saturate the LQR.
-            asked = max(abs(response[0]), abs(response[1])) / max(limits[i, 0], limits[i, 1])
-            caught = near and fall < _CAUGHT and asked < _ASKED
+    for i, k in enumerate(which):
+        cos1, sin1, cos2, sin2, v1, v2 = observations[i]
+        x = np.arctan2(sin1, cos1), np.arctan2(sin2, cos2), v1, v2
+        torque1, torque2, fall = respond(catches.responses[k], x)
+        caught = fall < _LOST if memory[i, 0] == CATCH else will_hold(c, catches, k, limits[i], x)
         memory[i, 0] = CATCH if caught else SWING_UP
         if caught:
-            put(torques[i], -response[:2])
+            torques[i, 0], torques[i, 1] = torque1, torque2

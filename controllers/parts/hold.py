@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnm_gym.checks import Array
-from nnm_gym.controllers.laws import error, gravity_at, load, saturate, times
+from nnm_gym.controllers.parts.laws import error, gravity_at, load, saturate, times
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnm_gym.checks import Array
-from nnm_gym.controllers.catch import lqr
+from nnm_gym.controllers.parts.catch import lqr
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.integrator import flow, flow_jacobian
 from nnm_gym.physics.linear import linear_modes

@@ -14,6 +14,7 @@ import nnm_gym
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.checks import InputError
 from nnm_gym.files import atomic, exclusive
+from nnm_gym.physics.pendulum import stored_fields
 
 FORMAT_VERSION = 1
 SETTINGS, EPISODES = "settings.json", "episodes.jsonl"
@@ -140,7 +141,11 @@ class Folder:
 def describe_condition(condition: Condition) -> Record:
     """A condition as each of its episodes' lines holds it."""
     extra = {"disturbance": condition.disturbance, "level": condition.level}
-    return json.loads(json.dumps(asdict(condition.task) | extra))
+    return json.loads(
+        json.dumps(
+            vars(condition.task) | {"pendulum": stored_fields(condition.task.pendulum)} | extra
+        )
+    )
 
 
 def _difference(stored: Settings, wanted: Settings) -> str:

@@ -6,14 +6,14 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from nnm_gym.checks import one_of, require_extra
+from nnm_gym.checks import InputError, one_of, require_extra
 from nnm_gym.cli import options
 
 EXAMPLE = "nnm-gym train ppo --torque-limit 0.5 --seed 0 --out runs/ppo"
 
 
 def train(
-    algorithm: Annotated[str, Argument(help="ppo or sac.")],
+    algorithm: Annotated[str, Argument(help="ppo, sac or fvi.")],
     out: Annotated[Path, Option(metavar="DIR", help="The run's folder. It resumes there.")],
     torque_limit: options.TorqueLimit = "0.5",
     seed: Annotated[
@@ -22,51 +22,62 @@ def train(
     ] = None,
     steps: Annotated[
         int | None,
-        Option(
-            min=1, help="Actions; without --stock each lasts 3 env steps. Default: by the limit."
-        ),
+        Option(min=1, help="Actions; with aids each lasts 3 env steps. Default: by the limit."),
     ] = None,
     stock: Annotated[bool, Option("--stock", help="The library's defaults, and no aids.")] = False,
+    no_aids: Annotated[
+        bool, Option("--no-aids", help="The plain env and network, with tuned hyperparameters.")
+    ] = False,
+    warm_start: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR", help="Start from this finished run, or its seed-S: of a stronger motor."
+        ),
+    ] = None,
     pendulum: options.PendulumFile = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Train an agent with Stable-Baselines3. Needs the rl extra."""
+    """Train an agent by PPO, SAC or fitted value iteration. Needs the rl extra."""
     from nnm_gym.envs.task import make_task
 
-    one_of("algorithm", algorithm, ("ppo", "sac"))
+    one_of("algorithm", algorithm, ("ppo", "sac", "fvi"))
+    if stock and no_aids:
+        raise InputError("--stock and --no-aids cannot be used together")
     task = make_task(options.parse_limit(torque_limit), pendulum=pendulum)
     require_extra("rl", "stable_baselines3", "tensorboard")
 
     from nnm_gym.parallel import open_pool
     from nnm_gym.progress import progress_bar
-    from nnm_gym.training import hyperparameters, trainer
+    from nnm_gym.training import trainer
 
-    recipe = (hyperparameters.STOCK if stock else hyperparameters.TUNED)[algorithm]
-    steps, seeds = steps or hyperparameters.default_steps(recipe, task), dict.fromkeys(seed or [0])
-    jobs = [
-        (
-            trainer.Run(algorithm, task, each, steps, stock),
-            out / f"seed-{each}" if len(seeds) > 1 else out,
-        )
-        for each in seeds
-    ]
+    recipe = "stock" if stock else "no-aids" if no_aids else "aided"
+    seeds = dict.fromkeys(seed or [0])
+    folders = {each: out / f"seed-{each}" if len(seeds) > 1 else out for each in seeds}
+    jobs = []
+    for each, folder in folders.items():
+        source = warm_start and warm_start.absolute()
+        if source and (source / f"seed-{each}").is_dir():
+            source /= f"seed-{each}"
+        run = trainer.plan_run(algorithm, task, each, steps, recipe, folder, source)
+        jobs.append((run, folder.absolute(), source))
     try:
         with progress_bar(f"Training {algorithm}") as report:
             if len(jobs) == 1 and scheduler is None:
-                finished = {jobs[0]: trainer.train(*jobs[0], report)}
+                finished = {jobs[0][1]: trainer.train(*jobs[0], report)}
             else:
-                finished, here = {}, Path.cwd()
+                finished = {}
                 with open_pool(workers, scheduler) as pool:
                     report(0)
-                    for job, best in pool.run(lambda j: trainer.train(j[0], here / j[1]), jobs):
-                        finished[job] = best
+                    for job, best in pool.run(lambda j: trainer.train(*j), jobs):
+                        finished[job[1]] = best
                         report(len(finished) / len(jobs))
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes.", file=sys.stderr)
         raise Exit(130) from None
-    for job in jobs:
-        print(f"{job[1] / 'agent.npz'} is the best checkpoint: {_describe(finished[job])}")
+    for folder in folders.values():
+        best = _describe(finished[folder.absolute()])
+        print(f"{folder / 'agent.npz'} is the best checkpoint: {best}")
 
 
 def _describe(best: dict[str, Any]) -> str:

@@ -1,25 +1,22 @@
 """Vector wrappers that make the task easier to learn. Nothing is ever evaluated under them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from nnm_gym.checks import Array, InputError
-from nnm_gym.controllers.features import Features
+from nnm_gym.controllers.parts.features import Features, MomentumFeatures
 from nnm_gym.envs.task import Task, is_upright
-from nnm_gym.physics.dynamics import REVERSED, kinetic_energy, potential_energy, trig_of
-from nnm_gym.physics.integrator import flow
+from nnm_gym.physics.dynamics import potential_energy
 from nnm_gym.physics.linear import linear_modes
-from nnm_gym.physics.pendulum import TIMESTEP
-from nnm_gym.physics.upright import GOAL
+from nnm_gym.training.starts import Starts
 
 Batch = VectorEnv[Any, Any, Any]
 Step = tuple[Array, Array, Any, Any, dict[str, Any]]
 
-_POOL = 100_000  # start states of each kind
-_FALL_STAGES = 120  # a fall is sampled at so many even times, with a new torque after each
-_FALL_TIME = 20.0  # in time constants of the slow fall: 5.3 s for the paper's pendulum
+_ARRIVAL_RATE = 1.0  # at rest upright, over the slow mode's frequency
 
 
 class _Aid(VectorWrapper):
@@ -29,10 +26,23 @@ class _Aid(VectorWrapper):
         super().__init__(env)
         if env.metadata["autoreset_mode"] is not AutoresetMode.DISABLED:
             raise InputError(f'{type(self).__name__} needs an env with autoreset_mode="Disabled"')
-        tasks: set[Task] = set(env.unwrapped.tasks)  # type: ignore[attr-defined]
-        if len(tasks) > 1:
-            raise InputError(f"{type(self).__name__} needs one torque limit for all sub-envs")
-        (self._task,) = tasks
+        self._tasks: Sequence[Task] = ()
+
+    def _follow(self) -> Task:
+        """The env's task. When a curriculum has changed it, the aid is prepared anew."""
+        tasks = self.env.unwrapped.tasks  # type: ignore[attr-defined]
+        if tasks is not self._tasks:
+            if len(set(tasks)) > 1:
+                raise InputError(
+                    f"{type(self).__name__} needs one torque limit and one pendulum for all sub-envs"
+                )
+            before, self._tasks = self._tasks[:1], tasks
+            if before != tasks[:1]:
+                self._prepare(tasks[0])
+        return tasks[0]
+
+    def _prepare(self, task: Task) -> None:
+        """Work out whatever depends on the task."""
 
 
 class MixedStarts(_Aid):
@@ -48,43 +58,51 @@ class MixedStarts(_Aid):
 
     def __init__(self, env: Batch, rising: float = 0.6, swinging: float = 0.3) -> None:
         super().__init__(env)
-        self._rising, self._swinging = rising, swinging
-        self._random = np.random.default_rng(0)
-        self._pools = self._reversed_falls(), self._swings()
+        self._shares, self._random = (rising, swinging), np.random.default_rng(0)
+        self._follow()
+
+    def _prepare(self, task: Task) -> None:
+        self._starts = Starts(task, *self._shares, np.random.default_rng(0))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         if seed is not None and None not in np.ravel(seed):
             self._random = np.random.default_rng(seed)
         options = dict(options or {})
         if "state" not in options:
-            n, random = self.num_envs, self._random
-            kind, row = random.random((n, 1)), random.integers(_POOL, size=n)
-            states = self._task.starts(random.uniform(-1, 1, (n, 4)))
-            states = np.where(kind < self._rising + self._swinging, self._pools[1][row], states)
-            options["state"] = np.where(kind < self._rising, self._pools[0][row], states)
+            self._follow()
+            options["state"] = self._starts.draw(self.num_envs, self._random)
         return self.env.reset(seed=seed, options=options)
 
-    def _reversed_falls(self) -> Array:
-        pendulum, n = self._task.pendulum, -(-_POOL // _FALL_STAGES)
-        stage = _FALL_TIME / linear_modes(pendulum).frequencies[0] / _FALL_STAGES
-        c, steps = pendulum.frictionless().coefficients, int(stage / TIMESTEP / 4) + 1
-        falls, drift = [np.tile(GOAL, (n, 1))], self._random.uniform(-1, 1, (n, 2))
-        for _ in range(_FALL_STAGES):
-            drift = 0.9 * drift + self._random.normal(0, 0.35, (n, 2))
-            falls.append(
-                flow(c, falls[-1], drift.clip(-1, 1) * self._task.torque_limit, stage, steps)
-            )
-        return np.concatenate(falls[1:])[:_POOL] * REVERSED
 
-    def _swings(self) -> Array:
-        pendulum, random = self._task.pendulum, self._random
-        c, n = pendulum.coefficients, 4 * _POOL
-        angles, speeds = random.uniform(-np.pi, np.pi, (2, n)), random.normal(size=(2, n))
-        speeds[1] *= 3
-        trig = trig_of(*angles)
-        spare = pendulum.max_energy * random.uniform(0, 1.05, n) - potential_energy(c, trig)
-        speeds *= np.sqrt(spare.clip(0) / kinetic_energy(c, trig, *speeds))
-        return np.resize(np.vstack([angles, speeds]).T[spare > 0], (_POOL, 4))
+class Arrival(_Aid):
+    """Pay `prize` for coming to rest upright, and end the episode there. Nothing else is paid.
+
+    Under a discount, that asks for the least time. The end comes by chance, at a rate that grows
+    with how calm the pendulum is, so that no hidden clock decides it.
+    """
+
+    def __init__(self, env: Batch, prize: float = 1.0) -> None:
+        super().__init__(env)
+        self._prize, self._random = prize, np.random.default_rng(0)
+        self._follow()
+
+    def _prepare(self, task: Task) -> None:
+        self._features = MomentumFeatures(task.pendulum, task.torque_limit)
+        self._chance = _ARRIVAL_RATE * linear_modes(task.pendulum).frequencies[0] * task.dt
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        if seed is not None and None not in np.ravel(seed):
+            self._random = np.random.default_rng([*np.ravel(seed), 1])
+        return self.env.reset(seed=seed, options=options)
+
+    def step(self, actions: Any) -> Step:
+        self._follow()
+        observations, _, _, truncated, info = self.env.step(actions)
+        features = self._features(observations)
+        fall = np.hypot(features[:, MomentumFeatures.SLOW], features[:, MomentumFeatures.FAST])
+        calm = is_upright(tuple(observations.T[:4])) * (1 - fall).clip(0)
+        arrived = self._random.random(self.num_envs) < calm * self._chance
+        return observations, self._prize * arrived, arrived, truncated, info
 
 
 class ShapedReward(_Aid):
@@ -101,11 +119,15 @@ class ShapedReward(_Aid):
     ) -> None:
         super().__init__(env)
         self._weights = np.array([1 - energy - height - catch, energy, height, catch])
-        self._features = Features(self._task.pendulum, self._task.torque_limit)
+        self._follow()
+
+    def _prepare(self, task: Task) -> None:
+        self._features = Features(task.pendulum, task.torque_limit)
 
     def step(self, actions: Any) -> Step:
+        pendulum = self._follow().pendulum
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        c, top = self._task.pendulum.coefficients, self._task.pendulum.max_energy
+        c, top = pendulum.coefficients, pendulum.max_energy
         _, nearness, slow, fast = self._features.landmarks(observations)
         terms = [
             rewards,
@@ -121,7 +143,7 @@ class ShortStays(_Aid):
 
     def __init__(self, env: Batch, seconds: float = 1.0) -> None:
         super().__init__(env)
-        self._longest = seconds / self._task.dt
+        self._longest = seconds / self._follow().dt
         self._stays = np.zeros(self.num_envs, int)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:

@@ -1,45 +1,69 @@
-"""The network of a model from `nnm-gym train`, as a plain-array `Agent`."""
+"""A network from `nnm-gym train`, as a plain-array `Agent`."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from stable_baselines3 import SAC
+from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
-from nnm_gym.controllers.agent import RAW, Agent
-from nnm_gym.controllers.features import Features
+from nnm_gym.controllers.parts.agent import RAW, Agent
 from nnm_gym.envs.task import Task
 from nnm_gym.files import Stored
 from nnm_gym.training.policies import Mirrored
 
 
-def export(model: Any, task: Task, provenance: Mapping[str, Any]) -> Agent:
+def export_policy(model: Any, task: Task, provenance: Mapping[str, Any]) -> Agent:
     """The model's deterministic policy. `provenance` is stored with it."""
     policy = model.policy
     if isinstance(model, SAC):
-        body, head, output = policy.actor.latent_pi, policy.actor.mu, "tanh"
+        reader, body, head = (
+            policy.actor.features_extractor,
+            policy.actor.latent_pi,
+            policy.actor.mu,
+        )
     else:
-        body, head, output = policy.mlp_extractor.policy_net, policy.action_net, "clip"
-    layers = [
-        each for part in (body, head) for each in part.modules() if isinstance(each, nn.Linear)
-    ]
+        reader, body, head = (
+            policy.features_extractor,
+            policy.mlp_extractor.policy_net,
+            policy.action_net,
+        )
+    mirrored = isinstance(body, Mirrored)
+    settings = {
+        **provenance,
+        "features": reader.features.NAME if mirrored else RAW,
+        "mirrored": mirrored,
+        "activation": policy.activation_fn.__name__.lower(),
+        "output": "tanh" if isinstance(model, SAC) else "clip",
+    }
+    if (normaliser := model.get_vec_normalize_env()) is not None:
+        body = _on_raw_observations(body, normaliser)
+    return export((body, head), task, settings)
+
+
+def _on_raw_observations(body: nn.Sequential, normaliser: VecNormalize) -> nn.Module:
+    """A copy of `body` whose first layer does the normalising too."""
+    statistics: Any = normaliser.obs_rms
+    body = copy.deepcopy(body).double()
+    first: Any = body[0]
+    first.weight.data /= torch.from_numpy(np.sqrt(statistics.var + normaliser.epsilon))
+    first.bias.data -= first.weight.data @ torch.from_numpy(statistics.mean)
+    return body
+
+
+def export(parts: Iterable[nn.Module], task: Task, settings: Mapping[str, Any]) -> Agent:
+    """The linear layers of `parts`, in order. `settings` say what lies between them."""
+    layers = [each for part in parts for each in part.modules() if isinstance(each, nn.Linear)]
     parameters = []
     for layer in layers:
         bias = np.zeros(layer.out_features) if layer.bias is None else layer.bias.detach().numpy()
         parameters += [layer.weight.detach().numpy().T.ravel(), bias]
-
-    mirrored = isinstance(body, Mirrored)
-    settings = {
-        **provenance,
-        "features": Features.NAME if mirrored else RAW,
-        "mirrored": mirrored,
-        "widths": [layers[0].in_features, *(layer.out_features for layer in layers)],
-        "activation": policy.activation_fn.__name__.lower(),
-        "output": output,
-    }
+    widths = [layers[0].in_features, *(layer.out_features for layer in layers)]
     arrays: Any = {
         "torque_limit": np.array(task.torque_limit),
         "parameters": np.concatenate(parameters).astype(np.float32),
     }
-    return Agent(Stored(task.pendulum, settings, arrays))
+    return Agent(Stored(task.pendulum, {**settings, "widths": widths}, arrays))

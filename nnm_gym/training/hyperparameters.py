@@ -1,5 +1,6 @@
 """Every tuned number of the training, and the models and envs made from them."""
 
+import math
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
@@ -7,97 +8,189 @@ import gymnasium as gym
 from gymnasium.wrappers.vector import TransformReward
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch import nn
 
 from nnm_gym import ENV_ID
+from nnm_gym.controllers.parts.features import MomentumFeatures
+from nnm_gym.controllers.parts.lookahead import held_steps
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.linear import linear_modes
-from nnm_gym.training.aids import MixedStarts, ShapedReward, ShortStays
-from nnm_gym.training.policies import SymmetricPPOPolicy, SymmetricSACPolicy
-from nnm_gym.training.vec_env import SB3VecEnv, make_sb3_env
+from nnm_gym.training.aids import Arrival, MixedStarts, ShapedReward, ShortStays
+from nnm_gym.training.policies import (
+    PRIZE,
+    LookAheadSACPolicy,
+    RelativePPOPolicy,
+    SymmetricPPOPolicy,
+    SymmetricSACPolicy,
+)
+from nnm_gym.training.vec_env import SB3VecEnv
 
 _EPISODE = 8.0  # s for the paper's pendulum; the starts cover the rest of the way
-HOLD = 3  # env steps for which an action is held in training; the network acts at each in use
 
 
 class Recipe(NamedTuple):
+    """For a model of Stable-Baselines3."""
+
     algorithm: Any
     policy: Any
     steps: int  # at 0.5 N·m for the paper's pendulum
     num_envs: int
+    aids: str | None = None  # "arrival" or "shaped", by the reward
     reward_scale: float = 1.0  # keeps the values near one
+    normalise: dict[str, Any] | None = None  # the options of a `VecNormalize`, if there is one
     options: dict[str, Any] = {}  # noqa: RUF012
     policy_options: dict[str, Any] = {}  # noqa: RUF012
 
 
-TUNED = {
+class ValueRecipe(NamedTuple):
+    """For fitted value iteration."""
+
+    steps: int = 5_000_000  # at 0.5 N·m for the paper's pendulum
+    widths: tuple[int, ...] = (96, 96, 96)
+    num_envs: int = 512
+    rollout: int = 32  # actions of each between two fits
+    batch: int = 512
+    learning_rate: float = 5e-3  # at first; it falls evenly to zero
+    warm_learning_rate: float = 3e-3
+    trace: float = 0.8  # λ
+    exploration: float = 0.01  # the share of random actions
+    episode: float = 2.0  # horizons beyond the climb, after which an episode is cut
+    rising: float = 0.6  # the shares of the starts, as in `MixedStarts`
+    swinging: float = 0.3
+
+
+FVI = ValueRecipe()
+
+_AIDED = {
     "ppo": Recipe(
         PPO,
-        SymmetricPPOPolicy,
-        steps=2_500_000,
+        RelativePPOPolicy,
+        steps=2_000_000,
         num_envs=512,
-        reward_scale=0.1,
+        aids="arrival",
         options={
-            "learning_rate": LinearSchedule(1e-3, 5e-5, 1.0),
+            "learning_rate": LinearSchedule(2e-3, 0.0, 1.0),
             "n_steps": 32,
             "batch_size": 1024,
-            "n_epochs": 3,
-            "gamma": 0.98,
-            "gae_lambda": 0.9,
+            "n_epochs": 2,
+            "gae_lambda": 0.8,
+            "vf_coef": 1.0,
         },
-        policy_options={"net_arch": [128, 128], "log_std_init": -0.5},
+        policy_options={"net_arch": {"pi": [96, 96], "vf": [128, 128]}, "log_std_init": -1.2},
     ),
     "sac": Recipe(
         SAC,
-        SymmetricSACPolicy,
-        steps=200_000,
-        num_envs=32,
-        reward_scale=0.3,
+        LookAheadSACPolicy,
+        steps=1_000_000,
+        num_envs=512,
+        aids="arrival",
         options={
-            "learning_rate": LinearSchedule(2e-3, 2e-4, 1.0),
-            "learning_starts": 20_000,
-            "gradient_steps": 2,
-            "n_steps": 3,
-            "gamma": 0.97,
-            "tau": 0.02,
-            "ent_coef": "auto_0.02",
+            "learning_rate": LinearSchedule(4e-3, 0.0, 1.0),
+            "learning_starts": 10_000,
+            "buffer_size": 100_000,  # the returns of several steps go stale as the actor learns
+            "batch_size": 1024,
+            "n_steps": 4,
+            "tau": 0.2,
+            "ent_coef": 0.0005,
         },
-        policy_options={"net_arch": {"pi": [64, 64], "qf": [128, 128]}},
+        policy_options={"net_arch": {"pi": [64, 64], "qf": [96, 96]}},
     ),
 }
 
-# The library's defaults on the plain env, with steps that take about as long as the tuned ones.
-STOCK = {"ppo": Recipe(PPO, "MlpPolicy", 300_000, 8), "sac": Recipe(SAC, "MlpPolicy", 10_000, 1)}
+_NO_AIDS = {
+    "ppo": Recipe(
+        PPO,
+        "MlpPolicy",
+        steps=20_000_000,
+        num_envs=256,
+        normalise={"norm_reward": True},
+        options={
+            "learning_rate": LinearSchedule(1e-3, 0.0, 1.0),  # at 3e-3 it unlearns the catch
+            "n_steps": 250,
+            "batch_size": 2000,
+            "n_epochs": 2,
+            "ent_coef": 0.005,
+        },
+        policy_options={"log_std_init": -0.5},
+    ),
+    "sac": Recipe(
+        SAC,
+        "MlpPolicy",
+        steps=1_000_000,
+        num_envs=32,
+        normalise={"norm_reward": False},
+        options={
+            "learning_rate": LinearSchedule(2e-3, 3e-4, 1.0),
+            "learning_starts": 10_000,
+            "n_steps": 3,
+            "tau": 0.02,
+            "ent_coef": "auto_0.05",
+            "use_sde": True,
+            "sde_sample_freq": 16,
+        },
+        policy_options={"net_arch": [64, 64], "clip_mean": 0.0},
+    ),
+}
+
+RECIPES = {
+    "aided": _AIDED,
+    "no-aids": _NO_AIDS,
+    # The library's defaults on the plain env, for a few minutes.
+    "stock": {
+        "ppo": Recipe(PPO, "MlpPolicy", 300_000, 8),
+        "sac": Recipe(SAC, "MlpPolicy", 10_000, 1),
+    },
+    # What a run folder of format version 1 resumes on. Its checkpoint holds the other numbers.
+    "aided-1": {
+        "ppo": Recipe(PPO, SymmetricPPOPolicy, 2_500_000, 512, "shaped", 0.1),
+        "sac": Recipe(SAC, SymmetricSACPolicy, 200_000, 32, "shaped", 0.3),
+    },
+}
 
 
-def default_steps(recipe: Recipe, task: Task) -> int:
-    """Weaker motors need more: in proportion to the time limit, up to 2.5 times as many."""
-    return 5000 * round(recipe.steps * min(task.time_limit / 20, 2.5) / 5000)
+def default_steps(algorithm: str, recipe: str, task: Task) -> int:
+    """With aids, weaker motors get more: as the root of the time limit, up to 2.5 times as many."""
+    steps = FVI.steps if algorithm == "fvi" else RECIPES[recipe][algorithm].steps
+    if recipe != "aided":
+        return steps
+    return 5000 * round(steps * min(math.sqrt(task.time_limit / 20), 2.5) / 5000)
 
 
-def training_env(recipe: Recipe, task: Task) -> SB3VecEnv:
-    if recipe.policy == "MlpPolicy":
-        return make_sb3_env(recipe.num_envs, backend=backend_for(task), num_threads=1, **vars(task))
-    slowness = linear_modes().frequencies / linear_modes(task.pendulum).frequencies
-    frame_skip = task.frame_skip * max(round(HOLD * slowness[1]), 1)
-    settings = vars(replace(task, frame_skip=frame_skip, time_limit=_EPISODE * slowness[0]))
-    options = {"backend": backend_for(task), "num_threads": 1, "autoreset_mode": "Disabled"}
-    env = gym.make_vec(ENV_ID, recipe.num_envs, **options, **settings)  # type: ignore[arg-type]
-    aided = ShortStays(ShapedReward(MixedStarts(env)))
-    return SB3VecEnv(TransformReward(aided, lambda rewards: recipe.reward_scale * rewards))
+def training_env(recipe: Recipe, task: Task) -> VecEnv:
+    options: Any = {"backend": "numba", "num_threads": 1, "autoreset_mode": "Disabled"}
+    if recipe.aids is None:
+        env = gym.make_vec(ENV_ID, recipe.num_envs, **options, **vars(task))
+    else:
+        slowness = linear_modes().frequencies[0] / linear_modes(task.pendulum).frequencies[0]
+        frame_skip = task.frame_skip * held_steps(task.pendulum, task.dt)
+        settings = vars(replace(task, frame_skip=frame_skip, time_limit=_EPISODE * slowness))
+        env = MixedStarts(gym.make_vec(ENV_ID, recipe.num_envs, **options, **settings))
+        env = Arrival(env, PRIZE) if recipe.aids == "arrival" else ShortStays(ShapedReward(env))
+    scaled = SB3VecEnv(TransformReward(env, lambda rewards: recipe.reward_scale * rewards))
+    if recipe.normalise is None:
+        return scaled
+    # Unclipped, so that the statistics fold exactly into the exported network's first layer.
+    return VecNormalize(scaled, clip_obs=math.inf, **recipe.normalise)
 
 
 def new_model(recipe: Recipe, task: Task, seed: int, steps: int) -> Any:
-    policy_options = dict(recipe.policy_options)
-    if recipe.policy != "MlpPolicy":
-        features = {"torque_limit": task.torque_limit, "pendulum": asdict(task.pendulum)}
-        policy_options |= {"features_extractor_kwargs": features, "activation_fn": nn.ReLU}
-        policy_options["optimizer_kwargs"] = {"fused": True}
-    env, options = training_env(recipe, task), recipe.options | {"seed": seed, "device": "cpu"}
+    options, policy_options = recipe.options | {"seed": seed, "device": "cpu"}, {}
+    if recipe.policy_options:
+        policy_options = {"activation_fn": nn.ReLU, "optimizer_kwargs": {"fused": True}}
+        policy_options |= recipe.policy_options
+    if recipe.aids is not None:
+        features = MomentumFeatures(task.pendulum, task.torque_limit)
+        duration = held_steps(task.pendulum, task.dt) * task.dt
+        options["gamma"] = math.exp(-duration / features.horizon)
+        policy_options["features_extractor_kwargs"] = {
+            "torque_limit": task.torque_limit,
+            "pendulum": asdict(task.pendulum),
+            "features": features.NAME,
+        }
+        if recipe.policy is LookAheadSACPolicy:
+            policy_options["duration"] = duration
     if recipe.algorithm is SAC:  # no larger than it will get, since every checkpoint holds it
-        options["buffer_size"] = min(steps + recipe.num_envs, 1_000_000)
+        options["buffer_size"] = min(steps + recipe.num_envs, options.get("buffer_size", 1_000_000))
+    env = training_env(recipe, task)
     return recipe.algorithm(recipe.policy, env, policy_kwargs=policy_options, **options)
-
-
-def backend_for(task: Task) -> str:
-    return "mujoco" if any(task.pendulum.friction) else "numba"

@@ -2,19 +2,21 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.wrappers.vector import NormalizeObservation
 from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from nnm_gym import ENV_ID
 from nnm_gym.checks import InputError
-
-_PER_SUB_ENV = {"task": "tasks", "state": "state"}  # the single env's attribute, and the batch's
+from nnm_gym.envs.settings import CHANGEABLE
+from nnm_gym.envs.spreading import spread
 
 
 class SB3VecEnv(VecEnv):
@@ -27,6 +29,7 @@ class SB3VecEnv(VecEnv):
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         self.env = env
+        self._inner: Any = env.unwrapped
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
         self.metadata["render_fps"] = env.metadata["render_fps"]
         self._resets_itself = env.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP
@@ -39,7 +42,7 @@ class SB3VecEnv(VecEnv):
         for i, options in enumerate(self._options):
             if options:
                 only = np.arange(self.num_envs) == i
-                observations, info = self.env.reset(options={**options, "reset_mask": only})
+                observations, info = self._reset_some(only, options)
                 (self.reset_infos[i],) = _rows(info, only)
         self._reset_seeds()
         self._reset_options()
@@ -60,7 +63,7 @@ class SB3VecEnv(VecEnv):
                 last, final = info.pop("final_obs"), info.pop("final_info")
             else:
                 last, final = observations, info
-                observations, info = self.env.reset(options={"reset_mask": dones.copy()})
+                observations, info = self._reset_some(dones, {})
             clock = time.monotonic() - self._born
             ended = np.flatnonzero(dones).tolist()
             for i, end, start in zip(ended, _rows(final, dones), _rows(info, dones), strict=True):
@@ -82,19 +85,28 @@ class SB3VecEnv(VecEnv):
         return self.env.render() or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        chosen, env = self._get_indices(indices), self.env.unwrapped
-        if attr_name in _PER_SUB_ENV:
-            values = getattr(env, _PER_SUB_ENV[attr_name])
-            return [values[i] for i in chosen]
-        return [getattr(env, attr_name) for _ in chosen]
+        values = self._inner.get_attr(attr_name)
+        return [values[i] for i in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        self._require_all(indices)
-        setattr(self.env.unwrapped, attr_name, value)
+        """A setting takes one value, or a list with one for each of `indices`. A tuple of two
+        torque limits is (shoulder, elbow)."""
+        if attr_name not in (*CHANGEABLE, "state"):
+            self._require_all(indices)
+            self._inner.set_attr(attr_name, value)
+            return
+        chosen = [range(self.num_envs)[i] for i in self._get_indices(indices)]
+        values = spread(attr_name, value, len(chosen), pairs_first=isinstance(value, tuple))
+        self._inner.set_each(attr_name, dict(zip(chosen, values, strict=True)))
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(args[0], indices)
+        if method_name == "set_wrapper_attr":
+            self.set_attr(args[0], args[1], indices)
+            return [True for _ in self._get_indices(indices)]
         self._require_all(indices)
         return [getattr(self.env, method_name)(*args, **kwargs)] * self.num_envs
 
@@ -102,6 +114,20 @@ class SB3VecEnv(VecEnv):
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+    def _reset_some(self, mask: NDArray[np.bool_], options: dict[str, Any]) -> Any:
+        """`NormalizeObservation` refuses this, as it would count the other sub-envs twice. So it is
+        asked only to normalise, without counting."""
+        with ExitStack() as stack:
+            layer: Any = self.env
+            while not mask.all() and isinstance(layer, VectorWrapper):
+                if isinstance(layer, NormalizeObservation):
+                    stack.callback(setattr, layer, "update_running_mean", layer.update_running_mean)
+                    stack.callback(delattr, layer, "reset")
+                    layer.update_running_mean = False
+                    vars(layer)["reset"] = super(NormalizeObservation, layer).reset
+                layer = layer.env
+            return self.env.reset(options={**options, "reset_mask": mask.copy()})
 
     def _require_all(self, indices: VecEnvIndices) -> None:
         if set(self._get_indices(indices)) != set(range(self.num_envs)):

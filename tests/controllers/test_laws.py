@@ -6,9 +6,9 @@ from scipy.linalg import sqrtm
 from scipy.optimize import linprog
 
 from nnm_gym import Pendulum
-from nnm_gym.controllers import hold, laws
-from nnm_gym.controllers.bootstrap import bootstrap_torque
 from nnm_gym.controllers.nnm_lp import most_power
+from nnm_gym.controllers.parts import hold, laws
+from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
 from nnm_gym.physics.dynamics import mass_matrix
 
 C = Pendulum().coefficients

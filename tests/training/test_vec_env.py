@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from gymnasium.wrappers.vector import NormalizeObservation, RecordEpisodeStatistics
 from helpers import make_vec
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
@@ -8,7 +9,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from nnm_gym import ENV_ID, controllers
-from nnm_gym.training import MixedStarts, ShapedReward, ShortStays, make_sb3_env
+from nnm_gym.training import MixedStarts, SB3VecEnv, ShapedReward, ShortStays, make_sb3_env
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
@@ -59,3 +60,49 @@ def test_the_aids():
     assert [step[3][:2].tolist() for step in steps] == [[False, False], [True, False]]
     with pytest.raises(ValueError, match="Disabled"):
         MixedStarts(make_vec(2))
+
+
+def test_a_curriculum_reaches_the_chosen_sub_envs():
+    env = make_sb3_env(3)
+    env.set_attr("torque_limit", 0.1)
+    env.set_attr("torque_limit", (0.2, 0.3), indices=[0, 2])
+    env.env_method("set_wrapper_attr", "pendulum", {"gravity": 5}, indices=1)
+    limits, pendulums = [(0.2, 0.3), (0.1, 0.1), (0.2, 0.3)], [None, {"gravity": 5}, None]
+    assert env.get_attr("torque_limit") == limits
+    assert env.get_attr("task") == list(make_vec(3, torque_limit=limits, pendulum=pendulums).tasks)
+    env.set_attr("torque_limit", [1, 2, 3])
+    assert env.env_method("get_wrapper_attr", "torque_limit", indices=2) == [(3, 3)]
+    with pytest.raises(ValueError, match="frame_skip cannot be set"):
+        env.set_attr("frame_skip", 5)
+
+
+def test_the_aids_follow_a_curriculum():
+    def rewards(env):
+        env.reset(seed=0)
+        return env.step(np.ones((50, 2)))[1]
+
+    changed, fresh = (
+        ShapedReward(MixedStarts(make_vec(50, autoreset_mode="Disabled", torque_limit=limit)))
+        for limit in (0.5, 0.1)
+    )
+    changed.unwrapped.set_attr("torque_limit", 0.1)
+    assert (rewards(changed) == rewards(fresh)).all()
+
+
+def test_normalised_sub_envs_may_end_at_different_steps():
+    def vector():
+        return make_vec(3, time_limit=[0.04, 0.06, 0.1], start="anywhere")
+
+    normalised = NormalizeObservation(RecordEpisodeStatistics(vector()))
+    ours, plain = SB3VecEnv(normalised), SB3VecEnv(vector())
+    for env in (ours, plain):
+        env.seed(0)
+        env.reset()
+    for _ in range(10):
+        (seen, _, dones, _), (raw, _, expected, _) = (
+            e.step(np.ones((3, 2))) for e in (ours, plain)
+        )
+        statistics = normalised.obs_rms
+        assert seen == pytest.approx((raw - statistics.mean) / statistics.var**0.5, abs=1e-3)
+        assert (dones == expected).all()
+    assert statistics.count == pytest.approx(33, abs=0.01)

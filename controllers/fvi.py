@@ -1,0 +1,62 @@
+"""Look ahead on the model, and take the torque that a learned value network likes best."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym.checks import Array
+from nnm_gym.controllers.base import StagedController
+from nnm_gym.controllers.parts import catch
+from nnm_gym.controllers.parts.agent import Agent
+from nnm_gym.controllers.parts.lookahead import BANG_BANG, LookAhead, held_steps
+from nnm_gym.controllers.parts.serving import agents_for
+from nnm_gym.controllers.parts.values import mark_caught
+from nnm_gym.files import PathLike
+
+# Over the limit that a network was trained for, the most torque that the swing-up uses. More would
+# step over what the network knows to aim for.
+_MOST = 2.5
+
+
+class FVIController(StagedController):
+    """τ = the bang-bang torque whose outcome has the highest value, and then the LQR catch.
+
+    Args:
+        env: the env to read the settings from.
+        agent: "fvi" for the strongest shipped value network that the motors allow, or an `Agent`
+            from `nnm-gym train fvi`, or its file.
+        compensate_friction: whether to learn the joints' friction and cancel it.
+
+    Attributes:
+        agents: the value network that serves each of the env's distinct torque limits.
+    """
+
+    STAGES = catch.STAGES
+
+    def __init__(
+        self, env: Any, agent: Agent | PathLike = "fvi", *, compensate_friction: bool = True
+    ) -> None:
+        super().__init__(env, compensate_friction=compensate_friction)
+        self.agents = agents_for(agent, self.pendulum, self._limits, values=True)
+        self._most = _MOST * np.array([each.torque_limit for each in self.agents])
+        self._look = LookAhead(self.pendulum, held_steps(self.pendulum, self.dt) * self.dt)
+        self._catches = catch.design_catches(self.pendulum, self._limits, self.dt)
+
+    def _loaded(self) -> list[Array]:
+        return [agent.parameters for agent in self.agents]
+
+    def _torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
+    ) -> Array:
+        torques = np.zeros_like(spare)
+        catch.catch(self._c, self._catches, which, spare, observations, memory, torques)
+        for k, agent in enumerate(self.agents):
+            rows = np.flatnonzero((which == k) & (memory[:, 0] == catch.SWING_UP))
+            if len(rows):
+                choices = np.minimum(spare[rows], self._most[k])[:, None] * BANG_BANG
+                outcomes = self._look(observations[rows], choices)
+                logits = agent(outcomes.reshape(-1, 6)).reshape(len(rows), -1)
+                mark_caught(self._c, self._catches, which[rows], spare[rows], outcomes, logits)
+                torques[rows] = choices[np.arange(len(rows)), logits.argmax(axis=1)]
+        return torques

@@ -1,0 +1,1 @@
+"""What the controllers share: control laws, the catch, friction, and trained networks."""

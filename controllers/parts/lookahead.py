@@ -1,0 +1,52 @@
+"""Where the model says that a batch of pendulums will be, after one held torque each."""
+
+import math
+
+import numpy as np
+
+from nnm_gym.checks import Array
+from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.lanes import advance
+from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.pendulum import Coefficients, Pendulum
+
+BANG_BANG = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]])
+
+# In time constants of the fast mode. For the paper's pendulum they are 60 ms and 3 ms.
+_HOLD, _STEP = 0.6, 0.03
+
+
+def held_steps(pendulum: Pendulum, dt: float) -> int:
+    """For how many env steps a learner holds an action: one alone changes too little to judge."""
+    return max(round(_HOLD / float(linear_modes(pendulum).frequencies[1]) / dt), 1)
+
+
+class LookAhead:
+    """The frictionless model, over `duration` seconds."""
+
+    def __init__(self, pendulum: Pendulum, duration: float) -> None:
+        self.duration, self._c = duration, pendulum.frictionless().coefficients
+        self._steps = math.ceil(duration * linear_modes(pendulum).frequencies[1] / _STEP)
+
+    def __call__(self, observations: Array, torques: Array) -> Array:
+        """The observations (n, k, 6) that follow `observations` (n, 6) under `torques` (n, k, 2)."""
+        arrays = (np.ascontiguousarray(each, float) for each in (observations, torques))
+        return _look(self._c, self.duration / self._steps, self._steps, *arrays)
+
+
+@compiled
+def _look(c: Coefficients, h: float, steps: int, observations: Array, torques: Array) -> Array:
+    n, choices = torques.shape[:2]
+    states, after = np.empty((n * choices, 4)), np.empty((n * choices, 6))
+    for i in range(n):
+        cos1, sin1, cos2, sin2, v1, v2 = observations[i]
+        q1, q2 = np.arctan2(sin1, cos1), np.arctan2(sin2, cos2)
+        for j in range(i * choices, (i + 1) * choices):
+            states[j, 0], states[j, 1], states[j, 2], states[j, 3] = q1, q2, v1, v2
+            after[j, 0], after[j, 1], after[j, 2], after[j, 3] = cos1, sin1, cos2, sin2
+    advance(c, states, after, torques.reshape(-1, 2), h, steps, states)
+    for j in range(n * choices):
+        q1, q2, after[j, 4], after[j, 5] = states[j]
+        after[j, 0], after[j, 1] = np.cos(q1), np.sin(q1)
+        after[j, 2], after[j, 3] = np.cos(q2), np.sin(q2)
+    return after.reshape(n, choices, 6)

@@ -1,0 +1,87 @@
+"""A multilayer perceptron as one compiled kernel. A row's result never depends on its batch."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym.checks import Array
+from nnm_gym.physics.jit import compiled
+
+FUNCTIONS = ("relu", "tanh", "clip", "silu", "linear")
+_RELU, _TANH, _CLIP, _SILU, _LINEAR = range(len(FUNCTIONS))
+
+
+class Network(NamedTuple):
+    """The layers, and how the mirror symmetry is built in.
+
+    An input and its mirror image both pass the first `twin_layers` layers. Then half their sum goes
+    on, or for an odd network half their difference, which meets no more biases.
+    """
+
+    parameters: Array  # for each layer, a weight (inputs, outputs) and then a bias
+    widths: NDArray[np.intp]  # from input to output
+    activation: int  # places in FUNCTIONS
+    output: int
+    mirror: Array  # the sign of each input in the mirror image
+    twin_layers: int  # zero for no symmetry
+    parity: float  # +1 for even, −1 for odd
+
+
+def _apply(function: int, y: Array) -> None:
+    if function == _RELU:
+        for j in range(len(y)):
+            y[j] = max(y[j], 0.0)
+    elif function == _TANH:
+        for j in range(len(y)):
+            y[j] = np.tanh(y[j])
+    elif function == _CLIP:
+        for j in range(len(y)):
+            y[j] = min(max(y[j], -1.0), 1.0)
+    elif function == _SILU:
+        for j in range(len(y)):
+            y[j] = y[j] / (1 + np.exp(-y[j]))
+
+
+def _layer(block: Array, bias_share: float, x: Array, y: Array) -> None:
+    """y = x·W + bias_share·b, where `block` is W stacked on b."""
+    inputs, outputs = len(block) - 1, len(y)
+    for j in range(outputs):
+        y[j] = bias_share * block[inputs, j]
+    whole = inputs - inputs % 4
+    for i in range(0, whole, 4):  # four at a time, as storing y is what costs most
+        x0, x1, x2, x3 = x[i], x[i + 1], x[i + 2], x[i + 3]
+        w0, w1, w2, w3 = block[i], block[i + 1], block[i + 2], block[i + 3]
+        for j in range(outputs):
+            y[j] = y[j] + x0 * w0[j] + x1 * w1[j] + x2 * w2[j] + x3 * w3[j]
+    for i in range(whole, inputs):
+        x0, w0 = x[i], block[i]
+        for j in range(outputs):
+            y[j] += x0 * w0[j]
+
+
+@partial(compiled, fastmath={"contract"})
+def forward(network: Network, inputs: Array) -> Array:
+    """The outputs (n, last width) for `inputs` (n, first width)."""
+    widths, layers = network.widths, len(network.widths) - 1
+    outputs = np.empty((len(inputs), widths[layers]))
+    x, y = np.empty((2, widths.max())), np.empty((2, widths.max()))
+    for row in range(len(inputs)):
+        for i in range(widths[0]):
+            x[0, i], x[1, i] = inputs[row, i], inputs[row, i] * network.mirror[i]
+        at = 0
+        for k in range(layers):
+            n, m = widths[k], widths[k + 1]
+            block = network.parameters[at : at + (n + 1) * m].reshape(n + 1, m)
+            bias_share = 0.0 if k >= network.twin_layers and network.parity < 0 else 1.0
+            for twin in range(2 if k < network.twin_layers else 1):
+                _layer(block, bias_share, x[twin], y[twin, :m])
+                _apply(network.activation if k < layers - 1 else network.output, y[twin, :m])
+            if k + 1 == network.twin_layers:
+                for j in range(m):
+                    y[0, j] = (y[0, j] + network.parity * y[1, j]) / 2
+            x, y, at = y, x, at + (n + 1) * m
+        for j in range(widths[layers]):
+            outputs[row, j] = x[0, j]
+    return outputs

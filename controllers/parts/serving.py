@@ -1,0 +1,60 @@
+"""Which trained agent serves a torque limit: the one that was given, or a shipped one."""
+
+import functools
+import warnings
+from pathlib import Path
+
+from nnm_gym import assets
+from nnm_gym.checks import Array, InputError, Unsupported
+from nnm_gym.controllers.parts.agent import Agent
+from nnm_gym.files import PathLike, require_same_pendulum
+from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.spelling import flags, limit_text
+
+ALGORITHMS = ("ppo", "sac", "fvi")
+
+
+def is_shipped(agent: Agent | PathLike) -> bool:
+    return isinstance(agent, str) and agent in ALGORITHMS
+
+
+def agents_for(
+    agent: Agent | PathLike, pendulum: Pendulum, limits: Array, *, values: bool
+) -> list[Agent]:
+    """An agent for each of `limits`: value networks if `values`, and else policies."""
+    name = "the agent" if isinstance(agent, Agent) else str(agent)
+    if is_shipped(agent):
+        agents = [shipped_agent(name, pendulum, limit) for limit in limits]
+    else:
+        agents = [agent if isinstance(agent, Agent) else Agent.load(agent)] * len(limits)
+    if agents[0].is_value != values:
+        kind, runner = ("value network", "fvi") if agents[0].is_value else ("policy", "ppo")
+        raise InputError(
+            f'{name} is a {kind}; run it by controllers.make("{runner}", env, agent=…)'
+        )
+    require_same_pendulum(name, agents[0].pendulum, pendulum)
+    if not is_shipped(agent) and (agents[0].torque_limit != limits).any():
+        trained = limit_text(agents[0].torque_limit)
+        warnings.warn(f"an agent trained at {trained} N·m runs at another limit", stacklevel=3)
+    return agents
+
+
+def shipped_agent(algorithm: str, pendulum: Pendulum, limit: Array) -> Agent:
+    """The strongest agent that needs no more than `limit` on either joint."""
+    shipped = map(_read, assets.FOLDER.glob(f"{algorithm}-*.npz"))
+    agents = [agent for agent in shipped if agent.pendulum == pendulum.frictionless()]
+    agents.sort(key=lambda agent: agent.torque_limit.tolist(), reverse=True)
+    for agent in agents:
+        if (agent.torque_limit <= limit).all():
+            return agent
+    why = f"the weakest needs {limit_text(agents[-1].torque_limit)}" if agents else None
+    raise Unsupported(
+        f"no {algorithm} agent ships for {limit_text(limit)} N·m "
+        f"({why or 'none for this pendulum'}); train one with: "
+        f"nnm-gym train {algorithm} {flags(pendulum, limit)} --out DIR"
+    )
+
+
+@functools.cache
+def _read(path: Path) -> Agent:
+    return Agent.load(path)

@@ -1,0 +1,117 @@
+"""A training run's settings, the folder that holds them, and what any learner must offer."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any, Protocol
+
+from stable_baselines3.common.logger import Logger
+
+from nnm_gym.checks import InputError
+from nnm_gym.controllers.parts.agent import Agent
+from nnm_gym.envs.task import Task, make_task
+from nnm_gym.files import atomic
+
+FORMAT_VERSION = 2
+SETTINGS, AGENT, EVALUATIONS = "run.json", "agent.npz", "evaluations.jsonl"
+_FILES = (AGENT, EVALUATIONS, "model.zip", "checkpoint.zip", "checkpoint.pt", "replay.pkl")
+
+# Training and its evaluations use seeds far from the benchmark's, which count from 0.
+EVALUATION_SEED, _TRAINING_SEED, _SEED_SPACING = 1_000_000, 2_000_000, 1000
+
+Evaluation = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a run is.
+
+    Attributes:
+        recipe: "aided", "no-aids" or "stock"; or "aided-1", the aids of format version 1.
+        warm_start: the runs that this one builds on, the first one first: for each, its
+            "torque_limit", its "steps" and "seconds", and the "digest" of its agent.
+    """
+
+    algorithm: str
+    task: Task
+    seed: int
+    steps: int
+    recipe: str
+    warm_start: tuple[Mapping[str, Any], ...] = ()
+
+    @property
+    def training_seed(self) -> int:
+        return (_TRAINING_SEED + _SEED_SPACING * self.seed) % 2**32
+
+
+class Learner(Protocol):
+    """An algorithm at work in a folder. It is made from its checkpoint there, if there is one."""
+
+    evaluations: list[Evaluation]
+    seconds: float
+
+    @property
+    def steps(self) -> int:
+        """How many it has taken."""
+
+    def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
+        """Go on to the run's last step."""
+
+    def agent(self, provenance: Mapping[str, Any]) -> Agent:
+        """What it has learned so far."""
+
+    def keep_as_best(self, provenance: Mapping[str, Any]) -> None:
+        """Write that to the folder."""
+
+    def checkpoint(self) -> None:
+        """Write all that resuming needs."""
+
+
+def stored_run(folder: Path) -> Run | None:
+    """The run that a folder holds, if any."""
+    path = folder / SETTINGS
+    if not path.exists():
+        return None
+    try:
+        stored = dict(json.loads(path.read_bytes()))
+        if (version := stored.pop("format_version")) <= FORMAT_VERSION:
+            if version == 1:
+                stored["recipe"] = "stock" if stored.pop("stock") else "aided-1"
+            task = make_task(**{field.name: stored.pop(field.name) for field in fields(Task)})
+            return Run(task=task, **stored | {"warm_start": tuple(stored.get("warm_start", ()))})
+    except (ValueError, TypeError, KeyError):
+        raise InputError(f"{path} is damaged") from None
+    raise InputError(f"{path} has format version {version}, which needs a newer nnm-gym")
+
+
+def claim(run: Run, folder: Path) -> None:
+    """Note the run's settings in its folder, or refuse a folder that holds something else."""
+    wanted = _flat(run)
+    if (stored := stored_run(folder)) is not None:
+        for key, value in _flat(stored).items():
+            if value != wanted[key]:
+                raise InputError(
+                    f"{folder} holds a run with {key} {value}, not {wanted[key]}; "
+                    "choose another folder"
+                )
+        return
+    for name in _FILES:
+        if (folder / name).exists():
+            raise InputError(f"{folder} already has a {name}; choose another folder")
+    with atomic(folder / SETTINGS) as scratch:
+        scratch.write_text(json.dumps({"format_version": FORMAT_VERSION} | wanted, indent=1))
+
+
+def evaluations_in(folder: Path) -> list[Evaluation]:
+    path = folder / EVALUATIONS
+    try:
+        return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+    except ValueError:
+        raise InputError(f"{path} is damaged") from None
+
+
+def _flat(run: Run) -> dict[str, Any]:
+    settings = json.loads(json.dumps(asdict(run)))
+    task = settings.pop("task")
+    return settings | task
