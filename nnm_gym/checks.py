@@ -18,6 +18,10 @@ class Unsupported(InputError):
     """Sound input that a controller has no answer for, such as a limit with no trained agent."""
 
 
+class JobFailed(RuntimeError):
+    """Work that was under way has been lost, as when a worker dies. The message is one line."""
+
+
 class MissingExtra(ImportError):
     """An optional dependency is not installed. The message names the extra."""
 
@@ -29,12 +33,12 @@ def numbers(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Arra
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
-        raise InputError(f"{name} must be numeric, got {_brief(value)}")
+        raise InputError(f"{name} must be numeric, got {brief(value)}")
     if shape is not None and array.shape != shape:
         wanted = f"have shape {shape}" if shape else "be one number"
         raise InputError(f"{name} must {wanted}, got shape {array.shape}")
     if not np.isfinite(array).all():
-        raise InputError(f"{name} must be finite, got {_brief(array.tolist())}")
+        raise InputError(f"{name} must be finite, got {brief(array.tolist())}")
     return array.astype(np.float64)
 
 
@@ -70,6 +74,12 @@ def require_extra(extra: str, *modules: str) -> None:
             )
 
 
-def _brief(value: Any) -> str:
+def describe(failure: BaseException) -> str:
+    """An exception in one line."""
+    return f"{type(failure).__name__}: {' '.join(str(failure).split())}"[:500]
+
+
+def brief(value: Any) -> str:
+    """A value in a short line."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 80 else f"{text[:77]}..."

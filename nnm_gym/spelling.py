@@ -1,9 +1,30 @@
-"""How a torque limit is spelt in messages, on the command line, and in file names."""
+"""How things are spelt: a torque limit in messages and file names, and symbols on any terminal."""
+
+import codecs
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnm_gym.physics.pendulum import Pendulum
+
+PLAIN = "nnm-gym-plain"  # an error handler for encoding, which spells out what a code page lacks
+_IN_ASCII = {"∞": "inf", "≤": "<=", "τ": "tau", "∫": "integral ", "·": " ", "×": "x", "µ": "u"}
+_IN_ASCII |= {"²": "^2", "π": "pi", "−": "-", "─": "-", "…": "...", "\u0307": "'"}
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    lacking = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(char) or ascii(char)[1:-1] for char in lacking), error.end
+
+
+codecs.register_error(PLAIN, _spell_out)
+
+
+def printable(text: str, stream: Any) -> str:
+    """`text` as far as the stream's encoding has it. Output redirected on Windows is cp1252."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, PLAIN).decode(encoding)
 
 
 def limit_text(limit: ArrayLike, between: str = ":") -> str:

@@ -7,7 +7,7 @@ from pages import DOCS, publish, table
 
 from nnm_gym import Pendulum, controllers, wrappers
 from nnm_gym.benchmark.conditions import make_env
-from nnm_gym.benchmark.episode import measure, run_episode
+from nnm_gym.benchmark.running.episode import measure, run_episode
 from nnm_gym.benchmark.suites import SUITES
 from nnm_gym.controllers.learned import ALGORITHMS
 from nnm_gym.envs.task import make_task

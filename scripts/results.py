@@ -13,9 +13,9 @@ from typing import Any
 from pages import DOCS, ROOT, publish, table
 
 from nnm_gym import benchmark
-from nnm_gym.benchmark.report import figures
-from nnm_gym.benchmark.tables import details, overview, remarks
-from nnm_gym.benchmark.writing import markdown_table
+from nnm_gym.benchmark.report.page import figures
+from nnm_gym.benchmark.report.tables import details, overview, remarks
+from nnm_gym.benchmark.report.writing import markdown_table
 from nnm_gym.plots.style import save
 
 PAGE = DOCS / "results.md"

@@ -1,6 +1,8 @@
+import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import gymnasium as gym
@@ -38,6 +40,24 @@ def python(*arguments, prefix=(), **variables):
     done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def episodes(folder):
+    """The lines of a benchmark's folder, in any order and without the one figure that varies."""
+    lines = Path(folder, "episodes.jsonl").read_text().splitlines()
+    return sorted(json.dumps(json.loads(line) | {"action_us": 0}) for line in lines)
+
+
+def lines_in(folder):
+    path = Path(folder, "episodes.jsonl")
+    return path.read_bytes().count(b"\n") if path.exists() else 0
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def rods(m1, m2, l1, l2):

@@ -29,7 +29,7 @@ class LookAhead:
         self._steps = math.ceil(duration * linear_modes(pendulum).frequencies[1] / _STEP)
 
     def __call__(self, observations: Array, torques: Array) -> Array:
-        """The observations (n, k, 6) that follow `observations` (n, 6) under `torques` (n, k, 2)."""
+        """What is observed (n, k, 6) after `observations` (n, 6) under `torques` (n, k, 2)."""
         arrays = (np.ascontiguousarray(each, float) for each in (observations, torques))
         return _look(self._c, self.duration / self._steps, self._steps, *arrays)
 

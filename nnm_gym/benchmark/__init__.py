@@ -1,6 +1,7 @@
-"""Compare controllers and your own agents on MuJoCo, from the same starts."""
+"""Compare controllers and your own agents, from the same starts."""
 
+from nnm_gym.benchmark.entrants import Wrapped
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.runner import run
 
-__all__ = ["Results", "run"]
+__all__ = ["Results", "Wrapped", "run"]

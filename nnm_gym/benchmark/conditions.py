@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from nnm_gym import ENV_ID, wrappers
+from nnm_gym.benchmark.batch_disturbances import BATCH_FORMS, Undisturbed
+from nnm_gym.envs.closed_form import ClosedFormEnv
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
@@ -22,11 +24,13 @@ class Disturbance(NamedTuple):
     levels: tuple[float, ...]
     scale: Callable[[Task], float]
     unit: str
-    apply: Callable[[Task, float, int], Env]  # from the task, the size and the episode's seed
+    wrap: Callable[[Env, Task, float], Env] | None = None  # from the env, the task and the size
+    alter: Callable[[Pendulum, float, int], Pendulum] | None = None  # by the size and the seed
 
 
-def make_env(task: Task, **more: Any) -> Env:
-    return gym.make(ENV_ID, **vars(task), **more)
+def make_env(task: Task, backend: str = "mujoco", **more: Any) -> Env:
+    kind = ENV_ID if backend == "mujoco" else replace(gym.spec(ENV_ID), entry_point=ClosedFormEnv)
+    return gym.make(kind, **vars(task), **more)
 
 
 def _limit(task: Task) -> float:
@@ -38,26 +42,23 @@ def _lean(task: Task) -> float:
     return _limit(task) / task.pendulum.peak_gravity_torque
 
 
-def _altered(task: Task, **fields: Any) -> Env:
-    return make_env(replace(task, pendulum=replace(task.pendulum, **fields)))
+def _added(field: str) -> Callable[[Pendulum, float, int], Pendulum]:
+    def alter(pendulum: Pendulum, size: float, seed: int) -> Pendulum:
+        values: Any = [each + size for each in getattr(pendulum, field)]
+        return replace(pendulum, **{field: values})
+
+    return alter
 
 
-def _added(field: str) -> Callable[[Task, float, int], Env]:
-    def apply(task: Task, size: float, seed: int) -> Env:
-        return _altered(task, **{field: [each + size for each in getattr(task.pendulum, field)]})
-
-    return apply
-
-
-def _misjudged(field: str) -> Callable[[Task, float, int], Env]:
+def _misjudged(field: str) -> Callable[[Pendulum, float, int], Pendulum]:
     """Each link's value is too high or too low by `size` percent; four seeds cover all signs."""
 
-    def apply(task: Task, size: float, seed: int) -> Env:
+    def alter(pendulum: Pendulum, size: float, seed: int) -> Pendulum:
         factors = [(1 + size / 100) ** (-1 if seed >> link & 1 else 1) for link in range(2)]
-        values = [a * b for a, b in zip(getattr(task.pendulum, field), factors, strict=True)]
-        return _altered(task, **{field: values})
+        values: Any = [a * b for a, b in zip(getattr(pendulum, field), factors, strict=True)]
+        return replace(pendulum, **{field: values})
 
-    return apply
+    return alter
 
 
 DISTURBANCES = {
@@ -65,40 +66,40 @@ DISTURBANCES = {
         (0.001, 0.003, 0.01, 0.03, 0.1),
         lambda task: 1000 * _lean(task),
         "mrad",
-        lambda task, size, _: wrappers.SensorNoise(
-            make_env(task), size / 1000, _SPEED_NOISE * size / 1000
-        ),
+        lambda env, task, size: wrappers.SensorNoise(env, size / 1000, _SPEED_NOISE * size / 1000),
     ),
     "torque noise": Disturbance(
         (0.02, 0.05, 0.1, 0.2, 0.5),
         _limit,
         "N·m",
-        lambda task, size, _: wrappers.TorqueNoise(make_env(task), size / _limit(task)),
+        lambda env, task, size: wrappers.TorqueNoise(env, size / _limit(task)),
     ),
     "delay": Disturbance(
         (2, 5, 10, 20, 40),
         lambda task: 1,
         "ms",
-        lambda task, size, _: wrappers.ActionDelay(make_env(task), size / 1000),
+        lambda env, task, size: wrappers.ActionDelay(env, size / 1000),
     ),
     "pushes": Disturbance(
         (0.002, 0.005, 0.01, 0.03, 0.1),
         _limit,
         "N·m·s",
-        lambda task, size, _: wrappers.Pushes(make_env(task), size),
+        lambda env, task, size: wrappers.Pushes(env, size),
     ),
     "viscous friction": Disturbance(
         (0.01, 0.03, 0.1, 0.3, 0.6),
         lambda task: _limit(task) / linear_modes(task.pendulum).frequencies[1],
         "N·m·s/rad",
-        _added("damping"),
+        alter=_added("damping"),
     ),
-    "dry friction": Disturbance((0.01, 0.03, 0.1, 0.2, 0.4), _limit, "N·m", _added("friction")),
+    "dry friction": Disturbance(
+        (0.01, 0.03, 0.1, 0.2, 0.4), _limit, "N·m", alter=_added("friction")
+    ),
     "mass error": Disturbance(
-        (0.03, 0.1, 0.3, 1, 3), lambda task: 100 * _lean(task), "%", _misjudged("mass")
+        (0.03, 0.1, 0.3, 1, 3), lambda task: 100 * _lean(task), "%", alter=_misjudged("mass")
     ),
     "inertia error": Disturbance(
-        (0.1, 0.3, 1, 3, 6), lambda task: 100 * _lean(task), "%", _misjudged("inertia")
+        (0.1, 0.3, 1, 3, 6), lambda task: 100 * _lean(task), "%", alter=_misjudged("inertia")
     ),
 }
 
@@ -122,10 +123,21 @@ class Condition:
             return 0.0
         return float(self.level * DISTURBANCES[self.disturbance].scale(self.task))
 
-    def true_env(self, seed: int) -> Env:
-        if self.disturbance is None:
-            return make_env(self.task)
-        return DISTURBANCES[self.disturbance].apply(self.task, self.size, seed)
+    def true_pendulum(self, seed: int) -> Pendulum:
+        alter = self.disturbance and DISTURBANCES[self.disturbance].alter
+        return alter(self.task.pendulum, self.size, seed) if alter else self.task.pendulum
+
+    def true_env(self, seed: int, backend: str = "mujoco") -> Env:
+        task = replace(self.task, pendulum=self.true_pendulum(seed))
+        env = make_env(task, backend)
+        wrap = self.disturbance and DISTURBANCES[self.disturbance].wrap
+        return wrap(env, self.task, self.size) if wrap else env
+
+    def batch_disturbance(self, seeds: range) -> Undisturbed:
+        """What `true_env` wraps around each of these episodes, for all of them at once."""
+        single = self.true_env(seeds.start)
+        form = BATCH_FORMS.get(type(single))
+        return form(single, seeds) if form else Undisturbed(None, seeds)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Condition":

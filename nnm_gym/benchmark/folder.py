@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from nnm_gym.checks import InputError
 from nnm_gym.files import atomic, exclusive
 from nnm_gym.physics.pendulum import stored_fields
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SETTINGS, EPISODES = "settings.json", "episodes.jsonl"
 SUMMARIES = ("summary.csv", "summary.md", "summary.tex", "report.html")
 
@@ -37,6 +37,10 @@ class Settings:
     Attributes:
         rows: for each row's name, the fingerprint of each of its agents.
         skipped: for each row's name, why it sits out a condition, by the condition's index.
+        backend: what all of them were simulated on.
+        served: for a row of shipped agents, which one ran, by the condition's index.
+        labels: for some rows, what every table says after the name.
+        notes: for each row, what a reader of its scores should know.
     """
 
     suite: str
@@ -44,6 +48,10 @@ class Settings:
     conditions: list[Condition]
     rows: dict[str, list[str]]
     skipped: dict[str, dict[int, str]]
+    backend: str = "mujoco"
+    served: dict[str, dict[int, str]] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    notes: dict[str, list[str]] = field(default_factory=dict)
 
 
 class Folder:
@@ -74,10 +82,11 @@ class Folder:
             fields = json.loads(path.read_bytes())
             if (stored := fields.pop("format_version")) <= FORMAT_VERSION:
                 fields["conditions"] = [Condition.from_json(each) for each in fields["conditions"]]
-                fields["skipped"] = {
-                    name: {int(index): why for index, why in reasons.items()}
-                    for name, reasons in fields["skipped"].items()
-                }
+                for key in {"skipped", "served"} & fields.keys():
+                    fields[key] = {
+                        name: {int(index): text for index, text in texts.items()}
+                        for name, texts in fields[key].items()
+                    }
                 return Settings(**fields)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
@@ -88,6 +97,7 @@ class Folder:
         settings, path = self.settings(), self.path / EPISODES
         if not path.exists():
             return
+        described = list(map(describe_condition, settings.conditions))
         with path.open("rb") as file:
             for number, line in enumerate(file, 1):
                 if not line.endswith(b"\n"):
@@ -97,7 +107,8 @@ class Folder:
                     condition = settings.conditions[record["condition"]]
                     agent = settings.rows[record["controller"]][record["member"]]
                     fits = record["agent"] == agent and record["seed"] in range(condition.seeds)
-                    fits &= record["settings"] == describe_condition(condition)
+                    fits &= record["settings"] == described[record["condition"]]
+                    fits &= record.get("backend", "mujoco") == settings.backend
                 except (ValueError, LookupError, TypeError):
                     fits = False
                 if not fits:
@@ -107,15 +118,16 @@ class Folder:
                     )
                 yield record
 
-    def append(self, record: Record) -> None:
-        """Add one whole line. JSON has no infinity, so a time that never came is null."""
-        plain = {
-            key: None if isinstance(value, float) and not math.isfinite(value) else value
-            for key, value in record.items()
-        }
-        line = json.dumps({"format_version": FORMAT_VERSION} | plain, allow_nan=False)
+    def append(self, records: list[Record]) -> None:
+        """Add a whole line for each. JSON has no infinity, so a time that never came is null."""
         with (self.path / EPISODES).open("ab") as file:
-            file.write(f"{line}\n".encode())
+            for record in records:
+                plain = {
+                    key: None if isinstance(value, float) and not math.isfinite(value) else value
+                    for key, value in record.items()
+                }
+                line = json.dumps({"format_version": FORMAT_VERSION} | plain, allow_nan=False)
+                file.write(f"{line}\n".encode())
 
     def _drop_unfinished_line(self) -> None:
         with (self.path / EPISODES).open("ab+") as file:
@@ -126,13 +138,19 @@ class Folder:
         """New rows may join a folder; anything else must be as it was."""
         if stored.versions != wanted.versions:
             raise self._refusal(f"has results from other versions, {stored.versions}")
+        if stored.backend != wanted.backend:
+            raise self._refusal(
+                f"has results from the {stored.backend} back end, not {wanted.backend}"
+            )
         if stored.conditions != wanted.conditions:
             raise self._refusal(f"has results from other settings ({_difference(stored, wanted)})")
         for name, agents in wanted.rows.items():
             if stored.rows.get(name, agents) != agents:
                 raise self._refusal(f"has results of another agent named {name!r}")
-        rows, skipped = stored.rows | wanted.rows, stored.skipped | wanted.skipped
-        return Settings(stored.suite, stored.versions, stored.conditions, rows, skipped)
+        by_row = ("rows", "skipped", "served", "labels", "notes")
+        return replace(
+            stored, **{key: getattr(stored, key) | getattr(wanted, key) for key in by_row}
+        )
 
     def _refusal(self, problem: str) -> InputError:
         return InputError(f"{self.path} {problem}; nothing was changed: choose another folder")

@@ -1,35 +1,30 @@
-"""Run a suite: plan the episodes, skip those that a folder has, and spread the rest."""
+"""Run a suite: admit the entrants, skip the episodes that a folder has, and spread the rest."""
 
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from nnm_gym.benchmark.conditions import Condition, make_env
-from nnm_gym.benchmark.entrants import Entrant, digest, entrants_of, shipped
-from nnm_gym.benchmark.episode import COSTS, TIMES, describe, measure, run_episode
-from nnm_gym.benchmark.folder import Folder, Record, Settings, describe_condition, versions
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.benchmark.entrants import Entrant, entrants_of, shipped
+from nnm_gym.benchmark.entrants.freezing import digest
+from nnm_gym.benchmark.folder import Folder, Settings, describe_condition, versions
+from nnm_gym.benchmark.report.files import write_summaries
 from nnm_gym.benchmark.results import Results
+from nnm_gym.benchmark.running.admission import Admission, admit
+from nnm_gym.benchmark.running.jobs import Job, Programme
 from nnm_gym.benchmark.suites import SUITES, conditions_of
-from nnm_gym.benchmark.writing import write_summaries
 from nnm_gym.checks import InputError, Unsupported, one_of
+from nnm_gym.envs.backends import BACKENDS
+from nnm_gym.envs.task import Task
 from nnm_gym.files import PathLike
 from nnm_gym.parallel import Pool, open_pool
 from nnm_gym.progress import Report, progress_bar
 
 _ENV_SETTINGS = ("frame_skip", "time_limit", "start", "reset_noise_scale", "reward", "pendulum")
-_TRACE_POINTS = 250  # of the sample trajectory that each row's first episode keeps for the report
-
-
-class Job(NamedTuple):
-    entrant: Entrant
-    column: int  # the condition's index
-    condition: Condition
-    seed: int
 
 
 def run(
@@ -42,126 +37,131 @@ def run(
     out: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    backend: str = "mujoco",
     **settings: Any,
 ) -> Results:
-    """Benchmark controllers and agents on MuJoCo, from the same starts.
+    """Benchmark controllers and agents, from the same starts.
 
     Args:
         suite: "quick", "paper", "standard" or "robustness".
         controllers: names of baselines, in place of the suite's.
         agents: your own, by name. Each is an object with `predict`, a function of the observation,
-            the path of a `.zip` or `.npz`, a pair (zip, VecNormalize file), or
-            "package.module:factory". A list of them is the training seeds of one row.
+            a PyTorch module, the path of an agent's file or of a run's folder, a pair (model or
+            zip, VecNormalize or its file), "package.module:factory", or any of those in a
+            `Wrapped`. A list of them is the training seeds of one row.
         torque_limits: in place of the suite's; each a number or a pair.
         seeds: episodes for each condition, in place of the suite's number.
         out: a folder for the episodes, the summaries and the report. A run resumes there.
         workers: processes; by default, one a core.
         scheduler: the address of a Dask scheduler, to use in their place.
+        backend: "mujoco", or "numba" to step all of a cell's episodes at once.
         **settings: arguments of the env, such as `pendulum` or `frame_skip`.
     """
     one_of("suite", suite, SUITES)
+    one_of("backend", backend, BACKENDS)
     for key in settings:
         one_of("setting", key, _ENV_SETTINGS)
     conditions = conditions_of(SUITES[suite], torque_limits, seeds, settings)
     names = [controllers] if isinstance(controllers, str) else controllers
+    own = entrants_of(agents or {})
+    taken = {entrant.name for entrant in own}
+    if clashes := taken & set(names or ()):
+        raise InputError(
+            f"the name {clashes.pop()!r} belongs to a baseline; give the agent another"
+        )
     baselines = SUITES[suite].controllers if names is None else names
-    entrants = [shipped(name) for name in dict.fromkeys(baselines)]
+    entrants = [shipped(name) for name in dict.fromkeys(baselines) if name not in taken]
     optional = len(entrants) if names is None else 0
-    entrants += entrants_of(agents or {})
+    entrants += own
     if not entrants:
         raise InputError("there is nothing to benchmark: name a controller or an agent")
-    wanted = _admit(suite, entrants, optional, conditions)
+    wanted = Settings(suite, versions(), conditions, {}, {}, backend)
+    programme = Programme(entrants, conditions, _admit_all(wanted, entrants, optional), backend)
 
     with ExitStack() as stack:
         pool = stack.enter_context(open_pool(workers, scheduler))
         folder = Folder(Path(out or stack.enter_context(tempfile.TemporaryDirectory())))
         stack.enter_context(folder.claimed(wanted))
         with progress_bar("Benchmark") as report:
-            _run_missing(folder, entrants, wanted, pool, report)
+            _run_missing(folder, programme, wanted, pool, report)
         results = Results(folder.path)
         if out is not None:
             write_summaries(results, folder.path)
     return results
 
 
-def _admit(
-    suite: str, entrants: list[Entrant], optional: int, conditions: list[Condition]
-) -> Settings:
-    """Set up every entrant for every task, so that bad input stops the run before it starts.
-
-    The first `optional` entrants were not asked for by name, and may sit out everything.
-    """
-    settings = Settings(suite, versions(), conditions, {}, {})
+def _admit_all(
+    settings: Settings, entrants: list[Entrant], optional: int
+) -> dict[tuple[int, Task], Admission]:
+    """Try every entrant on every task, so that bad input stops the run before it starts, and note
+    in `settings` what was found. The first `optional` were not asked for, and may sit out all."""
+    conditions: list[Condition] = settings.conditions
+    admissions = {}
     for place, entrant in enumerate(entrants):
-        fingerprints, reasons = [], dict[int, str]()
+        name, admitted, reasons = entrant.name, dict[Task, Admission](), dict[int, str]()
         for task in dict.fromkeys(condition.task for condition in conditions):
             try:
-                fingerprints.append(entrant.fingerprint(task))
+                admitted[task] = admissions[place, task] = admit(entrant, task)
             except Unsupported as error:
                 reasons |= {i: str(error) for i, c in enumerate(conditions) if c.task == task}
-        if not fingerprints and place >= optional:
+        if not admitted and place >= optional:
             raise Unsupported(reasons[0])
-        settings.rows.setdefault(entrant.name, []).append(digest(*map(str.encode, fingerprints)))
-        settings.skipped.setdefault(entrant.name, {}).update(reasons)
+        fingerprints = (each.fingerprint.encode() for each in admitted.values())
+        settings.rows.setdefault(name, []).append(digest(*fingerprints))
+        settings.skipped.setdefault(name, {}).update(reasons)
+        notes = [
+            *settings.notes.get(name, ()),
+            *(x for each in admitted.values() for x in each.notes),
+        ]
+        settings.notes[name] = list(dict.fromkeys(notes))
+        for index, condition in enumerate(conditions):
+            if (found := admitted.get(condition.task)) and found.served:
+                settings.served.setdefault(name, {})[index] = found.served
+            if found and found.label:
+                settings.labels[name] = found.label
     if all(len(reasons) == len(conditions) for reasons in settings.skipped.values()):
         raise Unsupported(settings.skipped[entrants[0].name][0])
-    return settings
+    return admissions
 
 
 def _run_missing(
-    folder: Folder, entrants: list[Entrant], settings: Settings, pool: Pool, report: Report
+    folder: Folder, programme: Programme, settings: Settings, pool: Pool, report: Report
 ) -> None:
-    conditions = settings.conditions
+    conditions, entrants = programme.conditions, programme.entrants
+    places = {(entrant.name, entrant.member): place for place, entrant in enumerate(entrants)}
     missing = {
-        (entrant.name, entrant.member, index): np.ones(condition.seeds, bool)
-        for entrant in entrants
+        (place, index): np.ones(condition.seeds, bool)
+        for place, entrant in enumerate(entrants)
         for index, condition in enumerate(conditions)
         if index not in settings.skipped[entrant.name]
     }
     for record in folder.records():
-        if (cell := (record["controller"], record["member"], record["condition"])) in missing:
+        if (
+            cell := (places.get((record["controller"], record["member"]), -1), record["condition"])
+        ) in missing:
             missing[cell][record["seed"]] = False
-    total = sum(seeds.sum() * conditions[cell[2]].task.max_steps for cell, seeds in missing.items())
+    total = sum(seeds.sum() * conditions[cell[1]].task.max_steps for cell, seeds in missing.items())
 
     def jobs() -> Iterator[Job]:
         # The longest first, so that no core is left with one at the end.
-        for index, condition in sorted(enumerate(conditions), key=lambda c: -c[1].task.max_steps):
-            for seed in range(condition.seeds):
-                for entrant in entrants:
-                    seeds = missing.get((entrant.name, entrant.member, index))
-                    if seeds is not None and seeds[seed]:
-                        yield Job(entrant, index, condition, seed)
+        for place, index in sorted(missing, key=lambda cell: -conditions[cell[1]].task.max_steps):
+            seeds, block = range(conditions[index].seeds), programme.block(place, index)
+            for first in seeds[::block]:
+                if missing[place, index][first : first + block].any():
+                    yield Job(place, index, seeds[first : first + block])
 
     done = 0
-    for job, outcome in pool.run(_play, jobs()):
-        name, member = job.entrant.name, job.entrant.member
+    for job, outcomes in pool.run(Programme.play, jobs(), programme):
+        entrant, condition = entrants[job.entrant], conditions[job.condition]
+        name, member = entrant.name, entrant.member
         who = {"controller": name, "member": member, "agent": settings.rows[name][member]}
-        what = {"condition": job.column, "settings": describe_condition(job.condition)}
-        folder.append(who | {"seed": job.seed} | what | outcome)
-        done += job.condition.task.max_steps
+        what = {"condition": job.condition, "settings": describe_condition(condition)}
+        how = {"backend": settings.backend, "versions": versions()}
+        new = [
+            who | {"seed": seed} | what | outcome | how
+            for seed, outcome in zip(job.seeds, outcomes, strict=True)
+            if missing[job.entrant, job.condition][seed]
+        ]
+        folder.append(new)
+        done += len(new) * condition.task.max_steps
         report(done / total)
-
-
-def _play(job: Job) -> Record:
-    """One episode, on a fresh env with a fresh policy, so that no order or worker can matter."""
-    condition = job.condition
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they were shown once, when the entrant was admitted
-            policy = job.entrant.policy(make_env(condition.task), job.seed)
-    except Exception as failure:
-        if job.entrant.source == "shipped":
-            raise
-        outcome: Record = {"is_success": False, "error": f"when built: {describe(failure)}"}
-        return outcome | dict.fromkeys(TIMES + COSTS) | {"versions": versions()}
-
-    episode = run_episode(condition.true_env(job.seed), policy, job.seed)
-    outcome = measure(episode) | {"versions": versions()}
-    if job.seed == job.entrant.member == 0 and condition.disturbance is None:
-        end = min(1.3 * outcome["swing_up_time"] + 1, episode.times[-1]) / condition.task.dt
-        rows = np.unique(np.linspace(0, end, _TRACE_POINTS).astype(int))
-        trace = np.array([episode.times, episode.energies, *episode.states.T[:2]])[:, rows]
-        outcome["trace"] = dict(
-            zip(("time", "energy", "q1", "q2"), trace.round(3).tolist(), strict=True)
-        )
-    return outcome

@@ -1,14 +1,20 @@
-"""Intervals for success rates and times, all at 95%."""
+"""Intervals for success rates and median times, all at 95%.
+
+Each takes an array (agents, starts). For one agent it is exact, whatever the distribution. The
+agents of a row share their starts, and are a sample of training seeds. So the interval spans each
+agent's own, which makes it hold for those agents, and Student's interval over them, which makes it
+hold for the method if training seeds scatter about normally.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from nnm_gym.checks import Array
 
-_Z = 1.959963984540054  # the normal quantile for 97.5%
-_RESAMPLES = 2000
-_FEWEST_STARTS = 6  # of fewer, even the whole range covers the median less than 95% of the time
+FEWEST_STARTS = 6  # of fewer, even the whole range covers the median less than 95% of the time
+_TAIL = 0.025
 
 
 class Estimate(NamedTuple):
@@ -17,30 +23,41 @@ class Estimate(NamedTuple):
     high: float
 
 
-def wilson(rate: float, trials: int) -> Estimate:
-    """The Wilson score interval of a success rate."""
-    k = _Z**2 / trials
-    centre = (rate + k / 2) / (1 + k)
-    half = np.sqrt(k * rate * (1 - rate) + k**2 / 4) / (1 + k)
-    # Rounding must not move an end off 0 or 1.
-    low, high = centre - half if rate > 0 else 0, centre + half if rate < 1 else 1
-    return Estimate(rate, float(low), float(high))
+def success_rate(successes: Array) -> Estimate:
+    """With the interval of Clopper and Pearson."""
+    starts, counts = successes.shape[1], successes.sum(axis=1)
+    least, most = counts.min(), counts.max()
+    low = special.betaincinv(least, starts - least + 1, _TAIL) if least else 0.0
+    high = special.betaincinv(most + 1, starts - most, 1 - _TAIL) if most < starts else 1.0
+    below, above = special.expit(_student(special.logit((counts + 0.5) / (starts + 1))))
+    return Estimate(
+        float(successes.mean()), float(np.fmin(low, below)), float(np.fmax(high, above))
+    )
 
 
-def bootstrap_median(times: Array) -> Estimate:
-    """The median of `times` (agents, starts), with a percentile bootstrap over both axes.
+def median_time(times: Array) -> Estimate:
+    """With an interval between order statistics, or NaN for too few starts. A failure is an
+    infinite time, and is counted like any other."""
+    starts, median = times.shape[1], float(np.median(times))
+    if starts < FEWEST_STARTS:
+        return Estimate(median, np.nan, np.nan)
+    # The most that may be cut from each end: so few fall below the median only once in forty times.
+    cut = int(np.sum(special.bdtr(np.arange(starts // 2), starts, 0.5) <= _TAIL)) - 1
+    ordered, medians = np.sort(times, axis=1), np.median(times, axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if np.isfinite(medians).all():
+            below, above = np.exp(_student(np.log(medians)))
+        else:  # a failure has no logarithm, but it has a pace: zero
+            below, above = 1 / _student(1 / medians)[1], np.inf
+    if len(times) == 1:
+        above = np.nan
+    low, high = np.fmin(ordered[:, cut].min(), below), np.fmax(ordered[:, -1 - cut].max(), above)
+    return Estimate(median, float(low), float(high))
 
-    A failure is an infinite time, and is counted like any other. The resampling is seeded, and so
-    the same for every controller that ran the same starts.
-    """
-    agents, starts = times.shape
-    if starts < _FEWEST_STARTS:
-        return Estimate(float(np.median(times)), np.nan, np.nan)
-    by_agent, by_start = np.random.default_rng(0).spawn(2)
-    medians = []
-    for _ in range(_RESAMPLES if times.min() < times.max() else 1):
-        rows = by_agent.integers(agents, size=(agents, 1))
-        medians.append(np.median(times[rows, by_start.integers(starts, size=starts)]))
-    low = np.quantile(medians, 0.025, method="lower")
-    high = np.quantile(medians, 0.975, method="higher")
-    return Estimate(float(np.median(times)), float(low), float(high))
+
+def _student(values: Array) -> Array:
+    """The two ends for the mean of `values`; NaN if there is only one, or if all are the same."""
+    if np.ptp(values) == 0:
+        return np.full(2, np.nan)
+    error = special.stdtrit(len(values) - 1, 1 - _TAIL) * values.std(ddof=1) / np.sqrt(len(values))
+    return values.mean() + np.array([-error, error])

@@ -7,8 +7,9 @@ from typing import Any
 
 import typer
 
-from nnm_gym.checks import InputError, MissingExtra
+from nnm_gym.checks import InputError, JobFailed, MissingExtra
 from nnm_gym.cli import benchmark, collect, modes, plan, run, train
+from nnm_gym.spelling import PLAIN
 
 app = typer.Typer(
     help="Swing up a double pendulum whose motors are far too weak to lift it.",
@@ -26,7 +27,10 @@ for module in (benchmark, run, modes, plan, train, collect):
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit code: 0 on success, 1 if the job failed, and 2, after one line, on bad input."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    shown = set()
+    shown, code = set(), 2
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors=PLAIN)
 
     def show_warning(message: Any, *where: Any) -> None:
         if str(message) not in shown:
@@ -41,5 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             problem = error.format_message()
         except (InputError, MissingExtra, OSError, FloatingPointError) as error:
             problem = str(error)
+        except JobFailed as error:
+            problem, code = str(error), 1
     print(f"error: {' '.join(problem.splitlines())}", file=sys.stderr)
-    return 2
+    return code

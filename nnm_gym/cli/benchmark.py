@@ -29,8 +29,9 @@ def benchmark(
     agent: Annotated[
         list[str] | None,
         Option(
-            help="PATH.zip, PATH.npz or package.module:factory; may be repeated. The files that a "
-            "quoted pattern matches are the training seeds of one row."
+            help="A zip, an .npz, a PyTorch module's file, a run's folder or "
+            "package.module:factory; may be repeated. The files that a quoted pattern matches are "
+            "the training seeds of one row."
         ),
     ] = None,
     name: Annotated[
@@ -40,10 +41,14 @@ def benchmark(
     vec_normalize: Annotated[
         list[Path] | None, Option(help="The statistics of each --agent, if not beside its zip.")
     ] = None,
+    wrapper: options.Wrappers = None,
     seeds: Annotated[int | None, Option(min=1, help="Episodes a cell.")] = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Keep episodes, tables and a report; resume there.")
     ] = None,
+    backend: Annotated[
+        str, Option(help="mujoco, or numba to step a cell's episodes at once.")
+    ] = "mujoco",
     pendulum: options.PendulumFile = None,
     start: options.Start = None,
     frame_skip: options.FrameSkip = None,
@@ -54,18 +59,19 @@ def benchmark(
 ) -> None:
     """Compare controllers and your own agents on success and time."""
     from nnm_gym.benchmark import run
-    from nnm_gym.benchmark.tables import overview, remarks
+    from nnm_gym.benchmark.report.tables import overview, remarks
 
     names, limits = options.listed(controller), options.listed(torque_limit)
     results = run(
         suite,
         controllers=[] if names == ["none"] else names,
-        agents=_agents(agent or [], name or [], vec_normalize or []),
+        agents=_agents(agent or [], name or [], vec_normalize or [], wrapper or []),
         torque_limits=limits and [options.parse_limit(each) for each in limits],
         seeds=seeds,
         out=out,
         workers=workers,
         scheduler=scheduler,
+        backend=backend,
         **options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale),
     )
     for table in overview(results):
@@ -75,7 +81,13 @@ def benchmark(
         print(f"Report: {out / 'report.html'}")
 
 
-def _agents(specs: list[str], names: list[str], statistics: list[Path]) -> dict[str, list[Any]]:
+def _agents(
+    specs: list[str], names: list[str], statistics: list[Path], wrappers: list[str]
+) -> dict[str, list[Any]]:
+    from nnm_gym.benchmark import Wrapped
+
+    if wrappers and not specs:
+        raise InputError("--wrapper goes with an --agent")
     names = names * len(specs) if len(names) == 1 and specs else names
     for flag, values in (("--name", names), ("--vec-normalize", statistics)):
         if values and len(values) != len(specs):
@@ -89,12 +101,12 @@ def _agents(specs: list[str], names: list[str], statistics: list[Path]) -> dict[
             raise InputError(
                 f"two agents would be named {row!r}: give each a --name, or one to share"
             )
-        files = [spec] if Path(spec).exists() else sorted(glob.glob(spec)) or [spec]  # noqa: PTH207
+        is_file = Path(spec).exists() or Path(f"{spec}.zip").exists()
+        files = [spec] if is_file else sorted(glob.glob(spec)) or [spec]  # noqa: PTH207
         if statistics and len(files) > 1:
             raise InputError(f"--vec-normalize fits one zip, but {spec} matches {len(files)}")
-        rows.setdefault(row, []).extend(
-            (each, statistics[i]) if statistics else each for each in files
-        )
+        agents: list[Any] = [(each, statistics[i]) if statistics else each for each in files]
+        rows.setdefault(row, []).extend(Wrapped(x, *wrappers) if wrappers else x for x in agents)
     return rows
 
 
@@ -104,5 +116,6 @@ def _default_name(spec: str) -> str:
     path = Path(spec)
     if not path.is_file():
         return spec
-    name = path.absolute().parent.name if path.stem in _GENERIC_STEMS else path.stem
+    stem = path.stem if path.suffix in (".zip", ".npz", ".pt", ".pth") else path.name
+    name = path.absolute().parent.name if stem in _GENERIC_STEMS else stem
     return spec if not name or name in controllers.names() else name

@@ -22,6 +22,7 @@ def collect(
     seed: Annotated[
         int, Option(min=0, help="Of the first episode. The benchmark's count from 0.")
     ] = 10_000,
+    wrapper: options.Wrappers = None,
     pendulum: options.PendulumFile = None,
     start: options.Start = None,
     frame_skip: options.FrameSkip = None,
@@ -29,12 +30,14 @@ def collect(
     reset_noise_scale: options.Noise = None,
 ) -> None:
     """Record a controller as a Minari dataset. Needs the data extra."""
-    from nnm_gym.benchmark.dataset import record_dataset
     from nnm_gym.benchmark.entrants import entrant_of
     from nnm_gym.envs.task import make_task
+    from nnm_gym.recording.dataset import record_dataset
 
     settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale)
     task = make_task(options.parse_limit(torque_limit), **settings)
     seeds = range(seed, seed + episodes)
-    path, successes = record_dataset(dataset, entrant_of(controller), task, seeds, action_noise)
+    path, successes = record_dataset(
+        dataset, entrant_of(controller, wrapper or ()), task, seeds, action_noise
+    )
     print(f"Wrote {episodes} episodes, {successes} of them successes, to {path}")

@@ -25,8 +25,16 @@ Workers = Annotated[int | None, Option(min=1, help="Processes. Default: one a co
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers instead.")
 ]
+Wrappers = Annotated[
+    list[str] | None,
+    Option(
+        "--wrapper",
+        metavar="MODULE:NAME",
+        help="A wrapper that each agent acts through. Repeat it, from the inside out.",
+    ),
+]
 ControllerName = Annotated[
-    str, Argument(help="A baseline's name, PATH.zip, PATH.npz or package.module:factory.")
+    str, Argument(help="A baseline's name, or an agent as benchmark's --agent takes it.")
 ]
 
 

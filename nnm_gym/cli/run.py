@@ -18,6 +18,7 @@ def run(
     video: Annotated[Path | None, Option(help="Film it in real time: .mp4, .webm or .gif.")] = None,
     csv: Annotated[Path | None, Option(help="Write the trajectory in RealAIGym's columns.")] = None,
     window: Annotated[bool, Option("--window", help="Watch it live.")] = False,
+    wrapper: options.Wrappers = None,
     pendulum: options.PendulumFile = None,
     start: options.Start = None,
     frame_skip: options.FrameSkip = None,
@@ -26,12 +27,14 @@ def run(
 ) -> None:
     """Show one episode of one controller."""
     from nnm_gym.benchmark.entrants import entrant_of
-    from nnm_gym.benchmark.showing import show_episode
     from nnm_gym.envs.task import make_task
+    from nnm_gym.recording.showing import show_episode
 
     settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale)
     task = make_task(options.parse_limit(torque_limit), **settings)
-    episode, verdict = show_episode(entrant_of(controller), task, seed, plot, video, csv, window)
+    episode, verdict = show_episode(
+        entrant_of(controller, wrapper or ()), task, seed, plot, video, csv, window
+    )
     print(verdict)
     for path in filter(None, (plot, video, csv)):
         print(f"Wrote {path}")

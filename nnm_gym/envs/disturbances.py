@@ -25,7 +25,7 @@ def stream(number: int, seed: int) -> np.random.Generator:
 
 
 class _Disturbance(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
-    _STREAM = 0
+    STREAM = 0
 
     def __init__(self, env: _Env, **arguments: Any) -> None:
         RecordConstructorArgs.__init__(self, **arguments)
@@ -38,14 +38,14 @@ class _Disturbance(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
     ) -> tuple[Array, dict[str, Any]]:
         result = self.env.reset(seed=seed, options=options)
         if seed is not None:
-            self._random = stream(self._STREAM, seed)
+            self._random = stream(self.STREAM, seed)
         return result
 
 
 class SensorNoise(_Disturbance):
     """Gaussian noise on the observed angles, in rad, and speeds, in rad/s: standard deviations."""
 
-    _STREAM = 1
+    STREAM = 1
 
     def __init__(self, env: _Env, angle: float, speed: float) -> None:
         super().__init__(env, angle=angle, speed=speed)
@@ -63,9 +63,13 @@ class SensorNoise(_Disturbance):
         return self._noisy(observation), reward, terminated, truncated, info
 
     def _noisy(self, observation: Array) -> Array:
-        noise = self._random.standard_normal(4) * self._spreads
-        angles = np.arctan2(observation[1:4:2], observation[0:4:2]) + noise[:2]
-        return np.array((*trig_of(*angles), *(observation[4:] + noise[2:])))
+        return self.blurred(observation, self._random.standard_normal(4))
+
+    def blurred(self, observations: Array, draws: Array) -> Array:
+        """Observations (..., 6) under standard normal `draws` (..., 4)."""
+        noise = (draws * self._spreads).T
+        angles = np.arctan2(observations.T[1:4:2], observations.T[0:4:2]) + noise[:2]
+        return np.stack((*trig_of(*angles), *(observations.T[4:] + noise[2:])), axis=-1)
 
 
 class TorqueNoise(_Disturbance):
@@ -74,14 +78,14 @@ class TorqueNoise(_Disturbance):
     The motors still clip the sum.
     """
 
-    _STREAM = 2
+    STREAM = 2
 
     def __init__(self, env: _Env, fraction: float) -> None:
         super().__init__(env, fraction=fraction)
-        self._fraction = positive("fraction", fraction, or_zero=True)
+        self.fraction = positive("fraction", fraction, or_zero=True)
 
     def step(self, action: Any) -> _Step:
-        return self.env.step(_clipped(action) + self._random.normal(0, self._fraction, 2))
+        return self.env.step(_clipped(action) + self._random.normal(0, self.fraction, 2))
 
 
 class ActionDelay(_Disturbance):
@@ -104,9 +108,13 @@ class ActionDelay(_Disturbance):
         return result
 
     def step(self, action: Any) -> _Step:
+        return self.env.step(self.delayed(_clipped(action)))
+
+    def delayed(self, action: Array) -> Array:
+        """Queue an action, and give the one that is due."""
         older = self._queue[0]
-        self._queue.append(_clipped(action))
-        return self.env.step(self._share * older + (1 - self._share) * self._queue[0])
+        self._queue.append(action)
+        return self._share * older + (1 - self._share) * self._queue[0]
 
 
 class Pushes(_Disturbance):
@@ -117,21 +125,22 @@ class Pushes(_Disturbance):
         interval: the mean time between pushes, in s.
     """
 
-    _STREAM = 3
+    STREAM = 3
 
     def __init__(self, env: _Env, impulse: float, interval: float = 2.0) -> None:
         super().__init__(env, impulse=impulse, interval=interval)
         self._impulse = positive("impulse", impulse, or_zero=True)
-        self._chance = -math.expm1(-self._inner.dt / positive("interval", interval))
+        self.chance = -math.expm1(-self._inner.dt / positive("interval", interval))
 
     def step(self, action: Any) -> _Step:
         action = _clipped(action)  # a bad action must raise before the push changes anything
-        if self._random.random() < self._chance:
-            state = self._inner.state
-            mass = mass_matrix(self._inner.task.pendulum.coefficients, state[1])
-            state[2:] += np.linalg.solve(mass, self._random.normal(0, self._impulse, 2))
-            self._inner.state = state
+        if self._random.random() < self.chance:
+            self._inner.state = self.pushed(self._inner.state, self._random)
         return self.env.step(action)
+
+    def pushed(self, state: Array, random: np.random.Generator) -> Array:
+        mass = mass_matrix(self._inner.task.pendulum.coefficients, state[1])
+        return state + np.append([0, 0], np.linalg.solve(mass, random.normal(0, self._impulse, 2)))
 
 
 def _clipped(action: Any) -> Array:

@@ -137,7 +137,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
             raise InputError(f"the state must be finite, got {before}")
 
         data.ctrl[:] = a1 * limit1, a2 * limit2
-        mujoco.mj_step(self.model, data, self._task.frame_skip)
+        self._simulate()
         (q1, q2), (v1, v2) = qpos.tolist(), qvel.tolist()
         if not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= task.MAX_VALUE:
             qpos[:], qvel[:], data.time = before[:2], before[2:], time
@@ -156,6 +156,9 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
     def close(self) -> None:
         """Free the OpenGL context or the window, if one was opened."""
         self._renderer.close()
+
+    def _simulate(self) -> None:
+        mujoco.mj_step(self.model, self.data, self._task.frame_skip)
 
     def _get_setting(self, name: str) -> Any:
         return getattr(self.task, name)

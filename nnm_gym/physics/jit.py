@@ -28,7 +28,7 @@ def compiled(function: Function, **options: Any) -> Function:
         _registered.add(helper)
 
     # Numba notices edits to the function's own file only, and freezes every global that it reads.
-    # Naming the cache entry after all that goes in keeps a change elsewhere from running stale code.
+    # Naming the cache entry after all that goes in keeps a change from running stale code.
     digest = hashlib.sha256(repr(ingredients).encode())
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
 
@@ -40,7 +40,7 @@ def compiled(function: Function, **options: Any) -> Function:
 
 
 def _ingredients(function: FunctionType, helpers: dict[FunctionType, None]) -> Iterator[Any]:
-    """The code and the constants of a function and of our functions under it, noted in `helpers`."""
+    """The code and constants of a function, and of our functions under it, noted in `helpers`."""
     codes = [function.__code__]
     yield function.__defaults__
     for code in codes:

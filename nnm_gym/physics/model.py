@@ -91,9 +91,9 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
         edits += [f"opt.disableflags ({bit.name})"] * bool(model.opt.disableflags & bit.value)
     if edits:
         raise InputError(
-            f"the env cannot honour the edit of model.{', model.'.join(edits)}; undo it. It follows "
-            "masses, inertias, lengths along the links, vertical gravity, armature, damping, "
-            "frictionloss and gears"
+            f"the env cannot honour the edit of model.{', model.'.join(edits)}; undo it. It "
+            "follows masses, inertias, lengths along the links, vertical gravity, armature, "
+            "damping, frictionloss and gears"
         )
     return pendulum, gears.tolist()
 

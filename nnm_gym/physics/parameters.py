@@ -87,7 +87,8 @@ def _from_realaigym(raw: Mapping[str, Any]) -> Pendulum:
 
     if p["cf1"] or p["cf2"]:
         warnings.warn(
-            "RealAIGym's friction is approximated: cf·arctan(100·q̇) becomes dry friction of (π/2)·cf",
+            "RealAIGym parameters are approximated: "
+            "cf·arctan(100·q̇) becomes dry friction of (π/2)·cf",
             stacklevel=3,
         )
     return Pendulum(

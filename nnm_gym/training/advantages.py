@@ -9,8 +9,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from nnm_gym.controllers.parts.lookahead import LookAhead, held_steps
 from nnm_gym.envs.task import Task
 
-# Asking for twice the limit costs this share of an action's time. Otherwise a mean that has left the
-# range would never hear of a better one.
+# Asking for twice the limit costs this share of an action's time. Otherwise a mean that has left
+# the range would never hear of a better one.
 _EXCESS = 0.1
 _CHUNK = 2048  # rows a pass through the networks, which then stays in the cache
 

@@ -34,7 +34,7 @@ class _Aid(VectorWrapper):
         if tasks is not self._tasks:
             if len(set(tasks)) > 1:
                 raise InputError(
-                    f"{type(self).__name__} needs one torque limit and one pendulum for all sub-envs"
+                    f"{type(self).__name__} needs one torque limit and pendulum for all sub-envs"
                 )
             before, self._tasks = self._tasks[:1], tasks
             if before != tasks[:1]:

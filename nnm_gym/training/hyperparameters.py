@@ -66,11 +66,11 @@ _AIDED = {
     "ppo": Recipe(
         PPO,
         RelativePPOPolicy,
-        steps=2_000_000,
+        steps=2_500_000,
         num_envs=512,
         aids="arrival",
         options={
-            "learning_rate": LinearSchedule(2e-3, 0.0, 1.0),
+            "learning_rate": LinearSchedule(3e-3, 0.0, 1.0),
             "n_steps": 32,
             "batch_size": 1024,
             "n_epochs": 2,
@@ -82,7 +82,7 @@ _AIDED = {
     "sac": Recipe(
         SAC,
         LookAheadSACPolicy,
-        steps=1_000_000,
+        steps=1_500_000,
         num_envs=512,
         aids="arrival",
         options={
@@ -121,15 +121,13 @@ _NO_AIDS = {
         num_envs=32,
         normalise={"norm_reward": False},
         options={
-            "learning_rate": LinearSchedule(2e-3, 3e-4, 1.0),
+            "learning_rate": LinearSchedule(2e-3, 2e-4, 1.0),
             "learning_starts": 10_000,
-            "n_steps": 3,
+            "n_steps": 5,
             "tau": 0.02,
-            "ent_coef": "auto_0.05",
-            "use_sde": True,
-            "sde_sample_freq": 16,
+            "ent_coef": 0.02,
         },
-        policy_options={"net_arch": [64, 64], "clip_mean": 0.0},
+        policy_options={"net_arch": {"pi": [64, 64], "qf": [128, 128]}},
     ),
 }
 

@@ -20,11 +20,15 @@ from nnm_gym.controllers.parts.lookahead import LookAhead
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import as_torque_limit
 
-# The reward for arriving. It is so large that SAC's entropy, which is meant for the actor's logits,
+# The reward for arriving. It is so large that SAC's entropy, which is meant for the actor's ln V,
 # counts for nothing in the values.
 PRIZE = 1e4
 _LEAST = 1e-6  # of PRIZE; a smaller value is taken as this
-_CALM = 0.5  # logits
+_CALM = 0.2  # the most that being at rest adds to ln V
+_LEEWAY, _BRAKING = (
+    0.03,
+    2.0,
+)  # over this share of √E_max too much, the time to brake counts so often
 _NUDGE = 1e-3  # of the limit: the change in torque by which a critic finds its inputs' slopes
 
 
@@ -77,7 +81,7 @@ class Even(Mirrored):
 def even_network(
     signs: Array, widths: Sequence[int], activation: type[nn.Module], *, head: bool = True
 ) -> nn.Sequential:
-    """V(−x) = V(x), at the cost of doing only the first layer twice. `head` ends it in one number."""
+    """V(−x) = V(x), for which only the first layer is done twice. `head` ends it in a number."""
     first, *others = (
         nn.Sequential(nn.Linear(*each), activation()) for each in pairwise([len(signs), *widths])
     )
@@ -142,22 +146,27 @@ def relative(logits: Tensor) -> Tensor:
     return values + (logits - logits.detach()) / values
 
 
-def calm_bonus(features: Tensor) -> Tensor:
-    """What an actor adds to an outcome's logit for being upright with no fall: (n, 22) to (n, 1).
+def appeal(logits: Tensor, inputs: Tensor, features: Any) -> Tensor:
+    """What an actor climbs: ln V of an outcome, and two terms for where V is too flat to guide it.
 
-    V is all but 1 there, and too flat to tell a lean that is held from being at rest.
+    Upright, V is all but 1, and cannot tell a lean that is held from being at rest. With far too
+    much energy it is all but 0, and cannot tell that braking helps.
     """
-    near, fine = features[:, MomentumFeatures.NEARNESS, None], features[:, MomentumFeatures.FINE]
-    return _CALM * (near.square() - fine.square()).prod(dim=1, keepdim=True)
+    near, fine = inputs[:, features.NEARNESS, None], inputs[:, features.FINE]
+    calm = (near.square() - fine.square()).prod(dim=1, keepdim=True)
+    excess = (
+        (inputs[:, features.ROOT_ERROR, None] - _LEEWAY).relu() * features.climb / features.horizon
+    )
+    return nn.functional.logsigmoid(logits) + _CALM * calm - _BRAKING * excess
 
 
 class RelativePPOPolicy(SymmetricPPOPolicy):
     """With a critic for `aids.Arrival`: see `relative`."""
 
     def appeal(self, obs: Tensor) -> Tensor:
-        """How good it is for an action to lead to `obs`, in logits."""
+        """How good it is for an action to lead to `obs`."""
         features = self.features_extractor(obs.float())
-        return self._logits(features) + calm_bonus(features)
+        return appeal(self._logits(features), features, self.features_extractor.features)
 
     def _logits(self, features: Tensor) -> Tensor:
         prior = prior_logit(self.features_extractor.features, features)[:, None]
@@ -184,7 +193,7 @@ class RelativePPOPolicy(SymmetricPPOPolicy):
 class LookAheadSACPolicy(SymmetricSACPolicy):
     """That, with critics that judge an action by where the model says it leads in `duration` s.
 
-    A weak action changes the value too little for a critic to learn how, from (state, action) alone.
+    A weak action changes the value too little for a critic to learn it from (state, action).
     Its values are those of `aids.Arrival`: see `relative`.
     """
 
@@ -221,7 +230,6 @@ class _OutcomeCritic(ContinuousCritic):
             inputs = inputs + ((actions - actions.detach())[:, :, None] * slopes).sum(dim=1)
         prior = prior_logit(reader.features, inputs)[:, None]
         logits = [network(inputs) + prior for network in self.q_networks]
-        if actions.requires_grad:  # the actor is learning, and climbs the logit itself
-            bonus = calm_bonus(inputs)
-            return tuple(each + bonus for each in logits)
+        if actions.requires_grad:  # the actor is learning
+            return tuple(appeal(each, inputs, reader.features) for each in logits)
         return tuple(map(relative, logits))

@@ -14,6 +14,7 @@ from nnm_gym.checks import InputError, one_of
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.envs.task import Task
 from nnm_gym.files import atomic, exclusive, require_same_pendulum
+from nnm_gym.parallel import stop_if_cancelled
 from nnm_gym.progress import Report, silent
 from nnm_gym.training import runs
 from nnm_gym.training.baselines import BaselinesLearner
@@ -34,7 +35,7 @@ def plan_run(
     folder: Path,
     warm_start: Path | None = None,
 ) -> Run:
-    """The run that these choices mean. One that `folder` has begun keeps its aids and its length."""
+    """The run that these choices mean. One begun in `folder` keeps its aids and its length."""
     one_of("algorithm", algorithm, ("ppo", "sac", "fvi"))
     if algorithm == "fvi" and recipe != "aided":
         raise InputError(f"--{recipe} is for ppo and sac: fvi learns on the model by its nature")
@@ -70,11 +71,11 @@ def _lineage(folder: Path, algorithm: str, recipe: str, task: Task) -> tuple[dic
 def train(
     run: Run, folder: Path, warm_start: Path | None = None, report: Report = silent
 ) -> Evaluation:
-    """Train to `run.steps`, or on to there. Gives the evaluation of the best agent, which is kept."""
+    """Train to `run.steps`, or on to there. Gives the evaluation of the agent that is kept."""
     torch.set_num_threads(1)
     torch.distributions.Distribution.set_default_validate_args(False)
-    # Once it has freed a block this large, glibc keeps the memory of smaller ones. Otherwise it maps
-    # and unmaps every tensor of a batch, which takes a fifth of the time.
+    # Once it has freed a block this large, glibc keeps the memory of smaller ones. Otherwise it
+    # maps and unmaps every tensor of a batch, which takes a fifth of the time.
     np.empty(30 << 20, np.uint8)
     with exclusive(folder):
         runs.claim(run, folder)
@@ -105,6 +106,7 @@ class _Keeper:
             self._logger.close()
 
     def _between_updates(self) -> None:
+        stop_if_cancelled()
         steps, history = self._learner.steps, self._learner.evaluations
         self._report(min(steps / self._run.steps, 1))
         interval = self._run.steps / _EVALUATIONS

@@ -1,5 +1,6 @@
-"""Fitted value iteration on the model: learn V = exp(−T / horizon), T the time to a catch that holds.
+"""Fitted value iteration on the model.
 
+It learns V = exp(−T / horizon), where T is the time to a catch that holds.
 Many pendulums act greedily on the present V, and V is fitted to the λ-returns that they earn. The
 mode, the plans and the other controllers play no part.
 """

@@ -1,17 +1,17 @@
 import csv
 import json
+import os
 import re
 import signal
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import make
+from helpers import episodes, lines_in, make, wait_for
 
 from nnm_gym import assets, benchmark, controllers
 from nnm_gym.benchmark.conditions import DISTURBANCES
@@ -22,28 +22,11 @@ SMALL = {"torque_limits": [0.5], "seeds": 2, "time_limit": 1, "workers": 1, "con
 LONG = "benchmark -c nnm-mode2,random --torque-limit 0.5 --seeds 20 --time-limit 10"
 
 
-def episodes(folder):
-    lines = Path(folder, "episodes.jsonl").read_text().splitlines()
-    return sorted(json.dumps(json.loads(line) | {"action_us": 0}) for line in lines)
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-def lines_in(folder):
-    path = Path(folder, "episodes.jsonl")
-    return path.read_bytes().count(b"\n") if path.exists() else 0
-
-
 def start(*arguments):
     return subprocess.Popen([sys.executable, "-m", *arguments], stderr=subprocess.DEVNULL)
 
 
-def test_the_same_episodes_alone_in_parallel_after_a_kill_and_on_dask(cli):
+def test_the_same_episodes_alone_and_in_parallel_after_a_kill(cli):
     cli(LONG, "--workers", 1, "--out", "alone")
     expected = episodes("alone")
     assert len(expected) == 40
@@ -58,27 +41,14 @@ def test_the_same_episodes_alone_in_parallel_after_a_kill_and_on_dask(cli):
     assert Path("killed/episodes.jsonl").read_bytes().startswith(finished)
     assert episodes("killed") == expected
 
-    local = (
-        "--host 127.0.0.1 --dashboard-address 127.0.0.1:0 --no-dashboard --scheduler-file s.json"
+
+def test_a_worker_that_dies_gives_one_line(cli):
+    Path("dying.py").write_text(
+        "import os\n"
+        f"def make(): return lambda x: [0, 0] if os.getpid() == {os.getpid()} else os._exit(9)"
     )
-    cluster = [start("distributed.cli.dask_scheduler", "--port", "0", *local.split())]
-    try:
-        wait_for(lambda: Path("s.json").exists() and Path("s.json").read_text().endswith("}"))
-        address = json.loads(Path("s.json").read_text())["address"]
-        for _ in range(2):
-            cluster.append(
-                start("distributed.cli.dask_worker", "--nthreads=1", "--no-nanny", *local.split())
-            )
-        cluster.append(start("nnm_gym", *LONG.split(), "--scheduler", address, "--out", "dask"))
-        wait_for(lambda: lines_in("dask") >= 8)
-        cluster[1].kill()
-        assert cluster[-1].wait(200) == 0
-        cli("train ppo --steps 1000 --seed 0 --seed 1 --out sweep --scheduler", address)
-    finally:
-        for process in cluster:
-            process.kill()
-    assert episodes("dask") == expected
-    assert len(list(Path("sweep").glob("seed-*/agent.npz"))) == 2
+    printed = cli("benchmark -c none --agent dying:make --workers 2 --time-limit 1", code=1)
+    assert printed.err.splitlines()[-1].startswith("error: a worker died")
 
 
 def test_a_folder_takes_new_rows_but_no_other_settings_or_agents():
@@ -101,12 +71,15 @@ def test_a_folder_takes_new_rows_but_no_other_settings_or_agents():
 @pytest.mark.parametrize("start", ["hanging", "anywhere"])
 def test_every_row_gets_the_same_starts(start):
     def refuse(observation):
-        raise RuntimeError(observation.tolist())
+        if observation.tolist() in starts:
+            raise RuntimeError(observation.tolist())
+        return [0, 0]
+
+    starts = [make(start=start).reset(seed=seed)[0].tolist() for seed in range(2)]
 
     agents = {"one": refuse, "other": [refuse, refuse]}
     benchmark.run(agents=agents, out="out", start=start, **SMALL)
     seen = {(each["seed"], each["error"]) for each in map(json.loads, episodes("out"))}
-    starts = [make(start=start).reset(seed=seed)[0].tolist() for seed in range(2)]
     assert seen == {(seed, f"at 0 s: RuntimeError: {each}") for seed, each in enumerate(starts)}
 
 
@@ -162,8 +135,8 @@ def test_agents_that_fail_are_recorded_and_the_rest_go_on():
             return np.ones(2)
 
     agents = {
-        "raises": lambda x: 1 / 0,
-        "nan": lambda x: np.full(2, np.nan),
+        "raises": lambda x: [1, 1 / int(x[5] < 1)],
+        "nan": lambda x: [1, 1 if x[5] < 1 else np.nan],
         "seeds": [lambda x: x[4:], lambda x: -x[4:]],
         "copied": Stateful(),
     }
@@ -218,10 +191,27 @@ def test_a_name_stays_text_in_every_format():
     assert read[".tex"].isascii()
 
 
+def test_any_letter_is_set_in_latex():
+    benchmark.run(agents={"PPO-λ Ωé 学": lambda x: x[4:]}, out="out", **SMALL)
+    assert r"PPO-$\lambda$ $\Omega$\'{e} {[}U+5B66{]} &" in Path("out/summary.tex").read_text()
+
+
+def test_the_results_say_which_agent_served_and_what_is_model_based():
+    options = {"controllers": ["fvi", "ppo"], "torque_limits": [0.3, 0.25]}
+    results = benchmark.run(out="out", **SMALL | options)
+    assert [cell.served for cell in results.cells] == ["fvi-0.3", "fvi-0.2", "ppo-0.3", "ppo-0.2"]
+    text = str(results)
+    assert "- ppo is served by ppo-0.2 at 0.25 N·m\n" in text
+    assert text.count("| fvi (model-based) |") == 3 and "| fvi |" not in text
+    assert "too few for an interval" in text
+    rows = list(csv.DictReader(Path("out/summary.csv").read_text().splitlines()))
+    assert (rows[1]["served"], rows[1]["label"]) == ("fvi-0.2", "model-based")
+
+
 def test_the_weakest_motor_and_the_paper_beside_it(cli):
     results = benchmark.run(
         controllers=["nnm-mode2", "sac"],
-        torque_limits=[0.5, 0.3, 0.2],
+        torque_limits=[0.5, 0.3, 0.2, 0.01],
         seeds=1,
         time_limit=14,
         workers=1,

@@ -7,7 +7,8 @@ import numpy as np
 
 from nnm_gym.benchmark.conditions import make_env
 from nnm_gym.benchmark.entrants import Entrant
-from nnm_gym.benchmark.episode import Episode, run_episode
+from nnm_gym.benchmark.running.admission import admit
+from nnm_gym.benchmark.running.episode import Episode, run_episode
 from nnm_gym.checks import InputError
 from nnm_gym.envs.rendering import SIZE
 from nnm_gym.envs.task import Task
@@ -38,7 +39,7 @@ def show_episode(
             check(path)
     if video and window:
         raise InputError("--video and --window cannot be used together")
-    entrant.fingerprint(task)
+    admit(entrant, task)
     policy = entrant.policy(make_env(task), seed)
     stages: list[str] = []
     stabilisers, stride = [], max(round(1 / _VIDEO_FPS / task.dt), 1)
@@ -58,7 +59,7 @@ def show_episode(
             if video or task.max_steps > 100_000:
                 report(len(stages) / task.max_steps)
 
-        episode = run_episode(env, policy, seed, after_step)
+        episode = run_episode(env, policy, seed, after_step, wrappers=entrant.recipe.wrappers)
 
     verdict = f"{entrant.name} at {limit_text(task.torque_limit)} N·m: {_outcome(episode)}"
     if csv:

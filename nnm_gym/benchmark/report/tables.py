@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES
-from nnm_gym.benchmark.episode import COSTS
-from nnm_gym.benchmark.results import RELIABLE, Cell, Results, reliable_run
-from nnm_gym.benchmark.statistics import Estimate
+from nnm_gym.benchmark.running.episode import COSTS
+from nnm_gym.benchmark.statistics import FEWEST_STARTS, Estimate
+from nnm_gym.benchmark.summary import RELIABLE, Cell, Summary, reliable_run
 from nnm_gym.spelling import limit_text
 
 ABSENT = "n/a"
@@ -22,7 +22,7 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def overview(results: Results) -> Iterator[Table]:
+def overview(results: Summary) -> Iterator[Table]:
     """The leaderboard for each start, and the robustness table if there were sweeps."""
     if results.settings.suite == "paper":
         yield _beside_the_paper(results)
@@ -33,14 +33,14 @@ def overview(results: Results) -> Iterator[Table]:
             yield _robustness(results, start, limit)
 
 
-def details(results: Results) -> Table:
+def details(results: Summary) -> Table:
     """Every metric of every undisturbed cell."""
     header = ["controller", "start", "N·m"]
     header += ["success, %", "swing-up, s", "settle, s", "× best known"]
     header += ["work, J", "∫τ², N²m²s", "roughness", "return", "µs an action"]
     rows = [
         [
-            cell.controller,
+            results.title(cell.controller),
             cell.condition.task.start,
             limit_text(cell.condition.task.torque_limit),
             _interval(Estimate(*(100 * x for x in cell.success)), 0),
@@ -53,18 +53,24 @@ def details(results: Results) -> Table:
         if cell.condition.disturbance is None
     ]
     note = (
-        "Brackets are 95% intervals: Wilson's for success, and a bootstrap for median times, in "
-        "which a failure counts as ∞. The last five columns are means over whole episodes."
+        f"On {_simulator(results)}. Brackets are exact 95% intervals, and a failure's time counts "
+        "as ∞. The last five columns are means over whole episodes."
     )
+    if any(len(agents) > 1 for agents in results.settings.rows.values()):
+        note += " The intervals of a row of several agents also take in the spread between them."
+    if any(condition.seeds < FEWEST_STARTS for condition in results.settings.conditions):
+        note += f" With under {FEWEST_STARTS} episodes, a median has too few for an interval."
     return Table("All metrics", note, header, rows)
 
 
-def remarks(results: Results) -> list[str]:
+def remarks(results: Summary) -> list[str]:
     """What the tables cannot say: who sat out and why, who raised, and how seeds differed."""
     lines = []
     for name, agents in results.settings.rows.items():
         if reasons := results.settings.skipped[name]:
             lines.append(f"{name} is {ABSENT} where it cannot run, as in: {reasons[min(reasons)]}")
+        if notes := results.settings.notes.get(name):
+            lines.append(f"{name} {'; '.join(notes)}")
         cells = [cell for cell in results.cells if cell.controller == name]
         if name in results.errors:
             count = sum(cell.errors for cell in cells)
@@ -80,11 +86,11 @@ def remarks(results: Results) -> list[str]:
     return lines
 
 
-def has_sweeps(results: Results) -> bool:
+def has_sweeps(results: Summary) -> bool:
     return any(condition.disturbance for condition in results.settings.conditions)
 
 
-def ranking(results: Results, start: str) -> list[str]:
+def ranking(results: Summary, start: str) -> list[str]:
     """The rows by the weakest motor that they manage, then by their time with the strongest."""
 
     def rank(name: str) -> tuple[float, ...]:
@@ -96,7 +102,7 @@ def ranking(results: Results, start: str) -> list[str]:
     return sorted(results.settings.rows, key=rank)
 
 
-def _leaderboard(results: Results, start: str) -> Table:
+def _leaderboard(results: Summary, start: str) -> Table:
     limits, rows = _limits(results, start), []
     for name in ranking(results, start):
         cells = {cell.condition.task.torque_limit: cell for cell in results.select(name, start)}
@@ -104,7 +110,9 @@ def _leaderboard(results: Results, start: str) -> Table:
         verdict = limit_text(weakest) if weakest else "none" if cells else ABSENT
         if weakest and weakest == list(cells)[-1]:
             verdict = f"≤ {verdict}"
-        rows.append([name, *(_outcome(cells.get(limit)) for limit in limits), verdict])
+        rows.append(
+            [results.title(name), *(_outcome(cells.get(limit)) for limit in limits), verdict]
+        )
     tasks = {
         c.task.torque_limit: c.task for c in results.settings.conditions if c.task.start == start
     }
@@ -113,8 +121,8 @@ def _leaderboard(results: Results, start: str) -> Table:
         if name in results.settings.rows and any(times):
             rows.append([f"published {name}", *map(_published, times), ""])
     note = (
-        f"Median settle time in s (successes/episodes) on MuJoCo at {_rate(results)}, for each "
-        "torque limit."
+        f"Median settle time in s (successes/episodes) on {_simulator(results)} at "
+        f"{_rate(results)}, for each torque limit."
     )
     header = ["controller", *(f"{limit_text(limit)} N·m" for limit in limits)]
     if min(c.seeds for c in results.settings.conditions if c.task.start == start) >= _ENOUGH:
@@ -126,12 +134,12 @@ def _leaderboard(results: Results, start: str) -> Table:
     return Table(f"Swing-up from {start}", note, header, [row[: len(header)] for row in rows])
 
 
-def _beside_the_paper(results: Results) -> Table:
+def _beside_the_paper(results: Summary) -> Table:
     header, conditions = ["N·m"], results.settings.conditions
     rows = [[limit_text(each.task.torque_limit)] for each in conditions]
     cells = {(cell.controller, cell.condition): cell for cell in results.cells}
     for name in results.settings.rows:
-        header += [name] + ["published"] * (name in paper.TIMES)
+        header += [results.title(name)] + ["published"] * (name in paper.TIMES)
         for row, condition in zip(rows, conditions, strict=True):
             row.append(_outcome(cells.get((name, condition))))
             row += [_published(paper.published_time(name, condition.task))] * (name in paper.TIMES)
@@ -140,13 +148,13 @@ def _beside_the_paper(results: Results) -> Table:
         f"with noise of {task.reset_noise_scale:g}" if task.reset_noise_scale else "at exact rest"
     )
     note = (
-        f"Settle time in s (successes/episodes) on MuJoCo at {_rate(results)}, from {task.start} "
-        f"{noise}, beside t_end in Table II of Sachtler et al."
+        f"Settle time in s (successes/episodes) on {_simulator(results)} at {_rate(results)}, "
+        f"from {task.start} {noise}, beside t_end in Table II of Sachtler et al."
     )
     return Table("The paper's experiment", note, header, rows)
 
 
-def _robustness(results: Results, start: str, limit: tuple[float, float]) -> Table:
+def _robustness(results: Summary, start: str, limit: tuple[float, float]) -> Table:
     def breaks(name: str, disturbance: str) -> str:
         cells = results.select(name, start) + results.select(name, start, disturbance)
         cells = [cell for cell in cells if cell.condition.task.torque_limit == limit]
@@ -159,21 +167,26 @@ def _robustness(results: Results, start: str, limit: tuple[float, float]) -> Tab
 
     note = (
         "The smallest tested disturbance at which fewer than nine in ten episodes succeed. 0 means "
-        "that it does so undisturbed, and > that it never did."
+        f"that it does so undisturbed, and > that it never did. On {_simulator(results)}."
     )
     header = ["controller", *(f"{name}, {sweep.unit}" for name, sweep in DISTURBANCES.items())]
     rows = [
-        [name, *(breaks(name, each) for each in DISTURBANCES)] for name in ranking(results, start)
+        [results.title(name), *(breaks(name, each) for each in DISTURBANCES)]
+        for name in ranking(results, start)
     ]
     return Table(f"Where each controller breaks, at {limit_text(limit)} N·m", note, header, rows)
 
 
-def _limits(results: Results, start: str) -> list[tuple[float, float]]:
+def _limits(results: Summary, start: str) -> list[tuple[float, float]]:
     tasks = (each.task for each in results.settings.conditions if each.task.start == start)
     return sorted(dict.fromkeys(task.torque_limit for task in tasks), key=sum, reverse=True)
 
 
-def _rate(results: Results) -> str:
+def _simulator(results: Summary) -> str:
+    return "MuJoCo" if results.settings.backend == "mujoco" else "the numba back end"
+
+
+def _rate(results: Summary) -> str:
     return f"{1 / results.settings.conditions[0].task.dt:.4g} Hz"
 
 
@@ -193,4 +206,4 @@ def _number(value: float, digits: int) -> str:
 
 def _interval(estimate: Estimate, digits: int) -> str:
     value, low, high = (_number(x, digits) for x in estimate)
-    return value if math.isnan(estimate.low) else f"{value} [{low}, {high}]"
+    return f"{value} [too few]" if math.isnan(estimate.low) else f"{value} [{low}, {high}]"

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES
-from nnm_gym.benchmark.results import Results
-from nnm_gym.benchmark.tables import Table, details, has_sweeps, overview, remarks
+from nnm_gym.benchmark.report.tables import Table, details, has_sweeps, overview, remarks
+from nnm_gym.benchmark.summary import Summary
 from nnm_gym.plots.comparison import Curve, panels, time_against_limit, time_by_name
 from nnm_gym.spelling import limit_text
 
@@ -33,12 +33,13 @@ img { width: 100%; min-width: 32rem; max-width: 50rem; }
 """
 
 
-def html_report(results: Results) -> str:
+def html_report(results: Summary) -> str:
     settings = results.settings
     versions = ", ".join(f"{name} {version}" for name, version in settings.versions.items())
     parts = [
         "<h1>WeakDoublePendulum-v0</h1>",
-        f"<p>The {escape(settings.suite)} suite, run with {escape(versions)}.</p>",
+        f"<p>The {escape(settings.suite)} suite, on the {escape(settings.backend)} back end, "
+        f"with {escape(versions)}.</p>",
         *map(_table, overview(results)),
         f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in remarks(results))}</ul>",
         *(_picture(*each) for each in figures(results)),
@@ -53,9 +54,10 @@ def html_report(results: Results) -> str:
     )
 
 
-def figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
+def figures(results: Summary) -> Iterator[tuple[str, str, Figure]]:
     """The title, the caption and the picture of each figure that these results allow."""
-    names, start = list(results.settings.rows), results.settings.conditions[0].task.start
+    start = results.settings.conditions[0].task.start
+    names = list(map(results.title, results.settings.rows))
     if timed := _times(results, start):
         caption = (
             f"From {start}, with 95% intervals. A median that is a failure has no point, and an "
@@ -71,12 +73,14 @@ def figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         sweeps: dict[str, dict[str, Curve]] = defaultdict(dict)
         limit = results.settings.conditions[0].task.torque_limit
         for disturbance, sweep in DISTURBANCES.items():
-            for name in names:
+            for name in results.settings.rows:
                 cells = results.select(name, start, disturbance)
                 if cells := [each for each in cells if each.condition.task.torque_limit == limit]:
                     sizes = [cell.condition.size for cell in cells]
                     rates = [100 * cell.success.value for cell in cells]
-                    sweeps[f"{disturbance}, {sweep.unit}"][name] = Curve(sizes, rates)
+                    sweeps[f"{disturbance}, {sweep.unit}"][results.title(name)] = Curve(
+                        sizes, rates
+                    )
         caption = (
             f"At {limit_text(limit)} N·m. The controllers keep the nominal model. The curves are "
             "shifted a little sideways, so that all show."
@@ -88,19 +92,21 @@ def figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         task, trace = cell.condition.task, results.traces.get((cell.controller, cell.condition))
         if trace and task.start == start:
             label = f"time at {limit_text(task.torque_limit)} N·m, s"
-            climbs[label][cell.controller] = Curve(trace["time"], trace["energy"])
+            climbs[label][results.title(cell.controller)] = Curve(trace["time"], trace["energy"])
     if climbs:
         caption = "The energy in the episode of seed 0, until a little after the swing-up."
         yield "Sample trajectories", caption, panels(names, climbs, "energy, J", sweeps=False)
 
 
-def _times(results: Results, start: str) -> tuple[dict[str, Curve], dict[str, Curve]] | None:
+def _times(results: Summary, start: str) -> tuple[dict[str, Curve], dict[str, Curve]] | None:
     curves, published = {}, {}
     for name in results.settings.rows:
         cells = results.select(name, start)
         limits = [sum(cell.condition.task.torque_limit) / 2 for cell in cells]
         if any(math.isfinite(cell.settle_time.value) for cell in cells):
-            curves[name] = Curve(limits, *zip(*(cell.settle_time for cell in cells), strict=True))
+            curves[results.title(name)] = Curve(
+                limits, *zip(*(cell.settle_time for cell in cells), strict=True)
+            )
         times = [paper.published_time(name, cell.condition.task) or math.inf for cell in cells]
         if any(map(math.isfinite, times)):
             published[name] = Curve(limits, times)

@@ -15,7 +15,8 @@ import numpy as np
 from nnm_gym import ENV_ID
 from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants import Entrant
-from nnm_gym.benchmark.episode import run_episode
+from nnm_gym.benchmark.running.admission import admit
+from nnm_gym.benchmark.running.episode import run_episode
 from nnm_gym.checks import InputError, positive, require_extra
 from nnm_gym.envs.task import Task
 from nnm_gym.progress import progress_bar
@@ -68,7 +69,7 @@ def record_dataset(
     if (path := Path(get_dataset_path(name))).exists():
         raise InputError(f"the dataset {name} exists already, in {path}; choose another ID")
     noise = positive("action noise", noise, or_zero=True)
-    entrant.fingerprint(task)
+    admit(entrant, task)
 
     env = gym.make(ENV_ID, **asdict(task))  # Minari stores the arguments as JSON
     recorder, successes = _Recorder(env), 0
@@ -76,7 +77,9 @@ def record_dataset(
     with _staged(name, path), progress_bar("Collecting") as report:
         dataset = _empty_dataset(name, env, entrant.name, noise)
         for done, seed in enumerate(seeds, 1):
-            episode = run_episode(noisy, entrant.policy(env, seed), seed)
+            episode = run_episode(
+                noisy, entrant.policy(env, seed), seed, wrappers=entrant.recipe.wrappers
+            )
             if episode.error:
                 raise InputError(f"{entrant.name} failed on seed {seed} {episode.error}")
             dataset.update_dataset_from_buffer([EpisodeBuffer(seed=seed, **recorder.episode())])

@@ -3,14 +3,12 @@
 import csv
 import io
 import re
-from pathlib import Path
+import unicodedata
 from typing import Any
 
 from nnm_gym.benchmark.conditions import DISTURBANCES
-from nnm_gym.benchmark.folder import SUMMARIES
-from nnm_gym.benchmark.results import Cell, Results
-from nnm_gym.benchmark.tables import Table, details, overview, remarks
-from nnm_gym.files import atomic
+from nnm_gym.benchmark.report.tables import Table, details, overview, remarks
+from nnm_gym.benchmark.summary import Cell, Summary
 
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
@@ -18,27 +16,41 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
     | {"∞": r"$\infty$", "·": r"$\cdot$", "×": r"$\times$", "µ": r"$\mu$", "²": "$^2$"}
     | {"∫": r"$\int$", "τ": r"$\tau$", "*": "{*}", "≤": r"$\le$"}
+    | {
+        "≥": r"$\ge$",
+        "→": r"$\to$",
+        "±": r"$\pm$",
+        "−": "$-$",
+        "–": "--",
+        "—": "---",
+        "ß": r"\ss{}",
+    }
+    | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # LaTeX has no names for these
+)
+_GREEK = dict(
+    zip(
+        "αβγδεζηθικλμνξπρσςυφχψωΓΔΘΛΞΠΣΥΦΨΩ",
+        "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma "  # noqa: SIM905
+        "varsigma upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi "
+        "Psi Omega".split(),
+        strict=True,
+    )
+)
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0308\u030a\u030c\u0327", "`'^~=\"rvc", strict=True)
 )
 
 
-def write_summaries(results: Results, folder: Path) -> None:
-    from nnm_gym.benchmark.report import html_report
-
-    for name, write in zip(SUMMARIES, (csv_text, markdown, latex, html_report), strict=True):
-        with atomic(folder / name) as scratch:
-            scratch.write_text(write(results), encoding="utf-8", newline="")
-
-
-def csv_text(results: Results) -> str:
+def csv_text(results: Summary) -> str:
     """A line for each cell, disturbed ones too, at full precision."""
-    text, rows = io.StringIO(), list(map(_csv_row, results.cells))
+    text, rows = io.StringIO(), [_csv_row(results, cell) for cell in results.cells]
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
 
 
-def markdown(results: Results) -> str:
+def markdown(results: Summary) -> str:
     parts = [markdown_table(table) for table in overview(results)]
     if lines := remarks(results):
         parts.append("".join(f"- {_markdown(line)}\n" for line in lines))
@@ -52,13 +64,13 @@ def markdown_table(table: Table) -> str:
     return f"### {table.title}\n\n{table.note}\n\n{lines}"
 
 
-def latex(results: Results) -> str:
+def latex(results: Summary) -> str:
     tables = [*overview(results), details(results)]
     comments = ["Needs \\usepackage{booktabs} and \\usepackage{graphicx}.", *remarks(results)]
     return "".join(f"% {line}\n" for line in comments) + "".join(map(_latex_table, tables))
 
 
-def _csv_row(cell: Cell) -> dict[str, Any]:
+def _csv_row(results: Summary, cell: Cell) -> dict[str, Any]:
     condition, task = cell.condition, cell.condition.task
     # A spreadsheet would take a name that starts so for a formula.
     guard = "'" if cell.controller.lstrip().startswith(("=", "+", "-", "@")) else ""
@@ -77,22 +89,43 @@ def _csv_row(cell: Cell) -> dict[str, Any]:
     }
     for key in ("success", "swing_up_time", "settle_time"):
         row |= dict(zip((key, f"{key}_low", f"{key}_high"), getattr(cell, key), strict=True))
-    return row | {"best_known_multiple": cell.best_known_multiple} | cell.costs
+    row |= {"best_known_multiple": cell.best_known_multiple} | cell.costs
+    label = results.settings.labels.get(cell.controller)
+    return row | {"backend": results.settings.backend, "served": cell.served, "label": label}
 
 
 def _markdown(text: str) -> str:
     return re.sub(r"[\\`*_|<&~$]|\](?=[(\[])|(?<=\S)>", lambda match: "\\" + match[0], text)
 
 
+def _latex(text: str) -> str:
+    """Text that plain pdfLaTeX can set."""
+    return "".join(map(_latex_character, text))
+
+
+def _latex_character(char: str) -> str:
+    if char.isascii() or ord(char) in _LATEX:
+        return char.translate(_LATEX)
+    if char in _GREEK:
+        return f"$\\{_GREEK[char]}$"
+    base, *marks = parts = unicodedata.normalize("NFKD", char)
+    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    return (
+        f"{{[}}U+{ord(char):04X}{{]}}"
+        if parts == char
+        else _latex("".join(x for x in parts if not unicodedata.combining(x)))
+    )
+
+
 def _latex_table(table: Table) -> str:
     header, *rows = (
-        " & ".join(text.translate(_LATEX) for text in row) + r" \\"
-        for row in (table.header, *table.rows)
+        " & ".join(_latex(text) for text in row) + r" \\" for row in (table.header, *table.rows)
     )
     lines = [
         r"\begin{table}",
         r"\centering",
-        rf"\caption{{{table.title.translate(_LATEX)}. {table.note.translate(_LATEX)}}}",
+        rf"\caption{{{_latex(table.title)}. {_latex(table.note)}}}",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}",
         *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),

@@ -1,0 +1,237 @@
+"""Tell what kind of agent was given, and make an entrant of it."""
+
+import importlib
+import inspect
+import os
+import pickle
+import re
+import sys
+import warnings
+import zipfile
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+from nnm_gym import ENV_ID, controllers
+from nnm_gym.benchmark.conditions import Env
+from nnm_gym.benchmark.entrants.calling import is_module
+from nnm_gym.benchmark.entrants.entrant import CURE, Entrant, Recipe, Wrap
+from nnm_gym.benchmark.entrants.freezing import code_digest, digest, freeze, load_script
+from nnm_gym.checks import InputError, MissingExtra, describe, one_of, require_extra
+
+_FACTORY = re.compile(r"[\w.]+:[\w.]+")
+
+
+class Wrapped:
+    """An agent that acts on a wrapped env, such as one with more features or discrete actions.
+
+    Args:
+        agent: of any kind that `run` takes.
+        *wrappers: from the inside out. Each takes an env and returns the wrapped one: a wrapper's
+            class, a function, or "package.module:name" of either. The last may return a
+            Stable-Baselines3 `VecEnv`. They are made anew for each episode.
+    """
+
+    def __init__(self, agent: Any, *wrappers: Wrap | str) -> None:
+        self.agent, self.wrappers = agent, wrappers
+
+
+def shipped(name: str) -> Entrant:
+    one_of("controller", name, controllers.names())
+    return Entrant(name, 0, Recipe(partial(controllers.make, name), "shipped"))
+
+
+def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:
+    """A baseline by its name, or else the agent that `spec` points to."""
+    plain_word = not set(spec) & set("./:\\") and _existing(Path(spec)) is None
+    if spec in controllers.names() or plain_word:
+        if wrappers:
+            raise InputError("a baseline needs the env as it is, without --wrapper")
+        return shipped(spec)
+    return Entrant(spec, 0, _recipe(Wrapped(spec, *wrappers) if wrappers else spec))
+
+
+def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
+    """An entrant for each agent. A list of agents is the training seeds of one row."""
+    if not isinstance(agents, Mapping):
+        raise InputError(f"agents must be a dict from names to agents, got {type(agents).__name__}")
+    entrants = []
+    for name, given in agents.items():
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(f"an agent's name must be printable text, got {name!r}")
+        if name in controllers.names() and name != "fvi":  # that name was free for users in 0.2.0
+            raise InputError(f"the name {name!r} belongs to a baseline; give the agent another")
+        if not (members := given if isinstance(given, list) else [given]):
+            raise InputError(f"agent {name!r} is an empty list")
+        try:
+            entrants += [Entrant(name, i, _recipe(each)) for i, each in enumerate(members)]
+        except (InputError, MissingExtra) as error:
+            raise type(error)(f"agent {name!r}: {error}") from None
+    return entrants
+
+
+def _recipe(agent: Any, wrapped: bool = False) -> Recipe:
+    if isinstance(agent, Wrapped):
+        recipe = _recipe(agent.agent, wrapped=True)
+        named = [_imported(each) if isinstance(each, str) else each for each in agent.wrappers]
+        if not all(map(callable, named)):
+            raise InputError(f"each wrapper must take an env and return one, got {named!r}")
+        source = digest(recipe.source.encode(), *(code_digest(each).encode() for each in named))
+        wrappers = [partial(_call_copy, freeze(each)) for each in named] or [_as_it_is]
+        return recipe._replace(source=source, probed=True, wrappers=[*wrappers, *recipe.wrappers])
+
+    agent, statistics = agent if isinstance(agent, tuple) and len(agent) == 2 else (agent, None)
+    if inspect.ismethod(agent) and agent.__name__ == "predict" and _is_model(agent.__self__):
+        agent = agent.__self__
+    if isinstance(agent, str | os.PathLike):
+        return _recipe_of_text(agent, statistics, wrapped)
+    if _is_model(agent):
+        from nnm_gym.benchmark.entrants.zips import live_recipe
+
+        return live_recipe(agent, statistics, wrapped)
+    _require_none(statistics)
+    if isinstance(agent, controllers.Agent):
+        return Recipe(partial(_controller_of, agent), digest(agent.parameters.tobytes()))
+    return Recipe(partial(_copy, freeze(agent)), code_digest(agent), probed=True)
+
+
+def _recipe_of_text(given: Any, statistics: Any, wrapped: bool) -> Recipe:
+    """Files are told apart by what they hold, as a name with a dot gets saved without `.zip`."""
+    path = _existing(Path(given))
+    if path is None and _FACTORY.fullmatch(str(given)) and Path(given).suffix != ".zip":
+        _require_none(statistics)
+        factory = _imported(str(given))
+        module = sys.modules[str(given).partition(":")[0]]
+        try:
+            make: Callable[[], Any] = partial(pickle.loads, freeze(factory))
+        except InputError:
+            make = partial(_imported, str(given), str(Path.cwd()))
+        return Recipe(
+            partial(_from_factory, make, str(Path.cwd()), wrapped), code_digest(module), True
+        )
+    if path is None and Path(given).suffix != ".npz":
+        raise InputError(
+            f"{given} does not exist; expected a file, a run's folder or package.module:factory"
+        )
+    path = Path(given) if path is None else _agent_in(path) if path.is_dir() else path
+    members = []
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        members = [name.rpartition("/")[2] for name in archive.namelist()]
+    if "policy.pth" in members or path.suffix == ".zip":
+        require_extra("rl", "stable_baselines3")
+        from nnm_gym.benchmark.entrants.zips import zip_recipe
+
+        return zip_recipe(path, statistics, wrapped)
+    _require_none(statistics)
+    if "data.pkl" in members:
+        return _recipe(_torch_file(path, scripted="constants.pkl" in members))
+    if "kind.npy" in members or path.suffix == ".npz":
+        return _recipe(controllers.Agent.load(path))
+    raise InputError(f"{given} is of no known kind; expected a zip, an .npz or a PyTorch module")
+
+
+def _existing(path: Path) -> Path | None:
+    return next(
+        (
+            each
+            for each in (Path(f"{path}.zip"), path)[:: -1 if path.is_file() else 1]
+            if each.exists()
+        ),
+        None,
+    )
+
+
+def _agent_in(folder: Path) -> Path:
+    """Of `nnm-gym train`, or of RL Zoo: its last model, as `enjoy` takes, or else its best."""
+    candidates = [
+        folder / "agent.npz",
+        *sorted(folder.glob(f"*{ENV_ID}.zip")),
+        folder / "best_model.zip",
+    ]
+    if (found := next((each for each in candidates if each.is_file()), None)) is None:
+        raise InputError(
+            f"{folder} is no run's folder of nnm-gym train or RL Zoo; name the agent's file"
+        )
+    return found
+
+
+def _torch_file(path: Path, scripted: bool) -> Any:
+    require_extra("rl", "torch")
+    import torch
+
+    warnings.warn("a PyTorch file runs code when loaded: load only trusted ones", stacklevel=2)
+    try:
+        module = (
+            load_script(path.read_bytes())
+            if scripted
+            else torch.load(path, "cpu", weights_only=False)
+        )
+    except Exception as error:  # unpickling can raise anything
+        raise InputError(f"{path} is no readable PyTorch module ({describe(error)})") from None
+    if not is_module(module):
+        raise InputError(
+            f"{path} holds weights but no module; load them in a package.module:factory"
+        )
+    return module
+
+
+def _is_model(agent: Any) -> bool:
+    """Whether it is an algorithm or a policy of Stable-Baselines3."""
+    kinds = {kind.__name__ for kind in type(agent).__mro__ if kind.__module__.startswith("stable_")}
+    return bool(kinds & {"BaseAlgorithm", "BasePolicy"})
+
+
+def _require_none(statistics: Any) -> None:
+    if statistics is not None:
+        raise InputError("VecNormalize statistics go with a Stable-Baselines3 model or its zip")
+
+
+def _imported(spec: str, folder: str | None = None) -> Any:
+    """The named thing. `folder`, by default the working one, may hold its module."""
+    _search(folder or str(Path.cwd()))
+    module, _, name = spec.partition(":")
+    try:
+        return attrgetter(name)(importlib.import_module(module))
+    except Exception as error:
+        raise InputError(f"{spec} cannot be imported: {describe(error)}") from None
+
+
+def _search(folder: str) -> None:
+    if folder not in sys.path:
+        sys.path.append(folder)
+
+
+def _from_factory(make: Callable[[], Any], folder: str, wrapped: bool, env: Env) -> Any:
+    _search(folder)
+    factory = make()
+    if is_module(factory) or not callable(factory) or _is_model(factory):
+        policy = factory  # the agent itself was named
+    else:
+        policy = factory(env) if inspect.signature(factory).parameters else factory()
+    if not _is_model(policy):
+        return policy
+    recipe = _recipe(policy, wrapped)
+    if recipe.wrappers:
+        raise InputError(f"the model of a factory trained under wrappers; {CURE}")
+    return recipe.build(env)
+
+
+def _controller_of(agent: controllers.Agent, env: Env) -> controllers.Controller:
+    return (controllers.FVIController if agent.is_value else controllers.AgentController)(
+        env, agent
+    )
+
+
+def _copy(frozen: bytes, env: Env) -> Any:
+    return pickle.loads(frozen)
+
+
+def _call_copy(frozen: bytes, env: Any) -> Any:
+    return pickle.loads(frozen)(env)
+
+
+def _as_it_is(env: Any) -> Any:
+    return env

@@ -1,0 +1,185 @@
+"""Recipes for Stable-Baselines3 and sb3-contrib: a live model, a zip, or a run of RL Zoo."""
+
+import functools
+import inspect
+import io
+import json
+import pickle
+import re
+import warnings
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import yaml
+from stable_baselines3.common.save_util import load_from_zip_file
+
+from nnm_gym import ENV_ID
+from nnm_gym.benchmark.conditions import Env
+from nnm_gym.benchmark.entrants import models
+from nnm_gym.benchmark.entrants.entrant import CURE, Recipe
+from nnm_gym.benchmark.entrants.freezing import code_digest, digest, freeze
+from nnm_gym.benchmark.entrants.models import Normalise, Stack, Stage, Staged
+from nnm_gym.benchmark.entrants.training_envs import Reading, read_env, read_single_env
+from nnm_gym.checks import InputError, describe
+
+# Schedules are pickled code that often breaks across Python versions, and acting needs none.
+_NOT_NEEDED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)
+_SETTINGS = ("torque_limit", "pendulum", "frame_skip")
+
+
+def live_recipe(model: Any, statistics: Any, wrapped: bool) -> Recipe:
+    """Of a model or its policy. If it is `wrapped`, only its normalisation is looked for."""
+    attributes, env = vars(model), getattr(model, "env", None)
+    reading, notes = Reading([], [], {}), []
+    if env is not None and not wrapped and statistics is None:
+        reading = read_env(env)
+        reloaded = getattr(model, "_last_obs", None) is None  # onto what may be another env
+        if reloaded and not reading.wrappers and model.get_vec_normalize_env() is None:
+            notes = models.notes_without_statistics(attributes, wrapped)
+    else:
+        if statistics is None and env is not None:
+            statistics = model.get_vec_normalize_env()
+        if statistics is None:
+            notes = models.notes_without_statistics(attributes, wrapped)
+        reading.stages.extend(
+            models.inferred_stages(model.observation_space, _normalisers(statistics), wrapped)
+        )
+    build = partial(_staged_copy, freeze(models.for_acting(model)), reading.stages)
+    known = reading.trained_for or models.trained_for(attributes)
+    return Recipe(build, code_digest(model), True, reading.wrappers, known, notes)
+
+
+def zip_recipe(path: Path, statistics: Any, wrapped: bool) -> Recipe:
+    """The statistics are the given ones, or else those saved beside it under a usual name."""
+    warnings.warn(
+        "a Stable-Baselines3 zip holds pickles, which run code when loaded: load only trusted ones",
+        stacklevel=2,
+    )
+    model = path.read_bytes()
+    attributes, notes = _open(model)[0], []
+    if (config := zoo_config(path.parent)) is not None and not wrapped:
+        reading = _read_zoo(config, statistics)
+    else:
+        if statistics is None and models.was_normalised(attributes) is not False:
+            statistics = _statistics_beside(path)
+        if statistics is None:
+            notes = models.notes_without_statistics(attributes, wrapped)
+        stages = models.inferred_stages(
+            attributes["observation_space"], _normalisers(statistics), wrapped
+        )
+        reading = Reading([], stages, _run_settings(path.parent) or models.trained_for(attributes))
+    source = digest(model, pickle.dumps([tuple(each) for each in reading.stages]))
+    build = partial(_staged_zip, model, reading.stages)
+    return Recipe(
+        build, source, bool(reading.wrappers), reading.wrappers, reading.trained_for, notes
+    )
+
+
+def zoo_config(folder: Path) -> Path | None:
+    """The config.yml of a run of RL Zoo, if this is the folder of one."""
+    return next(iter(sorted(folder.glob(f"*{ENV_ID}/config.yml"))), None)
+
+
+def _read_zoo(config: Path, statistics: Any) -> Reading:
+    """As `rl_zoo3.enjoy` does: the env's wrappers, the normalisation, and then the stacking."""
+    try:
+        hyperparameters, arguments = (
+            yaml.load(each.read_bytes(), yaml.UnsafeLoader) if each.exists() else {}
+            for each in (config, config.with_name("args.yml"))
+        )
+        settings = arguments.get("env_kwargs") or hyperparameters.get("env_kwargs") or {}
+        env = gym.make(ENV_ID, **settings)
+        if hyperparameters.get("env_wrapper"):
+            from rl_zoo3.utils import get_wrapper_class
+
+            env = get_wrapper_class(hyperparameters)(env)  # type: ignore[misc]
+    except Exception as error:  # it names classes of the user's, which may raise anything
+        raise InputError(f"{config} cannot be followed ({describe(error)}); {CURE}") from None
+    if hyperparameters.get("vec_env_wrapper"):
+        raise InputError(f"its run has a vec_env_wrapper; {CURE}")
+    stages: list[Stage] = []
+    if hyperparameters.get("normalize") or statistics is not None:
+        stages += _normalisers(statistics or config.with_name("vecnormalize.pkl"))
+    if hyperparameters.get("frame_stack"):
+        stages.append(Stack(hyperparameters["frame_stack"]))
+    return read_single_env(env)._replace(stages=stages)
+
+
+def _statistics_beside(path: Path) -> Path | None:
+    name = path.name.removesuffix(".zip")
+    checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", name)
+    names = [f"{checkpoint}.pkl"] * (checkpoint != name)
+    names += [f"{name}_vecnormalize.pkl", f"{name}/vecnormalize.pkl"]
+    candidates = [path.parent / each for each in (*names, "vecnormalize.pkl", "vec_normalize.pkl")]
+    candidates += sorted(path.parent.glob(f"*{ENV_ID}/vecnormalize.pkl"))
+    found = next((each for each in candidates if each.is_file()), None)
+    if found is not None:
+        warnings.warn(f"{path} runs with the statistics in {found}", stacklevel=2)
+    return found
+
+
+def _normalisers(statistics: Any) -> list[Normalise]:
+    """From a `VecNormalize`, its file, or None."""
+    if isinstance(statistics, str | Path) or hasattr(statistics, "__fspath__"):
+        if not Path(statistics).is_file():
+            raise InputError(f"there is no VecNormalize file at {statistics}")
+        try:
+            statistics = pickle.loads(Path(statistics).read_bytes())
+        except Exception as error:  # unpickling can raise anything
+            raise InputError(f"{statistics} is no VecNormalize file ({describe(error)})") from None
+    return [] if statistics is None else Normalise.like(statistics)
+
+
+def _run_settings(folder: Path) -> dict[str, Any]:
+    """Of `nnm-gym train`, if the zip lies in such a run's folder."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        stored = json.loads((folder / "run.json").read_bytes())
+        return {key: stored[key] for key in _SETTINGS}
+    return {}
+
+
+def _staged_copy(frozen: bytes, stages: list[Stage], env: Env) -> Staged:
+    return Staged(pickle.loads(frozen), stages)
+
+
+def _staged_zip(model: bytes, stages: list[Stage], env: Env) -> Staged:
+    return _staged_copy(_frozen_policy(model), stages, env)
+
+
+@functools.lru_cache(maxsize=8)
+def _frozen_policy(model: bytes) -> bytes:
+    """A zip does not name its algorithm, but its policy's class is all that acting needs."""
+    data, parameters = _open(model)
+    kind, options = data["policy_class"], dict(data["policy_kwargs"])
+    options.pop("device", None)
+    if data.get("use_sde"):
+        options["use_sde"] = True
+    takes = inspect.signature(kind).parameters
+    scheduled = "lr_schedule" in takes or any(p.kind is p.VAR_POSITIONAL for p in takes.values())
+    schedule = [_no_learning] * (scheduled and "ARS" not in str(kind.__mro__))
+    policy = kind(data["observation_space"], data["action_space"], *schedule, **options)
+    policy.load_state_dict(parameters["policy"])
+    return freeze(policy)
+
+
+def _no_learning(progress: float) -> float:
+    return 0.0
+
+
+def _open(model: bytes) -> tuple[Any, Any]:
+    try:
+        data, parameters, _ = load_from_zip_file(io.BytesIO(model), True, _NOT_NEEDED, "cpu")
+    except Exception as error:  # unpickling can raise anything
+        raise InputError(
+            f"the zip is no readable Stable-Baselines3 model ({describe(error)})"
+        ) from error
+    if not data or "policy" not in parameters:
+        raise InputError("the zip holds no Stable-Baselines3 model")
+    if "policy_class" not in data:
+        raise InputError(
+            "the class of its policy cannot be imported; install the library that has it"
+        )
+    return data, parameters

@@ -1,0 +1,100 @@
+"""Many episodes of a cell at once, on the numba back end."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from nnm_gym import ENV_ID
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.benchmark.running.episode import metrics, step_costs, stopped_at
+from nnm_gym.checks import Array, numbers
+from nnm_gym.parallel import stop_if_cancelled
+
+
+class BatchFailed(Exception):
+    """A `predict` for all episodes raised, and there is no telling for which of them."""
+
+
+def run_batch(
+    condition: Condition, policies: Sequence[Any], seeds: range
+) -> tuple[list[dict[str, Any]], Array]:
+    """The metrics of each seed, and the states of the first. One policy acts, or one each."""
+    task, n = condition.task, len(seeds)
+    settings: Any = vars(task) | {"pendulum": [condition.true_pendulum(seed) for seed in seeds]}
+    env: Any = gym.make_vec(ENV_ID, n, backend="numba", num_threads=1, **settings)
+    disturbance = condition.batch_disturbance(seeds)
+    actors = _Actors(condition, policies, n)
+    observations, info = env.reset(seed=seeds.start)
+    states, torques, costs = env.state, np.zeros((n, 2)), np.zeros((4, n))
+    first = [states[0]]
+    for step in range(task.max_steps):
+        actions = disturbance.act(
+            actors.act(disturbance.sense(observations), step).clip(-1, 1), env
+        )
+        observations, rewards, _, _, info = env.step(actions)
+        before, torques, earlier, states = (
+            torques,
+            actions.clip(-1, 1) * task.torque_limit,
+            states,
+            env.state,
+        )
+        costs += [*step_costs(task, torques, before, states[:, :2] - earlier[:, :2]), rewards]
+        if 0 not in actors.errors:
+            first.append(states[0].copy())
+        if not step % 1000:
+            stop_if_cancelled()
+    rows = np.column_stack([costs.T, np.full(n, np.median(actors.thinking) * 1e6)]).tolist()
+    infos = ({key: values[i] for key, values in info.items()} for i in range(n))
+    outcomes = [metrics(each, actors.errors.get(i), rows[i]) for i, each in enumerate(infos)]
+    return outcomes, np.array(first)
+
+
+class _Actors:
+    """The policies of a batch. An episode whose policy has failed gets no more torque.
+
+    Attributes:
+        errors: why, by the episode's place in the batch.
+        thinking: for each step, the mean time in `predict` for an episode.
+    """
+
+    def __init__(self, condition: Condition, policies: Sequence[Any], n: int) -> None:
+        self._task, self._policies, self._n = condition.task, policies, n
+        self._memories: list[Any] = [None] * len(policies)
+        self.errors: dict[int, str] = {}
+        self.thinking: list[float] = []
+
+    def act(self, observations: Array, step: int) -> Array:
+        began = time.perf_counter()
+        ask = self._ask_each if len(self._policies) == self._n else self._ask_once
+        actions = ask(observations, step)
+        self.thinking.append((time.perf_counter() - began) / self._n)
+        if self.errors:
+            actions[list(self.errors)] = 0
+        return actions
+
+    def _ask_once(self, observations: Array, step: int) -> Array:
+        try:
+            starts = np.full(self._n, not step)
+            actions, self._memories[0] = self._policies[0].predict(
+                observations, self._memories[0], starts, True
+            )
+            return numbers("action", actions, (self._n, 2))
+        except Exception as failure:
+            raise BatchFailed from failure
+
+    def _ask_each(self, observations: Array, step: int) -> Array:
+        actions = np.zeros((self._n, 2))
+        for i, policy in enumerate(self._policies):
+            if i not in self.errors:
+                try:
+                    start = np.array([not step])
+                    action, self._memories[i] = policy.predict(
+                        observations[i], self._memories[i], start, True
+                    )
+                    actions[i] = numbers("action", action, (2,))
+                except Exception as failure:  # a user's agent can raise anything
+                    self.errors[i] = stopped_at(step, self._task, failure)
+        return actions

@@ -1,0 +1,206 @@
+"""Run one episode, and measure it."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from nnm_gym.benchmark.conditions import Env
+from nnm_gym.benchmark.entrants.entrant import Wrap, require_spaces, unwrapped
+from nnm_gym.checks import Array, InputError, describe, numbers
+from nnm_gym.envs.task import Task
+from nnm_gym.parallel import stop_if_cancelled
+from nnm_gym.physics.dynamics import energy, trig_of
+
+TIMES = ("swing_up_time", "settle_time")
+COSTS = ("work", "effort", "roughness", "return", "action_us")
+
+_TRACE_POINTS = 250  # of the sample trajectory that each row's first episode keeps for the report
+
+
+@dataclass(frozen=True)
+class Episode:
+    """What truly happened, whatever the policy was shown.
+
+    Attributes:
+        task: the env's settings.
+        states: (n + 1, 4), unwrapped.
+        torques: (n, 2), in N·m, as the motors applied them.
+        info: that of the last step.
+        total_reward: the undiscounted return.
+        thinking: s spent in `predict`, for each action.
+        error: why the policy stopped early, if it did.
+    """
+
+    task: Task
+    states: Array
+    torques: Array
+    info: dict[str, Any]
+    total_reward: float
+    thinking: Array
+    error: str | None
+
+    @property
+    def times(self) -> Array:
+        return np.arange(len(self.states), dtype=float) * self.task.dt
+
+    @property
+    def energies(self) -> Array:
+        q1, q2, v1, v2 = self.states.T
+        return energy(self.task.pendulum.coefficients, trig_of(q1, q2), v1, v2)
+
+
+class _Over(BaseException):
+    """Carries the end of the episode out through an agent's wrappers, whatever they catch."""
+
+    def __init__(self, fault: Exception | None = None) -> None:
+        self.fault = fault  # of the env or the caller, and so not the agent's
+
+
+class _Referee(gym.Wrapper[Any, Any, Any, Any]):
+    """Lies under an agent's wrappers. It sets the start, keeps the record and ends the episode."""
+
+    def __init__(self, env: Env, start: dict[str, Any], steps: int, after_step: Any) -> None:
+        super().__init__(env)
+        self._inner: Any = env.unwrapped
+        self._start, self._after_step, self.rules = start, after_step, self._inner.task
+        self.states, self.torques = np.empty((steps + 1, 4)), np.empty((steps, 2))
+        self.steps, self.total, self.guarded = 0, 0.0, False
+
+    def reset(self, **ignored: Any) -> Any:
+        if self.steps:
+            raise InputError("one of its wrappers ended the episode early; leave that one out")
+        observation, self.info = self.env.reset(**self._start)
+        self.states[0] = self._inner.state
+        return observation, dict(self.info)
+
+    def step(self, action: Any) -> Any:
+        action, inner = numbers("action", action, (2,)), self._inner
+        if self.guarded and (
+            inner.task != self.rules or (inner.state != self.states[self.steps]).any()
+        ):
+            raise InputError(
+                "one of its wrappers changes the pendulum or its state; leave that one out"
+            )
+        try:
+            observation, reward, terminated, truncated, self.info = self.env.step(action)
+            self.torques[self.steps], self.states[self.steps + 1] = inner.data.ctrl, inner.state
+            self.steps, self.total = self.steps + 1, self.total + float(reward)
+            if self._after_step is not None:
+                self._after_step()
+            if not self.steps % 1000:
+                stop_if_cancelled()
+        except Exception as fault:
+            raise _Over(fault) from None
+        if truncated or self.steps == len(self.torques):
+            raise _Over
+        return observation, reward, terminated, truncated, dict(self.info)
+
+
+def run_episode(
+    env: Env,
+    policy: Any,
+    seed: int,
+    after_step: Callable[[], None] | None = None,
+    *,
+    wrappers: Sequence[Wrap] = (),
+    state: Array | None = None,
+    steps: int | None = None,
+) -> Episode:
+    """One episode to its end, or to the first action that the policy fails to give.
+
+    The policy acts through `wrappers`. A trial may begin at `state`, and end after `steps`.
+    """
+    inner: Any = env.unwrapped
+    start = {"seed": seed, "options": None if state is None else {"state": state}}
+    referee = _Referee(env, start, steps or inner.task.max_steps, after_step)
+    referee.guarded, thinking, memory, error = bool(wrappers), list[float](), None, None
+    observation, _ = referee.reset()
+    try:
+        step = referee.step
+        if wrappers:
+            observation, step = _through(wrappers, referee, policy, seed)
+        while True:
+            began = time.perf_counter()
+            action, memory = policy.predict(observation, memory, np.array([not thinking]), True)
+            thinking.append(time.perf_counter() - began)
+            before, observation = referee.steps, step(action)[0]
+            if referee.steps == before:
+                raise InputError("one of its wrappers does not step the env")
+    except _Over as over:
+        if over.fault is not None:
+            raise over.fault from None
+    except Exception as failure:  # a user's agent can raise anything
+        error = stopped_at(referee.steps, referee.rules, failure)
+    states, torques = referee.states[: referee.steps + 1], referee.torques[: referee.steps]
+    return Episode(
+        referee.rules, states, torques, referee.info, referee.total, np.array(thinking), error
+    )
+
+
+def _through(wrappers: Sequence[Wrap], env: Any, policy: Any, seed: int) -> tuple[Any, Any]:
+    """The first observation of the wrapped env, and its `step`."""
+    for wrap in wrappers:
+        env = wrap(env)
+    if not hasattr(env, "observation_space"):
+        raise InputError(f"a wrapper must return an env, got {env!r}")
+    require_spaces(unwrapped(policy), env.observation_space, env.action_space)
+    if isinstance(env, gym.Env):
+        return env.reset(seed=seed)[0], env.step
+
+    def only(batch: Any) -> Any:  # a Stable-Baselines3 `VecEnv` of this one env
+        return (
+            {key: each[0] for key, each in batch.items()} if isinstance(batch, dict) else batch[0]
+        )
+
+    return only(env.reset()), lambda action: [only(env.step(np.asarray(action)[None])[0])]
+
+
+def stopped_at(steps: int, task: Task, failure: Exception) -> str:
+    return f"at {steps * task.dt:.6g} s: {describe(failure)}"
+
+
+def step_costs(
+    task: Task, torques: Array, before: Array, turns: Array
+) -> tuple[Array, Array, Array]:
+    """Each step's work, effort and roughness (...), from its torques, those of the step before, and
+    the joints' turns, all (..., 2)."""
+    work, squares, changes = np.abs(torques * turns), np.square(torques), np.abs(torques - before)
+    return (
+        work[..., 0] + work[..., 1],
+        (squares[..., 0] + squares[..., 1]) * task.dt,
+        (changes[..., 0] + changes[..., 1]) / (2 * max(task.torque_limit) * task.max_steps),
+    )
+
+
+def metrics(info: dict[str, Any], error: str | None, costs: Sequence[float]) -> dict[str, Any]:
+    """An episode's. A failure has no times, and one cut short by an error has no costs."""
+    success = error is None and bool(info["is_success"])
+    times = {key: float(info[key]) if success else np.inf for key in TIMES}
+    costs = [np.nan] * len(COSTS) if error else costs
+    return {"is_success": success, "error": error} | times | dict(zip(COSTS, costs, strict=True))
+
+
+def measure(episode: Episode) -> dict[str, Any]:
+    if episode.error is not None:
+        return metrics(episode.info, episode.error, ())
+    torques, turns = episode.torques, np.diff(episode.states[:, :2], axis=0)
+    sums = np.sum(
+        step_costs(episode.task, torques, np.vstack([[0, 0], torques[:-1]]), turns), axis=1
+    )
+    return metrics(
+        episode.info, None, [*sums, episode.total_reward, np.median(episode.thinking) * 1e6]
+    )
+
+
+def trace(task: Task, states: Array, swing_up_time: float) -> dict[str, list[float]]:
+    """Some points of a trajectory, until a little after its swing-up."""
+    end = min((1.3 * swing_up_time + 1) / task.dt, len(states) - 1)
+    rows = np.unique(np.linspace(0, end, _TRACE_POINTS).astype(int))
+    q1, q2, v1, v2 = states[rows].T
+    energies = energy(task.pendulum.coefficients, trig_of(q1, q2), v1, v2)
+    columns = np.round([rows * task.dt, energies, q1, q2], 3).tolist()
+    return dict(zip(("time", "energy", "q1", "q2"), columns, strict=True))

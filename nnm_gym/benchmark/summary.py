@@ -1,0 +1,153 @@
+"""From a folder's episodes to the figures of each controller under each condition."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+
+import numpy as np
+
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.benchmark.folder import Folder
+from nnm_gym.benchmark.running.episode import COSTS, TIMES
+from nnm_gym.benchmark.statistics import Estimate, median_time, success_rate
+from nnm_gym.checks import Array, InputError
+from nnm_gym.envs.task import Task
+from nnm_gym.files import PathLike
+from nnm_gym.planning.store import known_plans
+
+RELIABLE = 0.9  # the success rate that counts as working
+
+_COLUMNS = ("is_success", "error", *TIMES, *COSTS)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One row under one condition. Times count every failure as infinite.
+
+    Attributes:
+        successes, episodes, errors: counts over all of the row's agents.
+        success: the rate. `statistics` says what its interval and those of the times mean.
+        success_by_agent: the rate of each training seed.
+        swing_up_time, settle_time: medians, in s.
+        best_known_multiple: the median settle time over the best known plan's, or NaN.
+        costs: the mean work, effort, roughness, return and action_us of the episodes that ran out.
+        served: the shipped agent that ran, such as "ppo-0.2", if one did.
+    """
+
+    controller: str
+    condition: Condition
+    successes: int
+    episodes: int
+    errors: int
+    success: Estimate
+    success_by_agent: tuple[float, ...]
+    swing_up_time: Estimate
+    settle_time: Estimate
+    best_known_multiple: float
+    costs: dict[str, float]
+    served: str | None = None
+
+
+class Summary:
+    """The summary of a results folder.
+
+    Attributes:
+        settings: what was run.
+        cells: every (controller, condition) whose episodes are all there.
+        unfinished: how many others there are; the same command finishes them.
+        errors: for each row that raised or gave a bad action, one of the reasons.
+        traces: a sample trajectory for each (controller, undisturbed condition).
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        folder = Folder(Path(path))
+        self.settings = settings = folder.settings()
+        self.errors: dict[str, str] = {}
+        self.traces: dict[tuple[str, Condition], dict[str, list[float]]] = {}
+        tables = {
+            (name, index): np.full((len(_COLUMNS), len(agents), condition.seeds), np.nan)
+            for name, agents in settings.rows.items()
+            for index, condition in enumerate(settings.conditions)
+            if index not in settings.skipped[name]
+        }
+        for record in folder.records():
+            name, index = record["controller"], record["condition"]
+            try:
+                values = record | {"error": record["error"] is not None}
+                values |= {key: np.inf for key in TIMES if record[key] is None}
+                column = np.array([values[key] for key in _COLUMNS], float)
+                tables[name, index][:, record["member"], record["seed"]] = column
+            except (KeyError, ValueError) as error:
+                raise InputError(f"an episode of {name!r} in {path} is damaged: {error}") from None
+            if error_text := str(record["error"] or ""):
+                # The least, not the first, so that the order of the lines does not matter.
+                self.errors[name] = min(self.errors.get(name, error_text), error_text)
+            if "trace" in record:
+                self.traces[name, settings.conditions[index]] = record["trace"]
+        self.cells = [
+            _cell(
+                name,
+                settings.conditions[index],
+                dict(zip(_COLUMNS, table, strict=True)),
+                settings.served.get(name, {}).get(index),
+            )
+            for (name, index), table in tables.items()
+            if not np.isnan(table[0]).any()
+        ]
+        self.unfinished = len(tables) - len(self.cells)
+
+    def title(self, controller: str) -> str:
+        """A row's name as the tables and the figures give it."""
+        label = self.settings.labels.get(controller)
+        return f"{controller} ({label})" if label else controller
+
+    def select(self, controller: str, start: str, disturbance: str | None = None) -> list[Cell]:
+        """A row's cells for one start and one disturbance, from the easiest to the hardest."""
+        cells = [
+            cell
+            for cell in self.cells
+            if (cell.controller, cell.condition.task.start) == (controller, start)
+            and cell.condition.disturbance == disturbance
+        ]
+        return sorted(cells, key=lambda c: (-sum(c.condition.task.torque_limit), c.condition.level))
+
+    def weakest_motor(self, controller: str, start: str = "hanging") -> tuple[float, float] | None:
+        """The weakest tested limit down to which a row succeeds nine times in ten, or None."""
+        passed = reliable_run(self.select(controller, start))
+        return passed[-1].condition.task.torque_limit if passed else None
+
+
+def reliable_run(cells: Iterable[Cell]) -> list[Cell]:
+    """The cells before the first that fails more than once in ten."""
+    return list(takewhile(lambda cell: cell.success.value >= RELIABLE, cells))
+
+
+def _cell(name: str, condition: Condition, table: dict[str, Array], served: str | None) -> Cell:
+    successes, whole = table["is_success"], table["error"] == 0
+    swing_up_time, settle_time = (median_time(table[key]) for key in TIMES)
+    best = np.nan if condition.disturbance else _best_known_time(condition.task)
+    return Cell(
+        name,
+        condition,
+        int(successes.sum()),
+        successes.size,
+        int((~whole).sum()),
+        success_rate(successes),
+        tuple(successes.mean(axis=1).tolist()),
+        swing_up_time,
+        settle_time,
+        settle_time.value / best,
+        {key: float(table[key][whole].mean()) if whole.any() else np.nan for key in COSTS},
+        served,
+    )
+
+
+def _best_known_time(task: Task) -> float:
+    """The duration of the plan made for exactly this task, or NaN if there is none."""
+    if task.start == "hanging" and task.pendulum == task.pendulum.frictionless():
+        shipped, cached = known_plans(task.pendulum)
+        for plan in shipped + cached:
+            if tuple(plan.torque_limit) == task.torque_limit:
+                return plan.duration
+    return np.nan

@@ -1,0 +1,124 @@
+"""On a real Dask cluster on this machine, whose workers have a cache of their own."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client
+from helpers import episodes, lines_in, wait_for
+
+from nnm_gym import assets, benchmark
+from nnm_gym.cache import cache_folder, cache_in
+from nnm_gym.planning import Plan
+
+LOCAL = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0 --no-dashboard --scheduler-file s.json"
+SMALL = {"torque_limits": [0.5], "seeds": 2, "time_limit": 1, "controllers": []}
+
+
+def start(*arguments, **options):
+    return subprocess.Popen(
+        [sys.executable, "-m", *arguments], stderr=subprocess.DEVNULL, **options
+    )
+
+
+def put_plan(name):
+    """A shipped plan, into the cache as if it had been made for 0.45 N·m."""
+    plan = Plan.load(assets.FOLDER / name)
+    replace(plan, torque_limit=np.full(2, 0.45)).save(cache_folder(plan.pendulum) / "plan-0.45.npz")
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    home = tmp_path_factory.mktemp("cluster")
+    with cache_in(home):
+        put_plan("plan-0.5.npz")
+    options = {"cwd": home, "env": os.environ | {"NNM_GYM_CACHE": str(home), "ON_A_WORKER": "1"}}
+    processes = [start("distributed.cli.dask_scheduler", "--port", "0", *LOCAL.split(), **options)]
+    try:
+        file = home / "s.json"
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        for _ in range(2):
+            flags = "--nthreads=1", "--no-nanny", *LOCAL.split()
+            processes.append(start("distributed.cli.dask_worker", *flags, **options))
+        with Client(json.loads(file.read_text())["address"], set_as_default=False) as client:
+            client.wait_for_workers(2)
+            yield client, client.scheduler.address, processes
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_the_workers_use_the_commands_plans(cluster):
+    Path("planned.py").write_text(
+        "from nnm_gym import controllers\ndef make(env): return controllers.make('min-time', env)"
+    )
+    put_plan("plan-0.3.npz")
+    options = SMALL | {"controllers": ["min-time"], "torque_limits": [0.45], "time_limit": 8}
+    for name, where in {"alone": {"workers": 1}, "dask": {"scheduler": cluster[1]}}.items():
+        results = benchmark.run(agents={"mine": "planned:make"}, out=name, **options | where)
+        assert [cell.settle_time.value for cell in results.cells] == [4.44, 4.44]
+    assert episodes("dask") == episodes("alone")
+
+
+def test_a_worker_that_differs_is_refused(cluster, monkeypatch):
+    def moody(observation):
+        return [int("ON_A_WORKER" in os.environ), 0]
+
+    with pytest.raises(ValueError, match="'mine' acts differently on a worker"):
+        benchmark.run(agents={"mine": moody}, scheduler=cluster[1], out="out", **SMALL)
+    assert lines_in("out") == 0
+    installed = benchmark.running.jobs._installed()
+    monkeypatch.setitem(installed, "mujoco", "3.0.0")
+    with pytest.raises(ValueError, match=r"a worker has mujoco .*, and this command 3\.0\.0"):
+        benchmark.run(scheduler=cluster[1], **SMALL | {"controllers": ["zero"]})
+
+
+def test_an_agent_travels_once(cluster, monkeypatch):
+    sizes, real = [], Client.submit
+
+    def submit(client, function, *arguments, **options):
+        sizes.append(sum(len(each) for each in arguments if isinstance(each, bytes)))
+        return real(client, function, *arguments, **options)
+
+    monkeypatch.setattr(Client, "submit", submit)
+    weights = np.ones(50_000)
+    agents = {"mine": lambda x: weights[:2]}
+    benchmark.run(agents=agents, scheduler=cluster[1], **SMALL | {"seeds": 5})
+    assert [size > weights.nbytes for size in sizes] == [True] + [False] * 5
+
+
+def test_ctrl_c_ends_the_jobs(cluster):
+    client, address, _ = cluster
+
+    def busy():
+        return sum(client.run(lambda dask_worker: len(dask_worker.active_keys)).values())
+
+    line = f"benchmark -c zero --torque-limit 0.5 --time-limit 2e5 --seeds 9 --scheduler {address}"
+    command = start(
+        "nnm_gym", *line.split(), preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
+    wait_for(lambda: busy() == 2)
+    command.send_signal(signal.SIGINT)
+    assert command.wait(60) == 130
+    wait_for(lambda: busy() == 0)
+
+
+def test_a_training_sweep(cluster, cli):
+    cli("train fvi --steps 1000 --seed 0 --seed 1 --out sweep --scheduler", cluster[1])
+    assert len({path.read_bytes() for path in Path("sweep").glob("seed-*/agent.npz")}) == 2
+
+
+def test_the_jobs_of_a_lost_worker_are_run_again(cluster, cli):
+    line = "benchmark -c nnm-mode2,random --torque-limit 0.5 --seeds 12 --time-limit 5"
+    cli(line, "--workers", 1, "--out", "alone")
+    command = start("nnm_gym", *line.split(), "--scheduler", cluster[1], "--out", "dask")
+    wait_for(lambda: lines_in("dask") >= 4)
+    cluster[2][1].kill()
+    assert command.wait(200) == 0
+    assert episodes("dask") == episodes("alone")
