@@ -14,9 +14,10 @@ from nnm_gym.controllers.parts.serving import agents_for
 from nnm_gym.controllers.parts.values import mark_caught
 from nnm_gym.files import PathLike
 
-# Over the limit that a network was trained for, the most torque that the swing-up uses. More would
-# step over what the network knows to aim for.
-_MOST = 2.5
+# Over the limit that a network was trained for. Motors under _WORTHWHILE times as strong are held
+# to that limit: a little more torque leaves the paths that the network knows best, and often loses
+# time. Past _MOST, an action would step over what the network aims for.
+_WORTHWHILE, _MOST = 1.5, 2.0
 
 
 class FVIController(StagedController):
@@ -39,9 +40,12 @@ class FVIController(StagedController):
     ) -> None:
         super().__init__(env, compensate_friction=compensate_friction)
         self.agents = agents_for(agent, self.pendulum, self._limits, values=True)
-        self._most = _MOST * np.array([each.torque_limit for each in self.agents])
+        trained = np.array([each.torque_limit for each in self.agents])
+        stronger = (self._limits >= _WORTHWHILE * trained).all(axis=1, keepdims=True)
+        self._usable = np.where(stronger, self._limits, np.minimum(self._limits, trained))
+        self._most = _MOST * trained
         self._look = LookAhead(self.pendulum, held_steps(self.pendulum, self.dt) * self.dt)
-        self._catches = catch.design_catches(self.pendulum, self._limits, self.dt)
+        self._catches = catch.design_catches(self.pendulum, self._usable, self.dt)
 
     def _loaded(self) -> list[Array]:
         return [agent.parameters for agent in self.agents]
@@ -49,7 +53,8 @@ class FVIController(StagedController):
     def _torques(
         self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
     ) -> Array:
-        torques = np.zeros_like(spare)
+        usable = self._usable[which]
+        spare, torques = np.minimum(spare, usable), np.zeros_like(spare)
         catch.catch(self._c, self._catches, which, spare, observations, memory, torques)
         for k, agent in enumerate(self.agents):
             rows = np.flatnonzero((which == k) & (memory[:, 0] == catch.SWING_UP))
@@ -59,4 +64,4 @@ class FVIController(StagedController):
                 logits = agent(outcomes.reshape(-1, 6)).reshape(len(rows), -1)
                 mark_caught(self._c, self._catches, which[rows], spare[rows], outcomes, logits)
                 torques[rows] = choices[np.arange(len(rows)), logits.argmax(axis=1)]
-        return torques
+        return np.minimum(np.maximum(torques, -usable), usable)

@@ -1,4 +1,4 @@
-"""Train PPO on a new pendulum in each episode, and score it on two that it has never met.
+"""Train PPO on a new pendulum in each episode, and score it on one that it has never met.
 
 python examples/randomised_training.py [STEPS]
 """
@@ -24,7 +24,8 @@ model = PPO(
 )
 model.learn(steps)
 
-for pendulum in (Pendulum(), Pendulum(mass=(0.78, 0.52), friction=(0.08, 0.08))):
-    settings = {"torque_limits": [LIMIT], "seeds": 10, "pendulum": pendulum}
-    (cell,) = benchmark.run(controllers=[], agents={"ppo, randomised": model}, **settings).cells  # type: ignore[arg-type]
-    print(f"masses {pendulum.mass}: {cell.successes}/{cell.episodes} succeed, {cell.errors} errors")
+unseen = Pendulum(mass=(0.78, 0.52), friction=(0.08, 0.08))
+agents = {"ppo, randomised": model}
+print(
+    benchmark.run(controllers=[], agents=agents, torque_limits=[LIMIT], seeds=10, pendulum=unseen)
+)

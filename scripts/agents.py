@@ -5,119 +5,153 @@
 Finished runs in the folder RUNS are kept, so it can be stopped and started again.
 """
 
-import json
 import shutil
 import sys
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
+from holdout import Score, Trial, score
+from matplotlib import colormaps
 from pages import DOCS, publish, table
 
-from nnm_gym import ENV_ID, __version__, assets, controllers
-from nnm_gym.benchmark.entrants import digest
+from nnm_gym import Pendulum, assets
+from nnm_gym.benchmark.paper import LIMITS
 from nnm_gym.cli import main
-from nnm_gym.parallel import open_pool
+from nnm_gym.controllers.parts.lookahead import held_steps
+from nnm_gym.parallel import Pool, open_pool
 from nnm_gym.plots.style import save, styled
-from nnm_gym.training.hyperparameters import HOLD
-from nnm_gym.training.trainer import merit
+from nnm_gym.training.runs import evaluations_in
+from nnm_gym.training.validation import merit
 
-SEEDS, EPISODES = (0, 1, 2), 100
-RUNS = {
-    "ppo-0.5": "ppo --torque-limit 0.5",
-    "sac-0.5": "sac --torque-limit 0.5",
-    "ppo-0.3": "ppo --torque-limit 0.3",
-    "ppo-0.2": "ppo --torque-limit 0.2",
-    "ppo-0.1": "ppo --torque-limit 0.1",
-    "ppo-stock-0.5": "ppo --torque-limit 0.5 --stock",
-    "sac-stock-0.5": "sac --torque-limit 0.5 --stock",
-}
+PAGE = DOCS / "learning.md"
+SEEDS = (0, 1, 2)
+LADDERS = {"fvi": LIMITS, "ppo": LIMITS[:5], "sac": LIMITS[:3]}  # each rung starts from the last
+PLAIN_LIMITS = (4, 2, 1, 0.5)  # down to the first at which no seed ever succeeds in validation
+BETWEEN = (0.45, 0.33, 0.25, 0.15, 0.07, 0.03)  # limits between the rungs, for fvi
 
 
-def history(folder: Path) -> list[dict[str, Any]]:
-    return [json.loads(line) for line in (folder / "evaluations.jsonl").read_text().splitlines()]
+class Rung(NamedTuple):
+    """The three runs of one command."""
+
+    root: Path
+    algorithm: str
+    limit: float
+    aided: bool = True
+    above: "Rung | None" = None
+
+    @property
+    def method(self) -> str:
+        return self.algorithm if self.aided else f"{self.algorithm} --no-aids"
+
+    def folder(self, seed: int) -> Path:
+        return self.root / f"{self.method.replace(' --', '-')}-{self.limit:g}" / f"seed-{seed}"
+
+    def train(self, seed: int) -> None:
+        if self.above:
+            self.above.train(seed)
+        flags = [f"--torque-limit={self.limit}", f"--seed={seed}", f"--out={self.folder(seed)}"]
+        flags += [f"--warm-start={self.above.folder(seed)}"] if self.above else []
+        if code := main(["train", *self.method.split(), *flags]):
+            raise SystemExit(code)
+
+    def best(self, seed: int) -> tuple[float, bool, float]:
+        return max(map(merit, evaluations_in(self.folder(seed))))
+
+    @property
+    def shipped(self) -> int:
+        """The best seed in validation, which never sees the benchmark's starts."""
+        return max(SEEDS, key=self.best)
+
+    def curve(self, seed: int, key: str) -> np.ndarray:
+        """Of "steps" and "seconds", with those of the warm start. Steps are the 50 Hz env's."""
+        values = np.array([each[key] for each in evaluations_in(self.folder(seed))], float)
+        values *= held_steps(Pendulum(), 0.02) if key == "steps" and self.aided else 1
+        if self.above and key in ("steps", "seconds"):
+            values += self.above.curve(seed, key)[-1]
+        return values
 
 
-def env_steps(name: str, evaluation: dict[str, Any]) -> int:
-    """Steps of the 50 Hz env, which the tuned runs take several of for each action."""
-    return evaluation["steps"] * (1 if "stock" in name else HOLD)
+def train_all(root: Path, pool: Pool) -> list[Rung]:
+    def train(rungs: list[Rung]) -> None:
+        list(pool.run(lambda job: job[0].train(job[1]), [(x, s) for x in rungs for s in SEEDS]))
+
+    rungs: list[Rung] = []
+    for algorithm, limits in LADDERS.items():
+        for limit in limits:
+            rungs.append(
+                Rung(root, algorithm, limit, True, rungs[-1] if limit < limits[0] else None)
+            )
+        train(rungs[-1:])
+    for algorithm in ("ppo", "sac"):
+        for limit in PLAIN_LIMITS:
+            rungs.append(Rung(root, algorithm, limit, aided=False))
+            train(rungs[-1:])
+            if not any(rungs[-1].best(seed)[0] for seed in SEEDS):
+                break
+    return rungs
 
 
-def measure(job: tuple[Path, bool]) -> str:
-    """Successes and the median swing-up time on the benchmark's seeds. Kept beside the agent."""
-    folder, with_catch = job
-    version = digest((folder / "agent.npz").read_bytes())
-    kept = folder / f"measured-{__version__}-{version}{'-lqr' * with_catch}.txt"
-    if not kept.exists():
-        agent = controllers.Agent.load(folder / "agent.npz")
-        env: Any = gym.make_vec(ENV_ID, EPISODES, torque_limit=agent.torque_limit, num_threads=1)
-        policy = (controllers.AgentLQRController if with_catch else controllers.AgentController)(
-            env, agent
-        )
-        (observations, info), state = env.reset(seed=0), None
-        for _ in range(env.tasks[0].max_steps):
-            actions, state = policy.predict(observations, state)
-            observations, _, _, _, info = env.step(actions)
-        time = f"{np.median(info['swing_up_time']):.2f} s".replace("inf s", "∞")
-        kept.write_text(f"{info['is_success'].sum()}%, {time}", "utf-8")
-    return kept.read_text("utf-8")
+def seed_table(rungs: list[Rung], scores: dict[Trial, Score], start: str = "hanging") -> str:
+    header, rows = ["", "N·m", *(f"`--seed {seed}`" for seed in SEEDS)], []
+    for rung in rungs:
+        found = [scores[Trial(rung.folder(seed), start)] for seed in SEEDS]
+        cells = [f"{each}{' †' * (each.settled < each.success / 2)}" for each in found]
+        if rung.aided:
+            cells[rung.shipped] = f"**{cells[rung.shipped]}**"
+        minutes = [rung.curve(seed, "seconds")[-1] / 60 for seed in SEEDS]
+        spent = f"{rung.curve(0, 'steps')[-1] / 1e6:.1f}", f"{min(minutes):.1f}–{max(minutes):.1f}"
+        label = "`fvi` (model-based)" if rung.algorithm == "fvi" else f"`{rung.method}`"
+        rows.append([label, f"{rung.limit:g}", *cells, *spent * (start == "hanging")])
+    return table(header + ["million env steps", "minutes"] * (start == "hanging"), rows)
 
 
-def best_seed(folders: list[Path]) -> int:
-    """By validation, which never sees the benchmark's seeds."""
-    scores = [max(map(merit, history(folder))) for folder in folders]
-    return scores.index(max(scores))
-
-
-def draw_curves(folders: dict[str, list[Path]]) -> None:
-    with styled(11, 5.4) as figure:
-        grid = figure.subplots(2, len(RUNS), sharex="col", sharey="row")
-        for column, (name, seeds) in zip(grid.T, folders.items(), strict=True):
-            runs = [history(folder) for folder in seeds]
-            steps = np.array([env_steps(name, each) for each in runs[0]])
-            full = 50 * max(20, 10 / float(name.rpartition("-")[2]))  # the steps of an episode
+def draw_curves(rungs: list[Rung]) -> None:
+    methods = list(dict.fromkeys(rung.method for rung in rungs))
+    limits = sorted({rung.limit for rung in rungs}, reverse=True)
+    with styled(12, 5.6) as figure:
+        grid, lines = figure.subplots(2, len(methods), sharex="col", sharey="row"), {}
+        for rung in rungs:
+            column, steps = grid[:, methods.index(rung.method)], rung.curve(0, "steps") / 1e6
+            colour = colormaps["tab10"](limits.index(rung.limit))
             for axes, key, scale in zip(
-                column, ("success", "return"), (100, 1 / full), strict=True
+                column, ("success", "swing_up_time"), (100, 1), strict=True
             ):
-                curves = np.array([[each[key] for each in run] for run in runs]) * scale
-                axes.fill_between(
-                    steps / 1e6, curves.min(axis=0), curves.max(axis=0), alpha=0.25, lw=0
+                curves = scale * np.nan_to_num([rung.curve(s, key) for s in SEEDS], nan=np.inf)
+                axes.plot(steps, curves.T, color=colour, lw=0.6, alpha=0.45)
+                (lines[rung.limit],) = axes.plot(
+                    steps, np.median(curves, axis=0), color=colour, lw=1.7
                 )
-                axes.plot(steps / 1e6, np.median(curves, axis=0))
-            column[0].set_title(name)
+            column[0].set_title(rung.method + " (model-based)" * (rung.algorithm == "fvi"))
             column[1].set_xlabel("million env steps")
         grid[0, 0].set_ylabel("success in validation, %")
-        grid[1, 0].set_ylabel("mean reward a step")
+        grid[1, 0].set(ylabel="median swing-up time, s", yscale="log")
+        grid[1, 0].set_yticks(ticks := (1, 2, 5, 10, 20, 50, 100), map(str, ticks))
+        names = [f"{limit:g} N·m" for limit in limits]
+        figure.legend([lines[limit] for limit in limits], names, loc="outside right upper")
     save(figure, DOCS / "images" / "learning.png")
 
 
 if __name__ == "__main__":
-    root = Path(sys.argv[1])
-    folders = {name: [root / name / f"seed-{seed}" for seed in SEEDS] for name in RUNS}
-    for name, flags in RUNS.items():
-        for seed, folder in zip(SEEDS, folders[name], strict=True):
-            if code := main(["train", *flags.split(), f"--seed={seed}", f"--out={folder}"]):
-                raise SystemExit(code)
-
-    kinds = [(name, False) for name in RUNS]
-    kinds[2:2] = [("ppo-0.5", True), ("sac-0.5", True)]
     with open_pool() as pool:
-        jobs = [(folder, with_catch) for name, with_catch in kinds for folder in folders[name]]
-        outcomes = dict(pool.run(measure, jobs))
+        rungs = train_all(Path(sys.argv[1]).absolute(), pool)
+        aided = [rung for rung in rungs if rung.aided]
+        for rung in aided:
+            name = f"{rung.algorithm}-{rung.limit:g}.npz"
+            shutil.copyfile(rung.folder(rung.shipped) / "agent.npz", assets.FOLDER / name)
+        values = [rung for rung in aided if rung.algorithm == "fvi"]
+        below = {x: next(rung for rung in values if rung.limit < x) for x in BETWEEN}
+        between = {x: Trial(rung.folder(rung.shipped), limit=x) for x, rung in below.items()}
+        trials = [Trial(rung.folder(seed)) for rung in rungs for seed in SEEDS]
+        trials += [Trial(rung.folder(seed), "anywhere") for rung in values for seed in SEEDS]
+        scores = dict(pool.run(score, [*between.values(), *trials]))
 
-    rows = []
-    for name, with_catch in kinds:
-        cells = [outcomes[folder, with_catch] for folder in folders[name]]
-        if "stock" not in name:
-            best = best_seed(folders[name])
-            cells[best] = f"**{cells[best]}**"
-            shutil.copyfile(folders[name][best] / "agent.npz", assets.FOLDER / f"{name}.npz")
-        ends = [history(folder)[-1] for folder in folders[name]]
-        spread = (f"{f(end['seconds'] for end in ends) / 60:.1f}" for f in (min, max))
-        minutes = "–".join(dict.fromkeys(spread))
-        label = f"`{RUNS[name]}`" + " with the LQR catch" * with_catch
-        rows.append([label, *cells, f"{env_steps(name, ends[0]):,}", minutes])
-    header = ["`nnm-gym train …`", *(f"`--seed {seed}`" for seed in SEEDS), "env steps", "minutes"]
-    publish(DOCS / "learning.md", "agents", table(header, rows))
-    draw_curves(folders)
+    publish(PAGE, "aided", seed_table(aided, scores))
+    publish(PAGE, "plain", seed_table([rung for rung in rungs if not rung.aided], scores))
+    publish(PAGE, "anywhere", seed_table(values, scores, "anywhere"))
+    rows = [
+        ["`fvi` (model-based)", *(scores[each] for each in between.values())],
+        ["served by", *(f"`fvi-{rung.limit:g}`" for rung in below.values())],
+    ]
+    publish(PAGE, "between", table(["N·m", *map(str, BETWEEN)], rows))
+    draw_curves(rungs)

@@ -1,5 +1,7 @@
 """Measure the envs, their peers and the controllers. Run it on an idle machine.
 
+    python scripts/speed.py [TABLE ...]
+
 EnvPool and MJX are measured if they are installed: pip install envpool mujoco-mjx
 """
 
@@ -17,7 +19,7 @@ import mujoco
 import numpy as np
 from pages import DOCS, publish, table
 
-from nnm_gym import ENV_ID, Pendulum, controllers
+from nnm_gym import ENV_ID, Pendulum, benchmark, controllers
 from nnm_gym.physics.model import physics_model
 
 PAGE = DOCS / "speed.md"
@@ -116,6 +118,65 @@ def scaling() -> str:
     return table(["envs", *(f"{n:,}" for n in SIZES)], rows)
 
 
+def variety() -> str:
+    """4,096 envs on the numba back end, all the same or each with a pendulum of its own."""
+    draws = np.random.default_rng(0).uniform(0.5, 1.5, (4096, 2, 2))
+    bodies = [Pendulum(mass=0.66 * mass, friction=0.1 * friction) for mass, friction in draws]
+    kinds = {"the paper's pendulum": None, "4,096 different ones, with dry friction": bodies}
+    steps = [
+        native(4096, "numba", pendulum=x, num_threads=k) for x in kinds.values() for k in (1, 2)
+    ]
+    rates = 4096 / np.reshape(seconds(*steps), (2, 2))
+    rows = [[name, *map(rounded, row)] for name, row in zip(kinds, rates, strict=True)]
+    return table(["", "one thread", "two"], rows)
+
+
+def friction_agreement() -> str:
+    """Of the energy, from 300 random angles at rest, with 0.05 to 0.3 N·m of dry friction."""
+    random = np.random.default_rng(0)
+    bodies = [Pendulum(friction=each) for each in random.uniform(0.05, 0.3, (300, 2))]
+    energies = []
+    for backend in ("mujoco", "numba"):
+        env = gym.make_vec(ENV_ID, 300, backend=backend, pendulum=bodies, start="anywhere")
+        env.reset(seed=0)
+        energies.append([env.step(np.zeros((300, 2)))[4]["energy"] for _ in range(500)])
+    gaps = np.abs(np.divide(*energies) - 1)
+    rows = [
+        [f"{t} s", f"{np.median(x):.0e}", f"{x.max():.0e}", np.sum(x < 0.01)]
+        for t in (1, 3, 10)
+        for x in [gaps[50 * t - 1]]
+    ]
+    return table(["after", "median", "worst", "starts within 1%"], rows)
+
+
+def benchmark_rates() -> str:
+    """Whole calls of `benchmark.run` at 0.5 N·m on one worker, with 1,000 seeds."""
+    rows = []
+    for name in ("nnm-mode2", "ppo"):
+        options: Any = {"controllers": [name], "torque_limits": [0.5], "workers": 1}
+        benchmark.run(seeds=2, backend="numba", **options)  # compiles
+        rates = []
+        for backend in ("mujoco", "numba"):
+            began = time.perf_counter()
+            (cell,) = benchmark.run(seeds=1000, backend=backend, **options).cells
+            rates.append(1000 / (time.perf_counter() - began))
+            success = "{:.1%} [{:.1%}, {:.1%}]".format(*cell.success)
+            median = "{:.2f} [{:.2f}, {:.2f}]".format(*cell.swing_up_time)
+            rows.append(
+                [
+                    f"`{name}`",
+                    f"`{backend}`",
+                    f"{rates[-1]:.1f}",
+                    f"{rates[-1] / rates[0]:.0f}",
+                    success,
+                    median,
+                ]
+            )
+    return table(
+        ["controller", "back end", "episodes/s", "× MuJoCo", "success", "swing-up, s"], rows
+    )
+
+
 def fresh(code: str, runs: int = 5) -> float:
     """The median of what new interpreters print."""
     printed = [subprocess.check_output([sys.executable, "-c", code]) for _ in range(runs)]
@@ -171,7 +232,8 @@ def predictions() -> str:
             action, _ = policy.predict(observation)
             times.append(time.perf_counter() - began)
             observation = env.step(action)[0]
-        rows.append([f"`{name}`", *(f"{x * 1e6:.0f}" for x in np.percentile(times, (50, 95)))])
+        label = f"`{name}`" + " (model-based)" * (name == "fvi")
+        rows.append([label, *(f"{x * 1e6:.0f}" for x in np.percentile(times, (50, 95)))])
     return table(["controller", "median, µs", "95th percentile, µs"], rows)
 
 
@@ -200,5 +262,7 @@ def agreement() -> str:
 
 
 if __name__ == "__main__":
-    for measure in (agreement, overheads, benchmark_memory, predictions, scaling, comparison):
-        publish(PAGE, measure.__name__, measure())
+    measures = [agreement, friction_agreement, benchmark_memory, overheads, predictions]
+    for measure in (*measures, scaling, variety, comparison, benchmark_rates):
+        if measure.__name__ in sys.argv or not sys.argv[1:]:
+            publish(PAGE, measure.__name__, measure())

@@ -19,6 +19,8 @@ def text_of(page):
 def test_the_code_on_a_page_runs(page):
     printed = python("-c", "\n".join(re.findall(r"```python\n(.*?)```", text_of(page), re.DOTALL)))
     assert printed.startswith("True ") or page.name != "README.md"
+    if page.name == "benchmark.md":
+        assert_it_acted(printed, "pump")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -28,13 +30,39 @@ def test_links_lead_somewhere_and_no_table_is_missing(page):
     assert not re.search(r"-->\n<!-- /", text_of(page))
 
 
+def assert_it_acted(printed, row):
+    """The row has a mean effort, as only episodes that ran to their end do, and none failed."""
+    (details,) = re.findall(rf"^\| {row} \| hanging \|.*", printed, re.MULTILINE)
+    assert float(details.split("|")[9]) > 0
+    assert "by an error" not in printed
+
+
 def test_train_and_compare():
-    assert "| my ppo |" in python(EXAMPLES / "train_and_compare.py", 1000)
+    assert_it_acted(python(EXAMPLES / "train_and_compare.py", 1000), "my ppo")
 
 
 def test_clone_from_dataset(cli):
     cli("collect nnm-mode2 --episodes 2 --time-limit 2 --dataset nnm-v0")
-    assert "| clone |" in python(EXAMPLES / "clone_from_dataset.py", "nnm-v0", 20)
+    assert_it_acted(python(EXAMPLES / "clone_from_dataset.py", "nnm-v0", 20), "clone")
+
+
+def test_torque_curriculum():
+    printed = python(EXAMPLES / "torque_curriculum.py", 100_000)
+    assert "The limit is now (2.5, 2.5)" in printed
+    assert_it_acted(printed, "curriculum")
+
+
+def test_randomised_training():
+    printed = python(EXAMPLES / "randomised_training.py", 1000)
+    assert_it_acted(printed, "ppo, randomised")
+    assert "was made for another pendulum" in printed
+
+
+def test_other_library():
+    printed = python(EXAMPLES / "other_library.py")
+    assert_it_acted(printed, "by a function")
+    rows = re.findall(r"^\| by a \w+ \| hanging (.*)\|.*\|$", printed, re.MULTILINE)
+    assert len(rows) == 2 and rows[0] == rows[1]
 
 
 def test_mode_map(tmp_path):
@@ -46,7 +74,7 @@ def test_rl_zoo(tmp_path):
     flags = "--algo ppo --env WeakDoublePendulum-v0 --gym-packages nnm_gym -n 64 --eval-freq -1"
     small = ["--hyperparams", "n_envs:2", "n_steps:32", "batch_size:64"]
     python("-m", "rl_zoo3.train", *flags.split(), "--conf-file", EXAMPLES / "rl_zoo.yml", *small)
-    (model,) = tmp_path.glob("logs/ppo/*/*.zip")
-    assert "| zoo |" in str(
-        benchmark.run(controllers=[], agents={"zoo": model}, time_limit=1, workers=1)
-    )
+    (run,) = tmp_path.glob("logs/ppo/*")
+    results = benchmark.run(controllers=[], agents={"zoo": run}, time_limit=1, workers=1)
+    assert not results.errors
+    assert all(cell.costs["effort"] > 0 for cell in results.cells) and len(results.cells) == 3

@@ -1,12 +1,20 @@
-"""Files that version 0.1.0 wrote. They never change, and every later version must open them."""
+"""Files that released versions wrote. They never change, and every later version must open them."""
+
+import json
+import shutil
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from helpers import DATA, make, play
+from stable_baselines3 import PPO
 
-from nnm_gym import assets, benchmark, controllers, modes, planning
+from nnm_gym import Pendulum, assets, benchmark, controllers, modes, planning
+from nnm_gym.cache import cache_folder
+from nnm_gym.training import hyperparameters
 
-V1 = DATA / "v1"
+V1, V2 = DATA / "v1", DATA / "v2"
 
 
 def test_an_eigenmanifold():
@@ -38,3 +46,36 @@ def test_the_shipped_files_are_small_plain_arrays():
 def test_results():
     (cell,) = benchmark.Results(V1 / "results").cells
     assert (cell.controller, cell.successes, cell.settle_time.value) == ("min-time", 2, 2.82)
+    assert "on MuJoCo" in str(benchmark.Results(V1 / "results"))
+
+
+def test_a_run_loads_and_resumes_on_its_own_aids(cli):
+    shutil.copytree(V1 / "run", "run")
+    observation, action = np.array([-0.8, 0.6, 0.96, 0.28, 2, -1]), [-0.00566073, 0.0289498]
+    assert PPO.load("run/model.zip").predict(observation, deterministic=True)[0] == pytest.approx(
+        action
+    )
+    cli("train ppo --out run")
+    lines = Path("run/evaluations.jsonl").read_text().splitlines()
+    assert [json.loads(line)["steps"] for line in lines] == [16384, 32768, 49152]
+    assert controllers.Agent.load("run/agent.npz").settings["features"] == "swing-up-1"
+
+
+def test_no_armature_is_zero_and_the_cache_stays_where_it_was():
+    assert planning.Plan.load(V1 / "plan.npz").pendulum.armature == (0, 0)
+    assert cache_folder(Pendulum()).name == "7e5ac790df2aef2d"
+    assert cache_folder(Pendulum(armature=(0, 0.01))).name != "7e5ac790df2aef2d"
+
+
+def test_a_value_network_and_its_run(cli):
+    agent = controllers.Agent.load(V2 / "run" / "agent.npz")
+    assert agent(np.array([[-0.8, 0.6, 0.96, 0.28, 2, -1]])).item() == pytest.approx(-0.37371771)
+    shutil.copytree(V2 / "run", "run")
+    with patch.object(hyperparameters, "FVI", hyperparameters.FVI._replace(widths=(8, 8))):
+        assert "from step 16,384" in cli("train fvi --out run").out
+
+
+def test_results_of_the_numba_back_end():
+    results = benchmark.Results(V2 / "results")
+    (cell,) = results.cells
+    assert (results.settings.backend, cell.served, cell.successes) == ("numba", "fvi-0.5", 2)

@@ -34,7 +34,7 @@ def test_a_reused_controller_acts_as_a_fresh_one_with_or_without_its_state(name)
     assert (actions_of(env, pickle.loads(pickle.dumps(policy)), False) == expected).all()
 
 
-@pytest.mark.parametrize("name", ["nnm-mode1", "nnm-lp", "energy", "min-time", "ppo-lqr"])
+@pytest.mark.parametrize("name", ["nnm-mode1", "nnm-lp", "energy", "min-time", "ppo-lqr", "fvi"])
 def test_a_batch_acts_as_its_sub_envs_would(name):
     limits, batch = [0.5, 0.2, 0.5], make_vec(3, torque_limit=[0.5, 0.2, 0.5])
     policy, state = controllers.make(name, batch), None
@@ -133,10 +133,13 @@ def test_random_is_seeded_and_uniform():
         ),
         (
             "ppo",
-            {"torque_limit": 0.4},
+            {"torque_limit": 0.01},
             {},
-            r"only for 0.5, 0.3.*nnm-gym train ppo --torque-limit 0.4",
+            r"the weakest needs.*nnm-gym train ppo --torque-limit 0.01",
         ),
+        ("fvi", {"pendulum": Pendulum(gravity=5)}, {}, "none for this pendulum.*train fvi"),
+        ("fvi", {}, {"agent": assets.FOLDER / "ppo-0.5.npz"}, 'is a policy.*"ppo"'),
+        ("sac", {}, {"agent": "fvi"}, 'is a value network.*"fvi"'),
         ("ppo", {}, {"agent": assets.FOLDER / "mode1.npz"}, "kind 'eigenmanifold'"),
     ],
 )

@@ -7,6 +7,7 @@ from helpers import ROOT, make, make_vec, play
 from nnm_gym import Pendulum, controllers
 from nnm_gym.benchmark import paper
 
+FVI_TARGETS = (3.4, 5.3, 8.0, 15.5, 31, 83)
 MIN_TIME_TARGETS = (3.6, 5.4, 7.2, 13.5, 26, 70)
 
 
@@ -93,10 +94,33 @@ def test_friction_beyond_the_motors_is_announced():
         controllers.make("nnm-mode2", make(pendulum=Pendulum(damping=(0.1, 0.1))))
 
 
-@pytest.mark.parametrize("name", ["ppo", "sac", "ppo-lqr", "sac-lqr"])
-def test_shipped_agents_swing_up_on_mujoco(name):
-    info = batch(name, 10, "mujoco", time_limit=15)
-    assert info["is_success"].sum() >= 9
+@pytest.mark.parametrize("name", ["ppo", "sac", "ppo-lqr", "sac-lqr", "fvi"])
+def test_shipped_agents_swing_up_and_settle_on_mujoco(name):
+    info = batch(name, 10, "mujoco", time_limit=12)
+    assert (info["is_success"] & (info["settle_time"] < 12)).sum() >= 9
+
+
+@pytest.mark.parametrize(("limit", "target"), list(zip(paper.LIMITS, FVI_TARGETS, strict=True)))
+def test_fvi_meets_its_targets(limit, target):
+    assert (
+        np.median(batch("fvi", 7, torque_limit=limit, time_limit=target + 3)["swing_up_time"])
+        <= target
+    )
+
+
+@pytest.mark.parametrize(("name", "weakest"), [("ppo", 0.1), ("sac", 0.2)])
+def test_the_networks_alone_go_down_the_ladder(name, weakest):
+    assert batch(name, 20, torque_limit=weakest)["is_success"].sum() >= 18
+
+
+@pytest.mark.parametrize("name", ["ppo", "sac", "fvi"])
+def test_a_limit_between_the_rungs_is_no_slower_than_the_rung_below(name):
+    def median(limit):
+        return np.median(batch(name, 15, torque_limit=limit, time_limit=12)["swing_up_time"])
+
+    rung = median(0.3)
+    assert rung < 9
+    assert all(median(limit) <= rung + 0.05 for limit in (0.31, (2, 0.35), 0.49))
 
 
 def test_energy_shaping_gets_the_energy_and_sometimes_the_top():

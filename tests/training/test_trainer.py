@@ -3,13 +3,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import make, make_vec
-from stable_baselines3 import PPO, SAC, TD3
+import torch
+from helpers import make, make_vec, play
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecNormalize
 
-from nnm_gym import benchmark, controllers
+from nnm_gym import Pendulum, controllers
 from nnm_gym.benchmark.entrants import entrant_of
+from nnm_gym.cli.options import parse_limit
+from nnm_gym.envs.task import make_task
 from nnm_gym.training import hyperparameters, make_sb3_env, trainer
+from nnm_gym.training.runs import Run
+from nnm_gym.training.value_iteration import ValueIteration, lambda_returns
 
 OBSERVATIONS = np.vstack(
     [
@@ -17,38 +22,51 @@ OBSERVATIONS = np.vstack(
         for start in ("anywhere", "upright")
     ]
 )
-pytestmark = pytest.mark.filterwarnings("ignore:a Stable-Baselines3 zip holds pickles")
+MIRROR = (1, -1, 1, -1, -1, -1)
+SAC_RECIPE = hyperparameters.RECIPES["aided"]["sac"]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(holds pickles|with the statistics|n_steps)")
 
 
 @pytest.fixture(autouse=True)
 def tiny_budget(monkeypatch):
     monkeypatch.setattr(trainer, "_EVALUATIONS", 3)
-    monkeypatch.setitem(hyperparameters.TUNED["sac"].options, "learning_starts", 200)
+    monkeypatch.setitem(SAC_RECIPE.options, "learning_starts", 200)
+    monkeypatch.setitem(hyperparameters.RECIPES["no-aids"]["sac"].options, "learning_starts", 200)
 
 
 @pytest.mark.parametrize(
     ("line", "algorithm"),
-    [("ppo --steps 30000", PPO), ("sac --steps 900", SAC), ("sac --steps 120 --stock", SAC)],
+    [
+        ("ppo --steps 30000", PPO),
+        ("sac --steps 9000", SAC),
+        ("sac --steps 120 --stock", SAC),
+        ("ppo --steps 1 --no-aids", PPO),
+        ("sac --steps 900 --no-aids", SAC),
+    ],
 )
 def test_the_exported_agent_acts_as_its_original(cli, line, algorithm):
     assert "100%" in cli(f"train {line} --out run").err
     assert list(Path("run/tensorboard").glob("events.*"))
     agent = controllers.AgentController(make(), "run/agent.npz")
     actions = agent.predict(OBSERVATIONS)[0]
-    original = algorithm.load("run/model.zip").predict(OBSERVATIONS, deterministic=True)[0]
+    seen = OBSERVATIONS
+    if "no-aids" in line:
+        seen = VecNormalize.load("run/model_vecnormalize.pkl", make_sb3_env(1)).normalize_obs(seen)
+    original = algorithm.load("run/model.zip").predict(seen, deterministic=True)[0]
     np.testing.assert_allclose(actions, original, rtol=0, atol=1e-5)
     zipped = entrant_of("run/model.zip").policy(make(), 0)
-    assert zipped.predict(OBSERVATIONS[0], None, None, True)[0] == pytest.approx(
+    assert zipped.predict(OBSERVATIONS[0], None, [True], True)[0] == pytest.approx(
         actions[0], abs=1e-5
     )
-    if "stock" not in line:
-        mirrored = agent.predict(OBSERVATIONS * (1, -1, 1, -1, -1, -1))[0]
+    assert (agent.agents[0].settings["features"] == "observation") == (line.count("--") == 2)
+    if agent.agents[0].settings["mirrored"]:
+        mirrored = agent.predict(OBSERVATIONS * MIRROR)[0]
         np.testing.assert_allclose(mirrored, -actions, atol=1e-6)
 
 
 def test_an_interrupted_run_resumes_and_other_settings_are_refused(cli, monkeypatch):
-    command, real = "train sac --steps 900 --out run", trainer.evaluate
-    scores = iter([{"success": 1.0, "swing_up_time": 3.0, "return": 1.0}])
+    command, real = "train sac --steps 9000 --out run", trainer.evaluate
+    scores = iter([{"success": 1.0, "settled": 1.0, "swing_up_time": 3.0, "return": 1.0}])
 
     def interrupt_the_second(*arguments):
         for score in scores:
@@ -58,40 +76,84 @@ def test_an_interrupted_run_resumes_and_other_settings_are_refused(cli, monkeypa
     monkeypatch.setattr(trainer, "evaluate", interrupt_the_second)
     assert "same command resumes" in cli(command, code=130).err
     monkeypatch.setattr(trainer, "evaluate", real)
-    assert "100% success in validation, upright at 3.00 s, from step 320" in cli(command).out
+    assert "100% success in validation, upright at 3.00 s, from step 3,072" in cli(command).out
     history = Path("run/evaluations.jsonl").read_text()
-    assert [json.loads(line)["steps"] for line in history.splitlines()] == [320, 608, 928]
+    assert [json.loads(line)["steps"] for line in history.splitlines()] == [3072, 6144, 9216]
 
     cli(command)
     assert "holds a run with seed 0, not 1" in cli(command, "--seed", 1, code=2).err
     assert Path("run/evaluations.jsonl").read_text() == history
 
 
-@pytest.mark.parametrize("algorithm", [PPO, TD3])
-def test_a_users_zip_needs_its_statistics(algorithm):
-    env = VecNormalize(make_sb3_env(2, start="anywhere"))
-    options = {"n_steps": 32} if algorithm is PPO else {"buffer_size": 100}
-    model = algorithm("MlpPolicy", env, **options).learn(64)
-    model.save("mine.zip")
-    small = {"controllers": [], "torque_limits": [0.5], "seeds": 1, "time_limit": 1, "workers": 1}
-    with pytest.raises(ValueError, match="trained on normalised observations"):
-        benchmark.run(agents={"mine": "mine.zip"}, **small)
+def test_value_iteration_learns_resumes_bit_for_bit_and_starts_a_weaker_motor(cli, monkeypatch):
+    command, real = "train fvi --torque-limit 2 --steps 300000 --out", trainer.evaluate
+    assert "100% success" in cli(command, "whole").out
+    env = make(torque_limit=2, time_limit=6)
+    assert play(env, controllers.make("fvi", env, agent="whole/agent.npz"))["is_success"]
 
-    if algorithm is PPO:
-        PPO.load("mine.zip", env).save("again.zip")
-        with pytest.raises(ValueError, match="trained on normalised observations"):
-            benchmark.run(agents={"mine": "again.zip"}, **small)
+    calls = iter(range(9))
 
-    env.save("vecnormalize.pkl")
-    expected = model.predict(env.normalize_obs(OBSERVATIONS[0]), deterministic=True)[0]
-    with pytest.warns(UserWarning, match="pickles, which run code when loaded"):
-        entrant = entrant_of("mine.zip")
-    found = entrant.policy(make(), 0).predict(OBSERVATIONS[0], None, None, True)[0]
-    assert found == pytest.approx(expected)
-    cells = benchmark.run(
-        agents={"live": model, "saved": ("mine.zip", "vecnormalize.pkl")}, **small
-    ).cells
-    assert cells[0].costs["effort"] == cells[1].costs["effort"] > 0
+    def interrupt_the_second(*arguments):
+        if next(calls) == 1:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    monkeypatch.setattr(trainer, "evaluate", interrupt_the_second)
+    cli(command, "cut", code=130)
+    assert "is unfinished" in cli("train fvi --warm-start cut --out weak", code=2).err
+    cli(command, "cut")
+    whole, cut = (torch.load(f"{name}/checkpoint.pt")["network"] for name in ("whole", "cut"))
+    assert all((whole[key] == cut[key]).all() for key in whole)
+
+    weaker = "train fvi --torque-limit 1.7 --steps 1 --out weak"
+    monkeypatch.setattr(hyperparameters, "FVI", hyperparameters.FVI._replace(warm_learning_rate=0))
+    cli(weaker, "--warm-start", "whole")
+    first, second = (controllers.Agent.load(f"{name}/agent.npz") for name in ("whole", "weak"))
+    assert (first.parameters == second.parameters).all()
+    assert [each["torque_limit"] for each in second.settings["warm_start"]] == [[2, 2]]
+    assert "holds a run with warm_start" in cli(weaker, code=2).err
+    assert "cannot start one of ppo" in cli("train ppo --warm-start whole --out x", code=2).err
+
+
+@pytest.mark.parametrize("limit", ["0.3", "0:0.3"])
+def test_the_exported_value_network_is_the_trained_one(limit):
+    pendulum = Pendulum(mass=(1, 0.4), armature=(0.01, 0.002), friction=(0.01, 0.01))
+    run = Run("fvi", make_task(parse_limit(limit), pendulum=pendulum), 0, 1, "aided")
+    learner = ValueIteration(run, Path(), None)
+    expected = learner._logits(torch.tensor(learner._features(OBSERVATIONS)).float()).detach()
+    agent = learner.agent({})
+    np.testing.assert_allclose(agent(OBSERVATIONS)[:, 0], expected, atol=1e-5)
+    np.testing.assert_allclose(agent(OBSERVATIONS * MIRROR), agent(OBSERVATIONS), atol=1e-12)
+    assert learner._explore()[1].isfinite().all()
+
+
+def test_lambda_returns_by_hand():
+    best, goes_on = np.array([[0.2], [0.4], [1.0]]), np.array([[True], [False], [True]])
+    expected = [0.5 * (0.25 * 0.2 + 0.75 * 0.2), 0.5 * 0.4, 0.5]
+    assert lambda_returns(best, goes_on, 0.5, 0.75).ravel() == pytest.approx(expected)
+    best[1] = 0.8
+    assert lambda_returns(best, goes_on, 0.5, 0.75)[0] == pytest.approx(0.5 * (0.05 + 0.75 * 0.4))
+
+
+def test_ppo_learns_with_its_aids_and_starts_a_weaker_motor(cli, monkeypatch):
+    assert "100% success" in cli("train ppo --torque-limit 2 --steps 600000 --out strong").out
+    monkeypatch.setitem(hyperparameters.RECIPES["aided"]["ppo"].options, "learning_rate", 0.0)
+    cli("train ppo --torque-limit 1.9 --steps 1 --warm-start strong --out weak")
+    first, second = (controllers.Agent.load(f"{name}/agent.npz") for name in ("strong", "weak"))
+    assert (first.parameters == second.parameters).all()
+
+
+def test_sacs_critics_know_how_their_values_change_with_the_action():
+    critic = hyperparameters.new_model(SAC_RECIPE, make_task(), 0, 100).critic.double()
+    observations, actions = torch.tensor(OBSERVATIONS[:50]), torch.zeros(50, 2).double()
+
+    def values(actions):
+        return critic(observations, actions.requires_grad_())[0][:, 0]
+
+    (slopes,) = torch.autograd.grad(values(actions).sum(), actions)
+    for k, nudge in enumerate(1e-3 * torch.eye(2).double()):
+        expected = (values(actions.detach() + nudge) - values(actions)).detach() / 1e-3
+        np.testing.assert_allclose(slopes[:, k], expected, atol=0.01 * expected.abs().max())
 
 
 def test_a_zip_for_another_env_is_refused(cli):

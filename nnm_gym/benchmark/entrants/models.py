@@ -102,7 +102,7 @@ def inferred_stages(space: Any, normalisers: list[Normalise], wrapped: bool) -> 
     frames = size // len(plain)
     if space.shape != (frames * len(plain),) or not np.allclose(space.high, plain.repeat(frames)):
         clock = space.shape == (7,) and space.high[-1] == 1
-        example = " sb3_contrib.common.wrappers:TimeFeatureWrapper, if that made it" * clock
+        example = " sb3_contrib.common.wrappers:TimeFeatureWrapper, if that made it" * bool(clock)
         raise InputError(
             f"its observation space is {brief(space)}, and not the env's; {CURE}{example}"
         )

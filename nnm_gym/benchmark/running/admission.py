@@ -82,7 +82,7 @@ def _admit(entrant: Entrant, task: Task) -> Admission:
     if isinstance(core, Controller):
         known["pendulum"] = core.pendulum
     if isinstance(core, Controller) and agents:
-        known["frame_skip"] = agents[0].settings.get("frame_skip", make_task().frame_skip)
+        known["frame_skip"] = make_task().frame_skip  # `nnm-gym train` knows no other
         known["torque_limit"] = limit = agents[0].torque_limit
         if entrant.is_shipped:
             served = f"{agents[0].settings['algorithm']}-{limit_text(limit)}"

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from helpers import make_vec
+
+from nnm_gym import controllers
+from nnm_gym.controllers.parts.catch import respond
+from nnm_gym.envs.task import make_task
+from nnm_gym.training.starts import Starts
+
+
+@pytest.mark.parametrize("limit", [0.5, 0.1, (0, 0.5)])
+def test_it_takes_over_only_where_it_will_hold(limit):
+    """On paths that lead to the top and on fast passes, wherever the linear test says yes."""
+    task, random = make_task(limit), np.random.default_rng(0)
+    policy = controllers.make("energy", make_vec(1, torque_limit=limit))
+    response = policy._catches.responses[0]
+    rising = Starts(task, 1, 0, random).draw(3000, random)
+    leans = random.uniform(-0.5, 0.5, (300, 2))
+    speeds = np.linalg.solve(
+        response[2:, 2:], random.uniform(-0.8, 0.8, (2, 300)) - response[2:, :2] @ leans.T
+    )
+    states = np.vstack([rising, np.hstack([leans + np.array([np.pi, 0]), speeds.T])])
+    states = states[[respond(response, tuple(x))[2] < 0.8 for x in states]]
+
+    env = make_vec(len(states), torque_limit=limit, time_limit=4)
+    observations, state, catching = env.reset(options={"state": states})[0], None, []
+    for _ in range(200):
+        actions, state = policy.predict(observations, state)
+        catching.append(policy.stage == "Catch")
+        observations, _, _, _, info = env.step(actions)
+    taken = catching[0]
+    assert 100 < taken.sum() < len(states) - 50
+    assert np.all(catching, axis=0)[taken].all() and info["is_success"][taken].all()
