@@ -11,6 +11,15 @@ __all__ = ["ENV_ID", "Pendulum"]
 __version__ = "0.3.0a1"
 
 ENV_ID = "WeakDoublePendulum-v0"
+_SUBPACKAGES = (
+    "benchmark",
+    "controllers",
+    "functional",
+    "modes",
+    "planning",
+    "training",
+    "wrappers",
+)
 
 gymnasium.register(
     ENV_ID,
@@ -20,7 +29,7 @@ gymnasium.register(
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Load a subpackage on first use: most of them bring in Numba or PyTorch."""
-    if name in ("benchmark", "controllers", "modes", "planning", "training", "wrappers"):
+    """Load a subpackage on first use: most of them bring in Numba, PyTorch or JAX."""
+    if name in _SUBPACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

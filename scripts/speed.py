@@ -74,6 +74,25 @@ def mjx_stepper(n: int) -> Step:
     return lambda: jax.block_until_ready(step(data))
 
 
+def functional_stepper(n: int, x64: bool) -> Step:
+    jax, functional = map(importlib.import_module, ("jax", "nnm_gym.functional"))
+    with jax.enable_x64(x64):
+        env, params = functional.make()
+        keys, step = (
+            jax.random.split(jax.random.key(0), n),
+            jax.jit(jax.vmap(env.step, (0, 0, 0, None))),
+        )
+        states = jax.vmap(env.reset, (0, None))(keys, params)[1]
+        actions = jax.random.uniform(keys[0], (n, 2), minval=-1)
+
+    def once() -> None:
+        with jax.enable_x64(x64):
+            jax.block_until_ready(step(keys, states, actions, params))
+
+    once()
+    return once
+
+
 def sb3_stepper(n: int) -> Step:
     env = importlib.import_module("nnm_gym.training").make_sb3_env(n)
     env.reset()
@@ -89,6 +108,13 @@ def contenders() -> Iterator[tuple[str, int, int, Step]]:
     yield "`numba`, one thread", 4096, FRAME_SKIP, native(4096, "numba", num_threads=1)
     if importlib.util.find_spec("stable_baselines3"):
         yield "`numba` as an SB3 `VecEnv`", 4096, FRAME_SKIP, sb3_stepper(4096)
+    for bits in (64, 32) if importlib.util.find_spec("jax") else ():
+        yield (
+            f"**`functional`, float{bits}**",
+            4096,
+            FRAME_SKIP,
+            functional_stepper(4096, bits == 64),
+        )
     yield f"Gymnasium's `{PEER}`", 64, PEER_FRAME_SKIP, stepper(gym.make_vec(PEER, 64, "sync"))
     if importlib.util.find_spec("envpool"):
         yield f"EnvPool's `{PEER}`", 256, PEER_FRAME_SKIP, envpool_stepper(256)

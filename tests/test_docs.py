@@ -78,3 +78,16 @@ def test_rl_zoo(tmp_path):
     results = benchmark.run(controllers=[], agents={"zoo": run}, time_limit=1, workers=1)
     assert not results.errors
     assert all(cell.costs["effort"] > 0 for cell in results.cells) and len(results.cells) == 3
+
+
+def test_fit_parameters(cli):
+    truth = EXAMPLES / "pendulum.yml"
+    cli("run energy --time-limit 8 --csv run.csv --pendulum", truth)
+    errors = re.findall(r"off by (.*)%", python(EXAMPLES / "fit_parameters.py", "run.csv", truth))
+    assert len(errors) == 5 and max(map(float, errors)) < 1
+
+
+def test_policy_by_gradients():
+    printed = python(EXAMPLES / "policy_by_gradients.py")
+    assert re.search(r"\| by gradients \| .* \((9|10)/10\)", printed)
+    assert "| zero | ∞ (0/10)" in printed

@@ -54,7 +54,7 @@ class Agent:
         if mirrored and (kind is None or len(widths) < 3):
             raise InputError("a mirrored network needs features and a hidden layer")
         self._network = Network(
-            parameters.astype(float),
+            parameters.astype(np.float32),
             np.array(widths, np.intp),
             FUNCTIONS.index(settings["activation"]),
             FUNCTIONS.index(settings["output"]),

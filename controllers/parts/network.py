@@ -1,7 +1,7 @@
 """A multilayer perceptron as one compiled kernel. A row's result never depends on its batch."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ class Network(NamedTuple):
     on, or for an odd network half their difference, which meets no more biases.
     """
 
-    parameters: Array  # for each layer, a weight (inputs, outputs) and then a bias
+    parameters: NDArray[np.float32]  # for each layer, a weight (inputs, outputs) and then a bias
     widths: NDArray[np.intp]  # from input to output
     activation: int  # places in FUNCTIONS
     output: int
@@ -44,19 +44,22 @@ def _apply(function: int, y: Array) -> None:
             y[j] = y[j] / (1 + np.exp(-y[j]))
 
 
-def _layer(block: Array, bias_share: float, x: Array, y: Array) -> None:
-    """y = x·W + bias_share·b, where `block` is W stacked on b."""
-    inputs, outputs = len(block) - 1, len(y)
+def _layer(block: Any, bias_share: float, x: Array, y: Array, live: NDArray[np.intp]) -> None:
+    """y = x·W + bias_share·b, where `block` is W stacked on b. `live` is room to work in."""
+    inputs, outputs, count = len(block) - 1, len(y), 0
     for j in range(outputs):
         y[j] = bias_share * block[inputs, j]
-    whole = inputs - inputs % 4
-    for i in range(0, whole, 4):  # four at a time, as storing y is what costs most
-        x0, x1, x2, x3 = x[i], x[i + 1], x[i + 2], x[i + 3]
-        w0, w1, w2, w3 = block[i], block[i + 1], block[i + 2], block[i + 3]
+    for i in range(inputs):  # after a ReLU most inputs are zero
+        live[count] = i
+        count += x[i] != 0
+    whole = count - count % 4
+    for k in range(0, whole, 4):  # four at a time, as storing y is what costs most
+        x0, x1, x2, x3 = x[live[k]], x[live[k + 1]], x[live[k + 2]], x[live[k + 3]]
+        w0, w1, w2, w3 = block[live[k]], block[live[k + 1]], block[live[k + 2]], block[live[k + 3]]
         for j in range(outputs):
             y[j] = y[j] + x0 * w0[j] + x1 * w1[j] + x2 * w2[j] + x3 * w3[j]
-    for i in range(whole, inputs):
-        x0, w0 = x[i], block[i]
+    for k in range(whole, count):
+        x0, w0 = x[live[k]], block[live[k]]
         for j in range(outputs):
             y[j] += x0 * w0[j]
 
@@ -67,6 +70,7 @@ def forward(network: Network, inputs: Array) -> Array:
     widths, layers = network.widths, len(network.widths) - 1
     outputs = np.empty((len(inputs), widths[layers]))
     x, y = np.empty((2, widths.max())), np.empty((2, widths.max()))
+    live = np.empty(widths.max(), np.intp)
     for row in range(len(inputs)):
         for i in range(widths[0]):
             x[0, i], x[1, i] = inputs[row, i], inputs[row, i] * network.mirror[i]
@@ -76,7 +80,7 @@ def forward(network: Network, inputs: Array) -> Array:
             block = network.parameters[at : at + (n + 1) * m].reshape(n + 1, m)
             bias_share = 0.0 if k >= network.twin_layers and network.parity < 0 else 1.0
             for twin in range(2 if k < network.twin_layers else 1):
-                _layer(block, bias_share, x[twin], y[twin, :m])
+                _layer(block, bias_share, x[twin], y[twin, :m], live)
                 _apply(network.activation if k < layers - 1 else network.output, y[twin, :m])
             if k + 1 == network.twin_layers:
                 for j in range(m):

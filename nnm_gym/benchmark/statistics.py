@@ -56,8 +56,8 @@ def median_time(times: Array) -> Estimate:
 
 
 def _student(values: Array) -> Array:
-    """The two ends for the mean of `values`; NaN if there is only one, or if all are the same."""
-    if np.ptp(values) == 0:
+    """The two ends for the mean of `values`; NaN if they have no spread to go by."""
+    if not np.isfinite(values).all() or np.ptp(values) == 0:
         return np.full(2, np.nan)
     error = special.stdtrit(len(values) - 1, 1 - _TAIL) * values.std(ddof=1) / np.sqrt(len(values))
     return values.mean() + np.array([-error, error])

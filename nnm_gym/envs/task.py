@@ -76,8 +76,8 @@ class Task:
         centre, widths = self.start_box
         return draws * widths + centre
 
-    def info(self, energy: Real, tally: Tally) -> dict[str, Any]:
-        """What a step reports."""
+    def info(self, energy: Real, tally: Tally, where: Any = np.where) -> dict[str, Any]:
+        """What a step reports. `where` is that of the arrays' library."""
         steps, stay, since_settled = tally
         is_success = (stay - 1) * self.frame_skip >= STAY * _STEPS_PER_SECOND
         began = (steps + 1 - stay) * self.frame_skip / _STEPS_PER_SECOND
@@ -85,9 +85,18 @@ class Task:
         return {
             "energy": energy,
             "is_success": is_success,
-            "swing_up_time": _or_never(is_success, began),
-            "settle_time": _or_never(since_settled > 0, settled),
+            "swing_up_time": _or_never(is_success, began, where),
+            "settle_time": _or_never(since_settled > 0, settled, where),
         }
+
+
+def default_time_limit(weakness: Real, start: str, larger: Any = None) -> Real:
+    """In s, for a peak gravity torque of `weakness` times the stronger motor's limit.
+
+    `larger` is the `maximum` of an array library, if the weakness is one of its arrays.
+    """
+    seconds = _BASE_TIME * (larger or max)(weakness / _BASE_WEAKNESS, 1)
+    return (seconds if larger else round(seconds, 9)) * (2 if start == "anywhere" else 1)
 
 
 def make_task(
@@ -106,8 +115,7 @@ def make_task(
     one_of("reward", reward, REWARDS)
     if time_limit is None:
         weakness = pendulum.peak_gravity_torque / max(shoulder, elbow)
-        time_limit = round(_BASE_TIME * max(weakness / _BASE_WEAKNESS, 1), 9)
-        time_limit *= 2 if start == "anywhere" else 1
+        time_limit = default_time_limit(weakness, start)
     return Task(
         (shoulder, elbow),
         whole("frame_skip", frame_skip),
@@ -193,7 +201,7 @@ def blow_up(who: str, state: Any) -> FloatingPointError:
     )
 
 
-def _or_never(happened: Real, time: Real) -> Real:
+def _or_never(happened: Real, time: Real, where: Any) -> Real:
     if isinstance(happened, bool):
         return time if happened else math.inf
-    return np.where(happened, time, np.inf)
+    return where(happened, time, np.inf)

@@ -46,5 +46,6 @@ def rough_acceleration(
     return a1 + w11 * f1 + w12 * f2, a2 + w12 * f1 + w22 * f2
 
 
-def _within(value: float, most: float) -> float:
-    return min(max(value, -most), most)
+def _within(value: Real, most: Real) -> Real:
+    """`value` clipped to ±`most`, in arithmetic that every array library has."""
+    return (abs(value + most) - abs(value - most)) / 2

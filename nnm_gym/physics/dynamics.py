@@ -21,6 +21,14 @@ def trig_of(q1: Real, q2: Real) -> Trig:
     return np.cos(q1), np.sin(q1), np.cos(q2), np.sin(q2)
 
 
+def turn(cos: Real, sin: Real, angle: Real) -> tuple[Real, Real]:
+    """The cosine and sine after turning by a small angle: exact to rounding up to 0.125 rad."""
+    x = angle * angle
+    sine = angle + angle * x * (-1 / 6 + x * (1 / 120 + x * (-1 / 5040 + x * (1 / 362880))))
+    versine = x * (1 / 2 + x * (-1 / 24 + x * (1 / 720 + x * (-1 / 40320))))
+    return cos - (cos * versine + sin * sine), sin - (sin * versine - cos * sine)
+
+
 def wrap(angle: Real) -> Real:
     """The same direction in [−π, π)."""
     return (angle + np.pi) % (2 * np.pi) - np.pi

@@ -14,7 +14,7 @@ import numpy as np
 
 from nnm_gym.checks import Array
 from nnm_gym.physics.dry_friction import DryFriction, dry_friction, rough_acceleration
-from nnm_gym.physics.dynamics import Trig, acceleration, trig_of
+from nnm_gym.physics.dynamics import Trig, acceleration, trig_of, turn
 from nnm_gym.physics.integrator import State, moved
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
@@ -34,14 +34,6 @@ def table_row(pendulum: Pendulum) -> tuple[float, ...]:
     return (*pendulum.coefficients, *dry_friction(pendulum))
 
 
-def _turn(cos: float, sin: float, angle: float) -> tuple[float, float]:
-    """The cosine and sine after turning by a small angle."""
-    x = angle * angle
-    sine = angle + angle * x * (-1 / 6 + x * (1 / 120 + x * (-1 / 5040 + x * (1 / 362880))))
-    versine = x * (1 / 2 + x * (-1 / 24 + x * (1 / 720 + x * (-1 / 40320))))
-    return cos - (cos * versine + sin * sine), sin - (sin * versine - cos * sine)
-
-
 def _read(work: Array, at: int) -> Trig:
     return work[at], work[at + LANES], work[at + 2 * LANES], work[at + 3 * LANES]
 
@@ -53,7 +45,7 @@ def _write(work: Array, at: int, values: Trig) -> None:
 def _turned(work: Array, i: int, turn1: float, turn2: float) -> Trig:
     cos1, sin1, cos2, sin2 = _read(work, _TRIG + i)
     work[_TURNED + i] = max(work[_TURNED + i], max(abs(turn1), abs(turn2)))
-    return _turn(cos1, sin1, turn1) + _turn(cos2, sin2, turn2)
+    return turn(cos1, sin1, turn1) + turn(cos2, sin2, turn2)
 
 
 def _slope(c: Coefficients | None, work: Array, i: int, trig: Trig, v1: float, v2: float) -> State:

@@ -1,8 +1,12 @@
 """MuJoCo models of a `Pendulum`: a bare one to step, and a dressed one to draw."""
 
 import copy
+import ctypes
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 
 import mujoco
 import numpy as np
@@ -96,6 +100,29 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
             "damping, frictionloss and gears"
         )
     return pendulum, gears.tolist()
+
+
+@contextmanager
+def untimed() -> Iterator[None]:
+    """Stop MuJoCo's profiler, whose reading of the clock takes half of a step of so small a model.
+
+    It is one for the whole process, so the envs leave it alone.
+    """
+    clock = _profilers_clock()
+    before, clock.value = clock.value, None
+    try:
+        yield
+    finally:
+        clock.value = before
+
+
+@functools.cache
+def _profilers_clock() -> ctypes.c_void_p:
+    """`mjcb_time` of MuJoCo's C interface. Its Python setter cannot clear it."""
+    for library in Path(mujoco.__file__).parent.glob("*mujoco.*"):
+        with suppress(OSError, ValueError):
+            return ctypes.c_void_p.in_dll(ctypes.CDLL(str(library)), "mjcb_time")
+    return ctypes.c_void_p()
 
 
 def scene_model() -> mujoco.MjModel:

@@ -28,6 +28,20 @@ class Coefficients(NamedTuple):
     armature2: float  # kg·m², the elbow's rotor
 
 
+def coefficients_of(p: Any) -> Coefficients:
+    """From the fields of a `Pendulum`, as numbers or as arrays of any library."""
+    (m1, m2), (l1, _), (r1, r2), (i1, i2) = p.mass, p.length, p.com, p.inertia
+    return Coefficients(
+        i1 + m1 * r1**2 + m2 * l1**2 + p.armature[0],
+        i2 + m2 * r2**2,
+        m2 * l1 * r2,
+        p.gravity * (m1 * r1 + m2 * l1),
+        p.gravity * m2 * r2,
+        *p.damping,
+        p.armature[1],
+    )
+
+
 def peak_gravity(c: Coefficients) -> float:
     """The shoulder torque that holds the pendulum out level, in N·m. E_max is twice that, in J."""
     return c.weight1 + c.weight2
@@ -68,16 +82,7 @@ class Pendulum:
 
     @property
     def coefficients(self) -> Coefficients:
-        (m1, m2), (l1, _), (r1, r2), (i1, i2) = self.mass, self.length, self.com, self.inertia
-        return Coefficients(
-            i1 + m1 * r1**2 + m2 * l1**2 + self.armature[0],
-            i2 + m2 * r2**2,
-            m2 * l1 * r2,
-            self.gravity * (m1 * r1 + m2 * l1),
-            self.gravity * m2 * r2,
-            *self.damping,
-            self.armature[1],
-        )
+        return coefficients_of(self)
 
     @property
     def peak_gravity_torque(self) -> float:

@@ -26,7 +26,9 @@ def test_both_checkers_pass_without_a_warning():
 
 
 def test_importing_is_light_and_the_id_can_name_the_module():
-    heavy = "{'numba', 'matplotlib', 'casadi', 'torch', 'mujoco', 'scipy'} & set(sys.modules)"
+    heavy = (
+        "{'numba', 'matplotlib', 'casadi', 'torch', 'jax', 'mujoco', 'scipy'} & set(sys.modules)"
+    )
     assert python("-c", f"import sys, nnm_gym.cli; print({heavy})") == "set()\n"
     spawned = (
         "import gymnasium as gym\n"

@@ -14,6 +14,7 @@ from nnm_gym.checks import Array, InputError, describe, numbers
 from nnm_gym.envs.task import Task
 from nnm_gym.parallel import stop_if_cancelled
 from nnm_gym.physics.dynamics import energy, trig_of
+from nnm_gym.physics.model import untimed
 
 TIMES = ("swing_up_time", "settle_time")
 COSTS = ("work", "effort", "roughness", "return", "action_us")
@@ -123,13 +124,14 @@ def run_episode(
         step = referee.step
         if wrappers:
             observation, step = _through(wrappers, referee, policy, seed)
-        while True:
-            began = time.perf_counter()
-            action, memory = policy.predict(observation, memory, np.array([not thinking]), True)
-            thinking.append(time.perf_counter() - began)
-            before, observation = referee.steps, step(action)[0]
-            if referee.steps == before:
-                raise InputError("one of its wrappers does not step the env")
+        with untimed():
+            while True:
+                began = time.perf_counter()
+                action, memory = policy.predict(observation, memory, np.array([not thinking]), True)
+                thinking.append(time.perf_counter() - began)
+                before, observation = referee.steps, step(action)[0]
+                if referee.steps == before:
+                    raise InputError("one of its wrappers does not step the env")
     except _Over as over:
         if over.fault is not None:
             raise over.fault from None

@@ -2,12 +2,13 @@
 
 import functools
 import hashlib
+import importlib
 import sys
 import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -66,6 +67,7 @@ class Programme:
     ) -> None:
         self.entrants, self.conditions = entrants, conditions
         self.admissions, self.backend = admissions, backend
+        self._jax_x64 = "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64
         self._sent: tuple[dict[str, str], dict[tuple[str, str], bytes]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,7 +107,8 @@ class Programme:
             with _one_torch_thread():
                 yield
             return
-        with cache_in(Path(self._cache.name)), _one_torch_thread():
+        precision = importlib.import_module("jax").enable_x64() if self._jax_x64 else nullcontext()
+        with cache_in(Path(self._cache.name)), _one_torch_thread(), precision:
             if (place, task) not in self._checked:
                 self._require_same_versions(self._sent[0])
                 with warnings.catch_warnings(action="ignore"):

@@ -1,0 +1,200 @@
+"""`WeakDoublePendulum-v0` in JAX. The equations and the task are those of the other envs."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from nnm_gym.checks import InputError, one_of, whole
+from nnm_gym.envs import task
+from nnm_gym.envs.task import Task
+from nnm_gym.physics.dry_friction import dry_friction, rough_acceleration
+from nnm_gym.physics.dynamics import Trig, turn
+from nnm_gym.physics.integrator import moved
+from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, coefficients_of, peak_gravity
+
+_RK4 = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's reach and weight
+
+
+class _Replaceable:
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values, which may be traced."""
+        return dataclasses.replace(self, **{k: _leaves(v) for k, v in changes.items()})  # type: ignore[type-var]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PendulumParams(_Replaceable):
+    """The fields of a `Pendulum` as arrays: (2,) each, and () for gravity. Nothing checks them."""
+
+    mass: Array
+    length: Array
+    com: Array
+    inertia: Array
+    damping: Array
+    friction: Array
+    gravity: Array
+    armature: Array
+
+    @property
+    def coefficients(self) -> Coefficients:
+        """The combinations that the motion depends on, and so all that a fit can find."""
+        return coefficients_of(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Params(_Replaceable):
+    """What may be batched and differentiated. `torque_limit` is (2,), or one number, in N·m."""
+
+    torque_limit: Array
+    pendulum: PendulumParams
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class State(_Replaceable):
+    """Where an episode stands.
+
+    Attributes:
+        x: [q1, q2, q̇1, q̇2]. Each step wraps the angles, which would else outgrow float32.
+        tally: the steps taken, the length of the stay upright, and the steps since it settled.
+    """
+
+    x: Array
+    tally: Array
+
+
+def _leaves(value: Any) -> Any:
+    if isinstance(value, Pendulum):
+        return PendulumParams(**{name: _leaves(each) for name, each in vars(value).items()})
+    if isinstance(value, PendulumParams):
+        return value
+    return jnp.asarray(
+        value, None if jnp.issubdtype(getattr(value, "dtype", float), jnp.integer) else float
+    )
+
+
+@dataclass(frozen=True)
+class FunctionalEnv:
+    """What is fixed when the functions are traced. The motors and the pendulum come in `Params`."""
+
+    _task: Task
+    _default_time: bool
+    _most_steps: int | None
+
+    observation_space = property(lambda self: task.observation_space())
+    action_space = property(lambda self: task.action_space())
+
+    @property
+    def dt(self) -> float:
+        """The time from one action to the next, s."""
+        return self._task.dt
+
+    def max_steps(self, params: Params) -> Array:
+        """The length of an episode. A default time limit follows `params`."""
+        steps = jnp.asarray(self._task.max_steps)
+        if self._default_time:
+            peak = peak_gravity(params.pendulum.coefficients)
+            seconds = task.default_time_limit(
+                peak / jnp.max(params.torque_limit), self._task.start, jnp.maximum
+            )
+            slack = 1e-12 + 4 * jnp.finfo(seconds.dtype).eps  # a whole number must not round up
+            steps = jnp.ceil(seconds / self.dt * (1 - slack)).astype(int)
+        return steps if self._most_steps is None else jnp.minimum(steps, self._most_steps)
+
+    @partial(jax.jit, static_argnums=0)
+    def reset(
+        self, key: Array, params: Params, start: ArrayLike | None = None
+    ) -> tuple[Array, State]:
+        """The first observation and state: drawn by `key`, or at `start`, [q1, q2, q̇1, q̇2]."""
+        if start is None:
+            x = self._task.starts(jax.random.uniform(key, (4,), minval=-1))  # type: ignore[arg-type]
+        else:
+            x = _of_shape("start", start, 4)
+        observation, _, _, state = self._judge(params, x, task.BEFORE_START)
+        return observation, state
+
+    @partial(jax.jit, static_argnums=0)
+    def step(
+        self, key: Array, state: State, action: ArrayLike, params: Params
+    ) -> tuple[Array, State, Array, Array, Array, dict[str, Array]]:
+        """The observation, the state, the reward, `terminated`, `truncated` and `info`.
+
+        When an episode ends, the first two are those of a new one, drawn by `key`. `info` is always
+        of the step itself. It adds "final_observation", and "non_finite", which is true where the
+        other envs would raise; the episode then goes on as NaN to its end.
+        """
+        action = _of_shape("action", action, 2)
+        torque = jnp.where(jnp.isfinite(action), action.clip(-1, 1), jnp.nan) * params.torque_limit
+        x = _advance(params.pendulum, state.x, torque, self._task.frame_skip)
+        last, energy, reward, state = self._judge(params, x, tuple(state.tally))
+        truncated = state.tally[0] >= self.max_steps(params)
+        info = self._task.info(energy, tuple(state.tally), jnp.where)
+        info |= {"final_observation": last, "non_finite": ~(jnp.abs(x).sum() <= task.MAX_VALUE)}
+        fresh = self.reset(key, params)
+        observation, state = jax.tree.map(partial(jnp.where, truncated), fresh, (last, state))
+        return observation, state, reward, jnp.zeros((), bool), truncated, info
+
+    def _judge(self, params: Params, x: Any, tally: Any) -> tuple[Array, Array, Array, State]:
+        trig, c, dense = _trig(x), params.pendulum.coefficients, self._task.reward == "dense"
+        energy, reward, tally = task.judge(c, dense, tally, trig, x[2], x[3])
+        state = State(x, jnp.array(tally, jnp.int32))
+        return jnp.array([*trig, x[2], x[3]]), energy, jnp.asarray(reward, x.dtype), state
+
+
+def make(*, max_episode_steps: int | None = None, **settings: Any) -> tuple[FunctionalEnv, Params]:
+    """The env and its `Params`, from the arguments of `gym.make`, less those for drawing."""
+    known = [field.name for field in dataclasses.fields(Task)]
+    if settings.pop("render_mode", None) is not None:
+        raise InputError("the functional env cannot render; give its state.x to a Gymnasium env")
+    for name in settings:
+        one_of("argument", name, known)
+    checked = task.make_task(**settings)
+    most = None if max_episode_steps is None else whole("max_episode_steps", max_episode_steps)
+    env = FunctionalEnv(checked, settings.get("time_limit") is None, most)
+    return env, Params(_leaves(checked.torque_limit), _leaves(checked.pendulum))
+
+
+def _of_shape(name: str, value: ArrayLike, size: int) -> Array:
+    array = jnp.asarray(value, float)
+    if array.shape != (size,):
+        raise InputError(f"{name} must have shape ({size},), got {array.shape}; batch by jax.vmap")
+    return array
+
+
+def _trig(x: Array) -> Trig:
+    return jnp.cos(x[0]), jnp.sin(x[0]), jnp.cos(x[1]), jnp.sin(x[1])
+
+
+@partial(jax.checkpoint, static_argnums=3)  # a gradient then keeps one state an action, not eighty
+def _advance(pendulum: Any, x: Array, torque: Array, steps: int) -> Array:
+    """MuJoCo's RK4. Within an action, sines and cosines are turned, as on the numba back end."""
+    c, dry = pendulum.coefficients, dry_friction(pendulum)
+
+    def turned(trig: Trig, by1: Array, by2: Array) -> Trig:
+        return turn(*trig[:2], by1) + turn(*trig[2:], by2)
+
+    def step(_: int, carry: Any) -> Any:
+        trig, now = carry  # `now` has the turns since the action began, and the speeds
+
+        def stage(slopes: Any, factors: Array) -> Any:
+            (last, total), (reach, weight) = slopes, factors
+            _, _, v1, v2 = moved(now, reach, last)
+            there = turned(trig, reach * last[0], reach * last[1])
+            slope = v1, v2, *rough_acceleration(c, dry, there, v1, v2, torque[0], torque[1])
+            return (slope, moved(total, weight, slope)), None
+
+        # Unrolled, XLA would compute the early stages again for each result: it is 4 times slower.
+        (_, total), _ = jax.lax.scan(stage, ((zero,) * 4,) * 2, TIMESTEP * jnp.array(_RK4))
+        return turned(trig, total[0], total[1]), moved(now, 1.0, total)
+
+    zero = jnp.zeros_like(x[0])
+    _, (by1, by2, v1, v2) = jax.lax.fori_loop(0, steps, step, (_trig(x), (zero, zero, x[2], x[3])))
+    angles = x[:2] + jnp.array([by1, by2])
+    return jnp.array([*(angles - 2 * jnp.pi * jnp.round(angles / (2 * jnp.pi))), v1, v2])

@@ -1,0 +1,9 @@
+"""The task as pure JAX functions, for `jit`, `vmap`, `scan` and `grad`."""
+
+from nnm_gym.checks import require_extra
+
+require_extra("jax", "jax")
+
+from nnm_gym.envs.functional import FunctionalEnv, Params, PendulumParams, State, make  # noqa: E402
+
+__all__ = ["FunctionalEnv", "Params", "PendulumParams", "State", "make"]

@@ -1,0 +1,141 @@
+import importlib.util
+import sys
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import make
+
+from nnm_gym import Pendulum, benchmark, controllers, functional
+
+KEY = jax.random.key(0)
+OTHER = Pendulum(mass=(1, 0.4), damping=(0.01, 0.02), armature=(0.002, 0.004), gravity=8)
+ROUGH = Pendulum(friction=(0.1, 0.05))
+ENV = functional.make()[0]  # one for most tests, so that it compiles once
+
+
+@pytest.fixture(autouse=True)
+def in_double_precision():
+    with jax.enable_x64():
+        yield
+
+
+def params_of(**settings):
+    return functional.make(**settings)[1]
+
+
+@pytest.mark.parametrize(("pendulum", "tolerance"), [(None, 1e-9), (OTHER, 1e-9), (ROUGH, 1e-6)])
+def test_it_matches_mujoco_over_a_second_of_random_torques(pendulum, tolerance):
+    random, settings = np.random.default_rng(0), {"torque_limit": (0.5, 2), "pendulum": pendulum}
+    theirs, params = make(**settings), params_of(**settings)
+    for start in random.uniform(-1, 1, (5, 4)) * (3, 3, 8, 20):
+        observation, state = ENV.reset(KEY, params, start)
+        assert observation == pytest.approx(theirs.reset(options={"state": start})[0])
+        for action in random.uniform(-1.3, 1.3, (50, 2)).astype(np.float32):
+            observation, state, *_ = ENV.step(KEY, state, action, params)
+            np.testing.assert_allclose(observation, theirs.step(action)[0], rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("settings", [{}, {"reward": "sparse", "frame_skip": 7, "time_limit": 6.1}])
+def test_a_whole_episode_is_judged_alike_and_then_starts_anew(settings):
+    (env, params), theirs = functional.make(**settings), make(**settings)
+    policies = [controllers.make("min-time", theirs) for _ in range(2)]
+    observation, state = env.reset(KEY, params)
+    expected, truncated = theirs.reset(options={"state": state.x}), False
+    while not truncated:
+        action = policies[0].predict(observation)[0]
+        observation, state, reward, terminated, truncated, info = env.step(
+            KEY, state, action, params
+        )
+        expected = theirs.step(policies[1].predict(expected[0])[0])
+        assert (float(reward), terminated, truncated) == pytest.approx(expected[1:4], abs=1e-5)
+        assert {key: info[key].item() for key in expected[4]} == pytest.approx(
+            expected[4], abs=1e-5
+        )
+    assert info["is_success"] and not info["non_finite"]
+    np.testing.assert_allclose(info["final_observation"], expected[0], atol=1e-6)
+    assert (observation == env.reset(KEY, params)[0]).all() and state.tally[0] == 0
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_an_episode_is_as_long_as_in_gymnasium_for_any_params(x64):
+    with jax.enable_x64(x64):
+        for limit in (9, 0.5, 0.3, 0.2, 0.1, 0.07, 0.05, 0.02, (0, 0.4)):
+            for pendulum in (None, OTHER):
+                settings = {"torque_limit": limit, "pendulum": pendulum}
+                assert (
+                    ENV.max_steps(params_of(**settings)) == make(**settings).spec.max_episode_steps
+                )
+        env, params = functional.make(start="anywhere", max_episode_steps=1500)
+        assert env.max_steps(params) == 1500
+        assert ENV.reset(KEY, params)[0].dtype == (np.float64 if x64 else np.float32)
+
+
+def total_reward(actions, start, params):
+    def step(state, action):
+        observation, state, reward, _, _, info = ENV.step(KEY, state, action, params)
+        return state, reward + observation[5] + info["energy"]
+
+    return jax.lax.scan(step, ENV.reset(KEY, params, start)[1], actions)[1].sum()
+
+
+def test_batches_of_params_and_gradients_through_everything():
+    value, slopes = jax.jit(total_reward), jax.jit(jax.grad(total_reward, (0, 1, 2)))
+    actions = np.random.default_rng(0).uniform(-0.9, 0.9, (10, 2))
+    params = params_of(pendulum=OTHER)
+    params = params.replace(pendulum=params.pendulum.replace(friction=(0.02, 0.01)))
+    inputs = actions, np.array([1.0, -2, 3, 4]), params
+    flat, unflatten = jax.flatten_util.ravel_pytree(inputs)
+    nudged = jax.jit(jax.vmap(lambda nudge: total_reward(*unflatten(flat + nudge))))
+    expected = (nudged(1e-6 * np.eye(len(flat))) - nudged(-1e-6 * np.eye(len(flat)))) / 2e-6
+    found = jax.flatten_util.ravel_pytree(slopes(*inputs))[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+    assert np.count_nonzero(found) == len(flat) - 1  # all but the second link's length
+    assert nudged(np.zeros((len(flat),) * 2))[0] == pytest.approx(float(value(*inputs)))
+
+    for start in ([0.0, 0, 0, 0], [np.pi, 0, 0, 0]):
+        at_rest = slopes(0 * actions, np.array(start), params_of())
+        assert np.isfinite(jax.flatten_util.ravel_pytree(at_rest)[0]).all()
+
+
+@pytest.mark.parametrize(
+    ("start", "action"), [(0, np.nan), (0, np.inf), (np.nan, 0), (1e5, 0)], ids=range(4)
+)
+def test_what_would_raise_is_flagged(start, action):
+    params = params_of()
+    _, state = ENV.reset(KEY, params, np.array([0, 1, start, 0], float))
+    for each in (action, 0):
+        _, state, *_, info = ENV.step(KEY, state, np.array([each, 0], np.float32), params)
+        assert info["non_finite"] and not info["is_success"]
+
+
+def test_starts_fill_their_box():
+    env, params = functional.make(start="anywhere")
+    _, states = jax.vmap(env.reset, (0, None))(jax.random.split(KEY, 300), params)
+    np.testing.assert_allclose(
+        [states.x.max(0), -states.x.min(0)], [[3.1, 3.1, 0, 0]] * 2, atol=0.1
+    )
+
+
+def test_bad_input_is_named(monkeypatch):
+    params = params_of()
+    with pytest.raises(ValueError, match=r"action must have shape \(2,\).*vmap"):
+        ENV.step(KEY, ENV.reset(KEY, params)[1], jnp.zeros((3, 2)), params)
+    with pytest.raises(ValueError, match="unknown argument 'torque'"):
+        functional.make(torque=1)
+    with pytest.raises(ValueError, match="must not be negative"):
+        functional.make(torque_limit=-1)
+    monkeypatch.delitem(sys.modules, "nnm_gym.functional")
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(ImportError, match=r'^[^\n]*pip install "\.\[jax\]"$'):
+        importlib.import_module("nnm_gym.functional")
+
+
+def test_a_policy_keeps_its_precision_on_a_worker():
+    gain = jnp.array(1 + 1e-9)
+    agents = {"jax": jax.jit(lambda x: (gain - 1) * 1e8 * x[0:4:2])}
+    options = {"torque_limits": [0.5], "seeds": 1, "time_limit": 0.02, "reset_noise_scale": 0}
+    (cell,) = benchmark.run(controllers=[], agents=agents, workers=2, **options).cells
+    assert cell.costs["effort"] == pytest.approx(2 * 0.05**2 * 0.02)
