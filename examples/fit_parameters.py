@@ -16,7 +16,7 @@ from scipy.optimize import least_squares
 
 from nnm_gym import functional
 
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
 
 NOISE = np.array([0.002, 0.002, 0.05, 0.05])  # rad and rad/s, added here as a sensor would
 PIECE = 10  # steps

@@ -1,9 +1,9 @@
-# The PPO settings of `nnm-gym train` for RL Zoo, at the default 0.5 N·m:
+# PPO with the symmetric policy for RL Zoo, at the default 0.5 N·m:
 #
 #   python -m rl_zoo3.train --algo ppo --env WeakDoublePendulum-v0 \
 #       --gym-packages nnm_gym --conf-file examples/rl_zoo.yml
 #
-# Zoo steps single envs, so this has the features and the symmetry, but not the vector wrappers.
+# Zoo steps single envs, so this has the features and the symmetry, but no other aid.
 WeakDoublePendulum-v0:
   policy: nnm_gym.training.SymmetricPPOPolicy
   policy_kwargs: >
@@ -15,6 +15,6 @@ WeakDoublePendulum-v0:
   batch_size: 1024
   n_epochs: 3
   learning_rate: lin_0.001
-  gamma: 0.993  # 0.98 for every three steps
-  gae_lambda: 0.965  # likewise 0.9
+  gamma: 0.993
+  gae_lambda: 0.965
   normalize: "dict(norm_obs=False, norm_reward=True)"

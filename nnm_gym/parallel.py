@@ -58,12 +58,12 @@ class Pool(NamedTuple):
             return
         import cloudpickle
 
-        parcel = uuid.uuid4().hex, self.post(cloudpickle.dumps(shared))
+        key, parcel = uuid.uuid4().hex, self.post(cloudpickle.dumps(shared))
         waiting, running = iter(jobs), dict[Future[Outcome], Job]()
         try:
             while True:
                 for job in islice(waiting, self.backlog - len(running)):
-                    running[self.executor.submit(_work, function, *parcel, job)] = job
+                    running[self.executor.submit(_work, function, key, parcel, job)] = job
                 if not running:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:

@@ -149,7 +149,7 @@ if __name__ == "__main__":
     publish(PAGE, "aided", seed_table(aided, scores))
     publish(PAGE, "plain", seed_table([rung for rung in rungs if not rung.aided], scores))
     publish(PAGE, "anywhere", seed_table(values, scores, "anywhere"))
-    rows = [
+    rows: list[list[object]] = [
         ["`fvi` (model-based)", *(scores[each] for each in between.values())],
         ["served by", *(f"`fvi-{rung.limit:g}`" for rung in below.values())],
     ]

@@ -166,7 +166,7 @@ def friction_agreement() -> str:
         env = gym.make_vec(ENV_ID, 300, backend=backend, pendulum=bodies, start="anywhere")
         env.reset(seed=0)
         energies.append([env.step(np.zeros((300, 2)))[4]["energy"] for _ in range(500)])
-    gaps = np.abs(np.divide(*energies) - 1)
+    gaps = np.abs(np.divide(energies[0], energies[1]) - 1)
     rows = [
         [f"{t} s", f"{np.median(x):.0e}", f"{x.max():.0e}", np.sum(x < 0.01)]
         for t in (1, 3, 10)

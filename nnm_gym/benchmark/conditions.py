@@ -8,7 +8,6 @@ import gymnasium as gym
 
 from nnm_gym import ENV_ID, wrappers
 from nnm_gym.benchmark.batch_disturbances import BATCH_FORMS, Undisturbed
-from nnm_gym.envs.closed_form import ClosedFormEnv
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
@@ -29,7 +28,8 @@ class Disturbance(NamedTuple):
 
 
 def make_env(task: Task, backend: str = "mujoco", **more: Any) -> Env:
-    kind = ENV_ID if backend == "mujoco" else replace(gym.spec(ENV_ID), entry_point=ClosedFormEnv)
+    closed_form = "nnm_gym.envs.closed_form:ClosedFormEnv"
+    kind = ENV_ID if backend == "mujoco" else replace(gym.spec(ENV_ID), entry_point=closed_form)
     return gym.make(kind, **vars(task), **more)
 
 

@@ -76,8 +76,8 @@ def train(
         print("Interrupted. The same command resumes.", file=sys.stderr)
         raise Exit(130) from None
     for folder in folders.values():
-        best = _describe(finished[folder.absolute()])
-        print(f"{folder / 'agent.npz'} is the best checkpoint: {best}")
+        verdict = _describe(finished[folder.absolute()])
+        print(f"{folder / 'agent.npz'} is the best checkpoint: {verdict}")
 
 
 def _describe(best: dict[str, Any]) -> str:

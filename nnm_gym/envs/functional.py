@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -104,7 +105,7 @@ class FunctionalEnv:
             seconds = task.default_time_limit(
                 peak / jnp.max(params.torque_limit), self._task.start, jnp.maximum
             )
-            slack = 1e-12 + 4 * jnp.finfo(seconds.dtype).eps  # a whole number must not round up
+            slack = 1e-12 + 4 * np.finfo(seconds.dtype).eps  # a whole number must not round up
             steps = jnp.ceil(seconds / self.dt * (1 - slack)).astype(int)
         return steps if self._most_steps is None else jnp.minimum(steps, self._most_steps)
 
@@ -113,6 +114,7 @@ class FunctionalEnv:
         self, key: Array, params: Params, start: ArrayLike | None = None
     ) -> tuple[Array, State]:
         """The first observation and state: drawn by `key`, or at `start`, [q1, q2, q̇1, q̇2]."""
+        x: Any
         if start is None:
             x = self._task.starts(jax.random.uniform(key, (4,), minval=-1))  # type: ignore[arg-type]
         else:
@@ -185,7 +187,7 @@ def _advance(pendulum: Any, x: Array, torque: Array, steps: int) -> Array:
 
         def stage(slopes: Any, factors: Array) -> Any:
             (last, total), (reach, weight) = slopes, factors
-            _, _, v1, v2 = moved(now, reach, last)
+            v1, v2 = moved(now, reach, last)[2:]
             there = turned(trig, reach * last[0], reach * last[1])
             slope = v1, v2, *rough_acceleration(c, dry, there, v1, v2, torque[0], torque[1])
             return (slope, moved(total, weight, slope)), None
@@ -195,6 +197,6 @@ def _advance(pendulum: Any, x: Array, torque: Array, steps: int) -> Array:
         return turned(trig, total[0], total[1]), moved(now, 1.0, total)
 
     zero = jnp.zeros_like(x[0])
-    _, (by1, by2, v1, v2) = jax.lax.fori_loop(0, steps, step, (_trig(x), (zero, zero, x[2], x[3])))
+    by1, by2, v1, v2 = jax.lax.fori_loop(0, steps, step, (_trig(x), (zero, zero, x[2], x[3])))[1]
     angles = x[:2] + jnp.array([by1, by2])
     return jnp.array([*(angles - 2 * jnp.pi * jnp.round(angles / (2 * jnp.pi))), v1, v2])

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from nnm_gym.checks import Array, InputError, numbers, one_of
+from nnm_gym.checks import InputError, numbers, one_of
 from nnm_gym.envs.disturbances import stream
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.pendulum import Pendulum
@@ -23,7 +23,7 @@ class _Ranges:
     def __init__(self, ranges: Mapping[str, Any]) -> None:
         if not ranges:
             raise InputError("name a range to draw from, such as mass=(0.6, 0.7)")
-        self._ends: dict[str, list[Array]] = {}
+        self._ends: dict[str, Any] = {}
         for name in sorted(ranges):
             one_of("pendulum field", name, [field.name for field in fields(Pendulum)])
             shape = () if name == "gravity" else (2,)

@@ -95,9 +95,9 @@ class LiveSpec(EnvSpec):
         live._changes = changes
         return live
 
-    @property  # type: ignore[override]
+    @property
     def max_episode_steps(self) -> int | None:
-        own = self._changes and self._changes.steps
+        own = self._changes.steps if self._changes else None
         return min(filter(None, (own, self._cap)), default=None)
 
     @max_episode_steps.setter
@@ -109,7 +109,7 @@ class LiveSpec(EnvSpec):
             )
         self._cap = steps
 
-    @property  # type: ignore[override]
+    @property
     def kwargs(self) -> dict[str, Any]:
         self._kwargs.update(self._changes.arguments if self._changes else {})
         return self._kwargs

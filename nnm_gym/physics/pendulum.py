@@ -37,7 +37,8 @@ def coefficients_of(p: Any) -> Coefficients:
         m2 * l1 * r2,
         p.gravity * (m1 * r1 + m2 * l1),
         p.gravity * m2 * r2,
-        *p.damping,
+        p.damping[0],
+        p.damping[1],
         p.armature[1],
     )
 

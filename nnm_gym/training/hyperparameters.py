@@ -173,7 +173,8 @@ def training_env(recipe: Recipe, task: Task) -> VecEnv:
 
 
 def new_model(recipe: Recipe, task: Task, seed: int, steps: int) -> Any:
-    options, policy_options = recipe.options | {"seed": seed, "device": "cpu"}, {}
+    options: dict[str, Any] = recipe.options | {"seed": seed, "device": "cpu"}
+    policy_options: dict[str, Any] = {}
     if recipe.policy_options:
         policy_options = {"activation_fn": nn.ReLU, "optimizer_kwargs": {"fused": True}}
         policy_options |= recipe.policy_options

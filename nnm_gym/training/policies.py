@@ -163,6 +163,8 @@ def appeal(logits: Tensor, inputs: Tensor, features: Any) -> Tensor:
 class RelativePPOPolicy(SymmetricPPOPolicy):
     """With a critic for `aids.Arrival`: see `relative`."""
 
+    features_extractor: Any
+
     def appeal(self, obs: Tensor) -> Tensor:
         """How good it is for an action to lead to `obs`."""
         features = self.features_extractor(obs.float())

@@ -79,7 +79,8 @@ def stored_run(folder: Path) -> Run | None:
             if version == 1:
                 stored["recipe"] = "stock" if stored.pop("stock") else "aided-1"
             task = make_task(**{field.name: stored.pop(field.name) for field in fields(Task)})
-            return Run(task=task, **stored | {"warm_start": tuple(stored.get("warm_start", ()))})
+            lineage = tuple(stored.pop("warm_start", ()))
+            return Run(task=task, warm_start=lineage, **stored)
     except (ValueError, TypeError, KeyError):
         raise InputError(f"{path} is damaged") from None
     raise InputError(f"{path} has format version {version}, which needs a newer nnm-gym")

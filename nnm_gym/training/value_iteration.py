@@ -106,13 +106,15 @@ class ValueIteration:
         recipe, errors = self._recipe, []
         peak = recipe.warm_learning_rate if self._run.warm_start else recipe.learning_rate
         self._optimiser.param_groups[0]["lr"] = peak * (1 - self.steps / self._run.steps)
-        for batch in torch.from_numpy(self._random.permutation(len(inputs))).split(recipe.batch):
+        for batch in torch.split(
+            torch.from_numpy(self._random.permutation(len(inputs))), recipe.batch
+        ):
             logits = self._logits(inputs[batch])
             slope = 1 - (targets[batch] / logits.detach().sigmoid()).nan_to_num().clamp(
                 max=_SURPRISE
             )
             self._optimiser.zero_grad()
-            logits.backward(slope / len(batch))
+            torch.autograd.backward(logits, slope / len(batch))
             self._optimiser.step()
             errors.append(slope)
         return torch.cat(errors).abs().mean().item()

@@ -80,7 +80,7 @@ def _recipe(agent: Any, wrapped: bool = False) -> Recipe:
         if not all(map(callable, named)):
             raise InputError(f"each wrapper must take an env and return one, got {named!r}")
         source = digest(recipe.source.encode(), *(code_digest(each).encode() for each in named))
-        wrappers = [partial(_call_copy, freeze(each)) for each in named] or [_as_it_is]
+        wrappers = [partial(_call_copy, freeze(each)) for each in named or [_as_it_is]]
         return recipe._replace(source=source, probed=True, wrappers=[*wrappers, *recipe.wrappers])
 
     agent, statistics = agent if isinstance(agent, tuple) and len(agent) == 2 else (agent, None)

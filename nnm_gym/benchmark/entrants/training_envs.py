@@ -84,7 +84,7 @@ def read_single_env(env: Any) -> Reading:
     task = getattr(env.unwrapped, "task", None)
     if not isinstance(task, Task):
         return Reading([], [], {})
-    layers = []
+    layers: list[Any] = []
     while isinstance(env, gym.Wrapper):
         layers.insert(0, env)
         env = env.env
@@ -93,7 +93,7 @@ def read_single_env(env: Any) -> Reading:
         if isinstance(layer, _LEFT_BEHIND):
             continue
         loose = copy.copy(layer)
-        loose.env, loose._cached_spec = None, None  # type: ignore[assignment]
+        loose.env, loose._cached_spec = None, None
         loose.observation_space, loose.action_space = layer.observation_space, layer.action_space
         if isinstance(loose, wrappers.NormalizeObservation):
             loose.update_running_mean = False

@@ -85,6 +85,8 @@ def zoo_config(folder: Path) -> Path | None:
 
 def _read_zoo(config: Path, statistics: Any) -> Reading:
     """As `rl_zoo3.enjoy` does: the env's wrappers, the normalisation, and then the stacking."""
+    hyperparameters: Any
+    arguments: Any
     try:
         hyperparameters, arguments = (
             yaml.load(each.read_bytes(), yaml.UnsafeLoader) if each.exists() else {}

@@ -108,9 +108,10 @@ def _latex_character(char: str) -> str:
         return char.translate(_LATEX)
     if char in _GREEK:
         return f"$\\{_GREEK[char]}$"
-    base, *marks = parts = unicodedata.normalize("NFKD", char)
-    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    parts = unicodedata.normalize("NFKD", char)
+    base, marks = parts[0], parts[1:]
+    if base.isascii() and marks in _ACCENTS:
+        return f"\\{_ACCENTS[marks]}{{{base}}}"
     return (
         f"{{[}}U+{ord(char):04X}{{]}}"
         if parts == char

@@ -128,9 +128,8 @@ def _try_out(entrant: Entrant, env: Env, first: Any) -> tuple[list[list[Answer]]
     if not isinstance(first, Caller) or first.batched:
         with suppress(Exception):
             together = np.array(list(_as_a_batch(entrant.policy(env, 0))), float).swapaxes(0, 1)
-            if together.shape == np.shape(answers) and np.allclose(
-                together, np.array(answers, float), atol=1e-4
-            ):
+            alone = np.array(answers, float)
+            if together.shape == alone.shape and np.allclose(together, alone, atol=1e-4):
                 return answers, BATCHED
     abreast = zip(*[_answers(entrant.policy(env, k), k) for k in range(_TRIALS)], strict=True)
     return answers, ABREAST if _spelt(list(zip(*abreast, strict=True))) == _spelt(

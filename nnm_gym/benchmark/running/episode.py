@@ -67,7 +67,8 @@ class _Referee(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: Env, start: dict[str, Any], steps: int, after_step: Any) -> None:
         super().__init__(env)
         self._inner: Any = env.unwrapped
-        self._start, self._after_step, self.rules = start, after_step, self._inner.task
+        self._start, self._after_step = start, after_step
+        self.rules: Task = env.get_wrapper_attr("task")
         self.states, self.torques = np.empty((steps + 1, 4)), np.empty((steps, 2))
         self.steps, self.total, self.guarded = 0, 0.0, False
 
