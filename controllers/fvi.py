@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array
+from nnm_gym.checks import Array, Unsupported
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import catch
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.controllers.parts.lookahead import BANG_BANG, LookAhead, held_steps
-from nnm_gym.controllers.parts.serving import agents_for
+from nnm_gym.controllers.parts.serving import ROUNDING, agents_for
 from nnm_gym.controllers.parts.values import mark_caught
 from nnm_gym.files import PathLike
 
@@ -41,9 +41,11 @@ class FVIController(StagedController):
         super().__init__(env, compensate_friction=compensate_friction)
         self.agents = agents_for(agent, self.pendulum, self._limits, values=True)
         trained = np.array([each.torque_limit for each in self.agents])
-        stronger = (self._limits >= _WORTHWHILE * trained).all(axis=1, keepdims=True)
+        stronger = (self._limits * ROUNDING >= _WORTHWHILE * trained).all(axis=1, keepdims=True)
         self._usable = np.where(stronger, self._limits, np.minimum(self._limits, trained))
         self._most = _MOST * trained
+        if not np.minimum(self._usable, trained).any(axis=1).all():
+            raise Unsupported("the value network was trained for the motor that this env lacks")
         self._look = LookAhead(self.pendulum, held_steps(self.pendulum, self.dt) * self.dt)
         self._catches = catch.design_catches(self.pendulum, self._usable, self.dt)
 

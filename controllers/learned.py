@@ -32,7 +32,12 @@ class AgentController(Controller):
         self._shares = np.ones_like(self._limits)
         if is_shipped(agent):
             trained = np.array([each.torque_limit for each in self.agents])
-            np.divide(trained, self._limits, out=self._shares, where=self._limits > 0)
+            np.divide(
+                np.minimum(trained, self._limits),
+                self._limits,
+                out=self._shares,
+                where=self._limits > 0,
+            )
 
     def _loaded(self) -> list[Array]:
         return [agent.parameters for agent in self.agents]

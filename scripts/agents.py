@@ -1,8 +1,9 @@
 """Train every agent in the docs, ship the best seed of each, and measure them all on MuJoCo.
 
-    python scripts/agents.py RUNS
+    python scripts/agents.py RUNS [METHOD ...]
 
-Finished runs in the folder RUNS are kept, so it can be stopped and started again.
+Finished runs in the folder RUNS are kept, so it can be stopped and started again. Each method, such
+as fvi or ppo-no-aids, has its own table and figure.
 """
 
 import shutil
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from holdout import Score, Trial, score
-from matplotlib import colormaps
+from matplotlib.ticker import LogLocator, NullLocator
 from pages import DOCS, publish, table
 
 from nnm_gym import Pendulum, assets
@@ -44,12 +45,14 @@ class Rung(NamedTuple):
     def method(self) -> str:
         return self.algorithm if self.aided else f"{self.algorithm} --no-aids"
 
+    @property
+    def name(self) -> str:
+        return f"{self.method.replace(' --', '-')}-{self.limit:g}"
+
     def folder(self, seed: int) -> Path:
-        return self.root / f"{self.method.replace(' --', '-')}-{self.limit:g}" / f"seed-{seed}"
+        return self.root / self.name / f"seed-{seed}"
 
     def train(self, seed: int) -> None:
-        if self.above:
-            self.above.train(seed)
         flags = [f"--torque-limit={self.limit}", f"--seed={seed}", f"--out={self.folder(seed)}"]
         flags += [f"--warm-start={self.above.folder(seed)}"] if self.above else []
         if code := main(["train", *self.method.split(), *flags]):
@@ -72,28 +75,20 @@ class Rung(NamedTuple):
         return values
 
 
-def train_all(root: Path, pool: Pool) -> list[Rung]:
-    def train(rungs: list[Rung]) -> None:
-        list(pool.run(lambda job: job[0].train(job[1]), [(x, s) for x in rungs for s in SEEDS]))
-
-    rungs: list[Rung] = []
-    for algorithm, limits in LADDERS.items():
-        for limit in limits:
-            rungs.append(
-                Rung(root, algorithm, limit, True, rungs[-1] if limit < limits[0] else None)
-            )
-        train(rungs[-1:])
-    for algorithm in ("ppo", "sac"):
-        for limit in PLAIN_LIMITS:
-            rungs.append(Rung(root, algorithm, limit, aided=False))
-            train(rungs[-1:])
-            if not any(rungs[-1].best(seed)[0] for seed in SEEDS):
-                break
+def train_method(root: Path, method: str, pool: Pool) -> list[Rung]:
+    algorithm, aided, rungs = method.partition("-")[0], method in LADDERS, list[Rung]()
+    for limit in LADDERS.get(method, PLAIN_LIMITS):
+        rung = Rung(root, algorithm, limit, aided, rungs[-1] if aided and rungs else None)
+        rungs.append(rung)
+        list(pool.run(Rung.train, SEEDS, rung))
+        if not aided and not any(rung.best(seed)[0] for seed in SEEDS):
+            break
     return rungs
 
 
 def seed_table(rungs: list[Rung], scores: dict[Trial, Score], start: str = "hanging") -> str:
-    header, rows = ["", "N·m", *(f"`--seed {seed}`" for seed in SEEDS)], []
+    label = f"`{rungs[0].method}`" + " (model-based)" * (rungs[0].method == "fvi")
+    header, rows = [f"{label}, N·m", *(f"`--seed {seed}`" for seed in SEEDS)], []
     for rung in rungs:
         found = [scores[Trial(rung.folder(seed), start)] for seed in SEEDS]
         cells = [f"{each}{' †' * (each.settled < each.success / 2)}" for each in found]
@@ -101,57 +96,53 @@ def seed_table(rungs: list[Rung], scores: dict[Trial, Score], start: str = "hang
             cells[rung.shipped] = f"**{cells[rung.shipped]}**"
         minutes = [rung.curve(seed, "seconds")[-1] / 60 for seed in SEEDS]
         spent = f"{rung.curve(0, 'steps')[-1] / 1e6:.1f}", f"{min(minutes):.1f}–{max(minutes):.1f}"
-        label = "`fvi` (model-based)" if rung.algorithm == "fvi" else f"`{rung.method}`"
-        rows.append([label, f"{rung.limit:g}", *cells, *spent * (start == "hanging")])
+        rows.append([f"{rung.limit:g}", *cells, *spent * (start == "hanging")])
     return table(header + ["million env steps", "minutes"] * (start == "hanging"), rows)
 
 
-def draw_curves(rungs: list[Rung]) -> None:
-    methods = list(dict.fromkeys(rung.method for rung in rungs))
-    limits = sorted({rung.limit for rung in rungs}, reverse=True)
-    with styled(12, 5.6) as figure:
-        grid, lines = figure.subplots(2, len(methods), sharex="col", sharey="row"), {}
+def draw_curves(method: str, rungs: list[Rung]) -> None:
+    with styled(9, 2.7) as figure:
+        success, time = panels = figure.subplots(1, 2, sharex=True)
         for rung in rungs:
-            column, steps = grid[:, methods.index(rung.method)], rung.curve(0, "steps") / 1e6
-            colour = colormaps["tab10"](limits.index(rung.limit))
+            steps = rung.curve(0, "steps") / 1e6
             for axes, key, scale in zip(
-                column, ("success", "swing_up_time"), (100, 1), strict=True
+                panels, ("success", "swing_up_time"), (100, 1), strict=True
             ):
-                curves = scale * np.nan_to_num([rung.curve(s, key) for s in SEEDS], nan=np.inf)
+                curves = scale * np.array([rung.curve(seed, key) for seed in SEEDS])
+                curves[np.isnan(curves)], colour = np.inf, f"C{rungs.index(rung)}"
                 axes.plot(steps, curves.T, color=colour, lw=0.6, alpha=0.45)
-                (lines[rung.limit],) = axes.plot(
-                    steps, np.median(curves, axis=0), color=colour, lw=1.7
-                )
-            column[0].set_title(rung.method + " (model-based)" * (rung.algorithm == "fvi"))
-            column[1].set_xlabel("million env steps")
-        grid[0, 0].set_ylabel("success in validation, %")
-        grid[1, 0].set(ylabel="median swing-up time, s", yscale="log")
-        grid[1, 0].set_yticks(ticks := (1, 2, 5, 10, 20, 50, 100), map(str, ticks))
-        names = [f"{limit:g} N·m" for limit in limits]
-        figure.legend([lines[limit] for limit in limits], names, loc="outside right upper")
-    save(figure, DOCS / "images" / "learning.png")
+                label = f"{rung.limit:g} N·m" if axes is success else None
+                axes.plot(steps, np.median(curves, axis=0), color=colour, lw=1.7, label=label)
+        success.set(xlabel="million env steps", ylabel="success in validation, %", ylim=(-4, 104))
+        time.set(xlabel="million env steps", ylabel="median swing-up time, s", yscale="log")
+        time.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        time.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
+        figure.legend(loc="outside right upper", title=rungs[0].method)
+    save(figure, DOCS / "images" / f"learning-{method}.png")
+
+
+def publish_more_of_fvi(rungs: list[Rung], pool: Pool) -> None:
+    below = {limit: next(rung for rung in rungs if rung.limit < limit) for limit in BETWEEN}
+    between = [Trial(rung.folder(rung.shipped), limit=limit) for limit, rung in below.items()]
+    anywhere = [Trial(rung.folder(seed), "anywhere") for rung in rungs for seed in SEEDS]
+    scores = dict(pool.run(score, [*anywhere, *between][::-1]))
+    publish(PAGE, "anywhere", seed_table(rungs, scores, "anywhere"))
+    rows: list[list[object]] = [
+        ["`fvi` (model-based)", *(scores[each] for each in between)],
+        ["served by", *(f"`{rung.name}`" for rung in below.values())],
+    ]
+    publish(PAGE, "between", table(["N·m", *map(str, BETWEEN)], rows))
 
 
 if __name__ == "__main__":
     with open_pool() as pool:
-        rungs = train_all(Path(sys.argv[1]).absolute(), pool)
-        aided = [rung for rung in rungs if rung.aided]
-        for rung in aided:
-            name = f"{rung.algorithm}-{rung.limit:g}.npz"
-            shutil.copyfile(rung.folder(rung.shipped) / "agent.npz", assets.FOLDER / name)
-        values = [rung for rung in aided if rung.algorithm == "fvi"]
-        below = {x: next(rung for rung in values if rung.limit < x) for x in BETWEEN}
-        between = {x: Trial(rung.folder(rung.shipped), limit=x) for x, rung in below.items()}
-        trials = [Trial(rung.folder(seed)) for rung in rungs for seed in SEEDS]
-        trials += [Trial(rung.folder(seed), "anywhere") for rung in values for seed in SEEDS]
-        scores = dict(pool.run(score, [*between.values(), *trials]))
-
-    publish(PAGE, "aided", seed_table(aided, scores))
-    publish(PAGE, "plain", seed_table([rung for rung in rungs if not rung.aided], scores))
-    publish(PAGE, "anywhere", seed_table(values, scores, "anywhere"))
-    rows: list[list[object]] = [
-        ["`fvi` (model-based)", *(scores[each] for each in between.values())],
-        ["served by", *(f"`fvi-{rung.limit:g}`" for rung in below.values())],
-    ]
-    publish(PAGE, "between", table(["N·m", *map(str, BETWEEN)], rows))
-    draw_curves(rungs)
+        for method in sys.argv[2:] or [*LADDERS, "ppo-no-aids", "sac-no-aids"]:
+            rungs = train_method(Path(sys.argv[1]).absolute(), method, pool)
+            for rung in rungs if method in LADDERS else ():
+                best = rung.folder(rung.shipped) / "agent.npz"
+                shutil.copyfile(best, assets.FOLDER / f"{rung.name}.npz")
+            trials = [Trial(rung.folder(seed)) for rung in rungs[::-1] for seed in SEEDS]
+            publish(PAGE, method, seed_table(rungs, dict(pool.run(score, trials))))
+            draw_curves(method, rungs)
+            if method == "fvi":
+                publish_more_of_fvi(rungs, pool)

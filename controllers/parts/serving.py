@@ -12,6 +12,7 @@ from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.spelling import flags, limit_text
 
 ALGORITHMS = ("ppo", "sac", "fvi")
+ROUNDING = 1 + 1e-6  # a limit such as 0.7 − 0.2, or one in float32, must count as its rung
 
 
 def is_shipped(agent: Agent | PathLike) -> bool:
@@ -45,7 +46,7 @@ def shipped_agent(algorithm: str, pendulum: Pendulum, limit: Array) -> Agent:
     agents = [agent for agent in shipped if agent.pendulum == pendulum.frictionless()]
     agents.sort(key=lambda agent: agent.torque_limit.tolist(), reverse=True)
     for agent in agents:
-        if (agent.torque_limit <= limit).all():
+        if (agent.torque_limit <= limit * ROUNDING).all():
             return agent
     why = f"the weakest needs {limit_text(agents[-1].torque_limit)}" if agents else None
     raise Unsupported(

@@ -17,7 +17,8 @@ from nnm_gym.envs.task import Task
 from nnm_gym.physics.dry_friction import dry_friction, rough_acceleration
 from nnm_gym.physics.dynamics import Trig, turn
 from nnm_gym.physics.integrator import moved
-from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, coefficients_of, peak_gravity
+from nnm_gym.physics.parameters import as_pendulum
+from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, coefficients_of, peak_gravity
 
 _RK4 = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's reach and weight
 
@@ -25,7 +26,7 @@ _RK4 = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's 
 class _Replaceable:
     def replace(self, **changes: Any) -> Self:
         """A copy with other values, which may be traced."""
-        return dataclasses.replace(self, **{k: _leaves(v) for k, v in changes.items()})  # type: ignore[type-var]
+        return dataclasses.replace(self, **{k: _leaves(k, v) for k, v in changes.items()})  # type: ignore[type-var]
 
 
 @jax.tree_util.register_dataclass
@@ -71,14 +72,14 @@ class State(_Replaceable):
     tally: Array
 
 
-def _leaves(value: Any) -> Any:
-    if isinstance(value, Pendulum):
-        return PendulumParams(**{name: _leaves(each) for name, each in vars(value).items()})
+def _leaves(name: str, value: Any) -> Any:
+    """A field's value as the arrays that it holds."""
+    if name != "pendulum":
+        return jnp.asarray(value, jnp.int32 if name == "tally" else float)
     if isinstance(value, PendulumParams):
         return value
-    return jnp.asarray(
-        value, None if jnp.issubdtype(getattr(value, "dtype", float), jnp.integer) else float
-    )
+    fields = dataclasses.asdict(as_pendulum(value))
+    return PendulumParams(**{key: _leaves(key, each) for key, each in fields.items()})
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class FunctionalEnv:
 
     def max_steps(self, params: Params) -> Array:
         """The length of an episode. A default time limit follows `params`."""
-        steps = jnp.asarray(self._task.max_steps)
+        steps = jnp.asarray(min(self._task.max_steps, np.iinfo(np.int32).max))
         if self._default_time:
             peak = peak_gravity(params.pendulum.coefficients)
             seconds = task.default_time_limit(
@@ -133,7 +134,8 @@ class FunctionalEnv:
         other envs would raise; the episode then goes on as NaN to its end.
         """
         action = _of_shape("action", action, 2)
-        torque = jnp.where(jnp.isfinite(action), action.clip(-1, 1), jnp.nan) * params.torque_limit
+        clipped = jnp.where(jnp.abs(action) <= 1, action, jnp.sign(action))  # full slope at ±1
+        torque = jnp.where(jnp.isfinite(action), clipped, jnp.nan) * params.torque_limit
         x = _advance(params.pendulum, state.x, torque, self._task.frame_skip)
         last, energy, reward, state = self._judge(params, x, tuple(state.tally))
         truncated = state.tally[0] >= self.max_steps(params)
@@ -160,7 +162,9 @@ def make(*, max_episode_steps: int | None = None, **settings: Any) -> tuple[Func
     checked = task.make_task(**settings)
     most = None if max_episode_steps is None else whole("max_episode_steps", max_episode_steps)
     env = FunctionalEnv(checked, settings.get("time_limit") is None, most)
-    return env, Params(_leaves(checked.torque_limit), _leaves(checked.pendulum))
+    return env, Params(
+        *(_leaves(name, getattr(checked, name)) for name in ("torque_limit", "pendulum"))
+    )
 
 
 def _of_shape(name: str, value: ArrayLike, size: int) -> Array:

@@ -102,7 +102,13 @@ class VectorRandomPendulum(VectorWrapper):
             self._draw(before if self._mode is AutoresetMode.NEXT_STEP else self._ended, info)
         return observations, rewards, terminated, truncated, info
 
-    def _draw(self, mask: Any, info: dict[str, Any]) -> None:
+    def get_attr(self, name: str) -> Any:
+        return self.unwrapped.get_attr(name)  # type: ignore[attr-defined]
+
+    def set_attr(self, name: str, values: Any) -> None:
+        self.unwrapped.set_attr(name, values)  # type: ignore[attr-defined]
+
+    def _draw(self, mask: Any, info: Any) -> None:
         """For sub-envs that have just been reset. Of their starts, only the energy then changes."""
         if not mask.any():
             return
@@ -111,5 +117,6 @@ class VectorRandomPendulum(VectorWrapper):
         for i in np.flatnonzero(mask).tolist():
             pendulums[i] = self._ranges.draw(pendulums[i], self._randoms[i])
             q1, q2, v1, v2 = states[i]
-            info["energy"][i] = energy(pendulums[i].coefficients, trig_of(q1, q2), v1, v2)
+            place, key = (info[i], "energy") if isinstance(info, list) else (info["energy"], i)
+            place[key] = energy(pendulums[i].coefficients, trig_of(q1, q2), v1, v2)
         inner.set_attr("pendulum", pendulums)

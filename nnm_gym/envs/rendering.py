@@ -40,29 +40,35 @@ class Renderer:
         one_of("render_mode", mode, [None, *RENDER_MODES])
         if not isinstance(overlay, bool | np.bool_):
             raise InputError(f"overlay must be True or False, got {overlay!r}")
-        self._mode, self._dt, self._overlay = mode, dt, bool(overlay)
+        self.mode, self._dt, self._overlay = mode, dt, bool(overlay)
         self._size = whole("width", width), whole("height", height)
         self._canvas: _Canvas | None = None
         self._due = 0.0  # when the window should show its next frame
         self._dismissed = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Renderer, (self._mode, self._dt, *self._size, self._overlay)
+        return Renderer, (self.mode, self._dt, *self._size, self._overlay)
+
+    def in_mode(self, mode: str | None) -> "Renderer":
+        """Its successor."""
+        successor = Renderer(mode, self._dt, *self._size, self._overlay)
+        self.close()
+        return successor
 
     def render(
         self, pendulum: Pendulum, state: Array, action: Sequence[float], clock: float
     ) -> Frame | None:
         """Draw `state` under `action`, `clock` seconds into the episode."""
-        if self._mode is None:
+        if self.mode is None:
             gym.logger.warn('render() needs the env to be made with render_mode="rgb_array"')
             return None
         stride = max(round(1 / (_WINDOW_FPS * self._dt)), 1)
-        if self._mode == "human" and (self._dismissed or round(clock / self._dt) % stride):
+        if self.mode == "human" and (self._dismissed or round(clock / self._dt) % stride):
             return None
         if self._canvas is None:
-            self._canvas = _Canvas(self._size, self._overlay, self._mode == "human")
+            self._canvas = _Canvas(self._size, self._overlay, self.mode == "human")
         self._canvas.draw(pendulum, state, action, clock)
-        if self._mode == "rgb_array":
+        if self.mode == "rgb_array":
             return self._canvas.pixels()
 
         time.sleep(max(self._due - time.monotonic(), 0))
@@ -84,22 +90,22 @@ class _Canvas:
 
     def __init__(self, size: tuple[int, int], overlay: bool, on_screen: bool) -> None:
         self._size, self._overlay, self._on_screen = size, overlay, on_screen
-        self._model = model = scene_model()
+        self.model = model = scene_model()
         model.vis.global_.offwidth, model.vis.global_.offheight = width, height = size
         if width < height:  # the field of view is vertical, and the swing must fit sideways too
             half = np.tan(np.radians(model.cam_fovy / 2)) * height / width
             model.cam_fovy = 2 * np.degrees(np.arctan(half))
         if not overlay:
             model.geom("goal").group = model.geom("post").group = _HIDDEN
-        self._data = mujoco.MjData(self._model)
-        self._scene = mujoco.MjvScene(self._model, maxgeom=100)
+        self._data = mujoco.MjData(self.model)
+        self._scene = mujoco.MjvScene(self.model, maxgeom=100)
         self._camera = mujoco.MjvCamera()
         self._camera.type = mujoco.mjtCamera.mjCAMERA_FIXED
-        self._camera.fixedcamid = self._model.camera("front").id
+        self._camera.fixedcamid = self.model.camera("front").id
 
         self.gl: Any = open_window(*size) if on_screen else open_offscreen(*size)
         self.gl.make_current()
-        self._context = mujoco.MjrContext(self._model, mujoco.mjtFontScale.mjFONTSCALE_100)
+        self._context = mujoco.MjrContext(self.model, mujoco.mjtFontScale.mjFONTSCALE_100)
         buffers = mujoco.mjtFramebuffer
         target = buffers.mjFB_WINDOW if on_screen else buffers.mjFB_OFFSCREEN
         mujoco.mjr_setBuffer(target, self._context)
@@ -108,7 +114,7 @@ class _Canvas:
         atexit.register(self.free)
 
     def draw(self, pendulum: Pendulum, state: Array, action: Sequence[float], clock: float) -> None:
-        model, data, trig = self._model, self._data, trig_of(*state[:2])
+        model, data, trig = self.model, self._data, trig_of(*state[:2])
         fit_scene(model, pendulum)
         data.qpos = state[:2]
         model.material("goal").rgba[3] = _GOAL_OPACITY[bool(is_upright(trig))]

@@ -1,13 +1,13 @@
-"""The settings of an env that may change while it runs, and the spec that follows them."""
+"""The settings of an env that may change while it runs."""
 
-import copy
 from dataclasses import fields
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from nnm_gym.checks import InputError
+from nnm_gym.envs.rendering import Renderer
+from nnm_gym.envs.spec import Changes, LiveSpec
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.pendulum import Pendulum
 
@@ -16,7 +16,10 @@ CHANGEABLE = ("torque_limit", "pendulum", "time_limit", "start", "reset_noise_sc
 # What people try to set in vain, and the cure for each.
 _FIXED = {
     **dict.fromkeys(("frame_skip", "dt"), "make a new env with that frame_skip"),
-    **dict.fromkeys(("width", "height", "overlay", "backend"), "give it to gym.make"),
+    **dict.fromkeys(
+        ("width", "height", "overlay", "backend", "num_threads", "autoreset_mode"),
+        "give it to gym.make",
+    ),
     **dict.fromkeys(("max_episode_steps", "max_steps"), "set time_limit, in seconds"),
     **{
         field.name: f"set pendulum to dataclasses.replace(pendulum, {field.name}=…)"
@@ -59,65 +62,21 @@ class Setting:
         env._set_setting(self._name, value)
 
 
-class Changes:
-    """What an env's specs need to know of it: its episodes' length, and the arguments that changed.
+class _Fixed:
+    """An attribute that would do nothing, and so refuses. A subclass may have its own."""
 
-    Each wrapper keeps a deep copy of the spec for good. Those copies share this object, and so stay
-    true. A deep copy of the env gets one of its own, by `part_from`.
-    """
+    def __init__(self, name: str) -> None:
+        self._name = name
 
-    def __init__(self, steps: int) -> None:
-        self.steps, self.arguments = steps, dict[str, Any]()
+    def __get__(self, env: Any, owner: type | None = None) -> Any:
+        if env is not None and self._name not in vars(env):
+            raise AttributeError(self._name)
+        return self if env is None else vars(env)[self._name]
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Changes":
-        return self
-
-    def part_from(self, env: Any, memo: dict[int, Any]) -> Any:
-        """A deep copy of the `env` that this belongs to."""
-        twin = memo[id(env)] = object.__new__(type(env))
-        own = memo[id(self)] = Changes(self.steps)
-        own.arguments.update(self.arguments)
-        vars(twin).update(copy.deepcopy(vars(env), memo))
-        return twin
-
-
-class LiveSpec(EnvSpec):
-    """A spec whose `max_episode_steps` and `kwargs` are those of its env, as it is now."""
-
-    _changes: Changes | None = None
-    _cap: int | None = None  # of a `TimeLimit` around the env
-
-    @classmethod
-    def following(cls, spec: EnvSpec, changes: Changes) -> "LiveSpec":
-        live = cls(
-            **{field.name: getattr(spec, field.name) for field in fields(spec) if field.init}
-        )
-        live._changes = changes
-        return live
-
-    @property
-    def max_episode_steps(self) -> int | None:
-        own = self._changes.steps if self._changes else None
-        return min(filter(None, (own, self._cap)), default=None)
-
-    @max_episode_steps.setter
-    def max_episode_steps(self, steps: int | None) -> None:
-        if self._changes and steps and steps > self._changes.steps:
-            gym.logger.warn(
-                f"max_episode_steps={steps} cannot lengthen an episode, which ends after "
-                f"{self._changes.steps} steps: give gym.make a time_limit, in seconds"
-            )
-        self._cap = steps
-
-    @property
-    def kwargs(self) -> dict[str, Any]:
-        self._kwargs.update(self._changes.arguments if self._changes else {})
-        return self._kwargs
-
-    @kwargs.setter
-    def kwargs(self, kwargs: dict[str, Any]) -> None:
-        """Whoever replaces them is describing another env."""
-        self._kwargs, self._changes = kwargs, None
+    def __set__(self, env: Any, value: Any) -> None:
+        if type(env).__module__.startswith("nnm_gym."):
+            require_changeable(self._name)
+        vars(env)[self._name] = value
 
 
 class Changeable:
@@ -132,6 +91,7 @@ class Changeable:
     frame_skip = Setting()
 
     _changes: Changes
+    _renderer: Renderer
     _spec: EnvSpec | None = None
 
     @property
@@ -142,5 +102,18 @@ class Changeable:
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and LiveSpec.following(spec, self._changes)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        return self._changes.part_from(self, memo)
+    @property
+    def render_mode(self) -> str | None:
+        return self._renderer.mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        self._renderer = self._renderer.in_mode(mode)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._changes.watch(self)
+
+
+for _name in _FIXED.keys() - {"frame_skip", "dt", "autoreset_mode"}:
+    setattr(Changeable, _name, _Fixed(_name))

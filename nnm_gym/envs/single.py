@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from nnm_gym.checks import Array, InputError, numbers
 from nnm_gym.envs import task
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
-from nnm_gym.envs.settings import Changeable, Changes, Settings, require_changeable
+from nnm_gym.envs.settings import Changeable, Settings, require_changeable
+from nnm_gym.envs.spec import Changes
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.model import WARNED_ALREADY, physics_model, read_model, refresh, write_pendulum
 from nnm_gym.physics.parameters import PendulumLike
@@ -59,7 +60,6 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         )
         self.observation_space = task.observation_space()
         self.action_space = task.action_space()
-        self.render_mode = render_mode
         self._renderer = Renderer(render_mode, self.dt, width, height, overlay)
         self.metadata = {**self.metadata, "render_fps": 1 / self.dt}
 
@@ -68,6 +68,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._controls = self._task.torque_limit  # the limits before the model's gears
         self._settings = Settings(self._task, time_limit is None)
         self._changes = Changes(self._task.max_steps)
+        self._changes.watch(self)
         self._adopt(self._settings)
         self._tally = task.BEFORE_START
         self._action = (0.0, 0.0)
@@ -141,6 +142,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         (q1, q2), (v1, v2) = qpos.tolist(), qvel.tolist()
         if not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= task.MAX_VALUE:
             qpos[:], qvel[:], data.time = before[:2], before[2:], time
+            mujoco.mj_forward(self.model, data)
             raise task.blow_up("the simulation", before)
 
         mujoco.mj_forward(self.model, data)  # a step leaves the positions of the moment before

@@ -1,6 +1,6 @@
 """One value of a setting, or one for each sub-env, as a list with a value for each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ def spread(name: str, value: Any, n: int, *, pairs_first: bool = True) -> list[A
         return list(value) if np.ndim(value) == 2 and len(value) == n else [value] * n
     if name == "torque_limit":
         return _limits(value, n, pairs_first)
-    if isinstance(value, str | Mapping) or not isinstance(value, Sequence | np.ndarray):
+    many = isinstance(value, Sequence) or (isinstance(value, np.ndarray) and value.ndim)
+    if isinstance(value, str) or not many:
         return [value] * n
     if len(value) != n:
         raise InputError(

@@ -14,7 +14,8 @@ from nnm_gym.checks import Array, InputError, numbers, one_of, whole
 from nnm_gym.envs import task
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
-from nnm_gym.envs.settings import CHANGEABLE, Changeable, Changes, Settings, require_changeable
+from nnm_gym.envs.settings import CHANGEABLE, Changeable, Settings, require_changeable
+from nnm_gym.envs.spec import Changes
 from nnm_gym.envs.spreading import spread
 from nnm_gym.envs.task import MAX_VALUE, judge
 from nnm_gym.parallel import usable_cores
@@ -123,7 +124,6 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         one_of("autoreset_mode", mode, [each.value for each in AutoresetMode])
         self.autoreset_mode = AutoresetMode(mode)
-        self.render_mode = render_mode
         self._renderer = Renderer(render_mode, self._task.dt, width, height, overlay)
         self.metadata = {
             **self.metadata,
@@ -177,7 +177,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             )
         else:
             require_changeable(name)
-            setattr(self, name, values)
+            one_of("attribute to set", name, (*CHANGEABLE, "state"))
 
     def set_each(self, name: str, values: Mapping[int, Any]) -> None:
         """The same for some sub-envs, by their indices."""

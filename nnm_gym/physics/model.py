@@ -81,6 +81,7 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
         raise InputError(f"the edited model is no pendulum: {error}") from None
     plain, gears = physics_model(pendulum), model.actuator_gear[:, 0]
     plain.actuator_gear[:, 0] = np.abs(gears)
+    plain.body_mass[0] = model.body_mass[0]  # of the world, which never moves
     edits = [name for name in _watched() if (getattr(model, name) != getattr(plain, name)).any()]
     for name in ("timestep", "gravity", "disableactuator"):
         edits += [f"opt.{name}"] * bool(
@@ -93,6 +94,8 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
         _BITS.mjDSBL_FRICTIONLOSS,
     ):
         edits += [f"opt.disableflags ({bit.name})"] * bool(model.opt.disableflags & bit.value)
+    if any(before.friction) and model.opt.disableflags & _BITS.mjDSBL_CONSTRAINT.value:
+        edits.append("opt.disableflags (mjDSBL_CONSTRAINT)")
     if edits:
         raise InputError(
             f"the env cannot honour the edit of model.{', model.'.join(edits)}; undo it. It "

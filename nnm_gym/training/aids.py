@@ -58,11 +58,13 @@ class MixedStarts(_Aid):
 
     def __init__(self, env: Batch, rising: float = 0.6, swinging: float = 0.3) -> None:
         super().__init__(env)
-        self._shares, self._random = (rising, swinging), np.random.default_rng(0)
+        self._shares = rising, swinging
         self._follow()
+        self._random = self._for_pools
 
     def _prepare(self, task: Task) -> None:
-        self._starts = Starts(task, *self._shares, np.random.default_rng(0))
+        self._for_pools = np.random.default_rng(0)
+        self._starts = Starts(task, *self._shares, self._for_pools)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         if seed is not None and None not in np.ravel(seed):

@@ -38,6 +38,8 @@ class BaselinesLearner:
                 learned = source.policy.state_dict()
                 learned.pop("log_std", None)  # PPO explores afresh
                 model.policy.load_state_dict(learned, strict=False)
+                if source.seed != model.seed:  # loading has seeded everything with the source's
+                    model.set_random_seed(model.seed)
                 if recipe.normalise is not None:
                     sync_envs_normalization(source.env, model.env)
             model.evaluations, model.seconds = [], 0.0  # saved in the zip with the rest

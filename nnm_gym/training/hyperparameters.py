@@ -148,11 +148,10 @@ RECIPES = {
 
 
 def default_steps(algorithm: str, recipe: str, task: Task) -> int:
-    """With aids, weaker motors get more: as the root of the time limit, up to 2.5 times as many."""
+    """Weaker motors get more, by a power of the time limit, and up to 2.5 times as many."""
     steps = FVI.steps if algorithm == "fvi" else RECIPES[recipe][algorithm].steps
-    if recipe != "aided":
-        return steps
-    return 5000 * round(steps * min(math.sqrt(task.time_limit / 20), 2.5) / 5000)
+    power = {"aided": 0.5, "no-aids": 0}.get(recipe, 1)
+    return 5000 * round(steps * min((task.time_limit / 20) ** power, 2.5) / 5000)
 
 
 def training_env(recipe: Recipe, task: Task) -> VecEnv:

@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from nnm_gym import ENV_ID
 from nnm_gym.checks import InputError
-from nnm_gym.envs.settings import CHANGEABLE
+from nnm_gym.envs.settings import CHANGEABLE, require_changeable
 from nnm_gym.envs.spreading import spread
 
 
@@ -92,21 +92,38 @@ class SB3VecEnv(VecEnv):
         """A setting takes one value, or a list with one for each of `indices`. A tuple of two
         torque limits is (shoulder, elbow)."""
         if attr_name not in (*CHANGEABLE, "state"):
+            require_changeable(attr_name)
+            if attr_name == "task":
+                raise InputError(
+                    "a batch has no one task to set; set its torque_limit and the like"
+                )
             self._require_all(indices)
-            self._inner.set_attr(attr_name, value)
+            setattr(self._inner, attr_name, value)
             return
+        n, pairs_first = len(list(self._get_indices(indices))), isinstance(value, tuple)
+        self._set_each(attr_name, spread(attr_name, value, n, pairs_first=pairs_first), indices)
+
+    def _set_each(self, name: str, values: list[Any], indices: VecEnvIndices) -> None:
         chosen = [range(self.num_envs)[i] for i in self._get_indices(indices)]
-        values = spread(attr_name, value, len(chosen), pairs_first=isinstance(value, tuple))
-        self._inner.set_each(attr_name, dict(zip(chosen, values, strict=True)))
+        changes = dict(zip(chosen, values, strict=True))
+        if hasattr(self._inner, "set_each"):
+            self._inner.set_each(name, changes)
+        else:  # one of Gymnasium's own vector envs
+            self._inner.set_attr(
+                name, [changes.get(i, x) for i, x in enumerate(self.get_attr(name))]
+            )
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        given = dict(zip(("name", "value"), args, strict=False)) | kwargs
         if method_name == "get_wrapper_attr":
-            return self.get_attr(args[0], indices)
+            return self.get_attr(given["name"], indices)
         if method_name == "set_wrapper_attr":
-            self.set_attr(args[0], args[1], indices)
-            return [True for _ in self._get_indices(indices)]
+            n = len(list(self._get_indices(indices)))
+            each = given["name"] in (*CHANGEABLE, "state")
+            self.set_attr(given["name"], [given["value"]] * n if each else given["value"], indices)
+            return [True] * n
         self._require_all(indices)
         return [getattr(self.env, method_name)(*args, **kwargs)] * self.num_envs
 

@@ -120,6 +120,7 @@ def test_a_limit_between_the_rungs_is_no_slower_than_the_rung_below(name):
 
     rung = median(0.3)
     assert rung < 9
+    assert controllers.make(name, make(torque_limit=0.7 - 0.2)).agents[0].torque_limit[0] == 0.5
     assert all(median(limit) <= rung + 0.05 for limit in (0.31, (2, 0.35), 0.49))
 
 

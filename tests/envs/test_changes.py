@@ -8,9 +8,11 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from helpers import make, make_vec, python
 
 from nnm_gym import ENV_ID, Pendulum, controllers
+from nnm_gym.envs.single import WeakDoublePendulumEnv
 
 RAISED = {"state": [1.0, 0.5, 0.0, 0.0]}
 OTHER = Pendulum(mass=(0.9, 0.4), friction=(0.05, 0), armature=(0.002, 0.004), gravity=8)
@@ -74,7 +76,7 @@ def test_an_edit_of_the_model(field, index, value, settings):
     outcome(env)
     model = env.unwrapped.model
     getattr(model.opt if field == "gravity" else model, field)[index] = value
-    env.reset()
+    assert env.spec.max_episode_steps == make(**settings).spec.max_episode_steps
     assert_is(env, **settings)
 
 
@@ -96,6 +98,7 @@ def test_an_edit_counts_from_the_very_next_step():
         (lambda model: model.actuator_gainprm.fill(2), "model.actuator_gainprm"),
         (lambda model: model.opt.gravity.fill(-9), "model.opt.gravity"),
         (lambda model: setattr(model.opt, "timestep", 0.002), "model.opt.timestep"),
+        (lambda model: model.opt.__setattr__("disableactuator", 1), "disableactuator"),
         (lambda model: model.body_mass[1:].fill(-1), "mass must be positive"),
     ],
 )
@@ -124,6 +127,8 @@ def test_a_bad_value_is_refused_and_changes_nothing(name, value, cause):
     env, batch = make(), make_vec(3)
     with pytest.raises(ValueError, match=cause):
         env.set_wrapper_attr(name, value)
+    with pytest.raises(ValueError, match=cause):
+        setattr(env.unwrapped, name, value)
     assert_is(env)
     good = {"torque_limit": 0.1, "pendulum": OTHER}.get(name, value)
     with pytest.raises(ValueError, match=cause):
@@ -145,6 +150,29 @@ def test_a_copy_changes_alone():
     twin = copy.deepcopy(env)
     twin.set_wrapper_attr("torque_limit", 0.1)
     assert (env.spec.max_episode_steps, twin.spec.max_episode_steps) == (1000, 5000)
+
+
+def test_a_saved_spec_stays_and_an_env_made_from_it_has_its_own_length():
+    env = make()
+    env.set_wrapper_attr("torque_limit", 0.4)
+    saved = copy.deepcopy(env.spec)
+    env.set_wrapper_attr("torque_limit", 0.1)
+    assert (saved.kwargs["torque_limit"], saved.max_episode_steps) == ((0.4, 0.4), 1250)
+    saved.kwargs["torque_limit"] = 2
+    assert gym.make(saved).unwrapped.torque_limit == (2, 2)
+    longer = gym.make(make(time_limit=0.02).spec, time_limit=0.06)
+    longer.reset()
+    assert [longer.step([0, 0])[3] for _ in range(3)] == [False, False, True]
+    assert EnvSpec.from_json(make().spec.to_json()) == make().spec
+
+
+def test_a_subclass_may_have_attributes_of_any_name():
+    class Mine(WeakDoublePendulumEnv):
+        def __init__(self):
+            super().__init__()
+            self.gravity = "mine"
+
+    assert Mine().gravity == "mine"
 
 
 def test_the_spec_under_gymnasiums_own_time_limit():

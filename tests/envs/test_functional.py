@@ -95,6 +95,8 @@ def test_batches_of_params_and_gradients_through_everything():
     assert np.count_nonzero(found) == len(flat) - 1  # all but the second link's length
     assert nudged(np.zeros((len(flat),) * 2))[0] == pytest.approx(float(value(*inputs)))
 
+    at_the_limit = [slopes(np.full((10, 2), x), *inputs[1:])[0] for x in (1.0, 1 - 1e-9)]
+    np.testing.assert_allclose(*at_the_limit, rtol=1e-6)
     for start in ([0.0, 0, 0, 0], [np.pi, 0, 0, 0]):
         at_rest = slopes(0 * actions, np.array(start), params_of())
         assert np.isfinite(jax.flatten_util.ravel_pytree(at_rest)[0]).all()
