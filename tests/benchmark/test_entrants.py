@@ -6,6 +6,7 @@ import json
 from functools import partial
 from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -16,7 +17,7 @@ from helpers import make, make_vec, python
 from sb3_contrib import ARS, TQC, RecurrentPPO
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3 import DQN, PPO, SAC
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 from torch import nn
 
 from nnm_gym import ENV_ID, assets, benchmark
@@ -109,8 +110,8 @@ class Counter:
         return np.full(2, self.count / 50)
 
 
-def threaded(observation, hidden=None):
-    return np.full(2, (hidden or 0) / 50), (hidden or 0) + 1
+def threaded(observation, hidden=0, start_gain=50):
+    return np.full(2, hidden / start_gain), hidden + 1
 
 
 def test_optional_arguments_keep_their_defaults():
@@ -123,6 +124,7 @@ def test_memory_starts_afresh_however_it_is_kept(monkeypatch):
         return own_loop(lambda: partial(lambda c, x: np.full(2, next(c) / 50), count(first)))
 
     assert_scores(Counter(), counting(1))
+    assert_scores(Counter().__call__, counting(1))
     assert_scores(threaded, counting(0))
     Path("remembers.py").write_text(
         "calls = []\n"
@@ -139,6 +141,19 @@ def test_memory_starts_afresh_however_it_is_kept(monkeypatch):
     for agent in (module.act, "remembers:make", module.Shared()):
         assert_scores(agent, counting(1))
     assert_refused(importlib.import_module("borrows").act, "keeps a memory outside itself")
+
+
+def test_a_factorys_env_serves_for_its_spaces_and_not_for_its_state():
+    Path("factories.py").write_text(
+        "def peeks(env): return lambda x: env.unwrapped.state[2:]\n"
+        "def samples(env): return lambda x: env.action_space.sample()\n"
+    )
+    assert_refused("factories:peeks", "reads the state of the env")
+    space = make().action_space
+    agents = {"factory": "factories:samples", "function": lambda x: space.sample()}
+    first, second = (benchmark.run(agents=agents, **RUN).cells for _ in range(2))
+    assert [x.costs["effort"] for x in first] == [x.costs["effort"] for x in second]
+    assert all(cell.costs["effort"] > 0.03 for cell in first)
 
 
 def test_global_generators_get_each_episodes_seed_on_both_back_ends():
@@ -158,6 +173,11 @@ class Recurrent(nn.Module):
     def forward(self, x, hidden=None):
         hidden = self.cell(x, hidden)
         return hidden, hidden
+
+
+class Slices(nn.Module):
+    def forward(self, x):
+        return torch.cat([x[:4], x[4:] / 20])[..., 4:] + 0.1
 
 
 class Unbatched(nn.Module):
@@ -191,6 +211,7 @@ def test_modules_that_remember_or_take_no_batch():
         )
 
     assert_scores(network, own_loop(lambda: actor([None])))
+    assert_scores(Slices(), own_loop(lambda: lambda x: x[4:] / 20 + 0.1))
     assert_scores(Unbatched(), own_loop(lambda: lambda x: [np.tanh(x[4]), x[1]]))
 
 
@@ -201,7 +222,7 @@ def test_modules_that_remember_or_take_no_batch():
         (lambda x: np.full(2, np.nan), "cannot act.*finite"),
         (lambda x: None, "cannot act.*numeric"),
         (lambda x, z=None: (x[:2], 1), "second value.*name the argument z"),
-        (nn.Linear(6, 4), r"no action but shape \(1, 4\)"),
+        (nn.Linear(6, 4), r"no action but shape \(4,\)"),
         (nn.GRU(6, 2), "second value|no action"),
         ("nowhere.zip", "does not exist"),
     ],
@@ -260,10 +281,45 @@ def test_a_zip_that_no_longer_shows_its_normalisation():
         benchmark.run(agents={"mine": "sac.zip"}, **RUN)
     )
     env.save("vec_normalize.pkl")
-    assert_scores("sac.zip", own_vec_loop(model, frozen(env)))
+    results = assert_scores("sac.zip", own_vec_loop(model, frozen(env)))
+    assert r"with the statistics in vec\_normalize.pkl" in str(results)
     other = trained(SAC, plain())
     other.save("other")
     assert_scores("other.zip", own_vec_loop(other))
+    assert_refused("sac.zip", "may be another zip's")
+
+
+def test_named_wrappers_and_normalisation():
+    model = trained(PPO, env := VecNormalize(plain()))
+    model.save("ppo")
+    env.save("vecnormalize.pkl")
+    normalise = frozen(SimpleNamespace(obs_rms=env.obs_rms))
+    for agent in (model, "ppo.zip"):
+        own = Wrapped(agent, lambda x: normalise(DummyVecEnv([lambda: x])))
+        assert_scores(own, own_vec_loop(model, normalise))
+
+    timed = trained(SAC, VecNormalize(DummyVecEnv([lambda: TimeFeatureWrapper(make(**TASK))])))
+    timed.save("alone/sac")
+    assert_refused(Wrapped("alone/sac.zip", TimeFeatureWrapper), "normalised observations")
+
+
+def test_what_only_the_training_needs_is_left_out():
+    class Noisy(gym.ObservationWrapper):
+        random = np.random.default_rng(0)
+
+        def observation(self, observation):
+            return observation + self.random.normal(0, 1e-4, 6)
+
+    class Halves(VecEnvWrapper):
+        def reset(self):
+            return self.venv.reset()
+
+        def step_wait(self):
+            observations, rewards, *rest = self.venv.step_wait()
+            return observations, rewards / 2, *rest
+
+    model = trained(PPO, Halves(DummyVecEnv([lambda: Noisy(make())])))
+    assert "ran without the Noisy of its training" in str(assert_scores(model, own_vec_loop(model)))
 
 
 def test_gymnasiums_vector_normalisation_under_a_live_model():

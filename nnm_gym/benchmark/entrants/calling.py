@@ -2,26 +2,20 @@
 
 import inspect
 import re
-import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from nnm_gym.benchmark.entrants.modules import ModuleCall, as_array, is_module
 from nnm_gym.checks import InputError
 
 _PROTOCOL = ("state", "episode_start", "deterministic")
 # What else people call those three. They count only in the protocol's own places.
 _ALIASES = (
-    r"state|hidden|memory|carry|rnn|lstm|^(h|hx|hs|hid|mem|s)$",
-    "start|done|reset|first|mask",
-    "^det",
+    r"(\w+_)?(states?|hidden|memory|carry)|h|hx|hs|hid|mem|s|prev|previous|last",
+    r"(episode_|is_)?(starts?|dones?|resets?|first|masks?)",
+    r"det\w*",
 )
-
-
-def is_module(thing: Any) -> bool:
-    torch = sys.modules.get("torch")
-    return torch is not None and isinstance(thing, torch.nn.Module)
 
 
 class Caller:
@@ -31,6 +25,7 @@ class Caller:
     Attributes:
         policy: what it calls.
         batched: whether that may take a batch. It is tried before it is believed.
+        was_reset: whether it has a `reset()`, which has then been called.
     """
 
     def __init__(self, policy: Any) -> None:
@@ -44,10 +39,12 @@ class Caller:
         if is_module(policy):
             policy.cpu().eval()
             if self._call is policy:
-                self._call, described, self.batched = _ModuleCall(policy), policy.forward, True
-        if callable(reset := getattr(policy, "reset", None)) and _takes_nothing(reset):
+                self._call, described, self.batched = ModuleCall(policy), policy.forward, True
+        reset: Any = getattr(getattr(policy, "__self__", policy), "reset", None)
+        self.was_reset = callable(reset) and _takes_nothing(reset)
+        if self.was_reset:
             reset()
-        self._is_module = isinstance(self._call, _ModuleCall)
+        self._is_module = isinstance(self._call, ModuleCall)
         self._read_signature(_parameters(described), is_method=hasattr(policy, "predict"))
 
     def _read_signature(self, parameters: list[inspect.Parameter], is_method: bool) -> None:
@@ -62,9 +59,8 @@ class Caller:
                 break
             leads_on = role == 0 and any(each.name == "episode_start" for each in placed[1:2])
             required = p.default is p.empty
-            named = re.search(_ALIASES[role], p.name.lower()) and (
-                role or required or p.default is None
-            )
+            is_flag = required or p.default is None or isinstance(p.default, bool)
+            named = re.fullmatch(_ALIASES[role], p.name.lower()) and (is_flag or not role)
             if named or leads_on or (required and is_method):
                 self._given[p.name] = role, p
         if missing := [p.name for p in own if p.default is p.empty and p.name not in self._given]:
@@ -73,8 +69,11 @@ class Caller:
                 "pass a function that fills in the rest"
             )
         taken = {role for role, _ in self._given.values()}
+        first = parameters[0].name if parameters else None
         takes_all = is_method and any(p.kind is p.VAR_KEYWORD for p in parameters)
-        self._by_keyword = [role for role in range(3) if takes_all and role not in taken]
+        self._by_keyword = [
+            k for k in range(3) if takes_all and k not in taken and _PROTOCOL[k] != first
+        ]
         self._remembers = 0 in taken
         # An argument that may be a memory under a name that we do not know.
         self._doubt = (
@@ -99,7 +98,8 @@ class Caller:
         result, state = self._call(observation, *placed, **named), None
         if isinstance(result, tuple) and len(result) == 2 and not all(map(_is_number, result)):
             result, state = result
-        if state is not None and not self._remembers and (self._doubt or self._is_module):
+        telling = state is not None and not isinstance(state, dict)  # a dict is for information
+        if telling and not self._remembers and (self._doubt or self._is_module):
             back = (
                 f", or name the argument {self._doubt} `state` to get it back"
                 if self._doubt
@@ -116,58 +116,6 @@ class Caller:
 
 def _is_number(value: Any) -> bool:
     return np.isscalar(value) or getattr(value, "shape", None) == ()
-
-
-def as_array(value: Any) -> Any:
-    """A tensor as an array, and anything else as it is."""
-    return value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
-
-
-class _ModuleCall:
-    """A module on an array: without gradients, in its own precision, and in the first of three
-    forms for which it gives an action: a batch of one, a bare tensor, or the array itself."""
-
-    def __init__(self, module: Any) -> None:
-        self._module, self._torch = module, sys.modules["torch"]
-        kinds = [
-            x.dtype for x in (*module.parameters(), *module.buffers()) if x.is_floating_point()
-        ]
-        self._dtype = kinds[0] if kinds else self._torch.float32
-        self._forms: list[Callable[[Any], Any]] = [self._batch, self._tensor, np.asarray]
-
-    def _tensor(self, observation: Any) -> Any:
-        return self._torch.tensor(np.asarray(observation), dtype=self._dtype)
-
-    def _batch(self, observation: Any) -> Any:
-        return self._tensor(observation)[None]
-
-    def __call__(self, observation: Any, alone: bool, *placed: Any, **named: Any) -> Any:
-        with self._torch.no_grad():
-            if not alone:
-                return self._module(self._tensor(observation), *placed, **named)
-            if len(self._forms) == 1:
-                return self._module(self._forms[0](observation), *placed, **named)
-            failures: list[Exception] = []
-            for form in self._forms:
-                try:
-                    result = self._module(form(observation), *placed, **named)
-                except Exception as error:
-                    failures.append(error)
-                    continue
-                first = as_array(result[0] if isinstance(result, tuple) else result)
-                if isinstance(first, np.ndarray) and first.size and first.shape[-1] <= 2:
-                    self._forms = [form]
-                    return result
-                failures.append(
-                    InputError(
-                        f"the module gives no action but {_kind(first)}; wrap it in a function"
-                    )
-                )
-        raise failures[0]
-
-
-def _kind(value: Any) -> str:
-    return f"shape {value.shape}" if isinstance(value, np.ndarray) else f"a {type(value).__name__}"
 
 
 def _parameters(function: Any) -> list[inspect.Parameter]:

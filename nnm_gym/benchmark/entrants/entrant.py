@@ -59,6 +59,7 @@ class Entrant:
     def policy(self, env: Env, seed: int) -> Any:
         """A fresh policy with Stable-Baselines3's `predict`, and its likely randomness seeded."""
         seed_everything(seed)
+        env.action_space.seed(seed)
         policy = self.recipe.build(env)
         if isinstance(policy, Controller):
             _require_same_motors(policy, env)

@@ -3,17 +3,24 @@
 import hashlib
 import inspect
 import io
+import pickle
+import random
 import site
 import sys
 import sysconfig
+import zlib
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
+import gymnasium as gym
+import numpy as np
 
 from nnm_gym.checks import InputError, describe
+
+_GENERATORS = np.random.Generator | np.random.RandomState | random.Random
 
 
 def freeze(thing: Any) -> bytes:
@@ -47,10 +54,18 @@ def _own_module(thing: Any) -> ModuleType | None:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def __init__(self, file: Any) -> None:
+        super().__init__(file)
+        self.generators: list[Any] = []
+
     def reducer_override(self, obj: Any) -> Any:
         torch = sys.modules.get("torch")
         if torch is not None and isinstance(obj, torch.jit.ScriptModule | torch.jit.ScriptFunction):
             return load_script, (obj.save_to_buffer(),)
+        if isinstance(obj, _GENERATORS):
+            self.generators.append(obj)
+        if isinstance(obj, gym.Space) and obj._np_random is None:
+            return _seeded, (cloudpickle.dumps(obj),)
         reduced = super().reducer_override(obj)
         if isinstance(reduced, tuple) and reduced[0].__name__ == "_make_skeleton_class":
             # Under its tracking number, a class loads as the one original, attributes and all.
@@ -63,6 +78,21 @@ def _dumps(thing: Any) -> bytes:
     file = io.BytesIO()
     _Pickler(file).dump(thing)
     return file.getvalue()
+
+
+def _seeded(pickled: bytes) -> Any:
+    """A space without a seed takes one from the global generator, and so from the episode's."""
+    space = pickle.loads(pickled)
+    space.seed(zlib.crc32(np.random.get_state()[1].tobytes()))  # type: ignore[index,union-attr]  # noqa: NPY002
+    return space
+
+
+def generators_in(thing: Any) -> bytes:
+    """The states of the random generators that `thing` holds."""
+    pickler = _Pickler(io.BytesIO())
+    with suppress(Exception):
+        pickler.dump(thing)
+    return pickle.dumps(pickler.generators)
 
 
 def load_script(data: bytes) -> Any:

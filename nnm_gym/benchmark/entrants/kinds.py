@@ -8,7 +8,7 @@ import re
 import sys
 import warnings
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from operator import attrgetter
@@ -17,9 +17,9 @@ from typing import Any
 
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.benchmark.conditions import Env
-from nnm_gym.benchmark.entrants.calling import is_module
 from nnm_gym.benchmark.entrants.entrant import CURE, Entrant, Recipe, Wrap
 from nnm_gym.benchmark.entrants.freezing import code_digest, digest, freeze, load_script
+from nnm_gym.benchmark.entrants.modules import is_module
 from nnm_gym.checks import InputError, MissingExtra, describe, one_of, require_extra
 
 _FACTORY = re.compile(r"[\w.]+:[\w.]+")
@@ -70,17 +70,20 @@ def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
             entrants += [Entrant(name, i, _recipe(each)) for i, each in enumerate(members)]
         except (InputError, MissingExtra) as error:
             raise type(error)(f"agent {name!r}: {error}") from None
+        except Exception as error:  # a user's wrapper can raise anything
+            raise InputError(f"agent {name!r} cannot be read: {describe(error)}") from error
     return entrants
 
 
-def _recipe(agent: Any, wrapped: bool = False) -> Recipe:
+def _recipe(agent: Any, wrapped: Sequence[Wrap] = ()) -> Recipe:
+    """`wrapped` are the wrappers that were named for it, if it came in a `Wrapped`."""
     if isinstance(agent, Wrapped):
-        recipe = _recipe(agent.agent, wrapped=True)
         named = [_imported(each) if isinstance(each, str) else each for each in agent.wrappers]
         if not all(map(callable, named)):
             raise InputError(f"each wrapper must take an env and return one, got {named!r}")
-        source = digest(recipe.source.encode(), *(code_digest(each).encode() for each in named))
         wrappers = [partial(_call_copy, freeze(each)) for each in named or [_as_it_is]]
+        recipe = _recipe(agent.agent, [*wrapped, *wrappers])
+        source = digest(recipe.source.encode(), *(code_digest(each).encode() for each in named))
         return recipe._replace(source=source, probed=True, wrappers=[*wrappers, *recipe.wrappers])
 
     agent, statistics = agent if isinstance(agent, tuple) and len(agent) == 2 else (agent, None)
@@ -98,20 +101,17 @@ def _recipe(agent: Any, wrapped: bool = False) -> Recipe:
     return Recipe(partial(_copy, freeze(agent)), code_digest(agent), probed=True)
 
 
-def _recipe_of_text(given: Any, statistics: Any, wrapped: bool) -> Recipe:
+def _recipe_of_text(given: Any, statistics: Any, wrapped: Sequence[Wrap]) -> Recipe:
     """Files are told apart by what they hold, as a name with a dot gets saved without `.zip`."""
     path = _existing(Path(given))
     if path is None and _FACTORY.fullmatch(str(given)) and Path(given).suffix != ".zip":
         _require_none(statistics)
-        factory = _imported(str(given))
+        factory, frozen = _imported(str(given)), None
         module = sys.modules[str(given).partition(":")[0]]
-        try:
-            make: Callable[[], Any] = partial(pickle.loads, freeze(factory))
-        except InputError:
-            make = partial(_imported, str(given), str(Path.cwd()))
-        return Recipe(
-            partial(_from_factory, make, str(Path.cwd()), wrapped), code_digest(module), True
-        )
+        with suppress(InputError):
+            frozen = freeze(factory)
+        build = partial(_from_factory, str(given), frozen, str(Path.cwd()), wrapped)
+        return Recipe(build, code_digest(module), True)
     if path is None and Path(given).suffix != ".npz":
         raise InputError(
             f"{given} does not exist; expected a file, a run's folder or package.module:factory"
@@ -134,14 +134,10 @@ def _recipe_of_text(given: Any, statistics: Any, wrapped: bool) -> Recipe:
 
 
 def _existing(path: Path) -> Path | None:
-    return next(
-        (
-            each
-            for each in (Path(f"{path}.zip"), path)[:: -1 if path.is_file() else 1]
-            if each.exists()
-        ),
-        None,
-    )
+    """As Stable-Baselines3 finds a model: the file, that name with `.zip`, or the folder."""
+    if not path.is_file() and Path(f"{path}.zip").is_file():
+        return Path(f"{path}.zip")
+    return path if path.exists() else None
 
 
 def _agent_in(folder: Path) -> Path:
@@ -204,13 +200,22 @@ def _search(folder: str) -> None:
         sys.path.append(folder)
 
 
-def _from_factory(make: Callable[[], Any], folder: str, wrapped: bool, env: Env) -> Any:
+def _from_factory(
+    spec: str, frozen: bytes | None, folder: str, wrapped: Sequence[Wrap], env: Env
+) -> Any:
+    """By a copy, whose globals are fresh, or else by the one in its module."""
+
+    def product(factory: Any) -> Any:
+        if is_module(factory) or not callable(factory) or _is_model(factory):
+            return factory  # the agent itself was named
+        return factory(env) if inspect.signature(factory).parameters else factory()
+
     _search(folder)
-    factory = make()
-    if is_module(factory) or not callable(factory) or _is_model(factory):
-        policy = factory  # the agent itself was named
-    else:
-        policy = factory(env) if inspect.signature(factory).parameters else factory()
+    policy = None
+    with suppress(KeyError, NameError):  # a copy has only the globals that its code names
+        policy = frozen and product(pickle.loads(frozen))
+    if policy is None:
+        policy = product(_imported(spec, folder))
     if not _is_model(policy):
         return policy
     recipe = _recipe(policy, wrapped)

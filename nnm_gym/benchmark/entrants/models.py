@@ -93,55 +93,63 @@ def for_acting(model: Any) -> Any:
     return slim
 
 
-def inferred_stages(space: Any, normalisers: list[Normalise], wrapped: bool) -> list[Stage]:
-    """For a model without its env. Its observation space shows `VecFrameStack`, and the shape of
-    the statistics which of the two came first. If it is `wrapped`, its owner named the rest."""
-    if wrapped:
-        return [*normalisers]
+def stacks_in(space: Any) -> list[Stack]:
+    """The `VecFrameStack` that a model's observation space shows. Refuses any other change."""
     plain, size = observation_space().high, np.size(getattr(space, "high", ()))
     frames = size // len(plain)
     if space.shape != (frames * len(plain),) or not np.allclose(space.high, plain.repeat(frames)):
-        clock = space.shape == (7,) and space.high[-1] == 1
-        example = " sb3_contrib.common.wrappers:TimeFeatureWrapper, if that made it" * bool(clock)
+        hint = ""
+        if space.shape == (7,) and space.high[-1] == 1:
+            hint = " sb3_contrib.common.wrappers:TimeFeatureWrapper, if that made it"
+        elif space.shape == plain.shape:
+            hint = "; if they changed no value, benchmark.Wrapped(agent) says so"
         raise InputError(
-            f"its observation space is {brief(space)}, and not the env's; {CURE}{example}"
+            f"its observation space is {brief(space)}, and not the env's; {CURE}{hint}"
         )
-    stack: list[Stage] = [Stack(frames)] * (frames > 1)
+    return [Stack(frames)] * (frames > 1)
+
+
+def in_order(space: Any, stacks: list[Stack], normalisers: list[Normalise]) -> list[Stage]:
+    """The shape of the statistics shows which of the two came first."""
     if normalisers and normalisers[0].mean.shape == space.shape:
-        return [*stack, *normalisers]
-    return [*normalisers, *stack]
+        return [*stacks, *normalisers]
+    return [*normalisers, *stacks]
 
 
-def was_normalised(model: Mapping[str, Any]) -> bool | None:
+def was_normalised(model: Mapping[str, Any], wrapped: bool) -> bool | None:
     """From a model's attributes, or None if they do not tell.
 
     A model keeps its last observations, and normalised ones no longer have cos² + sin² = 1. Loading
-    clears them, but not the originals, which an on-policy model has only under a `VecNormalize`.
+    clears them, but not the originals. An off-policy model always has those, and an on-policy one
+    only under a `VecNormalize`. If it is `wrapped`, its wrappers may have changed the angles too.
     """
     last, originals = model.get("_last_obs"), model.get("_last_original_obs")
+    off_policy = "buffer_size" in model
     if last is None:
-        if "buffer_size" in model or not model.get("num_timesteps"):
-            return None
-        return originals is not None
-    if not isinstance(last, np.ndarray) or last.ndim != 2 or last.shape[1] < 6:
-        return None if originals is not None else False
-    if last.shape[1] % 6:  # more features than the env's, after them
-        if originals is None:
-            return False
-        last = last[:, :6]
-    newest = last[:, -6:]
-    return not np.allclose(np.hypot(newest[:, 0:4:2], newest[:, 1:4:2]), 1, atol=1e-3)
+        return None if off_policy or not model.get("num_timesteps") else originals is not None
+    if _has_angles(last):
+        return False
+    if not wrapped:
+        return True
+    return (_has_angles(originals) or None) if off_policy else originals is not None
+
+
+def _has_angles(observations: Any) -> bool:
+    """In the newest of stacked frames, or before any features that were added."""
+    if (
+        not isinstance(observations, np.ndarray)
+        or observations.ndim < 2
+        or observations[0].size < 6
+    ):
+        return False
+    rows = observations.reshape(len(observations), -1)
+    frame = rows[:, :6] if rows.shape[1] % 6 else rows[:, -6:]
+    return np.allclose(np.hypot(frame[:, 0:4:2], frame[:, 1:4:2]), 1, atol=1e-3)
 
 
 def notes_without_statistics(model: Mapping[str, Any], wrapped: bool) -> list[str]:
     """Refuses a model that is known to need some."""
-    normalised = was_normalised(model)
-    if wrapped:  # its wrappers may change the angles, so only `VecNormalize`'s own trace counts
-        normalised = (
-            "buffer_size" not in model
-            and model.get("_last_original_obs") is not None
-            and normalised
-        )
+    normalised = was_normalised(model, wrapped)
     if normalised:
         raise InputError(
             "it was trained on normalised observations, and would score nonsense without them; "

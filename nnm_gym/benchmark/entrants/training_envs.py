@@ -1,7 +1,10 @@
 """Read from the env that a model trained on what stood between it and the pendulum."""
 
 import copy
+import itertools
 import pickle
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,10 +21,11 @@ from nnm_gym.benchmark.entrants.entrant import CURE, Wrap
 from nnm_gym.benchmark.entrants.freezing import freeze
 from nnm_gym.benchmark.entrants.models import Normalise, Stack, Stage
 from nnm_gym.checks import InputError, describe
-from nnm_gym.envs.task import Task
+from nnm_gym.envs.task import Task, make_task
+from nnm_gym.training import make_sb3_env
 
 # They watch, or they belong to the training's world and not to the agent.
-_LEFT_BEHIND = (
+LEFT_BEHIND = (
     *(vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder, Monitor),
     *(
         wrappers.OrderEnforcing,
@@ -36,13 +40,21 @@ _CHANGING = (
     *(gym.ObservationWrapper, gym.ActionWrapper, wrappers.FrameStackObservation),
     *(vector.VectorObservationWrapper, vector.VectorActionWrapper),
 )
-_TRIAL_STEPS = 40
+_TRIAL_STARTS = (
+    [0.0, 0, 0, 0],
+    [2.0, 1, 0, 0],
+    [np.pi, 0, 0, 0],
+    [3.0, 0.2, 1, -2],
+    [0.0, 3, 9, 25],
+)
+_TRIAL_STEPS = 12
 
 
 class Reading(NamedTuple):
     wrappers: list[Wrap]  # of the single env, from the inside out
     stages: list[Stage]  # that come after those
     trained_for: dict[str, Any]
+    notes: list[str]
 
 
 def read_env(env: Any) -> Reading:
@@ -53,7 +65,7 @@ def read_env(env: Any) -> Reading:
             stages[:0] = Normalise.like(env)
         elif isinstance(env, vec_env.VecFrameStack) and len(env.observation_space.shape or ()) == 1:
             stages.insert(0, Stack(env.stacked_obs.n_stack))
-        elif not isinstance(env, _LEFT_BEHIND):
+        elif not isinstance(env, LEFT_BEHIND) and not _passes_through(env):
             raise _unknown(type(env))
         env = env.venv
     if isinstance(env, vec_env.DummyVecEnv):
@@ -68,45 +80,65 @@ def read_env(env: Any) -> Reading:
             raise _unknown(type(layer))
         layer = layer.env
     if getattr(env, "closed", False) or not env.has_attr("task"):
-        return Reading([], stages, {})
-    for each in getattr(
-        env.get_attr("spec", 0)[0], "additional_wrappers", ()
-    ):  # in another process
-        if not issubclass(kind := _class_of(each.entry_point), _LEFT_BEHIND) and issubclass(
-            kind, _CHANGING
-        ):
+        return Reading([], stages, {}, [])
+    (spec,) = env.get_attr("spec", 0)  # all that can be seen of an env in another process
+    for kind in (_class_of(each.entry_point) for each in getattr(spec, "additional_wrappers", ())):
+        if issubclass(kind, _CHANGING) and not issubclass(kind, LEFT_BEHIND):
             raise _unknown(kind)
-    return Reading([], stages, _settings(env.get_attr("task", 0)[0]))
+    return Reading([], stages, _settings(env.get_attr("task", 0)[0]), [])
 
 
 def read_single_env(env: Any) -> Reading:
-    """Each wrapper that changes observations or actions is copied, with whatever it has learned."""
+    """Each wrapper that changes observations or actions is copied, with whatever it has learned.
+
+    One that keeps the spaces, and is random or cannot be copied, is taken for the training's own.
+    """
     task = getattr(env.unwrapped, "task", None)
     if not isinstance(task, Task):
-        return Reading([], [], {})
+        return Reading([], [], {}, [])
     layers: list[Any] = []
     while isinstance(env, gym.Wrapper):
         layers.insert(0, env)
         env = env.env
-    kept: list[Wrap] = []
-    for layer in layers:
-        if isinstance(layer, _LEFT_BEHIND):
-            continue
-        loose = copy.copy(layer)
+    kept, notes = list[Wrap](), []
+    for layer in (each for each in layers if not isinstance(each, LEFT_BEHIND)):
+        name, loose = type(layer).__name__, copy.copy(layer)
         loose.env, loose._cached_spec = None, None
         loose.observation_space, loose.action_space = layer.observation_space, layer.action_space
         if isinstance(loose, wrappers.NormalizeObservation):
             loose.update_running_mean = False
+        bare = _on_trial(task, kept)
+        alike = (bare.observation_space, bare.action_space) == (
+            loose.observation_space,
+            loose.action_space,
+        )
         try:
             wrap = partial(_grafted, freeze(loose))
-            without, first, second = (_trial(task, kept, layer, wrap, k) for k in range(3))
+            wrapped = _on_trial(task, [*kept, wrap])
+            if (seen := _trial(wrapped, 0)) != _trial(wrapped, 1):
+                raise InputError("it does not do the same twice")
         except Exception as error:
-            raise _unknown(type(layer), f" ({describe(error)})") from None
-        if first != second:
-            raise _unknown(type(layer), " (it does not do the same twice)")
-        if first != without or isinstance(layer, _CHANGING):
+            if not alike:
+                raise _unknown(type(layer), f" ({describe(error)})") from None
+            notes.append(
+                f"ran without the {name} of its training, which is random or cannot be copied"
+            )
+            continue
+        if not alike or isinstance(layer, _CHANGING) or seen != _trial(bare, 0):
             kept.append(wrap)
-    return Reading(kept, [], _settings(task))
+            notes.append(f"acts through the {name} of its training")
+    return Reading(kept, [], _settings(task), notes)
+
+
+def normalises(named: Sequence[Wrap]) -> bool:
+    """Whether some of these wrappers normalise the observations by running statistics."""
+    env = _on_trial(make_task(), named)
+    while env is not None:
+        if isinstance(env, wrappers.NormalizeObservation) or vars(env).get("norm_obs"):
+            return True
+        inside = vars(env)
+        env = inside.get("venv") or inside.get("env") or next(iter(inside.get("envs", ())), None)
+    return False
 
 
 def _grafted(frozen: bytes, env: Any) -> Any:
@@ -115,22 +147,52 @@ def _grafted(frozen: bytes, env: Any) -> Any:
     return layer
 
 
-class _FixedStart(gym.Wrapper[Any, Any, Any, Any]):
-    def reset(self, **ignored: Any) -> Any:
-        return self.env.reset(options={"state": [2.0, 1.0, 0.0, 0.0]})
+class _TrialStarts(gym.Wrapper[Any, Any, Any, Any]):
+    """Each reset takes the next of them, whatever it asks for."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self._starts = itertools.cycle(_TRIAL_STARTS)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        return self.env.reset(seed=seed, options={"state": next(self._starts)})
 
 
-def _trial(task: Task, under: list[Wrap], layer: Any, wrap: Wrap, attempt: int) -> bytes | None:
-    """The observations under fixed actions: without the layer in attempt 0, and then with it."""
-    env: Any = _FixedStart(make_env(task))
-    for each in [*under, wrap][: len(under) + bool(attempt)]:
-        env = each(env)
-    actions = copy.deepcopy(layer.action_space)
-    if actions != env.action_space:
-        return None
+def _on_trial(task: Task, layers: Sequence[Wrap]) -> Any:
+    env: Any = _TrialStarts(make_env(task))
+    for wrap in layers:
+        env = wrap(env)
+    return env
+
+
+def _trial(env: Any, seed: int) -> bytes:
+    """The observations under fixed actions, from each start."""
+    actions, seen = copy.deepcopy(env.action_space), []
     actions.seed(0)
-    seen = [env.reset(seed=0)[0], *(env.step(actions.sample())[0] for _ in range(_TRIAL_STEPS))]
+    for _ in _TRIAL_STARTS:
+        seen += [
+            env.reset(seed=seed)[0],
+            *(env.step(actions.sample())[0] for _ in range(_TRIAL_STEPS)),
+        ]
     return pickle.dumps(seen)
+
+
+def _passes_through(layer: Any) -> bool:
+    """Whether a `VecEnvWrapper` leaves observations and actions as they are."""
+    loose: Any = object.__new__(type(layer))  # its own attributes cannot be looked up while empty
+    own, seen = (
+        {key: x for key, x in vars(layer).items() if key not in ("venv", "class_attributes")},
+        [],
+    )
+    actions = np.random.default_rng(0).uniform(-1, 1, (_TRIAL_STEPS, layer.num_envs, 2))
+    with suppress(Exception):
+        vars(loose).update(pickle.loads(freeze(own)), class_attributes={})
+        loose.venv, bare = (make_sb3_env(layer.num_envs, start="anywhere") for _ in range(2))
+        for env in (loose, bare):
+            env.seed(0)
+            seen.append([env.reset(), *(env.step(each)[0] for each in actions)])
+        return bool(np.array_equal(seen[0], seen[1]))
+    return False
 
 
 def _class_of(entry_point: str) -> Any:

@@ -7,22 +7,30 @@ import json
 import pickle
 import re
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import yaml
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from nnm_gym import ENV_ID
 from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants import models
-from nnm_gym.benchmark.entrants.entrant import CURE, Recipe
+from nnm_gym.benchmark.entrants.entrant import CURE, Recipe, Wrap
 from nnm_gym.benchmark.entrants.freezing import code_digest, digest, freeze
 from nnm_gym.benchmark.entrants.models import Normalise, Stack, Stage, Staged
-from nnm_gym.benchmark.entrants.training_envs import Reading, read_env, read_single_env
+from nnm_gym.benchmark.entrants.training_envs import (
+    LEFT_BEHIND,
+    Reading,
+    normalises,
+    read_env,
+    read_single_env,
+)
 from nnm_gym.checks import InputError, describe
 
 # Schedules are pickled code that often breaks across Python versions, and acting needs none.
@@ -30,52 +38,64 @@ _NOT_NEEDED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip
 _SETTINGS = ("torque_limit", "pendulum", "frame_skip")
 
 
-def live_recipe(model: Any, statistics: Any, wrapped: bool) -> Recipe:
-    """Of a model or its policy. If it is `wrapped`, only its normalisation is looked for."""
+def live_recipe(model: Any, statistics: Any, named: Sequence[Wrap]) -> Recipe:
+    """Of a model or its policy. With `named` wrappers, only its normalisation is looked for."""
     attributes, env = vars(model), getattr(model, "env", None)
-    reading, notes = Reading([], [], {}), []
-    if env is not None and not wrapped and statistics is None:
-        reading = read_env(env)
-        reloaded = getattr(model, "_last_obs", None) is None  # onto what may be another env
-        if reloaded and not reading.wrappers and model.get_vec_normalize_env() is None:
-            notes = models.notes_without_statistics(attributes, wrapped)
+    if env is None or named:
+        if named and normalises(named):
+            reading = _read_spaces(attributes, statistics, named, needs=False)
+        else:
+            own = env and model.get_vec_normalize_env()
+            reading = _read_spaces(attributes, statistics or own, named, needs=True)
     else:
-        if statistics is None and env is not None:
-            statistics = model.get_vec_normalize_env()
-        if statistics is None:
-            notes = models.notes_without_statistics(attributes, wrapped)
-        reading.stages.extend(
-            models.inferred_stages(model.observation_space, _normalisers(statistics), wrapped)
-        )
+        reading = read_env(env)
+        stacks = [stage for stage in reading.stages if isinstance(stage, Stack)]
+        reloaded = getattr(model, "_last_obs", None) is None  # onto what may be another env
+        if statistics is not None:
+            reading.stages[:] = models.in_order(
+                model.observation_space, stacks, _normalisers(statistics)
+            )
+        elif reloaded and not reading.wrappers and model.get_vec_normalize_env() is None:
+            reading.notes.extend(models.notes_without_statistics(attributes, wrapped=False))
     build = partial(_staged_copy, freeze(models.for_acting(model)), reading.stages)
     known = reading.trained_for or models.trained_for(attributes)
-    return Recipe(build, code_digest(model), True, reading.wrappers, known, notes)
+    return Recipe(build, code_digest(model), True, reading.wrappers, known, reading.notes)
 
 
-def zip_recipe(path: Path, statistics: Any, wrapped: bool) -> Recipe:
+def zip_recipe(path: Path, statistics: Any, named: Sequence[Wrap]) -> Recipe:
     """The statistics are the given ones, or else those saved beside it under a usual name."""
     warnings.warn(
         "a Stable-Baselines3 zip holds pickles, which run code when loaded: load only trusted ones",
         stacklevel=2,
     )
     model = path.read_bytes()
-    attributes, notes = _open(model)[0], []
-    if (config := zoo_config(path.parent)) is not None and not wrapped:
+    attributes = _open(model)[0]
+    if (config := zoo_config(path.parent)) is not None and not named:
         reading = _read_zoo(config, statistics)
     else:
-        if statistics is None and models.was_normalised(attributes) is not False:
-            statistics = _statistics_beside(path)
-        if statistics is None:
-            notes = models.notes_without_statistics(attributes, wrapped)
-        stages = models.inferred_stages(
-            attributes["observation_space"], _normalisers(statistics), wrapped
-        )
-        reading = Reading([], stages, _run_settings(path.parent) or models.trained_for(attributes))
+        needs, found = not (named and normalises(named)), None
+        evidence = models.was_normalised(attributes, bool(named))
+        if needs and statistics is None and evidence is not False:
+            found = _statistics_beside(
+                path, sure=bool(evidence), trained=bool(attributes.get("num_timesteps"))
+            )
+        reading = _read_spaces(attributes, statistics or found, named, needs)
+        if found and not evidence:
+            reading.notes.append(f"ran with the statistics in {found.name}, which it may not need")
+    known = reading.trained_for or _run_settings(path.parent) or models.trained_for(attributes)
     source = digest(model, pickle.dumps([tuple(each) for each in reading.stages]))
     build = partial(_staged_zip, model, reading.stages)
-    return Recipe(
-        build, source, bool(reading.wrappers), reading.wrappers, reading.trained_for, notes
-    )
+    return Recipe(build, source, bool(reading.wrappers), reading.wrappers, known, reading.notes)
+
+
+def _read_spaces(
+    model: Mapping[str, Any], statistics: Any, named: Sequence[Wrap], needs: bool
+) -> Reading:
+    """For a model whose env is not at hand. If it learned normalised, it `needs` statistics."""
+    wrapped, space = bool(named), model["observation_space"]
+    stacks = [] if wrapped else models.stacks_in(space)
+    notes = models.notes_without_statistics(model, wrapped) if needs and statistics is None else []
+    return Reading([], models.in_order(space, stacks, _normalisers(statistics)), {}, notes)
 
 
 def zoo_config(folder: Path) -> Path | None:
@@ -100,7 +120,9 @@ def _read_zoo(config: Path, statistics: Any) -> Reading:
             env = get_wrapper_class(hyperparameters)(env)  # type: ignore[misc]
     except Exception as error:  # it names classes of the user's, which may raise anything
         raise InputError(f"{config} cannot be followed ({describe(error)}); {CURE}") from None
-    if hyperparameters.get("vec_env_wrapper"):
+    watchers = {kind.__name__ for kind in LEFT_BEHIND}
+    listed = np.ravel(hyperparameters.get("vec_env_wrapper") or [])
+    if any(str(each).rpartition(".")[2] not in watchers for each in listed):
         raise InputError(f"its run has a vec_env_wrapper; {CURE}")
     stages: list[Stage] = []
     if hyperparameters.get("normalize") or statistics is not None:
@@ -110,13 +132,24 @@ def _read_zoo(config: Path, statistics: Any) -> Reading:
     return read_single_env(env)._replace(stages=stages)
 
 
-def _statistics_beside(path: Path) -> Path | None:
+def _statistics_beside(path: Path, sure: bool, trained: bool) -> Path | None:
+    """Unless it is `sure` to need some, a file with a general name may be another model's."""
     name = path.name.removesuffix(".zip")
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", name)
     names = [f"{checkpoint}.pkl"] * (checkpoint != name)
-    names += [f"{name}_vecnormalize.pkl", f"{name}/vecnormalize.pkl"]
-    candidates = [path.parent / each for each in (*names, "vecnormalize.pkl", "vec_normalize.pkl")]
-    candidates += sorted(path.parent.glob(f"*{ENV_ID}/vecnormalize.pkl"))
+    candidates = [
+        path.parent / each
+        for each in (*names, f"{name}_vecnormalize.pkl", f"{name}/vecnormalize.pkl")
+    ]
+    general = [path.parent / each for each in ("vecnormalize.pkl", "vec_normalize.pkl")]
+    general += sorted(path.parent.glob(f"*{ENV_ID}/vecnormalize.pkl"))
+    if sure or (trained and all(each == path for each in path.parent.glob("*.zip"))):
+        candidates += general
+    elif trained and not any(map(Path.is_file, candidates)) and any(map(Path.is_file, general)):
+        raise InputError(
+            "it does not show whether it needs the statistics beside it, which may be another "
+            f"zip's; name them (--vec-normalize), or move {path.name} to a folder of its own"
+        )
     found = next((each for each in candidates if each.is_file()), None)
     if found is not None:
         warnings.warn(f"{path} runs with the statistics in {found}", stacklevel=2)

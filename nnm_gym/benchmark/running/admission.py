@@ -11,7 +11,7 @@ from nnm_gym.benchmark.conditions import Env, make_env
 from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.entrants.calling import Caller
 from nnm_gym.benchmark.entrants.entrant import unwrapped
-from nnm_gym.benchmark.entrants.freezing import digest, freeze
+from nnm_gym.benchmark.entrants.freezing import digest, generators_in
 from nnm_gym.benchmark.running.episode import run_episode
 from nnm_gym.checks import Array, InputError, MissingExtra, describe, numbers
 from nnm_gym.controllers import Controller, FVIController, RandomController
@@ -88,6 +88,7 @@ def _admit(entrant: Entrant, task: Task) -> Admission:
             served = f"{agents[0].settings['algorithm']}-{limit_text(limit)}"
     label = "model-based" if isinstance(core, FVIController) else None
     notes = [*recipe.notes, *_mismatches(known, task, served)]
+    notes += ["had its reset() called before each episode"] * getattr(policy, "was_reset", False)
     return Admission(digest(recipe.source.encode(), *identity), pace, served, label, notes)
 
 
@@ -109,19 +110,22 @@ def _mismatches(known: Mapping[str, Any], task: Task, served: str | None) -> Ite
 
 def _try_out(entrant: Entrant, env: Env, first: Any) -> tuple[list[list[Answer]], str]:
     """Its answers in each trial, if they repeat, and its pace."""
-    own_noise = False  # whether two copies differ from birth, as by a generator that has no seed
-    with suppress(InputError):
-        own_noise = freeze(unwrapped(first)) != freeze(unwrapped(entrant.policy(env, 0)))
     answers = [_trial(entrant, env, k) for k in range(_TRIALS)]
-    failures = [each for trial in answers for each in trial if isinstance(each, str)]
-    if len(failures) == sum(map(len, answers)):
-        raise InputError(f"it cannot act in any state that was tried: {failures[0]}")
-    if _spelt(answers) != _spelt([_trial(entrant, env, k) for k in range(_TRIALS)]):
-        if own_noise:
-            return [], IN_TURN
+    if all(isinstance(trial[0], str) for trial in answers):
+        raise InputError(f"it cannot act in any start that was tried: {answers[0][0]}")
+    if not _same(answers, [_trial(entrant, env, k) for k in range(_TRIALS)]):
+        if len({generators_in(unwrapped(entrant.policy(env, 0))) for _ in range(2)}) > 1:
+            return [], IN_TURN  # each copy makes a generator with no seed, as its owner wants
         raise InputError(
             "two fresh copies of it act differently on the same seed, so it keeps a memory outside "
             "itself, or draws from a generator with no seed; keep both in an object with predict"
+        )
+    moved: Any = make_env(env.unwrapped.task)  # type: ignore[attr-defined]
+    moved.unwrapped.state = 1, 2, 3, 4
+    if not _same(answers[:1], [_trial(entrant, moved, 0)]):
+        raise InputError(
+            "it reads the state of the env that it was made with, which is not the one that is "
+            "played; act on the observation"
         )
     if entrant.recipe.wrappers:
         return answers, IN_TURN
@@ -132,9 +136,11 @@ def _try_out(entrant: Entrant, env: Env, first: Any) -> tuple[list[list[Answer]]
             if together.shape == alone.shape and np.allclose(together, alone, atol=1e-4):
                 return answers, BATCHED
     abreast = zip(*[_answers(entrant.policy(env, k), k) for k in range(_TRIALS)], strict=True)
-    return answers, ABREAST if _spelt(list(zip(*abreast, strict=True))) == _spelt(
-        answers
-    ) else IN_TURN
+    return answers, ABREAST if _same(answers, list(zip(*abreast, strict=True))) else IN_TURN
+
+
+def _same(first: Sequence[Sequence[Answer]], second: Sequence[Sequence[Answer]]) -> bool:
+    return _spelt(first) == _spelt(second)
 
 
 def _states() -> Array:

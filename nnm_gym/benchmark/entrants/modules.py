@@ -1,0 +1,79 @@
+"""Call a bare PyTorch module on an observation. Nothing here imports PyTorch by itself."""
+
+import copy
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from nnm_gym.checks import InputError
+
+_ROWS = 16  # of the batch that a module is tried on: more than it could take for features
+
+
+def is_module(thing: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(thing, torch.nn.Module)
+
+
+def as_array(value: Any) -> Any:
+    """A tensor as an array, and anything else as it is."""
+    return value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
+
+
+class ModuleCall:
+    """Without gradients, in the module's own precision, and in the form that it was written for: a
+    batch of one, a bare tensor, or the array itself. Copies of it show which."""
+
+    def __init__(self, module: Any) -> None:
+        self._module, self._torch = module, sys.modules["torch"]
+        tensors = (*module.parameters(), *module.buffers())
+        kinds = [each.dtype for each in tensors if each.is_floating_point()]
+        self._dtype = kinds[0] if kinds else self._torch.float32
+        self._form: Callable[[Any], Any] | None = None
+
+    def __call__(self, observation: Any, alone: bool, *placed: Any, **named: Any) -> Any:
+        with self._torch.no_grad():
+            if alone and self._form is None:
+                with self._torch.random.fork_rng(devices=[]):
+                    self._form = self._find_form(observation, placed, named)
+            form = self._form if alone and self._form else self._tensor
+            return self._module(form(observation), *placed, **named)
+
+    def _tensor(self, observation: Any) -> Any:
+        return self._torch.tensor(np.asarray(observation), dtype=self._dtype)
+
+    def _batch(self, observation: Any) -> Any:
+        return self._tensor(observation)[None]
+
+    def _find_form(self, observation: Any, placed: Any, named: Any) -> Callable[[Any], Any]:
+        def action_for(given: Any) -> Any:
+            result = copy.deepcopy(self._module)(given, *placed, **named)
+            action = as_array(result[0] if isinstance(result, tuple) else result)
+            if not (isinstance(action, np.ndarray) and action.size and action.shape[-1] <= 2):
+                kind = (
+                    f"shape {action.shape}" if hasattr(action, "shape") else type(action).__name__
+                )
+                raise InputError(f"the module gives no action but {kind}; wrap it in a function")
+            return action
+
+        # One that slices a bare observation may run on a batch too, and slice its rows instead.
+        with suppress(Exception):
+            uneven = np.asarray(observation) + np.linspace(0.1, 0.4, np.shape(observation)[-1])
+            rows = action_for(self._tensor([uneven] * _ROWS))
+            if len(rows) == _ROWS and np.allclose(
+                rows, action_for(self._batch(uneven)), 1e-4, 1e-6
+            ):
+                return self._batch
+        failures: list[Exception] = []
+        forms: list[Callable[[Any], Any]] = [self._tensor, self._batch, np.asarray]
+        for form in forms:
+            try:
+                action_for(form(observation))
+            except Exception as error:
+                failures.append(error)
+            else:
+                return form
+        raise next((each for each in failures if isinstance(each, InputError)), failures[0])
