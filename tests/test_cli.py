@@ -57,6 +57,7 @@ def test_a_collected_dataset_replays_in_its_recovered_env(cli):
     replayed = [env.reset(seed=10_001)[0], *(env.step(action)[0] for action in episode.actions)]
     assert (dataset.total_episodes, dataset.total_steps) == (2, 100)
     assert (episode.observations == replayed).all()
+    assert episode.infos["energy"][-1] > 0.7  # which noise alone would never put in
     assert list(minari.list_local_datasets()) == ["lab/b-v0"]
     assert "exists already" in cli(command, code=2).err
 

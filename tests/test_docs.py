@@ -1,5 +1,7 @@
 import re
 
+import imageio.v3 as imageio
+import numpy as np
 import pytest
 from helpers import ROOT, python
 
@@ -21,6 +23,9 @@ def test_the_code_on_a_page_runs(page):
     assert printed.startswith("True ") or page.name != "README.md"
     if page.name == "benchmark.md":
         assert_it_acted(printed, "pump")
+        assert_it_acted(printed, "late")
+    if page.name == "ecosystem.md":
+        assert float(re.findall(r"\((\d+\.\d+)\)", printed)[0]) > 700  # the return of a swing-up
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -67,7 +72,10 @@ def test_other_library():
 
 def test_mode_map(tmp_path):
     python(EXAMPLES / "mode_map.py", "map.png", 1)
-    assert (tmp_path / "map.png").stat().st_size > 10_000
+    colours = imageio.imread(tmp_path / "map.png")[..., :3].astype(int)
+    assert (
+        np.ptp(colours[: len(colours) * 3 // 4], axis=2) > 60
+    ).sum() > 300  # marks above the legend
 
 
 def test_rl_zoo(tmp_path):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nnm_gym.checks import Array
+from nnm_gym.envs.sub_envs import sharing
 from nnm_gym.physics import lanes
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
 
@@ -40,13 +41,12 @@ class Backend:
 
     def replace(self, pendulums: Mapping[int, Pendulum]) -> None:
         """Give some sub-envs other pendulums."""
-        groups: dict[int, list[int]] = {}
         for i, pendulum in pendulums.items():
             self._pendulums[i] = pendulum
-            groups.setdefault(id(pendulum), []).append(i)
-        for rows in groups.values():
+        groups = sharing(pendulums)
+        for rows in groups:
             self.table[rows] = lanes.table_row(self._pendulums[rows[0]])
-        self._follow(list(groups.values()))
+        self._follow(groups)
 
     def advance(
         self,

@@ -1,5 +1,6 @@
 """`gym.make_vec("WeakDoublePendulum-v0")`: the task on a batch, with no Python per sub-env."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,9 +15,9 @@ from nnm_gym.checks import Array, InputError, numbers, one_of, whole
 from nnm_gym.envs import task
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
-from nnm_gym.envs.settings import CHANGEABLE, Changeable, Settings, require_changeable
+from nnm_gym.envs.settings import CHANGEABLE, Changeable, require_changeable
 from nnm_gym.envs.spec import Changes
-from nnm_gym.envs.spreading import spread
+from nnm_gym.envs.sub_envs import SubEnvs, spread
 from nnm_gym.envs.task import MAX_VALUE, judge
 from nnm_gym.parallel import usable_cores
 from nnm_gym.physics.dynamics import trig_of
@@ -107,16 +108,14 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         **settings: Any,
     ) -> None:
         self.num_envs = n = whole("num_envs", num_envs)
-        self._settings = _settings(n, settings | {"torque_limit": torque_limit})
-        self._task = self._settings[0].task  # for what all share: the clock
-        self._most_steps = np.iinfo(np.int64).max
-        if max_episode_steps is not None:
-            self._most_steps = whole("max_episode_steps", max_episode_steps)
-        self._limits, self._dense = np.empty((n, 2)), np.empty(n, bool)
-        self._start_centres, self._start_widths = np.empty((2, n, 4))
-        self._max_steps, self._changes = np.empty(n, np.int64), Changes(0)
-        self._tasks: tuple[task.Task, ...] | None = None
-        self._adopt(dict(enumerate(self._settings)))
+        most = (
+            sys.maxsize
+            if max_episode_steps is None
+            else whole("max_episode_steps", max_episode_steps)
+        )
+        self._each = SubEnvs(n, settings | {"torque_limit": torque_limit}, most)
+        self._task = self.tasks[0]  # for what all share: the clock
+        self._changes = Changes(int(self._each.max_steps.max()))
 
         one_of("backend", backend, BACKENDS)
         threads = usable_cores() if num_threads is None else whole("num_threads", num_threads)
@@ -156,9 +155,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
     @property
     def tasks(self) -> tuple[task.Task, ...]:
         """The checked settings of each sub-env, as they are now."""
-        if self._tasks is None:
-            self._tasks = tuple(each.task for each in self._settings)
-        return self._tasks
+        return self._each.tasks
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """An attribute of each sub-env, as `SyncVectorEnv` gives it."""
@@ -186,21 +183,11 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             states[list(values)] = [task.as_state(each, (4,)) for each in values.values()]
             self.state = states
             return
-        made: dict[tuple[int, int], Settings] = {}  # equal changes to equal settings, made once
-        changed = {}
-        for i, value in values.items():
-            old = self._settings[i]
-            if value is not getattr(old.task, name) or name == "time_limit":
-                if (key := (id(old), id(value))) not in made:
-                    made[key] = old.changed(**{name: value})
-                changed[i] = made[key]
+        changed = self._each.change(name, values)
         if name == "pendulum" and changed:
-            self._backend.replace({i: each.task.pendulum for i, each in changed.items()})
-        self._adopt(changed)
-        self._changes.arguments[name] = [
-            None if name == "time_limit" and each.derived else getattr(each.task, name)
-            for each in self._settings
-        ]
+            self._backend.replace({i: self.tasks[i].pendulum for i in changed})
+        self._changes.steps = int(self._each.max_steps.max())
+        self._changes.arguments[name] = self._each.argument(name)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
@@ -244,9 +231,11 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         old, new = self._batch, _Batch.empty(self.num_envs)
 
         def assess(run: slice) -> None:
-            _assess(self._backend.table[run], self._dense[run], old.tallies[run], *new.rows(run))
+            _assess(
+                self._backend.table[run], self._each.dense[run], old.tallies[run], *new.rows(run)
+            )
 
-        torques = clipped * self._limits
+        torques = clipped * self._each.limits
         self._backend.advance(old.states, old.observations, torques, new.states, assess)
         blown = np.isnan(new.energies) & ~ended
         if blown.any():
@@ -256,7 +245,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         if ended.any():
             self._restart(ended)
             new.rewards[ended] = 0
-        truncated = new.tallies[:, 0] >= self._max_steps
+        truncated = new.tallies[:, 0] >= self._each.max_steps
         self._ended, final = truncated.copy(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
             final = self._final(truncated)
@@ -270,7 +259,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         """A picture of each sub-env for "rgb_array"; for "human" the first goes to a window."""
         shown = self.num_envs if self.render_mode == "rgb_array" else 1
         clocks = self._batch.tallies[:shown, 0] * self._task.dt
-        pendulums = (each.task.pendulum for each in self._settings)
+        pendulums = self.pendulum
         frames = map(
             self._renderer.render, pendulums, self._batch.states, self._actions.tolist(), clocks
         )
@@ -286,26 +275,14 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
     def _set_setting(self, name: str, value: Any) -> None:
         self.set_each(name, dict(enumerate(spread(name, value, self.num_envs))))
 
-    def _adopt(self, settings: Mapping[int, Settings]) -> None:
-        groups: dict[int, list[int]] = {}
-        for i, each in settings.items():
-            self._settings[i] = each
-            groups.setdefault(id(each), []).append(i)
-        for rows in groups.values():
-            new = self._settings[rows[0]].task
-            self._limits[rows], self._dense[rows] = new.torque_limit, new.reward == "dense"
-            self._max_steps[rows] = min(new.max_steps, self._most_steps)
-            self._start_centres[rows], self._start_widths[rows] = new.start_box
-        self._tasks, self._changes.steps = None, int(self._max_steps.max())
-
     def _restart(self, mask: Mask, states: Array | None = None) -> None:
         fresh = _Batch.empty(int(mask.sum()))
         if states is None:
             rows = np.flatnonzero(mask).tolist()
             draws = 2 * np.array([self._generator(i).random(4) for i in rows]) - 1
-            states = draws * self._start_widths[mask] + self._start_centres[mask]
+            states = draws * self._each.widths[mask] + self._each.centres[mask]
         fresh.states[:], fresh.tallies[:] = states, task.BEFORE_START
-        _assess(self._backend.table[mask], self._dense[mask], fresh.tallies, *fresh)
+        _assess(self._backend.table[mask], self._each.dense[mask], fresh.tallies, *fresh)
         for name in ("states", "observations", "tallies", "energies"):
             getattr(self._batch, name)[mask] = getattr(fresh, name)
         self._actions[mask] = 0
@@ -330,21 +307,6 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         observations[mask] = np.fromiter(self._batch.observations[mask], object)
         final = {"final_obs": observations, "final_info": self._info(mask)}
         return final | {f"_{key}": mask.copy() for key in final}
-
-
-def _settings(n: int, arguments: Info) -> list[Settings]:
-    """Of each sub-env. Those with the same arguments share one object."""
-    columns = {
-        name: spread(name, value, n) if name in CHANGEABLE else [value] * n
-        for name, value in arguments.items()
-    }
-    made: dict[tuple[int, ...], Settings] = {}
-    settings = []
-    for values in zip(*columns.values(), strict=True):
-        if (key := tuple(map(id, values))) not in made:
-            made[key] = Settings.of(**dict(zip(columns, values, strict=True)))
-        settings.append(made[key])
-    return settings
 
 
 def _clipped(actions: ArrayLike, n: int) -> Array:

@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from nnm_gym import ENV_ID
 from nnm_gym.checks import InputError
 from nnm_gym.envs.settings import CHANGEABLE, require_changeable
-from nnm_gym.envs.spreading import spread
+from nnm_gym.envs.sub_envs import spread
 
 
 class SB3VecEnv(VecEnv):

@@ -97,6 +97,7 @@ def test_workers_and_resuming_change_nothing(monkeypatch):
     benchmark.run(out="alone", **options)
     benchmark.run(out="two", **options | {"workers": 2})
     assert episodes("two") == episodes("alone")
+    assert len({each["work"] for each in episodes("alone").values()}) == 20
     path = Path("two/episodes.jsonl")
     path.write_text("".join(path.read_text().splitlines(keepends=True)[::3]))
     benchmark.run(out="two", **options)

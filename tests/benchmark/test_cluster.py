@@ -121,4 +121,5 @@ def test_the_jobs_of_a_lost_worker_are_run_again(cluster, cli):
     wait_for(lambda: lines_in("dask") >= 4)
     cluster[2][1].kill()
     assert command.wait(200) == 0
+    assert all('"error": null' in line for line in episodes("dask"))
     assert episodes("dask") == episodes("alone")

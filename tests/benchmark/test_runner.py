@@ -29,7 +29,7 @@ def start(*arguments):
 def test_the_same_episodes_alone_and_in_parallel_after_a_kill(cli):
     cli(LONG, "--workers", 1, "--out", "alone")
     expected = episodes("alone")
-    assert len(expected) == 40
+    assert (len(expected), sum('"is_success": true' in line for line in expected)) == (40, 20)
 
     killed = start("nnm_gym", *LONG.split(), "--workers", "1", "--out", "killed")
     wait_for(lambda: lines_in("killed") >= 5)

@@ -29,6 +29,7 @@ def test_a_reused_controller_acts_as_a_fresh_one_with_or_without_its_state(name)
     policy = controllers.make(name, env)
     expected = actions_of(env, policy, True)
     assert all(action in env.action_space for action in expected)
+    assert expected.any() == (name != "zero")
     for keep_state, steps in [(True, 3), (False, 100), (False, 400), (False, 50), (True, 400)]:
         assert (actions_of(env, policy, keep_state, steps) == expected[:steps]).all()
     assert (actions_of(env, pickle.loads(pickle.dumps(policy)), False) == expected).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, make, make_vec, play
 
-from nnm_gym import Pendulum, controllers
+from nnm_gym import Pendulum, assets, controllers
 from nnm_gym.benchmark import paper
 
 FVI_TARGETS = (3.4, 5.3, 8.0, 15.5, 31, 83)
@@ -141,3 +141,19 @@ def test_the_catch_balances_with_one_motor(limit):
 def test_energy_shaping_serves_another_pendulum():
     info = batch("energy", 20, pendulum=ROOT / "examples" / "pendulum.yml")
     assert info["is_success"].sum() >= 14
+
+
+def test_the_modes_and_the_laws_know_the_armature():
+    pendulum = Pendulum(armature=(0.02, 0.01))
+    env = make(pendulum=pendulum)
+    policy = controllers.make("nnm-mode2", env)
+    assert play(env, policy)["is_success"]
+    start, period = policy.manifold.state(8.0, 0), policy.manifold.period(8.0)
+    assert period != pytest.approx(
+        controllers.make("nnm-mode2", make()).manifold.period(8.0), rel=0.01
+    )
+    orbit = make(pendulum=pendulum, frame_skip=round(1000 * period))
+    first = orbit.reset(options={"state": start})[0]
+    assert orbit.step([0, 0])[0] == pytest.approx(first, abs=0.05)
+    with pytest.raises(ValueError, match=r"another pendulum: armature \(0.0, 0.0\), not"):
+        controllers.make("min-time", env, plan=assets.FOLDER / "plan-0.5.npz")
