@@ -186,7 +186,7 @@ def _advance(pendulum: Any, x: Array, torque: Array, steps: int) -> Array:
     def turned(trig: Trig, by1: Array, by2: Array) -> Trig:
         return turn(*trig[:2], by1) + turn(*trig[2:], by2)
 
-    def step(_: int, carry: Any) -> Any:
+    def step(index: int, carry: Any) -> Any:
         trig, now = carry  # `now` has the turns since the action began, and the speeds
 
         def stage(slopes: Any, factors: Array) -> Any:

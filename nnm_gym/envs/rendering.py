@@ -40,18 +40,18 @@ class Renderer:
         one_of("render_mode", mode, [None, *RENDER_MODES])
         if not isinstance(overlay, bool | np.bool_):
             raise InputError(f"overlay must be True or False, got {overlay!r}")
-        self.mode, self._dt, self._overlay = mode, dt, bool(overlay)
+        self.mode, self.dt, self._overlay = mode, dt, bool(overlay)
         self._size = whole("width", width), whole("height", height)
         self._canvas: _Canvas | None = None
         self._due = 0.0  # when the window should show its next frame
         self._dismissed = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Renderer, (self.mode, self._dt, *self._size, self._overlay)
+        return Renderer, (self.mode, self.dt, *self._size, self._overlay)
 
     def in_mode(self, mode: str | None) -> "Renderer":
         """Its successor."""
-        successor = Renderer(mode, self._dt, *self._size, self._overlay)
+        successor = Renderer(mode, self.dt, *self._size, self._overlay)
         self.close()
         return successor
 
@@ -62,8 +62,8 @@ class Renderer:
         if self.mode is None:
             gym.logger.warn('render() needs the env to be made with render_mode="rgb_array"')
             return None
-        stride = max(round(1 / (_WINDOW_FPS * self._dt)), 1)
-        if self.mode == "human" and (self._dismissed or round(clock / self._dt) % stride):
+        stride = max(round(1 / (_WINDOW_FPS * self.dt)), 1)
+        if self.mode == "human" and (self._dismissed or round(clock / self.dt) % stride):
             return None
         if self._canvas is None:
             self._canvas = _Canvas(self._size, self._overlay, self.mode == "human")
@@ -72,7 +72,7 @@ class Renderer:
             return self._canvas.pixels()
 
         time.sleep(max(self._due - time.monotonic(), 0))
-        self._due = max(self._due, time.monotonic() - self._dt) + stride * self._dt
+        self._due = max(self._due, time.monotonic() - self.dt) + stride * self.dt
         if not self._canvas.gl.show():
             self._dismissed = True
             self.close()

@@ -1,6 +1,6 @@
 """The settings of an env that may change while it runs."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 from gymnasium.envs.registration import EnvSpec
@@ -40,7 +40,12 @@ class Settings(NamedTuple):
 
     def changed(self, **changes: Any) -> "Settings":
         arguments = vars(self.task) | ({"time_limit": None} if self.derived else {})
-        return self.of(**arguments | changes)
+        new = self.of(**arguments | changes | {"frame_skip": 1})
+        return new.lasting(self.task.frame_skip)
+
+    def lasting(self, milliseconds: Any) -> "Settings":
+        """With actions of this length, which an edited time step can make fractional."""
+        return self._replace(task=replace(self.task, frame_skip=milliseconds))
 
 
 def require_changeable(name: str) -> None:

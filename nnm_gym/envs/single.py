@@ -16,6 +16,7 @@ from nnm_gym.envs.spec import Changes
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.model import WARNED_ALREADY, physics_model, read_model, refresh, write_pendulum
 from nnm_gym.physics.parameters import PendulumLike
+from nnm_gym.physics.pendulum import TIMESTEP
 
 
 class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
@@ -60,11 +61,12 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         )
         self.observation_space = task.observation_space()
         self.action_space = task.action_space()
-        self._renderer = Renderer(render_mode, self.dt, width, height, overlay)
-        self.metadata = {**self.metadata, "render_fps": 1 / self.dt}
+        self._renderer = Renderer(render_mode, self._task.dt, width, height, overlay)
+        self.metadata = {**self.metadata, "render_fps": 1 / self._task.dt}
 
         self.model = physics_model(self._task.pendulum)
         self.data = mujoco.MjData(self.model)
+        self._physics_steps = self._task.frame_skip  # of the model's time step, for each action
         self._controls = self._task.torque_limit  # the limits before the model's gears
         self._settings = Settings(self._task, time_limit is None)
         self._changes = Changes(self._task.max_steps)
@@ -88,7 +90,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
     @property
     def dt(self) -> float:
         """The time from one action to the next, s."""
-        return self._task.dt
+        return self.task.dt
 
     @property
     def state(self) -> Array:
@@ -152,7 +154,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     def render(self) -> Frame | None:
         """A picture for "rgb_array"; for "human" it goes to a window."""
-        clock = max(self._tally[0], 0) * self.dt
+        clock = self.dt * max(self._tally[0], 0)
         return self._renderer.render(self.task.pendulum, self.state, self._action, clock)
 
     def close(self) -> None:
@@ -160,10 +162,10 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._renderer.close()
 
     def _simulate(self) -> None:
-        mujoco.mj_step(self.model, self.data, self._task.frame_skip)
+        mujoco.mj_step(self.model, self.data, self._physics_steps)
 
     def _get_setting(self, name: str) -> Any:
-        return getattr(self.task, name)
+        return self._physics_steps if name == "frame_skip" else getattr(self.task, name)
 
     def _set_setting(self, name: str, value: Any) -> None:
         self._change({name: value})
@@ -185,7 +187,19 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
             limit = np.multiply(self._controls, gears)
             settings = self._settings.changed(pendulum=pendulum, torque_limit=limit)
             refresh(self.model)
-            self._adopt(settings)
+            self._adopt(self._retimed(settings))
+
+    def _retimed(self, settings: Settings) -> Settings:
+        """The task, the clock and the frame rate follow the model's time step."""
+        span = float(f"{self._physics_steps * self.model.opt.timestep / TIMESTEP:.12g}")
+        if span == self._task.frame_skip:
+            return settings
+        settings = settings.lasting(int(span) if span.is_integer() else span)
+        if self._tally != task.BEFORE_START:
+            self._tally = task.recounted(self._tally, self._task.frame_skip / span)
+        self.metadata["render_fps"] = 1 / settings.task.dt
+        self._renderer.dt = settings.task.dt
+        return settings
 
     def _adopt(self, settings: Settings) -> None:
         for name, value in vars(settings.task).items():

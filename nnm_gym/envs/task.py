@@ -193,6 +193,12 @@ def judge(
     return potential + kinetic, reward, tally
 
 
+def recounted(tally: Tally, factor: float) -> Tally:
+    """The same times, counted in steps that are `factor` times shorter."""
+    steps, stay, settled = tally
+    return steps * factor, stay and (stay - 1) * factor + 1, settled and (settled - 1) * factor + 1
+
+
 def blow_up(who: str, state: Any) -> FloatingPointError:
     """The error for a step that left the numbers behind."""
     return FloatingPointError(

@@ -12,7 +12,7 @@ import mujoco
 import numpy as np
 
 from nnm_gym import assets
-from nnm_gym.checks import InputError
+from nnm_gym.checks import InputError, positive
 from nnm_gym.physics.pendulum import Pendulum
 
 LINKS = ("link1", "link2")
@@ -61,10 +61,11 @@ def refresh(model: mujoco.MjModel) -> None:
 def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[float]]:
     """The pendulum that an edited physics model of `before` is now, and the gears of its motors.
 
-    Refuses an edit that the two cannot stand for, such as a spring or another time step.
+    Refuses an edit that the two cannot stand for, such as a spring.
     """
     if (model.nbody, model.nv, model.nu) != (3, 2, 2):
         raise InputError("the env's model must keep its two links, joints and motors")
+    positive("model.opt.timestep", model.opt.timestep)
     try:
         pendulum = replace(
             before,
@@ -83,7 +84,7 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
     plain.actuator_gear[:, 0] = np.abs(gears)
     plain.body_mass[0] = model.body_mass[0]  # of the world, which never moves
     edits = [name for name in _watched() if (getattr(model, name) != getattr(plain, name)).any()]
-    for name in ("timestep", "gravity", "disableactuator"):
+    for name in ("gravity", "disableactuator"):
         edits += [f"opt.{name}"] * bool(
             np.any(getattr(model.opt, name) != getattr(plain.opt, name))
         )
@@ -100,7 +101,7 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
         raise InputError(
             f"the env cannot honour the edit of model.{', model.'.join(edits)}; undo it. It "
             "follows masses, inertias, lengths along the links, vertical gravity, armature, "
-            "damping, frictionloss and gears"
+            "damping, frictionloss, gears and the time step"
         )
     return pendulum, gears.tolist()
 

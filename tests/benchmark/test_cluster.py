@@ -28,9 +28,9 @@ def start(*arguments, **options):
 
 
 def put_plan(name):
-    """A shipped plan, into the cache as if it had been made for 0.45 N·m."""
+    """A shipped plan, into the cache as if it had been made for 0.49 N·m."""
     plan = Plan.load(assets.FOLDER / name)
-    replace(plan, torque_limit=np.full(2, 0.45)).save(cache_folder(plan.pendulum) / "plan-0.45.npz")
+    replace(plan, torque_limit=np.full(2, 0.49)).save(cache_folder(plan.pendulum) / "plan-0.49.npz")
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,7 @@ def test_the_workers_use_the_commands_plans(cluster):
         "from nnm_gym import controllers\ndef make(env): return controllers.make('min-time', env)"
     )
     put_plan("plan-0.3.npz")
-    options = SMALL | {"controllers": ["min-time"], "torque_limits": [0.45], "time_limit": 8}
+    options = SMALL | {"controllers": ["min-time"], "torque_limits": [0.49], "time_limit": 8}
     for name, where in {"alone": {"workers": 1}, "dask": {"scheduler": cluster[1]}}.items():
         results = benchmark.run(agents={"mine": "planned:make"}, out=name, **options | where)
         assert [cell.settle_time.value for cell in results.cells] == [4.44, 4.44]

@@ -421,9 +421,7 @@ def test_a_run_of_rl_zoo():
 
     expected = own_vec_loop(PPO.load(run / f"{ENV_ID}.zip"), as_enjoy_does)
     for agent in (run, run / f"{ENV_ID}.zip"):
-        assert "mine was trained at 2 N·m, and runs at 0.5 N·m" in str(
-            assert_scores(agent, expected)
-        )
+        assert "was trained at 2 N·m, and runs at 0.5 N·m" in str(assert_scores(agent, expected))
     (run / ENV_ID / "vecnormalize.pkl").unlink()
     assert_refused(run, "no VecNormalize file")
 

@@ -89,6 +89,25 @@ def test_an_edit_counts_from_the_very_next_step():
     assert env.step([1, 0])[4]["energy"] == heavy.step([1, 0])[4]["energy"]
 
 
+@pytest.mark.parametrize("timestep", [0.002, 0.00013])
+def test_the_clock_follows_an_edited_time_step(timestep):
+    env = make(time_limit=4)
+    observation, _ = env.reset(options={"state": [np.pi + 0.001, 0, 0, 0]})
+    policy, inner, successes = controllers.make("energy", env), env.unwrapped, []
+    for _ in range(50):
+        observation, *_ = env.step(policy.predict(observation)[0])
+    inner.model.opt.timestep = timestep
+    policy, truncated = controllers.make("energy", env), False
+    assert policy.dt == inner.dt == pytest.approx(20 * timestep) and inner.frame_skip == 20
+    env = copy.deepcopy(env)
+    while not truncated:
+        observation, _, _, truncated, info = env.step(policy.predict(observation)[0])
+        successes += [env.unwrapped.data.time] * info["is_success"]
+    assert (successes[0], successes[-1]) == pytest.approx((3, 4), abs=2 * inner.dt)
+    assert info["swing_up_time"] == pytest.approx(0, abs=1e-9)
+    assert env.metadata["render_fps"] == pytest.approx(1 / inner.dt)
+
+
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
@@ -97,7 +116,7 @@ def test_an_edit_counts_from_the_very_next_step():
         (lambda model: model.body_ipos[1].fill(-0.1), "model.body_ipos"),
         (lambda model: model.actuator_gainprm.fill(2), "model.actuator_gainprm"),
         (lambda model: model.opt.gravity.fill(-9), "model.opt.gravity"),
-        (lambda model: setattr(model.opt, "timestep", 0.002), "model.opt.timestep"),
+        (lambda model: setattr(model.opt, "timestep", 0.0), "model.opt.timestep"),
         (lambda model: model.opt.__setattr__("disableactuator", 1), "disableactuator"),
         (lambda model: model.body_mass[1:].fill(-1), "mass must be positive"),
     ],

@@ -83,7 +83,7 @@ def _dumps(thing: Any) -> bytes:
 def _seeded(pickled: bytes) -> Any:
     """A space without a seed takes one from the global generator, and so from the episode's."""
     space = pickle.loads(pickled)
-    space.seed(zlib.crc32(np.random.get_state()[1].tobytes()))  # type: ignore[index,union-attr]  # noqa: NPY002
+    space.seed(zlib.crc32(np.random.get_state()[1].tobytes()))  # type: ignore[index]  # noqa: NPY002
     return space
 
 

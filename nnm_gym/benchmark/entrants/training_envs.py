@@ -180,10 +180,8 @@ def _trial(env: Any, seed: int) -> bytes:
 def _passes_through(layer: Any) -> bool:
     """Whether a `VecEnvWrapper` leaves observations and actions as they are."""
     loose: Any = object.__new__(type(layer))  # its own attributes cannot be looked up while empty
-    own, seen = (
-        {key: x for key, x in vars(layer).items() if key not in ("venv", "class_attributes")},
-        [],
-    )
+    own = {key: x for key, x in vars(layer).items() if key not in ("venv", "class_attributes")}
+    seen: list[Any] = []
     actions = np.random.default_rng(0).uniform(-1, 1, (_TRIAL_STEPS, layer.num_envs, 2))
     with suppress(Exception):
         vars(loose).update(pickle.loads(freeze(own)), class_attributes={})
