@@ -42,6 +42,23 @@ def score(trial: Trial) -> Score:
     return Score(*json.loads(kept.read_text()))
 
 
+def _swing_up(envs: list[Any], policy: controllers.Controller) -> tuple[list[Any], Any]:
+    """Each env's last `info`, and the steps that it has left. One `predict` serves them all."""
+    seen, infos = map(list, zip(*(env.reset(seed=i) for i, env in enumerate(envs)), strict=True))
+    lefts, state = np.full(len(envs), envs[0].spec.max_episode_steps), None
+    rising = np.arange(len(envs))
+    while len(rising):
+        actions, (memory,) = policy.predict(
+            [seen[i] for i in rising], state, [state is None] * len(rising)
+        )
+        for i, action in zip(rising, actions, strict=True):
+            seen[i], _, _, _, infos[i] = envs[i].step(action)
+        lefts[rising] -= 1
+        still = [lefts[i] > 0 and not infos[i]["is_success"] for i in rising]
+        rising, state = rising[still], (memory[still],)
+    return infos, lefts
+
+
 def _measure(agent: controllers.Agent, trial: Trial) -> Score:
     """Each episode runs on MuJoCo until it has been upright for 3 s, or to its end.
 
@@ -50,21 +67,16 @@ def _measure(agent: controllers.Agent, trial: Trial) -> Score:
     """
     kind = controllers.FVIController if agent.is_value else controllers.AgentController
     settings: Any = {"torque_limit": trial.limit or agent.torque_limit, "start": trial.start}
-    env: Any = gym.make(ENV_ID, **settings)
-    policy, ends = kind(env, agent), []
-    for seed in range(EPISODES):
-        (observation, info), state, left = env.reset(seed=seed), None, env.spec.max_episode_steps
-        with untimed():
-            while left and not info["is_success"]:
-                action, state = policy.predict(observation, state)
-                observation, _, _, _, info = env.step(action)
-                left -= 1
-        ends.append((env.unwrapped.state, info["swing_up_time"], info["settle_time"], left))
-    states, times, settle_times, lefts = map(np.array, zip(*ends, strict=True))
+    envs: list[Any] = [gym.make(ENV_ID, **settings) for _ in range(EPISODES)]
+    policy = kind(envs[0], agent)
+    with untimed():
+        infos, lefts = _swing_up(envs, policy)
+    states = np.array([env.unwrapped.state for env in envs])
+    times = np.array([info["swing_up_time"] for info in infos])
+    settled = np.isfinite([info["settle_time"] for info in infos])
 
     holds: Any = gym.make_vec(ENV_ID, EPISODES, backend="numba", num_threads=1, **settings)
     (observations, _), state = holds.reset(options={"state": states}), None
-    settled = np.isfinite(settle_times)
     for step in range(lefts.max()):
         actions, state = policy.predict(observations, state)
         observations, rewards, _, _, info = holds.step(actions)
