@@ -53,6 +53,9 @@ class ValueRecipe(NamedTuple):
     batch: int = 512
     learning_rate: float = 5e-3  # at first; it falls evenly to zero
     warm_learning_rate: float = 3e-3
+    # Actions in a horizon, beyond which those rates shrink in proportion: one action then changes V
+    # so little that the noise of the fit would hide it.
+    long_horizon: int = 120
     trace: float = 0.8  # λ
     exploration: float = 0.01  # the share of random actions
     episode: float = 2.0  # horizons beyond the climb, after which an episode is cut

@@ -105,6 +105,7 @@ class ValueIteration:
         """
         recipe, errors = self._recipe, []
         peak = recipe.warm_learning_rate if self._run.warm_start else recipe.learning_rate
+        peak *= min(recipe.long_horizon * self._look.duration / self._features.horizon, 1)
         self._optimiser.param_groups[0]["lr"] = peak * (1 - self.steps / self._run.steps)
         for batch in torch.split(
             torch.from_numpy(self._random.permutation(len(inputs))), recipe.batch
