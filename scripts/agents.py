@@ -1,9 +1,9 @@
 """Train every agent in the docs, ship the best seed of each, and measure them all on MuJoCo.
 
-    python scripts/agents.py RUNS [METHOD ...]
+    python scripts/agents.py RUNS [METHOD[:LIMITS] ...]
 
 Finished runs in the folder RUNS are kept, so it can be stopped and started again. Each method, such
-as fvi or ppo-no-aids, has its own table and figure.
+as fvi or ppo-no-aids, has its own table and figure. LIMITS, such as 1,0.5, replace its own.
 """
 
 import shutil
@@ -75,9 +75,9 @@ class Rung(NamedTuple):
         return values
 
 
-def train_method(root: Path, method: str, pool: Pool) -> list[Rung]:
+def train_method(root: Path, method: str, limits: list[float], pool: Pool) -> list[Rung]:
     algorithm, aided, rungs = method.partition("-")[0], method in LADDERS, list[Rung]()
-    for limit in LADDERS.get(method, PLAIN_LIMITS):
+    for limit in limits or LADDERS.get(method, PLAIN_LIMITS):
         rung = Rung(root, algorithm, limit, aided, rungs[-1] if aided and rungs else None)
         rungs.append(rung)
         list(pool.run(Rung.train, SEEDS, rung))
@@ -136,8 +136,9 @@ def publish_more_of_fvi(rungs: list[Rung], pool: Pool) -> None:
 
 if __name__ == "__main__":
     with open_pool() as pool:
-        for method in sys.argv[2:] or [*LADDERS, "ppo-no-aids", "sac-no-aids"]:
-            rungs = train_method(Path(sys.argv[1]).absolute(), method, pool)
+        for argument in sys.argv[2:] or [*LADDERS, "ppo-no-aids", "sac-no-aids"]:
+            method, *limits = argument.replace(":", ",").split(",")
+            rungs = train_method(Path(sys.argv[1]).absolute(), method, [*map(float, limits)], pool)
             for rung in rungs if method in LADDERS else ():
                 best = rung.folder(rung.shipped) / "agent.npz"
                 shutil.copyfile(best, assets.FOLDER / f"{rung.name}.npz")
