@@ -11,6 +11,7 @@ from nnm_gym.controllers.energy import EnergyController
 from nnm_gym.controllers.fvi import FVIController
 from nnm_gym.controllers.learned import AgentController, AgentLQRController
 from nnm_gym.controllers.min_time import MinTimeController
+from nnm_gym.controllers.mpc import MPCController
 from nnm_gym.controllers.nnm import NNMController
 from nnm_gym.controllers.nnm_lp import NNMLPController
 from nnm_gym.controllers.parts.agent import Agent
@@ -23,6 +24,7 @@ __all__ = [
     "Controller",
     "EnergyController",
     "FVIController",
+    "MPCController",
     "MinTimeController",
     "NNMController",
     "NNMLPController",
@@ -38,6 +40,7 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "nnm-lp": NNMLPController,
     "energy": EnergyController,
     "min-time": MinTimeController,
+    "mpc": MPCController,
     "fvi": FVIController,
     "ppo": partial(AgentController, agent="ppo"),
     "sac": partial(AgentController, agent="sac"),

@@ -23,8 +23,8 @@ LANES = 32  # pendulums a block, whose work area then stays in the first-level c
 _MAX_TURN = 0.125  # rad a step (125 rad/s at 1 ms); up to here the polynomials are exact
 
 # The work area is one flat array with a row of LANES numbers for each quantity. Fixed offsets let
-# the compiler prove that the rows do not overlap.
-_STATE, _TRIG, _SLOPE, _TOTAL, _TORQUE, _TURNED, _OWN, _END = (
+# the compiler prove that the rows do not overlap. The rows from OWN on are the caller's.
+STATE, TRIG, SLOPE, _TOTAL, TORQUE, _TURNED, OWN, _END = (
     LANES * n for n in (0, 4, 8, 12, 16, 18, 19, 31)
 )
 
@@ -34,29 +34,29 @@ def table_row(pendulum: Pendulum) -> tuple[float, ...]:
     return (*pendulum.coefficients, *dry_friction(pendulum))
 
 
-def _read(work: Array, at: int) -> Trig:
+def read(work: Array, at: int) -> Trig:
     return work[at], work[at + LANES], work[at + 2 * LANES], work[at + 3 * LANES]
 
 
-def _write(work: Array, at: int, values: Trig) -> None:
+def write(work: Array, at: int, values: Trig) -> None:
     work[at], work[at + LANES], work[at + 2 * LANES], work[at + 3 * LANES] = values
 
 
 def _turned(work: Array, i: int, turn1: float, turn2: float) -> Trig:
-    cos1, sin1, cos2, sin2 = _read(work, _TRIG + i)
+    cos1, sin1, cos2, sin2 = read(work, TRIG + i)
     work[_TURNED + i] = max(work[_TURNED + i], max(abs(turn1), abs(turn2)))
     return turn(cos1, sin1, turn1) + turn(cos2, sin2, turn2)
 
 
 def _slope(c: Coefficients | None, work: Array, i: int, trig: Trig, v1: float, v2: float) -> State:
-    torque1, torque2 = work[_TORQUE + i], work[_TORQUE + LANES + i]
+    torque1, torque2 = work[TORQUE + i], work[TORQUE + LANES + i]
     if c is None:
-        own = Coefficients(*(_read(work, _OWN + i) + _read(work, _OWN + 4 * LANES + i)))
-        dry = DryFriction(*_read(work, _OWN + 8 * LANES + i))
+        own = Coefficients(*(read(work, OWN + i) + read(work, OWN + 4 * LANES + i)))
+        dry = DryFriction(*read(work, OWN + 8 * LANES + i))
         a1, a2 = rough_acceleration(own, dry, trig, v1, v2, torque1, torque2)
     else:
         a1, a2 = acceleration(c, trig, v1, v2, torque1, torque2)
-    _write(work, _SLOPE + i, (v1, v2, a1, a2))
+    write(work, SLOPE + i, (v1, v2, a1, a2))
     return v1, v2, a1, a2
 
 
@@ -65,23 +65,33 @@ def _slope(c: Coefficients | None, work: Array, i: int, trig: Trig, v1: float, v
 
 def _first_stage(c: Coefficients | None, work: Array) -> None:
     for i in range(LANES):
-        x = _read(work, _STATE + i)
-        _write(work, _TOTAL + i, _slope(c, work, i, _read(work, _TRIG + i), x[2], x[3]))
+        x = read(work, STATE + i)
+        write(work, _TOTAL + i, _slope(c, work, i, read(work, TRIG + i), x[2], x[3]))
 
 
 def _next_stage(c: Coefficients | None, work: Array, h: float, weight: float) -> None:
     for i in range(LANES):
-        x, k = _read(work, _STATE + i), _read(work, _SLOPE + i)
+        x, k = read(work, STATE + i), read(work, SLOPE + i)
         trig = _turned(work, i, h * k[0], h * k[1])
         k = _slope(c, work, i, trig, x[2] + h * k[2], x[3] + h * k[3])
-        _write(work, _TOTAL + i, moved(_read(work, _TOTAL + i), weight, k))
+        write(work, _TOTAL + i, moved(read(work, _TOTAL + i), weight, k))
 
 
 def _finish_step(work: Array, h: float) -> None:
     for i in range(LANES):
-        total = _read(work, _TOTAL + i)
-        _write(work, _TRIG + i, _turned(work, i, h * total[0], h * total[1]))
-        _write(work, _STATE + i, moved(_read(work, _STATE + i), h, total))
+        total = read(work, _TOTAL + i)
+        write(work, TRIG + i, _turned(work, i, h * total[0], h * total[1]))
+        write(work, STATE + i, moved(read(work, STATE + i), h, total))
+
+
+def step_lanes(c: Coefficients | None, work: Array, h: float, steps: int) -> None:
+    """Advance every lane's STATE and TRIG under its TORQUE, however far the angles turn."""
+    for _ in range(steps):
+        _first_stage(c, work)
+        _next_stage(c, work, h / 2, 2.0)
+        _next_stage(c, work, h / 2, 2.0)
+        _next_stage(c, work, h, 1.0)
+        _finish_step(work, h / 6)
 
 
 def _one_lane(c: Coefficients | None, work: Array, i: int, x: State, h: float, steps: int) -> State:
@@ -109,19 +119,14 @@ def _block(
     lanes = min(LANES, len(states) - first)
     for i in range(lanes):
         for k in range(4):
-            work[_STATE + k * LANES + i] = states[first + i, k]
-            work[_TRIG + k * LANES + i] = trigs[first + i, k]
+            work[STATE + k * LANES + i] = states[first + i, k]
+            work[TRIG + k * LANES + i] = trigs[first + i, k]
         for k in range(2):
-            work[_TORQUE + k * LANES + i] = torques[first + i, k]
+            work[TORQUE + k * LANES + i] = torques[first + i, k]
         work[_TURNED + i] = 0
-    for _ in range(steps):
-        _first_stage(c, work)
-        _next_stage(c, work, h / 2, 2.0)
-        _next_stage(c, work, h / 2, 2.0)
-        _next_stage(c, work, h, 1.0)
-        _finish_step(work, h / 6)
+    step_lanes(c, work, h, steps)
     for i in range(lanes):
-        n, end = first + i, _read(work, _STATE + i)
+        n, end = first + i, read(work, STATE + i)
         if not work[_TURNED + i] <= _MAX_TURN:
             start = states[n, 0], states[n, 1], states[n, 2], states[n, 3]
             end = _one_lane(c, work, i, start, h, steps)
@@ -136,7 +141,7 @@ def advance(
 
     The first four columns of `trigs` are cos q1, sin q1, cos q2 and sin q2 of `states`.
     """
-    work = np.zeros(_OWN)
+    work = np.zeros(OWN)
     for first in range(0, len(states), LANES):
         _block(c, work, first, (states, trigs, torques, ends), h, steps)
 
@@ -150,5 +155,5 @@ def advance_each(
     for first in range(0, len(states), LANES):
         for i in range(min(LANES, len(states) - first)):
             for k in range(table.shape[1]):
-                work[_OWN + k * LANES + i] = table[first + i, k]
+                work[OWN + k * LANES + i] = table[first + i, k]
         _block(None, work, first, (states, trigs, torques, ends), h, steps)

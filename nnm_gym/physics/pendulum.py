@@ -48,6 +48,12 @@ def peak_gravity(c: Coefficients) -> float:
     return c.weight1 + c.weight2
 
 
+def top_speed(c: Coefficients) -> float:
+    """The most that the elbow can turn at with E_max, in rad/s: as it passes hanging straight."""
+    m11, m12 = c.inertia1 + c.inertia2 + 2 * c.coupling, c.inertia2 + c.coupling
+    return float(np.sqrt(4 * peak_gravity(c) / (c.inertia2 + c.armature2 - m12**2 / m11)))
+
+
 @dataclass(frozen=True)
 class Pendulum:
     """Two rigid links, in SI units. Pairs are (shoulder, elbow); the defaults are the paper's.

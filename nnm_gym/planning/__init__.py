@@ -1,4 +1,4 @@
-"""Minimum-time swing-ups. Reading a plan needs only the core; finding one needs the plan extra."""
+"""Swing-ups planned offline and online. Only finding an offline `Plan` needs the plan extra."""
 
 from nnm_gym.planning.plan import Plan
 

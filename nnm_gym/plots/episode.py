@@ -12,7 +12,7 @@ from nnm_gym.physics.dynamics import wrap
 from nnm_gym.plots.style import JOINT_COLOURS, styled
 
 _JOINTS = ("shoulder", "elbow")
-_STAGE_TINTS = {"Bootstrap": "#f6d5d5", "Hold": "#d9f0dc", "Catch": "#d9f0dc"}
+_STAGE_TINTS = {"Bootstrap": "#f6d5d5", "Hold": "#d9f0dc", "Catch": "#d9f0dc", "Search": "#eeeeee"}
 
 
 def plot_episode(
@@ -24,9 +24,11 @@ def plot_episode(
     max_energy: float,
     stabiliser: Array | None = None,
     stages: Sequence[str] = (),
+    arrivals: Array | None = None,
 ) -> Figure:
     """Angles, speeds, torques, energy and phase over time, and the last two in polar form.
 
+    `arrivals`, the times at which a planner expects to be upright, take the phase's pane. They,
     `torques`, `stabiliser` and `stages` have one row fewer than the rest.
     """
     phases = np.arctan2(states[:, 2], wrap(states[:, 0]))
@@ -48,11 +50,14 @@ def plot_episode(
             )
         energy.plot(times, energies, "k")
         energy.axhline(max_energy, color="grey", linestyle="--", lw=0.8)
-        phase.plot(
-            times, np.where(np.abs(np.diff(phases, prepend=0)) > np.pi, np.nan, phases), "k", lw=0.8
-        )
+        if arrivals is None:
+            jumps = np.abs(np.diff(phases, prepend=0)) > np.pi
+            phase.plot(times, np.where(jumps, np.nan, phases), "k", lw=0.8)
+        else:
+            _draw_arrivals(phase, times[:-1], arrivals)
 
-        labels = ("angle, rad", "speed, rad/s", "torque, N·m", "energy, J", "phase, rad")
+        last = "phase, rad" if arrivals is None else "predicted arrival, s"
+        labels = ("angle, rad", "speed, rad/s", "torque, N·m", "energy, J", last)
         for pane, label in zip(panes, labels, strict=True):
             pane.set_ylabel(label)
             pane.tick_params(labelbottom=pane is phase)
@@ -71,6 +76,15 @@ def plot_episode(
         )
         polar.set_title("energy in J over the phase atan2(q̇1, q1)")
     return figure
+
+
+def _draw_arrivals(pane: Axes, times: Array, arrivals: Array) -> None:
+    planned = np.isfinite(arrivals)
+    found = np.flatnonzero(np.diff(planned.astype(int), prepend=0) > 0)
+    pane.step(times, arrivals, "k", where="post")
+    pane.plot(times[found], arrivals[found], "o", color="C3", clip_on=False)
+    title = f"dot: a plan was found, first at {times[found[0]]:g} s" if len(found) else "no plan"
+    pane.set_title(title, loc="left", size=8)
 
 
 def _tint_stages(pane: Axes, times: Array, stages: Sequence[str]) -> None:

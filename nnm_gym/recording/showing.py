@@ -42,6 +42,7 @@ def show_episode(
     admit(entrant, task)
     policy = entrant.policy(make_env(task), seed)
     stages: list[str] = []
+    arrivals: list[float] = []
     stabilisers, stride = [], max(round(1 / _VIDEO_FPS / task.dt), 1)
 
     with ExitStack() as stack:
@@ -53,6 +54,8 @@ def show_episode(
         def after_step() -> None:
             if film and len(stages) % stride == 0:
                 film(env.render())
+            if hasattr(policy, "time_to_go"):
+                arrivals.append(len(stages) * task.dt + policy.time_to_go)
             stages.append(getattr(policy, "stage", ""))
             if plot and hasattr(policy, "torque_parts"):
                 stabilisers.append(policy.torque_parts["stabiliser"])
@@ -74,7 +77,8 @@ def show_episode(
     if plot:
         motion = episode.times, episode.states, episode.energies, episode.torques
         share = np.array(stabilisers) if stabilisers else None
-        save(plot_episode(verdict, *motion, task.pendulum.max_energy, share, stages), plot)
+        planned = np.array(arrivals) if arrivals else None
+        save(plot_episode(verdict, *motion, task.pendulum.max_energy, share, stages, planned), plot)
     return episode, verdict
 
 

@@ -1,0 +1,47 @@
+"""The time grid of online planning, and the coordinates in which a plan nears the top."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nnm_gym.checks import Array
+from nnm_gym.physics.integrator import State
+from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.pendulum import Coefficients, Pendulum, top_speed
+
+_NODE = 0.2  # of the fast mode's time constant: 20 ms for the paper's pendulum
+_NODE_TURN = 1.5  # rad, the most that a joint may turn from node to node, if the rate allows
+_STEP_TURN = 0.25  # rad, the most in one RK4 step
+
+
+class Grid(NamedTuple):
+    """A plan has a state at each node, and one torque from there to the next."""
+
+    c: Coefficients
+    node: float  # s
+    steps: int  # RK4 steps from node to node
+    rates: Array  # (2,), 1/s, of the slow and the fast fall from upright
+    # (4, 4), from x − GOAL to the two growing and then the two decaying modes of upright. Each is
+    # in rad, as the lean of the link that it moves most.
+    modal: Array
+    shapes: Array  # (4, 4), the inverse of that
+
+
+def grid_for(pendulum: Pendulum, dt: float) -> Grid:
+    """The grid whose nodes are a whole number of control steps of `dt` s apart."""
+    rates, shapes = linear_modes(pendulum)
+    shapes = shapes.T / np.abs(np.cumsum(shapes, axis=1)).max(axis=1)
+    shapes = np.block([[shapes, shapes], [shapes * rates, -shapes * rates]])
+    speed = top_speed(pendulum.coefficients)
+    node = dt * max(round(min(_NODE / rates[1], _NODE_TURN / speed) / dt), 1)
+    steps = math.ceil(node * speed / _STEP_TURN)
+    return Grid(pendulum.coefficients, float(node), steps, rates, np.linalg.inv(shapes), shapes)
+
+
+def modal_of(modal: Array, row: int, x: State) -> float:
+    """One modal coordinate of a state. The angles are wrapped in a way that vectorises."""
+    q1, q2, v1, v2 = x
+    lean1 = q1 - np.pi - 2 * np.pi * np.floor(q1 / (2 * np.pi))
+    lean2 = q2 - 2 * np.pi * np.floor(q2 / (2 * np.pi) + 0.5)
+    return modal[row, 0] * lean1 + modal[row, 1] * lean2 + modal[row, 2] * v1 + modal[row, 3] * v2
