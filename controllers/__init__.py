@@ -46,6 +46,8 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "sac": partial(AgentController, agent="sac"),
     "ppo-lqr": partial(AgentLQRController, agent="ppo"),
     "sac-lqr": partial(AgentLQRController, agent="sac"),
+    "ppo-no-aids": partial(AgentController, agent="ppo-no-aids"),
+    "sac-no-aids": partial(AgentController, agent="sac-no-aids"),
     "zero": ZeroController,
     "random": RandomController,
 }

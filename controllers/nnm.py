@@ -1,14 +1,16 @@
 """The controller of Sachtler et al.: climb a nonlinear normal mode until it passes by upright."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym import modes
-from nnm_gym.checks import Array, InputError, one_of, positive
+from nnm_gym.checks import Array, InputError, Unsupported, one_of, positive
 from nnm_gym.controllers.base import StagedController
+from nnm_gym.controllers.parts import friction
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
 from nnm_gym.controllers.parts.hold import Hold, can_hold, design_hold, hold_torque
 from nnm_gym.controllers.parts.laws import (
@@ -16,6 +18,7 @@ from nnm_gym.controllers.parts.laws import (
     energy_of,
     error,
     forecast,
+    load,
     put,
     saturate,
     size_of,
@@ -25,7 +28,7 @@ from nnm_gym.controllers.parts.laws import (
 )
 from nnm_gym.files import PathLike, require_same_pendulum
 from nnm_gym.modes import Eigenmanifold
-from nnm_gym.modes.chart import Chart, state_on_ray
+from nnm_gym.modes.chart import Chart, nearest_state, state_on_ray
 from nnm_gym.modes.eigenmanifold import MODES
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.jit import compiled
@@ -34,6 +37,10 @@ from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.spelling import limit_text
 
 BOOTSTRAP, START, SWING_UP, HOLD = range(4)
+# Beside its stage, a sub-env remembers the stabiliser's recent peak over the limit, and whether the
+# climb has strayed from the mode.
+STRAIN, TROUBLE = 1, 2
+LAWS = ("auto", "phase", "nearest")
 
 _STABILISER_RATE = 1.25  # √k_p over the fast mode's frequency: k_p = 151 s⁻² for the paper's
 _LEAD_STEPS = 4  # RK4 steps over half a control step
@@ -44,8 +51,17 @@ _TARGET_SHARE = 0.1  # E_des lies this far along the way from E_max down to E_cr
 # pendulum off the mode harder than the elbow can steer it back.
 _SHOULDER_CAP = {1: 3.0, 2: 1.25}
 
+# By mode, the share of E_max up to which the idle torque is used. On mode 2, little is idle.
+_FREE_SWING = {1: 0.1, 2: 0.0}
+_SWAY = 5.0  # in units of `sway`: the deviation that this may cause
+# Where a family bends sharply, full pumping drives the stabiliser past its limit, and the orbit is
+# lost. The nearest law then pumps less, for some time constants of the slow mode.
+_CAUTION, _STRAIN_TIME = 20.0, 5.0
+_LEAST_PUMPING = 0.15  # sensor noise strains it too, and must not stall the climb
+
 _AT_REST = 1e-14  # of E_max: below this q̇ gives the pumping no direction
 _SMALL_SWING = 0.03  # of E_max: the motion is near linear, and any can be steered onto the mode
+_UNDER_WAY = 0.15  # of E_max: by here the deviation of the start has died away
 _ON_MODE = 0.01  # rad; times the weaker limit, a deviation small enough to climb on from
 _OFF_MODE = 0.05  # of E_max: a deviation at which the attempt has failed
 
@@ -61,6 +77,19 @@ class Design(NamedTuple):
     shape: Array  # the mode's linear shape
     tanh_width: float  # rad
     hold: Hold
+    trouble: float  # in units of `sway`
+    free_energy: float  # J, up to which `small_swing_torque` may act
+    fading: float  # of the strain, in a step
+    # 1/s, weighs angles against speeds in the nearest law, and is 0 for the phase law: at first,
+    # and after trouble.
+    nearness: tuple[float, float]
+
+
+def mode_state(c: Coefficients, chart: Chart, nearness: float, energy: float, x: Array) -> Array:
+    """The state to steer for, on the orbit of this energy: that of x's phase, or the nearest."""
+    if nearness == 0:
+        return state_on_ray(chart, energy, wrap(x[0]), x[2])
+    return nearest_state(chart, energy, x, mass_matrix(c, x[1]), nearness)
 
 
 def sampled_gains(rate: float, dt: float) -> tuple[float, float]:
@@ -91,6 +120,45 @@ def energy_torque(
     return headroom * np.tanh(lack / max(width, headroom * dot(speed, momentum) * dt)) * momentum
 
 
+def small_swing_torque(
+    mass: Array, shape: Array, speed: Array, energy: float, limit: Array
+) -> Array:
+    """Pumping along the linear mode's M·v, and with what that leaves idle of the weaker limit.
+
+    The idle part follows the swing as a sine. It adds power, and makes the pendulum sway a little
+    about the mode. A stabiliser would spend the motors on that sway, so none acts.
+    """
+    along = times(mass, shape)
+    plain = torque_headroom(np.zeros(2), along, limit) * along
+    full = np.sign(shape) * np.maximum(np.abs(plain), min(limit[0], limit[1]))
+    swing = dot(along, speed) / np.sqrt(2 * energy * dot(along, shape))
+    return np.sign(swing) * plain + swing * (full - plain)
+
+
+def sway(c: Coefficients, limit: float) -> float:
+    """The scale, in J, of the deviations that a motor causes, and can correct."""
+    return limit**2 / c.weight2
+
+
+def is_losing(
+    c: Coefficients, design: Design, share: float, off_mode: float, weaker: float
+) -> bool:
+    """Whether the climb, at this share of E_max, is further off the mode than a sound one gets."""
+    return share > _UNDER_WAY and off_mode > design.trouble * sway(c, weaker)
+
+
+def only_sways(
+    c: Coefficients, design: Design, energy: float, off_mode: float, weaker: float
+) -> bool:
+    """Whether the swing is small, and no further off the mode than `small_swing_torque` puts it."""
+    return energy < design.free_energy and off_mode < _SWAY * sway(c, weaker)
+
+
+def eased(strain: float) -> float:
+    """The share of the pumping that is left, after the stabiliser asked for `strain` limits."""
+    return max(1 / (1 + _CAUTION * max(strain - 1, 0.0) ** 2), _LEAST_PUMPING)
+
+
 def next_stage(stage: int, share: float, off_mode: float, weaker: float) -> int:
     """The transitions outside Hold. The energy, the deviation and the work that the weaker motor
     does in a radian all come as shares of E_max."""
@@ -114,8 +182,8 @@ def _control(
     """The torques (n, 2), and the stabiliser's share of them."""
     torques, stabilisers = np.zeros((len(limits), 2)), np.zeros((len(limits), 2))
     for i in range(len(limits)):
-        x, limit, stage = state_of(observations[i]), limits[i], int(memory[i, 0])
-        if can_hold(c, design.hold, x, limit, stage == HOLD):
+        x, limit, before = state_of(observations[i]), limits[i], int(memory[i, 0])
+        if can_hold(c, design.hold, x, limit, before == HOLD):
             memory[i, 0] = HOLD
             put(torques[i], hold_torque(c, design.hold, x, limit))
             continue
@@ -123,17 +191,25 @@ def _control(
         # A torque is held for a whole step, so it is computed for the middle of that step.
         ahead = forecast(c, x, np.zeros(2), design.dt / 2, _LEAD_STEPS)
         mass, energy, top = mass_matrix(c, ahead[1]), energy_of(c, x), chart.max_energy
-        deviation = error(ahead, state_on_ray(chart, energy, wrap(ahead[0]), ahead[2]))
+        nearness = design.nearness[int(memory[i, TROUBLE])]
+        deviation = error(ahead, mode_state(c, chart, nearness, energy, ahead))
         off_mode, weaker = size_of(mass, deviation, design.slow_rate), min(limit[0], limit[1])
-        memory[i, 0] = stage = next_stage(stage, energy / top, off_mode / top, weaker / top)
+        memory[i, 0] = stage = next_stage(before, energy / top, off_mode / top, weaker / top)
+        if before == SWING_UP and is_losing(c, design, energy / top, off_mode, weaker):
+            memory[i, TROUBLE] = 1
         if stage == BOOTSTRAP:
             put(torques[i], bootstrap_torque(c, x, design.brake_rate))
         elif stage == START:
             put(torques[i], _START_GAIN * times(mass, design.shape))
+        elif only_sways(c, design, energy, off_mode, weaker):
+            put(torques[i], small_swing_torque(mass, design.shape, ahead[2:], energy, limit))
         else:
             wanted = stabiliser_torque(mass, deviation, design.k_p, design.k_d)
             lack, width = targets[i] - energy, design.tanh_width * weaker
             pumping = energy_torque(mass, ahead[2:], lack, width, design.dt, wanted, limit)
+            if nearness > 0:
+                memory[i, STRAIN] = max(design.fading * memory[i, STRAIN], load(wanted, limit))
+                pumping *= eased(memory[i, STRAIN])
             put(stabilisers[i], saturate(mass, wanted, limit))
             put(torques[i], stabilisers[i] + pumping)
     return torques, stabilisers
@@ -147,13 +223,19 @@ class NNMController(StagedController):
         mode: 1 or 2.
         manifold: an `Eigenmanifold` or its file, in place of `modes.load(mode, pendulum)`.
         k_p: the stabiliser's gain in 1/s², in place of the rule for it.
+        law: which state of the mode it steers for. "phase" is the paper's, of the same
+            atan2(q̇1, q1). "nearest" needs no phase. "auto" is the paper's wherever that is valid,
+            until the climb strays from the mode.
         compensate_friction: whether to learn the joints' friction and cancel it.
 
     Attributes:
         manifold: the eigenmanifold that it climbs.
+        law: "phase" or "nearest", with which an episode begins.
     """
 
     STAGES = ("Bootstrap", "Start", "SwingUp", "Hold")
+    _memory_size = 3 + friction.MEMORY_SIZE
+    _TROUBLE: Mapping[str, float] = {"phase": 0.4, "nearest": 0.4}  # for `is_losing`, by the law
     _ELBOW_CAP = np.inf  # over the shoulder's limit; pumping along M·q̇ never overuses the elbow
 
     def __init__(
@@ -163,12 +245,19 @@ class NNMController(StagedController):
         *,
         manifold: Eigenmanifold | PathLike | None = None,
         k_p: float | None = None,
+        law: str = "auto",
         compensate_friction: bool = True,
     ) -> None:
         super().__init__(env, compensate_friction=compensate_friction)
         one_of("mode", mode, MODES)
+        one_of("law", law, LAWS)
         self._require_both_motors("the NNM controller")
         self.manifold = self._checked_manifold(mode, manifold)
+        self._caps = np.array([_SHOULDER_CAP[mode], self._ELBOW_CAP])
+        top = self.pendulum.max_energy
+        critical = np.array([self.manifold.critical_energy(x) for x in self._usable(self._limits)])
+        self._targets = top - _TARGET_SHARE * (top - critical)
+        self.law = self._checked_law(law, critical.max())
 
         slow, fast = self._rates
         rate = _STABILISER_RATE * fast if k_p is None else positive("k_p", k_p) ** 0.5
@@ -179,12 +268,12 @@ class NNMController(StagedController):
             slow_rate=slow,
             shape=linear_modes(self.pendulum).shapes[mode - 1].copy(),
             tanh_width=_TANH_WIDTH,
+            free_energy=_FREE_SWING[mode] * top,
+            fading=np.exp(-slow * self.dt / _STRAIN_TIME),
+            trouble=self._TROUBLE[self.law],
             hold=design_hold(self.pendulum, self._feedback_rate),
+            nearness=(fast * (self.law == "nearest"), fast * (law != "phase")),
         )
-        self._caps = np.array([_SHOULDER_CAP[mode], self._ELBOW_CAP])
-        top = self.pendulum.max_energy
-        critical = np.array([self.manifold.critical_energy(x) for x in self._usable(self._limits)])
-        self._targets = top - _TARGET_SHARE * (top - critical)
         self._parts = np.zeros((1, 2)), np.zeros((1, 2))
         if self.pendulum != self.pendulum.frictionless():
             self._warn_of_friction()
@@ -220,6 +309,15 @@ class NNMController(StagedController):
                 "needed: the swing-up will stall there or sooner",
                 stacklevel=4,
             )
+
+    def _checked_law(self, law: str, energy: float) -> str:
+        valid = self.manifold.phase_energy
+        if law == "phase" and valid < energy:
+            raise Unsupported(
+                f"on mode {self.manifold.mode} of this pendulum, atan2(q̇1, q1) is a phase only up "
+                f'to {valid:.4g} J of the {energy:.4g} J needed; law="nearest" needs none'
+            )
+        return law if law != "auto" else "nearest" if valid < energy else "phase"
 
     def _checked_manifold(self, mode: int, given: Eigenmanifold | PathLike | None) -> Eigenmanifold:
         if given is None:

@@ -4,13 +4,15 @@ The idea of one linear program for both is from the sequel to the paper (Natural
 Underpowered Double Pendulum, arXiv:2611.17575). This design of it is ours.
 """
 
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym.checks import Array
-from nnm_gym.controllers.nnm import SWING_UP, NNMController
+from nnm_gym.controllers.nnm import STRAIN, SWING_UP, TROUBLE, NNMController, mode_state
 from nnm_gym.controllers.parts.laws import (
     clip,
     dot,
@@ -24,13 +26,13 @@ from nnm_gym.controllers.parts.laws import (
 )
 from nnm_gym.files import PathLike
 from nnm_gym.modes import Eigenmanifold
-from nnm_gym.modes.chart import Chart, state_on_ray
-from nnm_gym.physics.dynamics import mass_matrix, wrap
+from nnm_gym.modes.chart import Chart
+from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.physics.pendulum import Coefficients, top_speed
 
 _LOOKS = 3  # forecasts that the distance is averaged over
-_STEPS_PER_LOOK = 3
+_LOOK_TURN, _STEP_TURN = 1.3, 0.5  # rad at top speed in an RK4 step: of a look, and of an action
 _PROBE = 0.01  # of the limit: the torque by which the constraint's slope is measured
 
 # Energies, in radians of the weaker motor's full torque.
@@ -47,6 +49,9 @@ class Tube(NamedTuple):
     pull: float  # 1/s at which the distance must return to the tube
     radius: float  # √J for each N·m of the weaker limit
     price: float  # J; slack costs this times the distance over the weaker limit
+    nearness: float = 0.0  # as in the controller's `Design`
+    look_steps: int = 3  # RK4 steps of a look
+    action_steps: int = 2  # and of an action
 
 
 # By mode, in units of the fast mode's frequency and the elbow's gravity torque. Mode 2 does best
@@ -61,8 +66,8 @@ def distance(c: Coefficients, chart: Chart, tube: Tube, x: Array) -> float:
     """
     total, off = 0.0, np.zeros(2)
     for _ in range(_LOOKS):
-        x = forecast(c, x, off, tube.horizon / _LOOKS, _STEPS_PER_LOOK)
-        deviation = error(x, state_on_ray(chart, energy_of(c, x), wrap(x[0]), x[2]))
+        x = forecast(c, x, off, tube.horizon / _LOOKS, tube.look_steps)
+        deviation = error(x, mode_state(c, chart, tube.nearness, energy_of(c, x), x))
         total += size_of(mass_matrix(c, x[1]), deviation, tube.spring)
     return np.sqrt(total / _LOOKS)
 
@@ -102,21 +107,25 @@ def _reallocate(
         lack = (targets[i] - energy) / weaker
         if memory[i, 0] != SWING_UP or lack < _LAST or energy < _FIRST * weaker:
             continue
+        if memory[i, TROUBLE]:
+            continue
+        memory[i, STRAIN] = 0  # the paper's stabiliser is not what acts
 
         now = distance(c, chart, tube, x)
-        coasting = distance(c, chart, tube, forecast(c, x, np.zeros(2), dt, 2))
+        coasting = distance(c, chart, tube, forecast(c, x, np.zeros(2), dt, tube.action_steps))
         slope = np.empty(2)
         for joint in range(2):
             probe = np.zeros(2)
             probe[joint] = _PROBE * limit[joint]
-            probed = distance(c, chart, tube, forecast(c, x, probe, dt, 2))
+            probed = distance(c, chart, tube, forecast(c, x, probe, dt, tube.action_steps))
             slope[joint] = (probed - coasting) / probe[joint]
         scale = weaker * min(lack / _TAPER, 1.0)
         room = now - coasting + tube.pull * dt * (tube.radius * scale - now)
         price = tube.price * coasting / scale / dt
 
         # Power is counted along the mode: along the true q̇ it would pump the deviation too.
-        torque = most_power(state_on_ray(chart, energy, x[0], x[2])[2:], slope, room, price, limit)
+        speed = mode_state(c, chart, tube.nearness, energy, x)[2:]
+        torque = most_power(speed, slope, room, price, limit)
         momentum = momentum_of(c, x)
         pumping = dot(x[2:], torque) / max(dot(x[2:], momentum), 1e-300)
         put(torques[i], torque)
@@ -129,6 +138,8 @@ class NNMLPController(NNMController):
     The arguments are those of `NNMController`. In `torque_parts`, "stabiliser" is the steering.
     """
 
+    # It strays further on purpose, which only the tamer orbits that have a phase forgive.
+    _TROUBLE: Mapping[str, float] = {"phase": 1.0, "nearest": 0.3}
     _ELBOW_CAP = 1.25  # the program would use all of a strong elbow, and shake off the mode
 
     def __init__(
@@ -138,18 +149,23 @@ class NNMLPController(NNMController):
         *,
         manifold: Eigenmanifold | PathLike | None = None,
         k_p: float | None = None,
+        law: str = "auto",
         compensate_friction: bool = True,
     ) -> None:
         super().__init__(
-            env, mode, manifold=manifold, k_p=k_p, compensate_friction=compensate_friction
+            env, mode, manifold=manifold, k_p=k_p, law=law, compensate_friction=compensate_friction
         )
         tube, fast, weight = _TUBES[mode], self._rates[1], self._c.weight2
+        speed = top_speed(self._c)
         self._tube = Tube(
             tube.horizon / fast,
             tube.spring * fast,
             tube.pull * fast,
             tube.radius / np.sqrt(weight),
             tube.price * weight,
+            self._design.nearness[0],
+            max(math.ceil(speed * tube.horizon / fast / _LOOKS / _LOOK_TURN), tube.look_steps),
+            max(math.ceil(speed * self.dt / _STEP_TURN), tube.action_steps),
         )
 
     def _torques(

@@ -1,13 +1,14 @@
 """Train every agent in the docs, ship the best seed of each, and measure them all on MuJoCo.
 
-    python scripts/agents.py RUNS [METHOD[:LIMITS] ...]
+    python scripts/agents.py RUNS [METHOD ...]
 
 Finished runs in the folder RUNS are kept, so it can be stopped and started again. Each method, such
-as fvi or ppo-no-aids, has its own table and figure. LIMITS, such as 1,0.5, replace its own.
+as fvi, ppo-no-aids or ppo-one-motor, has its own table and figure.
 """
 
 import shutil
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +30,13 @@ PAGE = DOCS / "learning.md"
 SEEDS = (0, 1, 2)
 LADDERS = {"fvi": LIMITS, "ppo": LIMITS[:5], "sac": LIMITS[:3]}  # each rung starts from the last
 PLAIN_LIMITS = (4, 2, 1, 0.5)  # down to the first at which no seed ever succeeds in validation
+ONE_MOTOR = ("0:0.5", "0.5:0")  # the acrobot and the pendubot, each from scratch
 BETWEEN = (0.45, 0.33, 0.25, 0.15, 0.07, 0.03)  # limits between the rungs, for fvi
+METHODS: dict[str, Sequence[object]] = {
+    **LADDERS,
+    **dict.fromkeys(("ppo-no-aids", "sac-no-aids"), PLAIN_LIMITS),
+    **dict.fromkeys(("fvi-one-motor", "ppo-one-motor"), ONE_MOTOR),
+}
 
 
 class Rung(NamedTuple):
@@ -37,7 +44,7 @@ class Rung(NamedTuple):
 
     root: Path
     algorithm: str
-    limit: float
+    limit: str  # as --torque-limit takes it
     aided: bool = True
     above: "Rung | None" = None
 
@@ -47,7 +54,7 @@ class Rung(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.method.replace(' --', '-')}-{self.limit:g}"
+        return f"{self.method.replace(' --', '-')}-{self.limit.replace(':', '_')}"
 
     def folder(self, seed: int) -> Path:
         return self.root / self.name / f"seed-{seed}"
@@ -75,10 +82,11 @@ class Rung(NamedTuple):
         return values
 
 
-def train_method(root: Path, method: str, limits: list[float], pool: Pool) -> list[Rung]:
-    algorithm, aided, rungs = method.partition("-")[0], method in LADDERS, list[Rung]()
-    for limit in limits or LADDERS.get(method, PLAIN_LIMITS):
-        rung = Rung(root, algorithm, limit, aided, rungs[-1] if aided and rungs else None)
+def train_method(root: Path, method: str, pool: Pool) -> list[Rung]:
+    algorithm, aided, rungs = method.partition("-")[0], "no-aids" not in method, list[Rung]()
+    for limit in METHODS[method]:
+        above = rungs[-1] if rungs and method in LADDERS else None
+        rung = Rung(root, algorithm, str(limit), aided, above)
         rungs.append(rung)
         list(pool.run(Rung.train, SEEDS, rung))
         if not aided and not any(rung.best(seed)[0] for seed in SEEDS):
@@ -92,11 +100,10 @@ def seed_table(rungs: list[Rung], scores: dict[Trial, Score], start: str = "hang
     for rung in rungs:
         found = [scores[Trial(rung.folder(seed), start)] for seed in SEEDS]
         cells = [f"{each}{' †' * (each.settled < each.success / 2)}" for each in found]
-        if rung.aided:
-            cells[rung.shipped] = f"**{cells[rung.shipped]}**"
+        cells[rung.shipped] = f"**{cells[rung.shipped]}**"
         minutes = [rung.curve(seed, "seconds")[-1] / 60 for seed in SEEDS]
         spent = f"{rung.curve(0, 'steps')[-1] / 1e6:.1f}", f"{min(minutes):.1f}–{max(minutes):.1f}"
-        rows.append([f"{rung.limit:g}", *cells, *spent * (start == "hanging")])
+        rows.append([rung.limit, *cells, *spent * (start == "hanging")])
     return table(header + ["million env steps", "minutes"] * (start == "hanging"), rows)
 
 
@@ -111,7 +118,7 @@ def draw_curves(method: str, rungs: list[Rung]) -> None:
                 curves = scale * np.array([rung.curve(seed, key) for seed in SEEDS])
                 curves[np.isnan(curves)], colour = np.inf, f"C{rungs.index(rung)}"
                 axes.plot(steps, curves.T, color=colour, lw=0.6, alpha=0.45)
-                label = f"{rung.limit:g} N·m" if axes is success else None
+                label = f"{rung.limit} N·m" if axes is success else None
                 axes.plot(steps, np.median(curves, axis=0), color=colour, lw=1.7, label=label)
         success.set(xlabel="million env steps", ylabel="success in validation, %", ylim=(-4, 104))
         time.set(xlabel="million env steps", ylabel="median swing-up time, s", yscale="log")
@@ -122,7 +129,7 @@ def draw_curves(method: str, rungs: list[Rung]) -> None:
 
 
 def publish_more_of_fvi(rungs: list[Rung], pool: Pool) -> None:
-    below = {limit: next(rung for rung in rungs if rung.limit < limit) for limit in BETWEEN}
+    below = {limit: next(rung for rung in rungs if float(rung.limit) < limit) for limit in BETWEEN}
     between = [Trial(rung.folder(rung.shipped), limit=limit) for limit, rung in below.items()]
     anywhere = [Trial(rung.folder(seed), "anywhere") for rung in rungs for seed in SEEDS]
     scores = dict(pool.run(score, [*anywhere, *between][::-1]))
@@ -135,11 +142,12 @@ def publish_more_of_fvi(rungs: list[Rung], pool: Pool) -> None:
 
 
 if __name__ == "__main__":
+    if len(sys.argv) < 2 or not METHODS.keys() >= set(sys.argv[2:]):
+        raise SystemExit(f"{__doc__}\nThe methods are {', '.join(METHODS)}.")
     with open_pool() as pool:
-        for argument in sys.argv[2:] or [*LADDERS, "ppo-no-aids", "sac-no-aids"]:
-            method, *limits = argument.replace(":", ",").split(",")
-            rungs = train_method(Path(sys.argv[1]).absolute(), method, [*map(float, limits)], pool)
-            for rung in rungs if method in LADDERS else ():
+        for method in sys.argv[2:] or METHODS:
+            rungs = train_method(Path(sys.argv[1]).absolute(), method, pool)
+            for rung in rungs:
                 best = rung.folder(rung.shipped) / "agent.npz"
                 shutil.copyfile(best, assets.FOLDER / f"{rung.name}.npz")
             trials = [Trial(rung.folder(seed)) for rung in rungs[::-1] for seed in SEEDS]

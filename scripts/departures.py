@@ -34,6 +34,7 @@ class Switches:
     critical_target: bool = False
     turning_point: bool = False
     no_cap: bool = False
+    idle_elbow: bool = False
 
 
 VARIANTS = {
@@ -46,6 +47,7 @@ VARIANTS = {
     "E_des = E_crit": Switches(critical_target=True),
     "Hold from the turning point": Switches(turning_point=True),
     "no cap on the shoulder": Switches(no_cap=True),
+    "elbow partly idle in a small swing": Switches(idle_elbow=True),
 }
 
 
@@ -93,6 +95,8 @@ class Variant:
             return bootstrap.bootstrap_torque(c, x, design.brake_rate)
         if self.stage == nnm.START:
             return nnm._START_GAIN * mass @ design.shape
+        if not self.on.idle_elbow and nnm.only_sways(c, design, *shares):
+            return nnm.small_swing_torque(mass, design.shape, x[2:], energy, limit)
         wanted = nnm.stabiliser_torque(mass, deviation, design.k_p, design.k_d)
         width = 1 if self.on.wide_tanh else design.tanh_width * limit.min()
         lack = self.target - energy

@@ -48,9 +48,7 @@ def _swing_up(envs: list[Any], policy: controllers.Controller) -> tuple[list[Any
     lefts, state = np.full(len(envs), envs[0].spec.max_episode_steps), None
     rising = np.arange(len(envs))
     while len(rising):
-        actions, (memory,) = policy.predict(
-            [seen[i] for i in rising], state, [state is None] * len(rising)
-        )
+        actions, (memory,) = policy.predict([seen[i] for i in rising], state)
         for i, action in zip(rising, actions, strict=True):
             seen[i], _, _, _, infos[i] = envs[i].step(action)
         lefts[rising] -= 1

@@ -1,26 +1,34 @@
-"""Try both modes on other pendulums, with the shipped gains: some chosen, and 30 random ones.
+"""Try the controllers on other pendulums, with no tuning: some chosen, and 100 random ones.
 
     python scripts/pendulums.py [NAME=FILE ...]
 
-Parameter files join the chosen ones.
+With parameter files, it finds the weakest motor for each of those instead.
 """
 
 import sys
+import warnings
 from collections import Counter
 from dataclasses import replace
+from itertools import product, takewhile
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from pages import DOCS, publish, table
 
-from nnm_gym import ENV_ID, Pendulum, controllers, modes
+from nnm_gym import Pendulum, controllers
+from nnm_gym.benchmark.conditions import make_env
+from nnm_gym.benchmark.fitting import fitted_task
+from nnm_gym.benchmark.running.episode import run_episode
 from nnm_gym.checks import Unsupported
-from nnm_gym.parallel import open_pool
+from nnm_gym.parallel import Pool, open_pool
 from nnm_gym.physics.parameters import as_pendulum
 
-SHARES = (0.05, 0.01)  # of the peak gravity torque
-RANDOM_PENDULUMS, SEED = 30, 0
+PAGE = DOCS / "pendulums.md"
+# Each controller, and its limit as a share of the peak gravity torque.
+COLUMNS = [*product(("nnm-mode1", "nnm-mode2"), (0.05, 0.01)), ("nnm-lp", 0.05), ("mpc", 0.05)]
+RANDOM_PENDULUMS, SEED = 100, 0
+LADDER = (2, 1.5, 1, 0.7, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02)  # N·m
+LADDER_CONTROLLERS, LADDER_EPISODES = ("nnm-mode1", "nnm-mode2", "mpc"), 5
 
 
 def rods(m1: float, m2: float, l1: float, l2: float) -> Pendulum:
@@ -51,54 +59,71 @@ CHOSEN = {
 }
 
 
-def outcome(job: tuple[Pendulum, int, float]) -> str:
-    """The settle time, or why there is none. The time limit is stretched for a slow pendulum."""
-    pendulum, mode, share = job
-    slowness = modes.linear_modes().frequencies[0] / modes.linear_modes(pendulum).frequencies[0]
-    limit, seconds = share * pendulum.peak_gravity_torque, 2 / share * max(slowness, 1)
-    env = gym.make(ENV_ID, pendulum=pendulum, torque_limit=limit, time_limit=seconds)
+def outcome(pendulum: Pendulum, name: str, limit: float, seed: int = SEED) -> float | str:
+    """The swing-up time, or why there is none."""
+    env = make_env(fitted_task(limit, pendulum=pendulum))
     try:
-        policy = controllers.NNMController(env, mode)
+        with warnings.catch_warnings(action="ignore"):
+            episode = run_episode(env, controllers.make(name, env), seed)
     except Unsupported as refusal:
-        fault = str(refusal).partition(";")[0]
-        return "refused: " + (
-            "fold" if "folds" in fault else "phase" if "phase" in fault else fault
-        )
-    (observation, info), truncated = env.reset(seed=SEED), False
-    while not truncated:
-        observation, _, _, truncated, info = env.step(policy.predict(observation)[0])
-    return f"{info['settle_time']:.1f} s" if info["is_success"] else "fails"
+        fault = str(refusal).partition("; mode")[0].partition("; and")[0]
+        return "refused: the mode " + ("folds back" if "folds" in fault else "cannot be tabulated")
+    if episode.error:
+        raise RuntimeError(episode.error)
+    return episode.info["swing_up_time"] if episode.info["is_success"] else episode.failure
 
 
-def both_modes(job: tuple[Pendulum, tuple[float, ...]]) -> list[str]:
-    return [outcome((job[0], mode, share)) for mode in (1, 2) for share in job[1]]
+def row(pendulum: Pendulum) -> list[float | str]:
+    return [outcome(pendulum, name, x * pendulum.peak_gravity_torque) for name, x in COLUMNS]
+
+
+def weakest_motor(job: tuple[Pendulum, str]) -> str:
+    """The rung of LADDER down to which every episode succeeds, and the first one's time there."""
+
+    def works(limit: float) -> bool:
+        return all(isinstance(outcome(*job, limit, seed), float) for seed in range(LADDER_EPISODES))
+
+    if passed := list(takewhile(works, LADDER)):
+        return f"{passed[-1]:g} N·m, {outcome(*job, passed[-1]):.1f} s"
+    first = outcome(*job, LADDER[0])
+    return first if isinstance(first, str) else "none"
+
+
+def publish_files(arguments: list[str], pool: Pool) -> None:
+    files = {each.rpartition("=")[0]: as_pendulum(each.rpartition("=")[2]) for each in arguments}
+    found = dict(pool.run(weakest_motor, product(files.values(), LADDER_CONTROLLERS)))
+    rows = [
+        [name, f"{p.peak_gravity_torque:.2f}", "{:.2f}, {:.2f}".format(*p.friction)]
+        + [found[p, each] for each in LADDER_CONTROLLERS]
+        for name, p in files.items()
+    ]
+    header = ["", "gravity torque", "dry friction", *(f"`{x}`" for x in LADDER_CONTROLLERS)]
+    publish(PAGE, "files", table(header, rows))
+
+
+def publish_others(pool: Pool) -> None:
+    generator = np.random.default_rng(SEED)
+    drawn = [random_pendulum(generator) for _ in range(RANDOM_PENDULUMS)]
+    found = dict(pool.run(row, [*CHOSEN.values(), *drawn]))
+    header = ["", *(f"`{name}`, {share:.0%}" for name, share in COLUMNS)]
+    rows: list[list[Any]] = [
+        [name, *(x if isinstance(x, str) else f"{x:.1f} s" for x in found[pendulum])]
+        for name, pendulum in CHOSEN.items()
+    ]
+    publish(PAGE, "chosen", table(header, rows))
+
+    kinds = [[x if isinstance(x, str) else "swings up" for x in found[each]] for each in drawn]
+    counts = [Counter(column) for column in zip(*kinds, strict=True)]
+    names = sorted({name for each in counts for name in each}, key=lambda x: (x != "swings up", x))
+    totals = table(header, [[name, *(each[name] for each in counts)] for name in names])
+    either = [sum("swings up" in each[k:4:2] for each in kinds) for k in (0, 1)]
+    words = "One of the two modes swings up {} of them at 5%, and {} at 1%.".format(*either)
+    publish(PAGE, "random", f"{totals}\n{words}\n")
 
 
 if __name__ == "__main__":
-    generator = np.random.default_rng(SEED)
-    for argument in sys.argv[1:]:
-        name, _, file = argument.rpartition("=")
-        CHOSEN[name] = as_pendulum(file)
-    chosen = [(pendulum, SHARES) for pendulum in CHOSEN.values()]
-    drawn = [(random_pendulum(generator), SHARES[:1]) for _ in range(RANDOM_PENDULUMS)]
-    with open_pool() as pool:
-        found = dict(pool.run(both_modes, [*chosen, *drawn]))
-
-    header = ["", *(f"mode {mode} at {share:.0%}" for mode in (1, 2) for share in SHARES)]
-    rows = [[name, *found[job]] for name, job in zip(CHOSEN, chosen, strict=True)]
-    publish(DOCS / "pendulums.md", "chosen", table(header, rows))
-
-    kinds = [["swings up" if each.endswith(" s") else each for each in found[job]] for job in drawn]
-    counts = [Counter(column) for column in zip(*kinds, strict=True)]
-    names = dict.fromkeys(
-        ["swings up", "refused: fold", "refused: phase", "fails", *counts[0], *counts[1]]
-    )
-    totals = table(
-        ["", "mode 1", "mode 2"], [[name, *(each[name] for each in counts)] for name in names]
-    )
-    served = sum("swings up" in pair for pair in kinds)
-    publish(
-        DOCS / "pendulums.md",
-        "random",
-        f"{totals}\nAt least one mode swings up {served} of them.\n",
-    )
+    with open_pool() as workers:
+        if sys.argv[1:]:
+            publish_files(sys.argv[1:], workers)
+        else:
+            publish_others(workers)

@@ -11,12 +11,12 @@ from nnm_gym.files import PathLike, require_same_pendulum
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.spelling import flags, limit_text
 
-ALGORITHMS = ("ppo", "sac", "fvi")
+METHODS = ("ppo", "sac", "fvi", "ppo-no-aids", "sac-no-aids")
 ROUNDING = 1 + 1e-6  # a limit such as 0.7 − 0.2, or one in float32, must count as its rung
 
 
 def is_shipped(agent: Agent | PathLike) -> bool:
-    return isinstance(agent, str) and agent in ALGORITHMS
+    return isinstance(agent, str) and agent in METHODS
 
 
 def agents_for(
@@ -40,19 +40,21 @@ def agents_for(
     return agents
 
 
-def shipped_agent(algorithm: str, pendulum: Pendulum, limit: Array) -> Agent:
+def shipped_agent(method: str, pendulum: Pendulum, limit: Array) -> Agent:
     """The strongest agent that needs no more than `limit` on either joint."""
-    shipped = map(_read, assets.FOLDER.glob(f"{algorithm}-*.npz"))
+    shipped = map(_read, assets.FOLDER.glob(f"{method}-[0-9]*.npz"))
     agents = [agent for agent in shipped if agent.pendulum == pendulum.frictionless()]
+    # One that learned with a single motor serves only where there is no other.
+    agents = [x for x in agents if ((x.torque_limit > 0) == (limit > 0)).all()]
     agents.sort(key=lambda agent: agent.torque_limit.tolist(), reverse=True)
     for agent in agents:
         if (agent.torque_limit <= limit * ROUNDING).all():
             return agent
     why = f"the weakest needs {limit_text(agents[-1].torque_limit)}" if agents else None
     raise Unsupported(
-        f"no {algorithm} agent ships for {limit_text(limit)} N·m "
-        f"({why or 'none for this pendulum'}); train one with: "
-        f"nnm-gym train {algorithm} {flags(pendulum, limit)} --out DIR"
+        f"no {method} agent ships for {limit_text(limit)} N·m "
+        f"({why or 'none for this pendulum and these motors'}); train one with: "
+        f"nnm-gym train {method.replace('-no', ' --no')} {flags(pendulum, limit)} --out DIR"
     )
 
 

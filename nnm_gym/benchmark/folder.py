@@ -16,7 +16,7 @@ from nnm_gym.checks import InputError
 from nnm_gym.files import atomic, exclusive
 from nnm_gym.physics.pendulum import stored_fields
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SETTINGS, EPISODES = "settings.json", "episodes.jsonl"
 SUMMARIES = ("summary.csv", "summary.md", "summary.tex", "report.html")
 
@@ -41,6 +41,7 @@ class Settings:
         served: for a row of shipped agents, which one ran, by the condition's index.
         labels: for some rows, what every table says after the name.
         notes: for each row, what a reader of its scores should know.
+        groups: for the rows of which it is known, what they know of the pendulum.
     """
 
     suite: str
@@ -52,6 +53,7 @@ class Settings:
     served: dict[str, dict[int, str]] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     notes: dict[str, list[str]] = field(default_factory=dict)
+    groups: dict[str, str] = field(default_factory=dict)
 
 
 class Folder:
@@ -147,7 +149,7 @@ class Folder:
         for name, agents in wanted.rows.items():
             if stored.rows.get(name, agents) != agents:
                 raise self._refusal(f"has results of another agent named {name!r}")
-        by_row = ("rows", "skipped", "served", "labels", "notes")
+        by_row = ("rows", "skipped", "served", "labels", "notes", "groups")
         return replace(
             stored, **{key: getattr(stored, key) | getattr(wanted, key) for key in by_row}
         )

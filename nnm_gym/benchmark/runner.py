@@ -43,7 +43,7 @@ def run(
     """Benchmark controllers and agents, from the same starts.
 
     Args:
-        suite: "quick", "paper", "standard" or "robustness".
+        suite: "quick", "paper", "standard", "robustness" or "one-motor".
         controllers: names of baselines, in place of the suite's.
         agents: your own, by name. Each is an object with `predict`, a function of the observation,
             a PyTorch module, the path of an agent's file or of a run's folder, a pair (model or
@@ -119,6 +119,8 @@ def _admit_all(
                 settings.served.setdefault(name, {})[index] = found.served
             if found and found.label:
                 settings.labels[name] = found.label
+            if found and found.group:
+                settings.groups[name] = found.group
     if all(len(reasons) == len(conditions) for reasons in settings.skipped.values()):
         raise Unsupported(settings.skipped[entrants[0].name][0])
     return admissions

@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nnm_gym import controllers
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition, scaled_limit
+from nnm_gym.benchmark.fitting import fitted_task
 from nnm_gym.checks import InputError, whole
-from nnm_gym.envs.task import make_task
 from nnm_gym.physics.parameters import as_pendulum
 
 _CONTENDERS = [name for name in controllers.names() if name not in ("zero", "random")]
@@ -15,7 +17,7 @@ _CONTENDERS = [name for name in controllers.names() if name not in ("zero", "ran
 
 class Suite(NamedTuple):
     controllers: Sequence[str]
-    limits: Sequence[float]  # N·m for the paper's pendulum; another's are scaled by its weight
+    limits: Sequence[Any]  # N·m for the paper's pendulum; another's are scaled by its weight
     seeds: Mapping[str, int]  # for each start
     settings: Mapping[str, Any] = {}
     sweeps: bool = False
@@ -27,7 +29,17 @@ SUITES = {
         list(paper.TIMES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
     ),
     "standard": Suite(_CONTENDERS, paper.LIMITS, {"hanging": 20, "anywhere": 10}),
-    "robustness": Suite(_CONTENDERS, paper.LIMITS[:1], {"hanging": 10}, sweeps=True),
+    "robustness": Suite(
+        [name for name in _CONTENDERS if "no-aids" not in name],
+        paper.LIMITS[:1],
+        {"hanging": 10},
+        sweeps=True,
+    ),
+    "one-motor": Suite(
+        ["mpc", "energy", "fvi", "ppo"],
+        [pair for x in (2, 1, 0.5, 0.1) for pair in ((0, x), (x, 0))],  # acrobot, pendubot
+        {"hanging": 20, "anywhere": 10},
+    ),
 }
 
 
@@ -38,7 +50,7 @@ def conditions_of(
     settings = {**suite.settings, **settings}
     pendulum = settings["pendulum"] = as_pendulum(settings.get("pendulum"))
     if limits is None:
-        limits = [scaled_limit(limit, pendulum) for limit in suite.limits]
+        limits = [[scaled_limit(x, pendulum) for x in np.full(2, each)] for each in suite.limits]
     if not hasattr(limits, "__len__") or not len(limits):
         raise InputError(f"torque_limits must be a list of one limit or more, got {limits!r}")
     starts = suite.seeds
@@ -49,7 +61,7 @@ def conditions_of(
     for start, count in starts.items():
         count = count if seeds is None else whole("seeds", seeds)
         for limit in limits:
-            task = make_task(limit, start=start, **settings)
+            task = fitted_task(limit, start=start, **settings)
             conditions.append(Condition(task, count))
             for name, sweep in DISTURBANCES.items() if suite.sweeps else ():
                 conditions += [Condition(task, count, name, level) for level in sweep.levels]

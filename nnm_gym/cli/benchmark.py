@@ -17,7 +17,9 @@ _GENERIC_STEMS = ("agent", "model", "best_model")
 
 
 def benchmark(
-    suite: Annotated[str, Option(help="quick, paper, standard or robustness.")] = "quick",
+    suite: Annotated[
+        str, Option(help="quick, paper, standard, robustness or one-motor.")
+    ] = "quick",
     controller: Annotated[
         list[str] | None,
         Option("--controller", "-c", help="Baselines, or none. Repeat, or list with commas."),

@@ -17,7 +17,7 @@ PendulumFile = Annotated[
 Start = Annotated[str | None, Option(help="hanging, anywhere or upright.")]
 FrameSkip = Annotated[int | None, Option(help="Milliseconds an action: 20 is 50 Hz, 1 is 1 kHz.")]
 TimeLimit = Annotated[
-    float | None, Option(help="Seconds an episode. Default: by the torque limit.")
+    float | None, Option(help="Seconds an episode. Default: by the pendulum and its weaker motor.")
 ]
 Noise = Annotated[float | None, Option(help="Of the start; 0 is exact rest.")]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]

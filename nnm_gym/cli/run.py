@@ -27,15 +27,15 @@ def run(
 ) -> None:
     """Show one episode of one controller."""
     from nnm_gym.benchmark.entrants import entrant_of
-    from nnm_gym.envs.task import make_task
+    from nnm_gym.benchmark.fitting import fitted_task, rate_advice
     from nnm_gym.recording.showing import show_episode
 
     settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale)
-    task = make_task(options.parse_limit(torque_limit), **settings)
+    task = fitted_task(options.parse_limit(torque_limit), **settings)
     episode, verdict = show_episode(
         entrant_of(controller, wrapper or ()), task, seed, plot, video, csv, window
     )
-    print(verdict)
+    print(*filter(None, (verdict, rate_advice(task))), sep="\n")
     for path in filter(None, (plot, video, csv)):
         print(f"Wrote {path}")
     if episode.error:

@@ -1,4 +1,4 @@
-"""Interpolation in a table of quarter orbits: from (energy, phase) to a state.
+"""Interpolation in a table of quarter orbits: from an energy, and a place on its orbit, to a state.
 
 Rows are orbits, at rising levels log(E / (E_max − E)). Columns are even steps of time from the
 turning point to q = 0. The table is smooth in both, which it would not be in energy and phase:
@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nnm_gym.checks import Array
-from nnm_gym.physics.dynamics import REVERSED
+from nnm_gym.physics.dynamics import REVERSED, quick_wrap
 from nnm_gym.physics.jit import compiled
 
 STENCIL = 8  # points of the Lagrange polynomial, in each direction
 _GHOSTS = STENCIL // 2 - 1  # columns beyond each end of the quarter
+_OVERSHOOT = 0.05  # rad
 _SECANT_STEPS = 5  # from a bracket of one column, enough for rounding error
 
 
@@ -73,6 +74,32 @@ def _blend(values: Array, weights: Array) -> float:
     return total
 
 
+def has_phase(quarter: Array) -> bool:
+    """Whether atan2(q̇1, q1) tells apart the states (n, 4) of a quarter orbit."""
+    # A controller reads q1 from its sine and cosine, so q1 must not pass the top by much either.
+    phases = np.arctan2(quarter[:, 2], quarter[:, 0])
+    return bool((np.diff(phases) < 0).all() and quarter[:, 0].max() < np.pi + _OVERSHOOT)
+
+
+def _scale(chart: Chart, energy: float) -> float:
+    return np.sqrt(min(max(energy / chart.max_energy, 0.0), 1.0))
+
+
+def _crossing(sides: Array, beyond: float) -> Array:
+    """The weights at the zero of `sides`, which lies between the two middle ones of its STENCIL
+    values, or up to `beyond` columns from there."""
+    times = np.arange(STENCIL) - float(_GHOSTS)
+    before, time, side_before, side = 0.0, 1.0, sides[_GHOSTS], sides[_GHOSTS + 1]
+    weights = lagrange_weights(times, time)
+    for _ in range(_SECANT_STEPS):
+        if abs(side - side_before) > 0:
+            step = side * (time - before) / (side - side_before)
+            before, side_before, time = time, side, min(max(time - step, -beyond), 1 + beyond)
+            weights = lagrange_weights(times, time)
+            side = _blend(sides, weights)
+    return weights
+
+
 def state_on_ray(chart: Chart, energy: float, q1: float, v1: float) -> Array:
     """The state (4,) of this energy whose phase is atan2(v1, q1)."""
     first, weights = stencil_at(chart.levels, level_of(energy, chart.max_energy))
@@ -86,27 +113,92 @@ def state_on_ray(chart: Chart, energy: float, q1: float, v1: float) -> Array:
         side = _blend(column[:, 0], weights) * abs(v1) + _blend(column[:, 2], weights) * abs(q1)
         low, high = (middle, high) if side > 0 else (low, middle)
 
-    patch, sides, times = np.empty((4, STENCIL)), np.empty(STENCIL), np.empty(STENCIL)
+    patch, sides = np.empty((4, STENCIL)), np.empty(STENCIL)
     for j in range(STENCIL):
         for k in range(4):
             patch[k, j] = _blend(rows[:, low + j, k], weights)
-        sides[j], times[j] = patch[0, j] * abs(v1) + patch[2, j] * abs(q1), j - _GHOSTS
+        sides[j] = patch[0, j] * abs(v1) + patch[2, j] * abs(q1)
 
-    before, time, side_before, side = 0.0, 1.0, sides[_GHOSTS], sides[_GHOSTS + 1]
-    weights = lagrange_weights(times, time)
-    for _ in range(_SECANT_STEPS):
-        if abs(side - side_before) > 0:
-            step = side * (time - before) / (side - side_before)
-            before, side_before, time = time, side, min(max(time - step, 0.0), 1.0)
-            weights = lagrange_weights(times, time)
-            side = _blend(sides, weights)
-
-    scale = np.sqrt(min(max(energy / chart.max_energy, 0.0), 1.0))
-    state = np.empty(4)
+    weights, scale, state = _crossing(sides, 0.0), _scale(chart, energy), np.empty(4)
     for k in range(4):
         mirrored = q1 < 0 if k < 2 else v1 > 0
         state[k] = _blend(patch[k], weights) * (-scale if mirrored else scale)
     return state
+
+
+def quarter_at(chart: Chart, energy: float) -> Array:
+    """The quarter orbit of this energy, with its ghosts: (columns, 4)."""
+    first, weights = stencil_at(chart.levels, level_of(energy, chart.max_energy))
+    scale, flat = _scale(chart, energy), np.zeros(chart.table[0].size)
+    for row in range(STENCIL):
+        values, weight = chart.table[first + row].reshape(-1), scale * weights[row]
+        for j in range(len(flat)):
+            flat[j] += weight * values[j]
+    return flat.reshape(-1, 4)
+
+
+def _form(mass: Array, a1: float, a2: float, b1: float, b2: float) -> float:
+    return mass[0, 0] * a1 * b1 + mass[0, 1] * (a1 * b2 + a2 * b1) + mass[1, 1] * a2 * b2
+
+
+def nearest_state(chart: Chart, energy: float, x: Array, mass: Array, rate: float) -> Array:
+    """The state (4,) of this energy that is nearest to `x`, by rate²·ΔqᵀMΔq + Δq̇ᵀMΔq̇.
+
+    It needs no phase, so it serves orbits of any shape.
+    """
+    quarter, least, best, flip, reverse = quarter_at(chart, energy), np.inf, 0, 1.0, 1.0
+    last = len(quarter) - 2 * _GHOSTS - 1
+    for column in range(last + 1):
+        # The other quarters have the angles mirrored, the speeds, or both.
+        q1, q2, v1, v2 = quarter[column + _GHOSTS]
+        a1, a2, b1, b2 = (
+            quick_wrap(x[0] - q1),
+            quick_wrap(x[1] - q2),
+            quick_wrap(x[0] + q1),
+            quick_wrap(x[1] + q2),
+        )
+        same, mirrored = _form(mass, a1, a2, a1, a2), _form(mass, b1, b2, b1, b2)
+        along = _form(mass, v1, v2, x[2], x[3])
+        distance = rate**2 * min(same, mirrored) + _form(mass, v1, v2, v1, v2) - 2 * abs(along)
+        if distance < least:
+            least, best = distance, column
+            flip, reverse = 1.0 if same <= mirrored else -1.0, 1.0 if along >= 0 else -1.0
+
+    # Between the columns, the nearest is where the deviation is square to the orbit.
+    folded = np.array((flip * x[0], flip * x[1], reverse * x[2], reverse * x[3]))
+    chord = quarter[best + _GHOSTS + 1] - quarter[best + _GHOSTS - 1]
+    ahead = _ahead(folded, quarter[best + _GHOSTS], chord, mass, rate) > 0
+    low, sides = min(max(best if ahead else best - 1, 0), last - 1), np.empty(STENCIL)
+    for j in range(STENCIL):
+        sides[j] = _ahead(folded, quarter[low + j], chord, mass, rate)
+    weights, state = _crossing(sides, 0.5), np.empty(4)
+    for k in range(4):
+        state[k] = _blend(quarter[low:, k], weights) * (flip if k < 2 else reverse)
+    return state
+
+
+def _ahead(x: Array, point: Array, chord: Array, mass: Array, rate: float) -> float:
+    """How far `x` lies beyond `point`, along `chord`."""
+    angles = _form(
+        mass, quick_wrap(x[0] - point[0]), quick_wrap(x[1] - point[1]), chord[0], chord[1]
+    )
+    return rate**2 * angles + _form(mass, x[2] - point[2], x[3] - point[3], chord[2], chord[3])
+
+
+@compiled
+def states_in_time(chart: Chart, energies: Array, shares: Array) -> Array:
+    """The states (n, 4) at `energies` (n,), `shares` (n,) of a period after the generator."""
+    states, times = np.empty((len(energies), 4)), np.arange(STENCIL) - float(_GHOSTS)
+    for i in range(len(energies)):
+        quarter, turns = quarter_at(chart, energies[i]), 4 * (shares[i] % 1)
+        last = len(quarter) - 2 * _GHOSTS - 1
+        place = (1 - abs(turns % 2 - 1)) * last
+        low = min(int(place), last - 1)
+        weights = lagrange_weights(times, place - low)
+        for k in range(4):
+            mirrored = 1 < turns < 3 if k < 2 else turns > 2
+            states[i, k] = _blend(quarter[low:, k], weights) * (-1 if mirrored else 1)
+    return states
 
 
 @compiled

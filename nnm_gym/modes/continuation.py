@@ -8,7 +8,7 @@ import numpy as np
 
 from nnm_gym.checks import Array, Unsupported, one_of
 from nnm_gym.files import Stored
-from nnm_gym.modes.chart import STENCIL, along_family, lagrange_weights, with_ghosts
+from nnm_gym.modes.chart import STENCIL, along_family, has_phase, lagrange_weights, with_ghosts
 from nnm_gym.modes.eigenmanifold import MODES, Eigenmanifold
 from nnm_gym.modes.shooting import LEVEL, SEGMENTS, STEPS, Shooting, amplitude, sample
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
@@ -21,15 +21,15 @@ _USEFUL_LEVEL = 8.0  # 3e-4 of E_max under the top: enough for motors of about 4
 
 _LONGEST_ARC, _SHORTEST_ARC = 0.5, 1e-4  # steps along the family
 _MAX_BEND = 0.1  # rad between successive tangents; a longer step could land on another branch
-_OVERSHOOT = 0.05  # rad
 _MAX_ORBITS = 1500
 _TOLERANCE = 2e-7  # on interpolation between rows, relative to each quantity's range on the orbit
 _TIME_TOLERANCE = 1e-5  # likewise between columns
+_WORST_TIME_ERROR = 1e-3  # on the most columns, for an orbit to be kept at all
 _SAMPLES = (12, 24, 48, 96)  # columns a segment; the fewest that meet the tolerance are kept
 
 
 class UnusableMode(Unsupported):
-    """A mode that does not lead to upright as a table over energy and phase."""
+    """A mode that does not lead to upright with its energy rising all the way."""
 
 
 class _Fold(UnusableMode):
@@ -100,7 +100,7 @@ def survey(mode: int, pendulum: PendulumLike = None) -> Survey:
     try:
         for orbit in _trace(shooting, mode):
             level = orbit[LEVEL]
-            monotonic &= level > _USEFUL_LEVEL or _has_phase(_quarter(shooting, orbit))
+            monotonic &= level > _USEFUL_LEVEL or has_phase(_quarter(shooting, orbit))
     except UnusableMode as refusal:
         energy = float(shooting.pendulum.max_energy * amplitude(level) ** 2)
         return Survey(False, energy if isinstance(refusal, _Fold) else None, bool(monotonic))
@@ -145,18 +145,9 @@ def _quarter(shooting: Shooting, orbit: Array) -> Array:
     return sample(shooting.pendulum.coefficients, *shooting.unpack(orbit), 2 * _SAMPLES[-1])
 
 
-def _has_phase(quarter: Array) -> bool:
-    # The controller reads q1 from its sine and cosine, so q1 must not pass the top by much either.
-    phases = np.arctan2(quarter[:, 2], quarter[:, 0])
-    return bool((np.diff(phases) < 0).all() and quarter[:, 0].max() < np.pi + _OVERSHOOT)
-
-
 def _tabulate(shooting: Shooting, mode: int, orbit: Array) -> _Row:
-    quarter = _quarter(shooting, orbit)
-    if not _has_phase(quarter):
-        raise _refusal(shooting, mode, orbit, "has a phase atan2(q̇1, q1) that is not monotonic")
-    row = _Row(orbit, quarter / amplitude(orbit[LEVEL]))
-    if _time_error(row, _SAMPLES[-1]) > _TIME_TOLERANCE:
+    row = _Row(orbit, _quarter(shooting, orbit) / amplitude(orbit[LEVEL]))
+    if _time_error(row, _SAMPLES[-1]) > _WORST_TIME_ERROR:
         raise _refusal(shooting, mode, orbit, "moves too fast to be tabulated")
     return row
 

@@ -9,7 +9,16 @@ from scipy.optimize import brentq
 
 from nnm_gym.checks import Array, InputError, Unsupported, numbers
 from nnm_gym.files import Format, PathLike, Stored, require_same_pendulum
-from nnm_gym.modes.chart import STENCIL, Chart, along_family, level_of, states_at, with_ghosts
+from nnm_gym.modes.chart import (
+    STENCIL,
+    Chart,
+    along_family,
+    has_phase,
+    level_of,
+    states_at,
+    states_in_time,
+    with_ghosts,
+)
 from nnm_gym.modes.shooting import STEPS, amplitude, sample
 from nnm_gym.physics.dynamics import gravity_torque, mass_entries, potential_energy, trig_of
 from nnm_gym.physics.integrator import flow
@@ -34,6 +43,7 @@ class Eigenmanifold:
         mode: 1 for the slow mode, 2 for the fast one.
         pendulum: the frictionless pendulum that it belongs to.
         top_energy: the energy of the highest orbit, just under `pendulum.max_energy`.
+        phase_energy: up to this energy, atan2(q̇1, q1) is a phase on every orbit.
     """
 
     def __init__(self, stored: Stored) -> None:
@@ -49,6 +59,10 @@ class Eigenmanifold:
         self._generators = np.array([quarter[0, :2] for quarter in quarters])
         self.chart = Chart(levels, with_ghosts(np.array(quarters)), self.pendulum.max_energy)
         self.top_energy = self._energy_at(levels[-1])
+        phased = [
+            has_phase(x * amplitude(level)) for x, level in zip(quarters, levels, strict=True)
+        ]
+        self.phase_energy = self._energy_at(levels[max([*phased, False].index(False) - 1, 0)])
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -60,14 +74,26 @@ class Eigenmanifold:
         return self._along(self._stored.arrays["periods"], energy)
 
     def generator(self, energy: ArrayLike) -> Array:
-        """G(E), (..., 2): the turning point with q1 > 0, unwrapped."""
+        """G(E), (..., 2): the turning point that starts out with q1 > 0, unwrapped."""
         scale = np.sqrt(self._checked(energy) / self.pendulum.max_energy)
         return self._along(self._generators, energy) * scale[..., None]
 
     def state(self, energy: ArrayLike, phase: ArrayLike) -> Array:
         """[q1, q2, q̇1, q̇2], (..., 4), at the phase atan2(q̇1, q1). The arguments broadcast."""
         energies, phases = np.broadcast_arrays(self._checked(energy), numbers("phase", phase))
+        if (energies > self.phase_energy).any():
+            raise Unsupported(
+                f"on mode {self.mode} of this pendulum, atan2(q̇1, q1) is a phase only up to "
+                f"{self.phase_energy:.9g} J; orbit(energy, share) needs none"
+            )
         states = states_at(self.chart, energies.flatten(), phases.flatten())
+        return states.reshape(*energies.shape, 4)
+
+    def orbit(self, energy: ArrayLike, share: ArrayLike) -> Array:
+        """[q1, q2, q̇1, q̇2], (..., 4), a `share` of the period after the generator. The arguments
+        broadcast."""
+        energies, shares = np.broadcast_arrays(self._checked(energy), numbers("share", share))
+        states = states_in_time(self.chart, energies.flatten(), shares.flatten())
         return states.reshape(*energies.shape, 4)
 
     def multipliers(self, energy: ArrayLike) -> NDArray[np.complex128]:
@@ -86,13 +112,13 @@ class Eigenmanifold:
         return self._energy_at(brentq(lambda x: abs(along_family(levels, index, x)) - 1, *bracket))
 
     def critical_energy(self, torque_limit: ArrayLike) -> float:
-        """The energy from which on the motors can hold every turning point, with q1 ≥ 90°."""
+        """The energy from which on the motors can hold every turning point above the level."""
         limit = as_torque_limit(torque_limit)
 
         def excess(level: float) -> float:
             q1, q2 = self.generator(self._energy_at(level))
             gravity = np.abs(gravity_torque(self.pendulum.coefficients, trig_of(q1, q2)))
-            return max(*(gravity - limit), np.pi / 2 - q1)
+            return max(*(gravity - limit), np.cos(q1))
 
         levels = self.chart.levels
         if excess(levels[-1]) > 0:

@@ -77,7 +77,9 @@ def _cached(mode: int, pendulum: Pendulum) -> Eigenmanifold:
         path.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(path.with_suffix(".lock")):  # other processes wait, and then read
             try:
-                return _read(path, mode, pendulum)
+                stored = _read(path, mode, pendulum)
+                if "phase" not in (stored.settings.get("early_end") or ""):  # as 0.2.0 cut it short
+                    return stored
             except InputError as error:
                 if path.exists():
                     warnings.warn(f"{error}; computing it again", stacklevel=2)

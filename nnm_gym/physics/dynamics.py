@@ -34,6 +34,11 @@ def wrap(angle: Real) -> Real:
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
+def quick_wrap(angle: float) -> float:
+    """`wrap` for inner loops: it vectorises, and differs in the last bit."""
+    return angle - 2 * np.pi * np.floor(angle * (0.5 / np.pi) + 0.5)
+
+
 def mass_entries(c: Coefficients, cos2: Real) -> tuple[Real, Real, Real]:
     """M11, M12 = M21 and M22, in kg·m²."""
     m12 = c.inertia2 + c.coupling * cos2

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnm_gym.checks import Array
+from nnm_gym.physics.dynamics import quick_wrap
 from nnm_gym.physics.integrator import State
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum, top_speed
@@ -40,8 +41,6 @@ def grid_for(pendulum: Pendulum, dt: float) -> Grid:
 
 
 def modal_of(modal: Array, row: int, x: State) -> float:
-    """One modal coordinate of a state. The angles are wrapped in a way that vectorises."""
-    q1, q2, v1, v2 = x
-    lean1 = q1 - np.pi - 2 * np.pi * np.floor(q1 / (2 * np.pi))
-    lean2 = q2 - 2 * np.pi * np.floor(q2 / (2 * np.pi) + 0.5)
+    """One modal coordinate of a state."""
+    lean1, lean2, v1, v2 = quick_wrap(x[0] - np.pi), quick_wrap(x[1]), x[2], x[3]
     return modal[row, 0] * lean1 + modal[row, 1] * lean2 + modal[row, 2] * v1 + modal[row, 3] * v2

@@ -38,7 +38,7 @@ _TOO_SOON = 2.0  # a pass before this leaves little time to correct its miss
 _HASTE = 0.4  # a pass that comes one time constant later must be e^0.4 times nearer, in miss²
 _SETTLING = 5.0  # promise counts from here on: sooner, no policy has made a difference
 # A link that spins round with more than this share of E_max heads for a regular island of the
-# chaos, where no motion passes the top. The excess counts this many times as much as lack of energy.
+# chaos, where no motion passes the top. The excess counts this many times a lack of energy.
 _SAFE_SPIN, _SPIN_WEIGHT = 0.25, 3.0
 _HEIGHT_WEIGHT = 10.0  # times the limit over the peak gravity torque: weak motors need energy first
 
@@ -82,7 +82,7 @@ def _miss(modal: Array, x: State) -> float:
 
 
 def _spin(c: Coefficients, turn1: float, turn2: float, duration: float) -> float:
-    """The energy, in J, of the links' mean speeds over a stretch in which the joints turn so far."""
+    """The energy, in J, of the links' mean speeds while the joints turn so far."""
     return (c.inertia1 * turn1**2 + c.inertia2 * (turn1 + turn2) ** 2) * (0.5 / duration**2)
 
 

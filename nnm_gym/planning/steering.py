@@ -13,7 +13,7 @@ import numpy as np
 from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import trig_of, turn, wrap
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.lanes import LANES, OWN, STATE, TORQUE, TRIG, read, step_lanes, write
+from nnm_gym.physics.lanes import LANES, OWN, STATE, TORQUE, TRIG, step_lanes, write
 from nnm_gym.planning.grid import Grid, modal_of
 from nnm_gym.planning.least_squares import bounded_least_squares
 

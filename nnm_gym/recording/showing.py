@@ -75,10 +75,13 @@ def show_episode(
                 scratch, rows, ["%.3f"] + ["%.17g"] * 6, ",", header=_CSV_HEADER, comments=""
             )
     if plot:
-        motion = episode.times, episode.states, episode.energies, episode.torques
-        share = np.array(stabilisers) if stabilisers else None
-        planned = np.array(arrivals) if arrivals else None
-        save(plot_episode(verdict, *motion, task.pendulum.max_energy, share, stages, planned), plot)
+        # A long hold would squeeze the swing-up into a corner.
+        end = int(min((1.15 * episode.info["swing_up_time"] + 2) / task.dt, len(episode.torques)))
+        times, states, energies = episode.times, episode.states, episode.energies
+        motion = times[: end + 1], states[: end + 1], energies[: end + 1], episode.torques[:end]
+        share, planned = (np.array(x[:end]) if x else None for x in (stabilisers, arrivals))
+        top = task.pendulum.max_energy
+        save(plot_episode(verdict, *motion, top, share, stages[:end], planned), plot)
     return episode, verdict
 
 
@@ -87,7 +90,11 @@ def _outcome(episode: Episode) -> str:
     if episode.error:
         return f"failed {episode.error}"
     if not info["is_success"]:
-        return f"no success in {episode.times[-1]:g} s, ending at {info['energy']:.4g} J"
+        highest, needed = episode.energies.max(), episode.task.pendulum.max_energy
+        return (
+            f"no success in {episode.times[-1]:g} s: it {episode.failure} "
+            f"(at most {highest:.4g} J, of {needed:.4g} J upright)"
+        )
     settled = (
         f"settled at {info['settle_time']:g} s" if info["settle_time"] < np.inf else "never settled"
     )

@@ -23,6 +23,7 @@ from nnm_gym.benchmark.entrants.modules import is_module
 from nnm_gym.checks import InputError, MissingExtra, describe, one_of, require_extra
 
 _FACTORY = re.compile(r"[\w.]+:[\w.]+")
+_FREE_NAMES = ("fvi", "mpc", "ppo-no-aids", "sac-no-aids")  # users of 0.2.0 could take these
 
 
 class Wrapped:
@@ -62,7 +63,7 @@ def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
     for name, given in agents.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(f"an agent's name must be printable text, got {name!r}")
-        if name in controllers.names() and name != "fvi":  # that name was free for users in 0.2.0
+        if name in controllers.names() and name not in _FREE_NAMES:
             raise InputError(f"the name {name!r} belongs to a baseline; give the agent another")
         if not (members := given if isinstance(given, list) else [given]):
             raise InputError(f"agent {name!r} is an empty list")

@@ -14,7 +14,15 @@ from nnm_gym.benchmark.entrants.entrant import unwrapped
 from nnm_gym.benchmark.entrants.freezing import digest, generators_in
 from nnm_gym.benchmark.running.episode import run_episode
 from nnm_gym.checks import Array, InputError, MissingExtra, describe, numbers
-from nnm_gym.controllers import Controller, FVIController, RandomController
+from nnm_gym.controllers import (
+    AgentController,
+    AgentLQRController,
+    Controller,
+    FVIController,
+    RandomController,
+    ZeroController,
+)
+from nnm_gym.controllers.parts.agent import RAW
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.parameters import as_pendulum
@@ -25,6 +33,13 @@ from nnm_gym.spelling import limit_text
 # How the numba back end may run an entrant's episodes: with one `predict` for all, side by side
 # with a copy of the policy for each, or only one after another.
 BATCHED, ABREAST, IN_TURN = "batched", "abreast", "in turn"
+
+GROUPS = MODEL_BASED, AIDED, PLAIN, IDLE = (
+    "model-based",
+    "learned with aids",
+    "learned without aids",
+    "not trying",
+)
 
 _MAX_STEPS = 20_000_000  # an episode's record takes 80 bytes a step
 _TRIALS, _TRIAL_STEPS = 4, 32
@@ -41,6 +56,7 @@ class Admission(NamedTuple):
         served: the trained agent that a shipped controller runs, such as "ppo-0.2".
         label: what every table says after its name.
         notes: what a reader of its score should know.
+        group: one of GROUPS, if that is known.
     """
 
     fingerprint: str
@@ -48,6 +64,7 @@ class Admission(NamedTuple):
     served: str | None
     label: str | None
     notes: list[str]
+    group: str | None
 
 
 def admit(entrant: Entrant, task: Task) -> Admission:
@@ -85,11 +102,21 @@ def _admit(entrant: Entrant, task: Task) -> Admission:
         known["frame_skip"] = make_task().frame_skip  # `nnm-gym train` knows no other
         known["torque_limit"] = limit = agents[0].torque_limit
         if entrant.is_shipped:
-            served = f"{agents[0].settings['algorithm']}-{limit_text(limit)}"
-    label = "model-based" if isinstance(core, FVIController) else None
+            served = f"{entrant.name.removesuffix('-lqr')}-{limit_text(limit)}"
+    label = MODEL_BASED if isinstance(core, FVIController) else None
     notes = [*recipe.notes, *_mismatches(known, task, served)]
     notes += ["had its reset() called before each episode"] * getattr(policy, "was_reset", False)
-    return Admission(digest(recipe.source.encode(), *identity), pace, served, label, notes)
+    fingerprint = digest(recipe.source.encode(), *identity)
+    return Admission(fingerprint, pace, served, label, notes, _group(entrant, core))
+
+
+def _group(entrant: Entrant, core: Any) -> str | None:
+    if isinstance(core, AgentController | AgentLQRController):
+        raw = core.agents[0].settings["features"] == RAW
+        return PLAIN if raw and isinstance(core, AgentController) else AIDED
+    if isinstance(core, ZeroController | RandomController):
+        return IDLE
+    return MODEL_BASED if entrant.is_shipped or isinstance(core, FVIController) else None
 
 
 def _mismatches(known: Mapping[str, Any], task: Task, served: str | None) -> Iterator[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from nnm_gym import ENV_ID
 from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.benchmark.running.episode import metrics, step_costs, stopped_at
+from nnm_gym.benchmark.running.episode import metrics, step_costs, stopped_at, why_not
 from nnm_gym.checks import Array, numbers
 from nnm_gym.parallel import stop_if_cancelled
 
@@ -29,7 +29,7 @@ def run_batch(
     actors = _Actors(condition, policies, n)
     observations, info = env.reset(seed=seeds.start)
     states, torques, costs = env.state, np.zeros((n, 2)), np.zeros((4, n))
-    first = [states[0]]
+    first, highest = [states[0]], info["energy"]
     for step in range(task.max_steps):
         actions = disturbance.act(
             actors.act(disturbance.sense(observations), step).clip(-1, 1), env
@@ -42,13 +42,15 @@ def run_batch(
             env.state,
         )
         costs += [*step_costs(task, torques, before, states[:, :2] - earlier[:, :2]), rewards]
+        highest = np.maximum(highest, info["energy"])
         if 0 not in actors.errors:
             first.append(states[0].copy())
         if not step % 1000:
             stop_if_cancelled()
     rows = np.column_stack([costs.T, np.full(n, np.median(actors.thinking) * 1e6)]).tolist()
     infos = ({key: values[i] for key, values in info.items()} for i in range(n))
-    outcomes = [metrics(each, actors.errors.get(i), rows[i]) for i, each in enumerate(infos)]
+    failures = map(why_not, settings["pendulum"], highest, states)
+    outcomes = list(map(metrics, infos, map(actors.errors.get, range(n)), rows, failures))
     return outcomes, np.array(first)
 
 

@@ -11,13 +11,20 @@ import numpy as np
 from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants.entrant import Wrap, require_spaces, unwrapped
 from nnm_gym.checks import Array, InputError, describe, numbers
-from nnm_gym.envs.task import Task
+from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, is_upright
 from nnm_gym.parallel import stop_if_cancelled
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.model import untimed
+from nnm_gym.physics.pendulum import Pendulum
 
 TIMES = ("swing_up_time", "settle_time")
 COSTS = ("work", "effort", "roughness", "return", "action_us")
+
+FAILURES = (
+    "never reached the energy",
+    "missed the catch",
+    f"was upright for less than {STAY:g} s when time ran out",
+)
 
 _TRACE_POINTS = 250  # of the sample trajectory that each row's first episode keeps for the report
 
@@ -52,6 +59,11 @@ class Episode:
     def energies(self) -> Array:
         q1, q2, v1, v2 = self.states.T
         return energy(self.task.pendulum.coefficients, trig_of(q1, q2), v1, v2)
+
+    @property
+    def failure(self) -> str:
+        """Why it is no success, if it ran out and is none."""
+        return why_not(self.task.pendulum, self.energies.max(), self.states[-1])
 
 
 class _Over(BaseException):
@@ -179,12 +191,24 @@ def step_costs(
     )
 
 
-def metrics(info: dict[str, Any], error: str | None, costs: Sequence[float]) -> dict[str, Any]:
+def why_not(pendulum: Pendulum, highest_energy: float, last_state: Array) -> str:
+    """One of FAILURES, for an episode that ran out without success."""
+    if is_upright(trig_of(last_state[0], last_state[1])):
+        return FAILURES[2]
+    least = pendulum.max_energy * (1 + np.cos(UPRIGHT_ANGLE)) / 2  # of any state that is upright
+    return FAILURES[bool(highest_energy >= least)]
+
+
+def metrics(
+    info: dict[str, Any], error: str | None, costs: Sequence[float], failure: str | None = None
+) -> dict[str, Any]:
     """An episode's. A failure has no times, and one cut short by an error has no costs."""
     success = error is None and bool(info["is_success"])
     times = {key: float(info[key]) if success else np.inf for key in TIMES}
     costs = [np.nan] * len(COSTS) if error else costs
-    return {"is_success": success, "error": error} | times | dict(zip(COSTS, costs, strict=True))
+    outcome = {"is_success": success, "error": error}
+    outcome["failure"] = None if success or error else failure
+    return outcome | times | dict(zip(COSTS, costs, strict=True))
 
 
 def measure(episode: Episode) -> dict[str, Any]:
@@ -194,9 +218,8 @@ def measure(episode: Episode) -> dict[str, Any]:
     sums = np.sum(
         step_costs(episode.task, torques, np.vstack([[0, 0], torques[:-1]]), turns), axis=1
     )
-    return metrics(
-        episode.info, None, [*sums, episode.total_reward, np.median(episode.thinking) * 1e6]
-    )
+    costs = [*sums, episode.total_reward, np.median(episode.thinking) * 1e6]
+    return metrics(episode.info, None, costs, episode.failure)
 
 
 def trace(task: Task, states: Array, swing_up_time: float) -> dict[str, list[float]]:
