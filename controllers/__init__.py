@@ -1,12 +1,12 @@
 """The baselines. `make(name, env)` gives a policy with Stable-Baselines3's `predict`."""
 
 import inspect
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from nnm_gym.checks import one_of
-from nnm_gym.controllers.base import Controller
+from nnm_gym.controllers.base import Controller, SwingUpController
 from nnm_gym.controllers.energy import EnergyController
 from nnm_gym.controllers.fvi import FVIController
 from nnm_gym.controllers.learned import AgentController, AgentLQRController
@@ -16,6 +16,7 @@ from nnm_gym.controllers.nnm import NNMController
 from nnm_gym.controllers.nnm_lp import NNMLPController
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.controllers.simple import RandomController, ZeroController
+from nnm_gym.support.checks import InputError, one_of
 
 __all__ = [
     "Agent",
@@ -29,9 +30,11 @@ __all__ = [
     "NNMController",
     "NNMLPController",
     "RandomController",
+    "SwingUpController",
     "ZeroController",
     "make",
     "names",
+    "register",
 ]
 
 _MAKERS: dict[str, Callable[..., Controller]] = {
@@ -51,11 +54,27 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "zero": ZeroController,
     "random": RandomController,
 }
+_registered: dict[str, Callable[..., Any]] = {}
+
+
+def register(name: str, maker: Callable[..., Any]) -> None:
+    """Name a controller of your own, so that `make`, the suites and the commands find it.
+
+    `maker` takes the env, and gives a policy: it is a subclass of `Controller`, for one. A later
+    call replaces an earlier one of the same name.
+    """
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name) or name == "none":
+        raise InputError(f"a controller's name is a word of letters, digits, - and _, got {name!r}")
+    if name in _MAKERS:
+        raise InputError(f"the name {name!r} belongs to a baseline; give the controller another")
+    if not callable(maker):
+        raise InputError(f"{name!r} needs a class or a function that takes the env, got {maker!r}")
+    _registered[name] = maker
 
 
 def names() -> list[str]:
-    """The names that `make` takes."""
-    return list(_MAKERS)
+    """The names that `make` takes: the baselines, and then those that were registered."""
+    return [*_MAKERS, *_registered]
 
 
 def make(name: str, env: Any, **options: Any) -> Controller:
@@ -63,7 +82,9 @@ def make(name: str, env: Any, **options: Any) -> Controller:
 
     `options` go to its class.
     """
-    one_of("controller", name, _MAKERS)
+    one_of("controller", name, names())
+    if name in _registered:
+        return _registered[name](env, **options)
     known = list(inspect.signature(_MAKERS[name]).parameters)
     for option in options:
         one_of(f"{name} option", option, known[1:])

@@ -1,17 +1,19 @@
 """What every controller shares: reading an env's settings, and the `predict` protocol."""
 
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnm_gym.checks import Array, InputError, Unsupported, numbers
-from nnm_gym.controllers.parts import friction
+from nnm_gym.controllers.parts import catch, friction
 from nnm_gym.controllers.parts.laws import error, forecast, state_of
 from nnm_gym.envs.inspection import tasks_of
+from nnm_gym.physics.dynamics import energy
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.support.checks import Array, InputError, Unsupported, numbers
 
 Memory: TypeAlias = tuple[Array, ...]
 
@@ -25,12 +27,15 @@ _FASTEST_FEEDBACK = 0.3  # rate · dt; a critically damped loop rings from about
 class Controller:
     """A policy that reads its env's settings once, and after that sees only observations.
 
+    A subclass overrides `act`, and gets `predict` for single and vector envs.
+
     Attributes:
+        memory_size: how many numbers `act` remembers of each episode.
         pendulum: the model that it believes in.
         dt: s from one action to the next.
     """
 
-    _memory_size = 0  # numbers that each sub-env remembers, all zero when an episode starts
+    memory_size = 0
 
     def __init__(self, env: Any) -> None:
         tasks = tasks_of(env)
@@ -89,9 +94,27 @@ class Controller:
     def set_random_seed(self, seed: int | None = None) -> None:
         """Seed whatever is random in the controller, as on a Stable-Baselines3 model."""
 
+    def act(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
+        """Actions (n, 2), as shares of the `limits` (n, 2) in N·m, for `observations` (n, 6).
+
+        `memory` (n, `memory_size`) is zero when an episode starts, and is changed in place.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must override act")
+
+    def energy(self, observations: Array) -> Array:
+        """The model's energy (n,) in J: 0 hanging at rest, and `pendulum.max_energy` upright."""
+        cos1, sin1, cos2, sin2, v1, v2 = observations.T
+        return energy(self._model, (cos1, sin1, cos2, sin2), v1, v2)
+
+    @cached_property
+    def _memory_size(self) -> int:
+        """All that a sub-env remembers, that of the layers around a subclass's law included."""
+        return self.memory_size
+
     def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        """Actions (n, 2) in [−1, 1]. Row i has `_limits[which[i]]`. Updates `memory` in place."""
-        raise NotImplementedError
+        """`act` for the shipped controllers, whose row i has `_limits[which[i]]`."""
+        actions = self.act(observations, self._limits[which], memory)
+        return numbers("what act returns", actions, (len(observations), 2)).clip(-1, 1)
 
     def _loaded(self) -> list[Array]:
         """Numbers from each file that it runs on, by which a benchmark tells two apart."""
@@ -168,6 +191,39 @@ class StagedController(Controller):
     ) -> Array:
         """Like `_act`, but in N·m and not yet clipped. `spare` is the limits less the friction."""
         raise NotImplementedError
+
+
+class SwingUpController(StagedController):
+    """A swing-up law of your own, with the LQR catch after it and the friction layer around both.
+
+    A subclass overrides `swing_up`, and may set `memory_size`.
+
+    Args:
+        env: the env to read the settings from.
+        compensate_friction: whether to learn the joints' friction and cancel it.
+    """
+
+    STAGES = catch.STAGES
+
+    def __init__(self, env: Any, *, compensate_friction: bool = True) -> None:
+        super().__init__(env, compensate_friction=compensate_friction)
+        self._catches = catch.design_catches(self.pendulum, self._limits, self.dt)
+
+    def swing_up(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
+        """As `act`, where `limits` are what friction leaves. It is overruled during the catch."""
+        raise NotImplementedError(f"{type(self).__name__} must override swing_up")
+
+    @cached_property
+    def _memory_size(self) -> int:  # type: ignore[override]
+        return 1 + self.memory_size + friction.MEMORY_SIZE
+
+    def _torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
+    ) -> Array:
+        actions = self.swing_up(observations, spare.copy(), memory[:, 1 : -friction.MEMORY_SIZE])
+        torques = numbers("what swing_up returns", actions, spare.shape).clip(-1, 1) * spare
+        catch.catch(self._c, self._catches, which, spare, observations, memory, torques)
+        return torques
 
 
 def _forecast_steps(dt: float) -> int:

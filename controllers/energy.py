@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import catch
 from nnm_gym.controllers.parts.laws import clip, energy_of, state_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
+from nnm_gym.support.checks import Array
 
 
 class Gains(NamedTuple):

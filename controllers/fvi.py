@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array, Unsupported
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import catch
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.controllers.parts.lookahead import BANG_BANG, LookAhead, held_steps
 from nnm_gym.controllers.parts.serving import ROUNDING, agents_for
 from nnm_gym.controllers.parts.values import mark_caught
-from nnm_gym.files import PathLike
+from nnm_gym.support.checks import Array, Unsupported
+from nnm_gym.support.files import PathLike
 
 # Over the limit that a network was trained for. Motors under _WORTHWHILE times as strong are held
 # to that limit: a little more torque leaves the paths that the network knows best, and often loses

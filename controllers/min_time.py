@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array, InputError
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import friction
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
@@ -15,13 +14,15 @@ from nnm_gym.controllers.parts.friction import friction_at
 from nnm_gym.controllers.parts.hold import Hold, can_hold, design_hold, hold_torque
 from nnm_gym.controllers.parts.laws import energy_of, error, put, size_of, state_of, times
 from nnm_gym.controllers.parts.tracking import Reference, reference
-from nnm_gym.files import PathLike, require_same_pendulum
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, peak_gravity
+from nnm_gym.physics.stored import require_same_pendulum
 from nnm_gym.planning import Plan
 from nnm_gym.planning.store import best_plan, how_to_plan, with_fallbacks
-from nnm_gym.spelling import limit_text
+from nnm_gym.support.checks import Array, InputError
+from nnm_gym.support.files import PathLike
+from nnm_gym.support.spelling import limit_text
 
 BOOTSTRAP, TRACK, HOLD = range(3)
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import catch, friction
 from nnm_gym.controllers.parts.laws import state_of
 from nnm_gym.planning.online import OnlinePlanner, Outlook
+from nnm_gym.support.checks import Array
 
 SEARCH, CATCH, TRACK = catch.SWING_UP, catch.CATCH, 2
 

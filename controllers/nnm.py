@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym import modes
-from nnm_gym.checks import Array, InputError, Unsupported, one_of, positive
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import friction
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
@@ -26,7 +25,6 @@ from nnm_gym.controllers.parts.laws import (
     times,
     torque_headroom,
 )
-from nnm_gym.files import PathLike, require_same_pendulum
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.chart import Chart, nearest_state, state_on_ray
 from nnm_gym.modes.eigenmanifold import MODES
@@ -34,7 +32,10 @@ from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients
-from nnm_gym.spelling import limit_text
+from nnm_gym.physics.stored import require_same_pendulum
+from nnm_gym.support.checks import Array, InputError, Unsupported, one_of, positive
+from nnm_gym.support.files import PathLike
+from nnm_gym.support.spelling import limit_text
 
 BOOTSTRAP, START, SWING_UP, HOLD = range(4)
 # Beside its stage, a sub-env remembers the stabiliser's recent peak over the limit, and whether the

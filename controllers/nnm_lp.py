@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array
 from nnm_gym.controllers.nnm import STRAIN, SWING_UP, TROUBLE, NNMController, mode_state
 from nnm_gym.controllers.parts.laws import (
     clip,
@@ -24,12 +23,13 @@ from nnm_gym.controllers.parts.laws import (
     size_of,
     state_of,
 )
-from nnm_gym.files import PathLike
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.chart import Chart
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, top_speed
+from nnm_gym.support.checks import Array
+from nnm_gym.support.files import PathLike
 
 _LOOKS = 3  # forecasts that the distance is averaged over
 _LOOK_TURN, _STEP_TURN = 1.3, 0.5  # rad at top speed in an RK4 step: of a look, and of an action

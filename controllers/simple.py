@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array
 from nnm_gym.controllers.base import Controller
+from nnm_gym.support.checks import Array
 
 
 class ZeroController(Controller):

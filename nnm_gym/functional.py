@@ -1,6 +1,6 @@
 """The task as pure JAX functions, for `jit`, `vmap`, `scan` and `grad`."""
 
-from nnm_gym.checks import require_extra
+from nnm_gym.support.checks import require_extra
 
 require_extra("jax", "jax")
 

@@ -21,8 +21,8 @@ from nnm_gym import Pendulum, assets
 from nnm_gym.benchmark.paper import LIMITS
 from nnm_gym.cli import main
 from nnm_gym.controllers.parts.lookahead import held_steps
-from nnm_gym.parallel import Pool, open_pool
 from nnm_gym.plots.style import save, styled
+from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.training.runs import evaluations_in
 from nnm_gym.training.validation import merit
 
@@ -122,6 +122,8 @@ def draw_curves(method: str, rungs: list[Rung]) -> None:
                 axes.plot(steps, np.median(curves, axis=0), color=colour, lw=1.7, label=label)
         success.set(xlabel="million env steps", ylabel="success in validation, %", ylim=(-4, 104))
         time.set(xlabel="million env steps", ylabel="median swing-up time, s", yscale="log")
+        if not any(np.isfinite(line.get_ydata()).any() for line in time.lines):
+            time.set(ylim=(1, 20), title="no median: most episodes fail")
         time.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         time.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
         figure.legend(loc="outside right upper", title=rungs[0].method)

@@ -14,12 +14,12 @@ from pages import DOCS, publish, table
 from scipy.interpolate import LinearNDInterpolator
 
 from nnm_gym import ENV_ID, controllers
-from nnm_gym.checks import Array
 from nnm_gym.controllers import nnm
 from nnm_gym.controllers.parts import bootstrap, hold, laws
-from nnm_gym.parallel import open_pool
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.upright import GOAL
+from nnm_gym.support.checks import Array
+from nnm_gym.support.parallel import open_pool
 
 LIMITS: tuple[Any, ...] = (0.5, 0.1, 0.02, (0.5, 0.1))
 SEED = 0

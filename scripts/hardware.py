@@ -10,7 +10,7 @@ from nnm_gym.benchmark.conditions import make_env
 from nnm_gym.benchmark.running.episode import measure, run_episode
 from nnm_gym.benchmark.suites import SUITES
 from nnm_gym.envs.task import make_task
-from nnm_gym.parallel import open_pool
+from nnm_gym.support.parallel import open_pool
 
 EPISODES = 10
 TIME_LIMIT = 40  # s, the default for the 0.25 N·m that friction leaves of 0.5

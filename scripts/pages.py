@@ -9,6 +9,7 @@ DOCS = ROOT / "docs"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    rows = [row if row[1:] else [f"**{row[0]}**", *[""] * len(header[1:])] for row in rows]
     rule = ["---"] + ["---:"] * (len(header) - 1)
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, rule, *rows))
 

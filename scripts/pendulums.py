@@ -19,9 +19,9 @@ from nnm_gym import Pendulum, controllers
 from nnm_gym.benchmark.conditions import make_env
 from nnm_gym.benchmark.fitting import fitted_task
 from nnm_gym.benchmark.running.episode import run_episode
-from nnm_gym.checks import Unsupported
-from nnm_gym.parallel import Pool, open_pool
 from nnm_gym.physics.parameters import as_pendulum
+from nnm_gym.support.checks import Unsupported
+from nnm_gym.support.parallel import Pool, open_pool
 
 PAGE = DOCS / "pendulums.md"
 # Each controller, and its limit as a share of the peak gravity torque.

@@ -70,6 +70,11 @@ def test_other_library():
     assert len(rows) == 2 and rows[0] == rows[1]
 
 
+def test_own_controller():
+    assert len(text_of(EXAMPLES / "own_controller.py").splitlines()) < 40
+    assert re.search(r"\| pump \| .* \([56]/6\)", python(EXAMPLES / "own_controller.py"))
+
+
 def test_mode_map(tmp_path):
     python(EXAMPLES / "mode_map.py", "map.png", 1)
     colours = imageio.imread(tmp_path / "map.png")[..., :3].astype(int)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from helpers import python
 
-from nnm_gym.files import atomic
+from nnm_gym.support.files import atomic
 
 
 def write(path, text="new"):
@@ -45,7 +45,7 @@ def test_a_pipe_gets_the_bytes():
 
 
 def test_standard_output_that_goes_to_a_file():
-    script = "from nnm_gym.files import atomic\n"
+    script = "from nnm_gym.support.files import atomic\n"
     script += "print(1)\nwith atomic('out') as s: s.write_text('2')\nprint(3)"
     Path("out").symlink_to("/proc/self/fd/1")
     with Path("log").open("w") as log:

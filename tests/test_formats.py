@@ -11,10 +11,10 @@ from helpers import DATA, make, play
 from stable_baselines3 import PPO
 
 from nnm_gym import Pendulum, assets, benchmark, controllers, modes, planning
-from nnm_gym.cache import cache_folder
+from nnm_gym.physics.stored import cache_folder
 from nnm_gym.training import hyperparameters
 
-V1, V2 = DATA / "v1", DATA / "v2"
+V1, V2, V3 = DATA / "v1", DATA / "v2", DATA / "v3"
 
 
 def test_an_eigenmanifold():
@@ -79,3 +79,9 @@ def test_results_of_the_numba_back_end():
     results = benchmark.Results(V2 / "results")
     (cell,) = results.cells
     assert (results.settings.backend, cell.served, cell.successes) == ("numba", "fvi-0.5", 2)
+
+
+def test_results_with_groups_and_reasons():
+    results = benchmark.Results(V3 / "results")
+    assert results.settings.groups == {"mpc": "model-based", "zero": "not trying"}
+    assert [cell.failures for cell in results.cells] == [{}, {"never reached the energy": 2}]

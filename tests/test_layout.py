@@ -4,10 +4,13 @@ import graphlib
 import pytest
 from helpers import ROOT
 
+PACKAGE = ROOT / "nnm_gym"
 # A folder may import from its own layer only itself, and otherwise from the layers before it.
 LAYERS = [
+    ["support", "assets"],
     ["physics"],
-    ["envs", "modes", "planning"],
+    ["envs", "modes"],
+    ["planning"],
     ["controllers"],
     ["training", "plots"],
     ["benchmark"],
@@ -15,37 +18,49 @@ LAYERS = [
     ["cli"],
 ]
 RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+FILES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: path
+    for folder in RANKS
+    for path in (PACKAGE / folder).rglob("*.py")
+}
 
 
 def imported_by(path):
+    """The files of the package that a file imports from, at its top or in a function."""
+    names = []
     for node in ast.walk(ast.parse(path.read_bytes())):
         if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{each.name}".split(".") for each in node.names)
+            names += [f"{node.module}.{each.name}" for each in node.names]
         elif isinstance(node, ast.Import):
-            yield from (each.name.split(".") for each in node.names)
+            names += [each.name for each in node.names]
+    for package, *parts in (name.split(".") for name in names):
+        choices = [(*parts, "__init__"), (*parts,), (*parts[:-1], "__init__"), (*parts[:-1],)]
+        if package == "nnm_gym":
+            yield from [each for each in choices if each in FILES][:1]
 
 
-@pytest.mark.parametrize("folder", RANKS)
-def test_imports_run_one_way(folder):
-    paths = (ROOT / "nnm_gym" / folder).rglob("*.py")
-    names = [name for path in paths for name in imported_by(path) if name[0] == "nnm_gym"]
-    others = {name[1] for name in names if name[1:]} & RANKS.keys() - {folder}
-    assert names
-    assert not {other for other in others if RANKS[other] >= RANKS[folder]}
+GRAPH = {parts: set(imported_by(path)) for parts, path in FILES.items()}
 
 
-@pytest.mark.parametrize("depth", [3, 4], ids=["folders", "files"])
-def test_the_benchmark_has_no_circle_of_imports(depth):
-    paths = set((ROOT / "nnm_gym" / "benchmark").rglob("*.py"))
-    files = {path.relative_to(ROOT).with_suffix("").parts: path for path in paths}
+def test_folders_import_only_from_earlier_layers():
+    edges = {(a[0], b[0]) for a, targets in GRAPH.items() for b in targets if a[0] != b[0]}
+    assert ("benchmark", "controllers") in edges
+    assert not {(a, b) for a, b in edges if RANKS[b] >= RANKS[a]}
+
+
+@pytest.mark.parametrize("depth", [2, 3], ids=["subfolders", "files"])
+def test_no_imports_run_in_a_circle(depth):
     graph = {}
-    for parts, path in files.items():
-        targets = {tuple(name[:k]) for name in imported_by(path) for k in (3, 4)} & files.keys()
-        targets |= {(*name[:3], "__init__") for name in imported_by(path)} & files.keys()
+    for parts, targets in GRAPH.items():
         graph.setdefault(parts[:depth], set()).update(
-            each[:depth]
-            for each in targets
-            if each[:depth] != parts[:depth] and each != (*parts[:3], "__init__")
+            {x[:depth] for x in targets} - {parts[:depth]}
         )
-    assert sum(map(len, graph.values())) > 20
+    assert sum(map(len, graph.values())) > 300
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_top_of_the_package_holds_only_its_public_modules():
+    files = {path.stem for path in PACKAGE.glob("*.py")}
+    assert files == {"__init__", "__main__", "functional", "wrappers"}
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders == RANKS.keys()

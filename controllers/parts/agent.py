@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from nnm_gym.checks import Array, InputError, one_of, whole
 from nnm_gym.controllers.parts.features import FEATURES, MomentumFeatures
 from nnm_gym.controllers.parts.network import FUNCTIONS, Network, forward
-from nnm_gym.files import Format, PathLike, Stored
 from nnm_gym.physics.pendulum import as_torque_limit
+from nnm_gym.physics.stored import Format, Stored
+from nnm_gym.support.checks import Array, InputError, one_of, whole
+from nnm_gym.support.files import PathLike
 
 RAW = "observation"  # the name of no features at all
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.support.checks import Array
 
 
 def bootstrap_torque(c: Coefficients, x: Array, rate: float) -> Array:

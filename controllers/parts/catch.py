@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, solve_discrete_are
 
-from nnm_gym.checks import Array
 from nnm_gym.controllers.parts.laws import clip
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.integrator import State, flow_jacobian, rk4
@@ -15,6 +14,7 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum
 from nnm_gym.physics.upright import GOAL, fall_coordinates
+from nnm_gym.support.checks import Array
 
 SWING_UP, CATCH = range(2)
 STAGES = ("SwingUp", "Catch")

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import kinetic_energy, mass_entries, potential_energy
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
 from nnm_gym.physics.upright import fall_coordinates
+from nnm_gym.support.checks import Array
 
 _NEAR_TOP = 0.1  # of E_max; about 0.6 rad, past which the linearised fall means little
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.controllers.parts.laws import clip, energy_of, error, forecast, momentum_of, state_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
 from nnm_gym.physics.upright import GOAL
+from nnm_gym.support.checks import Array
 
 # What a sub-env remembers, twice: for the shoulder, and then for the elbow.
 (

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.controllers.parts.laws import error, gravity_at, load, saturate, times
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
 from nnm_gym.physics.upright import GOAL
+from nnm_gym.support.checks import Array
 
 _CAUGHT = 0.8  # of the limit; the rest of the torque is what brings the pendulum in
 _LOST = 3.0  # of the limit; far enough past 1 that noise does not end a hold

@@ -5,10 +5,10 @@ Everything here takes one state x = [q1, q2, q̇1, q̇2] or one torque, and runs
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import energy, gravity_torque, mass_matrix, trig_of, wrap
 from nnm_gym.physics.integrator import rk4
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.support.checks import Array
 
 
 def state_of(observation: Array) -> Array:

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.lanes import advance
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
+from nnm_gym.support.checks import Array
 
 BANG_BANG = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]])
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.jit import compiled
+from nnm_gym.support.checks import Array
 
 FUNCTIONS = ("relu", "tanh", "clip", "silu", "linear")
 _RELU, _TANH, _CLIP, _SILU, _LINEAR = range(len(FUNCTIONS))

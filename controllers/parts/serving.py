@@ -5,11 +5,12 @@ import warnings
 from pathlib import Path
 
 from nnm_gym import assets
-from nnm_gym.checks import Array, InputError, Unsupported
 from nnm_gym.controllers.parts.agent import Agent
-from nnm_gym.files import PathLike, require_same_pendulum
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.spelling import flags, limit_text
+from nnm_gym.physics.stored import flags, require_same_pendulum
+from nnm_gym.support.checks import Array, InputError, Unsupported
+from nnm_gym.support.files import PathLike
+from nnm_gym.support.spelling import limit_text
 
 METHODS = ("ppo", "sac", "fvi", "ppo-no-aids", "sac-no-aids")
 ROUNDING = 1 + 1e-6  # a limit such as 0.7 − 0.2, or one in float32, must count as its rung

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.controllers.parts.catch import lqr
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.integrator import flow, flow_jacobian
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.planning import Plan
+from nnm_gym.support.checks import Array
 
 # A deviation costs this many times the torque that gravity would put on it. Firmer feedback asks
 # for more than the plan's spare torque.

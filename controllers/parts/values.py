@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array
 from nnm_gym.controllers.parts.catch import Catches, will_hold
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.support.checks import Array
 
 CAUGHT = 30.0  # the logit of a state that the catch holds: V = 1 to all that matters
 

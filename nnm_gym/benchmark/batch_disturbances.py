@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.envs import disturbances
 from nnm_gym.envs.disturbances import stream
+from nnm_gym.support.checks import Array
 
 _DRAWN_AHEAD = 250  # steps
 

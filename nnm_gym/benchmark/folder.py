@@ -12,9 +12,9 @@ from typing import Any
 
 import nnm_gym
 from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.checks import InputError
-from nnm_gym.files import atomic, exclusive
 from nnm_gym.physics.pendulum import stored_fields
+from nnm_gym.support.checks import InputError
+from nnm_gym.support.files import atomic, exclusive
 
 FORMAT_VERSION = 3
 SETTINGS, EPISODES = "settings.json", "episodes.jsonl"

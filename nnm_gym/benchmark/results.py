@@ -4,7 +4,7 @@ import sys
 
 from nnm_gym.benchmark.report.writing import markdown
 from nnm_gym.benchmark.summary import Summary
-from nnm_gym.spelling import printable
+from nnm_gym.support.spelling import printable
 
 
 class Results(Summary):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.benchmark.entrants import Entrant, entrants_of, shipped
+from nnm_gym.benchmark.entrants import Entrant, entrants_of, named
 from nnm_gym.benchmark.entrants.freezing import digest
 from nnm_gym.benchmark.folder import Folder, Settings, describe_condition, versions
 from nnm_gym.benchmark.report.files import write_summaries
@@ -17,12 +17,12 @@ from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.running.admission import Admission, admit
 from nnm_gym.benchmark.running.jobs import Job, Programme
 from nnm_gym.benchmark.suites import SUITES, conditions_of
-from nnm_gym.checks import InputError, Unsupported, one_of
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.envs.task import Task
-from nnm_gym.files import PathLike
-from nnm_gym.parallel import Pool, open_pool
-from nnm_gym.progress import Report, progress_bar
+from nnm_gym.support.checks import InputError, Unsupported, one_of
+from nnm_gym.support.files import PathLike
+from nnm_gym.support.parallel import Pool, open_pool
+from nnm_gym.support.progress import Report, progress_bar
 
 _ENV_SETTINGS = ("frame_skip", "time_limit", "start", "reset_noise_scale", "reward", "pendulum")
 
@@ -44,7 +44,7 @@ def run(
 
     Args:
         suite: "quick", "paper", "standard", "robustness" or "one-motor".
-        controllers: names of baselines, in place of the suite's.
+        controllers: names of baselines or of registered controllers, in place of the suite's.
         agents: your own, by name. Each is an object with `predict`, a function of the observation,
             a PyTorch module, the path of an agent's file or of a run's folder, a pair (model or
             zip, VecNormalize or its file), "package.module:factory", or any of those in a
@@ -69,8 +69,8 @@ def run(
         raise InputError(
             f"the name {clashes.pop()!r} belongs to a baseline; give the agent another"
         )
-    baselines = SUITES[suite].controllers if names is None else names
-    entrants = [shipped(name) for name in dict.fromkeys(baselines) if name not in taken]
+    baselines = SUITES[suite].rows() if names is None else names
+    entrants = [named(name) for name in dict.fromkeys(baselines) if name not in taken]
     optional = len(entrants) if names is None else 0
     entrants += own
     if not entrants:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from nnm_gym.checks import Array
+from nnm_gym.support.checks import Array
 
 FEWEST_STARTS = 6  # of fewer, even the whole range covers the median less than 95% of the time
 _TAIL = 0.025

@@ -9,10 +9,11 @@ from nnm_gym import controllers
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition, scaled_limit
 from nnm_gym.benchmark.fitting import fitted_task
-from nnm_gym.checks import InputError, whole
 from nnm_gym.physics.parameters import as_pendulum
+from nnm_gym.support.checks import InputError, whole
 
-_CONTENDERS = [name for name in controllers.names() if name not in ("zero", "random")]
+_BASELINES = list(controllers._MAKERS)
+_CONTENDERS = [name for name in _BASELINES if name not in ("zero", "random")]
 
 
 class Suite(NamedTuple):
@@ -22,9 +23,13 @@ class Suite(NamedTuple):
     settings: Mapping[str, Any] = {}
     sweeps: bool = False
 
+    def rows(self) -> list[str]:
+        """Its baselines, and whatever the user has registered."""
+        return [*self.controllers, *controllers._registered]
+
 
 SUITES = {
-    "quick": Suite(controllers.names(), paper.LIMITS[:3], {"hanging": 3}),
+    "quick": Suite(_BASELINES, paper.LIMITS[:3], {"hanging": 3}),
     "paper": Suite(
         list(paper.TIMES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
     ),

@@ -1,7 +1,7 @@
 """From a folder's episodes to the figures of each controller under each condition."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import takewhile
 from pathlib import Path
 
@@ -9,16 +9,16 @@ import numpy as np
 
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.folder import Folder
-from nnm_gym.benchmark.running.episode import COSTS, TIMES
+from nnm_gym.benchmark.running.episode import COSTS, FAILURES, TIMES
 from nnm_gym.benchmark.statistics import Estimate, median_time, success_rate
-from nnm_gym.checks import Array, InputError
 from nnm_gym.envs.task import Task
-from nnm_gym.files import PathLike
 from nnm_gym.planning.store import known_plans
+from nnm_gym.support.checks import Array, InputError
+from nnm_gym.support.files import PathLike
 
 RELIABLE = 0.9  # the success rate that counts as working
 
-_COLUMNS = ("is_success", "error", *TIMES, *COSTS)
+_COLUMNS = ("is_success", "error", "failure", *TIMES, *COSTS)
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,10 @@ class Cell:
         success: the rate. `statistics` says what its interval and those of the times mean.
         success_by_agent: the rate of each training seed.
         swing_up_time, settle_time: medians, in s.
-        best_known_multiple: the median settle time over the best known plan's, or NaN.
+        best_known_multiple: the median settle time over that of the task's stored plan, or NaN.
         costs: the mean work, effort, roughness, return and action_us of the episodes that ran out.
         served: the shipped agent that ran, such as "ppo-0.2", if one did.
+        failures: how many episodes failed for each reason, in words. Older folders give none.
     """
 
     controller: str
@@ -47,6 +48,7 @@ class Cell:
     best_known_multiple: float
     costs: dict[str, float]
     served: str | None = None
+    failures: dict[str, int] = field(default_factory=dict)
 
 
 class Summary:
@@ -75,6 +77,7 @@ class Summary:
             name, index = record["controller"], record["condition"]
             try:
                 values = record | {"error": record["error"] is not None}
+                values["failure"] = (*FAILURES, None).index(record.get("failure"))
                 values |= {key: np.inf for key in TIMES if record[key] is None}
                 column = np.array([values[key] for key in _COLUMNS], float)
                 tables[name, index][:, record["member"], record["seed"]] = column
@@ -140,6 +143,7 @@ def _cell(name: str, condition: Condition, table: dict[str, Array], served: str 
         settle_time.value / best,
         {key: float(table[key][whole].mean()) if whole.any() else np.nan for key in COSTS},
         served,
+        {why: n for k, why in enumerate(FAILURES) if (n := int((table["failure"] == k).sum()))},
     )
 
 

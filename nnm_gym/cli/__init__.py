@@ -1,15 +1,17 @@
 """The `nnm-gym` command. Each subcommand imports its libraries when it runs, so help is quick."""
 
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
-from nnm_gym.checks import InputError, JobFailed, MissingExtra
 from nnm_gym.cli import benchmark, collect, modes, plan, run, train
-from nnm_gym.spelling import PLAIN
+from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, describe
+from nnm_gym.support.spelling import PLAIN
 
 app = typer.Typer(
     help="Swing up a double pendulum whose motors are far too weak to lift it.",
@@ -22,6 +24,27 @@ app = typer.Typer(
 for module in (benchmark, run, modes, plan, train, collect):
     name = module.__name__.rpartition(".")[2]
     app.command(name, epilog=f"Example: {module.EXAMPLE}")(getattr(module, name))
+
+
+@app.callback()
+def _before_any(
+    modules: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--import", metavar="MODULE", help="A module or .py file that registers controllers."
+        ),
+    ] = None,
+) -> None:
+    for given in modules or ():
+        is_file = given.endswith(".py")
+        folder = str(Path(given).absolute().parent if is_file else Path.cwd())
+        sys.path += [folder] * (folder not in sys.path)
+        try:
+            imported = importlib.import_module(Path(given).stem if is_file else given)
+        except Exception as error:  # a user's module can raise anything
+            raise InputError(f"--import {given}: {describe(error)}") from None
+        if is_file and Path(imported.__file__ or "").resolve() != Path(given).resolve():
+            raise InputError(f"--import {given}: another module has its name; rename the file")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

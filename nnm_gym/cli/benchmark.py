@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from nnm_gym.checks import InputError
 from nnm_gym.cli import options
+from nnm_gym.support.checks import InputError
 
 EXAMPLE = (
     "nnm-gym benchmark --agent 'runs/*/agent.npz' --name mine --torque-limit 0.5 --out results"

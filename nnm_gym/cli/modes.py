@@ -32,11 +32,11 @@ def modes(
 
     from nnm_gym.benchmark import paper
     from nnm_gym.benchmark.conditions import scaled_limit
-    from nnm_gym.files import require_writable
     from nnm_gym.modes import store
     from nnm_gym.physics.parameters import as_pendulum
     from nnm_gym.physics.pendulum import as_torque_limit
-    from nnm_gym.spelling import limit_text
+    from nnm_gym.support.files import require_writable
+    from nnm_gym.support.spelling import limit_text
 
     links = as_pendulum(pendulum)
     texts = options.listed(torque_limit) or [str(scaled_limit(x, links)) for x in paper.LIMITS]
@@ -77,6 +77,8 @@ def _describe(manifold: "Eigenmanifold") -> str:
     frequency, shape = (each[manifold.mode - 1] for each in linear_modes(manifold.pendulum))
     unstable = manifold.unstable_energy()
     stability = "stable throughout" if unstable is None else f"first unstable at {unstable:.3g} J"
+    if manifold.phase_energy < manifold.top_energy:
+        stability += f"; has the paper's phase up to {manifold.phase_energy:.7g} J"
     gap = manifold.pendulum.max_energy - manifold.top_energy
     return (
         f"mode {manifold.mode}: {frequency:.7g} rad/s along (1, {shape[1]:.7g}); {stability}; "

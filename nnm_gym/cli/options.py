@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from nnm_gym.checks import InputError
+from nnm_gym.support.checks import InputError
 
 TorqueLimit = Annotated[str, Option(metavar="N·M", help="One for both joints, or SHOULDER:ELBOW.")]
 PendulumFile = Annotated[
@@ -34,7 +34,7 @@ Wrappers = Annotated[
     ),
 ]
 ControllerName = Annotated[
-    str, Argument(help="A baseline's name, or an agent as benchmark's --agent takes it.")
+    str, Argument(help="A controller's name, or an agent as benchmark's --agent takes it.")
 ]
 
 
@@ -76,7 +76,7 @@ def print_table(
     for column, name in enumerate(header):
         table.add_column(Text(name.replace(", ", ",\n")), justify="right" if column else "left")
     for row in rows:
-        table.add_row(*map(Text, row))
+        table.add_row(*map(Text, row), style=None if row[1:] else "bold")
     console = Console()
     console.print(Text(f"\n{title}", "bold"), Text(f"{note}\n", "dim"), sep="\n")
     # A narrow terminal may wrap the table's lines, but must never cut its digits.

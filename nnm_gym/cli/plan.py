@@ -22,15 +22,15 @@ def plan(
     workers: options.Workers = None,
 ) -> None:
     """Search for a minimum-time swing-up. Needs the plan extra."""
-    from nnm_gym.cache import cache_folder
-    from nnm_gym.checks import InputError
-    from nnm_gym.files import require_writable
     from nnm_gym.physics.parameters import as_pendulum
     from nnm_gym.physics.pendulum import as_torque_limit
+    from nnm_gym.physics.stored import cache_folder
     from nnm_gym.planning import Plan
     from nnm_gym.planning.planner import NoPlan, find_plan
-    from nnm_gym.progress import progress_bar
-    from nnm_gym.spelling import file_name
+    from nnm_gym.support.checks import InputError
+    from nnm_gym.support.files import require_writable
+    from nnm_gym.support.progress import progress_bar
+    from nnm_gym.support.spelling import file_name
 
     links, limit = as_pendulum(pendulum), as_torque_limit(options.parse_limit(torque_limit))
     path = out or cache_folder(links) / file_name("plan", limit)

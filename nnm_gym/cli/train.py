@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from nnm_gym.checks import InputError, one_of, require_extra
 from nnm_gym.cli import options
+from nnm_gym.support.checks import InputError, one_of, require_extra
 
 EXAMPLE = "nnm-gym train ppo --torque-limit 0.5 --seed 0 --out runs/ppo"
 
@@ -47,8 +47,8 @@ def train(
     task = make_task(options.parse_limit(torque_limit), pendulum=pendulum)
     require_extra("rl", "stable_baselines3", "tensorboard")
 
-    from nnm_gym.parallel import open_pool
-    from nnm_gym.progress import progress_bar
+    from nnm_gym.support.parallel import open_pool
+    from nnm_gym.support.progress import progress_bar
     from nnm_gym.training import trainer
 
     recipe = "stock" if stock else "no-aids" if no_aids else "aided"

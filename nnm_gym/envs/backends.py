@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.envs.sub_envs import sharing
 from nnm_gym.physics import lanes
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
+from nnm_gym.support.checks import Array
 
 
 class Backend:

@@ -12,8 +12,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from nnm_gym.checks import Array, numbers, positive
 from nnm_gym.physics.dynamics import mass_matrix, trig_of
+from nnm_gym.support.checks import Array, numbers, positive
 
 _Env = gym.Env[Array, Any]
 _Step = tuple[Array, Any, bool, bool, dict[str, Any]]

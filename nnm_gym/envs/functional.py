@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nnm_gym.checks import InputError, one_of, whole
 from nnm_gym.envs import task
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.dry_friction import dry_friction, rough_acceleration
@@ -19,6 +18,7 @@ from nnm_gym.physics.dynamics import Trig, turn
 from nnm_gym.physics.integrator import moved
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, coefficients_of, peak_gravity
+from nnm_gym.support.checks import InputError, one_of, whole
 
 _RK4 = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's reach and weight
 

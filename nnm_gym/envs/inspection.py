@@ -5,8 +5,8 @@ from typing import Any
 
 from gymnasium import wrappers
 
-from nnm_gym.checks import InputError
 from nnm_gym.envs.task import Task, action_space, observation_space
+from nnm_gym.support.checks import InputError
 
 _TRANSFORMS = (
     wrappers.TransformAction,

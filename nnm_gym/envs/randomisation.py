@@ -9,10 +9,10 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from nnm_gym.checks import InputError, numbers, one_of
 from nnm_gym.envs.disturbances import stream
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import InputError, numbers, one_of
 
 _STREAM = 4  # of an episode's seed; the disturbances have the ones before
 

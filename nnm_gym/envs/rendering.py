@@ -12,12 +12,12 @@ import mujoco
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array, InputError, one_of, whole
 from nnm_gym.envs.opengl import open_offscreen, open_window
 from nnm_gym.envs.task import is_upright
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.model import JOINTS, fit_scene, scene_model
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import Array, InputError, one_of, whole
 
 Frame: TypeAlias = NDArray[np.uint8]
 

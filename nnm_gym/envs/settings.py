@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from gymnasium.envs.registration import EnvSpec
 
-from nnm_gym.checks import InputError
 from nnm_gym.envs.rendering import Renderer
 from nnm_gym.envs.spec import Changes, LiveSpec
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import InputError
 
 CHANGEABLE = ("torque_limit", "pendulum", "time_limit", "start", "reset_noise_scale", "reward")
 

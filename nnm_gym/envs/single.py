@@ -8,7 +8,6 @@ import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnm_gym.checks import Array, InputError, numbers
 from nnm_gym.envs import task
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
 from nnm_gym.envs.settings import Changeable, Settings, require_changeable
@@ -17,6 +16,7 @@ from nnm_gym.envs.task import Task
 from nnm_gym.physics.model import WARNED_ALREADY, physics_model, read_model, refresh, write_pendulum
 from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.physics.pendulum import TIMESTEP
+from nnm_gym.support.checks import Array, InputError, numbers
 
 
 class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):

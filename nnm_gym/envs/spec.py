@@ -15,7 +15,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from nnm_gym.checks import InputError
+from nnm_gym.support.checks import InputError
 
 
 class Changes:

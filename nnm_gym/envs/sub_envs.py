@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.checks import InputError, numbers
 from nnm_gym.envs.settings import CHANGEABLE, Settings
 from nnm_gym.envs.task import Task
+from nnm_gym.support.checks import InputError, numbers
 
 
 class SubEnvs:

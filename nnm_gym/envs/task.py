@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from gymnasium.spaces import Box
 
-from nnm_gym.checks import Array, InputError, numbers, one_of, positive, whole
 from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, potential_energy
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_torque_limit, peak_gravity
+from nnm_gym.support.checks import Array, InputError, numbers, one_of, positive, whole
 
 STARTS = ("hanging", "anywhere", "upright")
 REWARDS = ("dense", "sparse")

@@ -11,7 +11,6 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from nnm_gym.checks import Array, InputError, numbers, one_of, whole
 from nnm_gym.envs import task
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
@@ -19,10 +18,11 @@ from nnm_gym.envs.settings import CHANGEABLE, Changeable, require_changeable
 from nnm_gym.envs.spec import Changes
 from nnm_gym.envs.sub_envs import SubEnvs, spread
 from nnm_gym.envs.task import MAX_VALUE, judge
-from nnm_gym.parallel import usable_cores
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.support.checks import Array, InputError, numbers, one_of, whole
+from nnm_gym.support.parallel import usable_cores
 
 Mask: TypeAlias = NDArray[np.bool_]
 Info: TypeAlias = dict[str, Any]

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import REVERSED, quick_wrap
 from nnm_gym.physics.jit import compiled
+from nnm_gym.support.checks import Array
 
 STENCIL = 8  # points of the Lagrange polynomial, in each direction
 _GHOSTS = STENCIL // 2 - 1  # columns beyond each end of the quarter
+_TIMES: Array = np.arange(float(STENCIL)) - _GHOSTS  # of a stencil, in columns
 _OVERSHOOT = 0.05  # rad
 _SECANT_STEPS = 5  # from a bracket of one column, enough for rounding error
 
@@ -88,14 +89,13 @@ def _scale(chart: Chart, energy: float) -> float:
 def _crossing(sides: Array, beyond: float) -> Array:
     """The weights at the zero of `sides`, which lies between the two middle ones of its STENCIL
     values, or up to `beyond` columns from there."""
-    times = np.arange(STENCIL) - float(_GHOSTS)
     before, time, side_before, side = 0.0, 1.0, sides[_GHOSTS], sides[_GHOSTS + 1]
-    weights = lagrange_weights(times, time)
+    weights = lagrange_weights(_TIMES, time)
     for _ in range(_SECANT_STEPS):
         if abs(side - side_before) > 0:
             step = side * (time - before) / (side - side_before)
             before, side_before, time = time, side, min(max(time - step, -beyond), 1 + beyond)
-            weights = lagrange_weights(times, time)
+            weights = lagrange_weights(_TIMES, time)
             side = _blend(sides, weights)
     return weights
 
@@ -188,13 +188,13 @@ def _ahead(x: Array, point: Array, chord: Array, mass: Array, rate: float) -> fl
 @compiled
 def states_in_time(chart: Chart, energies: Array, shares: Array) -> Array:
     """The states (n, 4) at `energies` (n,), `shares` (n,) of a period after the generator."""
-    states, times = np.empty((len(energies), 4)), np.arange(STENCIL) - float(_GHOSTS)
+    states = np.empty((len(energies), 4))
     for i in range(len(energies)):
         quarter, turns = quarter_at(chart, energies[i]), 4 * (shares[i] % 1)
         last = len(quarter) - 2 * _GHOSTS - 1
         place = (1 - abs(turns % 2 - 1)) * last
         low = min(int(place), last - 1)
-        weights = lagrange_weights(times, place - low)
+        weights = lagrange_weights(_TIMES, place - low)
         for k in range(4):
             mirrored = 1 < turns < 3 if k < 2 else turns > 2
             states[i, k] = _blend(quarter[low:, k], weights) * (-1 if mirrored else 1)

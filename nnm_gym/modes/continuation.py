@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array, Unsupported, one_of
-from nnm_gym.files import Stored
 from nnm_gym.modes.chart import STENCIL, along_family, has_phase, lagrange_weights, with_ghosts
 from nnm_gym.modes.eigenmanifold import MODES, Eigenmanifold
 from nnm_gym.modes.shooting import LEVEL, SEGMENTS, STEPS, Shooting, amplitude, sample
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.progress import Report, silent
+from nnm_gym.physics.stored import Stored
+from nnm_gym.support.checks import Array, Unsupported, one_of
+from nnm_gym.support.progress import Report, silent
 
 LOWEST_LEVEL = -20.0  # 2e-9 of E_max: below it the orbits are the linear mode's, to 1e-8
 HIGHEST_LEVEL = 18.0  # 1.5e-8 of E_max under the top: 2e-7 J for the paper's pendulum

@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
-from nnm_gym.checks import Array, InputError, Unsupported, numbers
-from nnm_gym.files import Format, PathLike, Stored, require_same_pendulum
 from nnm_gym.modes.chart import (
     STENCIL,
     Chart,
@@ -24,6 +22,9 @@ from nnm_gym.physics.dynamics import gravity_torque, mass_entries, potential_ene
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import as_torque_limit
+from nnm_gym.physics.stored import Format, Stored, require_same_pendulum
+from nnm_gym.support.checks import Array, InputError, Unsupported, numbers
+from nnm_gym.support.files import PathLike
 
 MODES = (1, 2)  # the slow and the fast
 

@@ -10,11 +10,11 @@ them of order one down to zero energy.
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import Real, gravity_torque, mass_matrix, trig_of
 from nnm_gym.physics.integrator import flow, flow_jacobian, rate
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
+from nnm_gym.support.checks import Array
 
 SEGMENTS = 16  # near the top an error grows 1e10-fold over the quarter, but 5-fold over a segment
 STEPS = 192  # RK4 steps a segment: 0.05 to 1 ms for the paper's pendulum

@@ -8,13 +8,13 @@ from pathlib import Path
 from filelock import FileLock
 
 from nnm_gym import assets
-from nnm_gym.cache import cache_folder
-from nnm_gym.checks import InputError, one_of
 from nnm_gym.modes.continuation import UnusableMode, compute
 from nnm_gym.modes.eigenmanifold import MODES, Eigenmanifold
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.progress import progress_bar
+from nnm_gym.physics.stored import cache_folder
+from nnm_gym.support.checks import InputError, one_of
+from nnm_gym.support.progress import progress_bar
 
 
 def load(mode: int, pendulum: PendulumLike = None) -> Eigenmanifold:

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.support.checks import Array
 
 Real: TypeAlias = Any  # a number, or anything that does arithmetic like one
 Trig: TypeAlias = tuple[Real, Real, Real, Real]  # cos q1, sin q1, cos q2, sin q2

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import yaml
 
-from nnm_gym.checks import InputError
+from nnm_gym.support.checks import InputError
 
 _MAX_BYTES = 1_000_000
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)

@@ -4,10 +4,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import Real, acceleration, trig_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.support.checks import Array
 
 State: TypeAlias = tuple[Real, Real, Real, Real]  # q1, q2, q̇1, q̇2
 

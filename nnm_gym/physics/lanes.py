@@ -12,12 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dry_friction import DryFriction, dry_friction, rough_acceleration
 from nnm_gym.physics.dynamics import Trig, acceleration, trig_of, turn
 from nnm_gym.physics.integrator import State, moved
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
+from nnm_gym.support.checks import Array
 
 LANES = 32  # pendulums a block, whose work area then stays in the first-level cache
 _MAX_TURN = 0.125  # rad a step (125 rad/s at 1 ms); up to here the polynomials are exact

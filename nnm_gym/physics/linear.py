@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import peak_gravity
+from nnm_gym.support.checks import Array
 
 
 class LinearModes(NamedTuple):

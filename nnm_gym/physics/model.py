@@ -12,8 +12,8 @@ import mujoco
 import numpy as np
 
 from nnm_gym import assets
-from nnm_gym.checks import InputError, positive
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import InputError, positive
 
 LINKS = ("link1", "link2")
 JOINTS = ("shoulder", "elbow")

@@ -9,8 +9,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from nnm_gym.checks import InputError, positive
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import InputError, positive
 
 PendulumLike: TypeAlias = Pendulum | Mapping[str, Any] | str | os.PathLike[str] | None
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnm_gym.checks import Array, InputError, numbers, positive
+from nnm_gym.support.checks import Array, InputError, numbers, positive
 
 Pair: TypeAlias = tuple[float, float]
 

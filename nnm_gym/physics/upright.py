@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import Array
 
 GOAL = np.array([np.pi, 0.0, 0.0, 0.0])
 

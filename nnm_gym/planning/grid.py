@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import quick_wrap
 from nnm_gym.physics.integrator import State
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum, top_speed
+from nnm_gym.support.checks import Array
 
 _NODE = 0.2  # of the fast mode's time constant: 20 ms for the paper's pendulum
 _NODE_TURN = 1.5  # rad, the most that a joint may turn from node to node, if the rate allows
@@ -37,7 +37,8 @@ def grid_for(pendulum: Pendulum, dt: float) -> Grid:
     speed = top_speed(pendulum.coefficients)
     node = dt * max(round(min(_NODE / rates[1], _NODE_TURN / speed) / dt), 1)
     steps = math.ceil(node * speed / _STEP_TURN)
-    return Grid(pendulum.coefficients, float(node), steps, rates, np.linalg.inv(shapes), shapes)
+    modal = np.linalg.inv(shapes).astype(float)
+    return Grid(pendulum.coefficients, float(node), steps, rates, modal, shapes)
 
 
 def modal_of(modal: Array, row: int, x: State) -> float:

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.jit import compiled
+from nnm_gym.support.checks import Array
 
 _NEWTON_STEPS, _LINE_STEPS = 25, 12
 _CONVERGED = 1e-9

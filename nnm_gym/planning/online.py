@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.envs.task import UPRIGHT_ANGLE
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.pendulum import Pendulum
@@ -17,6 +16,7 @@ from nnm_gym.physics.upright import GOAL
 from nnm_gym.planning.grid import grid_for
 from nnm_gym.planning.rollouts import PASS, PROMISE, Rollouts, roll_out
 from nnm_gym.planning.steering import steer
+from nnm_gym.support.checks import Array
 
 # In time constants of the slow mode, 0.26 s for the paper's pendulum.
 _HORIZON = 15.0  # of the rollouts

@@ -6,13 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from nnm_gym.checks import Array, InputError, whole
-from nnm_gym.files import Format, PathLike, Stored, require_same_pendulum
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
+from nnm_gym.physics.stored import Format, Stored, require_same_pendulum
 from nnm_gym.physics.upright import GOAL
+from nnm_gym.support.checks import Array, InputError, whole
+from nnm_gym.support.files import PathLike
 
 _FORMAT = Format("plan", 1, ("torque_limit", "states", "torques"))
 _TOLERANCE = 1e-5  # rad or rad/s, on the ends and on each interval's join

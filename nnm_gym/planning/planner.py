@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnm_gym.checks import Array, InputError, require_extra, whole
-from nnm_gym.parallel import open_pool
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
 from nnm_gym.planning.plan import Plan
 from nnm_gym.planning.search import Found, Guess, Search
-from nnm_gym.progress import Report, silent
+from nnm_gym.support.checks import Array, InputError, require_extra, whole
+from nnm_gym.support.parallel import open_pool
+from nnm_gym.support.progress import Report, silent
 
 _SPARE = 0.05  # of the limit, left to the feedback
 _ROUNDING_ROOM = 0.005  # of the limit, taken from the spare to fit the duration to whole intervals

@@ -6,11 +6,11 @@ from typing import Any
 import casadi
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.integrator import flow, rk4
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
 from nnm_gym.planning.search import Guess
+from nnm_gym.support.checks import Array
 
 _ROUGH_STEP = 0.05  # rad of the fast mode in an RK4 step, while the duration is still free
 _ITERATIONS = 150

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import kinetic_energy, potential_energy, trig_of
 from nnm_gym.physics.integrator import State
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.lanes import LANES, OWN, SLOPE, STATE, TORQUE, TRIG, read, step_lanes, write
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
 from nnm_gym.planning.grid import Grid, modal_of
+from nnm_gym.support.checks import Array
 
 _BLOCKS = 3  # of LANES policies
 

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from nnm_gym.checks import Array
 from nnm_gym.physics import lanes
 from nnm_gym.physics.dynamics import REVERSED, energy, potential_energy, trig_of
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
 from nnm_gym.physics.upright import GOAL
+from nnm_gym.support.checks import Array
 
 _SIGNS = np.array(list(product((1.0, -1.0), repeat=2)))
 _HASH = 1_000_003 ** np.arange(4)

@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import trig_of, turn, wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.lanes import LANES, OWN, STATE, TORQUE, TRIG, step_lanes, write
 from nnm_gym.planning.grid import Grid, modal_of
 from nnm_gym.planning.least_squares import bounded_least_squares
+from nnm_gym.support.checks import Array
 
 _NUDGE = 1e-7  # rad, rad/s, or of the limit
 _REACH = 0.4  # rad, the most that one step may move a state: as far as the linear model holds

@@ -5,11 +5,11 @@ import warnings
 from pathlib import Path
 
 from nnm_gym import assets
-from nnm_gym.cache import cache_folder
-from nnm_gym.checks import Array, InputError, Unsupported
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.stored import cache_folder, flags
 from nnm_gym.planning.plan import Plan
-from nnm_gym.spelling import flags, limit_text
+from nnm_gym.support.checks import Array, InputError, Unsupported
+from nnm_gym.support.spelling import limit_text
 
 _FALLBACK_SHARE = 0.7  # of the plan's limit before it: the rest is left to feedback and friction
 

@@ -1,4 +1,4 @@
-"""Curves that compare controllers. A name keeps its colour from one figure to the next."""
+"""Curves that compare controllers. A name keeps its colour and marker in every figure."""
 
 from collections.abc import Mapping, Sequence
 from math import ceil
@@ -13,8 +13,11 @@ from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from nnm_gym.plots.style import styled
 
-_MARKERS = "osD^vP<>Xhp"
-_STAR: Any = {"marker": "*", "markersize": 12, "fillstyle": "none", "linestyle": "none"}
+_MARKERS = "osD^vP<>Xhp*dH8x+1234"
+_COLOURS = [
+    *(colormaps["tab10"](k) for k in range(10)),
+    *("black", "navy", "gold", "darkred", "lime", "magenta", "teal", "tan", "skyblue", "indigo"),
+]  # one fewer than the markers, so that 420 rows have 420 pairs
 _FAN = 1.3  # the ratio in x over which a sweep's curves are spread, so that none hides another
 
 
@@ -27,38 +30,30 @@ class Curve(NamedTuple):
     high: Sequence[float] = ()
 
 
-def time_against_limit(
-    names: Sequence[str], curves: Mapping[str, Curve], published: Mapping[str, Curve]
-) -> Figure:
-    """Settle time over torque limit, log-log, with the paper's points as hollow stars."""
+def time_against_limit(names: Sequence[str], curves: Mapping[str, Curve]) -> Figure:
+    """Swing-up time over torque limit, log-log."""
     with styled(7.2, 4.4) as figure:
         axes = figure.add_subplot(xscale="log", yscale="log")
         drawn = {name: _draw(axes, names, name, curve) for name, curve in curves.items()}
-        for name, curve in published.items():
-            drawn[f"published {name}"] = _draw(axes, names, name, curve, **_STAR)
         _draw_intervals(axes, names, curves)
         _mark(axes, limits := {x for curve in curves.values() for x in curve.x})
         axes.set_xlim(min(limits) / 1.15, max(limits) * 1.15)
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_minor_locator(NullLocator())
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axes.set(xlabel="torque limit, N·m", ylabel="median settle time, s")
+        axes.set(xlabel="torque limit, N·m", ylabel="median swing-up time, s")
         figure.legend(drawn.values(), drawn.keys(), loc="outside right upper")
     return figure
 
 
-def time_by_name(
-    names: Sequence[str], curves: Mapping[str, Curve], published: Mapping[str, Curve]
-) -> Figure:
+def time_by_name(names: Sequence[str], curves: Mapping[str, Curve]) -> Figure:
     """The same for curves of one point each: a column for each name, from the fastest on."""
     order = sorted(curves, key=lambda name: curves[name].y[0])
     placed = {name: curves[name]._replace(x=[k]) for k, name in enumerate(order)}
     with styled(7.2, 3.6) as figure:
-        axes = figure.add_subplot(ylabel="median settle time, s", xlim=(-0.5, len(order) - 0.5))
+        axes = figure.add_subplot(ylabel="median swing-up time, s", xlim=(-0.5, len(order) - 0.5))
         for name, curve in placed.items():
             _draw(axes, names, name, curve, markersize=6)
-            if name in published:
-                _draw(axes, names, name, published[name]._replace(x=curve.x), **_STAR)
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
         _draw_intervals(axes, names, placed)
         axes.set_xticks(range(len(order)), order, rotation=30, ha="right", rotation_mode="anchor")
@@ -88,7 +83,7 @@ def panels(
 
 
 def _colour(names: Sequence[str], name: str) -> Any:
-    return colormaps["tab10"](names.index(name) % 10)
+    return _COLOURS[names.index(name) % len(_COLOURS)]
 
 
 def _draw(axes: Axes, names: Sequence[str], name: str, curve: Curve, **style: Any) -> Line2D:

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nnm_gym.checks import Array
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.plots.style import JOINT_COLOURS, styled
+from nnm_gym.support.checks import Array
 
 _JOINTS = ("shoulder", "elbow")
 _STAGE_TINTS = {"Bootstrap": "#f6d5d5", "Hold": "#d9f0dc", "Catch": "#d9f0dc", "Search": "#eeeeee"}

@@ -10,11 +10,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from nnm_gym.checks import Array
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.physics.dynamics import potential_energy, trig_of
 from nnm_gym.physics.integrator import flow
 from nnm_gym.plots.style import JOINT_COLOURS, MODE_COLOURS, styled
+from nnm_gym.support.checks import Array
 
 Manifolds = Sequence[Eigenmanifold]
 
@@ -30,7 +30,7 @@ def _energies(manifold: Eigenmanifold) -> Array:
 
 
 def _orbit(manifold: Eigenmanifold, share: float) -> Array:
-    return manifold.state(share * manifold.pendulum.max_energy, _PHASES)
+    return manifold.orbit(share * manifold.pendulum.max_energy, _PHASES / (2 * np.pi))
 
 
 def _look(manifold: Eigenmanifold) -> dict[str, Any]:
@@ -42,9 +42,8 @@ def generators(manifolds: Manifolds) -> Figure:
         axes = figure.add_subplot(xlabel=_NAMES[0], ylabel=_NAMES[1], aspect="equal")
         axes.set_title("Generators, some orbits, and the potential's contours")
         axes.grid(False)
-        widest = max(np.abs(each.generator(_energies(each))).max() for each in manifolds)
-        reach = max(np.pi, widest) + 0.4
-        q1, q2 = np.meshgrid(np.linspace(-3.6, 3.6, 150), np.linspace(-reach, reach, 250))
+        widest = np.abs([each.generator(_energies(each)) for each in manifolds]).max(axis=(0, 1))
+        q1, q2 = np.meshgrid(*np.linspace(-1, 1, 200) * (np.maximum(widest, np.pi)[:, None] + 0.4))
         potential = potential_energy(manifolds[0].pendulum.coefficients, trig_of(q1, q2))
         axes.contour(q1, q2, potential, 10, colors="0.8", linewidths=0.6, linestyles="dashed")
         for manifold in manifolds:
@@ -115,7 +114,7 @@ def orbit_in_time(manifolds: Manifolds) -> Figure:
         for (angles, speeds), manifold in zip(grid.T, manifolds, strict=True):
             energy = _EXAMPLE_SHARE * manifold.pendulum.max_energy
             times = np.linspace(0, manifold.period(energy), 400)
-            c, states = manifold.pendulum.coefficients, [manifold.state([energy], 0)]
+            c, states = manifold.pendulum.coefficients, [manifold.orbit([energy], 0)]
             for _ in times[1:]:
                 states.append(flow(c, states[-1], np.zeros((1, 2)), times[1], 10))
             for joint, name in enumerate(("shoulder", "elbow")):
@@ -172,14 +171,14 @@ def surfaces(manifolds: Manifolds) -> Figure:
                 0.995 * np.sin(np.linspace(0, np.pi / 2, 40)) ** 2 * manifold.top_energy,
                 _PHASES[::6],
             )
-            states = manifold.state(energies, phases)
+            phased = manifold.phase_energy >= energies.max()
+            phases, along = (phases, "phase, rad") if phased else (phases / (2 * np.pi), "periods")
+            states = (manifold.state if phased else manifold.orbit)(energies, phases)
             for k, name in enumerate(_NAMES):
                 axes: Any = figure.add_subplot(len(manifolds), 4, 4 * row + k + 1, projection="3d")
                 colour = MODE_COLOURS[manifold.mode]
                 axes.plot_surface(energies, phases, states[..., k], color=colour, rcount=121, lw=0)
-                axes.set(
-                    xlabel="energy, J", ylabel="phase, rad", title=f"mode {manifold.mode}: {name}"
-                )
+                axes.set(xlabel="energy, J", ylabel=along, title=f"mode {manifold.mode}: {name}")
                 axes.set_box_aspect(None, zoom=0.85)
                 axes.view_init(28, -150)
     return figure

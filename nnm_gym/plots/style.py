@@ -9,8 +9,8 @@ import matplotlib
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from nnm_gym.checks import one_of
-from nnm_gym.files import atomic, require_writable
+from nnm_gym.support.checks import one_of
+from nnm_gym.support.files import atomic, require_writable
 
 JOINT_COLOURS = ("#1f77b4", "#f28e1c")  # as the links are drawn
 MODE_COLOURS = {1: "#1f77b4", 2: "#d62728"}

@@ -7,8 +7,8 @@ from typing import Any
 
 import imageio_ffmpeg
 
-from nnm_gym.checks import one_of
-from nnm_gym.files import atomic, require_writable
+from nnm_gym.support.checks import one_of
+from nnm_gym.support.files import atomic, require_writable
 
 _H264 = {"codec": "libx264", "quality": 6}
 _GIF_PALETTE = "split[a][b];[a]palettegen=stats_mode=single[p];[b][p]paletteuse=new=1:dither=none"

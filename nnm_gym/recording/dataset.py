@@ -17,9 +17,9 @@ from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.running.admission import admit
 from nnm_gym.benchmark.running.episode import run_episode
-from nnm_gym.checks import InputError, positive, require_extra
 from nnm_gym.envs.task import Task
-from nnm_gym.progress import progress_bar
+from nnm_gym.support.checks import InputError, positive, require_extra
+from nnm_gym.support.progress import progress_bar
 from nnm_gym.wrappers import TorqueNoise
 
 _ROOT_VARIABLE = "MINARI_DATASETS_PATH"

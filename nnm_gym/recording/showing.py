@@ -9,15 +9,15 @@ from nnm_gym.benchmark.conditions import make_env
 from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.running.admission import admit
 from nnm_gym.benchmark.running.episode import Episode, run_episode
-from nnm_gym.checks import InputError
 from nnm_gym.envs.rendering import SIZE
 from nnm_gym.envs.task import Task
-from nnm_gym.files import atomic, require_writable
 from nnm_gym.plots.episode import plot_episode
 from nnm_gym.plots.style import require_picture_path, save
 from nnm_gym.plots.video import require_video_path, video_writer
-from nnm_gym.progress import progress_bar
-from nnm_gym.spelling import limit_text
+from nnm_gym.support.checks import InputError
+from nnm_gym.support.files import atomic, require_writable
+from nnm_gym.support.progress import progress_bar
+from nnm_gym.support.spelling import limit_text
 
 _VIDEO_FPS = 25
 _CSV_HEADER = "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"

@@ -1,6 +1,6 @@
 """Stable-Baselines3 on the fast vector env, and the aids that make the task learnable."""
 
-from nnm_gym.checks import require_extra
+from nnm_gym.support.checks import require_extra
 
 require_extra("rl", "stable_baselines3")
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from nnm_gym.checks import Array, InputError
 from nnm_gym.controllers.parts.features import Features, MomentumFeatures
 from nnm_gym.envs.task import Task, is_upright
 from nnm_gym.physics.dynamics import potential_energy
 from nnm_gym.physics.linear import linear_modes
+from nnm_gym.support.checks import Array, InputError
 from nnm_gym.training.starts import Starts
 
 Batch = VectorEnv[Any, Any, Any]

@@ -9,9 +9,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
 
-from nnm_gym.checks import InputError
 from nnm_gym.controllers.parts.agent import Agent
-from nnm_gym.files import atomic
+from nnm_gym.support.checks import InputError
+from nnm_gym.support.files import atomic
 from nnm_gym.training.advantages import PairedAdvantages
 from nnm_gym.training.export import export_policy
 from nnm_gym.training.hyperparameters import RECIPES, new_model, training_env

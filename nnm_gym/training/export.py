@@ -12,7 +12,7 @@ from torch import nn
 
 from nnm_gym.controllers.parts.agent import RAW, Agent
 from nnm_gym.envs.task import Task
-from nnm_gym.files import Stored
+from nnm_gym.physics.stored import Stored
 from nnm_gym.training.policies import Mirrored
 
 

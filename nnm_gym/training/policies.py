@@ -13,12 +13,12 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.sac.policies import Actor, SACPolicy
 from torch import Tensor, nn
 
-from nnm_gym.checks import Array, one_of
 from nnm_gym.controllers.parts.agent import prior_logit
 from nnm_gym.controllers.parts.features import FEATURES, Features, MomentumFeatures
 from nnm_gym.controllers.parts.lookahead import LookAhead
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import as_torque_limit
+from nnm_gym.support.checks import Array, one_of
 
 # The reward for arriving. It is so large that SAC's entropy, which is meant for the actor's ln V,
 # counts for nothing in the values.

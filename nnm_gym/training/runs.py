@@ -8,10 +8,10 @@ from typing import Any, Protocol
 
 from stable_baselines3.common.logger import Logger
 
-from nnm_gym.checks import InputError
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.envs.task import Task, make_task
-from nnm_gym.files import atomic
+from nnm_gym.support.checks import InputError
+from nnm_gym.support.files import atomic
 
 FORMAT_VERSION = 2
 SETTINGS, AGENT, EVALUATIONS = "run.json", "agent.npz", "evaluations.jsonl"

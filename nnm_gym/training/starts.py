@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nnm_gym.checks import Array
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.dynamics import REVERSED, kinetic_energy, potential_energy, trig_of
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.physics.upright import GOAL
+from nnm_gym.support.checks import Array
 
 _POOL = 100_000  # start states of each kind
 _FALL_STAGES = 120  # a fall is sampled at so many even times, with a new torque after each

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger, configure
 
-from nnm_gym.checks import InputError, one_of
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.envs.task import Task
-from nnm_gym.files import atomic, exclusive, require_same_pendulum
-from nnm_gym.parallel import stop_if_cancelled
-from nnm_gym.progress import Report, silent
+from nnm_gym.physics.stored import require_same_pendulum
+from nnm_gym.support.checks import InputError, one_of
+from nnm_gym.support.files import atomic, exclusive
+from nnm_gym.support.parallel import stop_if_cancelled
+from nnm_gym.support.progress import Report, silent
 from nnm_gym.training import runs
 from nnm_gym.training.baselines import BaselinesLearner
 from nnm_gym.training.hyperparameters import default_steps

@@ -14,14 +14,14 @@ import torch
 from stable_baselines3.common.logger import Logger
 from torch import Tensor, nn
 
-from nnm_gym.checks import Array, InputError
 from nnm_gym.controllers.parts.agent import Agent, prior_logit
 from nnm_gym.controllers.parts.catch import design_catches
 from nnm_gym.controllers.parts.features import MomentumFeatures
 from nnm_gym.controllers.parts.lookahead import BANG_BANG, LookAhead, held_steps
 from nnm_gym.controllers.parts.values import CAUGHT, mark_caught
-from nnm_gym.files import atomic
 from nnm_gym.physics.dynamics import trig_of
+from nnm_gym.support.checks import Array, InputError
+from nnm_gym.support.files import atomic
 from nnm_gym.training import hyperparameters
 from nnm_gym.training.export import export
 from nnm_gym.training.policies import even_network

@@ -14,9 +14,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from nnm_gym import ENV_ID
-from nnm_gym.checks import InputError
 from nnm_gym.envs.settings import CHANGEABLE, require_changeable
 from nnm_gym.envs.sub_envs import spread
+from nnm_gym.support.checks import InputError
 
 
 class SB3VecEnv(VecEnv):

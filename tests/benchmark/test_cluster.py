@@ -14,8 +14,9 @@ from distributed import Client
 from helpers import episodes, lines_in, wait_for
 
 from nnm_gym import assets, benchmark
-from nnm_gym.cache import cache_folder, cache_in
+from nnm_gym.physics.stored import cache_folder
 from nnm_gym.planning import Plan
+from nnm_gym.support.cache import cache_in
 
 LOCAL = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0 --no-dashboard --scheduler-file s.json"
 SMALL = {"torque_limits": [0.5], "seeds": 2, "time_limit": 1, "controllers": []}

@@ -434,8 +434,8 @@ def test_an_agent_for_another_task_gets_a_note():
         "fitting": trained(PPO, plain()),
     }
     text = str(benchmark.run(agents=agents, **RUN))
-    assert "- file was trained at 0.2 N·m, and runs at 0.5 N·m\n" in text
+    assert "- file: was trained at 0.2 N·m, and runs at 0.5 N·m\n" in text
     assert (
-        "- live was made for another pendulum; was trained at 100 Hz, and runs at 50 Hz\n" in text
+        "- live: was made for another pendulum; was trained at 100 Hz, and runs at 50 Hz\n" in text
     )
     assert "- fitting" not in text

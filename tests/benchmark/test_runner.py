@@ -15,7 +15,7 @@ from helpers import episodes, lines_in, make, wait_for
 
 from nnm_gym import assets, benchmark, controllers
 from nnm_gym.benchmark.conditions import DISTURBANCES
-from nnm_gym.cache import cache_folder
+from nnm_gym.physics.stored import cache_folder
 from nnm_gym.planning import Plan
 
 SMALL = {"torque_limits": [0.5], "seeds": 2, "time_limit": 1, "workers": 1, "controllers": []}
@@ -171,7 +171,7 @@ def test_files_and_factories_from_the_command_line(cli):
     )
     agents = ["--agent", "my_agents:make", "--agent", assets.FOLDER / "ppo-0.[25].npz"]
     flags = "--torque-limit 0.5 --seeds 2 --time-limit 7 --name planned --name learned --out out"
-    assert "learned pools 2 agents" in cli(f"benchmark -c min-time {flags}", *agents).out
+    assert "learned: pools 2 agents" in cli(f"benchmark -c min-time {flags}", *agents).out
     shipped, planned, _ = benchmark.Results("out").cells
     assert planned.settle_time == shipped.settle_time
     assert (shipped.successes, shipped.best_known_multiple) == (2, pytest.approx(1, abs=0.05))
@@ -201,7 +201,7 @@ def test_the_results_say_which_agent_served_and_what_is_model_based():
     results = benchmark.run(out="out", **SMALL | options)
     assert [cell.served for cell in results.cells] == ["fvi-0.3", "fvi-0.2", "ppo-0.3", "ppo-0.2"]
     text = str(results)
-    assert "- ppo is served by ppo-0.2 at 0.25 N·m\n" in text
+    assert "- ppo: is served by ppo-0.2 at 0.25 N·m\n" in text
     assert text.count("| fvi (model-based) |") == 3 and "| fvi |" not in text
     assert "too few for an interval" in text
     rows = list(csv.DictReader(Path("out/summary.csv").read_text().splitlines()))
@@ -217,7 +217,7 @@ def test_the_weakest_motor_and_the_paper_beside_it(cli):
         workers=1,
     )
     assert results.weakest_motor("nnm-mode2") == (0.3, 0.3)
-    assert "sac is n/a where it cannot run" in str(results)
+    assert "sac: n/a where it cannot run" in str(results)
     printed = cli("benchmark --suite paper -c nnm-mode2 --torque-limit 0.5 --workers 1").out
     assert re.search(r"0\.5 +[67]\.\d\d \(1/1\) +8\.67", printed)
 

@@ -35,7 +35,9 @@ def test_a_reused_controller_acts_as_a_fresh_one_with_or_without_its_state(name)
     assert (actions_of(env, pickle.loads(pickle.dumps(policy)), False) == expected).all()
 
 
-@pytest.mark.parametrize("name", ["nnm-mode1", "nnm-lp", "energy", "min-time", "ppo-lqr", "fvi"])
+@pytest.mark.parametrize(
+    "name", ["nnm-mode1", "nnm-lp", "energy", "min-time", "ppo-lqr", "fvi", "mpc"]
+)
 def test_a_batch_acts_as_its_sub_envs_would(name):
     limits, batch = [0.5, 0.2, 0.5], make_vec(3, torque_limit=[0.5, 0.2, 0.5])
     policy, state = controllers.make(name, batch), None
@@ -62,7 +64,7 @@ def test_evaluate_policy_runs_the_controller(n_envs):
     assert successes == [True] * 4
 
 
-@every
+@pytest.mark.parametrize("name", sorted(set(controllers.names()) - {"random", "mpc"}))
 def test_starting_an_episode_prepares_nothing_anew(name):
     """`evaluate_policy` restarts finished sub-envs at every step, so a start must cost no more."""
     policy = controllers.make(name, make())
@@ -116,6 +118,7 @@ def test_random_is_seeded_and_uniform():
     [
         ("nnm", {}, {}, "unknown controller 'nnm'; choose from nnm-mode1"),
         ("nnm-mode1", {}, {"kp": 1}, "unknown nnm-mode1 option 'kp'"),
+        ("nnm-lp", {}, {"law": "near"}, "unknown law 'near'"),
         ("nnm-mode1", {"torque_limit": (0, 1)}, {}, "shoulder joint is passive"),
         ("min-time", {"torque_limit": (1, 0)}, {}, "elbow joint is passive"),
         ("nnm-mode1", {}, {"manifold": assets.FOLDER / "mode2.npz"}, "is of mode 2"),

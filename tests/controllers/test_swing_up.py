@@ -9,6 +9,10 @@ from nnm_gym.benchmark import paper
 
 FVI_TARGETS = (3.4, 5.3, 8.0, 15.5, 31, 83)
 MIN_TIME_TARGETS = (3.6, 5.4, 7.2, 13.5, 26, 70)
+RELEASED_TIMES = {  # the settle times of version 0.2.0 in the paper's experiment
+    "nnm-mode1": (12.65, 20.74, 28.62, 56.31, 109.64, 274.91),
+    "nnm-mode2": (6.82, 10.16, 14.03, 27.12, 51.85, 128.88),
+}
 
 
 def batch(name, n, backend="numba", **settings):
@@ -17,11 +21,12 @@ def batch(name, n, backend="numba", **settings):
 
 
 @pytest.mark.parametrize("name", paper.TIMES)
-def test_the_papers_table_from_exact_rest(name):
-    times = batch(name, 6, torque_limit=paper.LIMITS, reset_noise_scale=0, time_limit=285)
+def test_every_cell_of_the_papers_table_is_beaten_and_none_got_slower(name):
+    allowed = np.minimum(paper.TIMES[name], 1.03 * np.array(RELEASED_TIMES[name]))
+    settings = {"frame_skip": 1, "reset_noise_scale": 0, "time_limit": allowed.max()}
+    times = batch(name, 6, torque_limit=paper.LIMITS, **settings)
     assert times["is_success"].all()
-    allowed = [280 if time == 265.91 else time for time in paper.TIMES[name]]
-    assert (times["settle_time"] <= allowed).all()
+    assert (times["settle_time"] < allowed).all()
 
 
 @pytest.mark.parametrize(
@@ -122,6 +127,20 @@ def test_a_limit_between_the_rungs_is_no_slower_than_the_rung_below(name):
     assert rung < 9
     assert controllers.make(name, make(torque_limit=0.7 - 0.2)).agents[0].torque_limit[0] == 0.5
     assert all(median(limit) <= rung + 0.05 for limit in (0.31, (2, 0.35), 0.49))
+
+
+def test_agents_of_one_motor_and_without_aids_serve_only_their_own_kind():
+    def served(name, limit):
+        (agent,) = controllers.make(name, make(torque_limit=limit)).agents
+        return agent.torque_limit.tolist(), agent.settings["features"] == "observation"
+
+    assert served("fvi", (0, 2)) == ([0, 0.5], False)
+    assert served("fvi", (0.6, 0.1)) == ([0.1, 0.1], False)
+    assert served("ppo", 2) == ([0.5, 0.5], False)
+    assert served("sac-no-aids", 3) == ([2, 2], True)
+    assert batch("sac-no-aids", 5, torque_limit=1, time_limit=8)["is_success"].all()
+    with pytest.raises(ValueError, match=r"nnm-gym train ppo --no-aids --torque-limit 0.2"):
+        served("ppo-no-aids", 0.2)
 
 
 def test_energy_shaping_gets_the_energy_and_sometimes_the_top():

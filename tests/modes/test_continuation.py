@@ -6,9 +6,9 @@ import pytest
 from helpers import make_vec, play, python, rods
 
 from nnm_gym import Pendulum, controllers, modes
-from nnm_gym.cache import cache_folder
-from nnm_gym.modes.continuation import compute
 from nnm_gym.modes.shooting import Shooting
+from nnm_gym.physics.stored import cache_folder
+from nnm_gym.plots.modes import FIGURES
 
 
 def test_the_shooting_jacobian_matches_finite_differences():
@@ -42,9 +42,31 @@ def test_a_fold_is_named_and_the_other_mode_swings_up():
     assert play(env, controllers.make("nnm-mode2", env))["is_success"].all()
 
 
-def test_a_phase_that_turns_back_is_refused():
-    with pytest.raises(modes.UnusableMode, match=r"not monotonic at .* \((8|9|10)\.\d% of the top"):
-        compute(2, rods(1, 1, 0.7, 0.3))
+def test_a_mode_whose_phase_turns_back_is_climbed_without_it():
+    pendulum = rods(1, 1, 0.7, 0.3)
+    manifold, top = modes.load(2, pendulum), pendulum.max_energy
+    assert 0.07 < manifold.phase_energy / top < 0.11 and manifold.top_energy > 0.99999 * top
+    assert manifold.state(0.05 * top, 0) == pytest.approx(manifold.orbit(0.05 * top, 0), abs=1e-7)
+    with pytest.raises(ValueError, match=r"is a phase only up to .* orbit\(energy, share\)"):
+        manifold.state(0.5 * top, 0)
+
+    env = make_vec(4, pendulum=pendulum, torque_limit=[0.6, 0.6, 0.25, 0.25], time_limit=45)
+    for name in ("nnm-mode2", "nnm-lp"):
+        policy = controllers.make(name, env)
+        assert policy.law == "nearest" and play(env, policy)["is_success"].all()
+    with pytest.raises(ValueError, match='law="nearest" needs none'):
+        controllers.make("nnm-mode2", env, law="phase")
+    for figure in ("generators", "surfaces"):
+        assert FIGURES[figure]([manifold]).axes
+
+
+def test_a_sharp_bend_of_the_family_is_taken_gently():
+    """Near 54% of E_max, its orbits go from nearly stable to a multiplier of 100."""
+    pendulum = Pendulum((1.91, 0.482), (0.225, 0.886), (0.0912, 0.529), (0.00806, 0.0315))
+    env = make_vec(
+        2, pendulum=pendulum, torque_limit=0.01 * pendulum.peak_gravity_torque, time_limit=80
+    )
+    assert play(env, controllers.make("nnm-mode2", env))["is_success"].all()
 
 
 def test_processes_share_one_computation_through_the_cache():

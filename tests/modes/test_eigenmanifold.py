@@ -9,8 +9,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 from nnm_gym import Pendulum, assets, modes
-from nnm_gym.physics.dynamics import energy, potential_energy, trig_of, wrap
-from nnm_gym.physics.integrator import flow_jacobian, rate
+from nnm_gym.modes.chart import nearest_state
+from nnm_gym.physics.dynamics import energy, mass_matrix, potential_energy, trig_of, wrap
+from nnm_gym.physics.integrator import flow, flow_jacobian, rate
 
 C, TOP = Pendulum().coefficients, Pendulum().max_energy
 both_modes = pytest.mark.parametrize("mode", [1, 2])
@@ -155,3 +156,24 @@ def test_a_damaged_or_mismatched_file_is_refused():
             modes.Eigenmanifold.load("bad.npz")
     with pytest.raises(ValueError, match=r"another pendulum: gravity 9.81, not 3.7"):
         modes.Eigenmanifold.load(assets.FOLDER / "mode1.npz", Pendulum(gravity=3.7))
+
+
+@pytest.mark.parametrize("mode", [1, 2])
+def test_an_orbit_in_time_is_the_motion_from_its_generator(mode):
+    manifold, shares = modes.load(mode), np.array([0.1, 0.3, 0.6, 0.9])
+    c, start = manifold.pendulum.coefficients, manifold.orbit([7.0], 0)
+    ends = [flow(c, start, np.zeros((1, 2)), x * manifold.period(7.0), 2000)[0] for x in shares]
+    np.testing.assert_allclose(manifold.orbit(7.0, shares), ends, atol=1e-4)
+
+
+@pytest.mark.parametrize("mode", [1, 2])
+def test_the_nearest_state_is_nearer_than_any_other_of_the_orbit(mode):
+    manifold, random = modes.load(mode), np.random.default_rng(0)
+    for level, share in random.random((20, 2)) * (12.98, 1):
+        x = manifold.orbit(level, share) + random.normal(0, 0.02, 4) + (2 * np.pi, 0, 0, 0)
+        mass = mass_matrix(manifold.pendulum.coefficients, x[1])
+        nearest = nearest_state(manifold.chart, level, x, mass, 10.0)
+        gaps = x - np.vstack([nearest, manifold.orbit(level, np.linspace(0, 1, 4000))])
+        gaps[:, :2] = wrap(gaps[:, :2])
+        sizes = np.sum(gaps @ np.kron(np.diag([100, 1]), mass) * gaps, axis=1)
+        assert sizes[0] == pytest.approx(sizes[1:].min(), rel=0.02, abs=1e-4)

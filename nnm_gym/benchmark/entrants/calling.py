@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nnm_gym.benchmark.entrants.modules import ModuleCall, as_array, is_module
-from nnm_gym.checks import InputError
+from nnm_gym.support.checks import InputError
 
 _PROTOCOL = ("state", "episode_start", "deterministic")
 # What else people call those three. They count only in the protocol's own places.

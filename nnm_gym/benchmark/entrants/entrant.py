@@ -10,9 +10,9 @@ import numpy as np
 
 from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants.calling import Caller
-from nnm_gym.checks import InputError, brief
 from nnm_gym.controllers import Controller
 from nnm_gym.envs.task import action_space, observation_space
+from nnm_gym.support.checks import InputError, brief
 
 Wrap = Callable[[Any], Any]
 

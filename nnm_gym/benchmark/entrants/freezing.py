@@ -18,7 +18,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from nnm_gym.checks import InputError, describe
+from nnm_gym.support.checks import InputError, describe
 
 _GENERATORS = np.random.Generator | np.random.RandomState | random.Random
 
@@ -103,8 +103,8 @@ def load_script(data: bytes) -> Any:
 
 
 def code_digest(thing: Any) -> str:
-    """Of a module's, a function's or an object's class's source, if that can be found."""
-    named = inspect.ismodule(thing) or inspect.isroutine(thing)
+    """Of a module's, a function's, a class's or an object's class's source, if it is found."""
+    named = inspect.ismodule(thing) or inspect.isroutine(thing) or inspect.isclass(thing)
     try:
         return digest(inspect.getsource(thing if named else type(thing)).encode())
     except (OSError, TypeError):

@@ -20,7 +20,7 @@ from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants.entrant import CURE, Entrant, Recipe, Wrap
 from nnm_gym.benchmark.entrants.freezing import code_digest, digest, freeze, load_script
 from nnm_gym.benchmark.entrants.modules import is_module
-from nnm_gym.checks import InputError, MissingExtra, describe, one_of, require_extra
+from nnm_gym.support.checks import InputError, MissingExtra, describe, one_of, require_extra
 
 _FACTORY = re.compile(r"[\w.]+:[\w.]+")
 _FREE_NAMES = ("fvi", "mpc", "ppo-no-aids", "sac-no-aids")  # users of 0.2.0 could take these
@@ -40,8 +40,12 @@ class Wrapped:
         self.agent, self.wrappers = agent, wrappers
 
 
-def shipped(name: str) -> Entrant:
+def named(name: str) -> Entrant:
     one_of("controller", name, controllers.names())
+    if maker := controllers._registered.get(name):  # a worker knows nothing of it, so it travels
+        return Entrant(
+            name, 0, Recipe(partial(_call_copy, freeze(maker)), code_digest(maker), True)
+        )
     return Entrant(name, 0, Recipe(partial(controllers.make, name), "shipped"))
 
 
@@ -51,7 +55,7 @@ def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:
     if spec in controllers.names() or plain_word:
         if wrappers:
             raise InputError("a baseline needs the env as it is, without --wrapper")
-        return shipped(spec)
+        return named(spec)
     return Entrant(spec, 0, _recipe(Wrapped(spec, *wrappers) if wrappers else spec))
 
 
@@ -79,12 +83,12 @@ def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
 def _recipe(agent: Any, wrapped: Sequence[Wrap] = ()) -> Recipe:
     """`wrapped` are the wrappers that were named for it, if it came in a `Wrapped`."""
     if isinstance(agent, Wrapped):
-        named = [_imported(each) if isinstance(each, str) else each for each in agent.wrappers]
-        if not all(map(callable, named)):
-            raise InputError(f"each wrapper must take an env and return one, got {named!r}")
-        wrappers = [partial(_call_copy, freeze(each)) for each in named or [_as_it_is]]
+        found = [_imported(each) if isinstance(each, str) else each for each in agent.wrappers]
+        if not all(map(callable, found)):
+            raise InputError(f"each wrapper must take an env and return one, got {found!r}")
+        wrappers = [partial(_call_copy, freeze(each)) for each in found or [_as_it_is]]
         recipe = _recipe(agent.agent, [*wrapped, *wrappers])
-        source = digest(recipe.source.encode(), *(code_digest(each).encode() for each in named))
+        source = digest(recipe.source.encode(), *(code_digest(each).encode() for each in found))
         return recipe._replace(source=source, probed=True, wrappers=[*wrappers, *recipe.wrappers])
 
     agent, statistics = agent if isinstance(agent, tuple) and len(agent) == 2 else (agent, None)

@@ -11,8 +11,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from nnm_gym.benchmark.entrants.calling import Caller
 from nnm_gym.benchmark.entrants.entrant import CURE
-from nnm_gym.checks import Array, InputError, brief
 from nnm_gym.envs.task import observation_space
+from nnm_gym.support.checks import Array, InputError, brief
 
 # What a model needs only for learning, and which may be huge or hold processes.
 _FOR_LEARNING = ("env", "_vec_normalize_env", "replay_buffer", "rollout_buffer", "_logger")

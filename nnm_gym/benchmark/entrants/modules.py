@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.checks import InputError
+from nnm_gym.support.checks import InputError
 
 _ROWS = 16  # of the batch that a module is tried on: more than it could take for features
 

@@ -20,8 +20,8 @@ from nnm_gym.benchmark.conditions import make_env
 from nnm_gym.benchmark.entrants.entrant import CURE, Wrap
 from nnm_gym.benchmark.entrants.freezing import freeze
 from nnm_gym.benchmark.entrants.models import Normalise, Stack, Stage
-from nnm_gym.checks import InputError, describe
 from nnm_gym.envs.task import Task, make_task
+from nnm_gym.support.checks import InputError, describe
 from nnm_gym.training import make_sb3_env
 
 # They watch, or they belong to the training's world and not to the agent.

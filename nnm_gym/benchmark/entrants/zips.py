@@ -31,7 +31,7 @@ from nnm_gym.benchmark.entrants.training_envs import (
     read_env,
     read_single_env,
 )
-from nnm_gym.checks import InputError, describe
+from nnm_gym.support.checks import InputError, describe
 
 # Schedules are pickled code that often breaks across Python versions, and acting needs none.
 _NOT_NEEDED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)

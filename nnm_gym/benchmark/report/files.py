@@ -5,7 +5,7 @@ from pathlib import Path
 from nnm_gym.benchmark.folder import SUMMARIES
 from nnm_gym.benchmark.report.writing import csv_text, latex, markdown
 from nnm_gym.benchmark.summary import Summary
-from nnm_gym.files import atomic
+from nnm_gym.support.files import atomic
 
 
 def write_summaries(results: Summary, folder: Path) -> None:

@@ -6,15 +6,24 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from html import escape
+from itertools import chain
 
 from matplotlib.figure import Figure
 
-from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES
-from nnm_gym.benchmark.report.tables import Table, details, has_sweeps, overview, remarks
+from nnm_gym.benchmark.report.tables import (
+    Table,
+    boards,
+    cells_on,
+    details,
+    has_sweeps,
+    overview,
+    ranking,
+    remarks,
+)
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.plots.comparison import Curve, panels, time_against_limit, time_by_name
-from nnm_gym.spelling import limit_text
+from nnm_gym.support.spelling import limit_text
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -29,6 +38,7 @@ td { white-space: nowrap; }
 th { border-bottom: 2px solid #1c2430; vertical-align: bottom; overflow-wrap: normal; }
 tr > :first-child { text-align: left; font-weight: 600;
                     position: sticky; left: 0; background: #fff; }
+td.group { background: #eef2f7; font-style: italic; }
 img { width: 100%; min-width: 32rem; max-width: 50rem; }
 """
 
@@ -58,16 +68,17 @@ def figures(results: Summary) -> Iterator[tuple[str, str, Figure]]:
     """The title, the caption and the picture of each figure that these results allow."""
     start = results.settings.conditions[0].task.start
     names = list(map(results.title, results.settings.rows))
-    if timed := _times(results, start):
+    for robot in (robot for each, robot in boards(results) if each == start):
         caption = (
             f"From {start}, with 95% intervals. A median that is a failure has no point, and an "
-            "interval that includes failure runs off the top. Any stars are the paper's times."
+            "interval that includes failure runs off the top."
         )
-        if len({each.task.torque_limit for each in results.settings.conditions}) > 1:
-            caption += " An unequal pair of limits stands at its mean."
-            yield "Time against torque limit", caption, time_against_limit(names, *timed)
-        else:
-            yield "Settle time", caption, time_by_name(names, *timed)
+        curves, suffix = _times(results, start, robot), f", {robot}" if robot else ""
+        if len({x for curve in curves.values() for x in curve.x}) > 1:
+            caption += " An unequal pair of motors stands at its mean."
+            yield f"Time against torque limit{suffix}", caption, time_against_limit(names, curves)
+        elif curves:
+            yield f"Swing-up time{suffix}", caption, time_by_name(names, curves)
 
     if has_sweeps(results):
         sweeps: dict[str, dict[str, Curve]] = defaultdict(dict)
@@ -98,24 +109,25 @@ def figures(results: Summary) -> Iterator[tuple[str, str, Figure]]:
         yield "Sample trajectories", caption, panels(names, climbs, "energy, J", sweeps=False)
 
 
-def _times(results: Summary, start: str) -> tuple[dict[str, Curve], dict[str, Curve]] | None:
-    curves, published = {}, {}
-    for name in results.settings.rows:
-        cells = results.select(name, start)
-        limits = [sum(cell.condition.task.torque_limit) / 2 for cell in cells]
-        if any(math.isfinite(cell.settle_time.value) for cell in cells):
-            curves[results.title(name)] = Curve(
-                limits, *zip(*(cell.settle_time for cell in cells), strict=True)
-            )
-        times = [paper.published_time(name, cell.condition.task) or math.inf for cell in cells]
-        if any(map(math.isfinite, times)):
-            published[name] = Curve(limits, times)
-    return (curves, published) if curves else None
+def _times(results: Summary, start: str, robot: str) -> dict[str, Curve]:
+    curves = {}
+    for name in chain(*ranking(results, start, robot).values()):
+        cells = cells_on(results, name, start, robot)
+        limits = [sum(cell.condition.task.torque_limit) / (1 if robot else 2) for cell in cells]
+        times = [cell.swing_up_time for cell in cells]
+        if any(math.isfinite(time.value) for time in times):
+            curves[results.title(name)] = Curve(limits, *zip(*times, strict=True))
+    return curves
 
 
 def _table(table: Table) -> str:
     header = "".join(f"<th>{escape(text)}</th>" for text in table.header)
-    rows = ("".join(f"<td>{escape(text)}</td>" for text in row) for row in table.rows)
+    rows = (
+        "".join(f"<td>{escape(text)}</td>" for text in row)
+        if row[1:]
+        else f'<td class="group" colspan="{len(table.header)}">{escape(row[0])}</td>'
+        for row in table.rows
+    )
     body = "\n".join(f"<tr>{row}</tr>" for row in (header, *rows))
     return f'{_heading(table.title, table.note)}<div class="scroll"><table>\n{body}\n</table></div>'
 

@@ -1,21 +1,28 @@
 """The tables of a summary, as plain text in cells. Every output format shows these same ones."""
 
 import math
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES
+from nnm_gym.benchmark.fitting import rate_advice
+from nnm_gym.benchmark.running.admission import GROUPS
 from nnm_gym.benchmark.running.episode import COSTS
 from nnm_gym.benchmark.statistics import FEWEST_STARTS, Estimate
 from nnm_gym.benchmark.summary import RELIABLE, Cell, Summary, reliable_run
-from nnm_gym.spelling import limit_text
+from nnm_gym.envs.task import Task, make_task
+from nnm_gym.support.spelling import limit_text
 
 ABSENT = "n/a"
+_OWN = "your own"  # the group of a row that the benchmark knows nothing of
 _ENOUGH = 10  # episodes a cell, to speak of nine in ten
 
 
 class Table(NamedTuple):
+    """A row of one cell is the heading of a group."""
+
     title: str
     note: str
     header: list[str]
@@ -23,20 +30,37 @@ class Table(NamedTuple):
 
 
 def overview(results: Summary) -> Iterator[Table]:
-    """The leaderboard for each start, and the robustness table if there were sweeps."""
+    """The leaderboard for each start and kind of robot, and the robustness of any sweeps."""
     if results.settings.suite == "paper":
         yield _beside_the_paper(results)
         return
-    for start in dict.fromkeys(each.task.start for each in results.settings.conditions):
-        yield _leaderboard(results, start)
-        for limit in _limits(results, start) if has_sweeps(results) else ():
+    for start, robot in boards(results):
+        yield _leaderboard(results, start, robot)
+        for limit in _limits(results, start, robot) if has_sweeps(results) else ():
             yield _robustness(results, start, limit)
+
+
+def robot_of(task: Task) -> str:
+    """Which joints have motors: "acrobot", "pendubot", or "" for both."""
+    shoulder, elbow = task.torque_limit
+    return "acrobot" if not shoulder else "pendubot" if not elbow else ""
+
+
+def boards(results: Summary) -> list[tuple[str, str]]:
+    """Each start and robot that was run."""
+    return list(
+        dict.fromkeys((c.task.start, robot_of(c.task)) for c in results.settings.conditions)
+    )
+
+
+def cells_on(results: Summary, name: str, start: str, robot: str) -> list[Cell]:
+    return [cell for cell in results.select(name, start) if robot_of(cell.condition.task) == robot]
 
 
 def details(results: Summary) -> Table:
     """Every metric of every undisturbed cell."""
     header = ["controller", "start", "N·m"]
-    header += ["success, %", "swing-up, s", "settle, s", "× best known"]
+    header += ["success, %", "swing-up, s", "settle, s", "× the plan"]
     header += ["work, J", "∫τ², N²m²s", "roughness", "return", "µs an action"]
     rows = [
         [
@@ -64,74 +88,99 @@ def details(results: Summary) -> Table:
 
 
 def remarks(results: Summary) -> list[str]:
-    """What the tables cannot say: who sat out and why, who raised, and how seeds differed."""
-    lines = []
-    for name, agents in results.settings.rows.items():
-        if reasons := results.settings.skipped[name]:
-            lines.append(f"{name} is {ABSENT} where it cannot run, as in: {reasons[min(reasons)]}")
-        if notes := results.settings.notes.get(name):
-            lines.append(f"{name} {'; '.join(notes)}")
-        cells = [cell for cell in results.cells if cell.controller == name]
-        if name in results.errors:
-            count = sum(cell.errors for cell in cells)
-            lines.append(
-                f"{name} failed {count} episodes by an error, as in: {results.errors[name]}"
-            )
-        if len(agents) > 1 and cells:
-            rates = zip(*(cell.success_by_agent for cell in cells), strict=True)
-            each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in rates)
-            lines.append(f"{name} pools {len(agents)} agents, which succeed in {each} of episodes")
+    """What the tables cannot say, a line each. Rows of which the same is true share one."""
+    rows: dict[str, list[str]] = {}
+    for name in results.settings.rows:
+        for remark in _remarks_on(results, name):
+            rows.setdefault(remark, []).append(name)
+    lines = [f"{', '.join(names)}: {remark}" for remark, names in rows.items()]
     if results.unfinished:
         lines.append(f"{results.unfinished} cells are unfinished, and are shown as {ABSENT}")
-    return lines
+    return [*filter(None, [rate_advice(results.settings.conditions[0].task)]), *lines]
+
+
+def _remarks_on(results: Summary, name: str) -> Iterator[str]:
+    """Why it sat out, raised or failed, and how its seeds differed."""
+    cells, agents = [x for x in results.cells if x.controller == name], results.settings.rows[name]
+    if reasons := results.settings.skipped[name]:
+        yield f"{ABSENT} where it cannot run, as in: {reasons[min(reasons)].split('; train')[0]}"
+    if notes := results.settings.notes.get(name):
+        yield "; ".join(notes)
+    if name in results.errors:
+        count = sum(cell.errors for cell in cells)
+        yield f"failed {count} episodes by an error, as in: {results.errors[name]}"
+    if failures := sum((Counter(cell.failures) for cell in cells), Counter[str]()):
+        yield "; ".join(f"{why} in {_episodes(n)}" for why, n in failures.most_common())
+    if len(agents) > 1 and cells:
+        rates = zip(*(cell.success_by_agent for cell in cells), strict=True)
+        each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in rates)
+        yield f"pools {len(agents)} agents, which succeed in {each} of episodes"
+
+
+def _episodes(n: int) -> str:
+    return f"{n} episode{'s' * (n != 1)}"
 
 
 def has_sweeps(results: Summary) -> bool:
     return any(condition.disturbance for condition in results.settings.conditions)
 
 
-def ranking(results: Summary, start: str) -> list[str]:
-    """The rows by the weakest motor that they manage, then by their time with the strongest."""
+def ranking(results: Summary, start: str, robot: str) -> dict[str, list[str]]:
+    """The rows of each group, by the weakest motor that they manage, then by mean log time."""
 
     def rank(name: str) -> tuple[float, ...]:
-        if not (cells := results.select(name, start)):
+        if not (cells := cells_on(results, name, start, robot)):
             return (1,)
-        success = min(cells[0].success.value, RELIABLE)
-        return -len(reliable_run(cells)), -success, cells[0].settle_time.value
+        passed, success = reliable_run(cells), min(cells[0].success.value, RELIABLE)
+        times = [math.log(cell.swing_up_time.value + 1e-3) for cell in passed or cells[:1]]
+        return -len(passed), -success, sum(times)
 
-    return sorted(results.settings.rows, key=rank)
+    groups: dict[str, list[str]] = {group: [] for group in (_OWN, *GROUPS)}
+    for name in sorted(results.settings.rows, key=rank):
+        groups.setdefault(results.settings.groups.get(name, _OWN), []).append(name)
+    return {group: names for group, names in groups.items() if names}
 
 
-def _leaderboard(results: Summary, start: str) -> Table:
-    limits, rows = _limits(results, start), []
-    for name in ranking(results, start):
-        cells = {cell.condition.task.torque_limit: cell for cell in results.select(name, start)}
-        weakest = results.weakest_motor(name, start)
-        verdict = limit_text(weakest) if weakest else "none" if cells else ABSENT
-        if weakest and weakest == list(cells)[-1]:
-            verdict = f"≤ {verdict}"
-        rows.append(
-            [results.title(name), *(_outcome(cells.get(limit)) for limit in limits), verdict]
-        )
-    tasks = {
-        c.task.torque_limit: c.task for c in results.settings.conditions if c.task.start == start
-    }
-    for name in paper.TIMES:
-        times = [paper.published_time(name, tasks[limit]) for limit in limits]
-        if name in results.settings.rows and any(times):
-            rows.append([f"published {name}", *map(_published, times), ""])
+def _grouped(
+    results: Summary, start: str, robot: str, entries: Callable[[str], list[str]]
+) -> list[list[str]]:
+    """A row for each name, under the headings of the groups if there are several."""
+    groups, rows = ranking(results, start, robot), []
+    for group, names in groups.items():
+        headed = len(groups) > 1
+        rows += [[group]] * headed
+        rows += [[name if headed else results.title(name), *entries(name)] for name in names]
+    return rows
+
+
+def _leaderboard(results: Summary, start: str, robot: str) -> Table:
+    limits = _limits(results, start, robot)
+    episodes = min(c.seeds for c in results.settings.conditions if c.task.start == start)
+
+    def entries(name: str) -> list[str]:
+        cells = {x.condition.task.torque_limit: x for x in cells_on(results, name, start, robot)}
+        passed, verdict = reliable_run(cells.values()), "none" if cells else ABSENT
+        if passed:
+            verdict = "≤ " * (len(passed) == len(cells))
+            verdict += limit_text(passed[-1].condition.task.torque_limit)
+        times = [_outcome(cells.get(limit), "swing_up_time") for limit in limits]
+        return times + [verdict] * (episodes >= _ENOUGH)
+
     note = (
-        f"Median settle time in s (successes/episodes) on {_simulator(results)} at "
+        f"Median swing-up time in s (successes/episodes) on {_simulator(results)} at "
         f"{_rate(results)}, for each torque limit."
     )
     header = ["controller", *(f"{limit_text(limit)} N·m" for limit in limits)]
-    if min(c.seeds for c in results.settings.conditions if c.task.start == start) >= _ENOUGH:
+    if episodes >= _ENOUGH:
         header.append("weakest")
         note += (
             " Last: the weakest motor down to which nine in ten episodes succeed, with ≤ if no "
             "weaker one was run."
         )
-    return Table(f"Swing-up from {start}", note, header, [row[: len(header)] for row in rows])
+    else:
+        note += f" A glimpse of {_episodes(episodes)} a cell: to rank by, take --seeds 20."
+    title = f"Swing-up of the {robot} from {start}" if robot else f"Swing-up from {start}"
+    return Table(title, note, header, _grouped(results, start, robot, entries))
 
 
 def _beside_the_paper(results: Summary) -> Table:
@@ -141,7 +190,7 @@ def _beside_the_paper(results: Summary) -> Table:
     for name in results.settings.rows:
         header += [results.title(name)] + ["published"] * (name in paper.TIMES)
         for row, condition in zip(rows, conditions, strict=True):
-            row.append(_outcome(cells.get((name, condition))))
+            row.append(_outcome(cells.get((name, condition)), "settle_time"))
             row += [_published(paper.published_time(name, condition.task))] * (name in paper.TIMES)
     task = conditions[0].task
     noise = (
@@ -170,16 +219,16 @@ def _robustness(results: Summary, start: str, limit: tuple[float, float]) -> Tab
         f"that it does so undisturbed, and > that it never did. On {_simulator(results)}."
     )
     header = ["controller", *(f"{name}, {sweep.unit}" for name, sweep in DISTURBANCES.items())]
-    rows = [
-        [results.title(name), *(breaks(name, each) for each in DISTURBANCES)]
-        for name in ranking(results, start)
-    ]
+    robot = robot_of(make_task(limit))
+    rows = _grouped(results, start, robot, lambda name: [breaks(name, x) for x in DISTURBANCES])
     return Table(f"Where each controller breaks, at {limit_text(limit)} N·m", note, header, rows)
 
 
-def _limits(results: Summary, start: str) -> list[tuple[float, float]]:
+def _limits(results: Summary, start: str, robot: str) -> list[tuple[float, float]]:
     tasks = (each.task for each in results.settings.conditions if each.task.start == start)
-    return sorted(dict.fromkeys(task.torque_limit for task in tasks), key=sum, reverse=True)
+    return sorted(
+        dict.fromkeys(x.torque_limit for x in tasks if robot_of(x) == robot), key=sum, reverse=True
+    )
 
 
 def _simulator(results: Summary) -> str:
@@ -190,10 +239,10 @@ def _rate(results: Summary) -> str:
     return f"{1 / results.settings.conditions[0].task.dt:.4g} Hz"
 
 
-def _outcome(cell: Cell | None) -> str:
+def _outcome(cell: Cell | None, time: str) -> str:
     if cell is None:
         return ABSENT
-    return f"{_number(cell.settle_time.value, 2)} ({cell.successes}/{cell.episodes})"
+    return f"{_number(getattr(cell, time).value, 2)} ({cell.successes}/{cell.episodes})"
 
 
 def _published(time: float | None) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.benchmark.report.tables import Table, details, overview, remarks
+from nnm_gym.benchmark.running.episode import FAILURES
 from nnm_gym.benchmark.summary import Cell, Summary
 
 _LATEX = str.maketrans(
@@ -59,6 +60,7 @@ def markdown(results: Summary) -> str:
 
 def markdown_table(table: Table) -> str:
     header, *rows = ([_markdown(text) for text in row] for row in (table.header, *table.rows))
+    rows = [row if row[1:] else [f"**{row[0]}**", *[""] * len(header[1:])] for row in rows]
     rule = ["---"] + ["---:"] * (len(header) - 1)
     lines = "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
     return f"### {table.title}\n\n{table.note}\n\n{lines}"
@@ -91,7 +93,10 @@ def _csv_row(results: Summary, cell: Cell) -> dict[str, Any]:
         row |= dict(zip((key, f"{key}_low", f"{key}_high"), getattr(cell, key), strict=True))
     row |= {"best_known_multiple": cell.best_known_multiple} | cell.costs
     label = results.settings.labels.get(cell.controller)
-    return row | {"backend": results.settings.backend, "served": cell.served, "label": label}
+    row |= {"backend": results.settings.backend, "served": cell.served, "label": label}
+    row["group"] = results.settings.groups.get(cell.controller)
+    counts = (cell.failures.get(why, 0) for why in FAILURES)
+    return row | dict(zip(("no_energy", "no_catch", "no_time"), counts, strict=True))
 
 
 def _markdown(text: str) -> str:
@@ -121,7 +126,8 @@ def _latex_character(char: str) -> str:
 
 def _latex_table(table: Table) -> str:
     header, *rows = (
-        " & ".join(_latex(text) for text in row) + r" \\" for row in (table.header, *table.rows)
+        (" & ".join(map(_latex, row)) if row[1:] else rf"\textbf{{{_latex(row[0])}}}") + r" \\"
+        for row in (table.header, *table.rows)
     )
     lines = [
         r"\begin{table}",

@@ -13,7 +13,6 @@ from nnm_gym.benchmark.entrants.calling import Caller
 from nnm_gym.benchmark.entrants.entrant import unwrapped
 from nnm_gym.benchmark.entrants.freezing import digest, generators_in
 from nnm_gym.benchmark.running.episode import run_episode
-from nnm_gym.checks import Array, InputError, MissingExtra, describe, numbers
 from nnm_gym.controllers import (
     AgentController,
     AgentLQRController,
@@ -28,7 +27,8 @@ from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, as_torque_limit
 from nnm_gym.physics.upright import GOAL
-from nnm_gym.spelling import limit_text
+from nnm_gym.support.checks import Array, InputError, MissingExtra, describe, numbers
+from nnm_gym.support.spelling import limit_text
 
 # How the numba back end may run an entrant's episodes: with one `predict` for all, side by side
 # with a copy of the policy for each, or only one after another.

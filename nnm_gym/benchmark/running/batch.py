@@ -10,8 +10,8 @@ import numpy as np
 from nnm_gym import ENV_ID
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.running.episode import metrics, step_costs, stopped_at, why_not
-from nnm_gym.checks import Array, numbers
-from nnm_gym.parallel import stop_if_cancelled
+from nnm_gym.support.checks import Array, numbers
+from nnm_gym.support.parallel import stop_if_cancelled
 
 
 class BatchFailed(Exception):

@@ -10,12 +10,12 @@ import numpy as np
 
 from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants.entrant import Wrap, require_spaces, unwrapped
-from nnm_gym.checks import Array, InputError, describe, numbers
 from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, is_upright
-from nnm_gym.parallel import stop_if_cancelled
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.model import untimed
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import Array, InputError, describe, numbers
+from nnm_gym.support.parallel import stop_if_cancelled
 
 TIMES = ("swing_up_time", "settle_time")
 COSTS = ("work", "effort", "roughness", "return", "action_us")

@@ -20,9 +20,10 @@ from nnm_gym.benchmark.running import admission
 from nnm_gym.benchmark.running.admission import Admission
 from nnm_gym.benchmark.running.batch import BatchFailed, run_batch
 from nnm_gym.benchmark.running.episode import measure, metrics, run_episode, trace
-from nnm_gym.cache import cache_folder, cache_in
-from nnm_gym.checks import InputError, describe
 from nnm_gym.envs.task import Task
+from nnm_gym.physics.stored import cache_folder
+from nnm_gym.support.cache import cache_in
+from nnm_gym.support.checks import InputError, describe
 
 # Episodes a job on the numba back end. They are fixed, since a batch may round by its size.
 BLOCKS = {admission.BATCHED: 1024, admission.ABREAST: 128, admission.IN_TURN: 1}

@@ -20,7 +20,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from nnm_gym.checks import InputError, JobFailed, describe, require_extra, whole
+from nnm_gym.support.checks import InputError, JobFailed, describe, require_extra, whole
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")

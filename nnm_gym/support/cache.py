@@ -1,7 +1,5 @@
 """The user's cache folder, which keeps what was computed for their own pendulums and limits."""
 
-import hashlib
-import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,8 +7,6 @@ from contextvars import ContextVar
 from pathlib import Path
 
 import platformdirs
-
-from nnm_gym.physics.pendulum import Pendulum, stored_fields
 
 _root: ContextVar[Path | None] = ContextVar("cache", default=None)
 
@@ -25,12 +21,7 @@ def cache_in(root: Path) -> Iterator[None]:
         _root.reset(token)
 
 
-def cache_folder(pendulum: Pendulum) -> Path:
-    """The folder for these links, under NNM_GYM_CACHE or the platform's place. It may not exist."""
-    root = (
-        _root.get()
-        or os.environ.get("NNM_GYM_CACHE")
-        or platformdirs.user_cache_dir("nnm-gym", False)
-    )
-    links = json.dumps(stored_fields(pendulum.frictionless()), sort_keys=True)
-    return Path(root) / hashlib.sha256(links.encode()).hexdigest()[:16]
+def cache_root() -> Path:
+    """NNM_GYM_CACHE, or the platform's place. It may not exist."""
+    chosen = _root.get() or os.environ.get("NNM_GYM_CACHE")
+    return Path(chosen or platformdirs.user_cache_dir("nnm-gym", False))

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnm_gym.physics.pendulum import Pendulum
-
 PLAIN = "nnm-gym-plain"  # an error handler for encoding, which spells out what a code page lacks
 _IN_ASCII = {"∞": "inf", "≤": "<=", "τ": "tau", "∫": "integral ", "·": " ", "×": "x", "µ": "u"}
 _IN_ASCII |= {"²": "^2", "π": "pi", "−": "-", "─": "-", "…": "...", "\u0307": "'"}
@@ -35,9 +33,3 @@ def limit_text(limit: ArrayLike, between: str = ":") -> str:
 def file_name(kind: str, limit: ArrayLike) -> str:
     """The name of a plan or an agent, such as plan-0.5.npz."""
     return f"{kind}-{limit_text(limit, '_')}.npz"
-
-
-def flags(pendulum: Pendulum, limit: ArrayLike) -> str:
-    """The flags that ask a command for this pendulum and this limit."""
-    own = "" if pendulum.frictionless() == Pendulum() else " --pendulum FILE"
-    return f"--torque-limit {limit_text(limit)}{own}"

@@ -1,0 +1,29 @@
+"""A controller of your own, under a name: pump to the energy of upright, with a straight elbow.
+
+nnm-gym --import examples/own_controller.py benchmark -c pump,energy --torque-limit 2,1
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym import benchmark, controllers
+
+Array = NDArray[np.float64]
+
+
+class Pump(controllers.SwingUpController):
+    """The base class adds the LQR catch, the friction layer and `predict`."""
+
+    def swing_up(self, observations: Array, limits: Array, memory: Array) -> Array:
+        """Shares (n, 2) of the limits, for observations (n, 6)."""
+        sin2, speeds = observations[:, 3], observations[:, 4:]
+        lack = (self.pendulum.max_energy - self.energy(observations)) / limits.max(axis=1)
+        actions = 2 * np.clip(lack, -1, 1)[:, None] * speeds
+        actions[:, 1] -= 12 * sin2 + 2 * speeds[:, 1]
+        return actions
+
+
+controllers.register("pump", Pump)
+
+if __name__ == "__main__":
+    print(benchmark.run(controllers=["pump", "energy"], torque_limits=[1], seeds=6))

@@ -1,0 +1,99 @@
+"""What is made for one pendulum and kept: array files labelled with it, and its cache folder."""
+
+import dataclasses
+import hashlib
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnm_gym.physics.pendulum import Pendulum, stored_fields
+from nnm_gym.support.cache import cache_root
+from nnm_gym.support.checks import Array, InputError, numbers
+from nnm_gym.support.files import PathLike, atomic
+from nnm_gym.support.spelling import limit_text
+
+# What NumPy, zipfile and json raise on a file with missing or changed bytes.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError, TypeError)
+
+
+class Stored(NamedTuple):
+    """The contents of an array file."""
+
+    pendulum: Pendulum
+    settings: Mapping[str, Any]
+    arrays: Mapping[str, Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """One kind of `.npz` file, and the newest version of its layout."""
+
+    kind: str
+    version: int
+    arrays: Sequence[str]
+
+    def write(self, path: PathLike, stored: Stored) -> None:
+        labels: dict[str, Any] = {
+            "kind": self.kind,
+            "format_version": self.version,
+            "pendulum": json.dumps(stored_fields(stored.pendulum)),
+            "settings": json.dumps(stored.settings),
+        }
+        with atomic(path) as scratch, scratch.open("wb") as file:
+            np.savez_compressed(file, allow_pickle=False, **labels, **stored.arrays)
+
+    def read(self, path: PathLike) -> Stored:
+        if not Path(path).is_file():
+            raise InputError(f"there is no {self.kind} file at {path}")
+        try:
+            with Path(path).open("rb") as file:
+                if not zipfile.is_zipfile(file):
+                    raise ValueError("it is not a whole .npz archive")
+                file.seek(0)
+                entries = dict(np.load(file, allow_pickle=False))
+            kind, version = str(entries["kind"]), int(entries["format_version"])
+            if kind == self.kind and version <= self.version:
+                return Stored(
+                    Pendulum(**json.loads(str(entries["pendulum"]))),
+                    dict(json.loads(str(entries["settings"]))),
+                    {name: numbers(name, entries[name]) for name in self.arrays},
+                )
+        except KeyError as error:
+            raise self.damaged(path, f"it has no entry {error}") from None
+        except _DAMAGE as error:
+            raise self.damaged(path, str(error)) from None
+        if kind != self.kind:
+            raise InputError(f"{path} is a file of kind {kind!r}, expected {self.kind!r}")
+        raise InputError(
+            f"{path} has format version {version}, and this nnm-gym reads up to {self.version}: "
+            "upgrade nnm-gym"
+        )
+
+    def damaged(self, path: PathLike, cause: str) -> InputError:
+        return InputError(f"{path} is damaged or is no {self.kind} file: {cause}")
+
+
+def require_same_pendulum(what: str, made_for: Pendulum, used_on: Pendulum) -> None:
+    """Refuse something made for other rigid bodies. Friction may differ: no file models it."""
+    made, used = (dataclasses.asdict(each.frictionless()) for each in (made_for, used_on))
+    differences = [f"{key} {made[key]}, not {used[key]}" for key in made if made[key] != used[key]]
+    if differences:
+        raise InputError(f"{what} was made for another pendulum: {'; '.join(differences)}")
+
+
+def cache_folder(pendulum: Pendulum) -> Path:
+    """The folder for these links in the user's cache. It may not exist."""
+    links = json.dumps(stored_fields(pendulum.frictionless()), sort_keys=True)
+    return cache_root() / hashlib.sha256(links.encode()).hexdigest()[:16]
+
+
+def flags(pendulum: Pendulum, limit: ArrayLike) -> str:
+    """The flags that ask a command for this pendulum and this limit."""
+    own = "" if pendulum.frictionless() == Pendulum() else " --pendulum FILE"
+    return f"--torque-limit {limit_text(limit)}{own}"

@@ -1,0 +1,63 @@
+"""What the commands fit to a pendulum, and what they say of an episode that fails."""
+
+import pytest
+
+from nnm_gym import Pendulum, benchmark
+from nnm_gym.benchmark.fitting import fitted_task, rate_advice
+from nnm_gym.envs.task import make_task
+
+
+@pytest.mark.parametrize(
+    ("limit", "settings", "seconds"),
+    [
+        ((0.5, 0.1), {}, 100),
+        ((0, 0.5), {}, 40),
+        (0.5, {"pendulum": Pendulum(gravity=9.81 / 4)}, 40),
+        (2, {"pendulum": Pendulum(gravity=9.81 * 4)}, 20),
+        ((0.5, 0.1), {"time_limit": 7}, 7),
+    ],
+)
+def test_the_time_limit_follows_the_weaker_motor_and_the_time_scale(limit, settings, seconds):
+    assert fitted_task(limit, **settings).time_limit == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize("limit", [2, 0.5, 0.3, 0.02])
+def test_the_papers_task_is_the_envs_own(limit):
+    assert fitted_task(limit, start="anywhere") == make_task(limit, start="anywhere")
+
+
+def test_a_slow_rate_is_named_by_both_commands(cli):
+    assert rate_advice(make_task()) is None
+    for command in ("run zero", "benchmark -c zero --workers 1"):
+        printed = cli(f"{command} --frame-skip 50 --time-limit 1").out
+        assert "20 Hz is slow for this pendulum, whose elbow can reach 45 rad/s" in printed
+        assert "--frame-skip 35" in printed
+
+
+@pytest.mark.parametrize("backend", ["mujoco", "numba"])
+def test_a_failure_says_why(backend, cli):
+    def pump(observation):
+        return 100 * observation[4:]
+
+    names, settings = ["zero", "min-time"], {"time_limit": 5.5, "seeds": 2, "backend": backend}
+    results = benchmark.run(
+        controllers=names, agents={"mpc": pump}, torque_limits=[0.5], workers=1, **settings
+    )
+    assert [cell.failures for cell in results.cells] == [
+        {"never reached the energy": 2},
+        {"was upright for less than 3 s when time ran out": 2},
+        {"missed the catch": 2},
+    ]
+    assert "- mpc: missed the catch in 2 episodes" in str(results)
+    assert "it never reached the energy" in cli("run zero --time-limit 1").out
+
+
+def test_the_one_motor_suite_has_a_board_for_each_robot_and_start():
+    text = str(benchmark.run("one-motor", seeds=1, time_limit=0.1, workers=1))
+    for robot, column in (("acrobot", "0:0.1 N·m"), ("pendubot", "0.1:0 N·m")):
+        for start in ("hanging", "anywhere"):
+            board = text.partition(f"Swing-up of the {robot} from {start}")[2].partition("###")[0]
+            assert column in board and "A glimpse of 1 episode" in board
+            assert (
+                board.index("**model-based**") < board.index("| mpc |") < board.index("with aids")
+            )
