@@ -96,7 +96,7 @@ def train_method(root: Path, method: str, pool: Pool) -> list[Rung]:
 
 def seed_table(rungs: list[Rung], scores: dict[Trial, Score], start: str = "hanging") -> str:
     label = f"`{rungs[0].method}`" + " (model-based)" * (rungs[0].method == "fvi")
-    header, rows = [f"{label}, N·m", *(f"`--seed {seed}`" for seed in SEEDS)], []
+    header, rows = [f"{label}, N·m", *(f"seed {seed}" for seed in SEEDS)], []
     for rung in rungs:
         found = [scores[Trial(rung.folder(seed), start)] for seed in SEEDS]
         cells = [f"{each}{' †' * (each.settled < each.success / 2)}" for each in found]
@@ -104,7 +104,7 @@ def seed_table(rungs: list[Rung], scores: dict[Trial, Score], start: str = "hang
         minutes = [rung.curve(seed, "seconds")[-1] / 60 for seed in SEEDS]
         spent = f"{rung.curve(0, 'steps')[-1] / 1e6:.1f}", f"{min(minutes):.1f}–{max(minutes):.1f}"
         rows.append([rung.limit, *cells, *spent * (start == "hanging")])
-    return table(header + ["million env steps", "minutes"] * (start == "hanging"), rows)
+    return table(header + ["steps, M", "minutes"] * (start == "hanging"), rows)
 
 
 def draw_curves(method: str, rungs: list[Rung]) -> None:

@@ -39,7 +39,7 @@ if __name__ == "__main__":
     columns = list(product(FRICTIONS, (True, False)))
     with open_pool() as pool:
         cells = dict(pool.run(outcome, [(name, *each) for name in NAMES for each in columns]))
-    header = [f"{design}, {'with' if on else 'without'} the layer" for design, on in columns]
+    header = [f"{design}" + ", no layer" * (not on) for design, on in columns]
     rows = [
         [name + " (model-based)" * (name == "fvi"), *(cells[name, *each] for each in columns)]
         for name in NAMES

@@ -25,6 +25,7 @@ from nnm_gym.physics.model import physics_model
 PAGE = DOCS / "speed.md"
 SIZES = (1, 16, 256, 4096, 40960, 65536)
 EPISODES = (100, 1000, 10_000)
+TIMED = ("nnm-mode2", "nnm-lp", "energy", "min-time", "fvi", "ppo", "sac", "mpc")
 PEER, PEER_FRAME_SKIP, FRAME_SKIP = "InvertedDoublePendulum-v5", 5, 20
 ROUNDS, ROUND_TIME = 3, 0.25  # the median of so many rounds, each of at least so many seconds
 
@@ -248,19 +249,23 @@ def benchmark_memory() -> str:
 
 
 def predictions() -> str:
-    """The slowest twentieth of an episode too, since the stages of a controller differ."""
+    """Over five swing-ups, each until it is first upright: the hold after that costs less."""
     rows = []
-    for name in controllers.names():
-        env, times = gym.make(ENV_ID), []
-        policy, (observation, _) = controllers.make(name, env), env.reset(seed=0)
-        for _ in range(1000):
-            began = time.perf_counter()
-            action, _ = policy.predict(observation)
-            times.append(time.perf_counter() - began)
-            observation = env.step(action)[0]
-        label = f"`{name}`" + " (model-based)" * (name == "fvi")
-        rows.append([label, *(f"{x * 1e6:.0f}" for x in np.percentile(times, (50, 95)))])
-    return table(["controller", "median, µs", "95th percentile, µs"], rows)
+    for name, limit in [*((name, 0.5) for name in TIMED), ("mpc", 0.05)]:
+        env, times = gym.make(ENV_ID, torque_limit=limit, reward="sparse"), []
+        policy = controllers.make(name, env)
+        policy.predict(env.reset()[0])  # compiles
+        for seed in range(5):
+            (observation, _), state, over = env.reset(seed=seed), None, False
+            while not over:
+                began = time.perf_counter()
+                action, state = policy.predict(observation, state)
+                times.append(time.perf_counter() - began)
+                observation, upright, _, truncated, _ = env.step(action)
+                over = bool(upright) or truncated
+        label = f"`{name}`" + " (model-based)" * (name == "fvi") + f", {limit} N·m" * (limit != 0.5)
+        rows.append([label, *(f"{x * 1e6:.0f}" for x in (np.mean(times), np.percentile(times, 99)))])
+    return table(["µs", "mean", "99th percentile"], rows)
 
 
 def agreement() -> str:
