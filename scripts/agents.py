@@ -124,7 +124,8 @@ def draw_curves(method: str, rungs: list[Rung]) -> None:
         time.set(xlabel="million env steps", ylabel="median swing-up time, s", yscale="log")
         if not any(np.isfinite(line.get_ydata()).any() for line in time.lines):
             time.set(ylim=(1, 20), title="no median: most episodes fail")
-        time.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        narrow = time.get_ylim()[1] < 5 * time.get_ylim()[0]
+        time.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if narrow else (1, 2, 5)))
         time.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
         figure.legend(loc="outside right upper", title=rungs[0].method)
     save(figure, DOCS / "images" / f"learning-{method}.png")
