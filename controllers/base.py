@@ -1,5 +1,6 @@
 """What every controller shares: reading an env's settings, and the `predict` protocol."""
 
+import warnings
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -36,6 +37,16 @@ class Controller:
     """
 
     memory_size = 0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = vars(cls).keys()
+        if "act" in own and cls._act is not Controller._act and not own & {"_act", "predict"}:
+            warnings.warn(
+                f"predict never calls {cls.__name__}.act, which counts only in a direct subclass "
+                "of Controller; override swing_up or predict",
+                stacklevel=2,
+            )
 
     def __init__(self, env: Any) -> None:
         tasks = tasks_of(env)
@@ -221,6 +232,7 @@ class SwingUpController(StagedController):
         self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
     ) -> Array:
         actions = self.swing_up(observations, spare.copy(), memory[:, 1 : -friction.MEMORY_SIZE])
+        # Clipped to what is spare, or with friction a law would brake harder than it can pump.
         torques = numbers("what swing_up returns", actions, spare.shape).clip(-1, 1) * spare
         catch.catch(self._c, self._catches, which, spare, observations, memory, torques)
         return torques

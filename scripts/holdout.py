@@ -10,6 +10,7 @@ import numpy as np
 
 from nnm_gym import ENV_ID, __version__, controllers
 from nnm_gym.benchmark.entrants.freezing import digest
+from nnm_gym.benchmark.fitting import fitted_task
 from nnm_gym.physics.model import untimed
 
 EPISODES = 100
@@ -65,6 +66,7 @@ def _measure(agent: controllers.Agent, trial: Trial) -> Score:
     """
     kind = controllers.FVIController if agent.is_value else controllers.AgentController
     settings: Any = {"torque_limit": trial.limit or agent.torque_limit, "start": trial.start}
+    settings["time_limit"] = fitted_task(**settings).time_limit
     envs: list[Any] = [gym.make(ENV_ID, **settings) for _ in range(EPISODES)]
     policy = kind(envs[0], agent)
     with untimed():

@@ -264,7 +264,9 @@ def predictions() -> str:
                 observation, upright, _, truncated, _ = env.step(action)
                 over = bool(upright) or truncated
         label = f"`{name}`" + " (model-based)" * (name == "fvi") + f", {limit} N·m" * (limit != 0.5)
-        rows.append([label, *(f"{x * 1e6:.0f}" for x in (np.mean(times), np.percentile(times, 99)))])
+        rows.append(
+            [label, *(f"{x * 1e6:.0f}" for x in (np.mean(times), np.percentile(times, 99)))]
+        )
     return table(["µs", "mean", "99th percentile"], rows)
 
 

@@ -9,6 +9,7 @@ from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, top_speed
 
 _ONE_MOTOR = 2.0  # times the time that two of its strength get
+_MOST_UNEQUAL = 25.0  # a motor that is weaker still beside the other adds no more time
 _MOST_TURN = math.pi / 2  # rad between two actions, past which a held torque is often wrong
 
 
@@ -19,7 +20,8 @@ def fitted_task(torque_limit: Any, **settings: Any) -> Task:
     if settings.get("time_limit") is not None:
         return task
     motors = [limit for limit in task.torque_limit if limit > 0]
-    seconds = default_time_limit(task.pendulum.peak_gravity_torque / min(motors), task.start)
+    weaker = max(min(motors), max(motors) / _MOST_UNEQUAL)
+    seconds = default_time_limit(task.pendulum.peak_gravity_torque / weaker, task.start)
     slowness = linear_modes().frequencies[0] / linear_modes(task.pendulum).frequencies[0]
     seconds *= max(slowness, 1) * (_ONE_MOTOR if len(motors) == 1 else 1)
     return replace(task, time_limit=round(float(seconds), 9))

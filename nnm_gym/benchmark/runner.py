@@ -96,7 +96,7 @@ def _admit_all(
     """Try every entrant on every task, so that bad input stops the run before it starts, and note
     in `settings` what was found. The first `optional` were not asked for, and may sit out all."""
     conditions: list[Condition] = settings.conditions
-    admissions = {}
+    admissions, groups = {}, dict[str, set[str | None]]()
     for place, entrant in enumerate(entrants):
         name, admitted, reasons = entrant.name, dict[Task, Admission](), dict[int, str]()
         for task in dict.fromkeys(condition.task for condition in conditions):
@@ -119,8 +119,10 @@ def _admit_all(
                 settings.served.setdefault(name, {})[index] = found.served
             if found and found.label:
                 settings.labels[name] = found.label
-            if found and found.group:
-                settings.groups[name] = found.group
+        groups.setdefault(name, set()).update(each.group for each in admitted.values())
+    for name, (group, *others) in ((name, each) for name, each in groups.items() if each):
+        if group and not others:
+            settings.groups[name] = group
     if all(len(reasons) == len(conditions) for reasons in settings.skipped.values()):
         raise Unsupported(settings.skipped[entrants[0].name][0])
     return admissions

@@ -13,7 +13,7 @@ from nnm_gym.benchmark.running.episode import COSTS, FAILURES, TIMES
 from nnm_gym.benchmark.statistics import Estimate, median_time, success_rate
 from nnm_gym.envs.task import Task
 from nnm_gym.planning.store import known_plans
-from nnm_gym.support.checks import Array, InputError
+from nnm_gym.support.checks import Array, InputError, one_of
 from nnm_gym.support.files import PathLike
 
 RELIABLE = 0.9  # the success rate that counts as working
@@ -115,10 +115,24 @@ class Summary:
         ]
         return sorted(cells, key=lambda c: (-sum(c.condition.task.torque_limit), c.condition.level))
 
-    def weakest_motor(self, controller: str, start: str = "hanging") -> tuple[float, float] | None:
-        """The weakest tested limit down to which a row succeeds nine times in ten, or None."""
-        passed = reliable_run(self.select(controller, start))
+    def weakest_motor(
+        self, controller: str, start: str = "hanging", robot: str | None = None
+    ) -> tuple[float, float] | None:
+        """The weakest tested limit down to which a row succeeds nine times in ten, or None.
+
+        `robot` is "acrobot", "pendubot" or "" for two motors; by default, that of the first limit.
+        """
+        robot = robot_of(self.settings.conditions[0].task) if robot is None else robot
+        one_of("robot", robot, ("acrobot", "pendubot", ""))
+        cells = self.select(controller, start)
+        passed = reliable_run(cell for cell in cells if robot_of(cell.condition.task) == robot)
         return passed[-1].condition.task.torque_limit if passed else None
+
+
+def robot_of(task: Task) -> str:
+    """Which joints have motors: "acrobot", "pendubot", or "" for both."""
+    shoulder, elbow = task.torque_limit
+    return "acrobot" if not shoulder else "pendubot" if not elbow else ""
 
 
 def reliable_run(cells: Iterable[Cell]) -> list[Cell]:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from nnm_gym.cli import benchmark, collect, modes, plan, run, train
-from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, describe
+from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, located
 from nnm_gym.support.spelling import PLAIN
 
 app = typer.Typer(
@@ -42,7 +42,7 @@ def _before_any(
         try:
             imported = importlib.import_module(Path(given).stem if is_file else given)
         except Exception as error:  # a user's module can raise anything
-            raise InputError(f"--import {given}: {describe(error)}") from None
+            raise InputError(f"--import {given}: {located(error)}") from None
         if is_file and Path(imported.__file__ or "").resolve() != Path(given).resolve():
             raise InputError(f"--import {given}: another module has its name; rename the file")
 
@@ -66,6 +66,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return app(arguments or ["--help"], "nnm-gym", standalone_mode=False) or 0
         except typer.TyperException as error:
             problem = error.format_message()
+            if "option: --import" in problem:
+                problem = "--import goes before the command: nnm-gym --import FILE run NAME"
         except (InputError, MissingExtra, OSError, FloatingPointError) as error:
             problem = str(error)
         except JobFailed as error:

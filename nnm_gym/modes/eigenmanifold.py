@@ -30,6 +30,7 @@ MODES = (1, 2)  # the slow and the fast
 
 # A file holds each orbit's shooting nodes only; the states between them are integrated on loading.
 _FORMAT = Format("eigenmanifold", 1, ("levels", "nodes", "periods", "stability"))
+_LAST_HAIR = 5e-4  # of E_max; if a phase fails only this near the top, `state` still answers
 _MAX_SAMPLES = 1024
 _JOIN_TOLERANCE = 1e-5  # of an orbit's range; true orbits join to 1e-9
 
@@ -82,7 +83,8 @@ class Eigenmanifold:
     def state(self, energy: ArrayLike, phase: ArrayLike) -> Array:
         """[q1, q2, q̇1, q̇2], (..., 4), at the phase atan2(q̇1, q1). The arguments broadcast."""
         energies, phases = np.broadcast_arrays(self._checked(energy), numbers("phase", phase))
-        if (energies > self.phase_energy).any():
+        usable = self.phase_energy > (1 - _LAST_HAIR) * self.pendulum.max_energy
+        if not usable and (energies > self.phase_energy).any():
             raise Unsupported(
                 f"on mode {self.mode} of this pendulum, atan2(q̇1, q1) is a phase only up to "
                 f"{self.phase_energy:.9g} J; orbit(energy, share) needs none"

@@ -40,7 +40,10 @@ def as_pendulum(pendulum: PendulumLike) -> Pendulum:
         values = read_numbers(Path(pendulum))
         if sum(key.lower() in map(str.lower, _REALAIGYM) for key in values) > len(values) / 2:
             return _from_realaigym(_with_known_keys(values, _REALAIGYM, _REALAIGYM_REQUIRED))
-        return Pendulum(**_with_known_keys(values, _FIELDS, _REQUIRED))
+        found = Pendulum(**_with_known_keys(values, _FIELDS, _REQUIRED))
+        if any(com > 2 * length for com, length in zip(found.com, found.length, strict=True)):
+            warnings.warn(f"{pendulum}: a com lies far beyond its link; is it in m?", stacklevel=2)
+        return found
     except InputError as error:
         raise InputError(f"{pendulum}: {error}") from None
 

@@ -81,7 +81,9 @@ class Pendulum:
     def __post_init__(self) -> None:
         for name in ("mass", "length", "com", "inertia", "damping", "friction", "armature"):
             or_zero = name not in ("mass", "length", "com")
-            pair = numbers(name, getattr(self, name), (2,)).tolist()
+            pair = numbers(name, getattr(self, name)).tolist()
+            if np.shape(pair) != (2,):
+                raise InputError(f"{name} must have shape (2,), as [shoulder, elbow], got {pair}")
             if min(pair) <= 0:
                 positive(name, min(pair), or_zero=or_zero)
             object.__setattr__(self, name, (pair[0] + 0.0, pair[1] + 0.0))  # −0 becomes 0

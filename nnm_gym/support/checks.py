@@ -1,7 +1,10 @@
 """The error for bad input, and the checks that raise it."""
 
 import importlib.util
+import sysconfig
+import traceback
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -77,6 +80,17 @@ def require_extra(extra: str, *modules: str) -> None:
 def describe(failure: BaseException) -> str:
     """An exception in one line."""
     return f"{type(failure).__name__}: {' '.join(str(failure).split())}"[:500]
+
+
+def located(failure: BaseException) -> str:
+    """`describe`, with the last line of the user's own code that it passed through."""
+    libraries = [sysconfig.get_path(each) for each in ("stdlib", "purelib")]
+    for frame, line in reversed(list(traceback.walk_tb(failure.__traceback__))):
+        path, module = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "")
+        foreign = module.startswith("nnm_gym") or any(map(path.is_relative_to, libraries))
+        if path.suffix == ".py" and not foreign:
+            return f"{describe(failure)} ({path.name}, line {line})"
+    return describe(failure)
 
 
 def brief(value: Any) -> str:

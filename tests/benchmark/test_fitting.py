@@ -1,8 +1,10 @@
 """What the commands fit to a pendulum, and what they say of an episode that fails."""
 
+import warnings
+
 import pytest
 
-from nnm_gym import Pendulum, benchmark
+from nnm_gym import Pendulum, assets, benchmark
 from nnm_gym.benchmark.fitting import fitted_task, rate_advice
 from nnm_gym.envs.task import make_task
 
@@ -12,6 +14,7 @@ from nnm_gym.envs.task import make_task
     [
         ((0.5, 0.1), {}, 100),
         ((0, 0.5), {}, 40),
+        ((0.5, 1e-6), {}, 500),
         (0.5, {"pendulum": Pendulum(gravity=9.81 / 4)}, 40),
         (2, {"pendulum": Pendulum(gravity=9.81 * 4)}, 20),
         ((0.5, 0.1), {"time_limit": 7}, 7),
@@ -61,3 +64,19 @@ def test_the_one_motor_suite_has_a_board_for_each_robot_and_start():
             assert (
                 board.index("**model-based**") < board.index("| mpc |") < board.index("with aids")
             )
+
+
+def test_robots_are_not_mixed_and_a_mixed_row_has_no_group():
+    mixed = [assets.FOLDER / name for name in ("ppo-no-aids-1.npz", "ppo-0.5.npz")]
+    with warnings.catch_warnings(action="ignore"):
+        results = benchmark.run(
+            controllers=["mpc"],
+            agents={"mixed": mixed},
+            torque_limits=[(2, 0), (0, 0.01), (0, 1)],
+            seeds=1,
+            time_limit=8,
+            workers=1,
+        )
+    assert results.weakest_motor("mpc") == (2, 0)
+    assert results.weakest_motor("mpc", robot="acrobot") == (0, 1)
+    assert "mixed" not in results.settings.groups

@@ -68,6 +68,13 @@ def test_a_wrong_shape_or_a_missing_method_is_named():
         controllers.SwingUpController(make()).predict(HANGING)
 
 
+def test_an_act_that_would_never_run_is_announced():
+    with pytest.warns(UserWarning, match=r"predict never calls Idle\.act"):
+
+        class Idle(controllers.EnergyController):
+            act = Ramp.act
+
+
 def test_a_registered_name_joins_the_suites_and_reaches_the_workers():
     controllers.register("ramp", Ramp)
     assert isinstance(controllers.make("ramp", make()), Ramp)
@@ -91,5 +98,8 @@ def test_the_commands_find_it(cli):
     printed = python("-m", "nnm_gym", "--import", example, "run", "pump", "--torque-limit", 2)
     assert "pump at 2 N·m: success" in printed
     assert "--import missing: ModuleNotFoundError" in cli("--import missing run zero", code=2).err
+    assert "goes before the command" in cli("run zero --import a.py", code=2).err
+    Path("faulty.py").write_text("\nundefined")
+    assert "(faulty.py, line 2)" in cli("--import faulty.py run zero", code=2).err
     Path("random.py").touch()
     assert "another module has its name" in cli("--import random.py run zero", code=2).err

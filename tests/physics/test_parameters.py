@@ -78,3 +78,10 @@ def test_a_bad_file_gets_one_line_that_names_the_cause(old, new, cause):
         load(OURS.replace(old, new))
     assert "\n" not in str(error.value)
     assert not Path("ran").exists()
+
+
+def test_a_centre_of_mass_in_centimetres_gets_a_warning(tmp_path):
+    text = "mass: [1, 1]\nlength: [0.4, 0.5]\ncom: [20, 25]\ninertia: [0.01, 0.01]\n"
+    (tmp_path / "cm.yml").write_text(text)
+    with pytest.warns(UserWarning, match="far beyond its link"):
+        as_pendulum(tmp_path / "cm.yml")

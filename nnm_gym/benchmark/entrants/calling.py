@@ -126,7 +126,7 @@ def _parameters(function: Any) -> list[inspect.Parameter]:
                 x.name, kind, default=x.default_value if x.has_default_value() else empty
             )
             for x in schema.arguments
-            if x.name != "self"
+            if x.type.kind() != "ClassType"  # the module itself
         ]
     try:
         return list(inspect.signature(function).parameters.values())

@@ -41,7 +41,10 @@ class Wrapped:
 
 
 def named(name: str) -> Entrant:
-    one_of("controller", name, controllers.names())
+    try:
+        one_of("controller", name, controllers.names())
+    except InputError as error:
+        raise InputError(f"{error}; or register yours in a file, and give it to --import") from None
     if maker := controllers._registered.get(name):  # a worker knows nothing of it, so it travels
         return Entrant(
             name, 0, Recipe(partial(_call_copy, freeze(maker)), code_digest(maker), True)
@@ -164,6 +167,7 @@ def _torch_file(path: Path, scripted: bool) -> Any:
     import torch
 
     warnings.warn("a PyTorch file runs code when loaded: load only trusted ones", stacklevel=2)
+    _search(str(Path.cwd()))  # for the module of its class
     try:
         module = (
             load_script(path.read_bytes())
@@ -171,7 +175,11 @@ def _torch_file(path: Path, scripted: bool) -> Any:
             else torch.load(path, "cpu", weights_only=False)
         )
     except Exception as error:  # unpickling can raise anything
-        raise InputError(f"{path} is no readable PyTorch module ({describe(error)})") from None
+        lost = isinstance(error, ImportError | AttributeError)
+        cure = "; its class must be in a module that imports from the working folder" * lost
+        raise InputError(
+            f"{path} is no readable PyTorch module ({describe(error)}){cure}"
+        ) from None
     if not is_module(module):
         raise InputError(
             f"{path} holds weights but no module; load them in a package.module:factory"

@@ -153,7 +153,8 @@ def notes_without_statistics(model: Mapping[str, Any], wrapped: bool) -> list[st
     if normalised:
         raise InputError(
             "it was trained on normalised observations, and would score nonsense without them; "
-            "name its VecNormalize file (--vec-normalize, or a pair of the two), or else " + CURE
+            "name its VecNormalize file (benchmark's --vec-normalize, or a pair of the two), "
+            f"or else {CURE}"
         )
     if normalised is None and model.get("num_timesteps"):
         return ["does not show whether it learned on normalised observations, and ran without"]

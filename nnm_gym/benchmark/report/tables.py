@@ -11,8 +11,8 @@ from nnm_gym.benchmark.fitting import rate_advice
 from nnm_gym.benchmark.running.admission import GROUPS
 from nnm_gym.benchmark.running.episode import COSTS
 from nnm_gym.benchmark.statistics import FEWEST_STARTS, Estimate
-from nnm_gym.benchmark.summary import RELIABLE, Cell, Summary, reliable_run
-from nnm_gym.envs.task import Task, make_task
+from nnm_gym.benchmark.summary import RELIABLE, Cell, Summary, reliable_run, robot_of
+from nnm_gym.envs.task import make_task
 from nnm_gym.support.spelling import limit_text
 
 ABSENT = "n/a"
@@ -38,12 +38,6 @@ def overview(results: Summary) -> Iterator[Table]:
         yield _leaderboard(results, start, robot)
         for limit in _limits(results, start, robot) if has_sweeps(results) else ():
             yield _robustness(results, start, limit)
-
-
-def robot_of(task: Task) -> str:
-    """Which joints have motors: "acrobot", "pendubot", or "" for both."""
-    shoulder, elbow = task.torque_limit
-    return "acrobot" if not shoulder else "pendubot" if not elbow else ""
 
 
 def boards(results: Summary) -> list[tuple[str, str]]:

@@ -27,7 +27,7 @@ from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, as_torque_limit
 from nnm_gym.physics.upright import GOAL
-from nnm_gym.support.checks import Array, InputError, MissingExtra, describe, numbers
+from nnm_gym.support.checks import Array, InputError, MissingExtra, located, numbers
 from nnm_gym.support.spelling import limit_text
 
 # How the numba back end may run an entrant's episodes: with one `predict` for all, side by side
@@ -80,7 +80,7 @@ def admit(entrant: Entrant, task: Task) -> Admission:
             raise
         if isinstance(error, InputError | MissingExtra):
             raise type(error)(f"agent {entrant.name!r}: {error}") from None
-        raise InputError(f"agent {entrant.name!r} cannot be built: {describe(error)}") from error
+        raise InputError(f"agent {entrant.name!r} cannot be built: {located(error)}") from error
 
 
 def _admit(entrant: Entrant, task: Task) -> Admission:
@@ -205,7 +205,7 @@ def _answers(policy: Any, k: int) -> Iterator[Answer]:
         except (
             Exception
         ) as error:  # if it can act elsewhere, this fails only the episodes that meet it
-            yield describe(error)
+            yield located(error)
 
 
 def _as_a_batch(policy: Any) -> Iterator[Array]:

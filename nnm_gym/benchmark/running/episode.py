@@ -14,7 +14,7 @@ from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, is_upright
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.model import untimed
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.support.checks import Array, InputError, describe, numbers
+from nnm_gym.support.checks import Array, InputError, located, numbers
 from nnm_gym.support.parallel import stop_if_cancelled
 
 TIMES = ("swing_up_time", "settle_time")
@@ -175,7 +175,7 @@ def _through(wrappers: Sequence[Wrap], env: Any, policy: Any, seed: int) -> tupl
 
 
 def stopped_at(steps: int, task: Task, failure: Exception) -> str:
-    return f"at {steps * task.dt:.6g} s: {describe(failure)}"
+    return f"at {steps * task.dt:.6g} s: {located(failure)}"
 
 
 def step_costs(
