@@ -148,7 +148,8 @@ def _statistics_beside(path: Path, sure: bool, trained: bool) -> Path | None:
     elif trained and not any(map(Path.is_file, candidates)) and any(map(Path.is_file, general)):
         raise InputError(
             "it does not show whether it needs the statistics beside it, which may be another "
-            f"zip's; name them (benchmark's --vec-normalize), or move {path.name} to a folder of its own"
+            f"zip's; name them (benchmark's --vec-normalize), or move {path.name} to a folder of "
+            "its own"
         )
     found = next((each for each in candidates if each.is_file()), None)
     if found is not None:
