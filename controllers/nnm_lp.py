@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.controllers.nnm import STRAIN, SWING_UP, TROUBLE, NNMController, mode_state
+from nnm_gym.controllers.nnm import STRAIN, SWING_UP, TROUBLE, NNMController
+from nnm_gym.controllers.parts.climb import mode_state
 from nnm_gym.controllers.parts.laws import (
     clip,
     dot,

@@ -15,7 +15,7 @@ from scipy.interpolate import LinearNDInterpolator
 
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.controllers import nnm
-from nnm_gym.controllers.parts import bootstrap, hold, laws
+from nnm_gym.controllers.parts import bootstrap, climb, hold, laws
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
@@ -95,12 +95,12 @@ class Variant:
             return bootstrap.bootstrap_torque(c, x, design.brake_rate)
         if self.stage == nnm.START:
             return nnm._START_GAIN * mass @ design.shape
-        if not self.on.idle_elbow and nnm.only_sways(c, design, *shares):
-            return nnm.small_swing_torque(mass, design.shape, x[2:], energy, limit)
-        wanted = nnm.stabiliser_torque(mass, deviation, design.k_p, design.k_d)
+        if not self.on.idle_elbow and climb.only_sways(c, design, *shares):
+            return climb.small_swing_torque(mass, design.shape, x[2:], energy, limit)
+        wanted = climb.stabiliser_torque(mass, deviation, design.k_p, design.k_d)
         width = 1 if self.on.wide_tanh else design.tanh_width * limit.min()
         lack = self.target - energy
-        pumping = nnm.energy_torque(mass, x[2:], lack, width, design.dt, wanted, limit)
+        pumping = climb.energy_torque(mass, x[2:], lack, width, design.dt, wanted, limit)
         return pumping + (
             wanted.clip(-limit, limit) if self.on.clip else laws.saturate(mass, wanted, limit)
         )
