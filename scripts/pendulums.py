@@ -84,7 +84,8 @@ def weakest_motor(job: tuple[Pendulum, str]) -> str:
         return all(isinstance(outcome(*job, limit, seed), float) for seed in range(LADDER_EPISODES))
 
     if passed := list(takewhile(works, LADDER)):
-        return f"{passed[-1]:g} N·m, {outcome(*job, passed[-1]):.1f} s"
+        bound = "≤ " * (len(passed) == len(LADDER))
+        return f"{bound}{passed[-1]:g} N·m, {outcome(*job, passed[-1]):.1f} s"
     first = outcome(*job, LADDER[0])
     return first if isinstance(first, str) else "none"
 
