@@ -8,7 +8,7 @@ import gymnasium
 from nnm_gym.physics.pendulum import Pendulum
 
 __all__ = ["ENV_ID", "Pendulum"]
-__version__ = "0.3.0a1"
+__version__ = "0.3.0"
 
 ENV_ID = "WeakDoublePendulum-v0"
 _SUBPACKAGES = (
