@@ -87,11 +87,16 @@ def _control(
     chart: Chart,
     design: Design,
     limits: Array,
+    motors: Array,
     targets: Array,
     observations: Array,
     memory: Array,
 ) -> tuple[Array, Array]:
-    """The torques (n, 2), and the stabiliser's share of them."""
+    """The torques (n, 2), and the stabiliser's share of them.
+
+    `limits` are what friction leaves. `motors` (n,) is the weaker limit without that: friction
+    makes a sound climb stray by more, not less.
+    """
     torques, stabilisers = np.zeros((len(limits), 2)), np.zeros((len(limits), 2))
     for i in range(len(limits)):
         x, limit, before = state_of(observations[i]), limits[i], int(memory[i, 0])
@@ -107,7 +112,7 @@ def _control(
         deviation = error(ahead, mode_state(c, chart, nearness, energy, ahead))
         off_mode, weaker = size_of(mass, deviation, design.slow_rate), min(limit[0], limit[1])
         memory[i, 0] = stage = next_stage(before, energy / top, off_mode / top, weaker / top)
-        if before == SWING_UP and is_losing(c, design, energy / top, off_mode, weaker):
+        if before == SWING_UP and is_losing(c, design, energy / top, off_mode, motors[i]):
             memory[i, TROUBLE] = 1
         if stage == BOOTSTRAP:
             put(torques[i], bootstrap_torque(c, x, design.brake_rate))
@@ -168,6 +173,7 @@ class NNMController(StagedController):
         self._caps = np.array([_SHOULDER_CAP[mode], self._ELBOW_CAP])
         top = self.pendulum.max_energy
         critical = np.array([self.manifold.critical_energy(x) for x in self._usable(self._limits)])
+        self._weaker = self._usable(self._limits).min(axis=1)
         self._targets = top - _TARGET_SHARE * (top - critical)
         self.law = self._checked_law(law, critical.max())
 
@@ -202,7 +208,8 @@ class NNMController(StagedController):
         self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
     ) -> Array:
         chart, limits, targets = self.manifold.chart, self._usable(spare), self._targets[which]
-        self._parts = _control(self._c, chart, self._design, limits, targets, observations, memory)
+        batch = limits, self._weaker[which], targets, observations, memory
+        self._parts = _control(self._c, chart, self._design, *batch)
         return self._parts[0]
 
     def _usable(self, limits: Array) -> Array:

@@ -107,3 +107,11 @@ def test_the_loop_that_drops_the_state_compensates_too():
         while not truncated:
             observation, _, _, truncated, info = env.step(policy.predict(observation)[0])
         assert info["is_success"]
+
+
+def test_heavy_friction_is_not_taken_for_losing_the_mode():
+    """Going over to the cautious law would leave too little pumping for what friction takes."""
+    rough = make(pendulum=Pendulum(damping=(0.001, 0.001), friction=(0.251, 0.188)), time_limit=30)
+    env = wrappers.SensorNoise(wrappers.ActionDelay(rough, 0.01), 0.001, 0.05)
+    policy = controllers.make("nnm-lp", make())
+    assert all(play(env, policy, 1_000_000 + k)["is_success"] for k in range(8))
