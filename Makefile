@@ -12,7 +12,7 @@ benchmark: .venv/core.stamp
 	$(BIN)/nnm-gym benchmark
 
 test: .venv/dev.stamp
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

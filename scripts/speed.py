@@ -254,7 +254,8 @@ def predictions() -> str:
     for name, limit in [*((name, 0.5) for name in TIMED), ("mpc", 0.05)]:
         env, times = gym.make(ENV_ID, torque_limit=limit, reward="sparse"), []
         policy = controllers.make(name, env)
-        policy.predict(env.reset()[0])  # compiles
+        for _ in range(2):  # the first call compiles the law, and the second its check of the last
+            policy.predict(env.reset()[0])
         for seed in range(5):
             (observation, _), state, over = env.reset(seed=seed), None, False
             while not over:

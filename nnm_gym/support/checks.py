@@ -88,8 +88,10 @@ def located(failure: BaseException) -> str:
     for frame, line in reversed(list(traceback.walk_tb(failure.__traceback__))):
         path, module = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "")
         foreign = module.startswith("nnm_gym") or any(map(path.is_relative_to, libraries))
-        if path.suffix == ".py" and not foreign:
-            return f"{describe(failure)} ({path.name}, line {line})"
+        copied = path.name == "<dynamic-code>"  # cloudpickle keeps the line, but not the file
+        if not foreign and (copied or path.suffix == ".py"):
+            where = frame.f_code.co_name if copied else path.name
+            return f"{describe(failure)} ({where}, line {line})"
     return describe(failure)
 
 

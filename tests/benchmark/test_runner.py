@@ -80,7 +80,7 @@ def test_every_row_gets_the_same_starts(start):
     agents = {"one": refuse, "other": [refuse, refuse]}
     benchmark.run(agents=agents, out="out", start=start, **SMALL)
     lines = list(map(json.loads, episodes("out")))
-    assert all(" (test_runner.py, line " in each["error"] for each in lines)
+    assert all(" (refuse, line " in each["error"] for each in lines)
     seen = {(each["seed"], each["error"].rpartition(" (")[0]) for each in lines}
     assert seen == {(seed, f"at 0 s: RuntimeError: {each}") for seed, each in enumerate(starts)}
 
