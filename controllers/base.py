@@ -123,7 +123,7 @@ class Controller:
         return self.memory_size
 
     def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        """`act` for the shipped controllers, whose row i has `_limits[which[i]]`."""
+        """Actions (n, 2) in [−1, 1], where row i has `_limits[which[i]]`. By default, `act`'s."""
         actions = self.act(observations, self._limits[which], memory)
         return numbers("what act returns", actions, (len(observations), 2)).clip(-1, 1)
 

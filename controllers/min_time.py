@@ -1,4 +1,4 @@
-"""Track the best known minimum-time plan, and end in the hold."""
+"""Track a plan that was optimised offline for time, and end in the hold."""
 
 import warnings
 from itertools import pairwise

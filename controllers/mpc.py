@@ -11,9 +11,9 @@ from nnm_gym.controllers.parts.laws import state_of
 from nnm_gym.planning.online import OnlinePlanner, Outlook
 from nnm_gym.support.checks import Array
 
-SEARCH, CATCH, TRACK = catch.SWING_UP, catch.CATCH, 2
+CATCH, TRACK = catch.CATCH, 2  # Search is the catch's SWING_UP
 
-# What a sub-env remembers: the steps since the last node, the rows of its path, and those rows.
+# What a sub-env remembers: its stage, the steps since the last node, and its path's rows.
 _STAGE, _STEPS, _ROWS, _PATH = range(4)
 
 

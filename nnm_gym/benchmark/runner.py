@@ -120,8 +120,8 @@ def _admit_all(
             if found and found.label:
                 settings.labels[name] = found.label
         groups.setdefault(name, set()).update(each.group for each in admitted.values())
-    for name, (group, *others) in ((name, each) for name, each in groups.items() if each):
-        if group and not others:
+    for name, kinds in groups.items():
+        if len(kinds) == 1 and (group := kinds.pop()):  # a row of mixed agents has none
             settings.groups[name] = group
     if all(len(reasons) == len(conditions) for reasons in settings.skipped.values()):
         raise Unsupported(settings.skipped[entrants[0].name][0])

@@ -124,8 +124,7 @@ class Summary:
         """
         robot = robot_of(self.settings.conditions[0].task) if robot is None else robot
         one_of("robot", robot, ("acrobot", "pendubot", ""))
-        cells = self.select(controller, start)
-        passed = reliable_run(cell for cell in cells if robot_of(cell.condition.task) == robot)
+        passed = reliable_run(cells_on(self, controller, start, robot))
         return passed[-1].condition.task.torque_limit if passed else None
 
 
@@ -133,6 +132,11 @@ def robot_of(task: Task) -> str:
     """Which joints have motors: "acrobot", "pendubot", or "" for both."""
     shoulder, elbow = task.torque_limit
     return "acrobot" if not shoulder else "pendubot" if not elbow else ""
+
+
+def cells_on(results: Summary, name: str, start: str, robot: str) -> list[Cell]:
+    """A row's undisturbed cells for one start and one robot, from the easiest to the hardest."""
+    return [cell for cell in results.select(name, start) if robot_of(cell.condition.task) == robot]
 
 
 def reliable_run(cells: Iterable[Cell]) -> list[Cell]:

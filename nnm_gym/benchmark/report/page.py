@@ -14,14 +14,13 @@ from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.benchmark.report.tables import (
     Table,
     boards,
-    cells_on,
     details,
     has_sweeps,
     overview,
     ranking,
     remarks,
 )
-from nnm_gym.benchmark.summary import Summary
+from nnm_gym.benchmark.summary import Summary, cells_on
 from nnm_gym.plots.comparison import Curve, panels, time_against_limit, time_by_name
 from nnm_gym.support.spelling import limit_text
 

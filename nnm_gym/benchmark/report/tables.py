@@ -11,7 +11,7 @@ from nnm_gym.benchmark.fitting import rate_advice
 from nnm_gym.benchmark.running.admission import GROUPS
 from nnm_gym.benchmark.running.episode import COSTS
 from nnm_gym.benchmark.statistics import FEWEST_STARTS, Estimate
-from nnm_gym.benchmark.summary import RELIABLE, Cell, Summary, reliable_run, robot_of
+from nnm_gym.benchmark.summary import RELIABLE, Cell, Summary, cells_on, reliable_run, robot_of
 from nnm_gym.envs.task import make_task
 from nnm_gym.support.spelling import limit_text
 
@@ -45,10 +45,6 @@ def boards(results: Summary) -> list[tuple[str, str]]:
     return list(
         dict.fromkeys((c.task.start, robot_of(c.task)) for c in results.settings.conditions)
     )
-
-
-def cells_on(results: Summary, name: str, start: str, robot: str) -> list[Cell]:
-    return [cell for cell in results.select(name, start) if robot_of(cell.condition.task) == robot]
 
 
 def details(results: Summary) -> Table:
