@@ -1,8 +1,13 @@
+import gc
 import os
+import runpy
+import sys
 from types import SimpleNamespace
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+# Imports and Numba's compiler make millions of objects, which the collector would keep walking.
+gc.set_threshold(100_000)
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
@@ -11,6 +16,10 @@ from nnm_gym.cli import main  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -30,5 +39,23 @@ def cli(capsys):
         out, err = capsys.readouterr()
         assert got == code, out + err
         return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def script(capsys, monkeypatch):
+    """Runs a file, or a module by its name, as the main program on one core, and gives its output.
+
+    It spares importing PyTorch anew. A script that sets anything global needs `helpers.python`.
+    """
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+
+    def run(target, *arguments):
+        monkeypatch.setattr(sys, "argv", [str(each) for each in (target, *arguments)])
+        capsys.readouterr()
+        runner = runpy.run_module if isinstance(target, str) else runpy.run_path
+        runner(str(target), run_name="__main__")
+        return capsys.readouterr().out
 
     return run

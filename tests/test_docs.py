@@ -42,29 +42,29 @@ def assert_it_acted(printed, row):
     assert "by an error" not in printed
 
 
-def test_train_and_compare():
-    assert_it_acted(python(EXAMPLES / "train_and_compare.py", 1000), "my ppo")
+def test_train_and_compare(script):
+    assert_it_acted(script(EXAMPLES / "train_and_compare.py", 1000), "my ppo")
 
 
-def test_clone_from_dataset(cli):
+def test_clone_from_dataset(cli, script):
     cli("collect nnm-mode2 --episodes 2 --time-limit 2 --dataset nnm-v0")
-    assert_it_acted(python(EXAMPLES / "clone_from_dataset.py", "nnm-v0", 20), "clone")
+    assert_it_acted(script(EXAMPLES / "clone_from_dataset.py", "nnm-v0", 20), "clone")
 
 
-def test_torque_curriculum():
-    printed = python(EXAMPLES / "torque_curriculum.py", 100_000)
+def test_torque_curriculum(script):
+    printed = script(EXAMPLES / "torque_curriculum.py", 100_000)
     assert "The limit is now (2.5, 2.5)" in printed
     assert_it_acted(printed, "curriculum")
 
 
-def test_randomised_training():
-    printed = python(EXAMPLES / "randomised_training.py", 1000)
+def test_randomised_training(script):
+    printed = script(EXAMPLES / "randomised_training.py", 1000)
     assert_it_acted(printed, "ppo, randomised")
     assert "was made for another pendulum" in printed
 
 
-def test_other_library():
-    printed = python(EXAMPLES / "other_library.py")
+def test_other_library(script):
+    printed = script(EXAMPLES / "other_library.py")
     assert_it_acted(printed, "by a function")
     rows = re.findall(r"^\| by a \w+ \| hanging (.*)\|.*\|$", printed, re.MULTILINE)
     assert len(rows) == 2 and rows[0] == rows[1]
@@ -75,18 +75,18 @@ def test_own_controller():
     assert re.search(r"\| pump \| .* \([56]/6\)", python(EXAMPLES / "own_controller.py"))
 
 
-def test_mode_map(tmp_path):
-    python(EXAMPLES / "mode_map.py", "map.png", 1)
+def test_mode_map(tmp_path, script):
+    script(EXAMPLES / "mode_map.py", "map.png", 1)
     colours = imageio.imread(tmp_path / "map.png")[..., :3].astype(int)
     assert (
         np.ptp(colours[: len(colours) * 3 // 4], axis=2) > 60
     ).sum() > 300  # marks above the legend
 
 
-def test_rl_zoo(tmp_path):
+def test_rl_zoo(tmp_path, script):
     flags = "--algo ppo --env WeakDoublePendulum-v0 --gym-packages nnm_gym -n 64 --eval-freq -1"
     small = ["--hyperparams", "n_envs:2", "n_steps:32", "batch_size:64"]
-    python("-m", "rl_zoo3.train", *flags.split(), "--conf-file", EXAMPLES / "rl_zoo.yml", *small)
+    script("rl_zoo3.train", *flags.split(), "--conf-file", EXAMPLES / "rl_zoo.yml", *small)
     (run,) = tmp_path.glob("logs/ppo/*")
     results = benchmark.run(controllers=[], agents={"zoo": run}, time_limit=1, workers=1)
     assert not results.errors
@@ -100,7 +100,7 @@ def test_fit_parameters(cli):
     assert len(errors) == 5 and max(map(float, errors)) < 1
 
 
-def test_policy_by_gradients():
-    printed = python(EXAMPLES / "policy_by_gradients.py")
+def test_policy_by_gradients(script):
+    printed = script(EXAMPLES / "policy_by_gradients.py")
     assert re.search(r"\| by gradients \| .* \((9|10)/10\)", printed)
     assert "| zero | ∞ (0/10)" in printed

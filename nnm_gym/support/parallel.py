@@ -1,6 +1,5 @@
 """Run jobs in this process, on the local cores, or on a Dask cluster, through one interface."""
 
-import os
 import pickle
 import sys
 import tempfile
@@ -33,10 +32,10 @@ _CLUSTER_BACKLOG = 2048  # jobs handed to a scheduler at a time
 
 
 def usable_cores() -> int:
-    """The cores that a scheduler such as Slurm has granted, or else all."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The cores that Slurm or a container has granted, or else all."""
+    from loky import cpu_count
+
+    return cpu_count()
 
 
 class Pool(NamedTuple):

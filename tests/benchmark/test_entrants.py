@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
-from helpers import make, make_vec, python
+from helpers import make, make_vec
 from sb3_contrib import ARS, TQC, RecurrentPPO
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3 import DQN, PPO, SAC
@@ -400,15 +400,13 @@ def test_a_wrapper_cannot_change_the_task():
         assert_refused(Wrapped(lambda x: x[:2], wrapper), "changes the pendulum or its state")
 
 
-def test_a_run_of_rl_zoo():
+def test_a_run_of_rl_zoo(script):
     config = {"policy": "MlpPolicy", "n_timesteps": 16, "n_steps": 8, "batch_size": 8}
     config |= {"normalize": True, "frame_stack": 2}
     config["env_wrapper"] = "sb3_contrib.common.wrappers.TimeFeatureWrapper"
     Path("zoo.yml").write_text(json.dumps({ENV_ID: config}))
     flags = f"--algo ppo --env {ENV_ID} --gym-packages nnm_gym --eval-freq -1 --conf-file zoo.yml"
-    python(
-        "-m", "rl_zoo3.train", *flags.split(), "--env-kwargs", "time_limit:0.4", "torque_limit:2"
-    )
+    script("rl_zoo3.train", *flags.split(), "--env-kwargs", "time_limit:0.4", "torque_limit:2")
     (run,) = Path("logs/ppo").iterdir()
 
     def as_enjoy_does(env):
@@ -439,3 +437,12 @@ def test_an_agent_for_another_task_gets_a_note():
         "- live: was made for another pendulum; was trained at 100 Hz, and runs at 50 Hz\n" in text
     )
     assert "- fitting" not in text
+
+
+def test_a_live_model_takes_its_statistics_to_a_worker():
+    model = trained(PPO, VecNormalize(plain()))
+    here, there = (
+        benchmark.run(agents={"mine": model}, **RUN | {"seeds": 1, "workers": n}).cells[0].costs
+        for n in (1, 2)
+    )
+    assert there["effort"] == here["effort"] > 0

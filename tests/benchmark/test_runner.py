@@ -17,6 +17,7 @@ from nnm_gym import assets, benchmark, controllers
 from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.planning import Plan
+from nnm_gym.support.parallel import open_pool
 
 SMALL = {"torque_limits": [0.5], "seeds": 2, "time_limit": 1, "workers": 1, "controllers": []}
 LONG = "benchmark -c nnm-mode2,random --torque-limit 0.5 --seeds 20 --time-limit 10"
@@ -234,3 +235,11 @@ def test_the_robustness_suite_finds_where_a_controller_breaks():
         assert len({cell.costs["work"] for cell in cells}) == 5
     assert results.select("nnm-mode2", "hanging", "dry friction")[-1].successes == 0
     assert "Where each controller breaks" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+def test_the_default_workers_keep_within_a_quota_of_cores(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: set(range(32)), raising=False)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # read beside a container's quota
+    with open_pool() as pool:
+        assert pool.executor is None

@@ -10,7 +10,8 @@ from nnm_gym.planning import Plan, planner, polish
 COMMAND = "plan --torque-limit 1.5 --tries 1"
 
 
-def test_a_new_plan_is_reproducible_and_min_time_finds_it(cli):
+def test_a_new_plan_is_reproducible_and_min_time_finds_it(cli, monkeypatch):
+    monkeypatch.setattr(planner, "_SEARCHES_PER_TRY", 2)
     assert "Planning: 100%" in cli(COMMAND).err
     env = make(torque_limit=1.5, time_limit=6)
     assert play(env, controllers.make("min-time", env))["settle_time"] < 2.2

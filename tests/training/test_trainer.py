@@ -136,7 +136,7 @@ def test_lambda_returns_by_hand():
 
 
 def test_ppo_learns_with_its_aids_and_starts_a_weaker_motor(cli, monkeypatch):
-    assert "100% success" in cli("train ppo --torque-limit 2 --steps 600000 --out strong").out
+    assert "100% success" in cli("train ppo --torque-limit 2 --steps 400000 --out strong").out
     monkeypatch.setitem(hyperparameters.RECIPES["aided"]["ppo"].options, "learning_rate", 0.0)
     cli("train ppo --torque-limit 1.9 --steps 1 --warm-start strong --out weak")
     first, second = (controllers.Agent.load(f"{name}/agent.npz") for name in ("strong", "weak"))
