@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+COMPILE := import nnm_gym.benchmark as b; b.run(seeds=1, time_limit=3, workers=1, backend="numba")
 
 # Nothing is compiled at install, so without this each new process would compile PyTorch anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -28,6 +29,7 @@ $(BIN)/python:
 	$(INSTALL) .
 	@touch $@
 
-.venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[dev]'
+# pip keeps one core busy. On another, Numba compiles once what each test process would compile.
+.venv/dev.stamp: .venv/core.stamp
+	$(BIN)/python -c '$(COMPILE)' & $(INSTALL) '.[dev]' && wait
 	@touch $@

@@ -45,11 +45,10 @@ def cli(capsys):
 
 @pytest.fixture
 def script(capsys, monkeypatch):
-    """Runs a file, or a module by its name, as the main program on one core, and gives its output.
+    """Runs a file, or a module by its name, as the main program, and gives its output.
 
     It spares importing PyTorch anew. A script that sets anything global needs `helpers.python`.
     """
-    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
 
     def run(target, *arguments):
         monkeypatch.setattr(sys, "argv", [str(each) for each in (target, *arguments)])

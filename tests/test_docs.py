@@ -11,6 +11,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = ROOT / "examples"
 
 
+@pytest.fixture(autouse=True)
+def on_one_core(monkeypatch):
+    """These runs are over sooner than workers would start."""
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+
+
 def text_of(page):
     return page.read_text(encoding="utf-8")
 

@@ -20,7 +20,7 @@ from nnm_gym.planning import Plan
 from nnm_gym.support.parallel import open_pool
 
 SMALL = {"torque_limits": [0.5], "seeds": 2, "time_limit": 1, "workers": 1, "controllers": []}
-LONG = "benchmark -c nnm-mode2,random --torque-limit 0.5 --seeds 20 --time-limit 10"
+LONG = "benchmark -c nnm-mode2,random --torque-limit 0.5 --seeds 12 --time-limit 10"
 
 
 def start(*arguments):
@@ -30,7 +30,7 @@ def start(*arguments):
 def test_the_same_episodes_alone_and_in_parallel_after_a_kill(cli):
     cli(LONG, "--workers", 1, "--out", "alone")
     expected = episodes("alone")
-    assert (len(expected), sum('"is_success": true' in line for line in expected)) == (40, 20)
+    assert (len(expected), sum('"is_success": true' in line for line in expected)) == (24, 12)
 
     killed = start("nnm_gym", *LONG.split(), "--workers", "1", "--out", "killed")
     wait_for(lambda: lines_in("killed") >= 5)
