@@ -31,5 +31,5 @@ $(BIN)/python:
 
 # pip keeps one core busy. On another, Numba compiles once what each test process would compile.
 .venv/dev.stamp: .venv/core.stamp
-	$(BIN)/python -c '$(COMPILE)' & $(INSTALL) '.[dev]' && wait
+	$(BIN)/python -c '$(COMPILE)' 2>/dev/null & $(INSTALL) '.[dev]' && wait
 	@touch $@
