@@ -14,7 +14,7 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum
 from nnm_gym.physics.upright import GOAL, fall_coordinates
-from nnm_gym.support.checks import Array
+from nnm_gym.support.checks import Array, Unsupported
 
 SWING_UP, CATCH = range(2)
 STAGES = ("SwingUp", "Catch")
@@ -44,7 +44,12 @@ def lqr(pendulum: Pendulum, limit: Array, dt: float) -> tuple[Array, Array]:
     a, b = jacobian[:, :4], jacobian[:, 4:] * limit / limit.max()
     stiffness = linear_modes(pendulum).frequencies[0] ** 2 * mass_matrix(pendulum.coefficients, 0.0)
     q = block_diag(_STATE_WEIGHT * stiffness * stiffness[0, 0], np.zeros((2, 2)))
-    cost = solve_discrete_are(a, b, q, np.eye(2))
+    try:
+        cost = solve_discrete_are(a, b, q, np.eye(2))
+    except ValueError:  # within one step, the fall outgrows the digits of a float
+        raise Unsupported(
+            f"no LQR balances this pendulum with an action every {dt:g} s; lower frame_skip"
+        ) from None
     gain = np.linalg.solve(np.eye(2) + b.T @ cost @ b, b.T @ cost @ a)
     return gain * (limit / limit.max())[:, None], cost
 

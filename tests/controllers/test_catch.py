@@ -31,3 +31,9 @@ def test_it_takes_over_only_where_it_will_hold(limit):
     taken = catching[0]
     assert 100 < taken.sum() < len(states) - 50
     assert np.all(catching, axis=0)[taken].all() and info["is_success"][taken].all()
+
+
+@pytest.mark.parametrize(("name", "limit"), [("min-time", 0.5), ("mpc", (0, 0.5))])
+def test_a_rate_at_which_no_catch_exists_is_named(name, limit):
+    with pytest.raises(ValueError, match=r"no LQR .* every 5 s; lower frame_skip"):
+        controllers.make(name, make_vec(1, torque_limit=limit, frame_skip=5000))
