@@ -1,5 +1,6 @@
 """Files that released versions wrote. They never change, and every later version must open them."""
 
+import csv
 import json
 import shutil
 from pathlib import Path
@@ -11,6 +12,7 @@ from helpers import DATA, make, play
 from stable_baselines3 import PPO
 
 from nnm_gym import Pendulum, assets, benchmark, controllers, modes, planning
+from nnm_gym.benchmark.report.writing import csv_text
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.training import hyperparameters
 
@@ -85,3 +87,14 @@ def test_results_with_groups_and_reasons():
     results = benchmark.Results(V3 / "results")
     assert results.settings.groups == {"mpc": "model-based", "zero": "not trying"}
     assert [cell.failures for cell in results.cells] == [{}, {"never reached the energy": 2}]
+
+
+def test_reasons_that_an_old_folder_lacks_are_left_empty_in_the_csv():
+    def counts(folder):
+        rows = csv.DictReader(csv_text(benchmark.Results(folder)).splitlines())
+        return [[row[key] for key in ("no_energy", "no_catch", "no_time")] for row in rows]
+
+    assert counts(V3 / "results") == [["0", "0", "0"], ["2", "0", "0"]]
+    old = Path(shutil.copytree(V2 / "results", "old"), "episodes.jsonl")
+    old.write_text(old.read_text().replace('"is_success": true', '"is_success": false', 1))
+    assert counts("old") == [["", "", ""]]

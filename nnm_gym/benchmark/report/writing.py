@@ -95,7 +95,8 @@ def _csv_row(results: Summary, cell: Cell) -> dict[str, Any]:
     label = results.settings.labels.get(cell.controller)
     row |= {"backend": results.settings.backend, "served": cell.served, "label": label}
     row["group"] = results.settings.groups.get(cell.controller)
-    counts = (cell.failures.get(why, 0) for why in FAILURES)
+    known = cell.successes + cell.errors + sum(cell.failures.values()) == cell.episodes
+    counts = (cell.failures.get(why, 0) if known else None for why in FAILURES)
     return row | dict(zip(("no_energy", "no_catch", "no_time"), counts, strict=True))
 
 
