@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from nnm_gym.envs.task import Task, default_time_limit, make_task
-from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.linear import slowness
 from nnm_gym.physics.pendulum import TIMESTEP, top_speed
 
 _ONE_MOTOR = 2.0  # times the time that two of its strength get
@@ -22,8 +22,7 @@ def fitted_task(torque_limit: Any, **settings: Any) -> Task:
     motors = [limit for limit in task.torque_limit if limit > 0]
     weaker = max(min(motors), max(motors) / _MOST_UNEQUAL)
     seconds = default_time_limit(task.pendulum.peak_gravity_torque / weaker, task.start)
-    slowness = linear_modes().frequencies[0] / linear_modes(task.pendulum).frequencies[0]
-    seconds *= max(slowness, 1) * (_ONE_MOTOR if len(motors) == 1 else 1)
+    seconds *= max(slowness(task.pendulum), 1) * (_ONE_MOTOR if len(motors) == 1 else 1)
     return replace(task, time_limit=round(float(seconds), 9))
 
 

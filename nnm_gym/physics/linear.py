@@ -24,3 +24,8 @@ def linear_modes(pendulum: PendulumLike = None) -> LinearModes:
     squares, vectors = np.linalg.eig(np.linalg.solve(mass_matrix(c, 0.0), stiffness))
     order = np.argsort(squares)
     return LinearModes(np.sqrt(squares[order]), (vectors / vectors[0]).T[order])
+
+
+def slowness(pendulum: PendulumLike) -> float:
+    """The period of its slow mode, over that of the paper's pendulum."""
+    return linear_modes().frequencies[0] / linear_modes(pendulum).frequencies[0]

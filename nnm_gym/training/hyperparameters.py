@@ -15,7 +15,7 @@ from nnm_gym import ENV_ID
 from nnm_gym.controllers.parts.features import MomentumFeatures
 from nnm_gym.controllers.parts.lookahead import held_steps
 from nnm_gym.envs.task import Task
-from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.linear import slowness
 from nnm_gym.training.aids import Arrival, MixedStarts, ShapedReward, ShortStays
 from nnm_gym.training.policies import (
     PRIZE,
@@ -162,9 +162,9 @@ def training_env(recipe: Recipe, task: Task) -> VecEnv:
     if recipe.aids is None:
         env = gym.make_vec(ENV_ID, recipe.num_envs, **options, **vars(task))
     else:
-        slowness = linear_modes().frequencies[0] / linear_modes(task.pendulum).frequencies[0]
+        seconds = _EPISODE * slowness(task.pendulum)
         frame_skip = task.frame_skip * held_steps(task.pendulum, task.dt)
-        settings = vars(replace(task, frame_skip=frame_skip, time_limit=_EPISODE * slowness))
+        settings = vars(replace(task, frame_skip=frame_skip, time_limit=seconds))
         env = MixedStarts(gym.make_vec(ENV_ID, recipe.num_envs, **options, **settings))
         env = Arrival(env, PRIZE) if recipe.aids == "arrival" else ShortStays(ShapedReward(env))
     scaled = SB3VecEnv(TransformReward(env, lambda rewards: recipe.reward_scale * rewards))
