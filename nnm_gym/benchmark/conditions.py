@@ -14,7 +14,7 @@ from nnm_gym.physics.pendulum import Pendulum
 
 Env = gym.Env[Any, Any]
 
-_SPEED_NOISE = 50.0  # 1/s, speed noise over angle noise: a difference of angles at 50 Hz
+SPEED_NOISE = 50.0  # 1/s, speed noise over angle noise: a difference of angles at 50 Hz
 
 
 class Disturbance(NamedTuple):
@@ -66,7 +66,7 @@ DISTURBANCES = {
         (0.001, 0.003, 0.01, 0.03, 0.1),
         lambda task: 1000 * _lean(task),
         "mrad",
-        lambda env, task, size: wrappers.SensorNoise(env, size / 1000, _SPEED_NOISE * size / 1000),
+        lambda env, task, size: wrappers.SensorNoise(env, size / 1000, SPEED_NOISE * size / 1000),
     ),
     "torque noise": Disturbance(
         (0.02, 0.05, 0.1, 0.2, 0.5),

@@ -234,7 +234,8 @@ def test_the_robustness_suite_finds_where_a_controller_breaks():
         assert cells[0].successes == 1
         assert len({cell.costs["work"] for cell in cells}) == 5
     assert results.select("nnm-mode2", "hanging", "dry friction")[-1].successes == 0
-    assert "Where each controller breaks" in Path("out/report.html").read_text(encoding="utf-8")
+    report = Path("out/report.html").read_text(encoding="utf-8")
+    assert "Where each controller breaks" in report and "with 0.05 rad/s on the speeds" in report
 
 
 def test_the_default_workers_keep_within_a_quota_of_cores(monkeypatch):

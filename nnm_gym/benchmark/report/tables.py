@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from nnm_gym.benchmark import paper
-from nnm_gym.benchmark.conditions import DISTURBANCES
+from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE
 from nnm_gym.benchmark.fitting import rate_advice
 from nnm_gym.benchmark.running.admission import GROUPS
 from nnm_gym.benchmark.running.episode import COSTS
@@ -206,7 +206,8 @@ def _robustness(results: Summary, start: str, limit: tuple[float, float]) -> Tab
 
     note = (
         "The smallest tested disturbance at which fewer than nine in ten episodes succeed. 0 means "
-        f"that it does so undisturbed, and > that it never did. On {_simulator(results)}."
+        f"that it does so undisturbed, and > that it never did. On {_simulator(results)}. "
+        f"Each mrad of sensor noise comes with {SPEED_NOISE / 1000:g} rad/s on the speeds."
     )
     header = ["controller", *(f"{name}, {sweep.unit}" for name, sweep in DISTURBANCES.items())]
     robot = robot_of(make_task(limit))
