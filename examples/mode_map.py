@@ -4,6 +4,7 @@ python examples/mode_map.py map.png [POINTS]
 """
 
 import sys
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
@@ -41,6 +42,7 @@ if __name__ == "__main__":
         for label, (marker, colour) in STYLES.items():
             points = [case[1:] for case in cases if case[0] == mode and verdicts[case] == label]
             axes.scatter(*np.reshape(points, (-1, 2)).T, 110, colour, marker=marker, label=label)
+        print(f"mode {mode}:", dict(Counter(verdicts[case] for case in cases if case[0] == mode)))
         axes.set(title=f"mode {mode}", xlabel="m2 / m1", xscale="log", yscale="log")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_ticks([0.25, 0.5, 1, 2, 4], ["1/4", "1/2", "1", "2", "4"])

@@ -78,11 +78,12 @@ def test_other_library(script):
 
 def test_own_controller():
     assert len(text_of(EXAMPLES / "own_controller.py").splitlines()) < 40
-    assert re.search(r"\| pump \| .* \([56]/6\)", python(EXAMPLES / "own_controller.py"))
+    printed = python(EXAMPLES / "own_controller.py", LOKY_MAX_CPU_COUNT=None)  # its class travels
+    assert re.search(r"\| pump \| .* \([56]/6\)", printed)
 
 
-def test_mode_map(tmp_path, script):
-    script(EXAMPLES / "mode_map.py", "map.png", 1)
+def test_mode_map(tmp_path):
+    assert "mode 2: {'reaches upright" in python(EXAMPLES / "mode_map.py", "map.png", 1)
     colours = imageio.imread(tmp_path / "map.png")[..., :3].astype(int)
     assert (
         np.ptp(colours[: len(colours) * 3 // 4], axis=2) > 60
