@@ -77,6 +77,7 @@ def panels(
                 drawn[name] = _draw(axes, names, name, curve, **({} if sweeps else {"marker": ""}))
             if sweeps:
                 axes.set(xscale="log", ylim=(-5, 105))
+                axes.tick_params("x", labelsize="x-small")
                 _mark(axes, {x for curve in panel.values() for x in curve.x}, "{x:.2g}")
         figure.legend(drawn.values(), drawn.keys(), loc="outside upper center", ncols=5)
     return figure
