@@ -22,6 +22,7 @@ from nnm_gym.support.checks import Array
 from nnm_gym.support.parallel import open_pool
 
 LIMITS: tuple[Any, ...] = (0.5, 0.1, 0.02, (0.5, 0.1))
+WEAKEST_ELBOW = (0.5, 0.01)  # where the cap on the shoulder pays
 SEED = 0
 
 
@@ -67,8 +68,9 @@ class Variant:
             points = np.array(list(product(energies, np.linspace(-np.pi, np.pi, 200))))
             self.mesh = LinearNDInterpolator(points, self.manifold.state(*points.T))
 
-    def predict(self, observation: Array) -> tuple[Array, None]:
-        return np.clip(self.torque(laws.state_of(observation)) / self.motors, -1, 1), None
+    def predict(self, observation: Array) -> tuple[Any, None]:
+        action = self.torque(laws.state_of(observation)) / self.motors
+        return action.clip(-1, 1).astype(np.float32), None
 
     def torque(self, x: Array) -> Array:
         c, design, limit, energy = self.c, self.design, self.limit, laws.energy_of(self.c, x)
@@ -119,7 +121,7 @@ def settle_time(job: tuple[Any, ...]) -> float:
 
 
 if __name__ == "__main__":
-    cells = list(product((1, 2), LIMITS))
+    cells = [*product((1, 2), LIMITS), (2, WEAKEST_ELBOW)]
     with open_pool() as pool:
         times = dict(pool.run(settle_time, [(name, *cell) for name in VARIANTS for cell in cells]))
     header = [f"mode {mode}, {':'.join(map(str, np.ravel(limit)))}" for mode, limit in cells]
