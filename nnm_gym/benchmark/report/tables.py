@@ -1,6 +1,7 @@
 """The tables of a summary, as plain text in cells. Every output format shows these same ones."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -95,7 +96,7 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
     if reasons := results.settings.skipped[name]:
         yield f"{ABSENT} where it cannot run, as in: {reasons[min(reasons)].split('; train')[0]}"
     if notes := results.settings.notes.get(name):
-        yield "; ".join(notes)
+        yield "; ".join(_merged(notes))
     if name in results.errors:
         count = sum(cell.errors for cell in cells)
         yield f"failed {count} episodes by an error, as in: {results.errors[name]}"
@@ -105,6 +106,16 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
         rates = zip(*(cell.success_by_agent for cell in cells), strict=True)
         each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in rates)
         yield f"pools {len(agents)} agents, which succeed in {each} of episodes"
+
+
+def _merged(notes: list[str]) -> list[str]:
+    """Notes that differ only in the torque limit at their end become one, with all the limits."""
+    limits: dict[str, list[str]] = {}
+    for note in notes:
+        match = re.fullmatch(r"(.*) (\S+) N·m", note)
+        head, *limit = match.groups() if match else [note]
+        limits.setdefault(head, []).extend(limit)
+    return [f"{head} {', '.join(each)} N·m" if each else head for head, each in limits.items()]
 
 
 def _episodes(n: int) -> str:
