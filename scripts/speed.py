@@ -23,7 +23,7 @@ from nnm_gym import ENV_ID, Pendulum, benchmark, controllers
 from nnm_gym.physics.model import physics_model
 
 PAGE = DOCS / "speed.md"
-SIZES = (1, 16, 256, 4096, 40960, 65536)
+SIZES = (1, 16, 256, 1024, 40960, 65536)
 EPISODES = (100, 1000, 10_000)
 TIMED = ("nnm-mode2", "nnm-lp", "energy", "min-time", "fvi", "ppo", "sac", "mpc")
 PEER, PEER_FRAME_SKIP, FRAME_SKIP = "InvertedDoublePendulum-v5", 5, 20
@@ -55,6 +55,12 @@ def stepper(env: Any) -> Step:
 
 def native(n: int, backend: str, **options: Any) -> Step:
     return stepper(gym.make_vec(ENV_ID, n, backend=backend, **options))
+
+
+def varied(n: int, threads: int | None) -> Step:
+    draws = np.random.default_rng(0).uniform(0.5, 1.5, (n, 2, 2))
+    bodies = [Pendulum(mass=0.66 * mass, friction=0.1 * friction) for mass, friction in draws]
+    return native(n, "numba", pendulum=bodies, num_threads=threads)
 
 
 def envpool_stepper(n: int) -> Step:
@@ -107,6 +113,11 @@ def contenders() -> Iterator[tuple[str, int, int, Step]]:
     yield "**`mujoco` back end**", 4096, FRAME_SKIP, native(4096, "mujoco")
     yield "**`numba` back end**", 4096, FRAME_SKIP, native(4096, "numba")
     yield "`numba`, one thread", 4096, FRAME_SKIP, native(4096, "numba", num_threads=1)
+    for label, threads in (
+        ("each its own pendulum, with friction", None),
+        ("those on one thread", 1),
+    ):
+        yield f"`numba`, {label}", 4096, FRAME_SKIP, varied(4096, threads)
     if importlib.util.find_spec("stable_baselines3"):
         yield "`numba` as an SB3 `VecEnv`", 4096, FRAME_SKIP, sb3_stepper(4096)
     for bits in (64, 32) if importlib.util.find_spec("jax") else ():
@@ -143,19 +154,6 @@ def scaling() -> str:
         for backend in ("mujoco", "numba")
     ]
     return table(["envs", *(f"{n:,}" for n in SIZES)], rows)
-
-
-def variety() -> str:
-    """4,096 envs on the numba back end, all the same or each with a pendulum of its own."""
-    draws = np.random.default_rng(0).uniform(0.5, 1.5, (4096, 2, 2))
-    bodies = [Pendulum(mass=0.66 * mass, friction=0.1 * friction) for mass, friction in draws]
-    kinds = {"the paper's pendulum": None, "4,096 different ones, with dry friction": bodies}
-    steps = [
-        native(4096, "numba", pendulum=x, num_threads=k) for x in kinds.values() for k in (1, 2)
-    ]
-    rates = 4096 / np.reshape(seconds(*steps), (2, 2))
-    rows = [[name, *map(rounded, row)] for name, row in zip(kinds, rates, strict=True)]
-    return table(["", "one thread", "two"], rows)
 
 
 def friction_agreement() -> str:
@@ -297,6 +295,6 @@ def agreement() -> str:
 
 if __name__ == "__main__":
     measures = [agreement, friction_agreement, benchmark_memory, overheads, predictions]
-    for measure in (*measures, scaling, variety, comparison, benchmark_rates):
+    for measure in (*measures, scaling, comparison, benchmark_rates):
         if measure.__name__ in sys.argv or not sys.argv[1:]:
             publish(PAGE, measure.__name__, measure())
