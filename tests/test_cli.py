@@ -125,14 +125,12 @@ def test_a_controller_runs_where_no_cache_can_be_written():
         package.with_name("__pycache__").touch()  # a file in the way stops even root
     before = set(Path().rglob("*"))
     script = (
-        "import gymnasium, nnm_gym.cli; print(nnm_gym.__file__)\n"
-        "print(nnm_gym.modes.load(1).period(1.0))\n"
-        "nnm_gym.controllers.make('min-time', gymnasium.make(nnm_gym.ENV_ID))  # looks for plans\n"
-        "nnm_gym.cli.main('run zero --time-limit 1'.split())"
+        "import nnm_gym.cli; print(nnm_gym.__file__); print(nnm_gym.modes.load(1).period(1.0)); "
+        "nnm_gym.cli.main('run min-time --time-limit 6'.split())"
     )
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NNM_GYM_CACHE"), os.devnull)
     where, period, verdict = python("-c", script, NUMBA_CACHE_DIR=None, **nowhere).splitlines()
     assert Path(where).is_relative_to(Path.cwd())
     assert float(period) == pytest.approx(1.6948787)
-    assert "never reached the energy" in verdict
+    assert "success" in verdict
     assert set(Path().rglob("*")) == before
