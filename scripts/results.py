@@ -38,9 +38,10 @@ def write(name: str, results: benchmark.Results) -> None:
     if name == "standard":
         headline, *tables = tables
         publish(ROOT / "README.md", "headline", table(headline.header, headline.rows))
-    parts = [table([each.title, *each.header[1:]], each.rows) for each in tables]
     if name == "paper":
         parts = [table(each.header, each.rows) for each in tables]
+    else:
+        parts = [table([each.title, *each.header[1:]], each.rows) for each in tables]
     publish(PAGE, name, "\n".join(parts))
     pictures = {title: figure for title, _, figure in figures(results)}
     for title, file in PICTURES.get(name, {}).items():

@@ -47,7 +47,7 @@ def cli(capsys):
 def script(capsys, monkeypatch):
     """Runs a file, or a module by its name, as the main program, and gives its output.
 
-    It spares importing PyTorch anew. One that forks or sets up JAX needs `helpers.python`.
+    It spares importing PyTorch anew. One that forks or sets `jax.config` needs `helpers.python`.
     """
 
     def run(target, *arguments):
