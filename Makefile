@@ -6,7 +6,7 @@ COMPILE := import nnm_gym.benchmark as b; b.run(seeds=1, time_limit=3, workers=1
 # Nothing is compiled at install, so without this each new process would compile PyTorch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: benchmark test lint
+.PHONY: benchmark test test-newest test-oldest lint
 
 benchmark: .venv/core.stamp
 	$(BIN)/nnm-gym benchmark --suite paper
@@ -14,6 +14,9 @@ benchmark: .venv/core.stamp
 
 test: .venv/dev.stamp
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+test-newest test-oldest: test-%: .venv/dev.stamp
+	$(BIN)/python scripts/stacks.py $*
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

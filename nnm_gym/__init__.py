@@ -1,14 +1,16 @@
 """Swing-up of a weakly actuated double pendulum. Importing this package registers the env."""
 
 import importlib
+from pathlib import Path
 from types import ModuleType
 
 import gymnasium
 
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support import processes as _processes  # noqa: F401  # it must precede any fork
 
 __all__ = ["ENV_ID", "Pendulum"]
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 ENV_ID = "WeakDoublePendulum-v0"
 _SUBPACKAGES = (
@@ -20,6 +22,11 @@ _SUBPACKAGES = (
     "training",
     "wrappers",
 )
+
+# In the source tree, `controllers` and `assets` stand beside this folder, and symlinks bring them
+# in. A downloaded zip, or a clone on Windows, has text files in place of those.
+if not Path(__path__[0], "controllers").is_dir():
+    __path__.append(str(Path(__path__[0]).parent))
 
 gymnasium.register(
     ENV_ID,

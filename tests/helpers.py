@@ -15,6 +15,11 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 
 
+def source_folder(name):
+    """Of a part of the package. A downloaded zip has no symlinks to the two at the top."""
+    return ROOT / name if name in ("controllers", "assets") else ROOT / "nnm_gym" / name
+
+
 def make(**settings):
     return gym.make(ENV_ID, **settings)
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import imageio.v3 as imageio
 import imageio_ffmpeg
-import minari
 import numpy as np
 import pytest
 from helpers import ROOT, python
@@ -50,6 +49,7 @@ def test_a_video_lets_go_of_each_frame(cli, monkeypatch):
 
 
 def test_a_collected_dataset_replays_in_its_recovered_env(cli):
+    minari = pytest.importorskip("minari")
     command = "collect min-time --episodes 2 --time-limit 1 --action-noise 0.1 --dataset lab/b-v0"
     cli(command)
     dataset = minari.load_dataset("lab/b-v0")
@@ -59,6 +59,9 @@ def test_a_collected_dataset_replays_in_its_recovered_env(cli):
     assert (episode.observations == replayed).all()
     assert episode.infos["energy"][-1] > 0.7  # which noise alone would never put in
     assert list(minari.list_local_datasets()) == ["lab/b-v0"]
+    returns = np.array([0, episode.rewards.sum(), 50])  # at rest, of pumping, and upright
+    still, pumping, upright = minari.get_normalized_score(dataset, returns)
+    assert -0.001 < still < 0 < pumping < 0.01 and upright == 1
     assert "exists already" in cli(command, code=2).err
 
 
@@ -66,6 +69,7 @@ def test_a_collected_dataset_replays_in_its_recovered_env(cli):
     ("line", "cause"),
     [
         ("swing", "No such command"),
+        ("run zero --import a.py", "goes before the command"),
         ("run nnm", "unknown controller 'nnm'"),
         ("run zero --torque-limit -1", "must not be negative"),
         ("run zero --torque-limit nan", "must be finite"),
@@ -119,13 +123,18 @@ def test_a_missing_extra_is_named(cli, monkeypatch, line, extra):
     assert f'pip install ".[{extra}]"' in cli(line, code=2).err
 
 
-def test_a_controller_runs_where_no_cache_can_be_written():
-    shutil.copytree(ROOT / "nnm_gym", "nnm_gym", ignore=shutil.ignore_patterns("__pycache__"))
-    for package in list(Path("nnm_gym").rglob("__init__.py")):
+def test_a_controller_runs_from_a_downloaded_zip_where_no_cache_can_be_written():
+    linked = ("controllers", "assets")
+    for name in ("nnm_gym", *linked):
+        shutil.copytree(ROOT / name, name, ignore=shutil.ignore_patterns("__pycache__", *linked))
+    for name in linked:
+        Path("nnm_gym", name).write_text(f"../{name}")  # what a zip makes of a symlink
+    for package in list(Path().rglob("__init__.py")):
         package.with_name("__pycache__").touch()  # a file in the way stops even root
     before = set(Path().rglob("*"))
     script = (
-        "import nnm_gym.cli; print(nnm_gym.__file__); print(nnm_gym.modes.load(1).period(1.0)); "
+        "import nnm_gym.cli; print(nnm_gym.controllers.__file__); "
+        "print(nnm_gym.modes.load(1).period(1.0)); "
         "nnm_gym.cli.main('run min-time --time-limit 6'.split())"
     )
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NNM_GYM_CACHE"), os.devnull)

@@ -2,7 +2,7 @@ import ast
 import graphlib
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, source_folder
 
 PACKAGE = ROOT / "nnm_gym"
 # A folder may import from its own layer only itself, and otherwise from the layers before it.
@@ -19,9 +19,9 @@ LAYERS = [
 ]
 RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 FILES = {
-    path.relative_to(PACKAGE).with_suffix("").parts: path
+    (folder, *path.relative_to(source_folder(folder)).with_suffix("").parts): path
     for folder in RANKS
-    for path in (PACKAGE / folder).rglob("*.py")
+    for path in source_folder(folder).rglob("*.py")
 }
 
 
@@ -63,4 +63,4 @@ def test_the_top_of_the_package_holds_only_its_public_modules():
     files = {path.stem for path in PACKAGE.glob("*.py")}
     assert files == {"__init__", "__main__", "functional", "wrappers"}
     folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert folders == RANKS.keys()
+    assert folders | {"controllers", "assets"} == RANKS.keys()

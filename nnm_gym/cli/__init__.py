@@ -11,6 +11,7 @@ import typer
 
 from nnm_gym.cli import benchmark, collect, modes, plan, run, train
 from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, located
+from nnm_gym.support.compat import usage_error
 from nnm_gym.support.spelling import PLAIN
 
 app = typer.Typer(
@@ -64,9 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = show_warning  # type: ignore[assignment]
         try:
             return app(arguments or ["--help"], "nnm-gym", standalone_mode=False) or 0
-        except typer.TyperException as error:
+        except usage_error() as error:
             problem = error.format_message()
-            if "option: --import" in problem:
+            if getattr(error, "option_name", None) == "--import":
                 problem = "--import goes before the command: nnm-gym --import FILE run NAME"
         except (InputError, MissingExtra, OSError, FloatingPointError) as error:
             problem = str(error)

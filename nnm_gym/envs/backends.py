@@ -12,6 +12,7 @@ from nnm_gym.envs.sub_envs import sharing
 from nnm_gym.physics import lanes
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
 from nnm_gym.support.checks import Array
+from nnm_gym.support.compat import mujoco_batch
 
 
 class Backend:
@@ -94,15 +95,12 @@ class MujocoBackend(Backend):
     _LEAST_STEPS = 20
 
     def _prepare(self) -> None:
-        from mujoco.batch import Batch
-
         from nnm_gym.physics.model import WARNED_ALREADY, physics_model
 
         self._model_of, self._models = physics_model, [None] * len(self._pendulums)
         model = physics_model(self._pendulums[0])
-        self._batches = [Batch(model, run.stop - run.start, 1) for run in self._runs]
-        for batch in self._batches:
-            batch.warning[:] = WARNED_ALREADY
+        sizes = (run.stop - run.start for run in self._runs)
+        self._batches = [mujoco_batch(model, size, WARNED_ALREADY) for size in sizes]
         self._views = [[each.bind(x) for x in ("qpos", "qvel", "ctrl")] for each in self._batches]
 
     def _follow(self, groups: list[list[int]]) -> None:

@@ -71,6 +71,11 @@ class State(_Replaceable):
     x: Array
     tally: Array
 
+    @property
+    def time(self) -> Array:
+        """The steps taken in this episode."""
+        return self.tally[..., 0]
+
 
 def _leaves(name: str, value: Any) -> Any:
     """A field's value as the arrays that it holds."""
@@ -135,10 +140,11 @@ class FunctionalEnv:
         """
         action = _of_shape("action", action, 2)
         clipped = jnp.where(jnp.abs(action) <= 1, action, jnp.sign(action))  # full slope at ±1
-        torque = jnp.where(jnp.isfinite(action), clipped, jnp.nan) * params.torque_limit
+        # An action that is not finite spoils the state. A NaN written here would trip debug_nans.
+        torque = jnp.where(jnp.isfinite(action), clipped, action) * params.torque_limit
         x = _advance(params.pendulum, state.x, torque, self._task.frame_skip)
         last, energy, reward, state = self._judge(params, x, tuple(state.tally))
-        truncated = state.tally[0] >= self.max_steps(params)
+        truncated = state.time >= self.max_steps(params)
         info = self._task.info(energy, tuple(state.tally), jnp.where)
         info |= {"final_observation": last, "non_finite": ~(jnp.abs(x).sum() <= task.MAX_VALUE)}
         fresh = self.reset(key, params)

@@ -7,12 +7,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv, VectorWrapper
 
 from nnm_gym.envs.disturbances import stream
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, numbers, one_of
+from nnm_gym.support.compat import AutoresetMode, autoreset_mode
 
 _STREAM = 4  # of an episode's seed; the disturbances have the ones before
 
@@ -80,7 +81,7 @@ class VectorRandomPendulum(VectorWrapper):
                 "VectorRandomPendulum wraps a vector env; this one needs RandomPendulum"
             )
         super().__init__(env)
-        self._ranges, self._mode = _Ranges(ranges), env.metadata["autoreset_mode"]
+        self._ranges, self._mode = _Ranges(ranges), autoreset_mode(env)
         self._randoms = np.random.default_rng().spawn(self.num_envs)
         self._ended = np.zeros(self.num_envs, bool)
 
@@ -101,6 +102,9 @@ class VectorRandomPendulum(VectorWrapper):
         if self._mode is not AutoresetMode.DISABLED:
             self._draw(before if self._mode is AutoresetMode.NEXT_STEP else self._ended, info)
         return observations, rewards, terminated, truncated, info
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
+        return self.unwrapped.call(name, *args, **kwargs)  # type: ignore[attr-defined]
 
     def get_attr(self, name: str) -> Any:
         return self.unwrapped.get_attr(name)  # type: ignore[attr-defined]

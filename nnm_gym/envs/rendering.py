@@ -1,6 +1,7 @@
 """Pictures of the pendulum, with its goal, its torques, the time and the energy."""
 
 import atexit
+import os
 import time
 import weakref
 from collections.abc import Sequence
@@ -12,12 +13,14 @@ import mujoco
 import numpy as np
 from numpy.typing import NDArray
 
+from nnm_gym.envs.forked_rendering import DrawingProcess
 from nnm_gym.envs.opengl import open_offscreen, open_window
 from nnm_gym.envs.task import is_upright
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.model import JOINTS, fit_scene, scene_model
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import Array, InputError, one_of, whole
+from nnm_gym.support.processes import is_forked
 
 Frame: TypeAlias = NDArray[np.uint8]
 
@@ -42,7 +45,8 @@ class Renderer:
             raise InputError(f"overlay must be True or False, got {overlay!r}")
         self.mode, self.dt, self._overlay = mode, dt, bool(overlay)
         self._size = whole("width", width), whole("height", height)
-        self._canvas: _Canvas | None = None
+        self._canvas: Any = None  # a `_Canvas`, or in a forked process a `DrawingProcess`
+        self._owner = 0  # the process that made it
         self._due = 0.0  # when the window should show its next frame
         self._dismissed = False
 
@@ -65,8 +69,10 @@ class Renderer:
         stride = max(round(1 / (_WINDOW_FPS * self.dt)), 1)
         if self.mode == "human" and (self._dismissed or round(clock / self.dt) % stride):
             return None
-        if self._canvas is None:
-            self._canvas = _Canvas(self._size, self._overlay, self.mode == "human")
+        if self._canvas is None or self._owner != os.getpid():
+            self._open()
+        if isinstance(self._canvas, DrawingProcess):
+            return self._canvas.render(pendulum, state, action, clock)
         self._canvas.draw(pendulum, state, action, clock)
         if self.mode == "rgb_array":
             return self._canvas.pixels()
@@ -79,10 +85,17 @@ class Renderer:
         return None
 
     def close(self) -> None:
-        if self._canvas is not None:
+        if self._canvas is not None and self._owner == os.getpid():
             self._canvas.free()
             atexit.unregister(self._canvas.free)
             self._canvas = None
+
+    def _open(self) -> None:
+        if is_forked():
+            self._canvas = DrawingProcess(self)
+        else:
+            self._canvas = _Canvas(self._size, self._overlay, self.mode == "human")
+        self._owner = os.getpid()
 
 
 class _Canvas:
@@ -109,7 +122,7 @@ class _Canvas:
         buffers = mujoco.mjtFramebuffer
         target = buffers.mjFB_WINDOW if on_screen else buffers.mjFB_OFFSCREEN
         mujoco.mjr_setBuffer(target, self._context)
-        self.free = weakref.finalize(self, _free, self.gl, self._context)
+        self.free = weakref.finalize(self, _free, self.gl, self._context, os.getpid())
         # The last to register runs first, so this comes before the OpenGL library shuts down.
         atexit.register(self.free)
 
@@ -159,7 +172,13 @@ class _Canvas:
             self._scene.ngeom += 1
 
 
-def _free(gl: Any, context: mujoco.MjrContext) -> None:
+_inherited: list[Any] = []  # contexts of a parent process, which would hang this one if freed
+
+
+def _free(gl: Any, context: mujoco.MjrContext, owner: int) -> None:
+    if owner != os.getpid():
+        _inherited.append((gl, context))
+        return
     # MuJoCo frees its buffers in whichever OpenGL context is current, maybe another env's.
     gl.make_current()
     context.free()

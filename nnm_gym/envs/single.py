@@ -105,11 +105,13 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     def set_state(self, qpos: ArrayLike, qvel: ArrayLike) -> None:
         """Set the angles and the speeds, as in Gymnasium's MuJoCo envs."""
-        self.state = np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
+        self.state = task.state_from_parts(qpos, qvel)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         require_changeable(name)
-        return super().set_wrapper_attr(name, value, force=force)
+        if settable := force or hasattr(self, name):
+            setattr(self, name, value)
+        return settable
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -127,13 +127,13 @@ def make_task(
     )
 
 
-def observation_space() -> Box[Any]:
+def observation_space() -> "Box[Any]":
     """[cos q1, sin q1, cos q2, sin q2, q̇1, q̇2]. The envs raise before a speed leaves it."""
     high = np.array([1, 1, 1, 1, MAX_VALUE, MAX_VALUE])
     return Box(-high, high, dtype=np.float64)
 
 
-def action_space() -> Box[Any]:
+def action_space() -> "Box[Any]":
     """The torques, as fractions of their limits."""
     return Box(-1, 1, (2,), np.float32)
 
@@ -152,6 +152,11 @@ def as_state(value: Any, shape: tuple[int, ...]) -> Array:
     if np.abs(state).max() > MAX_VALUE:
         raise InputError(f"state must stay within ±{MAX_VALUE:g}, got {np.abs(state).max():g}")
     return np.broadcast_to(state, shape)
+
+
+def state_from_parts(qpos: Any, qvel: Any) -> Array:
+    """[q1, q2, q̇1, q̇2] from the angles and the speeds, checked."""
+    return np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
 
 
 def is_upright(trig: Trig) -> Real:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils.seeding import np_random
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
@@ -16,12 +16,14 @@ from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
 from nnm_gym.envs.settings import CHANGEABLE, Changeable, require_changeable
 from nnm_gym.envs.spec import Changes
+from nnm_gym.envs.sub_env_view import SubEnvView
 from nnm_gym.envs.sub_envs import SubEnvs, spread
 from nnm_gym.envs.task import MAX_VALUE, judge
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array, InputError, numbers, one_of, whole
+from nnm_gym.support.compat import AutoresetMode
 from nnm_gym.support.parallel import usable_cores
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -135,7 +137,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         self.observation_space = batch_space(self.single_observation_space, n)
         self.action_space = batch_space(self.single_action_space, n)
 
-        self._generators: list[np.random.Generator | None] = [None] * n
+        self._generators: list[tuple[np.random.Generator, int] | None] = [None] * n
         self._batch = _Batch.empty(n)
         self._actions = np.zeros((n, 2))
         self._ended = np.zeros(n, bool)
@@ -157,27 +159,26 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         """The checked settings of each sub-env, as they are now."""
         return self._each.tasks
 
-    def get_attr(self, name: str) -> tuple[Any, ...]:
-        """An attribute of each sub-env, as `SyncVectorEnv` gives it."""
-        if name in ("task", "state"):
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """A method's result, or an attribute, for each sub-env, as `SyncVectorEnv` gives it."""
+        if name in ("task", "state"):  # these are asked for often, and a batch may be large
             return self.tasks if name == "task" else tuple(self.state)
-        if name in (*CHANGEABLE, "frame_skip", "dt"):
-            return self._get_setting(name)
-        return (getattr(self, name),) * self.num_envs
+        found = (getattr(SubEnvView(self, i), name) for i in range(self.num_envs))
+        return tuple(each(*args, **kwargs) if callable(each) else each for each in found)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """An attribute of each sub-env."""
+        return self.call(name)
 
     def set_attr(self, name: str, values: Any) -> None:
         """Change a setting or the state: to one value, or one for each sub-env. A bad value changes
         none of them. As in Gymnasium, as many values as there are sub-envs are one for each."""
-        if name in (*CHANGEABLE, "state"):
-            self.set_each(
-                name, dict(enumerate(spread(name, values, self.num_envs, pairs_first=False)))
-            )
-        else:
-            require_changeable(name)
-            one_of("attribute to set", name, (*CHANGEABLE, "state"))
+        _require_settable(name)
+        self.set_each(name, dict(enumerate(spread(name, values, self.num_envs, pairs_first=False))))
 
     def set_each(self, name: str, values: Mapping[int, Any]) -> None:
         """The same for some sub-envs, by their indices."""
+        _require_settable(name)
         if name == "state":
             states = self.state
             states[list(values)] = [task.as_state(each, (4,)) for each in values.values()]
@@ -208,7 +209,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             if len(seeds) != n:
                 raise InputError(f"seed must be one number or {n}, got {len(seeds)}")
             chosen = {i: s for i, s in enumerate(seeds) if s is not None and mask[i]}
-            generators = {i: np_random(whole("seed", s, 0))[0] for i, s in chosen.items()}
+            generators = {i: np_random(whole("seed", s, 0)) for i, s in chosen.items()}
             for i, generator in generators.items():
                 self._generators[i] = generator
             if chosen:
@@ -258,12 +259,22 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
     def render(self) -> tuple[Frame, ...] | None:
         """A picture of each sub-env for "rgb_array"; for "human" the first goes to a window."""
         shown = self.num_envs if self.render_mode == "rgb_array" else 1
-        clocks = self._batch.tallies[:shown, 0] * self._task.dt
-        pendulums = self.pendulum
-        frames = map(
-            self._renderer.render, pendulums, self._batch.states, self._actions.tolist(), clocks
-        )
+        frames = map(self.render_one, range(shown))
         return tuple(frame for frame in frames if frame is not None) or None
+
+    def render_one(self, i: int) -> Frame | None:
+        """The picture of sub-env i. A window shows only the first."""
+        if i and self.render_mode == "human":
+            return None
+        state, clock = self._batch.states[i], self._batch.tallies[i, 0] * self._task.dt
+        return self._renderer.render(
+            self.tasks[i].pendulum, state, self._actions[i].tolist(), clock
+        )
+
+    def generator_of(self, i: int) -> tuple[np.random.Generator, int]:
+        """The generator that draws the starts of sub-env i, and its seed."""
+        seeded = self._generators[i] = self._generators[i] or np_random()
+        return seeded
 
     def close_extras(self, **kwargs: Any) -> None:
         self._backend.close()
@@ -279,7 +290,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         fresh = _Batch.empty(int(mask.sum()))
         if states is None:
             rows = np.flatnonzero(mask).tolist()
-            draws = 2 * np.array([self._generator(i).random(4) for i in rows]) - 1
+            draws = 2 * np.array([self.generator_of(i)[0].random(4) for i in rows]) - 1
             states = draws * self._each.widths[mask] + self._each.centres[mask]
         fresh.states[:], fresh.tallies[:] = states, task.BEFORE_START
         _assess(self._backend.table[mask], self._each.dense[mask], fresh.tallies, *fresh)
@@ -287,10 +298,6 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             getattr(self._batch, name)[mask] = getattr(fresh, name)
         self._actions[mask] = 0
         self._ended = self._ended & ~mask
-
-    def _generator(self, i: int) -> np.random.Generator:
-        generator = self._generators[i] = self._generators[i] or np_random()[0]
-        return generator
 
     def _info(self, mask: Mask | None = None) -> Info:
         """The task's report in Gymnasium's batched form: zero outside the mask, which is `_key`."""
@@ -307,6 +314,11 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         observations[mask] = np.fromiter(self._batch.observations[mask], object)
         final = {"final_obs": observations, "final_info": self._info(mask)}
         return final | {f"_{key}": mask.copy() for key in final}
+
+
+def _require_settable(name: str) -> None:
+    require_changeable(name)
+    one_of("attribute to set", name, (*CHANGEABLE, "state"))
 
 
 def _clipped(actions: ArrayLike, n: int) -> Array:

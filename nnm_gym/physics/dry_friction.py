@@ -48,4 +48,9 @@ def rough_acceleration(
 
 def _within(value: Real, most: Real) -> Real:
     """`value` clipped to ±`most`, in arithmetic that every array library has."""
-    return (abs(value + most) - abs(value - most)) / 2
+    return (_magnitude(value + most) - _magnitude(value - most)) / 2
+
+
+def _magnitude(value: Real) -> Real:
+    """`abs`, with a slope of zero at zero. JAX's has 1, which would make friction move a joint."""
+    return (abs(value) + abs(-value)) / 2

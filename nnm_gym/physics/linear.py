@@ -22,6 +22,7 @@ def linear_modes(pendulum: PendulumLike = None) -> LinearModes:
     c = as_pendulum(pendulum).coefficients
     stiffness = [[peak_gravity(c), c.weight2], [c.weight2, c.weight2]]
     squares, vectors = np.linalg.eig(np.linalg.solve(mass_matrix(c, 0.0), stiffness))
+    squares, vectors = squares.real, vectors.real  # they are real, but may come as complex numbers
     order = np.argsort(squares)
     return LinearModes(np.sqrt(squares[order]), (vectors / vectors[0]).T[order])
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 import mujoco
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from nnm_gym import assets
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, positive
+from nnm_gym.support.compat import mujoco_damping_flag, unknown_mujoco_flags
 
 LINKS = ("link1", "link2")
 JOINTS = ("shoulder", "elbow")
@@ -91,7 +93,7 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
     for bit in (
         _BITS.mjDSBL_GRAVITY,
         _BITS.mjDSBL_ACTUATION,
-        _BITS.mjDSBL_DAMPER,
+        mujoco_damping_flag(),
         _BITS.mjDSBL_FRICTIONLOSS,
     ):
         edits += [f"opt.disableflags ({bit.name})"] * bool(model.opt.disableflags & bit.value)
@@ -131,7 +133,7 @@ def _profilers_clock() -> ctypes.c_void_p:
 
 def scene_model() -> mujoco.MjModel:
     """The model that is drawn. `fit_scene` gives it a pendulum's proportions."""
-    return _spec().compile()
+    return _compile(_mjcf())
 
 
 def fit_scene(model: mujoco.MjModel, pendulum: Pendulum) -> None:
@@ -144,11 +146,11 @@ def fit_scene(model: mujoco.MjModel, pendulum: Pendulum) -> None:
 
 @functools.cache
 def _bare_model() -> mujoco.MjModel:
-    spec = _spec()
-    spec.compiler.discardvisual = True
-    for element in (*spec.lights, *spec.cameras, *spec.textures):
-        spec.delete(element)
-    return spec.compile()
+    mjcf = _mjcf()
+    ElementTree.SubElement(mjcf, "compiler", discardvisual="true")
+    for parent in list(mjcf.iter()):
+        parent[:] = [each for each in parent if each.tag not in ("light", "camera", "texture")]
+    return _compile(mjcf)
 
 
 @functools.cache
@@ -158,5 +160,13 @@ def _watched() -> list[str]:
     return [name for name in names if isinstance(getattr(model, name), np.ndarray)]
 
 
-def _spec() -> mujoco.MjSpec:
-    return mujoco.MjSpec.from_string((assets.FOLDER / "pendulum.xml").read_text(encoding="utf-8"))
+def _mjcf() -> ElementTree.Element:
+    mjcf = ElementTree.parse(assets.FOLDER / "pendulum.xml").getroot()
+    (flags,) = mjcf.iter("flag")
+    for name in unknown_mujoco_flags():
+        del flags.attrib[name]
+    return mjcf
+
+
+def _compile(mjcf: ElementTree.Element) -> mujoco.MjModel:
+    return mujoco.MjModel.from_xml_string(ElementTree.tostring(mjcf, "unicode"))

@@ -23,6 +23,7 @@ from nnm_gym.support.progress import progress_bar
 from nnm_gym.wrappers import TorqueNoise
 
 _ROOT_VARIABLE = "MINARI_DATASETS_PATH"
+_RANDOM_EPISODES = 100
 
 
 class _Recorder(gym.Wrapper[Any, Any, Any, Any]):
@@ -75,7 +76,7 @@ def record_dataset(
     recorder, successes = _Recorder(env), 0
     noisy = TorqueNoise(recorder, noise)
     with _staged(name, path), progress_bar("Collecting") as report:
-        dataset = _empty_dataset(name, env, entrant.name, noise)
+        dataset = _empty_dataset(name, env, entrant.name, noise, _reference_scores(task))
         for done, seed in enumerate(seeds, 1):
             episode = run_episode(
                 noisy, entrant.policy(env, seed), seed, wrappers=entrant.recipe.wrappers
@@ -107,12 +108,38 @@ def _staged(name: str, path: Path) -> Iterator[None]:
         Path(scratch, name).rename(path)
 
 
-def _empty_dataset(name: str, env: Env, controller: str, noise: float) -> Any:
+def _reference_scores(task: Task) -> dict[str, float]:
+    """The returns that Minari normalises to 0 and 1: that of random torques, and that of being
+    upright throughout. Neither depends on a controller, so scores compare across releases."""
+    envs = gym.make_vec(ENV_ID, _RANDOM_EPISODES, backend="numba", num_threads=1, **vars(task))
+    envs.reset(seed=0)
+    draw = np.random.default_rng(0).uniform
+    rewards = (envs.step(draw(-1, 1, (_RANDOM_EPISODES, 2)))[1] for _ in range(task.max_steps))
+    least = float(sum(each.mean() for each in rewards))
+    return {
+        "ref_min_score": least
+        if least < task.max_steps
+        else 0.0,  # too short an episode to fall in
+        "ref_max_score": float(task.max_steps),
+        "num_episodes_average_score": _RANDOM_EPISODES,
+    }
+
+
+def _empty_dataset(
+    name: str, env: Env, controller: str, noise: float, scores: dict[str, float]
+) -> Any:
     import minari
 
     description = f"{controller} on {ENV_ID}, with action noise of {noise:g} of the torque limit."
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # Minari asks for an author and a link
         return minari.create_dataset_from_buffers(
-            name, [], env, env, controller, description=description, requirements=["nnm-gym"]
+            name,
+            [],
+            env,
+            env,
+            controller,
+            description=description,
+            requirements=["nnm-gym"],
+            **scores,
         )

@@ -1,5 +1,6 @@
 """The error for bad input, and the checks that raise it."""
 
+import errno
 import importlib.util
 import sysconfig
 import traceback
@@ -75,6 +76,14 @@ def require_extra(extra: str, *modules: str) -> None:
                 f'this needs {module}, from the "{extra}" extra: in a clone of nnm-gym, run '
                 f'pip install ".[{extra}]"'
             )
+
+
+def is_machine_fault(failure: BaseException) -> bool:
+    """Whether the machine ran out of memory, disk or files, whatever code was running."""
+    lacks = errno.ENOMEM, errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EMFILE, errno.ENFILE
+    return isinstance(failure, MemoryError) or (
+        isinstance(failure, OSError) and failure.errno in lacks
+    )
 
 
 def describe(failure: BaseException) -> str:

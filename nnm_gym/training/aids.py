@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv, VectorWrapper
 
 from nnm_gym.controllers.parts.features import Features, MomentumFeatures
 from nnm_gym.envs.task import Task, is_upright
 from nnm_gym.physics.dynamics import potential_energy
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.support.checks import Array, InputError
+from nnm_gym.support.compat import AutoresetMode, autoreset_mode
 from nnm_gym.training.starts import Starts
 
 Batch = VectorEnv[Any, Any, Any]
@@ -24,7 +25,7 @@ class _Aid(VectorWrapper):
 
     def __init__(self, env: Batch) -> None:
         super().__init__(env)
-        if env.metadata["autoreset_mode"] is not AutoresetMode.DISABLED:
+        if autoreset_mode(env) is not AutoresetMode.DISABLED:
             raise InputError(f'{type(self).__name__} needs an env with autoreset_mode="Disabled"')
         self._tasks: Sequence[Task] = ()
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.wrappers.vector import NormalizeObservation
 from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
@@ -17,6 +17,7 @@ from nnm_gym import ENV_ID
 from nnm_gym.envs.settings import CHANGEABLE, require_changeable
 from nnm_gym.envs.sub_envs import spread
 from nnm_gym.support.checks import InputError
+from nnm_gym.support.compat import AutoresetMode, autoreset_mode, require_partial_resets
 
 
 class SB3VecEnv(VecEnv):
@@ -28,11 +29,12 @@ class SB3VecEnv(VecEnv):
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        require_partial_resets(env, "SB3VecEnv")
         self.env = env
         self._inner: Any = env.unwrapped
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
         self.metadata["render_fps"] = env.metadata["render_fps"]
-        self._resets_itself = env.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP
+        self._resets_itself = autoreset_mode(env) is AutoresetMode.SAME_STEP
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
         self._born = time.monotonic()
 

@@ -141,3 +141,51 @@ def test_a_policy_keeps_its_precision_on_a_worker():
     options = {"torque_limits": [0.5], "seeds": 1, "time_limit": 0.02, "reset_noise_scale": 0}
     (cell,) = benchmark.run(controllers=[], agents=agents, workers=2, **options).cells
     assert cell.costs["effort"] == pytest.approx(2 * 0.05**2 * 0.02)
+
+
+def test_friction_has_no_slope_at_rest_and_torque_has_its_own():
+    env, params = functional.make(reset_noise_scale=0)
+
+    def speeds(friction, action):
+        rough = params.replace(pendulum=params.pendulum.replace(friction=friction))
+        return env.step(KEY, env.reset(KEY, rough)[1], action, rough)[0][4:]
+
+    by_friction, by_action = jax.jacobian(speeds, (0, 1))(jnp.zeros(2), jnp.zeros(2))
+    assert not by_friction.any()
+    nudged = np.transpose([speeds(jnp.zeros(2), each) for each in 1e-6 * np.eye(2)])
+    np.testing.assert_allclose(by_action, nudged / 1e-6, rtol=1e-6)
+
+
+def test_a_healthy_step_and_its_gradient_make_no_nan_in_any_branch():
+    env, params = functional.make(frame_skip=1)
+
+    def reward(action):
+        return env.step(KEY, env.reset(KEY, params)[1], action, params)[2]
+
+    with jax.debug_nans(True), jax.disable_jit():
+        assert np.isfinite(jax.grad(reward)(jnp.array([0.5, 2.0]))).all()
+
+
+def test_the_gymnax_env_is_the_functional_one_with_its_length_in_the_params():
+    env, params = functional.make_gymnax(torque_limit=0.2, time_limit=0.04)
+    assert (params.max_steps_in_episode, env.default_params) == (2, params)
+    space = env.action_space(params)
+    action = space.sample(KEY)
+    assert space.contains(action) and env.observation_space(params).shape == (6,)
+
+    plain, plain_params = functional.make(torque_limit=0.2)
+    observation, state = env.reset(KEY)
+    expected = plain.step(KEY, state, action, plain_params)
+    assert (env.get_obs(state) == observation).all()
+    assert (env.step(KEY, state, action)[0] == expected[0]).all()
+
+    def ends(env, params):
+        def step(state, _):
+            _, state, _, *flags, _ = env.step(KEY, state, action, params)
+            return state, jnp.array(flags)
+
+        return jax.lax.scan(step, state, length=6)[1].T.astype(int).tolist()
+
+    assert ends(env, params) == [[0] * 6, [0, 1] * 3]
+    legacy = functional.make_gymnax(legacy_step=True, time_limit=0.04)[0]
+    assert ends(legacy, params.replace(max_steps_in_episode=3, torque_limit=1)) == [[0, 0, 1] * 2]

@@ -49,9 +49,22 @@ def test_a_vector_env_draws_each_sub_env():
     frames = frame(env, [[1, 1, 0, 0], [2, 0, 0, 0]], np.zeros((2, 2)))
     assert (frames[0] == frame(make(render_mode="rgb_array"))).all()
     assert (frames[0] != frames[1]).any()
+    assert np.array_equal(env.call("render"), frames)
+
+
+def test_forked_workers_draw_after_their_parent_has():
+    script = ENV.format("rgb_array") + (
+        "env = gym.wrappers.AddRenderObservation(env)\n"
+        "import copy; makers = [lambda: copy.deepcopy(env), lambda: env]\n"
+        "envs = gym.vector.AsyncVectorEnv(makers, context='fork')\n"
+        "print((envs.reset(seed=[4, 4])[0] == env.reset(seed=4)[0]).all())\n"
+        "envs.close()"
+    )
+    assert python("-c", script) == "True\n"
 
 
 def test_record_video_single_and_vector():
+    pytest.importorskip("moviepy")
     single = gym.wrappers.RecordVideo(make(render_mode="rgb_array"), "single")
     vector = gym.wrappers.vector.RecordVideo(make_vec(2, render_mode="rgb_array"), "vector")
     for env, folder in ((single, "single"), (vector, "vector")):

@@ -5,12 +5,13 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.vector import SyncVectorEnv
 from gymnasium.wrappers import vector as vector_wrappers
 from helpers import make, make_vec, pendulums, states
 from hypothesis import given, settings
 
-from nnm_gym import Pendulum
+from nnm_gym import ENV_ID, Pendulum
+from nnm_gym.support.compat import AutoresetMode
 
 backends = pytest.mark.parametrize("backend", ["mujoco", "numba"])
 
@@ -29,6 +30,7 @@ def assert_same(ours, theirs, tolerance):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
 
 
+@pytest.mark.skipif(gym.__version__ < "1.1", reason="its SyncVectorEnv has one autoreset mode")
 @backends
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("start", ["anywhere", "upright"])
@@ -55,6 +57,50 @@ def test_it_matches_sync_vector_env_across_episode_ends(backend, mode, start):
             continue
         seed = [None, 9, None] if step == 24 else None
         both(lambda env, m=mask, s=seed: env.reset(seed=s, options={"reset_mask": m.copy()}))
+
+
+@backends
+def test_it_matches_sync_vector_env_in_the_default_mode(backend):
+    ours, theirs = (
+        make_vec(3, backend, time_limit=0.1),
+        gym.make_vec(ENV_ID, 3, "sync", time_limit=0.1),
+    )
+    assert_same(ours.reset(seed=5), theirs.reset(seed=5), 0)
+    for actions in np.random.default_rng(0).uniform(-1, 1, (12, 3, 2)):
+        assert_same(ours.step(actions), theirs.step(actions), 1e-12 * (backend == "numba"))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        *[[name] for name in ("torque_limit", "dt", "task", "render_mode", "np_random_seed")],
+        *[["action_space"], ["observation_space"], ["get_wrapper_attr", "action_space"]],
+        *[["has_wrapper_attr", "pendulum"], ["has_wrapper_attr", "nothing"]],
+        *[["set_wrapper_attr", "torque_limit", (0.1, 0.3)], ["set_state", (1, 2), (3, 4)]],
+    ],
+    ids=str,
+)
+def test_call_serves_each_sub_env_as_in_sync_vector_env(call):
+    ours, theirs = make_vec(2, torque_limit=0.2), gym.make_vec(ENV_ID, 2, "sync", torque_limit=0.2)
+    for env in (ours, theirs):
+        env.reset(seed=7)
+    answers = ours.call(*call), theirs.call(*call)
+    assert answers[0] == answers[1] or call[0] == "set_wrapper_attr"  # Gymnasium 1.0 gives None
+    assert ours.get_attr("task") == theirs.get_attr("task")
+    assert_same(ours.get_attr("state"), theirs.get_attr("state"), 0)
+
+
+def test_call_resets_each_sub_env_and_refuses_to_step_one():
+    env = make_vec(2)
+    env.reset()
+    observation, info = make().reset(seed=3)
+    for each in env.call("reset", seed=3):
+        assert (each[0] == observation).all() and each[1] == info
+    assert env.call("render") == (None, None)
+    with pytest.raises(ValueError, match="call it on the vector env"):
+        env.call("step", np.zeros(2))
+    with pytest.raises(AttributeError):
+        env.get_attr("nothing")
 
 
 @backends

@@ -27,7 +27,15 @@ from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, as_torque_limit
 from nnm_gym.physics.upright import GOAL
-from nnm_gym.support.checks import Array, InputError, MissingExtra, located, numbers
+from nnm_gym.support.checks import (
+    Array,
+    InputError,
+    JobFailed,
+    MissingExtra,
+    is_machine_fault,
+    located,
+    numbers,
+)
 from nnm_gym.support.spelling import limit_text
 
 # How the numba back end may run an entrant's episodes: with one `predict` for all, side by side
@@ -76,7 +84,7 @@ def admit(entrant: Entrant, task: Task) -> Admission:
     try:
         return _admit(entrant, task)
     except Exception as error:
-        if entrant.is_shipped:
+        if entrant.is_shipped or isinstance(error, JobFailed) or is_machine_fault(error):
             raise
         if isinstance(error, InputError | MissingExtra):
             raise type(error)(f"agent {entrant.name!r}: {error}") from None
@@ -202,9 +210,9 @@ def _answers(policy: Any, k: int) -> Iterator[Answer]:
         try:
             action, state = policy.predict(observation, state, np.array([not step]), True)
             yield numbers("action", action, (2,))
-        except (
-            Exception
-        ) as error:  # if it can act elsewhere, this fails only the episodes that meet it
+        except Exception as error:  # if it can act elsewhere, only some episodes will fail
+            if is_machine_fault(error):
+                raise
             yield located(error)
 
 

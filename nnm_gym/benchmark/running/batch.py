@@ -85,6 +85,7 @@ class _Actors:
             )
             return numbers("action", actions, (self._n, 2))
         except Exception as failure:
+            stopped_at(step, self._task, self._policies[0], failure)  # which may stop the run
             raise BatchFailed from failure
 
     def _ask_each(self, observations: Array, step: int) -> Array:
@@ -98,5 +99,5 @@ class _Actors:
                     )
                     actions[i] = numbers("action", action, (2,))
                 except Exception as failure:  # a user's agent can raise anything
-                    self.errors[i] = stopped_at(step, self._task, failure)
+                    self.errors[i] = stopped_at(step, self._task, policy, failure)
         return actions

@@ -14,7 +14,7 @@ from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, is_upright
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.model import untimed
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.support.checks import Array, InputError, located, numbers
+from nnm_gym.support.checks import Array, InputError, JobFailed, is_machine_fault, located, numbers
 from nnm_gym.support.parallel import stop_if_cancelled
 
 TIMES = ("swing_up_time", "settle_time")
@@ -25,6 +25,8 @@ FAILURES = (
     "missed the catch",
     f"was upright for less than {STAY:g} s when time ran out",
 )
+
+NOT_SCORED = "the episode was not scored, and what had finished is kept"
 
 _TRACE_POINTS = 250  # of the sample trajectory that each row's first episode keeps for the report
 
@@ -149,7 +151,8 @@ def run_episode(
         if over.fault is not None:
             raise over.fault from None
     except Exception as failure:  # a user's agent can raise anything
-        error = stopped_at(referee.steps, referee.rules, failure)
+        # Behind wrappers, even one of our controllers may fail by what they give it.
+        error = stopped_at(referee.steps, referee.rules, None if wrappers else policy, failure)
     states, torques = referee.states[: referee.steps + 1], referee.torques[: referee.steps]
     return Episode(
         referee.rules, states, torques, referee.info, referee.total, np.array(thinking), error
@@ -174,8 +177,14 @@ def _through(wrappers: Sequence[Wrap], env: Any, policy: Any, seed: int) -> tupl
     return only(env.reset()), lambda action: [only(env.step(np.asarray(action)[None])[0])]
 
 
-def stopped_at(steps: int, task: Task, failure: Exception) -> str:
-    return f"at {steps * task.dt:.6g} s: {located(failure)}"
+def stopped_at(steps: int, task: Task, policy: Any, failure: Exception) -> str:
+    """Why an agent failed its episode. A fault of ours or of the machine stops the run instead."""
+    reason = f"at {steps * task.dt:.6g} s: {located(failure)}"
+    if is_machine_fault(failure):
+        raise JobFailed(f"the machine failed {reason}; {NOT_SCORED}") from failure
+    if type(policy).__module__.startswith("nnm_gym.controllers."):
+        raise JobFailed(f"{type(policy).__name__} failed {reason}; {NOT_SCORED}") from failure
+    return reason
 
 
 def step_costs(

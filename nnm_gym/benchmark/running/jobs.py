@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import nnm_gym
+from nnm_gym import assets, controllers
 from nnm_gym.benchmark.conditions import Condition, make_env
 from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.running import admission
@@ -23,7 +24,7 @@ from nnm_gym.benchmark.running.episode import measure, metrics, run_episode, tra
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
-from nnm_gym.support.checks import InputError, describe
+from nnm_gym.support.checks import InputError, describe, is_machine_fault
 
 # Episodes a job on the numba back end. They are fixed, since a batch may round by its size.
 BLOCKS = {admission.BATCHED: 1024, admission.ABREAST: 128, admission.IN_TURN: 1}
@@ -135,9 +136,12 @@ class Programme:
 
 @functools.cache
 def _installed() -> dict[str, str]:
-    package, code = Path(nnm_gym.__file__).parent, hashlib.sha256()
-    for path in sorted({*package.glob("*/*.py"), *package.glob("*/*/*.py")}):
-        code.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    folders = {path.name: path for path in Path(nnm_gym.__file__).parent.iterdir()}
+    folders |= {"controllers": Path(controllers.__file__).parent, "assets": assets.FOLDER}
+    code = hashlib.sha256()
+    for name in sorted(folders):
+        for path in sorted(folders[name].rglob("*.py")):
+            code.update(path.read_bytes().replace(b"\r\n", b"\n"))
     found = {"nnm-gym": nnm_gym.__version__, "nnm-gym's code": code.hexdigest()[:8]}
     found["Python"] = "{}.{}".format(*sys.version_info)
     for name in _LIBRARIES:
@@ -163,7 +167,7 @@ def _play_one(entrant: Entrant, condition: Condition, seed: int, backend: str) -
     try:
         policy = entrant.policy(make_env(condition.task), seed)
     except Exception as failure:
-        if entrant.is_shipped:
+        if entrant.is_shipped or is_machine_fault(failure):
             raise
         return metrics({}, f"when built: {describe(failure)}", ())
     env = condition.true_env(seed, backend)
