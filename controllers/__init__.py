@@ -51,9 +51,11 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "sac-lqr": partial(AgentLQRController, agent="sac"),
     "ppo-no-aids": partial(AgentController, agent="ppo-no-aids"),
     "sac-no-aids": partial(AgentController, agent="sac-no-aids"),
+    "ppo-curriculum": partial(AgentController, agent="ppo-curriculum"),
     "zero": ZeroController,
     "random": RandomController,
 }
+_ONCE_FREE = ("ppo-curriculum",)  # users of 0.3.0 could register it, and theirs goes first
 _registered: dict[str, Callable[..., Any]] = {}
 
 
@@ -65,7 +67,7 @@ def register(name: str, maker: Callable[..., Any]) -> None:
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name) or name == "none":
         raise InputError(f"a controller's name is a word of letters, digits, - and _, got {name!r}")
-    if name in _MAKERS:
+    if name in _MAKERS and name not in _ONCE_FREE:
         raise InputError(f"the name {name!r} belongs to a baseline; give the controller another")
     if not callable(maker):
         raise InputError(f"{name!r} needs a class or a function that takes the env, got {maker!r}")
@@ -74,7 +76,7 @@ def register(name: str, maker: Callable[..., Any]) -> None:
 
 def names() -> list[str]:
     """The names that `make` takes: the baselines, and then those that were registered."""
-    return [*_MAKERS, *_registered]
+    return list(_MAKERS | _registered)
 
 
 def make(name: str, env: Any, **options: Any) -> Controller:

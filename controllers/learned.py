@@ -21,14 +21,20 @@ class AgentController(Controller):
         agent: "ppo" or "sac" for the strongest shipped agent that the motors allow, which then
             uses only the torque that it was trained with. Or an `Agent` or its file: if that was
             trained for another limit, it runs on the env's with its actions as they are.
+        training_seed: for the model-free baselines, which of their five seeds to take, from 0 to 4.
+            By default it is the one that was best in validation.
 
     Attributes:
         agents: the one that serves each of the env's distinct torque limits.
     """
 
-    def __init__(self, env: Any, agent: Agent | PathLike = "ppo") -> None:
+    def __init__(
+        self, env: Any, agent: Agent | PathLike = "ppo", *, training_seed: int | None = None
+    ) -> None:
         super().__init__(env)
-        self.agents = agents_for(agent, self.pendulum, self._limits, values=False)
+        self.agents = agents_for(
+            agent, self.pendulum, self._limits, values=False, training_seed=training_seed
+        )
         self._shares = np.ones_like(self._limits)
         if is_shipped(agent):
             trained = np.array([each.torque_limit for each in self.agents])

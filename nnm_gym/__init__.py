@@ -16,6 +16,7 @@ ENV_ID = "WeakDoublePendulum-v0"
 _SUBPACKAGES = (
     "benchmark",
     "controllers",
+    "curves",
     "functional",
     "modes",
     "planning",

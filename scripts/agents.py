@@ -1,9 +1,9 @@
-"""Train every agent in the docs, ship the best seed of each, and measure them all on MuJoCo.
+"""Train the agents that use the model, ship the best seed of each, and measure them all on MuJoCo.
 
     python scripts/agents.py RUNS [METHOD ...]
 
 Finished runs in the folder RUNS are kept, so it can be stopped and started again. Each method, such
-as fvi, ppo-no-aids or ppo-one-motor, has its own table and figure.
+as fvi, sac or ppo-one-motor, has its own table and figure.
 """
 
 import shutil
@@ -29,12 +29,10 @@ from nnm_gym.training.validation import merit
 PAGE = DOCS / "learning.md"
 SEEDS = (0, 1, 2)
 LADDERS = {"fvi": LIMITS, "ppo": LIMITS[:5], "sac": LIMITS[:3]}  # each rung starts from the last
-PLAIN_LIMITS = (4, 2, 1, 0.5)  # down to the first at which no seed ever succeeds in validation
 ONE_MOTOR = ("0:0.5", "0.5:0")  # the acrobot and the pendubot, each from scratch
 BETWEEN = (0.45, 0.33, 0.25, 0.15, 0.07, 0.03)  # limits between the rungs, for fvi
 METHODS: dict[str, Sequence[object]] = {
     **LADDERS,
-    **dict.fromkeys(("ppo-no-aids", "sac-no-aids"), PLAIN_LIMITS),
     **dict.fromkeys(("fvi-one-motor", "ppo-one-motor"), ONE_MOTOR),
 }
 
@@ -45,16 +43,11 @@ class Rung(NamedTuple):
     root: Path
     algorithm: str
     limit: str  # as --torque-limit takes it
-    aided: bool = True
     above: "Rung | None" = None
 
     @property
-    def method(self) -> str:
-        return self.algorithm if self.aided else f"{self.algorithm} --no-aids"
-
-    @property
     def name(self) -> str:
-        return f"{self.method.replace(' --', '-')}-{self.limit.replace(':', '_')}"
+        return f"{self.algorithm}-{self.limit.replace(':', '_')}"
 
     def folder(self, seed: int) -> Path:
         return self.root / self.name / f"seed-{seed}"
@@ -62,7 +55,7 @@ class Rung(NamedTuple):
     def train(self, seed: int) -> None:
         flags = [f"--torque-limit={self.limit}", f"--seed={seed}", f"--out={self.folder(seed)}"]
         flags += [f"--warm-start={self.above.folder(seed)}"] if self.above else []
-        if code := main(["train", *self.method.split(), *flags]):
+        if code := main(["train", self.algorithm, *flags]):
             raise SystemExit(code)
 
     def best(self, seed: int) -> tuple[float, bool, float]:
@@ -76,26 +69,24 @@ class Rung(NamedTuple):
     def curve(self, seed: int, key: str) -> np.ndarray:
         """Of "steps" and "seconds", with those of the warm start. Steps are the 50 Hz env's."""
         values = np.array([each[key] for each in evaluations_in(self.folder(seed))], float)
-        values *= held_steps(Pendulum(), 0.02) if key == "steps" and self.aided else 1
+        values *= held_steps(Pendulum(), 0.02) if key == "steps" else 1
         if self.above and key in ("steps", "seconds"):
             values += self.above.curve(seed, key)[-1]
         return values
 
 
 def train_method(root: Path, method: str, pool: Pool) -> list[Rung]:
-    algorithm, aided, rungs = method.partition("-")[0], "no-aids" not in method, list[Rung]()
+    algorithm, rungs = method.partition("-")[0], list[Rung]()
     for limit in METHODS[method]:
         above = rungs[-1] if rungs and method in LADDERS else None
-        rung = Rung(root, algorithm, str(limit), aided, above)
+        rung = Rung(root, algorithm, str(limit), above)
         rungs.append(rung)
         list(pool.run(Rung.train, SEEDS, rung))
-        if not aided and not any(rung.best(seed)[0] for seed in SEEDS):
-            break
     return rungs
 
 
 def seed_table(rungs: list[Rung], scores: dict[Trial, Score], start: str = "hanging") -> str:
-    label = f"`{rungs[0].method}`" + " (model-based)" * (rungs[0].method == "fvi")
+    label = f"`{rungs[0].algorithm}`" + " (model-based)" * (rungs[0].algorithm == "fvi")
     header, rows = [f"{label}, N·m", *(f"seed {seed}" for seed in SEEDS)], []
     for rung in rungs:
         found = [scores[Trial(rung.folder(seed), start)] for seed in SEEDS]
@@ -127,7 +118,7 @@ def draw_curves(method: str, rungs: list[Rung]) -> None:
         narrow = time.get_ylim()[1] < 5 * time.get_ylim()[0]
         time.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if narrow else (1, 2, 5)))
         time.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
-        figure.legend(loc="outside right upper", title=rungs[0].method)
+        figure.legend(loc="outside right upper", title=rungs[0].algorithm)
     save(figure, DOCS / "images" / f"learning-{method}.png")
 
 

@@ -3,9 +3,8 @@
     python scripts/stacks.py oldest|newest
 
 "oldest" is the oldest Python that we support with each dependency at its lower bound. "newest" is
-the newest Python on this machine with the newest of everything. It needs uv, and runs on any system.
-The package is built as a user gets it: from a copy of the source in which symlinks are text files,
-by way of its sdist.
+the newest Python on this machine with the newest of everything. It needs uv. The package is built
+as a user gets it: from a copy of the source in which symlinks are text files, by way of its sdist.
 """
 
 import json

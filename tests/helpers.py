@@ -7,12 +7,17 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 from nnm_gym import ENV_ID, Pendulum
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+
+with_autoreset_modes = pytest.mark.skipif(
+    not hasattr(gym.vector, "AutoresetMode"), reason="this SyncVectorEnv has only one mode"
+)
 
 
 def source_folder(name):

@@ -12,7 +12,7 @@ from helpers import ROOT, python
 
 from nnm_gym.envs.rendering import Renderer
 
-COMMANDS = ("benchmark", "run", "modes", "plan", "train", "collect")
+COMMANDS = ("benchmark", "run", "modes", "plan", "train", "curves", "collect")
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -94,13 +94,19 @@ def test_a_collected_dataset_replays_in_its_recovered_env(cli):
         ("train dqn --out x", "unknown algorithm"),
         ("train fvi --no-aids --out x", "is for ppo and sac"),
         ("train ppo --no-aids --stock --out x", "cannot be used together"),
+        ("train sac --curriculum --out x", "is for ppo"),
+        ("train ppo --no-aids --curriculum --out x", "cannot be used together"),
         ("train ppo --warm-start nowhere --out x", "nowhere has no run.json"),
+        ("curves --torque-limit 7 --out c.png", "no curve at 7 N·m"),
+        ("curves none.csv --out c.png", "none.csv cannot be read"),
         ("run zero --wrapper a:b", "without --wrapper"),
         ("collect zero --dataset no!", "NAME-vN"),
     ],
 )
 def test_bad_input_gets_one_line_and_exit_code_2(cli, line, cause):
     (message,) = cli(line, code=2).err.splitlines()
+    if "pip install" in message and not importlib.util.find_spec("stable_baselines3"):
+        pytest.skip("this stack has no extras")
     assert cause in message
     assert not list(Path().glob("*.*"))
 

@@ -48,8 +48,9 @@ def assert_it_acted(printed, row):
     assert "by an error" not in printed
 
 
-def test_train_and_compare(script):
-    assert_it_acted(script(EXAMPLES / "train_and_compare.py", 1000), "my ppo")
+def test_train_model_free(cli, script):
+    assert_it_acted(script(EXAMPLES / "train_model_free.py", 1000), "my ppo")
+    assert "Wrote curves.pdf" in cli("curves curves.csv --out curves.pdf").out
 
 
 def test_clone_from_dataset(cli, script):

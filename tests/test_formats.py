@@ -17,6 +17,7 @@ from nnm_gym.physics.stored import cache_folder
 from nnm_gym.training import hyperparameters
 
 V1, V2, V3 = DATA / "v1", DATA / "v2", DATA / "v3"
+OBSERVATION = np.array([-0.8, 0.6, 0.96, 0.28, -2, -1])
 
 
 def test_an_eigenmanifold():
@@ -38,7 +39,7 @@ def test_an_agent():
 
 
 def test_the_shipped_files_are_small_plain_arrays():
-    paths = list(assets.FOLDER.glob("*.npz"))
+    paths = list(assets.FOLDER.rglob("*.npz"))
     for path in paths:
         with np.load(path, allow_pickle=False) as file:
             assert not any(array.dtype.hasobject for array in file.values())

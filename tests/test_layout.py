@@ -10,7 +10,7 @@ LAYERS = [
     ["support", "assets"],
     ["physics"],
     ["envs", "modes"],
-    ["planning"],
+    ["planning", "curves"],
     ["controllers"],
     ["training", "plots"],
     ["benchmark"],

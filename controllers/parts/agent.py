@@ -10,12 +10,15 @@ from nnm_gym.controllers.parts.features import FEATURES, MomentumFeatures
 from nnm_gym.controllers.parts.network import FUNCTIONS, Network, forward
 from nnm_gym.physics.pendulum import as_torque_limit
 from nnm_gym.physics.stored import Format, Stored
-from nnm_gym.support.checks import Array, InputError, one_of, whole
+from nnm_gym.support.checks import Array, InputError, numbers, one_of, whole
 from nnm_gym.support.files import PathLike
 
 RAW = "observation"  # the name of no features at all
 
-_FORMAT = Format("agent", 2, ("torque_limit", "parameters"))
+MIRROR = np.array([1.0, -1, 1, -1, -1, -1])  # the signs of an observation's mirror image
+SHOULDER_SPEED = 4  # its place in an observation
+
+_FORMAT = Format("agent", 3, ("torque_limit", "parameters"))
 
 
 class Agent:
@@ -24,7 +27,8 @@ class Agent:
     Its settings say how to read `parameters`: "features", the "widths" of the layers from input to
     output, the hidden "activation", the "output" function, and whether it is "mirrored". Each layer
     is a weight (inputs, outputs) and then a bias. A mirrored policy is (f(x) − f(−x)) / 2. A
-    mirrored value network takes the mean of its first layer over x and −x.
+    mirrored value network takes the mean of its first layer over x and −x. A policy with
+    "fold_below" gives −f(−x) where the shoulder's speed is below that, and f(x) elsewhere.
 
     Attributes:
         pendulum, torque_limit: what it was trained for.
@@ -54,6 +58,10 @@ class Agent:
             raise InputError(f"the layers {widths} do not fit the features and the parameters")
         if mirrored and (kind is None or len(widths) < 3):
             raise InputError("a mirrored network needs features and a hidden layer")
+        self._fold_below = settings.get("fold_below")
+        if self._fold_below is not None:
+            numbers("fold_below", self._fold_below, ())
+            one_of("features of a folded policy", settings["features"], [RAW])
         self._network = Network(
             parameters.astype(np.float32),
             np.array(widths, np.intp),
@@ -75,6 +83,10 @@ class Agent:
         x: Any = observations.astype(np.float32)
         if features is not None:
             x = features(x).astype(np.float32)
+        if self._fold_below is not None:
+            backward = x[:, SHOULDER_SPEED, None] < self._fold_below
+            actions = forward(self._network, np.where(backward, x * MIRROR, x))
+            return np.where(backward, -actions, actions)
         return forward(self._network, np.ascontiguousarray(x, float))
 
     def save(self, path: PathLike) -> None:

@@ -8,11 +8,14 @@ from nnm_gym import assets
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.stored import flags, require_same_pendulum
-from nnm_gym.support.checks import Array, InputError, Unsupported
+from nnm_gym.support.checks import Array, InputError, Unsupported, one_of
 from nnm_gym.support.files import PathLike
 from nnm_gym.support.spelling import limit_text
 
-METHODS = ("ppo", "sac", "fvi", "ppo-no-aids", "sac-no-aids")
+MODEL_FREE = ("ppo-no-aids", "sac-no-aids", "ppo-curriculum")  # all their training seeds ship
+METHODS = ("ppo", "sac", "fvi", *MODEL_FREE)
+TRAINING_SEEDS = range(5)
+SEEDS_FOLDER = assets.FOLDER / "seeds"
 ROUNDING = 1 + 1e-6  # a limit such as 0.7 − 0.2, or one in float32, must count as its rung
 
 
@@ -21,12 +24,21 @@ def is_shipped(agent: Agent | PathLike) -> bool:
 
 
 def agents_for(
-    agent: Agent | PathLike, pendulum: Pendulum, limits: Array, *, values: bool
+    agent: Agent | PathLike,
+    pendulum: Pendulum,
+    limits: Array,
+    *,
+    values: bool,
+    training_seed: int | None = None,
 ) -> list[Agent]:
     """An agent for each of `limits`: value networks if `values`, and else policies."""
     name = "the agent" if isinstance(agent, Agent) else str(agent)
+    if training_seed is not None:
+        if name not in MODEL_FREE:
+            raise InputError(f"training_seed is for {', '.join(MODEL_FREE)}, and not for {name}")
+        one_of("training_seed", training_seed, TRAINING_SEEDS)
     if is_shipped(agent):
-        agents = [shipped_agent(name, pendulum, limit) for limit in limits]
+        agents = [shipped_agent(name, pendulum, limit, training_seed) for limit in limits]
     else:
         agents = [agent if isinstance(agent, Agent) else Agent.load(agent)] * len(limits)
     if agents[0].is_value != values:
@@ -41,9 +53,15 @@ def agents_for(
     return agents
 
 
-def shipped_agent(method: str, pendulum: Pendulum, limit: Array) -> Agent:
-    """The strongest agent that needs no more than `limit` on either joint."""
-    shipped = map(_read, assets.FOLDER.glob(f"{method}-[0-9]*.npz"))
+def shipped_agent(
+    method: str, pendulum: Pendulum, limit: Array, training_seed: int | None
+) -> Agent:
+    """The strongest agent that needs no more than `limit` on either joint: of one training seed, or
+    else of the one that was best in validation."""
+    if training_seed is None:
+        shipped = map(_read, assets.FOLDER.glob(f"{method}-[0-9]*.npz"))
+    else:
+        shipped = map(_read, SEEDS_FOLDER.glob(f"{method}-[0-9]*-seed-{training_seed:.0f}.npz"))
     agents = [agent for agent in shipped if agent.pendulum == pendulum.frictionless()]
     # One that learned with a single motor serves only where there is no other.
     agents = [x for x in agents if ((x.torque_limit > 0) == (limit > 0)).all()]
@@ -55,8 +73,13 @@ def shipped_agent(method: str, pendulum: Pendulum, limit: Array) -> Agent:
     raise Unsupported(
         f"no {method} agent ships for {limit_text(limit)} N·m "
         f"({why or 'none for this pendulum and these motors'}); train one with: "
-        f"nnm-gym train {method.replace('-no', ' --no')} {flags(pendulum, limit)} --out DIR"
+        f"nnm-gym {train_command(method)} {flags(pendulum, limit)} --out DIR"
     )
+
+
+def train_command(method: str) -> str:
+    """Such as "train ppo --no-aids"."""
+    return f"train {method.replace('-', ' --', 1)}"
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.benchmark.entrants import Entrant, entrants_of, named
+from nnm_gym.benchmark.entrants import Entrant, entrants_of, row_of
 from nnm_gym.benchmark.entrants.freezing import digest
 from nnm_gym.benchmark.folder import Folder, Settings, describe_condition, versions
 from nnm_gym.benchmark.report.files import write_summaries
@@ -70,7 +70,8 @@ def run(
             f"the name {clashes.pop()!r} belongs to a baseline; give the agent another"
         )
     baselines = SUITES[suite].rows() if names is None else names
-    entrants = [named(name) for name in dict.fromkeys(baselines) if name not in taken]
+    rows = (name for name in dict.fromkeys(baselines) if name not in taken)
+    entrants = [each for name in rows for each in row_of(name, SUITES[suite].pooled)]
     optional = len(entrants) if names is None else 0
     entrants += own
     if not entrants:

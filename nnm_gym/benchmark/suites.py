@@ -22,6 +22,7 @@ class Suite(NamedTuple):
     seeds: Mapping[str, int]  # for each start
     settings: Mapping[str, Any] = {}
     sweeps: bool = False
+    pooled: bool = False  # whether a model-free baseline runs all of its training seeds
 
     def rows(self) -> list[str]:
         """Its baselines, and whatever the user has registered."""
@@ -33,9 +34,9 @@ SUITES = {
     "paper": Suite(
         list(paper.TIMES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
     ),
-    "standard": Suite(_CONTENDERS, paper.LIMITS, {"hanging": 20, "anywhere": 10}),
+    "standard": Suite(_CONTENDERS, paper.LIMITS, {"hanging": 20, "anywhere": 10}, pooled=True),
     "robustness": Suite(
-        [name for name in _CONTENDERS if "no-aids" not in name],
+        _CONTENDERS,
         paper.LIMITS[:1],
         {"hanging": 10},
         sweeps=True,

@@ -22,11 +22,18 @@ def train(
     ] = None,
     steps: Annotated[
         int | None,
-        Option(min=1, help="Actions; with aids each lasts 3 env steps. Default: by the limit."),
+        Option(min=1, help="Actions, each held for a few env steps. Default: by the limit."),
     ] = None,
     stock: Annotated[bool, Option("--stock", help="The library's defaults, and no aids.")] = False,
     no_aids: Annotated[
         bool, Option("--no-aids", help="The plain env and network, with tuned hyperparameters.")
+    ] = False,
+    curriculum: Annotated[
+        bool,
+        Option(
+            "--curriculum",
+            help="For ppo: no model, but a falling limit, all three starts and the symmetry.",
+        ),
     ] = False,
     warm_start: Annotated[
         Path | None,
@@ -42,8 +49,10 @@ def train(
     from nnm_gym.envs.task import make_task
 
     one_of("algorithm", algorithm, ("ppo", "sac", "fvi"))
-    if stock and no_aids:
-        raise InputError("--stock and --no-aids cannot be used together")
+    flags = {"stock": stock, "no-aids": no_aids, "curriculum": curriculum}
+    recipe, *others = [name for name, given in flags.items() if given] or ["aided"]
+    if others:
+        raise InputError(f"--{recipe} and --{others[0]} cannot be used together")
     task = make_task(options.parse_limit(torque_limit), pendulum=pendulum)
     require_extra("rl", "stable_baselines3", "tensorboard")
 
@@ -51,7 +60,6 @@ def train(
     from nnm_gym.support.progress import progress_bar
     from nnm_gym.training import trainer
 
-    recipe = "stock" if stock else "no-aids" if no_aids else "aided"
     seeds = dict.fromkeys(seed or [0])
     folders = {each: out / f"seed-{each}" if len(seeds) > 1 else out for each in seeds}
     jobs = []

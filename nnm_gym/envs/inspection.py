@@ -30,9 +30,14 @@ def tasks_of(env: Any) -> Sequence[Task]:
         raise InputError(f"env must be a WeakDoublePendulum env, got {env!r}")
     if len({(task.pendulum, task.frame_skip) for task in tasks}) > 1:
         raise InputError("the sub-envs must share one pendulum and one frame_skip")
+    require_plain(env)
+    return tasks
+
+
+def require_plain(env: Any) -> None:
+    """Refuse an env whose wrappers are known to change observations or actions."""
     _require_plain_interface(env)
     _require_plain_wrappers(env)
-    return tasks
 
 
 def _require_plain_interface(env: Any) -> None:

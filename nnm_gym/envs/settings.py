@@ -17,7 +17,7 @@ CHANGEABLE = ("torque_limit", "pendulum", "time_limit", "start", "reset_noise_sc
 _FIXED = {
     **dict.fromkeys(("frame_skip", "dt"), "make a new env with that frame_skip"),
     **dict.fromkeys(
-        ("width", "height", "overlay", "backend", "num_threads", "autoreset_mode"),
+        ("width", "height", "overlay", "backend", "num_threads", "autoreset_mode", "stagger"),
         "give it to gym.make",
     ),
     **dict.fromkeys(("max_episode_steps", "max_steps"), "set time_limit, in seconds"),

@@ -99,6 +99,11 @@ def default_time_limit(weakness: Real, start: str, larger: Any = None) -> Real:
     return (seconds if larger else round(seconds, 9)) * (2 if start == "anywhere" else 1)
 
 
+def weakness(task: Task) -> float:
+    """How many times weaker the motors are than 0.5 N·m on the paper's pendulum, and at least 1."""
+    return max(task.pendulum.peak_gravity_torque / max(task.torque_limit) / _BASE_WEAKNESS, 1)
+
+
 def make_task(
     torque_limit: Any = 0.5,
     frame_skip: int = 20,
@@ -114,8 +119,7 @@ def make_task(
     one_of("start", start, STARTS)
     one_of("reward", reward, REWARDS)
     if time_limit is None:
-        weakness = pendulum.peak_gravity_torque / max(shoulder, elbow)
-        time_limit = default_time_limit(weakness, start)
+        time_limit = default_time_limit(pendulum.peak_gravity_torque / max(shoulder, elbow), start)
     return Task(
         (shoulder, elbow),
         whole("frame_skip", frame_skip),

@@ -84,6 +84,8 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         num_threads: the most threads to use; by default, one a core.
         autoreset_mode: an `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
         max_episode_steps: truncate after so many steps, if the time limit has not done so.
+        stagger: whether the first episodes after `reset()` end one after another, evenly over an
+            episode's length. Otherwise all sub-envs stay in lockstep, as none ever terminates.
         render_mode: None, "rgb_array" for a picture of each sub-env, or "human" for the first.
         width, height, overlay: as for the single env.
         **settings: the single env's other arguments. `pendulum` may be one for each sub-env.
@@ -103,6 +105,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         num_threads: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        stagger: bool = False,
         render_mode: str | None = None,
         width: int = SIZE,
         height: int = SIZE,
@@ -119,6 +122,9 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         self._task = self.tasks[0]  # for what all share: the clock
         self._changes = Changes(int(self._each.max_steps.max()))
 
+        one_of("stagger", stagger, (True, False))
+        self._first_shares = np.arange(1, n + 1) / n if stagger else np.ones(n)
+        self._shares = np.ones(n)  # of its full length that each one's present episode gets
         one_of("backend", backend, BACKENDS)
         threads = usable_cores() if num_threads is None else whole("num_threads", num_threads)
         self._backend = BACKENDS[backend](self.pendulum, self._task.frame_skip, threads)
@@ -216,6 +222,8 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
                 super().reset(seed=int(next(iter(chosen.values()))))
 
         self._restart(mask, None if states is None else states[mask])
+        if "reset_mask" not in (options or {}):
+            self._shares = self._first_shares.copy()
         self._started = True
         if self.render_mode == "human":
             self.render()
@@ -246,7 +254,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         if ended.any():
             self._restart(ended)
             new.rewards[ended] = 0
-        truncated = new.tallies[:, 0] >= self._each.max_steps
+        truncated = new.tallies[:, 0] >= self._each.max_steps * self._shares
         self._ended, final = truncated.copy(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
             final = self._final(truncated)
@@ -277,8 +285,9 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         return seeded
 
     def close_extras(self, **kwargs: Any) -> None:
-        self._backend.close()
-        self._renderer.close()
+        if "_renderer" in vars(self):  # Gymnasium 1.0 also closes an env whose arguments were bad
+            self._backend.close()
+            self._renderer.close()
 
     def _get_setting(self, name: str) -> tuple[Any, ...]:
         return tuple(getattr(each, name) for each in self.tasks)
@@ -296,7 +305,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         _assess(self._backend.table[mask], self._each.dense[mask], fresh.tallies, *fresh)
         for name in ("states", "observations", "tallies", "energies"):
             getattr(self._batch, name)[mask] = getattr(fresh, name)
-        self._actions[mask] = 0
+        self._actions[mask], self._shares[mask] = 0, 1
         self._ended = self._ended & ~mask
 
     def _info(self, mask: Mask | None = None) -> Info:

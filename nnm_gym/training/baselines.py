@@ -12,35 +12,35 @@ from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalizati
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.support.checks import InputError
 from nnm_gym.support.files import atomic
-from nnm_gym.training.advantages import PairedAdvantages
 from nnm_gym.training.export import export_policy
-from nnm_gym.training.hyperparameters import RECIPES, new_model, training_env
+from nnm_gym.training.methods import method_of
 from nnm_gym.training.runs import AGENT, Evaluation, Run
 
 _BEST, _CHECKPOINT, _REPLAY = "model.zip", "checkpoint.zip", "replay.pkl"
 
 
 class BaselinesLearner:
-    """A `runs.Learner`. A warm start takes over the networks of the other run's best model."""
+    """A `runs.Learner`. A warm start takes over the networks of the other run's best model, or
+    of its last one if the run is model-free."""
 
     def __init__(self, run: Run, folder: Path, warm_start: Path | None) -> None:
         self._run, self._folder = run, folder
-        self._recipe = recipe = RECIPES[run.recipe][run.algorithm]
+        self._method = method_of(run)
         if (folder / _CHECKPOINT).exists():
             model = self._load(folder / _CHECKPOINT)
             if (folder / _REPLAY).exists():
                 model.load_replay_buffer(folder / _REPLAY)
             self._mend_agent()
         else:
-            model = new_model(recipe, run.task, run.training_seed, run.steps)
+            model = self._method.model(run.training_seed)
             if warm_start is not None:
-                source = self._load(warm_start / _BEST)
+                source = self._load(warm_start / (_CHECKPOINT if run.tuning else _BEST))
                 learned = source.policy.state_dict()
                 learned.pop("log_std", None)  # PPO explores afresh
                 model.policy.load_state_dict(learned, strict=False)
                 if source.seed != model.seed:  # loading has seeded everything with the source's
                     model.set_random_seed(model.seed)
-                if recipe.normalise is not None:
+                if isinstance(model.env, VecNormalize):
                     sync_envs_normalization(source.env, model.env)
             model.evaluations, model.seconds = [], 0.0  # saved in the zip with the rest
         self._model = model
@@ -52,9 +52,7 @@ class BaselinesLearner:
         return self._model.num_timesteps
 
     def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
-        callbacks: list[BaseCallback] = [_BetweenUpdates(between_updates)]
-        if self._recipe.aids == "arrival" and self._run.algorithm == "ppo":
-            callbacks.append(PairedAdvantages(self._run.task))
+        callbacks = [_BetweenUpdates(between_updates), *self._method.callbacks()]
         self._model.set_logger(logger)
         left = max(self._run.steps - self.steps, 0)
         self._model.learn(left, callbacks, reset_num_timesteps=False)
@@ -92,13 +90,13 @@ class BaselinesLearner:
 
     def _load(self, path: Path) -> Any:
         """The model, on a new env of this run's."""
-        env = training_env(self._recipe, self._run.task)
+        env = self._method.env()
         try:
             if isinstance(env, VecNormalize):
                 env = VecNormalize.load(str(_statistics_of(path)), env.venv)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "`n_steps")  # the loaded buffer's class has them
-                return self._recipe.algorithm.load(path, env, device="cpu")
+                return self._method.algorithm.load(path, env, device="cpu")
         except Exception as error:  # unpickling can raise anything
             raise InputError(f"{path} is missing or damaged ({type(error).__name__})") from error
 

@@ -10,9 +10,10 @@ from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
-from nnm_gym.controllers.parts.agent import RAW, Agent
+from nnm_gym.controllers.parts.agent import RAW, SHOULDER_SPEED, Agent
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.stored import Stored
+from nnm_gym.training.plain_policies import Folded
 from nnm_gym.training.policies import Mirrored
 
 
@@ -40,6 +41,9 @@ def export_policy(model: Any, task: Task, provenance: Mapping[str, Any]) -> Agen
         "output": "tanh" if isinstance(model, SAC) else "clip",
     }
     if (normaliser := model.get_vec_normalize_env()) is not None:
+        if isinstance(body, Folded):
+            unit = np.sqrt(normaliser.obs_rms.var[SHOULDER_SPEED] + normaliser.epsilon)
+            body, settings["fold_below"] = body.network, float(body.below * unit)
         body = _on_raw_observations(body, normaliser)
     return export((body, head), task, settings)
 

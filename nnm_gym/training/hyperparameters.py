@@ -1,4 +1,4 @@
-"""Every tuned number of the training, and the models and envs made from them."""
+"""The recipes that use the model, and older ones: their numbers, models and envs."""
 
 import math
 from dataclasses import asdict, replace
@@ -101,7 +101,7 @@ _AIDED = {
     ),
 }
 
-_NO_AIDS = {
+_NO_AIDS_2 = {
     "ppo": Recipe(
         PPO,
         "MlpPolicy",
@@ -136,13 +136,13 @@ _NO_AIDS = {
 
 RECIPES = {
     "aided": _AIDED,
-    "no-aids": _NO_AIDS,
     # The library's defaults on the plain env, for a few minutes.
     "stock": {
         "ppo": Recipe(PPO, "MlpPolicy", 300_000, 8),
         "sac": Recipe(SAC, "MlpPolicy", 10_000, 1),
     },
-    # What a run folder of format version 1 resumes on. Its checkpoint holds the other numbers.
+    # What run folders of older format versions resume on.
+    "no-aids-2": _NO_AIDS_2,
     "aided-1": {
         "ppo": Recipe(PPO, SymmetricPPOPolicy, 2_500_000, 512, "shaped", 0.1),
         "sac": Recipe(SAC, SymmetricSACPolicy, 200_000, 32, "shaped", 0.3),
@@ -153,7 +153,7 @@ RECIPES = {
 def default_steps(algorithm: str, recipe: str, task: Task) -> int:
     """Weaker motors get more, by a power of the time limit, and up to 2.5 times as many."""
     steps = FVI.steps if algorithm == "fvi" else RECIPES[recipe][algorithm].steps
-    power = {"aided": 0.5, "no-aids": 0}.get(recipe, 1)
+    power = {"aided": 0.5, "no-aids-2": 0}.get(recipe, 1)
     return 5000 * round(steps * min((task.time_limit / 20) ** power, 2.5) / 5000)
 
 

@@ -12,13 +12,23 @@ from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.support.checks import InputError
 from nnm_gym.support.files import atomic
+from nnm_gym.training.tuning import Tuning
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SETTINGS, AGENT, EVALUATIONS = "run.json", "agent.npz", "evaluations.jsonl"
-_FILES = (AGENT, EVALUATIONS, "model.zip", "checkpoint.zip", "checkpoint.pt", "replay.pkl")
+LAST_AGENT = "last.npz"
+_FILES = (
+    AGENT,
+    LAST_AGENT,
+    EVALUATIONS,
+    "model.zip",
+    "checkpoint.zip",
+    "checkpoint.pt",
+    "replay.pkl",
+)
 
-# Training and its evaluations use seeds far from the benchmark's, which count from 0.
-EVALUATION_SEED, _TRAINING_SEED, _SEED_SPACING = 1_000_000, 2_000_000, 1000
+# Training uses seeds far from those of the benchmark and of validation.
+_TRAINING_SEED, _SEED_SPACING = 2_000_000, 1000
 
 Evaluation = dict[str, Any]
 
@@ -28,9 +38,11 @@ class Run:
     """What a run is.
 
     Attributes:
-        recipe: "aided", "no-aids" or "stock"; or "aided-1", the aids of format version 1.
+        recipe: "aided", "no-aids", "curriculum" or "stock". A folder of an older format version
+            may have that version's: "aided-1" or "no-aids-2".
         warm_start: the runs that this one builds on, the first one first: for each, its
             "torque_limit", its "steps" and "seconds", and the "digest" of its agent.
+        tuning: the hyperparameters of "no-aids" and "curriculum".
     """
 
     algorithm: str
@@ -39,6 +51,7 @@ class Run:
     steps: int
     recipe: str
     warm_start: tuple[Mapping[str, Any], ...] = ()
+    tuning: Tuning | None = None
 
     @property
     def training_seed(self) -> int:
@@ -78,6 +91,10 @@ def stored_run(folder: Path) -> Run | None:
         if (version := stored.pop("format_version")) <= FORMAT_VERSION:
             if version == 1:
                 stored["recipe"] = "stock" if stored.pop("stock") else "aided-1"
+            if version <= 2 and stored["recipe"] == "no-aids":
+                stored["recipe"] = "no-aids-2"
+            if tuning := stored.get("tuning"):
+                stored["tuning"] = Tuning(**{k: _frozen(v) for k, v in tuning.items()})
             task = make_task(**{field.name: stored.pop(field.name) for field in fields(Task)})
             lineage = tuple(stored.pop("warm_start", ()))
             return Run(task=task, warm_start=lineage, **stored)
@@ -114,5 +131,10 @@ def evaluations_in(folder: Path) -> list[Evaluation]:
 
 def _flat(run: Run) -> dict[str, Any]:
     settings = json.loads(json.dumps(asdict(run)))
+    settings["tuning"] = run.tuning and json.loads(json.dumps(run.tuning._asdict()))
     task = settings.pop("task")
     return settings | task
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value

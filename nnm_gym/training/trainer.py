@@ -19,12 +19,15 @@ from nnm_gym.support.parallel import stop_if_cancelled
 from nnm_gym.support.progress import Report, silent
 from nnm_gym.training import runs
 from nnm_gym.training.baselines import BaselinesLearner
+from nnm_gym.training.history import env_steps
 from nnm_gym.training.hyperparameters import default_steps
 from nnm_gym.training.runs import Evaluation, Learner, Run
+from nnm_gym.training.tuning import TUNINGS, tuning_for
 from nnm_gym.training.validation import evaluate, merit
 from nnm_gym.training.value_iteration import ValueIteration
 
 _EVALUATIONS = 20  # in a run, each with a checkpoint
+_OLDER_RECIPES = {"aided-1": "aided", "no-aids-2": "no-aids"}  # and the flags that ask for them
 
 
 def plan_run(
@@ -40,13 +43,24 @@ def plan_run(
     one_of("algorithm", algorithm, ("ppo", "sac", "fvi"))
     if algorithm == "fvi" and recipe != "aided":
         raise InputError(f"--{recipe} is for ppo and sac: fvi learns on the model by its nature")
+    if recipe == "curriculum" and algorithm != "ppo":
+        raise InputError("--curriculum is for ppo")
     stored = runs.stored_run(folder)
-    if stored is not None and (stored.recipe, recipe) == ("aided-1", "aided"):
+    if stored is not None and _OLDER_RECIPES.get(stored.recipe) == recipe:
         recipe = stored.recipe
+    source = warm_start and runs.stored_run(warm_start)
+    if source and (source.recipe, recipe) == ("no-aids-2", "no-aids"):
+        recipe = source.recipe
     lineage = () if warm_start is None else _lineage(warm_start, algorithm, recipe, task)
-    if steps is None:
-        steps = stored.steps if stored else default_steps(algorithm, recipe, task)
-    return Run(algorithm, task, seed, steps, recipe, lineage)
+    if steps is None and stored is not None:
+        steps = stored.steps
+    if (algorithm, recipe) not in TUNINGS:
+        steps = steps or default_steps(algorithm, recipe, task)
+        return Run(algorithm, task, seed, steps, recipe, lineage)
+    earlier = (source.task, source.tuning) if source and source.tuning else None
+    tuning = (stored and stored.tuning) or tuning_for(algorithm, recipe, task, earlier)
+    tuning = tuning._replace(steps=steps or tuning.steps)
+    return Run(algorithm, task, seed, tuning.steps, recipe, lineage, tuning)
 
 
 def _lineage(folder: Path, algorithm: str, recipe: str, task: Task) -> tuple[dict[str, Any], ...]:
@@ -69,15 +83,20 @@ def _lineage(folder: Path, algorithm: str, recipe: str, task: Task) -> tuple[dic
     return (*map(dict, source.warm_start), last)
 
 
-def train(
-    run: Run, folder: Path, warm_start: Path | None = None, report: Report = silent
-) -> Evaluation:
-    """Train to `run.steps`, or on to there. Gives the evaluation of the agent that is kept."""
+def prepare_process() -> None:
+    """Set PyTorch up for small networks on one core."""
     torch.set_num_threads(1)
     torch.distributions.Distribution.set_default_validate_args(False)
     # Once it has freed a block this large, glibc keeps the memory of smaller ones. Otherwise it
     # maps and unmaps every tensor of a batch, which takes a fifth of the time.
     np.empty(30 << 20, np.uint8)
+
+
+def train(
+    run: Run, folder: Path, warm_start: Path | None = None, report: Report = silent
+) -> Evaluation:
+    """Train to `run.steps`, or on to there. Gives the evaluation of the agent that is kept."""
+    prepare_process()
     with exclusive(folder):
         runs.claim(run, folder)
         kind = ValueIteration if run.algorithm == "fvi" else BaselinesLearner
@@ -93,7 +112,7 @@ class _Keeper:
     def __init__(self, run: Run, folder: Path, learner: Learner, report: Report) -> None:
         self._run, self._folder, self._learner, self._report = run, folder, learner, report
         self._logger: Logger = configure(str(folder / "tensorboard"), ["tensorboard"])
-        self._since = time.monotonic()
+        self._since = time.process_time()  # which other jobs on the core do not inflate
 
     def learn(self) -> None:
         try:
@@ -123,11 +142,13 @@ class _Keeper:
             if value is not None:
                 self._logger.record(f"eval/{key}", value)
         self._logger.dump(learner.steps)
+        provenance = {key: value for key, value in vars(run).items() if key != "task"}
+        provenance["tuning"] = run.tuning and run.tuning._asdict()
+        provenance |= {"stock": run.recipe == "stock", "evaluation": latest}
+        provenance["env_steps"] = env_steps(run, learner.steps)
         if max([*learner.evaluations, latest], key=merit) is latest:
-            provenance = {key: value for key, value in vars(run).items() if key != "task"}
-            learner.keep_as_best(
-                provenance | {"stock": run.recipe == "stock", "evaluation": latest}
-            )
+            learner.keep_as_best(provenance)
+        learner.agent(provenance).save(self._folder / runs.LAST_AGENT)
         learner.evaluations.append(latest)
         self._checkpoint()
 
@@ -138,6 +159,6 @@ class _Keeper:
         self._learner.checkpoint()
 
     def _count_time(self) -> None:
-        now = time.monotonic()
+        now = time.process_time()
         self._learner.seconds += now - self._since
         self._since = now

@@ -67,7 +67,7 @@ def test_the_one_motor_suite_has_a_board_for_each_robot_and_start():
 
 
 def test_robots_are_not_mixed_and_a_mixed_row_has_no_group():
-    mixed = [assets.FOLDER / name for name in ("ppo-no-aids-1.npz", "ppo-0.5.npz")]
+    mixed = [assets.FOLDER / name for name in ("ppo-no-aids-0.5.npz", "ppo-0.5.npz")]
     with warnings.catch_warnings(action="ignore"):
         results = benchmark.run(
             controllers=["mpc"],

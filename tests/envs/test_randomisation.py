@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import make, make_vec
+from helpers import make, make_vec, with_autoreset_modes
 
 from nnm_gym import ENV_ID, Pendulum
 from nnm_gym.wrappers import RandomPendulum, VectorRandomPendulum
@@ -24,6 +24,7 @@ def test_it_draws_within_the_ranges_by_the_seed_and_leaves_the_rest():
     assert {each.damping for each in drawn} == {(0.1, 0)}
 
 
+@with_autoreset_modes
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
 @pytest.mark.parametrize("kind", ["numba", "mujoco", "sync"])
 def test_each_sub_env_draws_as_a_single_env_would(kind, mode):

@@ -6,10 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env
 from helpers import make, pairs, python, states
 from hypothesis import given
-from stable_baselines3.common.env_checker import check_env as check_sb3_env
 
 from nnm_gym import Pendulum, modes
 from nnm_gym.envs import task
@@ -18,11 +16,12 @@ from nnm_gym.physics.dynamics import energy, trig_of
 REST = np.zeros(2)
 
 
-def test_both_checkers_pass_without_a_warning():
+@pytest.mark.parametrize("library", ["gymnasium.utils", "stable_baselines3.common"])
+def test_the_checker_of_a_library_passes_without_a_warning(library):
+    checker = pytest.importorskip(f"{library}.env_checker")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check_env(make().unwrapped, skip_render_check=True)
-        check_sb3_env(make().unwrapped)
+        checker.check_env(make().unwrapped, skip_render_check=True)
 
 
 def test_importing_is_light_and_the_id_can_name_the_module():

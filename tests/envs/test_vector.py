@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import SyncVectorEnv
 from gymnasium.wrappers import vector as vector_wrappers
-from helpers import make, make_vec, pendulums, states
+from helpers import make, make_vec, pendulums, states, with_autoreset_modes
 from hypothesis import given, settings
 
 from nnm_gym import ENV_ID, Pendulum
@@ -30,7 +30,7 @@ def assert_same(ours, theirs, tolerance):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
 
 
-@pytest.mark.skipif(gym.__version__ < "1.1", reason="its SyncVectorEnv has one autoreset mode")
+@with_autoreset_modes
 @backends
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("start", ["anywhere", "upright"])
@@ -186,12 +186,28 @@ def test_copies_go_on_and_results_stay(backend):
         ({"backend": "jax"}, "unknown backend"),
         ({"torque_limit": np.ones(5)}, r"torque_limit.*\(3, 2\)"),
         ({"num_threads": 0}, "num_threads"),
+        ({"stagger": "yes"}, "unknown stagger"),
         ({"autoreset_mode": "never"}, "unknown autoreset_mode"),
     ],
 )
 def test_bad_settings_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         make_vec(3, **options)
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_staggered_sub_envs_end_in_turn_from_the_same_starts_and_then_have_whole_episodes(mode):
+    env = make_vec(4, time_limit=0.16, stagger=True, autoreset_mode=mode)
+    for _ in range(2):
+        assert (env.reset(seed=0)[0] == make_vec(4).reset(seed=0)[0]).all()
+        ends = []
+        for _ in range(17):
+            ends.append(env.step(np.zeros((4, 2)))[3])
+            if mode is AutoresetMode.DISABLED and ends[-1].any():
+                env.reset(options={"reset_mask": ends[-1].copy()})
+        period = 9 if mode is AutoresetMode.NEXT_STEP else 8  # there, a reset takes a step
+        steps = [(np.flatnonzero(each)[:2] + 1).tolist() for each in np.transpose(ends)]
+        assert steps == [[first, first + period] for first in (2, 4, 6, 8)]
 
 
 def test_stepping_needs_a_reset():

@@ -12,7 +12,7 @@ from nnm_gym import Pendulum, controllers
 from nnm_gym.benchmark.entrants import entrant_of
 from nnm_gym.cli.options import parse_limit
 from nnm_gym.envs.task import make_task
-from nnm_gym.training import hyperparameters, make_sb3_env, trainer
+from nnm_gym.training import hyperparameters, make_sb3_env, model_free, trainer
 from nnm_gym.training.runs import Run
 from nnm_gym.training.value_iteration import ValueIteration, lambda_returns
 
@@ -31,7 +31,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(holds pickles|with the statis
 def tiny_budget(monkeypatch):
     monkeypatch.setattr(trainer, "_EVALUATIONS", 3)
     monkeypatch.setitem(SAC_RECIPE.options, "learning_starts", 200)
-    monkeypatch.setitem(hyperparameters.RECIPES["no-aids"]["sac"].options, "learning_starts", 200)
+    monkeypatch.setattr(model_free, "_RANDOM_ACTIONS", 200)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,8 @@ def tiny_budget(monkeypatch):
         ("sac --steps 9000", SAC),
         ("sac --steps 120 --stock", SAC),
         ("ppo --steps 1 --no-aids", PPO),
-        ("sac --steps 900 --no-aids", SAC),
+        ("sac --steps 3000 --no-aids", SAC),
+        ("ppo --steps 1 --curriculum", PPO),
     ],
 )
 def test_the_exported_agent_acts_as_its_original(cli, line, algorithm):
@@ -50,7 +51,7 @@ def test_the_exported_agent_acts_as_its_original(cli, line, algorithm):
     agent = controllers.AgentController(make(), "run/agent.npz")
     actions = agent.predict(OBSERVATIONS)[0]
     seen = OBSERVATIONS
-    if "no-aids" in line:
+    if "no-aids" in line or "curriculum" in line:
         seen = VecNormalize.load("run/model_vecnormalize.pkl", make_sb3_env(1)).normalize_obs(seen)
     original = algorithm.load("run/model.zip").predict(seen, deterministic=True)[0]
     np.testing.assert_allclose(actions, original, rtol=0, atol=1e-5)

@@ -20,10 +20,11 @@ from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants.entrant import CURE, Entrant, Recipe, Wrap
 from nnm_gym.benchmark.entrants.freezing import code_digest, digest, freeze, load_script
 from nnm_gym.benchmark.entrants.modules import is_module
+from nnm_gym.controllers.parts.serving import MODEL_FREE, TRAINING_SEEDS
 from nnm_gym.support.checks import InputError, MissingExtra, describe, one_of, require_extra
 
 _FACTORY = re.compile(r"[\w.]+:[\w.]+")
-_FREE_NAMES = ("fvi", "mpc", "ppo-no-aids", "sac-no-aids")  # users of 0.2.0 could take these
+_FREE_NAMES = ("fvi", "mpc", *MODEL_FREE)  # users of earlier releases could take these
 
 
 class Wrapped:
@@ -50,6 +51,19 @@ def named(name: str) -> Entrant:
             name, 0, Recipe(partial(_call_copy, freeze(maker)), code_digest(maker), True)
         )
     return Entrant(name, 0, Recipe(partial(controllers.make, name), "shipped"))
+
+
+def row_of(name: str, pooled: bool) -> list[Entrant]:
+    """The entrants of a named row: if `pooled`, all the training seeds of a model-free baseline."""
+    entrant = named(name)
+    if name not in MODEL_FREE or not entrant.is_shipped:
+        return [entrant]
+    if not pooled:
+        note = "is the best of five training seeds in validation; the standard suite pools all five"
+        return [Entrant(name, 0, entrant.recipe._replace(notes=[note]))]
+    notes = ["has each training seed at its last checkpoint"]
+    makers = (partial(controllers.make, name, training_seed=seed) for seed in TRAINING_SEEDS)
+    return [Entrant(name, k, Recipe(make, "shipped", notes=notes)) for k, make in enumerate(makers)]
 
 
 def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:

@@ -42,9 +42,10 @@ from nnm_gym.support.spelling import limit_text
 # with a copy of the policy for each, or only one after another.
 BATCHED, ABREAST, IN_TURN = "batched", "abreast", "in turn"
 
-GROUPS = MODEL_BASED, AIDED, PLAIN, IDLE = (
+GROUPS = MODEL_BASED, AIDED, CURRICULUM, PLAIN, IDLE = (
     "model-based",
     "learned with aids",
+    "learned with a curriculum",
     "learned without aids",
     "not trying",
 )
@@ -113,6 +114,10 @@ def _admit(entrant: Entrant, task: Task) -> Admission:
             served = f"{entrant.name.removesuffix('-lqr')}-{limit_text(limit)}"
     label = MODEL_BASED if isinstance(core, FVIController) else None
     notes = [*recipe.notes, *_mismatches(known, task, served)]
+    if agents and served and (steps := agents[0].settings.get("env_steps")):
+        notes.append(
+            f"learned from {steps / 1e6:.0f} million env steps for {limit_text(limit)} N·m"
+        )
     notes += ["had its reset() called before each episode"] * getattr(policy, "was_reset", False)
     fingerprint = digest(recipe.source.encode(), *identity)
     return Admission(fingerprint, pace, served, label, notes, _group(entrant, core))
@@ -121,7 +126,9 @@ def _admit(entrant: Entrant, task: Task) -> Admission:
 def _group(entrant: Entrant, core: Any) -> str | None:
     if isinstance(core, AgentController | AgentLQRController):
         raw = core.agents[0].settings["features"] == RAW
-        return PLAIN if raw and isinstance(core, AgentController) else AIDED
+        if not raw or isinstance(core, AgentLQRController):
+            return AIDED
+        return CURRICULUM if core.agents[0].settings.get("recipe") == "curriculum" else PLAIN
     if isinstance(core, ZeroController | RandomController):
         return IDLE
     return MODEL_BASED if entrant.is_shipped or isinstance(core, FVIController) else None

@@ -1,0 +1,113 @@
+"""Record the learning curve of any Stable-Baselines3 model."""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import (
+    VecCheckNan,
+    VecEnvWrapper,
+    VecMonitor,
+    VecNormalize,
+    VecVideoRecorder,
+)
+
+from nnm_gym.curves.files import ENV_STEP, Point, Recorder
+from nnm_gym.envs.inspection import require_plain
+from nnm_gym.support.checks import InputError, positive, whole
+from nnm_gym.support.files import PathLike
+
+_FOLLOWED = (VecNormalize, VecMonitor, VecCheckNan, VecVideoRecorder)
+
+
+class ValidationCallback(BaseCallback):
+    """Validates the model at even intervals and at the end, and adds each score to a CSV file.
+
+    Args:
+        path, method: as for `curves.Recorder`.
+        seed: what tells this run from the method's others. By default, the model's.
+        every: env steps of 20 ms from one validation to the next.
+        repeats: for how many steps a wrapper of yours repeats each action. A larger `frame_skip`
+            is counted without being told.
+        policy: what to validate, as `curves.validate` takes it. By default it is the model behind
+            its `VecNormalize`. Give one if other wrappers change observations or actions.
+        **settings: of the validation's env. By default that is the benchmark's, at the torque
+            limit which the training env has at first. Under a curriculum, name the last limit.
+
+    Attributes:
+        points: the scores so far.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        method: str,
+        seed: int | None = None,
+        *,
+        every: float = 2e6,
+        repeats: int = 1,
+        policy: Any = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__()
+        self._path, self._method, self._seed, self._settings = path, method, seed, settings
+        self._every, self._repeats = positive("every", every), whole("repeats", repeats)
+        self._policy, self._recorder = policy, None
+        self.points: list[Point] = []
+
+    def _on_training_start(self) -> None:
+        if self._recorder is not None:
+            return
+        if self._policy is None:
+            self._policy = _BehindItsNormaliser(self.model)
+        (task,) = self.training_env.get_attr("task", 0)
+        self._per_action = self._repeats * task.dt / ENV_STEP
+        self._last = self._env_steps
+        seed = self._seed if self._seed is not None else self.model.seed
+        if seed is None:
+            raise InputError("give the model or the callback a seed, which tells its runs apart")
+        settings = {"torque_limit": task.torque_limit} | self._settings
+        self._recorder: Any = Recorder(self._path, self._method, seed, **settings)
+
+    @property
+    def _env_steps(self) -> int:
+        return round(self.model.num_timesteps * self._per_action)
+
+    def _on_step(self) -> bool:
+        if self._env_steps // self._every > self._last // self._every:
+            self._validate()
+        return True
+
+    def _on_training_end(self) -> None:
+        self._validate()  # even at the step of the last one: an update has come since
+
+    def _validate(self) -> None:
+        self._last = self._env_steps
+        self.points.append(point := self._recorder.record(self._policy, self._last))
+        self.logger.record("validation/success", point.success)
+        self.logger.record("validation/mean_return", point.mean_return)
+        if np.isfinite(point.swing_up_time):
+            self.logger.record("validation/swing_up_time", point.swing_up_time)
+
+
+class _BehindItsNormaliser:
+    """The model as a policy for the env's own observations."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, self._normaliser, env = model, model.get_vec_normalize_env(), model.get_env()
+        try:
+            while isinstance(env, VecEnvWrapper):
+                if not isinstance(env, _FOLLOWED):
+                    raise InputError(f"it trains under {type(env).__name__}")
+                env = env.venv
+            require_plain(env)
+        except InputError as error:
+            raise InputError(
+                f"the callback cannot run the model on the plain env ({str(error).split(';')[0]}); "
+                "give it policy=, a function from observations (n, 6) to actions (n, 2)"
+            ) from None
+
+    def predict(self, observations: Any, *protocol: Any) -> Any:
+        if self._normaliser is not None:
+            observations = self._normaliser.normalize_obs(observations)
+        return self._model.predict(observations, *protocol)

@@ -1,0 +1,21 @@
+# The trials of search.py. The keys are the fields of nnm_gym.training.tuning.Tuning, and:
+# `algorithm`, `limit` in N·m, `like` (a trial to take the other settings from), and
+# `after` (a trial whose networks it goes on from).
+ppo-1: {algorithm: ppo, limit: 0.5, steps: 8000000, hold: 5, horizon: 2, episode: 1, gae_lambda: 0.8, rollout: 16, log_std: -1.0}
+ppo-2: {like: ppo-1, compress: true}
+
+sac-1: {algorithm: sac, limit: 0.5, steps: 3000000, num_envs: 512, batch_size: 512, hold: 6, horizon: 2, episode: 1, learning_rate: 0.003, critic: [96, 96, 96], return_steps: 3, entropy: 0.0005, polyak: 0.1, buffer: 100000}
+
+curriculum-1: {algorithm: ppo, limit: 0.3, steps: 14000000, first_limit: 0.19, upright: 0.15, anywhere: 0.4, mirror: true, bound_penalty: 0.1, hold: 5, horizon: 2.3, gae_lambda: 0.8, rollout: 16}
+curriculum-2: {like: curriculum-1, critic: [64, 64, 64], actor: [64, 64, 64]}
+sac-2: {like: sac-1, steps: 5000000, horizon: 1.2, return_steps: 2, value_scale: 20}
+curriculum-3: {like: curriculum-2, after: curriculum-2, limit: 0.2, steps: 12000000, ramp: 0.3, anywhere: 0.05, upright: 0.1}
+curriculum-4: {like: curriculum-3, gae_lambda: 0.9, rollout: 32, batch_size: 2048, epochs: 2, log_std: -1.4}
+ppo-3: {like: ppo-1, critic: [64, 64, 64]}
+ppo-4: {like: ppo-1, steps: 12000000, hold: 4, horizon: 2.5, episode: 0.5, gae_lambda: 0.85, critic: [64, 64, 64], actor: [64, 64, 64]}
+sac-3: {like: sac-1, steps: 8000000, num_envs: 1024, hold: 5, return_steps: 4, entropy: 0.001, buffer: 200000}
+curriculum-5: {like: curriculum-2, anywhere: 0.05, upright: 0.1}
+curriculum-6: {like: curriculum-3, after: curriculum-3, limit: 0.1, steps: 20000000, ramp: 0.6, learning_rate: 0.002, compress: true}
+ppo-5: {like: ppo-3, steps: 14000000, horizon: 3, episode: 0.5, bound_penalty: 0.1, log_std: -0.9}
+curriculum-7: {like: curriculum-5, anywhere: 0.15, fold_speed: 0.5}
+sac-tqc: {like: sac-3, algorithm: tqc}

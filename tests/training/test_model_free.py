@@ -1,0 +1,141 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import make, make_vec
+from stable_baselines3 import PPO
+
+from nnm_gym import benchmark, controllers, curves
+from nnm_gym.controllers.parts.serving import MODEL_FREE, SEEDS_FOLDER
+from nnm_gym.envs.task import make_task
+from nnm_gym.training import trainer, tuning
+from nnm_gym.training.history import curve_of
+from nnm_gym.training.model_free import ModelFree
+
+PLAIN, CURRICULUM = (tuning.TUNINGS["ppo", recipe] for recipe in ("no-aids", "curriculum"))
+SMALL = {"num_envs": 20, "rollout": 10, "batch_size": 100, "hold": 5}
+SHIPPED = [controllers.Agent.load(path) for path in sorted(SEEDS_FOLDER.glob("*.npz"))]
+
+
+@pytest.fixture
+def small(monkeypatch):
+    monkeypatch.setattr(trainer, "_EVALUATIONS", 2)
+    for key, each in tuning.TUNINGS.items():
+        monkeypatch.setitem(tuning.TUNINGS, key, each._replace(**SMALL))
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "sac"])
+def test_without_aids_the_env_has_its_own_limit_start_and_reward(algorithm):
+    task, recipe = make_task(0.3), tuning.TUNINGS[algorithm, "no-aids"]._replace(**SMALL)
+    method = ModelFree(PPO, recipe, task)
+    env = method.env()
+    assert {(x.torque_limit, x.start, x.dt) for x in env.get_attr("task")} == {
+        ((0.3, 0.3), "hanging", 0.1)
+    }
+    assert len(method.callbacks()) == 1 and not recipe.mirror
+    plain = make_vec(20, torque_limit=0.3, frame_skip=100)
+    env.seed(0), env.reset(), plain.reset(seed=0)
+    (seen, rewards, *_), (observations, own, *_) = (x.step(np.ones((20, 2))) for x in (env, plain))
+    assert np.ptp(seen / observations, axis=0).max() < 1e-5  # one fixed scale for each entry
+    assert rewards == pytest.approx(own * recipe.value_scale * (1 - method.discount))
+
+
+def test_the_callback_of_ppo_changes_nothing_but_the_speed():
+    def trained(with_callback):
+        method = ModelFree(PPO, PLAIN._replace(**SMALL, episode=0.05), make_task())
+        model = method.model(0)
+        model.policy.log_std.requires_grad_(False)
+        model.learn(600, method.callbacks() * with_callback)
+        return model.rollout_buffer.rewards, model.policy.parameters_to_vector()
+
+    (ours, our_weights), (stock, stock_weights) = trained(True), trained(False)
+    assert np.abs(stock).max() > 0.1  # some episodes were truncated, and got a value added
+    np.testing.assert_allclose(ours, stock, atol=1e-4)
+    np.testing.assert_allclose(our_weights, stock_weights, atol=1e-4)
+
+
+def test_the_limit_of_a_curriculum_falls_geometrically_and_keeps_a_passive_joint():
+    recipe = CURRICULUM._replace(**SMALL, steps=1000, ramp=0.4)
+    method = ModelFree(PPO, recipe, make_task((0, 0.2)), earlier_limit=(0, 0.8))
+    limits = [method.limit_at(steps) for steps in (0, 200, 400, 900)]
+    np.testing.assert_allclose(limits, [(0, 0.8), (0, 0.4), (0, 0.2), (0, 0.2)])
+    model = method.model(0).learn(400, method.callbacks())
+    assert set(model.env.get_attr("torque_limit")) == {limits[1]}
+    assert set(model.env.get_attr("start")) == {"hanging", "anywhere", "upright"}
+
+
+def test_a_ladder_counts_all_its_steps_and_keeps_the_tuning_it_began_with(cli, small, monkeypatch):
+    cli("train ppo --curriculum --torque-limit 2 --steps 400 --out strong")
+    monkeypatch.setitem(
+        tuning.TUNINGS, ("ppo", "curriculum"), CURRICULUM._replace(**SMALL, actor=(8,))
+    )
+    weaker = "train ppo --curriculum --torque-limit 1 --steps 400 --warm-start strong --out weak"
+    cli(weaker)
+    monkeypatch.setitem(tuning.TUNINGS, ("ppo", "curriculum"), CURRICULUM)
+    cli(weaker)
+    assert [point.env_steps for point in curve_of(Path("weak"), "mine")] == [3000, 4000]
+    last = controllers.Agent.load("weak/last.npz")
+    assert last.settings["env_steps"] == 4000
+    assert json.loads(Path("weak/run.json").read_text())["tuning"]["num_envs"] == 20
+    assert "Wrote c.png" in cli("curves strong weak --out c.png").out
+
+
+def test_the_folded_policy_is_odd_away_from_rest_and_is_pulled_back_into_range():
+    policy = ModelFree(PPO, CURRICULUM._replace(**SMALL), make_task()).model(0).policy
+    observations = torch.randn(50, 6, generator=torch.Generator().manual_seed(0))
+    observations[:, 4] += 0.31 * observations[:, 4].sign()  # 0.5 rad/s, as the policy sees it
+    mirrored = observations * torch.tensor([1, -1, 1, -1, -1, -1])
+    policy.action_net.layer.bias.data[:] = torch.tensor([0.5, 3.2])
+    actions, values, _ = policy(observations, deterministic=True)
+    assert (policy(mirrored, deterministic=True)[0] == -actions).all()
+    assert (policy.predict_values(mirrored) == values).all()
+    about_rest = policy(1e-3 * torch.cat([observations, mirrored]), deterministic=True)[0]
+    assert (about_rest[:, 1] > 3).all()  # no jump holds it there
+    penalties = -policy.evaluate_actions(observations, actions)[2].detach()
+    np.testing.assert_allclose(penalties, 2.0**2, atol=0.3)
+
+
+def test_every_shipped_seed_is_the_last_checkpoint_of_its_published_curve():
+    lasts = {point[:3]: point for point in curves.published()}
+    assert len(lasts) == len(SHIPPED) and {key[0] for key in lasts} == set(MODEL_FREE)
+    for agent in SHIPPED:
+        settings = agent.settings
+        method = f"{settings['algorithm']}-{settings['recipe']}"
+        last = lasts[method, f"{agent.torque_limit[0]:g}", settings["seed"]]
+        assert settings["evaluation"]["steps"] >= settings["steps"]
+        assert (settings["env_steps"], settings["features"]) == (last.env_steps, "observation")
+        assert method == "ppo-curriculum" or not (
+            settings["warm_start"] or "fold_below" in settings
+        )
+
+
+@pytest.mark.parametrize(
+    ("method", "limit", "seeds", "seconds"),
+    [("ppo-no-aids", 0.5, 4, 5), ("ppo-curriculum", 0.3, 4, 11), ("ppo-curriculum", 0.2, 4, 17)],
+)
+def test_the_shipped_seeds_swing_up_as_published(method, limit, seeds, seconds):
+    options = {"torque_limits": [limit], "start": "hanging", "backend": "numba", "workers": 1}
+    results = benchmark.run("standard", controllers=[method], seeds=50, **options)
+    (cell,) = results.cells
+    assert (cell.episodes, len(set(results.settings.rows[method]))) == (250, 5)
+    assert sum(rate >= 0.9 for rate in cell.success_by_agent) >= seeds
+    assert cell.swing_up_time.value <= seconds
+    assert "last checkpoint" in str(results) and "million env steps" in str(results)
+
+
+def test_other_suites_run_the_best_seed_and_say_so():
+    options = {"torque_limits": [0.5], "seeds": 1, "time_limit": 1, "workers": 1}
+    results = benchmark.run(controllers=["ppo-curriculum"], **options)
+    assert results.cells[0].episodes == 1 and "best of five" in str(results)
+    for name, seed, cause in (("ppo", 0, "training_seed is for"), ("sac-no-aids", 5, "unknown")):
+        with pytest.raises(ValueError, match=cause):
+            controllers.make(name, make(), training_seed=seed)
+
+
+def test_a_controller_that_was_registered_as_ppo_curriculum_goes_first(monkeypatch):
+    monkeypatch.setattr(controllers, "_registered", {})
+    controllers.register("ppo-curriculum", controllers.ZeroController)
+    assert isinstance(controllers.make("ppo-curriculum", make()), controllers.ZeroController)
+    assert controllers.names().count("ppo-curriculum") == 1
