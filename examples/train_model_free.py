@@ -28,7 +28,7 @@ raw = make_sb3_env(1024, torque_limit=LIMIT, frame_skip=round(1000 * HOLD), stag
 
 # Fixed scales, in place of running ones. Large inputs let the network draw the catch sharply.
 envs = VecNormalize(raw, training=False, clip_obs=math.inf, clip_reward=math.inf)
-envs.obs_rms.var = np.array([3, 3, 3, 3, 0.6, 0.3]) ** -2  # type: ignore[union-attr]
+envs.obs_rms.var = np.array([3, 3, 3, 3, 0.6, 0.3]) ** -2  # type: ignore[attr-defined]
 envs.ret_rms.var = np.array((10 * (1 - GAMMA)) ** -2)  # staying upright is then worth 10
 
 model = PPO(

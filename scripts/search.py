@@ -64,19 +64,20 @@ def row(name: str, curve: list[curves.Point]) -> list[object]:
     changes = ", ".join(f"{key} {value}" for key, value in TRIALS[name].items())
     last = curve[-1]
     time = f"{last.swing_up_time:.2f}".replace("inf", "∞")
-    spent = f"{last.env_steps / 1e6:.0f}", f"{last.seconds / 60:.1f}"
-    return [name, changes, *spent, f"{last.success:.0%}", time, f"{last.mean_return:.0f}"]
+    spent = f"{last.env_steps / 1e6:.0f}"
+    return [name, changes, spent, f"{last.success:.0%}", time, f"{last.mean_return:.0f}"]
 
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not TRIALS.keys() >= set(sys.argv[2:]):
         raise SystemExit(f"{__doc__}\nThe trials are {', '.join(TRIALS)}.")
-    root, names, found = Path(sys.argv[1]).absolute(), sys.argv[2:] or list(TRIALS), {}
+    root, names = Path(sys.argv[1]).absolute(), sys.argv[2:] or list(TRIALS)
+    found: dict[str, list[curves.Point]] = {}
     with open_pool(1 if len(names) == 1 else None) as pool:
         while waiting := [name for name in names if name not in found]:
             ready = [x for x in waiting if settings_of(x).get("after") not in waiting]
             found |= dict(pool.run(run, ready, root))
-    header = ["trial", "settings", "env steps, M", "minutes", "success", "swing-up, s", "return"]
+    header = ["trial", "settings", "million env steps", "success", "swing-up, s", "return"]
     for prefix in ("ppo", "sac", "curriculum"):
         rows = [row(name, found[name]) for name in names if name.startswith(prefix)]
         if sys.argv[2:]:

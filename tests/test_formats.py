@@ -15,6 +15,7 @@ from nnm_gym import Pendulum, assets, benchmark, controllers, modes, planning
 from nnm_gym.benchmark.report.writing import csv_text
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.training import hyperparameters
+from nnm_gym.training.history import curve_of
 
 V1, V2, V3 = DATA / "v1", DATA / "v2", DATA / "v3"
 OBSERVATION = np.array([-0.8, 0.6, 0.96, 0.28, -2, -1])
@@ -99,3 +100,26 @@ def test_reasons_that_an_old_folder_lacks_are_left_empty_in_the_csv():
     old = Path(shutil.copytree(V2 / "results", "old"), "episodes.jsonl")
     old.write_text(old.read_text().replace('"is_success": true', '"is_success": false', 1))
     assert counts("old") == [["", "", ""]]
+
+
+def test_a_run_without_aids_resumes_on_its_own_recipe_and_starts_another(cli):
+    shutil.copytree(V2 / "run-no-aids", "run")
+    agent = controllers.Agent.load("run/agent.npz")
+    assert agent(OBSERVATION[None])[0] == pytest.approx([0.64069485, 0.07859008])
+    cli("train ppo --no-aids --out run")
+    assert [point.env_steps for point in curve_of(Path("run"), "old")] == [64_000, 192_000]
+    cli("train ppo --no-aids --torque-limit 1 --steps 1 --warm-start run --out next")
+    assert controllers.Agent.load("next/agent.npz").settings["recipe"] == "no-aids-2"
+
+
+def test_a_folded_agent_and_its_run_with_the_hyperparameters_it_began_with(cli):
+    shutil.copytree(V3 / "run", "run")
+    action = [0.00650693, 0.01793637]
+    assert controllers.Agent.load("run/agent.npz")(OBSERVATION[None])[0] == pytest.approx(action)
+    scaled = OBSERVATION * [3, 3, 3, 3, 0.6, 0.3]
+    assert PPO.load("run/model.zip").predict(scaled, deterministic=True)[0] == pytest.approx(
+        action, abs=1e-6
+    )
+    cli("train ppo --curriculum --out run")
+    last = controllers.Agent.load("run/last.npz").settings
+    assert (last["widths"], last["env_steps"]) == ([6, 8, 8, 2], 5 * 3072)

@@ -95,7 +95,7 @@ def make_gymnax(*, legacy_step: bool = False, **settings: Any) -> tuple[GymnaxEn
     """
     env, params = functional.make(**settings)
     defaults = GymnaxParams(params.torque_limit, params.pendulum, int(env.max_steps(params)))
-    endless = settings | {"time_limit": _NEVER * env.dt, "max_episode_steps": None}
+    endless: Any = settings | {"time_limit": _NEVER * env.dt, "max_episode_steps": None}
     return GymnaxEnv(functional.make(**endless)[0], defaults, legacy_step), defaults
 
 

@@ -46,7 +46,7 @@ class Format:
             "settings": json.dumps(stored.settings),
         }
         with atomic(path) as scratch, scratch.open("wb") as file:
-            np.savez_compressed(file, **labels, **stored.arrays)
+            np.savez_compressed(file, **labels | dict(stored.arrays))
 
     def read(self, path: PathLike) -> Stored:
         if not Path(path).is_file():

@@ -67,7 +67,7 @@ def learning_curves(points: Sequence[Point], limits: Sequence[str]) -> Figure:
                 bands = {
                     x: band(each[limit], metric) for x, each in curves.items() if limit in each
                 }
-                shown = np.hstack([each.median for each in bands.values()] or [[]]) * scale
+                shown = np.hstack([each.median for each in bands.values()] or [np.empty(0)]) * scale
                 top = 1.06 * shown[np.isfinite(shown)].max(initial=0)
                 top = 104 if metric == "success" else 1.15 * top or 1
                 for label, (steps, *values) in bands.items():

@@ -1,6 +1,7 @@
-"""What older releases of Gymnasium, MuJoCo and Typer lack. No other module asks for a version."""
+"""What older releases of Gymnasium, MuJoCo, JAX and Typer lack."""
 
 import enum
+import importlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +41,13 @@ def usage_error() -> Any:
     import typer
 
     return getattr(typer, "TyperException", typer.BadParameter.__base__)
+
+
+def jax_in_float64() -> Any:
+    """A context in which JAX computes in double precision."""
+    jax = importlib.import_module("jax")
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return home.enable_x64()
 
 
 def unknown_mujoco_flags() -> list[str]:

@@ -52,7 +52,8 @@ class ValidationCallback(BaseCallback):
         super().__init__()
         self._path, self._method, self._seed, self._settings = path, method, seed, settings
         self._every, self._repeats = positive("every", every), whole("repeats", repeats)
-        self._policy, self._recorder = policy, None
+        self._policy = policy
+        self._recorder: Any = None  # made when the training starts
         self.points: list[Point] = []
 
     def _on_training_start(self) -> None:
@@ -67,7 +68,7 @@ class ValidationCallback(BaseCallback):
         if seed is None:
             raise InputError("give the model or the callback a seed, which tells its runs apart")
         settings = {"torque_limit": task.torque_limit} | self._settings
-        self._recorder: Any = Recorder(self._path, self._method, seed, **settings)
+        self._recorder = Recorder(self._path, self._method, seed, **settings)
 
     @property
     def _env_steps(self) -> int:

@@ -63,13 +63,13 @@ class ModelFree:
             "start": [("upright", "anywhere", task.start)[kind] for kind in kinds],
             "time_limit": [seconds if kind else _UPRIGHT_EPISODE * slow for kind in kinds],
         }
-        options = {"backend": "numba", "num_threads": 1, "autoreset_mode": "Disabled"}
+        options: Any = {"backend": "numba", "num_threads": 1, "autoreset_mode": "Disabled"}
         envs = gym.make_vec(ENV_ID, tuning.num_envs, stagger=True, **options | settings)
         factor = tuning.value_scale * (1 - self.discount)
         scaled = SB3VecEnv(TransformReward(envs, lambda rewards: factor * rewards))
         env = VecNormalize(scaled, training=False, norm_reward=False, clip_obs=math.inf)
         scales = tuning.observation_scale * np.append(np.ones(4), np.multiply(_SPEED_SCALES, slow))
-        env.obs_rms.var = scales**-2  # type: ignore[union-attr]
+        env.obs_rms.var = scales**-2  # type: ignore[attr-defined]
         return env
 
     def model(self, seed: int) -> Any:

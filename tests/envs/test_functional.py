@@ -9,6 +9,7 @@ import pytest
 from helpers import make
 
 from nnm_gym import Pendulum, benchmark, controllers, functional
+from nnm_gym.support.compat import jax_in_float64
 
 KEY = jax.random.key(0)
 OTHER = Pendulum(mass=(1, 0.4), damping=(0.01, 0.02), armature=(0.002, 0.004), gravity=8)
@@ -18,7 +19,7 @@ ENV = functional.make()[0]  # one for most tests, so that it compiles once
 
 @pytest.fixture(autouse=True)
 def in_double_precision():
-    with jax.enable_x64():
+    with jax_in_float64():
         yield
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import importlib
 import sys
 import tempfile
 import threading
@@ -25,6 +24,7 @@ from nnm_gym.envs.task import Task
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
 from nnm_gym.support.checks import InputError, describe, is_machine_fault
+from nnm_gym.support.compat import jax_in_float64
 
 # Episodes a job on the numba back end. They are fixed, since a batch may round by its size.
 BLOCKS = {admission.BATCHED: 1024, admission.ABREAST: 128, admission.IN_TURN: 1}
@@ -109,7 +109,7 @@ class Programme:
             with _one_torch_thread():
                 yield
             return
-        precision = importlib.import_module("jax").enable_x64() if self._jax_x64 else nullcontext()
+        precision = jax_in_float64() if self._jax_x64 else nullcontext()
         with cache_in(Path(self._cache.name)), _one_torch_thread(), precision:
             if (place, task) not in self._checked:
                 self._require_same_versions(self._sent[0])
