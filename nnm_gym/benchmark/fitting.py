@@ -26,6 +26,10 @@ def fitted_task(torque_limit: Any, **settings: Any) -> Task:
     return replace(task, time_limit=round(float(seconds), 9))
 
 
+def has_default_time(task: Task) -> bool:
+    return task == fitted_task(**vars(task) | {"time_limit": None})
+
+
 def rate_advice(task: Task) -> str | None:
     """A line on a control rate that is too slow for the pendulum's speeds, if it is."""
     speed = top_speed(task.pendulum.coefficients)

@@ -41,9 +41,7 @@ def median_time(times: Array) -> Estimate:
     starts, median = times.shape[1], float(np.median(times))
     if starts < FEWEST_STARTS:
         return Estimate(median, np.nan, np.nan)
-    # The most that may be cut from each end: so few fall below the median only once in forty times.
-    cut = int(np.sum(special.bdtr(np.arange(starts // 2), starts, 0.5) <= _TAIL)) - 1
-    ordered, medians = np.sort(times, axis=1), np.median(times, axis=1)
+    medians = np.median(times, axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         if np.isfinite(medians).all():
             below, above = np.exp(_student(np.log(medians)))
@@ -51,8 +49,18 @@ def median_time(times: Array) -> Estimate:
             below, above = 1 / _student(1 / medians)[1], np.inf
     if len(times) == 1:
         above = np.nan
-    low, high = np.fmin(ordered[:, cut].min(), below), np.fmax(ordered[:, -1 - cut].max(), above)
-    return Estimate(median, float(low), float(high))
+    low, high = median_interval(times)
+    return Estimate(median, float(np.fmin(low, below)), float(np.fmax(high, above)))
+
+
+def median_interval(samples: Array) -> tuple[float, float]:
+    """The span of the exact intervals for the median of each row, or NaN for too few columns."""
+    if (count := samples.shape[1]) < FEWEST_STARTS:
+        return np.nan, np.nan
+    # The most that may be cut from each end: so few fall below the median only once in forty times.
+    cut = int(np.sum(special.bdtr(np.arange(count // 2), count, 0.5) <= _TAIL)) - 1
+    ordered = np.sort(samples, axis=1)
+    return float(ordered[:, cut].min()), float(ordered[:, -1 - cut].max())
 
 
 def _student(values: Array) -> Array:

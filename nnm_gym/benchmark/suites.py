@@ -11,6 +11,7 @@ from nnm_gym.benchmark.conditions import DISTURBANCES, Condition, scaled_limit
 from nnm_gym.benchmark.fitting import fitted_task
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.support.checks import InputError, whole
+from nnm_gym.support.limits import SEEDS, require_at_most
 
 _BASELINES = list(controllers._MAKERS)
 _CONTENDERS = [name for name in _BASELINES if name not in ("zero", "random")]
@@ -65,7 +66,7 @@ def conditions_of(
 
     conditions = []
     for start, count in starts.items():
-        count = count if seeds is None else whole("seeds", seeds)
+        count = count if seeds is None else require_at_most("seeds", whole("seeds", seeds), SEEDS)
         for limit in limits:
             task = fitted_task(limit, start=start, **settings)
             conditions.append(Condition(task, count))

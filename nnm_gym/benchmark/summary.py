@@ -1,19 +1,20 @@
 """From a folder's episodes to the figures of each controller under each condition."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
 from nnm_gym.benchmark.folder import Folder
 from nnm_gym.benchmark.running.episode import COSTS, FAILURES, TIMES
 from nnm_gym.benchmark.statistics import Estimate, median_time, success_rate
 from nnm_gym.envs.task import Task
 from nnm_gym.planning.store import known_plans
-from nnm_gym.support.checks import Array, InputError, one_of
+from nnm_gym.support.checks import InputError, one_of
 from nnm_gym.support.files import PathLike
 
 RELIABLE = 0.9  # the success rate that counts as working
@@ -31,9 +32,12 @@ class Cell:
         success_by_agent: the rate of each training seed.
         swing_up_time, settle_time: medians, in s.
         best_known_multiple: the median settle time over that of the task's stored plan, or NaN.
-        costs: the mean work, effort, roughness, return and action_us of the episodes that ran out.
+        costs: the mean work, effort, roughness, return, action_us and peak_speed of the episodes
+            that ran out.
         served: the shipped agent that ran, such as "ppo-0.2", if one did.
         failures: how many episodes failed for each reason, in words. Older folders give none.
+        swing_up_time_by_agent: the median of each training seed.
+        published: the version of nnm-gym that published its episodes, if they were not run here.
     """
 
     controller: str
@@ -49,6 +53,8 @@ class Cell:
     costs: dict[str, float]
     served: str | None = None
     failures: dict[str, int] = field(default_factory=dict)
+    swing_up_time_by_agent: tuple[Estimate, ...] = ()
+    published: str | None = None
 
 
 class Summary:
@@ -60,6 +66,7 @@ class Summary:
         unfinished: how many others there are; the same command finishes them.
         errors: for each row that raised or gave a bad action, one of the reasons.
         traces: a sample trajectory for each (controller, undisturbed condition).
+        times: the swing-up times (agents, seeds) of each cell, by its row and its condition's index.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -67,16 +74,18 @@ class Summary:
         self.settings = settings = folder.settings()
         self.errors: dict[str, str] = {}
         self.traces: dict[tuple[str, Condition], dict[str, list[float]]] = {}
+        self._reasons: dict[tuple[str, int, int, int], str] = {}  # of the episodes with an error
         tables = {
-            (name, index): np.full((len(_COLUMNS), len(agents), condition.seeds), np.nan)
-            for name, agents in settings.rows.items()
-            for index, condition in enumerate(settings.conditions)
-            if index not in settings.skipped[name]
+            (name, index): np.full(
+                (len(_COLUMNS), len(plans[index].agents), plans[index].seeds), np.nan
+            )
+            for name, plans in ((name, settings.plans[name]) for name in settings.rows)
+            for index in sorted(plans)
         }
         for record in folder.records():
             name, index = record["controller"], record["condition"]
             try:
-                values = record | {"error": record["error"] is not None}
+                values = {"peak_speed": None} | record | {"error": record["error"] is not None}
                 values["failure"] = (*FAILURES, None).index(record.get("failure"))
                 values |= {key: np.inf for key in TIMES if record[key] is None}
                 column = np.array([values[key] for key in _COLUMNS], float)
@@ -86,19 +95,60 @@ class Summary:
             if error_text := str(record["error"] or ""):
                 # The least, not the first, so that the order of the lines does not matter.
                 self.errors[name] = min(self.errors.get(name, error_text), error_text)
+                self._reasons[name, index, record["member"], record["seed"]] = error_text
             if "trace" in record:
-                self.traces[name, settings.conditions[index]] = record["trace"]
-        self.cells = [
-            _cell(
-                name,
-                settings.conditions[index],
-                dict(zip(_COLUMNS, table, strict=True)),
-                settings.served.get(name, {}).get(index),
-            )
-            for (name, index), table in tables.items()
+                self.traces[name, self._condition_of(name, index)] = record["trace"]
+        self._tables = {
+            cell: dict(zip(_COLUMNS, table, strict=True))
+            for cell, table in tables.items()
             if not np.isnan(table[0]).any()
-        ]
+        }
+        self.times = {cell: table["swing_up_time"] for cell, table in self._tables.items()}
+        self.cells = [self._cell(*cell) for cell in self._tables]
         self.unfinished = len(tables) - len(self.cells)
+
+    def flat_records(self) -> Iterator[dict[str, Any]]:
+        for (name, index), table in self._tables.items():
+            condition, plan = self.settings.conditions[index], self.settings.plans[name][index]
+            shared = {
+                "controller": name,
+                **condition_columns(condition),
+                "published": plan.published,
+            }
+            for member, seed in np.ndindex(table["is_success"].shape):
+                values = {key: column[member, seed].item() for key, column in table.items()}
+                values["is_success"] = bool(values["is_success"])
+                values["error"] = self._reasons.get((name, index, member, seed))
+                values["failure"] = (*FAILURES, None)[int(values["failure"])]
+                yield shared | {"agent": member, "seed": seed} | values
+
+    def _condition_of(self, name: str, index: int) -> Condition:
+        return replace(
+            self.settings.conditions[index], seeds=self.settings.plans[name][index].seeds
+        )
+
+    def _cell(self, name: str, index: int) -> Cell:
+        condition, table = self._condition_of(name, index), self._tables[name, index]
+        successes, whole = table["is_success"], table["error"] == 0
+        swing_up_time, settle_time = (median_time(table[key]) for key in TIMES)
+        best = np.nan if condition.disturbance else _best_known_time(condition.task)
+        return Cell(
+            name,
+            condition,
+            int(successes.sum()),
+            successes.size,
+            int((~whole).sum()),
+            success_rate(successes),
+            tuple(successes.mean(axis=1).tolist()),
+            swing_up_time,
+            settle_time,
+            settle_time.value / best,
+            {key: float(table[key][whole].mean()) if whole.any() else np.nan for key in COSTS},
+            self.settings.served.get(name, {}).get(index),
+            {why: n for k, why in enumerate(FAILURES) if (n := int((table["failure"] == k).sum()))},
+            tuple(median_time(times[None]) for times in table["swing_up_time"]),
+            self.settings.plans[name][index].published,
+        )
 
     def title(self, controller: str) -> str:
         """A row's name as the tables and the figures give it."""
@@ -124,7 +174,7 @@ class Summary:
         """
         robot = robot_of(self.settings.conditions[0].task) if robot is None else robot
         one_of("robot", robot, ("acrobot", "pendubot", ""))
-        passed = reliable_run(cells_on(self, controller, start, robot))
+        passed = reliable_limits(self, controller, start, robot)
         return passed[-1].condition.task.torque_limit if passed else None
 
 
@@ -144,25 +194,29 @@ def reliable_run(cells: Iterable[Cell]) -> list[Cell]:
     return list(takewhile(lambda cell: cell.success.value >= RELIABLE, cells))
 
 
-def _cell(name: str, condition: Condition, table: dict[str, Array], served: str | None) -> Cell:
-    successes, whole = table["is_success"], table["error"] == 0
-    swing_up_time, settle_time = (median_time(table[key]) for key in TIMES)
-    best = np.nan if condition.disturbance else _best_known_time(condition.task)
-    return Cell(
-        name,
-        condition,
-        int(successes.sum()),
-        successes.size,
-        int((~whole).sum()),
-        success_rate(successes),
-        tuple(successes.mean(axis=1).tolist()),
-        swing_up_time,
-        settle_time,
-        settle_time.value / best,
-        {key: float(table[key][whole].mean()) if whole.any() else np.nan for key in COSTS},
-        served,
-        {why: n for k, why in enumerate(FAILURES) if (n := int((table["failure"] == k).sum()))},
-    )
+def reliable_limits(results: Summary, name: str, start: str, robot: str) -> list[Cell]:
+    """`reliable_run` over a row's torque limits. It also ends at a cell that is unfinished."""
+    unfinished = [
+        sum(condition.task.torque_limit)
+        for index, condition in enumerate(results.settings.conditions)
+        if index in results.settings.plans.get(name, ()) and (name, index) not in results.times
+        if (condition.task.start, robot_of(condition.task), condition.disturbance)
+        == (start, robot, None)
+    ]
+    passed = reliable_run(cells_on(results, name, start, robot))
+    return [x for x in passed if sum(x.condition.task.torque_limit) > max(unfinished, default=0)]
+
+
+def condition_columns(condition: Condition) -> dict[str, Any]:
+    """A condition as the columns of a table of data."""
+    return {
+        "start": condition.task.start,
+        "shoulder_limit": condition.task.torque_limit[0],
+        "elbow_limit": condition.task.torque_limit[1],
+        "disturbance": condition.disturbance,
+        "disturbance_size": condition.size,
+        "disturbance_unit": condition.disturbance and DISTURBANCES[condition.disturbance].unit,
+    }
 
 
 def _best_known_time(task: Task) -> float:

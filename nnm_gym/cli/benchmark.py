@@ -1,6 +1,7 @@
 """`nnm-gym benchmark`."""
 
 import glob
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,8 +33,8 @@ def benchmark(
         list[str] | None,
         Option(
             help="A zip, an .npz, a PyTorch module's file, a run's folder or "
-            "package.module:factory; may be repeated. The files that a quoted pattern matches are "
-            "the training seeds of one row."
+            "package.module:factory; may be repeated. A sweep's folder, or the files that a quoted "
+            "pattern matches, are the training seeds of one row."
         ),
     ] = None,
     name: Annotated[
@@ -44,9 +45,31 @@ def benchmark(
         list[Path] | None, Option(help="The statistics of each --agent, if not beside its zip.")
     ] = None,
     wrapper: options.Wrappers = None,
+    picture: Annotated[
+        str | None,
+        Option(metavar="WxH", help="For a pixel agent's wrappers: the size of a frame, as 64x64."),
+    ] = None,
+    overlay: Annotated[
+        bool, Option("--overlay", help="Draw the goal and the torques in those frames too.")
+    ] = False,
     seeds: Annotated[int | None, Option(min=1, help="Episodes a cell.")] = None,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Keep episodes, tables and a report; resume there.")
+        Path | None,
+        Option(metavar="DIR", help="Keep episodes, tables and figures. Later runs add to them."),
+    ] = None,
+    published: Annotated[
+        bool,
+        Option(
+            "--published", help="Take the baselines' published episodes where the conditions match."
+        ),
+    ] = False,
+    replace: Annotated[
+        list[str] | None,
+        Option(metavar="ROW", help="Discard this row's episodes in --out, and run it anew."),
+    ] = None,
+    versus: Annotated[
+        str | None,
+        Option(metavar="ROW", help="Also compare each row with this one, start by start."),
     ] = None,
     backend: Annotated[
         str, Option(help="mujoco, or numba to step a cell's episodes at once.")
@@ -61,16 +84,21 @@ def benchmark(
 ) -> None:
     """Compare controllers and your own agents on success and time."""
     from nnm_gym.benchmark import run
-    from nnm_gym.benchmark.report.tables import overview, remarks
+    from nnm_gym.benchmark.report.remarks import remarks
+    from nnm_gym.benchmark.report.tables import overview
+    from nnm_gym.benchmark.report.tables import versus as paired_table
 
     names, limits = options.listed(controller), options.listed(torque_limit)
+    frames = _frames(picture, overlay, bool(wrapper))
     results = run(
         suite,
         controllers=[] if names == ["none"] else names,
-        agents=_agents(agent or [], name or [], vec_normalize or [], wrapper or []),
+        agents=_agents(agent or [], name or [], vec_normalize or [], wrapper or [], frames),
         torque_limits=limits and [options.parse_limit(each) for each in limits],
         seeds=seeds,
         out=out,
+        published=published,
+        replace=replace or (),
         workers=workers,
         scheduler=scheduler,
         backend=backend,
@@ -79,12 +107,30 @@ def benchmark(
     for table in overview(results):
         options.print_table(*table)
     print("", *remarks(results), sep="\n")
+    if versus is not None:
+        options.print_table(*paired_table(results, versus))
     if out is not None:
-        print(f"Report: {out / 'report.html'}")
+        print(f"Report: {out / 'report.html'}\nFigures: {out / 'figures'}")
+
+
+def _frames(picture: str | None, overlay: bool, has_wrappers: bool) -> dict[str, Any]:
+    if picture is None:
+        if overlay:
+            raise InputError("--overlay goes with --picture")
+        return {}
+    if not has_wrappers:
+        raise InputError("--picture goes with a --wrapper that takes the frames")
+    if not (size := re.fullmatch(r"(\d+)[x×](\d+)", picture.strip().lower())):
+        raise InputError(f"--picture takes a width and a height, such as 64x48, got {picture!r}")
+    return {"width": int(size[1]), "height": int(size[2]), "overlay": overlay}
 
 
 def _agents(
-    specs: list[str], names: list[str], statistics: list[Path], wrappers: list[str]
+    specs: list[str],
+    names: list[str],
+    statistics: list[Path],
+    wrappers: list[str],
+    frames: dict[str, Any],
 ) -> dict[str, list[Any]]:
     from nnm_gym.benchmark import Wrapped
 
@@ -108,7 +154,9 @@ def _agents(
         if statistics and len(files) > 1:
             raise InputError(f"--vec-normalize fits one zip, but {spec} matches {len(files)}")
         agents: list[Any] = [(each, statistics[i]) if statistics else each for each in files]
-        rows.setdefault(row, []).extend(Wrapped(x, *wrappers) if wrappers else x for x in agents)
+        rows.setdefault(row, []).extend(
+            Wrapped(x, *wrappers, **frames) if wrappers else x for x in agents
+        )
     return rows
 
 

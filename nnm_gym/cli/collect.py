@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from nnm_gym.cli import options
+from nnm_gym.support import limits
 
 EXAMPLE = "nnm-gym collect nnm-mode2 --episodes 50 --action-noise 0.1 --dataset pendulum/nnm-v0"
 
@@ -14,7 +15,7 @@ def collect(
     dataset: Annotated[
         str, Option(metavar="ID", help="[NAMESPACE/]NAME-vN, kept under MINARI_DATASETS_PATH.")
     ],
-    episodes: Annotated[int, Option(min=1)] = 20,
+    episodes: Annotated[int, Option(min=1, max=limits.SEEDS)] = 20,
     action_noise: Annotated[
         float, Option(help="Standard deviation, as a fraction of the torque limit.")
     ] = 0.0,

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from nnm_gym.cli import options
+from nnm_gym.support import limits
 from nnm_gym.support.checks import InputError, one_of, require_extra
 
 EXAMPLE = "nnm-gym train ppo --torque-limit 0.5 --seed 0 --out runs/ppo"
@@ -22,7 +23,11 @@ def train(
     ] = None,
     steps: Annotated[
         int | None,
-        Option(min=1, help="Actions, each held for a few env steps. Default: by the limit."),
+        Option(
+            min=1,
+            max=limits.TRAINING_STEPS,
+            help="Actions, each held for a few env steps. Default: by the limit.",
+        ),
     ] = None,
     stock: Annotated[bool, Option("--stock", help="The library's defaults, and no aids.")] = False,
     no_aids: Annotated[

@@ -20,11 +20,13 @@ from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.model import JOINTS, fit_scene, scene_model
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import Array, InputError, one_of, whole
+from nnm_gym.support.limits import PIXELS, require_at_most
 from nnm_gym.support.processes import is_forked
 
 Frame: TypeAlias = NDArray[np.uint8]
 
 RENDER_MODES = ["rgb_array", "human"]
+PICTURE_SETTINGS = ("render_mode", "width", "height", "overlay")  # among an env's arguments
 SIZE = 480  # pixels, by default
 
 _WINDOW_FPS = 60  # faster envs skip frames, or the window could not keep to real time
@@ -44,7 +46,10 @@ class Renderer:
         if not isinstance(overlay, bool | np.bool_):
             raise InputError(f"overlay must be True or False, got {overlay!r}")
         self.mode, self.dt, self._overlay = mode, dt, bool(overlay)
-        self._size = whole("width", width), whole("height", height)
+        self._size = (
+            require_at_most("width", whole("width", width), PIXELS),
+            require_at_most("height", whole("height", height), PIXELS),
+        )
         self._canvas: Any = None  # a `_Canvas`, or in a forked process a `DrawingProcess`
         self._owner = 0  # the process that made it
         self._due = 0.0  # when the window should show its next frame

@@ -1,8 +1,7 @@
 """A spec that stays true while its env changes.
 
-Gymnasium takes a spec to be constant, in two places that an env has no say in. Each wrapper keeps a
-deep copy of it for good, and `gym.make(spec)` cuts a new env at the old one's length, whatever its
-arguments. So this module looks at who is asking, in those two places alone.
+Gymnasium takes a spec to be constant: each wrapper makes a deep copy of it, enters itself there, and
+keeps that for good. So a deep copy is a snapshot, and follows the env again once a wrapper's field is set.
 """
 
 import copy
@@ -16,6 +15,8 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from nnm_gym.support.checks import InputError
+
+_OF_WRAPPERS = ("additional_wrappers", "max_episode_steps", "order_enforce", "disable_env_checker")
 
 
 class Changes:
@@ -38,15 +39,9 @@ class Changes:
     def __getstate__(self) -> dict[str, Any]:
         return {"steps": self.steps, "arguments": self.arguments}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Changes":
-        """The copy in a wrapper's `spec` shares this object. Anyone else's is a snapshot."""
-        frame: Any = sys._getframe(1)
-        while frame.f_globals["__name__"] == "copy":
-            frame = frame.f_back
-        if frame.f_code.co_name == "spec":
-            return self
+    def snapshot(self) -> "Changes":
         twin = Changes(self.now().steps)
-        twin.arguments = copy.deepcopy(self.arguments, memo)
+        twin.arguments = dict(self.arguments)
         return twin
 
 
@@ -55,12 +50,31 @@ class LiveSpec(EnvSpec):
 
     _changes: Changes | None = None
     _cap: int | None = None  # of a `TimeLimit` around the env
+    _original: Changes | None = None  # in a snapshot, those of the env that it was taken of
 
     @classmethod
     def following(cls, spec: EnvSpec, changes: Changes) -> "LiveSpec":
         live = cls(**{each.name: getattr(spec, each.name) for each in fields(spec) if each.init})
         live._changes = changes
         return live
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LiveSpec":
+        twin = memo[id(self)] = copy.copy(self)
+        rest = {k: v for k, v in vars(self).items() if k not in ("_changes", "_original")}
+        vars(twin).update(copy.deepcopy(rest, memo))
+        if self._changes is None or id(self._changes) in memo:  # then its env is being copied too
+            twin._changes = memo.get(id(self._changes))
+        else:
+            twin._changes, twin._original = (
+                self._changes.snapshot(),
+                self._original or self._changes,
+            )
+        return twin
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _OF_WRAPPERS and self._original is not None:
+            self._changes, self._original = self._original, None
+        super().__setattr__(name, value)
 
     def __eq__(self, other: object) -> bool:
         names = [each.name for each in fields(self)]
@@ -70,7 +84,7 @@ class LiveSpec(EnvSpec):
 
     @property
     def max_episode_steps(self) -> int | None:
-        if self._changes is None or sys._getframe(1).f_code is gym.make.__code__:
+        if self._changes is None:
             return self._cap
         return min(self._changes.now().steps, self._cap or sys.maxsize)
 
@@ -93,4 +107,5 @@ class LiveSpec(EnvSpec):
     @kwargs.setter
     def kwargs(self, kwargs: dict[str, Any]) -> None:
         """Whoever replaces them is describing another env."""
-        self._kwargs, self._taken, self._changes = kwargs, dict[str, Any](), None
+        self._kwargs, self._taken = kwargs, dict[str, Any]()
+        self._changes = self._original = None

@@ -16,6 +16,7 @@ from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, potential_energ
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_torque_limit, peak_gravity
 from nnm_gym.support.checks import Array, InputError, numbers, one_of, positive, whole
+from nnm_gym.support.limits import FRAME_SKIP, require_at_most
 
 STARTS = ("hanging", "anywhere", "upright")
 REWARDS = ("dense", "sparse")
@@ -122,7 +123,7 @@ def make_task(
         time_limit = default_time_limit(pendulum.peak_gravity_torque / max(shoulder, elbow), start)
     return Task(
         (shoulder, elbow),
-        whole("frame_skip", frame_skip),
+        require_at_most("frame_skip", whole("frame_skip", frame_skip), FRAME_SKIP),
         positive("time_limit", time_limit),
         start,
         positive("reset_noise_scale", reset_noise_scale, or_zero=True),

@@ -24,6 +24,7 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array, InputError, numbers, one_of, whole
 from nnm_gym.support.compat import AutoresetMode
+from nnm_gym.support.limits import SUB_ENVS, require_at_most
 from nnm_gym.support.parallel import usable_cores
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -112,7 +113,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         overlay: bool = True,
         **settings: Any,
     ) -> None:
-        self.num_envs = n = whole("num_envs", num_envs)
+        self.num_envs = n = require_at_most("num_envs", whole("num_envs", num_envs), SUB_ENVS)
         most = (
             sys.maxsize
             if max_episode_steps is None

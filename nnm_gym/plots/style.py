@@ -20,19 +20,19 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": "medium",
-    "font.size": 9.5,
     "grid.alpha": 0.25,
     "legend.frameon": False,
     "lines.linewidth": 1.3,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "svg.hashsalt": "nnm-gym",
     "text.parse_math": False,  # an agent's name may hold dollar signs
 }
 
 
 @contextmanager
-def styled(width: float, height: float) -> Iterator[Figure]:
+def styled(width: float, height: float, font_size: float = 9.5) -> Iterator[Figure]:
     """A figure of this size in inches, to be filled within the block."""
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(_STYLE | {"font.size": font_size}):
         yield Figure((width, height), layout="constrained")
 
 
@@ -42,6 +42,8 @@ def require_picture_path(path: Path) -> None:
     require_writable(path)
 
 
-def save(figure: Figure, path: Path) -> None:
-    with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=130)
+def save(figure: Figure, path: Path, dpi: int = 130) -> None:
+    """A file has no date, so that the same figure gives the same bytes."""
+    undated = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}.get(path.suffix.lower())
+    with atomic(path) as scratch, matplotlib.rc_context(_STYLE):
+        figure.savefig(scratch, dpi=dpi, **{"metadata": undated} if undated else {})

@@ -78,9 +78,7 @@ def record_dataset(
     with _staged(name, path), progress_bar("Collecting") as report:
         dataset = _empty_dataset(name, env, entrant.name, noise, _reference_scores(task))
         for done, seed in enumerate(seeds, 1):
-            episode = run_episode(
-                noisy, entrant.policy(env, seed), seed, wrappers=entrant.recipe.wrappers
-            )
+            episode = run_episode(noisy, entrant.policy(env, seed), seed, view=entrant.view(task))
             if episode.error:
                 raise InputError(f"{entrant.name} failed on seed {seed} {episode.error}")
             dataset.update_dataset_from_buffer([EpisodeBuffer(seed=seed, **recorder.episode())])

@@ -62,7 +62,7 @@ def show_episode(
             if video or task.max_steps > 100_000:
                 report(len(stages) / task.max_steps)
 
-        episode = run_episode(env, policy, seed, after_step, wrappers=entrant.recipe.wrappers)
+        episode = run_episode(env, policy, seed, after_step, view=entrant.view(task))
 
     verdict = f"{entrant.name} at {limit_text(task.torque_limit)} N·m: {_outcome(episode)}"
     if csv:

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from nnm_gym.support.checks import InputError, JobFailed, describe, require_extra, whole
+from nnm_gym.support.limits import WORKERS, require_at_most
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -68,10 +69,8 @@ class Pool(NamedTuple):
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     yield running.pop(future), future.result()
         except Exception as error:
-            if (
-                isinstance(error, BrokenExecutor | CancelledError)
-                or type(error).__name__ == "KilledWorker"
-            ):
+            killed = getattr(sys.modules.get("distributed"), "KilledWorker", BrokenExecutor)
+            if isinstance(error, (BrokenExecutor, CancelledError, killed)):
                 raise JobFailed(
                     "a worker died, as by a crash in an agent or a lack of memory; what had "
                     "finished is kept, and --workers 1 shows the cause"
@@ -109,6 +108,7 @@ def stop_if_cancelled() -> None:
 def open_pool(workers: int | None = None, scheduler: str | None = None) -> Iterator[Pool]:
     """The Dask scheduler at an address, or else `workers` processes: by default, one a core."""
     workers = usable_cores() if workers is None else whole("workers", workers)
+    require_at_most("workers", workers, WORKERS)
     if scheduler is not None:
         with _connect(scheduler) as client:  # closing it cancels whatever is left
             post = partial(client.submit, bytes, pure=False)

@@ -104,9 +104,9 @@ class _BehindItsNormaliser:
             require_plain(env)
         except InputError as error:
             raise InputError(
-                f"the callback cannot run the model on the plain env ({str(error).split(';')[0]}); "
+                "the model trains under wrappers that may change its observations or actions; "
                 "give it policy=, a function from observations (n, 6) to actions (n, 2)"
-            ) from None
+            ) from error
 
     def predict(self, observations: Any, *protocol: Any) -> Any:
         if self._normaliser is not None:

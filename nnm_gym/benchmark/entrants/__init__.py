@@ -5,6 +5,6 @@ with the cause and the cure.
 """
 
 from nnm_gym.benchmark.entrants.entrant import Entrant
-from nnm_gym.benchmark.entrants.kinds import Wrapped, entrant_of, entrants_of, row_of
+from nnm_gym.benchmark.entrants.kinds import Factory, Wrapped, entrant_of, entrants_of, row_of
 
-__all__ = ["Entrant", "Wrapped", "entrant_of", "entrants_of", "row_of"]
+__all__ = ["Entrant", "Factory", "Wrapped", "entrant_of", "entrants_of", "row_of"]

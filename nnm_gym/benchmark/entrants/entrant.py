@@ -1,7 +1,5 @@
 """Who takes part, and the policy that each episode gets of it."""
 
-import random
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,13 +8,22 @@ import numpy as np
 
 from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants.calling import Caller
+from nnm_gym.benchmark.entrants.randomness import reseed, seed_everything
 from nnm_gym.controllers import Controller
-from nnm_gym.envs.task import action_space, observation_space
+from nnm_gym.envs.task import Task, action_space, observation_space
 from nnm_gym.support.checks import InputError, brief
 
 Wrap = Callable[[Any], Any]
 
 CURE = "name its wrappers by benchmark.Wrapped(agent, wrappers), or by --wrapper"
+_FACTORY = (
+    "What always works is a factory, given as benchmark.Factory(make) or --agent module:make: "
+    "def make(env): policy = <load yours>; return lambda observation: <its action, 2 numbers>"
+)
+
+
+def refusal(name: str, problem: object) -> InputError:
+    return InputError(f"agent {name!r}: {problem}. {_FACTORY}")
 
 
 class Recipe(NamedTuple):
@@ -24,19 +31,29 @@ class Recipe(NamedTuple):
 
     Attributes:
         build: makes a fresh policy for an env.
-        source: the digest of its file or code; for a shipped controller, "shipped".
-        probed: whether its actions belong to its identity too, as its code may load anything.
+        source: the digest of its files, if it has any; for a shipped controller, "shipped".
+        probed: whether it holds code of the user's, so that its contents and actions must be tried.
         wrappers: each takes an env, and gives the one that the policy is used to.
         trained_for: whichever of its torque_limit, pendulum and frame_skip are known.
         notes: what a reader of its score should know.
+        picture: the env's arguments for rendering, if its wrappers need frames.
     """
 
     build: Callable[[Env], Any]
-    source: str
+    source: str = ""
     probed: bool = False
     wrappers: Sequence[Wrap] = ()
     trained_for: Mapping[str, Any] = {}
     notes: Sequence[str] = ()
+    picture: Mapping[str, Any] = {}
+
+
+class View(NamedTuple):
+    """How an agent sees an episode: through its wrappers, around an env of the nominal task."""
+
+    task: Task
+    wrappers: Sequence[Wrap]
+    picture: Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +73,16 @@ class Entrant:
     def is_shipped(self) -> bool:
         return self.recipe.source == "shipped"
 
+    def view(self, task: Task) -> View:
+        return View(task, self.recipe.wrappers, self.recipe.picture)
+
     def policy(self, env: Env, seed: int) -> Any:
         """A fresh policy with Stable-Baselines3's `predict`, and its likely randomness seeded."""
         seed_everything(seed)
         env.action_space.seed(seed)
         policy = self.recipe.build(env)
+        if self.recipe.probed:
+            reseed(policy, seed)
         if isinstance(policy, Controller):
             _require_same_motors(policy, env)
             policy.set_random_seed(seed)
@@ -79,21 +101,18 @@ def unwrapped(policy: Any) -> Any:
     return policy.policy if isinstance(policy, Caller) else policy
 
 
-def seed_everything(seed: int) -> None:
-    random.seed(seed)
-    np.random.seed(seed)  # noqa: NPY002
-    if "torch" in sys.modules:
-        sys.modules["torch"].default_generator.manual_seed(seed)
-
-
 def require_spaces(policy: Any, observations: Any, actions: Any) -> None:
     """Refuse a policy which says that it is for other observations or actions."""
-    own = getattr(policy, "observation_space", observations)
-    if getattr(own, "shape", None) != observations.shape:
+    own = _declared(policy, "observation_space", observations)
+    shape = observations.shape or ()
+    channels_first = (
+        (*shape[2:], *shape[:2]) if len(shape) == 3 else shape
+    )  # as pictures are learned
+    if (getattr(own, "shape", None) or ()) not in (shape, channels_first):
         raise InputError(
             f"its observation space is {brief(own)}, not of shape {observations.shape}; {CURE}"
         )
-    own = getattr(policy, "action_space", actions)
+    own = _declared(policy, "action_space", actions)
     bounds = [
         [np.ravel(getattr(x, key, ())).tolist() for key in ("low", "high", "n", "nvec")]
         for x in (own, actions)
@@ -104,10 +123,14 @@ def require_spaces(policy: Any, observations: Any, actions: Any) -> None:
         )
 
 
+def _declared(policy: Any, name: str, default: Any) -> Any:
+    space = getattr(policy, name, None)
+    return default if space is None else space
+
+
 def _require_same_motors(policy: Controller, env: Any) -> None:
     task = env.unwrapped.task
     if policy.dt != task.dt or policy._limits.tolist() != [list(task.torque_limit)]:
         raise InputError(
-            "it is a controller that was set up for another torque limit or frame_skip; "
-            'pass "package.module:factory" to have one made for each env'
+            "it is a controller that was set up for another torque limit or frame_skip"
         )

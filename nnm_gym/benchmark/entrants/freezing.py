@@ -1,17 +1,19 @@
 """An agent as bytes, from which each episode, in any process, gets a copy that has no past."""
 
+import enum
+import functools
 import hashlib
 import inspect
 import io
 import pickle
-import random
 import site
 import sys
 import sysconfig
+import types
 import zlib
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import cloudpickle
@@ -20,64 +22,97 @@ import numpy as np
 
 from nnm_gym.support.checks import InputError, describe
 
-_GENERATORS = np.random.Generator | np.random.RandomState | random.Random
+
+class Frozen(bytes):
+    """A pickle from `freeze`."""
+
+    def thaw(self, outside: Sequence[Any] = ()) -> Any:
+        """A new copy. `outside` take the places of the objects that were left out of it."""
+        return _Unpickler(self, outside).load()
 
 
-def freeze(thing: Any) -> bytes:
-    """A pickle. Where it can, it holds the globals of the user's own module too, since an agent may
-    keep its memory there."""
+def freeze(thing: Any, outside: Sequence[Any] = ()) -> Frozen:
+    """Where it can, the pickle holds the globals of the user's own module too, since an agent may
+    keep its memory there. References to the objects `outside` are left open."""
     module = _own_module(thing)
     if module is not None and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
         with suppress(Exception), ExitStack() as stack:  # a global may be a lock or an open file
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
-            return _dumps(thing)
+            return _dumps(thing, outside)
     try:
-        return _dumps(thing)
+        return _dumps(thing, outside)
     except Exception as error:
         raise InputError(
-            f"each episode needs its own copy of the agent, which fails ({describe(error)}); "
-            'pass "package.module:factory" instead'
+            f"each episode needs its own copy of the agent, which fails ({describe(error)})"
         ) from None
 
 
-def _own_module(thing: Any) -> ModuleType | None:
-    """The module that defines `thing`, unless that is an installed library or this package."""
-    thing = getattr(thing, "func", thing) if type(thing).__name__ == "partial" else thing
-    name = getattr(thing if inspect.isroutine(thing) else type(thing), "__module__", None) or ""
-    name = thing.__module__ if inspect.isclass(thing) else name
-    file = getattr(module := sys.modules.get(name), "__file__", None)
+def is_library(module_name: str | None) -> bool:
+    """Whether a module is part of Python, of an installed library or of this package."""
+    module = sys.modules.get(module_name or "")
+    if module is None or module_name == "__main__":
+        return False
+    file = getattr(module, "__file__", None)
+    return not file or module.__name__.partition(".")[0] == "nnm_gym" or _is_installed(file)
+
+
+@functools.cache
+def _is_installed(file: str) -> bool:
     libraries = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    if not file or name.startswith("nnm_gym") or any(map(Path(file).is_relative_to, libraries)):
-        return None
-    return module
+    return any(map(Path(file).is_relative_to, libraries))
+
+
+def _own_module(thing: Any) -> types.ModuleType | None:
+    """The module that defines `thing`, if that is the user's."""
+    thing = thing.func if isinstance(thing, functools.partial) else thing
+    named = inspect.isroutine(thing) or inspect.isclass(thing)
+    name = getattr(thing if named else type(thing), "__module__", None) or ""
+    return None if is_library(name) else sys.modules.get(name)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def __init__(self, file: Any) -> None:
+    def __init__(self, file: Any, outside: Sequence[Any]) -> None:
         super().__init__(file)
-        self.generators: list[Any] = []
+        self._places = {id(each): place for place, each in enumerate(outside)}
+
+    def persistent_id(self, obj: Any) -> int | None:
+        return self._places.get(id(obj))
 
     def reducer_override(self, obj: Any) -> Any:
         torch = sys.modules.get("torch")
         if torch is not None and isinstance(obj, torch.jit.ScriptModule | torch.jit.ScriptFunction):
             return load_script, (obj.save_to_buffer(),)
-        if isinstance(obj, _GENERATORS):
-            self.generators.append(obj)
         if isinstance(obj, gym.Space) and obj._np_random is None:
             return _seeded, (cloudpickle.dumps(obj),)
         reduced = super().reducer_override(obj)
-        if isinstance(reduced, tuple) and reduced[0].__name__ == "_make_skeleton_class":
-            # Under its tracking number, a class loads as the one original, attributes and all.
-            *description, _, extra = reduced[1]
-            return reduced[0], (*description, None, extra), *reduced[2:]
+        with_state = isinstance(reduced, tuple) and len(reduced) > 2
+        if with_state and isinstance(obj, type) and not issubclass(obj, enum.Enum):
+            # cloudpickle would load it as the one original class, and write over its attributes.
+            bases = vars(obj).get("__orig_bases__", obj.__bases__)
+            return _empty_class, (obj.__name__, bases, type(obj), obj.__module__), *reduced[2:]
         return reduced
 
 
-def _dumps(thing: Any) -> bytes:
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, data: bytes, outside: Sequence[Any]) -> None:
+        super().__init__(io.BytesIO(data))
+        self._outside = outside
+
+    def persistent_load(self, place: Any) -> Any:
+        return self._outside[place]
+
+
+def _empty_class(name: str, bases: tuple[Any, ...], metaclass: type, module: str) -> type:
+    return types.new_class(
+        name, bases, {"metaclass": metaclass}, lambda body: body.update(__module__=module)
+    )
+
+
+def _dumps(thing: Any, outside: Sequence[Any]) -> Frozen:
     file = io.BytesIO()
-    _Pickler(file).dump(thing)
-    return file.getvalue()
+    _Pickler(file, outside).dump(thing)
+    return Frozen(file.getvalue())
 
 
 def _seeded(pickled: bytes) -> Any:
@@ -87,28 +122,11 @@ def _seeded(pickled: bytes) -> Any:
     return space
 
 
-def generators_in(thing: Any) -> bytes:
-    """The states of the random generators that `thing` holds."""
-    pickler = _Pickler(io.BytesIO())
-    with suppress(Exception):
-        pickler.dump(thing)
-    return pickle.dumps(pickler.generators)
-
-
 def load_script(data: bytes) -> Any:
     """A TorchScript module, which has a format of its own and cannot be pickled."""
     import torch
 
     return torch.jit.load(io.BytesIO(data), "cpu")  # type: ignore[no-untyped-call]
-
-
-def code_digest(thing: Any) -> str:
-    """Of a module's, a function's, a class's or an object's class's source, if it is found."""
-    named = inspect.ismodule(thing) or inspect.isroutine(thing) or inspect.isclass(thing)
-    try:
-        return digest(inspect.getsource(thing if named else type(thing)).encode())
-    except (OSError, TypeError):
-        return digest()
 
 
 def digest(*parts: bytes) -> str:

@@ -3,28 +3,41 @@
 import importlib
 import inspect
 import os
-import pickle
 import re
 import sys
 import warnings
 import zipfile
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from nnm_gym import ENV_ID, controllers
-from nnm_gym.benchmark.conditions import Env
-from nnm_gym.benchmark.entrants.entrant import CURE, Entrant, Recipe, Wrap
-from nnm_gym.benchmark.entrants.freezing import code_digest, digest, freeze, load_script
+from nnm_gym.benchmark.conditions import Env, make_env
+from nnm_gym.benchmark.entrants.entrant import CURE, Entrant, Recipe, Wrap, refusal
+from nnm_gym.benchmark.entrants.freezing import Frozen, digest, freeze, load_script
 from nnm_gym.benchmark.entrants.modules import is_module
 from nnm_gym.controllers.parts.serving import MODEL_FREE, TRAINING_SEEDS
+from nnm_gym.envs.rendering import PICTURE_SETTINGS
 from nnm_gym.support.checks import InputError, MissingExtra, describe, one_of, require_extra
 
 _FACTORY = re.compile(r"[\w.]+:[\w.]+")
 _FREE_NAMES = ("fvi", "mpc", *MODEL_FREE)  # users of earlier releases could take these
+
+
+class Factory:
+    """An agent in the one form that always works. Every other kind is adapted to this.
+
+    Args:
+        make: takes an env of the task, and gives a function from an observation (6,) to an action
+            (2,). It is called anew for each episode, so that function may remember things. The env
+            is for reading settings and spaces, and is not the one that is played.
+    """
+
+    def __init__(self, make: Callable[[Any], Any]) -> None:
+        self.make = make
 
 
 class Wrapped:
@@ -35,10 +48,15 @@ class Wrapped:
         *wrappers: from the inside out. Each takes an env and returns the wrapped one: a wrapper's
             class, a function, or "package.module:name" of either. The last may return a
             Stable-Baselines3 `VecEnv`. They are made anew for each episode.
+        **picture: for wrappers that need frames, the env's `width`, `height` and `overlay`, or
+            just `render_mode="rgb_array"`.
     """
 
-    def __init__(self, agent: Any, *wrappers: Wrap | str) -> None:
+    def __init__(self, agent: Any, *wrappers: Wrap | str, **picture: Any) -> None:
+        for key in picture:
+            one_of("argument of Wrapped", key, PICTURE_SETTINGS)
         self.agent, self.wrappers = agent, wrappers
+        self.picture = picture and {"render_mode": "rgb_array"} | picture
 
 
 def named(name: str) -> Entrant:
@@ -47,9 +65,7 @@ def named(name: str) -> Entrant:
     except InputError as error:
         raise InputError(f"{error}; or register yours in a file, and give it to --import") from None
     if maker := controllers._registered.get(name):  # a worker knows nothing of it, so it travels
-        return Entrant(
-            name, 0, Recipe(partial(_call_copy, freeze(maker)), code_digest(maker), True)
-        )
+        return Entrant(name, 0, Recipe(partial(_call_copy, freeze(maker)), probed=True))
     return Entrant(name, 0, Recipe(partial(controllers.make, name), "shipped"))
 
 
@@ -73,7 +89,7 @@ def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:
         if wrappers:
             raise InputError("a baseline needs the env as it is, without --wrapper")
         return named(spec)
-    return Entrant(spec, 0, _recipe(Wrapped(spec, *wrappers) if wrappers else spec))
+    return _entrant(spec, 0, Wrapped(spec, *wrappers) if wrappers else spec)
 
 
 def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
@@ -86,15 +102,33 @@ def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
             raise InputError(f"an agent's name must be printable text, got {name!r}")
         if name in controllers.names() and name not in _FREE_NAMES:
             raise InputError(f"the name {name!r} belongs to a baseline; give the agent another")
-        if not (members := given if isinstance(given, list) else [given]):
+        if not (members := _training_seeds(given)):
             raise InputError(f"agent {name!r} is an empty list")
-        try:
-            entrants += [Entrant(name, i, _recipe(each)) for i, each in enumerate(members)]
-        except (InputError, MissingExtra) as error:
-            raise type(error)(f"agent {name!r}: {error}") from None
-        except Exception as error:  # a user's wrapper can raise anything
-            raise InputError(f"agent {name!r} cannot be read: {describe(error)}") from error
+        entrants += [_entrant(name, i, each) for i, each in enumerate(members)]
     return entrants
+
+
+def _training_seeds(given: Any) -> list[Any]:
+    """The agents of one row: those of a list, of a sweep's folder, or the one that was given."""
+    if isinstance(given, list):
+        return [agent for each in given for agent in _training_seeds(each)]
+    if isinstance(given, Wrapped):
+        return [Wrapped(x, *given.wrappers, **given.picture) for x in _training_seeds(given.agent)]
+    if isinstance(given, str | os.PathLike) and not Path(given, "agent.npz").exists():
+        folders = [each for each in Path(given).glob("seed-*") if each.is_dir()]
+        return sorted(folders, key=lambda each: (len(each.name), each.name)) or [given]
+    return [given]
+
+
+def _entrant(name: str, member: int, agent: Any) -> Entrant:
+    try:
+        return Entrant(name, member, _recipe(agent))
+    except MissingExtra as error:
+        raise MissingExtra(f"agent {name!r}: {error}") from None
+    except InputError as error:
+        raise refusal(name, error) from None
+    except Exception as error:  # a user's wrapper can raise anything
+        raise refusal(name, f"it cannot be read: {describe(error)}") from error
 
 
 def _recipe(agent: Any, wrapped: Sequence[Wrap] = ()) -> Recipe:
@@ -104,9 +138,12 @@ def _recipe(agent: Any, wrapped: Sequence[Wrap] = ()) -> Recipe:
         if not all(map(callable, found)):
             raise InputError(f"each wrapper must take an env and return one, got {found!r}")
         wrappers = [partial(_call_copy, freeze(each)) for each in found or [_as_it_is]]
-        recipe = _recipe(agent.agent, [*wrapped, *wrappers])
-        source = digest(recipe.source.encode(), *(code_digest(each).encode() for each in found))
-        return recipe._replace(source=source, probed=True, wrappers=[*wrappers, *recipe.wrappers])
+        drawing = [partial(_drawn_with, agent.picture)] * bool(agent.picture)
+        recipe = _recipe(agent.agent, [*wrapped, *drawing, *wrappers])
+        picture = agent.picture or recipe.picture
+        return recipe._replace(probed=True, wrappers=[*wrappers, *recipe.wrappers], picture=picture)
+    if isinstance(agent, Factory):
+        return Recipe(partial(_from_factory, None, freeze(agent.make), "", wrapped), probed=True)
 
     agent, statistics = agent if isinstance(agent, tuple) and len(agent) == 2 else (agent, None)
     if inspect.ismethod(agent) and agent.__name__ == "predict" and _is_model(agent.__self__):
@@ -119,8 +156,11 @@ def _recipe(agent: Any, wrapped: Sequence[Wrap] = ()) -> Recipe:
         return live_recipe(agent, statistics, wrapped)
     _require_none(statistics)
     if isinstance(agent, controllers.Agent):
-        return Recipe(partial(_controller_of, agent), digest(agent.parameters.tobytes()))
-    return Recipe(partial(_copy, freeze(agent)), code_digest(agent), probed=True)
+        source = digest(
+            repr((agent.settings, agent.torque_limit.tolist(), agent.pendulum)).encode()
+        )
+        return Recipe(partial(_controller_of, agent), source)
+    return Recipe(partial(_copy, freeze(agent)), probed=True)
 
 
 def _recipe_of_text(given: Any, statistics: Any, wrapped: Sequence[Wrap]) -> Recipe:
@@ -129,11 +169,10 @@ def _recipe_of_text(given: Any, statistics: Any, wrapped: Sequence[Wrap]) -> Rec
     if path is None and _FACTORY.fullmatch(str(given)) and Path(given).suffix != ".zip":
         _require_none(statistics)
         factory, frozen = _imported(str(given)), None
-        module = sys.modules[str(given).partition(":")[0]]
         with suppress(InputError):
             frozen = freeze(factory)
         build = partial(_from_factory, str(given), frozen, str(Path.cwd()), wrapped)
-        return Recipe(build, code_digest(module), True)
+        return Recipe(build, probed=True)
     if path is None and Path(given).suffix != ".npz":
         raise InputError(
             f"{given} does not exist; expected a file, a run's folder or package.module:factory"
@@ -228,7 +267,7 @@ def _search(folder: str) -> None:
 
 
 def _from_factory(
-    spec: str, frozen: bytes | None, folder: str, wrapped: Sequence[Wrap], env: Env
+    spec: str | None, frozen: Frozen | None, folder: str, wrapped: Sequence[Wrap], env: Env
 ) -> Any:
     """By a copy, whose globals are fresh, or else by the one in its module."""
 
@@ -237,11 +276,12 @@ def _from_factory(
             return factory  # the agent itself was named
         return factory(env) if inspect.signature(factory).parameters else factory()
 
-    _search(folder)
+    _search(folder or str(Path.cwd()))
     policy = None
-    with suppress(KeyError, NameError):  # a copy has only the globals that its code names
-        policy = frozen and product(pickle.loads(frozen))
-    if policy is None:
+    # A copy has only the globals that its code names.
+    with suppress(KeyError, NameError) if spec else nullcontext():
+        policy = frozen and product(frozen.thaw())
+    if policy is None and spec:
         policy = product(_imported(spec, folder))
     if not _is_model(policy):
         return policy
@@ -257,12 +297,17 @@ def _controller_of(agent: controllers.Agent, env: Env) -> controllers.Controller
     )
 
 
-def _copy(frozen: bytes, env: Env) -> Any:
-    return pickle.loads(frozen)
+def _copy(frozen: Frozen, env: Env) -> Any:
+    return frozen.thaw()
 
 
-def _call_copy(frozen: bytes, env: Any) -> Any:
-    return pickle.loads(frozen)(env)
+def _call_copy(frozen: Frozen, env: Any) -> Any:
+    return frozen.thaw()(env)
+
+
+def _drawn_with(picture: Mapping[str, Any], env: Any) -> Env:
+    """For trying wrappers out: an env like this one that draws."""
+    return make_env(env.unwrapped.task, **picture)
 
 
 def _as_it_is(env: Any) -> Any:

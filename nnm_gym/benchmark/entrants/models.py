@@ -15,7 +15,10 @@ from nnm_gym.envs.task import observation_space
 from nnm_gym.support.checks import Array, InputError, brief
 
 # What a model needs only for learning, and which may be huge or hold processes.
-_FOR_LEARNING = ("env", "_vec_normalize_env", "replay_buffer", "rollout_buffer", "_logger")
+_FOR_LEARNING = (
+    *("env", "_vec_normalize_env", "replay_buffer", "rollout_buffer"),
+    *("_logger", "start_time", "ep_info_buffer"),
+)
 
 
 class Normalise(NamedTuple):

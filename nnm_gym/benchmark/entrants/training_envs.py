@@ -3,7 +3,7 @@
 import copy
 import itertools
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,14 +18,16 @@ from stable_baselines3.common.monitor import Monitor
 from nnm_gym import wrappers as ours
 from nnm_gym.benchmark.conditions import make_env
 from nnm_gym.benchmark.entrants.entrant import CURE, Wrap
-from nnm_gym.benchmark.entrants.freezing import freeze
+from nnm_gym.benchmark.entrants.freezing import Frozen, freeze
 from nnm_gym.benchmark.entrants.models import Normalise, Stack, Stage
+from nnm_gym.envs.rendering import PICTURE_SETTINGS
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.support.checks import InputError, describe
 from nnm_gym.training import make_sb3_env
 
 # They watch, or they belong to the training's world and not to the agent.
 LEFT_BEHIND = (
+    vec_env.VecTransposeImage,  # a model's predict transposes a picture by itself
     *(vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder, Monitor),
     *(
         wrappers.OrderEnforcing,
@@ -55,6 +57,7 @@ class Reading(NamedTuple):
     stages: list[Stage]  # that come after those
     trained_for: dict[str, Any]
     notes: list[str]
+    picture: Mapping[str, Any] = {}  # the env's arguments for rendering
 
 
 def read_env(env: Any) -> Reading:
@@ -79,13 +82,20 @@ def read_env(env: Any) -> Reading:
         elif isinstance(layer, _CHANGING):
             raise _unknown(type(layer))
         layer = layer.env
-    if getattr(env, "closed", False) or not env.has_attr("task"):
+    if getattr(env, "closed", False):
+        return Reading(
+            [], stages, {}, ["ran without any wrappers of its training env, which is closed"]
+        )
+    if not env.has_attr("task"):
         return Reading([], stages, {}, [])
     (spec,) = env.get_attr("spec", 0)  # all that can be seen of an env in another process
+    notes = []
     for kind in (_class_of(each.entry_point) for each in getattr(spec, "additional_wrappers", ())):
-        if issubclass(kind, _CHANGING) and not issubclass(kind, LEFT_BEHIND):
-            raise _unknown(kind)
-    return Reading([], stages, _settings(env.get_attr("task", 0)[0]), [])
+        if not issubclass(kind, LEFT_BEHIND):
+            if issubclass(kind, _CHANGING):
+                raise _unknown(kind)
+            notes.append(f"ran without the {kind.__name__} of its training, in another process")
+    return Reading([], stages, _settings(env.get_attr("task", 0)[0]), notes)
 
 
 def read_single_env(env: Any) -> Reading:
@@ -96,25 +106,22 @@ def read_single_env(env: Any) -> Reading:
     task = getattr(env.unwrapped, "task", None)
     if not isinstance(task, Task):
         return Reading([], [], {}, [])
+    made_with = getattr(env.unwrapped.spec, "kwargs", {})
+    picture = {key: made_with[key] for key in PICTURE_SETTINGS if key in made_with}
+    picture = picture if env.unwrapped.render_mode == "rgb_array" else {}
     layers: list[Any] = []
     while isinstance(env, gym.Wrapper):
         layers.insert(0, env)
         env = env.env
     kept, notes = list[Wrap](), []
     for layer in (each for each in layers if not isinstance(each, LEFT_BEHIND)):
-        name, loose = type(layer).__name__, copy.copy(layer)
-        loose.env, loose._cached_spec = None, None
-        loose.observation_space, loose.action_space = layer.observation_space, layer.action_space
-        if isinstance(loose, wrappers.NormalizeObservation):
-            loose.update_running_mean = False
-        bare = _on_trial(task, kept)
-        alike = (bare.observation_space, bare.action_space) == (
-            loose.observation_space,
-            loose.action_space,
+        name, bare = type(layer).__name__, _on_trial(task, kept, picture)
+        alike = all(
+            getattr(bare, x) == getattr(layer, x) for x in ("observation_space", "action_space")
         )
         try:
-            wrap = partial(_grafted, freeze(loose))
-            wrapped = _on_trial(task, [*kept, wrap])
+            wrap = partial(_grafted, freeze(layer, _under(layer.env)))
+            wrapped = _on_trial(task, [*kept, wrap], picture)
             if (seen := _trial(wrapped, 0)) != _trial(wrapped, 1):
                 raise InputError("it does not do the same twice")
         except Exception as error:
@@ -127,23 +134,35 @@ def read_single_env(env: Any) -> Reading:
         if not alike or isinstance(layer, _CHANGING) or seen != _trial(bare, 0):
             kept.append(wrap)
             notes.append(f"acts through the {name} of its training")
-    return Reading(kept, [], _settings(task), notes)
+    return Reading(kept, [], _settings(task), notes, picture)
 
 
 def normalises(named: Sequence[Wrap]) -> bool:
     """Whether some of these wrappers normalise the observations by running statistics."""
-    env = _on_trial(make_task(), named)
+    env = _on_trial(make_task(), named, {})
     while env is not None:
         if isinstance(env, wrappers.NormalizeObservation) or vars(env).get("norm_obs"):
+            if getattr(env.obs_rms, "count", 1) < 1:
+                raise InputError(
+                    f"its {type(env).__name__} starts with blank statistics; name a function that "
+                    "makes that wrapper and gives it the statistics of the training"
+                )
             return True
         inside = vars(env)
         env = inside.get("venv") or inside.get("env") or next(iter(inside.get("envs", ())), None)
     return False
 
 
-def _grafted(frozen: bytes, env: Any) -> Any:
-    layer = pickle.loads(frozen)
-    layer.env = env
+def _under(env: Any) -> list[Any]:
+    """What a wrapper may hold of the env below it. In its copy, those of the new env stand in."""
+    inner = env.unwrapped
+    return [env, inner, inner.model, inner.data, inner.data.qpos, inner.data.qvel]
+
+
+def _grafted(frozen: Frozen, env: Any) -> Any:
+    layer = frozen.thaw(_under(env))
+    if isinstance(layer, wrappers.NormalizeObservation):
+        layer.update_running_mean = False
     return layer
 
 
@@ -158,8 +177,8 @@ class _TrialStarts(gym.Wrapper[Any, Any, Any, Any]):
         return self.env.reset(seed=seed, options={"state": next(self._starts)})
 
 
-def _on_trial(task: Task, layers: Sequence[Wrap]) -> Any:
-    env: Any = _TrialStarts(make_env(task))
+def _on_trial(task: Task, layers: Sequence[Wrap], picture: Mapping[str, Any]) -> Any:
+    env: Any = _TrialStarts(make_env(task, **picture))
     for wrap in layers:
         env = wrap(env)
     return env
@@ -184,7 +203,7 @@ def _passes_through(layer: Any) -> bool:
     seen: list[Any] = []
     actions = np.random.default_rng(0).uniform(-1, 1, (_TRIAL_STEPS, layer.num_envs, 2))
     with suppress(Exception):
-        vars(loose).update(pickle.loads(freeze(own)), class_attributes={})
+        vars(loose).update(freeze(own).thaw(), class_attributes={})
         loose.venv, bare = (make_sb3_env(layer.num_envs, start="anywhere") for _ in range(2))
         for env in (loose, bare):
             env.seed(0)

@@ -22,7 +22,7 @@ from nnm_gym import ENV_ID
 from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants import models
 from nnm_gym.benchmark.entrants.entrant import CURE, Recipe, Wrap
-from nnm_gym.benchmark.entrants.freezing import code_digest, digest, freeze
+from nnm_gym.benchmark.entrants.freezing import Frozen, digest, freeze
 from nnm_gym.benchmark.entrants.models import Normalise, Stack, Stage, Staged
 from nnm_gym.benchmark.entrants.training_envs import (
     LEFT_BEHIND,
@@ -59,7 +59,7 @@ def live_recipe(model: Any, statistics: Any, named: Sequence[Wrap]) -> Recipe:
             reading.notes.extend(models.notes_without_statistics(attributes, wrapped=False))
     build = partial(_staged_copy, freeze(models.for_acting(model)), reading.stages)
     known = reading.trained_for or models.trained_for(attributes)
-    return Recipe(build, code_digest(model), True, reading.wrappers, known, reading.notes)
+    return Recipe(build, "", True, reading.wrappers, known, reading.notes, reading.picture)
 
 
 def zip_recipe(path: Path, statistics: Any, named: Sequence[Wrap]) -> Recipe:
@@ -85,7 +85,8 @@ def zip_recipe(path: Path, statistics: Any, named: Sequence[Wrap]) -> Recipe:
     known = reading.trained_for or _run_settings(path.parent) or models.trained_for(attributes)
     source = digest(model, pickle.dumps([tuple(each) for each in reading.stages]))
     build = partial(_staged_zip, model, reading.stages)
-    return Recipe(build, source, bool(reading.wrappers), reading.wrappers, known, reading.notes)
+    wrappers = reading.wrappers
+    return Recipe(build, source, bool(wrappers), wrappers, known, reading.notes, reading.picture)
 
 
 def _read_spaces(
@@ -177,8 +178,8 @@ def _run_settings(folder: Path) -> dict[str, Any]:
     return {}
 
 
-def _staged_copy(frozen: bytes, stages: list[Stage], env: Env) -> Staged:
-    return Staged(pickle.loads(frozen), stages)
+def _staged_copy(frozen: Frozen, stages: list[Stage], env: Env) -> Staged:
+    return Staged(frozen.thaw(), stages)
 
 
 def _staged_zip(model: bytes, stages: list[Stage], env: Env) -> Staged:
@@ -186,7 +187,7 @@ def _staged_zip(model: bytes, stages: list[Stage], env: Env) -> Staged:
 
 
 @functools.lru_cache(maxsize=8)
-def _frozen_policy(model: bytes) -> bytes:
+def _frozen_policy(model: bytes) -> Frozen:
     """A zip does not name its algorithm, but its policy's class is all that acting needs."""
     data, parameters = _open(model)
     kind, options = data["policy_class"], dict(data["policy_kwargs"])

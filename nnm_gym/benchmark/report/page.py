@@ -1,28 +1,13 @@
 """The report: one HTML page that needs no other file, no network and no script."""
 
 import base64
-import io
-import math
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
 from html import escape
-from itertools import chain
 
-from matplotlib.figure import Figure
-
-from nnm_gym.benchmark.conditions import DISTURBANCES
-from nnm_gym.benchmark.report.tables import (
-    Table,
-    boards,
-    details,
-    has_sweeps,
-    overview,
-    ranking,
-    remarks,
-)
-from nnm_gym.benchmark.summary import Summary, cells_on
-from nnm_gym.plots.comparison import Curve, panels, time_against_limit, time_by_name
-from nnm_gym.support.spelling import limit_text
+from nnm_gym.benchmark.report.figures import Picture
+from nnm_gym.benchmark.report.remarks import remarks
+from nnm_gym.benchmark.report.tables import Table, details, overview, training_seeds
+from nnm_gym.benchmark.summary import Summary
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -39,10 +24,12 @@ tr > :first-child { text-align: left; font-weight: 600;
                     position: sticky; left: 0; background: #fff; }
 td.group { background: #eef2f7; font-style: italic; }
 img { width: 100%; min-width: 32rem; max-width: 50rem; }
+img[class^="times"], img[class^="costs"] { min-width: 0; max-width: 32rem; }
 """
 
 
-def html_report(results: Summary) -> str:
+def html_report(results: Summary, pictures: Sequence[tuple[Picture, bytes]]) -> str:
+    """Each of `pictures` comes with its SVG."""
     settings = results.settings
     versions = ", ".join(f"{name} {version}" for name, version in settings.versions.items())
     parts = [
@@ -51,8 +38,8 @@ def html_report(results: Summary) -> str:
         f"with {escape(versions)}.</p>",
         *map(_table, overview(results)),
         f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in remarks(results))}</ul>",
-        *(_picture(*each) for each in figures(results)),
-        _table(details(results)),
+        *(_picture(*each) for each in pictures),
+        *map(_table, (details(results), *training_seeds(results))),
     ]
     return (
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
@@ -61,62 +48,6 @@ def html_report(results: Summary) -> str:
         + "\n".join(parts)
         + "\n</html>\n"
     )
-
-
-def figures(results: Summary) -> Iterator[tuple[str, str, Figure]]:
-    """The title, the caption and the picture of each figure that these results allow."""
-    start = results.settings.conditions[0].task.start
-    names = list(map(results.title, results.settings.rows))
-    for robot in (robot for each, robot in boards(results) if each == start):
-        caption = (
-            f"From {start}, with 95% intervals. A median that is a failure has no point, and an "
-            "interval that includes failure runs off the top."
-        )
-        curves, suffix = _times(results, start, robot), f", {robot}" if robot else ""
-        if len({x for curve in curves.values() for x in curve.x}) > 1:
-            caption += " An unequal pair of motors stands at its mean."
-            yield f"Time against torque limit{suffix}", caption, time_against_limit(names, curves)
-        elif curves:
-            yield f"Swing-up time{suffix}", caption, time_by_name(names, curves)
-
-    if has_sweeps(results):
-        sweeps: dict[str, dict[str, Curve]] = defaultdict(dict)
-        limit = results.settings.conditions[0].task.torque_limit
-        for disturbance, sweep in DISTURBANCES.items():
-            for name in results.settings.rows:
-                cells = results.select(name, start, disturbance)
-                if cells := [each for each in cells if each.condition.task.torque_limit == limit]:
-                    sizes = [cell.condition.size for cell in cells]
-                    rates = [100 * cell.success.value for cell in cells]
-                    sweeps[f"{disturbance}, {sweep.unit}"][results.title(name)] = Curve(
-                        sizes, rates
-                    )
-        caption = (
-            f"At {limit_text(limit)} N·m. The controllers keep the nominal model. The curves are "
-            "shifted a little sideways, so that all show."
-        )
-        yield "Robustness", caption, panels(names, sweeps, "success, %", sweeps=True)
-
-    climbs: dict[str, dict[str, Curve]] = defaultdict(dict)
-    for cell in results.cells:
-        task, trace = cell.condition.task, results.traces.get((cell.controller, cell.condition))
-        if trace and task.start == start:
-            label = f"time at {limit_text(task.torque_limit)} N·m, s"
-            climbs[label][results.title(cell.controller)] = Curve(trace["time"], trace["energy"])
-    if climbs:
-        caption = "The energy in the episode of seed 0, until a little after the swing-up."
-        yield "Sample trajectories", caption, panels(names, climbs, "energy, J", sweeps=False)
-
-
-def _times(results: Summary, start: str, robot: str) -> dict[str, Curve]:
-    curves = {}
-    for name in chain(*ranking(results, start, robot).values()):
-        cells = cells_on(results, name, start, robot)
-        limits = [sum(cell.condition.task.torque_limit) / (1 if robot else 2) for cell in cells]
-        times = [cell.swing_up_time for cell in cells]
-        if any(math.isfinite(time.value) for time in times):
-            curves[results.title(name)] = Curve(limits, *zip(*times, strict=True))
-    return curves
 
 
 def _table(table: Table) -> str:
@@ -131,12 +62,10 @@ def _table(table: Table) -> str:
     return f'{_heading(table.title, table.note)}<div class="scroll"><table>\n{body}\n</table></div>'
 
 
-def _picture(title: str, caption: str, figure: Figure) -> str:
-    svg = io.BytesIO()
-    figure.savefig(svg, format="svg", metadata={"Date": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-    image = f'<img alt="{escape(title)}" src="{source}">'
-    return f'{_heading(title, caption)}<div class="scroll">{image}</div>'
+def _picture(picture: Picture, svg: bytes) -> str:
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    image = f'<img class="{picture.name}" alt="{escape(picture.title)}" src="{source}">'
+    return f'{_heading(picture.title, picture.caption)}<div class="scroll">{image}</div>'
 
 
 def _heading(title: str, note: str) -> str:

@@ -1,24 +1,32 @@
 """The tables of a summary, as plain text in cells. Every output format shows these same ones."""
 
 import math
-import re
-from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE
-from nnm_gym.benchmark.fitting import rate_advice
+from nnm_gym.benchmark.pairing import compare
+from nnm_gym.benchmark.report.changes import changes
 from nnm_gym.benchmark.running.admission import GROUPS
-from nnm_gym.benchmark.running.episode import COSTS
 from nnm_gym.benchmark.statistics import FEWEST_STARTS, Estimate
-from nnm_gym.benchmark.summary import RELIABLE, Cell, Summary, cells_on, reliable_run, robot_of
+from nnm_gym.benchmark.summary import (
+    RELIABLE,
+    Cell,
+    Summary,
+    cells_on,
+    reliable_limits,
+    reliable_run,
+    robot_of,
+)
 from nnm_gym.envs.task import make_task
 from nnm_gym.support.spelling import limit_text
 
 ABSENT = "n/a"
 _OWN = "your own"  # the group of a row that the benchmark knows nothing of
-_ENOUGH = 10  # episodes a cell, to speak of nine in ten
+_PUBLISHED = " †"
+ENOUGH = 10  # episodes a cell, to speak of nine in ten
+_DIGITS = {"work": 1, "effort": 3, "roughness": 3, "return": 0, "peak_speed": 1, "action_us": 0}
 
 
 class Table(NamedTuple):
@@ -33,12 +41,12 @@ class Table(NamedTuple):
 def overview(results: Summary) -> Iterator[Table]:
     """The leaderboard for each start and kind of robot, and the robustness of any sweeps."""
     if results.settings.suite == "paper":
-        yield _beside_the_paper(results)
+        yield _captioned(results, _beside_the_paper(results))
         return
     for start, robot in boards(results):
-        yield _leaderboard(results, start, robot)
+        yield _captioned(results, _leaderboard(results, start, robot))
         for limit in _limits(results, start, robot) if has_sweeps(results) else ():
-            yield _robustness(results, start, limit)
+            yield _captioned(results, _robustness(results, start, limit))
 
 
 def boards(results: Summary) -> list[tuple[str, str]]:
@@ -52,73 +60,90 @@ def details(results: Summary) -> Table:
     """Every metric of every undisturbed cell."""
     header = ["controller", "start", "N·m"]
     header += ["success, %", "swing-up, s", "settle, s", "× the plan"]
-    header += ["work, J", "∫τ², N²m²s", "roughness", "return", "µs an action"]
+    header += ["work, J", "∫τ², N²m²s", "roughness", "return", "peak speed, rad/s", "µs an action"]
     rows = [
         [
-            results.title(cell.controller),
+            results.title(cell.controller) + _mark(cell),
             cell.condition.task.start,
             limit_text(cell.condition.task.torque_limit),
             _interval(Estimate(*(100 * x for x in cell.success)), 0),
             _interval(cell.swing_up_time, 2),
             _interval(cell.settle_time, 2),
             _number(cell.best_known_multiple, 2),
-            *map(_number, (cell.costs[key] for key in COSTS), (1, 3, 3, 0, 0)),
+            *(_number(cell.costs[key], digits) for key, digits in _DIGITS.items()),
         ]
         for cell in results.cells
         if cell.condition.disturbance is None
     ]
     note = (
         f"On {_simulator(results)}. Brackets are exact 95% intervals, and a failure's time counts "
-        "as ∞. The last five columns are means over whole episodes."
+        "as ∞. The last six columns are means over whole episodes."
     )
     if any(len(agents) > 1 for agents in results.settings.rows.values()):
         note += " The intervals of a row of several agents also take in the spread between them."
     if any(condition.seeds < FEWEST_STARTS for condition in results.settings.conditions):
         note += f" With under {FEWEST_STARTS} episodes, a median has too few for an interval."
-    return Table("All metrics", note, header, rows)
+    return _captioned(results, Table("All metrics", note, header, rows))
 
 
-def remarks(results: Summary) -> list[str]:
-    """What the tables cannot say, a line each. Rows of which the same is true share one."""
-    rows: dict[str, list[str]] = {}
-    for name in results.settings.rows:
-        for remark in _remarks_on(results, name):
-            rows.setdefault(remark, []).append(name)
-    lines = [f"{', '.join(names)}: {remark}" for remark, names in rows.items()]
-    if results.unfinished:
-        lines.append(f"{results.unfinished} cells are unfinished, and are shown as {ABSENT}")
-    return [*filter(None, [rate_advice(results.settings.conditions[0].task)]), *lines]
+def training_seeds(results: Summary) -> Iterator[Table]:
+    """If some row has several agents, the figures of each."""
+    cells = [x for x in results.cells if x.success_by_agent[1:] and not x.condition.disturbance]
+    if not cells:
+        return
+    most = max(len(cell.success_by_agent) for cell in cells)
+    rows = []
+    for cell in cells:
+        task, n = cell.condition.task, cell.condition.seeds
+        pairs = zip(cell.swing_up_time_by_agent, cell.success_by_agent, strict=True)
+        texts = [f"{_number(time.value, 2)} ({round(rate * n)}/{n})" for time, rate in pairs]
+        name = results.title(cell.controller) + _mark(cell)
+        rows.append([name, task.start, limit_text(task.torque_limit), *texts])
+        rows[-1] += [ABSENT] * (most - len(texts))
+    header = ["controller", "start", "N·m", *(f"agent {k}" for k in range(most))]
+    note = f"Median swing-up time in s (successes/episodes) on {_simulator(results)}."
+    yield _captioned(results, Table("Each training seed", note, header, rows))
 
 
-def _remarks_on(results: Summary, name: str) -> Iterator[str]:
-    """Why it sat out, raised or failed, and how its seeds differed."""
-    cells, agents = [x for x in results.cells if x.controller == name], results.settings.rows[name]
-    if reasons := results.settings.skipped[name]:
-        yield f"{ABSENT} where it cannot run, as in: {reasons[min(reasons)].split('; train')[0]}"
-    if notes := results.settings.notes.get(name):
-        yield "; ".join(_merged(notes))
-    if name in results.errors:
-        count = sum(cell.errors for cell in cells)
-        yield f"failed {count} episodes by an error, as in: {results.errors[name]}"
-    if failures := sum((Counter(cell.failures) for cell in cells), Counter[str]()):
-        yield "; ".join(f"{why} in {_episodes(n)}" for why, n in failures.most_common())
-    if len(agents) > 1 and cells:
-        rates = zip(*(cell.success_by_agent for cell in cells), strict=True)
-        each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in rates)
-        yield f"pools {len(agents)} agents, which succeed in {each} of episodes"
+def versus(results: Summary, other: str) -> Table:
+    """Every other row against this one, on the same starts."""
+    rows = [
+        [
+            results.title(name),
+            each.condition.task.start,
+            limit_text(each.condition.task.torque_limit),
+            f"{each.faster}, {each.slower} of {each.starts}",
+            _interval(each.difference, 2),
+            f"{each.p_value:.2g}",
+        ]
+        for name in results.settings.rows
+        for each in compare(results, name, other)
+        if name != other and not each.condition.disturbance
+    ]
+    header = ["controller", "start", "N·m", "starts faster, slower", "time difference, s", "p"]
+    note = (
+        f"The median over the starts of a row's swing-up time less that of {other}, with its exact "
+        f"95% interval, and the sign test. A failure's time counts as ∞. On {_simulator(results)}."
+    )
+    return _captioned(results, Table(f"Against {other}", note, header, rows))
 
 
-def _merged(notes: list[str]) -> list[str]:
-    """Notes that differ only in the torque limit at their end become one, with all the limits."""
-    limits: dict[str, list[str]] = {}
-    for note in notes:
-        match = re.fullmatch(r"(.*) (\S+) N·m", note)
-        head, *limit = match.groups() if match else [note]
-        limits.setdefault(head, []).extend(limit)
-    return [f"{head} {', '.join(each)} N·m" if each else head for head, each in limits.items()]
+def _captioned(results: Summary, table: Table) -> Table:
+    """With what a reader of any table must be told: a changed task, and published episodes."""
+    note = table.note
+    if changed := changes(results):
+        note += f" Changed from the {results.settings.suite} suite: {changed}."
+    if any(text.endswith(_PUBLISHED) for row in table.rows for text in row):
+        releases = ", ".join(sorted({x.published for x in results.cells if x.published}))
+        note += f"{_PUBLISHED} marks the published episodes of nnm-gym {releases}, not run again."
+    return table._replace(note=note)
 
 
-def _episodes(n: int) -> str:
+def _mark(cell: Cell) -> str:
+    return _PUBLISHED if cell.published else ""
+
+
+def episodes_text(n: int) -> str:
     return f"{n} episode{'s' * (n != 1)}"
 
 
@@ -156,30 +181,32 @@ def _grouped(
 
 def _leaderboard(results: Summary, start: str, robot: str) -> Table:
     limits = _limits(results, start, robot)
-    episodes = min(c.seeds for c in results.settings.conditions if c.task.start == start)
+    episodes = min(
+        (x.condition.seeds for x in results.cells if x.condition.task.start == start), default=0
+    )
 
     def entries(name: str) -> list[str]:
         cells = {x.condition.task.torque_limit: x for x in cells_on(results, name, start, robot)}
-        passed, verdict = reliable_run(cells.values()), "none" if cells else ABSENT
+        passed, verdict = reliable_limits(results, name, start, robot), "none" if cells else ABSENT
         if passed:
             verdict = "≤ " * (len(passed) == len(cells))
             verdict += limit_text(passed[-1].condition.task.torque_limit)
         times = [_outcome(cells.get(limit), "swing_up_time") for limit in limits]
-        return times + [verdict] * (episodes >= _ENOUGH)
+        return times + [verdict] * (episodes >= ENOUGH)
 
     note = (
         f"Median swing-up time in s (successes/episodes) on {_simulator(results)} at "
         f"{_rate(results)}, for each torque limit."
     )
     header = ["controller", *(f"{limit_text(limit)} N·m" for limit in limits)]
-    if episodes >= _ENOUGH:
+    if episodes >= ENOUGH:
         header.append("weakest")
         note += (
             " Last: the weakest motor down to which nine in ten episodes succeed, with ≤ if no "
             "weaker one was run."
         )
     else:
-        note += f" A glimpse of {_episodes(episodes)} a cell: to rank by, take --seeds 20."
+        note += f" A glimpse of {episodes_text(episodes)} a cell, too few to rank by."
     title = f"Swing-up of the {robot} from {start}" if robot else f"Swing-up from {start}"
     return Table(title, note, header, _grouped(results, start, robot, entries))
 
@@ -187,11 +214,11 @@ def _leaderboard(results: Summary, start: str, robot: str) -> Table:
 def _beside_the_paper(results: Summary) -> Table:
     header, conditions = ["N·m"], results.settings.conditions
     rows = [[limit_text(each.task.torque_limit)] for each in conditions]
-    cells = {(cell.controller, cell.condition): cell for cell in results.cells}
+    cells = {(cell.controller, cell.condition.task): cell for cell in results.cells}
     for name in results.settings.rows:
         header += [results.title(name)] + ["published"] * (name in paper.TIMES)
         for row, condition in zip(rows, conditions, strict=True):
-            row.append(_outcome(cells.get((name, condition)), "settle_time"))
+            row.append(_outcome(cells.get((name, condition.task)), "settle_time"))
             row += [_published(paper.published_time(name, condition.task))] * (name in paper.TIMES)
     task = conditions[0].task
     noise = (
@@ -244,7 +271,9 @@ def _rate(results: Summary) -> str:
 def _outcome(cell: Cell | None, time: str) -> str:
     if cell is None:
         return ABSENT
-    return f"{_number(getattr(cell, time).value, 2)} ({cell.successes}/{cell.episodes})"
+    return (
+        f"{_number(getattr(cell, time).value, 2)} ({cell.successes}/{cell.episodes}){_mark(cell)}"
+    )
 
 
 def _published(time: float | None) -> str:
@@ -252,7 +281,7 @@ def _published(time: float | None) -> str:
 
 
 def _number(value: float, digits: int) -> str:
-    return ABSENT if math.isnan(value) else "∞" if math.isinf(value) else f"{value:.{digits}f}"
+    return ABSENT if math.isnan(value) else f"{value:.{digits}f}".replace("inf", "∞")
 
 
 def _interval(estimate: Estimate, digits: int) -> str:

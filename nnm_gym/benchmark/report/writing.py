@@ -6,10 +6,11 @@ import re
 import unicodedata
 from typing import Any
 
-from nnm_gym.benchmark.conditions import DISTURBANCES
-from nnm_gym.benchmark.report.tables import Table, details, overview, remarks
+from nnm_gym.benchmark.report.changes import changes
+from nnm_gym.benchmark.report.remarks import remarks
+from nnm_gym.benchmark.report.tables import Table, details, overview, training_seeds
 from nnm_gym.benchmark.running.episode import FAILURES
-from nnm_gym.benchmark.summary import Cell, Summary
+from nnm_gym.benchmark.summary import Cell, Summary, condition_columns
 
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
@@ -25,6 +26,8 @@ _LATEX = str.maketrans(
         "–": "--",
         "—": "---",
         "ß": r"\ss{}",
+        "†": r"\dag{}",
+        "≠": r"$\ne$",
     }
     | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # LaTeX has no names for these
 )
@@ -37,6 +40,8 @@ _GREEK = dict(
         strict=True,
     )
 )
+_RAISED = {"<super>": "textsuperscript", "<sub>": "textsubscript"}
+_SAME_LETTERS = ("<compat>", "<font>", "<wide>", "<narrow>", "<noBreak>")  # in another shape
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0308\u030a\u030c\u0327", "`'^~=\"rvc", strict=True)
 )
@@ -44,7 +49,8 @@ _ACCENTS = dict(
 
 def csv_text(results: Summary) -> str:
     """A line for each cell, disturbed ones too, at full precision."""
-    text, rows = io.StringIO(), [_csv_row(results, cell) for cell in results.cells]
+    text, changed = io.StringIO(), changes(results)
+    rows = [_csv_row(results, cell, changed) for cell in results.cells]
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
@@ -55,7 +61,7 @@ def markdown(results: Summary) -> str:
     parts = [markdown_table(table) for table in overview(results)]
     if lines := remarks(results):
         parts.append("".join(f"- {_markdown(line)}\n" for line in lines))
-    return "\n".join([*parts, markdown_table(details(results))])
+    return "\n".join([*parts, *map(markdown_table, (details(results), *training_seeds(results)))])
 
 
 def markdown_table(table: Table) -> str:
@@ -67,23 +73,17 @@ def markdown_table(table: Table) -> str:
 
 
 def latex(results: Summary) -> str:
-    tables = [*overview(results), details(results)]
+    tables = [*overview(results), details(results), *training_seeds(results)]
     comments = ["Needs \\usepackage{booktabs} and \\usepackage{graphicx}.", *remarks(results)]
     return "".join(f"% {line}\n" for line in comments) + "".join(map(_latex_table, tables))
 
 
-def _csv_row(results: Summary, cell: Cell) -> dict[str, Any]:
-    condition, task = cell.condition, cell.condition.task
+def _csv_row(results: Summary, cell: Cell, changed: str) -> dict[str, Any]:
     # A spreadsheet would take a name that starts so for a formula.
     guard = "'" if cell.controller.lstrip().startswith(("=", "+", "-", "@")) else ""
     row = {
         "controller": guard + cell.controller,
-        "start": task.start,
-        "shoulder_limit": task.torque_limit[0],
-        "elbow_limit": task.torque_limit[1],
-        "disturbance": condition.disturbance,
-        "disturbance_size": condition.size,
-        "disturbance_unit": condition.disturbance and DISTURBANCES[condition.disturbance].unit,
+        **condition_columns(cell.condition),
         "agents": len(cell.success_by_agent),
         "episodes": cell.episodes,
         "successes": cell.successes,
@@ -92,12 +92,16 @@ def _csv_row(results: Summary, cell: Cell) -> dict[str, Any]:
     for key in ("success", "swing_up_time", "settle_time"):
         row |= dict(zip((key, f"{key}_low", f"{key}_high"), getattr(cell, key), strict=True))
     row |= {"best_known_multiple": cell.best_known_multiple} | cell.costs
+    peak_speed = row.pop(
+        "peak_speed"
+    )  # newer columns go last, so that the others keep their places
     label = results.settings.labels.get(cell.controller)
     row |= {"backend": results.settings.backend, "served": cell.served, "label": label}
     row["group"] = results.settings.groups.get(cell.controller)
     known = cell.successes + cell.errors + sum(cell.failures.values()) == cell.episodes
     counts = (cell.failures.get(why, 0) if known else None for why in FAILURES)
-    return row | dict(zip(("no_energy", "no_catch", "no_time"), counts, strict=True))
+    row |= dict(zip(("no_energy", "no_catch", "no_time"), counts, strict=True))
+    return row | {"peak_speed": peak_speed, "published": cell.published, "changes": changed}
 
 
 def _markdown(text: str) -> str:
@@ -114,15 +118,23 @@ def _latex_character(char: str) -> str:
         return char.translate(_LATEX)
     if char in _GREEK:
         return f"$\\{_GREEK[char]}$"
-    parts = unicodedata.normalize("NFKD", char)
-    base, marks = parts[0], parts[1:]
-    if base.isascii() and marks in _ACCENTS:
-        return f"\\{_ACCENTS[marks]}{{{base}}}"
-    return (
-        f"{{[}}U+{ord(char):04X}{{]}}"
-        if parts == char
-        else _latex("".join(x for x in parts if not unicodedata.combining(x)))
+    kind, plain = (
+        unicodedata.decomposition(char).partition(" ")[0],
+        unicodedata.normalize("NFKC", char),
     )
+    if kind in _RAISED:
+        return f"\\{_RAISED[kind]}{{{_latex(plain)}}}"
+    if kind == "<fraction>":
+        above, _, below = plain.partition("\u2044")
+        return rf"$\frac{{{above}}}{{{below}}}$"
+    if kind in _SAME_LETTERS and plain != char:
+        return _latex(plain)
+    base, *marks = unicodedata.normalize("NFD", char)
+    if base.isascii() and base.isalpha() and "".join(marks) in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    if base.isalpha() and base != char:  # a letter is still itself without its accents
+        return _latex(base)
+    return f"{{[}}U+{ord(char):04X}{{]}}"
 
 
 def _latex_table(table: Table) -> str:

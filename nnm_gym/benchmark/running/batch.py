@@ -30,6 +30,7 @@ def run_batch(
     observations, info = env.reset(seed=seeds.start)
     states, torques, costs = env.state, np.zeros((n, 2)), np.zeros((4, n))
     first, highest = [states[0]], info["energy"]
+    fastest = np.abs(states[:, 2:])
     for step in range(task.max_steps):
         actions = disturbance.act(
             actors.act(disturbance.sense(observations), step).clip(-1, 1), env
@@ -43,11 +44,13 @@ def run_batch(
         )
         costs += [*step_costs(task, torques, before, states[:, :2] - earlier[:, :2]), rewards]
         highest = np.maximum(highest, info["energy"])
+        fastest = np.maximum(fastest, np.abs(states[:, 2:]))
         if 0 not in actors.errors:
             first.append(states[0].copy())
         if not step % 1000:
             stop_if_cancelled()
-    rows = np.column_stack([costs.T, np.full(n, np.median(actors.thinking) * 1e6)]).tolist()
+    thinking = np.full(n, np.median(actors.thinking) * 1e6)
+    rows = np.column_stack([costs.T, thinking, fastest.max(axis=1)]).tolist()
     infos = ({key: values[i] for key, values in info.items()} for i in range(n))
     failures = map(why_not, settings["pendulum"], highest, states)
     outcomes = list(map(metrics, infos, map(actors.errors.get, range(n)), rows, failures))

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,9 @@ import gymnasium as gym
 import numpy as np
 
 from nnm_gym.benchmark.conditions import Env
-from nnm_gym.benchmark.entrants.entrant import Wrap, require_spaces, unwrapped
+from nnm_gym.benchmark.entrants.entrant import View, Wrap, require_spaces, unwrapped
+from nnm_gym.benchmark.entrants.randomness import reseed
+from nnm_gym.benchmark.running.stand_in import stand_in
 from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, is_upright
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.model import untimed
@@ -18,7 +21,7 @@ from nnm_gym.support.checks import Array, InputError, JobFailed, is_machine_faul
 from nnm_gym.support.parallel import stop_if_cancelled
 
 TIMES = ("swing_up_time", "settle_time")
-COSTS = ("work", "effort", "roughness", "return", "action_us")
+COSTS = ("work", "effort", "roughness", "return", "action_us", "peak_speed")
 
 FAILURES = (
     "never reached the energy",
@@ -43,6 +46,7 @@ class Episode:
         total_reward: the undiscounted return.
         thinking: s spent in `predict`, for each action.
         error: why the policy stopped early, if it did.
+        cause: the exception behind that.
     """
 
     task: Task
@@ -52,6 +56,7 @@ class Episode:
     total_reward: float
     thinking: Array
     error: str | None
+    cause: Exception | None = None
 
     @property
     def times(self) -> Array:
@@ -75,34 +80,33 @@ class _Over(BaseException):
         self.fault = fault  # of the env or the caller, and so not the agent's
 
 
-class _Referee(gym.Wrapper[Any, Any, Any, Any]):
-    """Lies under an agent's wrappers. It sets the start, keeps the record and ends the episode."""
+class WrapperFault(InputError):
+    """An agent's wrappers do something with which no episode can be played."""
+
+
+class _Referee:
+    """Owns the env that is judged. It sets the start, keeps the record and ends the episode."""
 
     def __init__(self, env: Env, start: dict[str, Any], steps: int, after_step: Any) -> None:
-        super().__init__(env)
+        self._env, self._start, self._after_step = env, start, after_step
         self._inner: Any = env.unwrapped
-        self._start, self._after_step = start, after_step
-        self.rules: Task = env.get_wrapper_attr("task")
+        self.rules: Task = self._inner.task
         self.states, self.torques = np.empty((steps + 1, 4)), np.empty((steps, 2))
-        self.steps, self.total, self.guarded = 0, 0.0, False
+        self.steps, self.total = 0, 0.0
 
-    def reset(self, **ignored: Any) -> Any:
+    def reset(self) -> tuple[Array, dict[str, Any], Array]:
+        """The observation, the info and the state."""
         if self.steps:
-            raise InputError("one of its wrappers ended the episode early; leave that one out")
-        observation, self.info = self.env.reset(**self._start)
+            raise WrapperFault("one of its wrappers ended the episode early; leave that one out")
+        observation, self.info = self._env.reset(**self._start)
         self.states[0] = self._inner.state
-        return observation, dict(self.info)
+        return observation, self.info, self.states[0]
 
-    def step(self, action: Any) -> Any:
+    def step(self, action: Any) -> tuple[Array, float, dict[str, Any], Array]:
+        """The observation, the reward, the info and the state."""
         action, inner = numbers("action", action, (2,)), self._inner
-        if self.guarded and (
-            inner.task != self.rules or (inner.state != self.states[self.steps]).any()
-        ):
-            raise InputError(
-                "one of its wrappers changes the pendulum or its state; leave that one out"
-            )
         try:
-            observation, reward, terminated, truncated, self.info = self.env.step(action)
+            observation, reward, _, truncated, self.info = self._env.step(action)
             self.torques[self.steps], self.states[self.steps + 1] = inner.data.ctrl, inner.state
             self.steps, self.total = self.steps + 1, self.total + float(reward)
             if self._after_step is not None:
@@ -113,7 +117,7 @@ class _Referee(gym.Wrapper[Any, Any, Any, Any]):
             raise _Over(fault) from None
         if truncated or self.steps == len(self.torques):
             raise _Over
-        return observation, reward, terminated, truncated, dict(self.info)
+        return observation, float(reward), self.info, self.states[self.steps]
 
 
 def run_episode(
@@ -122,41 +126,46 @@ def run_episode(
     seed: int,
     after_step: Callable[[], None] | None = None,
     *,
-    wrappers: Sequence[Wrap] = (),
+    view: View | None = None,
     state: Array | None = None,
     steps: int | None = None,
 ) -> Episode:
     """One episode to its end, or to the first action that the policy fails to give.
 
-    The policy acts through `wrappers`. A trial may begin at `state`, and end after `steps`.
+    The policy acts through the wrappers of `view`. A trial may begin at `state`, and end after
+    `steps`.
     """
     inner: Any = env.unwrapped
     start = {"seed": seed, "options": None if state is None else {"state": state}}
     referee = _Referee(env, start, steps or inner.task.max_steps, after_step)
-    referee.guarded, thinking, memory, error = bool(wrappers), list[float](), None, None
-    observation, _ = referee.reset()
+    thinking, memory, error, cause = list[float](), None, None, None
+    observation, wrapped = referee.reset()[0], view is not None and bool(view.wrappers)
     try:
-        step = referee.step
-        if wrappers:
-            observation, step = _through(wrappers, referee, policy, seed)
-        with untimed():
+        with ExitStack() as stack:
+            step: Any = referee.step
+            if view is not None and wrapped:
+                shown = stand_in(view.task, view.picture, referee.reset, referee.step)
+                observation, step = _through(
+                    view.wrappers, stack.enter_context(shown), policy, seed
+                )
+            stack.enter_context(untimed())
             while True:
                 began = time.perf_counter()
                 action, memory = policy.predict(observation, memory, np.array([not thinking]), True)
                 thinking.append(time.perf_counter() - began)
                 before, observation = referee.steps, step(action)[0]
                 if referee.steps == before:
-                    raise InputError("one of its wrappers does not step the env")
+                    raise WrapperFault("one of its wrappers does not step the env")
     except _Over as over:
         if over.fault is not None:
             raise over.fault from None
     except Exception as failure:  # a user's agent can raise anything
         # Behind wrappers, even one of our controllers may fail by what they give it.
-        error = stopped_at(referee.steps, referee.rules, None if wrappers else policy, failure)
+        error = stopped_at(referee.steps, referee.rules, None if wrapped else policy, failure)
+        cause = failure
     states, torques = referee.states[: referee.steps + 1], referee.torques[: referee.steps]
-    return Episode(
-        referee.rules, states, torques, referee.info, referee.total, np.array(thinking), error
-    )
+    record = states, torques, referee.info, referee.total, np.array(thinking)
+    return Episode(referee.rules, *record, error, cause)
 
 
 def _through(wrappers: Sequence[Wrap], env: Any, policy: Any, seed: int) -> tuple[Any, Any]:
@@ -166,6 +175,7 @@ def _through(wrappers: Sequence[Wrap], env: Any, policy: Any, seed: int) -> tupl
     if not hasattr(env, "observation_space"):
         raise InputError(f"a wrapper must return an env, got {env!r}")
     require_spaces(unwrapped(policy), env.observation_space, env.action_space)
+    reseed(env, seed)
     if isinstance(env, gym.Env):
         return env.reset(seed=seed)[0], env.step
 
@@ -228,6 +238,7 @@ def measure(episode: Episode) -> dict[str, Any]:
         step_costs(episode.task, torques, np.vstack([[0, 0], torques[:-1]]), turns), axis=1
     )
     costs = [*sums, episode.total_reward, np.median(episode.thinking) * 1e6]
+    costs.append(np.abs(episode.states[:, 2:]).max())
     return metrics(episode.info, None, costs, episode.failure)
 
 

@@ -20,6 +20,7 @@ from nnm_gym.benchmark.running import admission
 from nnm_gym.benchmark.running.admission import Admission
 from nnm_gym.benchmark.running.batch import BatchFailed, run_batch
 from nnm_gym.benchmark.running.episode import measure, metrics, run_episode, trace
+from nnm_gym.benchmark.running.trials import ABREAST, BATCHED, IN_TURN
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
@@ -27,7 +28,7 @@ from nnm_gym.support.checks import InputError, describe, is_machine_fault
 from nnm_gym.support.compat import jax_in_float64
 
 # Episodes a job on the numba back end. They are fixed, since a batch may round by its size.
-BLOCKS = {admission.BATCHED: 1024, admission.ABREAST: 128, admission.IN_TURN: 1}
+BLOCKS = {BATCHED: 1024, ABREAST: 128, IN_TURN: 1}
 
 # The libraries that an episode may depend on, by their modules.
 _LIBRARIES = (
@@ -116,7 +117,7 @@ class Programme:
                 with warnings.catch_warnings(action="ignore"):
                     found = admission.admit(self.entrants[place], task)
                 self._require_same_versions(self._sent[0])  # building may have imported more
-                if found.fingerprint != self.admissions[place, task].fingerprint:
+                if found.conduct != self.admissions[place, task].conduct:
                     raise InputError(
                         f"{self.entrants[place].name!r} acts differently on a worker than here: "
                         "give the workers the same files, modules and kind of processor"
@@ -171,16 +172,14 @@ def _play_one(entrant: Entrant, condition: Condition, seed: int, backend: str) -
             raise
         return metrics({}, f"when built: {describe(failure)}", ())
     env = condition.true_env(seed, backend)
-    episode = run_episode(env, policy, seed, wrappers=entrant.recipe.wrappers)
+    episode = run_episode(env, policy, seed, view=entrant.view(condition.task))
     return _traced(measure(episode), entrant, condition, seed, episode.states)
 
 
 def _play_batch(entrant: Entrant, condition: Condition, seeds: range, pace: str) -> list[Outcome]:
     env = make_env(condition.task)
     try:
-        policies = [
-            entrant.policy(env, seed) for seed in seeds[: 1 if pace == admission.BATCHED else None]
-        ]
+        policies = [entrant.policy(env, seed) for seed in seeds[: 1 if pace == BATCHED else None]]
     except Exception as failure:
         raise BatchFailed from failure
     (first, *others), states = run_batch(condition, policies, seeds)

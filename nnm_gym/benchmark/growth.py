@@ -1,0 +1,107 @@
+"""Join a run to the results that its folder already holds."""
+
+import copy
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.benchmark.fitting import has_default_time
+from nnm_gym.benchmark.settings import UNKNOWN, Settings, describe_condition
+from nnm_gym.support.checks import InputError
+
+_SHARED = ("frame_skip", "reset_noise_scale", "reward", "pendulum")  # by a folder's conditions
+
+# From a row's name and a condition, the fingerprints of its agents as they are now.
+Fingerprints = Callable[[str, Condition], list[str]]
+
+
+class Joined(NamedTuple):
+    settings: Settings
+    outdated: set[tuple[str, int]]  # the stored cells whose episodes must go
+
+
+def join(
+    stored: Settings, wanted: Settings, replaced: Collection[str], fingerprints: Fingerprints
+) -> Joined:
+    """More seeds, limits, starts and rows may join. Anything else must be as it was, but for the
+    rows that are to be `replaced`."""
+    _require_comparable(stored, wanted)
+    settings, outdated = copy.deepcopy(stored), set[tuple[str, int]]()
+    settings.suite = wanted.suite
+    places = [_place(settings, condition) for condition in wanted.conditions]
+    for name in wanted.rows:
+        old, new = stored.plans.get(name, {}), wanted.plans[name]
+        renewed = {places[index]: plan.seeds for index, plan in new.items()}
+        if name in replaced or _must_run_again(name, stored, wanted, renewed):
+            outdated |= {(name, index) for index in old}
+            for key in (*Settings.BY_CELL, *Settings.BY_ROW[1:]):
+                getattr(settings, key).pop(name, None)
+            old = {}
+        for index, plan in old.items():
+            if plan.published is None:
+                now = fingerprints(name, stored.conditions[index])
+                if now[: len(plan.agents)] != plan.agents:
+                    raise _another_agent(name, "another agent")
+        settings.copy_row(name, wanted)
+        for index, place in enumerate(places):
+            before = old.get(place)
+            settings.copy_cell(name, place, wanted, index)
+            if before is None:
+                continue
+            plan = new.get(index, before)
+            if before.published is None:  # episodes that were run here stay, and go on here
+                agents = fingerprints(name, stored.conditions[place])
+                plan = replace(plan, agents=agents, published=None)
+            elif plan.published != before.published:
+                outdated.add((name, place))
+            settings.plans[name][place] = replace(plan, seeds=max(plan.seeds, before.seeds))
+    for index, condition in enumerate(settings.conditions):
+        counts = [plans[index].seeds for plans in settings.plans.values() if index in plans]
+        settings.conditions[index] = replace(condition, seeds=max(counts, default=condition.seeds))
+    return Joined(settings, outdated)
+
+
+def _place(settings: Settings, condition: Condition) -> int:
+    """A new condition goes to the end, so that the stored episodes keep their indices."""
+    if (index := settings.index_of(condition)) is not None:
+        return index
+    settings.conditions.append(condition)
+    return len(settings.conditions) - 1
+
+
+def _must_run_again(name: str, stored: Settings, wanted: Settings, renewed: dict[int, int]) -> bool:
+    """Whether nobody can tell if the row has changed. Then this run must renew all its episodes."""
+    old, new = stored.plans.get(name, {}), wanted.plans[name]
+    if not any(UNKNOWN in plan.agents for plan in (*old.values(), *new.values())):
+        return False
+    if any(renewed.get(index, 0) < plan.seeds for index, plan in old.items()):
+        raise _another_agent(name, "episodes that this run would not renew, of an agent")
+    return True
+
+
+def _another_agent(name: str, what: str) -> InputError:
+    return InputError(
+        f"has results of {what} named {name!r}; to discard those, pass --replace {name} or "
+        f"replace=[{name!r}]"
+    )
+
+
+def _require_comparable(stored: Settings, wanted: Settings) -> None:
+    if stored.versions != wanted.versions:
+        raise InputError(f"has results from other versions, {stored.versions}")
+    if stored.backend != wanted.backend:
+        raise InputError(f"has results from the {stored.backend} back end, not {wanted.backend}")
+    old, new = (describe_condition(each.conditions[0]) for each in (stored, wanted))
+    for key in _SHARED:
+        if old[key] != new[key]:
+            raise InputError(f"has results from other settings ({key} {old[key]}, not {new[key]})")
+    tasks = {condition.task for condition in (*stored.conditions, *wanted.conditions)}
+    if len({task.time_limit for task in tasks}) > 1 and not all(map(has_default_time, tasks)):
+        was, now = _time_limit_of(stored), _time_limit_of(wanted)
+        raise InputError(f"has results from other settings (time_limit {was}, not {now})")
+
+
+def _time_limit_of(settings: Settings) -> str:
+    tasks = [condition.task for condition in settings.conditions]
+    return "by default" if all(map(has_default_time, tasks)) else f"{tasks[0].time_limit:g}"

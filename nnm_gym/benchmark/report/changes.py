@@ -1,0 +1,31 @@
+"""How the task of some results differs from that of their suite."""
+
+from dataclasses import asdict
+from typing import Any
+
+from nnm_gym.benchmark.fitting import has_default_time
+from nnm_gym.benchmark.suites import SUITES
+from nnm_gym.benchmark.summary import Summary
+from nnm_gym.envs.task import make_task
+
+
+def changes(results: Summary) -> str:
+    """Such as "gravity 1 of the pendulum; frame_skip 10", or nothing. The limits, the starts and
+    the numbers of episodes are not among them, as every table shows those."""
+    suite, tasks = SUITES.get(results.settings.suite), [x.task for x in results.settings.conditions]
+    task, usual = tasks[0], make_task(**(suite.settings if suite else {}))
+    own, plain = asdict(task.pendulum), asdict(usual.pendulum)
+    fields = ", ".join(f"{key} {_text(own[key])}" for key in own if own[key] != plain[key])
+    found = [f"a pendulum with {fields}"] if fields else []
+    for key in ("frame_skip", "reset_noise_scale", "reward"):
+        if getattr(task, key) != getattr(usual, key):
+            found.append(f"{key} {_text(getattr(task, key))}")
+    if not all(map(has_default_time, tasks)):
+        found.append(f"time_limit {task.time_limit:g} s")
+    return "; ".join(found)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_text, value))})"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,126 @@
+"""Which figures a summary allows, and what each shows."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from nnm_gym.benchmark.conditions import DISTURBANCES
+from nnm_gym.benchmark.report.changes import changes
+from nnm_gym.benchmark.report.tables import boards, has_sweeps, ranking
+from nnm_gym.benchmark.summary import Cell, Summary, cells_on
+from nnm_gym.plots import comparison
+from nnm_gym.plots.comparison import Curve
+from nnm_gym.support.spelling import limit_text
+
+_COSTS = {"work": "mean work, J", "peak_speed": "mean peak joint speed, rad/s"}
+
+
+class Picture(NamedTuple):
+    name: str  # of its files
+    title: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+def figures(results: Summary) -> Iterator[Picture]:
+    """All are for the first start. A changed task is named on the figure itself."""
+    start = results.settings.conditions[0].task.start
+    names, note = list(map(results.title, results.settings.rows)), changes(results)
+    robots = [robot for each, robot in boards(results) if each == start]
+    pictures = chain(
+        *(_of_a_robot(results, start, robot, names) for robot in robots),
+        _robustness(results, start, names),
+        _trajectories(results, start, names),
+    )
+    for picture in pictures:
+        yield picture._replace(draw=partial(_annotated, picture.draw, note))
+
+
+def _annotated(draw: Callable[[], Figure], note: str) -> Figure:
+    return comparison.annotated(draw(), note and f"Changed from the suite: {note}")
+
+
+def _of_a_robot(results: Summary, start: str, robot: str, names: list[str]) -> Iterator[Picture]:
+    rows: dict[str, list[Cell]] = {}
+    for name in chain(*ranking(results, start, robot).values()):
+        cells = cells_on(results, name, start, robot)
+        if any(math.isfinite(cell.swing_up_time.value) for cell in cells):
+            rows[results.title(name)] = cells
+    if not rows:
+        return
+    ending, suffix = (f"-{robot}", f", {robot}") if robot else ("", "")
+    times = {
+        name: Curve(
+            [sum(cell.condition.task.torque_limit) / (1 if robot else 2) for cell in cells],
+            *zip(*(cell.swing_up_time for cell in cells), strict=True),
+        )
+        for name, cells in rows.items()
+    }
+    caption = (
+        f"From {start}, with 95% intervals. A median that is a failure has no point, and an "
+        "interval that includes failure runs off the top."
+    )
+    title, draw = "Swing-up time", comparison.time_by_name
+    if len({x for curve in times.values() for x in curve.x}) > 1:
+        title, draw = "Time against torque limit", comparison.time_against_limit
+        caption += (
+            " An unequal pair of motors stands at its mean. The curves are shifted a little "
+            "sideways, so that all show."
+        )
+    yield Picture(f"times{ending}", title + suffix, caption, partial(draw, names, times))
+
+    # The limit at which most rows swing up, and of those the strongest.
+    at_limit: dict[tuple[float, float], dict[str, Cell]] = defaultdict(dict)
+    for name, cells in rows.items():
+        for cell in (each for each in cells if math.isfinite(each.swing_up_time.value)):
+            at_limit[cell.condition.task.torque_limit][name] = cell
+    limit = max(at_limit, key=lambda each: (len(at_limit[each]), sum(each)))
+    panels = {
+        label: {
+            x: Curve([c.costs[key]], [c.swing_up_time.value]) for x, c in at_limit[limit].items()
+        }
+        for key, label in _COSTS.items()
+        if not all(math.isnan(cell.costs[key]) for cell in at_limit[limit].values())
+    }
+    where = f"from {start} at {limit_text(limit)} N·m"
+    caption = f"Episodes {where}. Work and peak speed are those of whole episodes."
+    if panels:
+        draw_costs = partial(comparison.time_against_costs, names, panels, where)
+        yield Picture(f"costs{ending}", f"Time against work and speed{suffix}", caption, draw_costs)
+
+
+def _robustness(results: Summary, start: str, names: list[str]) -> Iterator[Picture]:
+    sweeps: dict[str, dict[str, Curve]] = defaultdict(dict)
+    limit = results.settings.conditions[0].task.torque_limit
+    for disturbance, sweep in DISTURBANCES.items() if has_sweeps(results) else ():
+        for name in results.settings.rows:
+            cells = results.select(name, start, disturbance)
+            if cells := [each for each in cells if each.condition.task.torque_limit == limit]:
+                sizes = [cell.condition.size for cell in cells]
+                rates = [100 * cell.success.value for cell in cells]
+                sweeps[f"{disturbance}, {sweep.unit}"][results.title(name)] = Curve(sizes, rates)
+    if sweeps:
+        caption = (
+            f"At {limit_text(limit)} N·m. The controllers keep the nominal model. The curves are "
+            "shifted a little sideways, so that all show."
+        )
+        draw = partial(comparison.panels, names, sweeps, "success, %", sweeps=True)
+        yield Picture("robustness", "Robustness", caption, draw)
+
+
+def _trajectories(results: Summary, start: str, names: list[str]) -> Iterator[Picture]:
+    climbs: dict[str, dict[str, Curve]] = defaultdict(dict)
+    for cell in results.cells:
+        task, trace = cell.condition.task, results.traces.get((cell.controller, cell.condition))
+        if trace and task.start == start:
+            label = f"time at {limit_text(task.torque_limit)} N·m, s"
+            climbs[label][results.title(cell.controller)] = Curve(trace["time"], trace["energy"])
+    if climbs:
+        caption = "The energy in the episode of seed 0, until a little after the swing-up."
+        draw = partial(comparison.panels, names, climbs, "energy, J", sweeps=False)
+        yield Picture("trajectories", "Sample trajectories", caption, draw)

@@ -1,0 +1,54 @@
+"""What the tables cannot say, a line each."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from nnm_gym.benchmark.fitting import rate_advice
+from nnm_gym.benchmark.report.tables import ABSENT, ENOUGH, episodes_text
+from nnm_gym.benchmark.settings import UNKNOWN
+from nnm_gym.benchmark.summary import Summary
+from nnm_gym.support.spelling import limit_text
+
+
+def remarks(results: Summary) -> list[str]:
+    """Rows of which the same is true share a line."""
+    rows: dict[str, list[str]] = {}
+    for name in results.settings.rows:
+        for remark in _remarks_on(results, name):
+            rows.setdefault(remark, []).append(name)
+    lines = [f"{', '.join(names)}: {remark}" for remark, names in rows.items()]
+    if results.unfinished:
+        lines.append(f"{results.unfinished} cells are unfinished, and are shown as {ABSENT}")
+    conditions = results.settings.conditions
+    if results.settings.suite != "paper" and min(each.seeds for each in conditions) < ENOUGH:
+        lines.append("To rank by, take --seeds 20")
+    return [*filter(None, [rate_advice(conditions[0].task)]), *lines]
+
+
+def _remarks_on(results: Summary, name: str) -> Iterator[str]:
+    """Why it sat out, raised or failed, and how its seeds differed."""
+    settings, cells = results.settings, [x for x in results.cells if x.controller == name]
+    if reasons := settings.skipped[name]:
+        yield f"{ABSENT} where it cannot run, as in: {reasons[min(reasons)]}"
+    if notes := [*settings.notes.get(name, ()), *_notes_with_limits(results, name)]:
+        yield "; ".join(notes)
+    if any(UNKNOWN in plan.agents for plan in settings.plans[name].values()):
+        yield "holds something whose contents cannot be read, so it is run again every time"
+    if name in results.errors:
+        count = sum(cell.errors for cell in cells)
+        yield f"failed {count} episodes by an error, as in: {results.errors[name]}"
+    if failures := sum((Counter(cell.failures) for cell in cells), Counter[str]()):
+        yield "; ".join(f"{why} in {episodes_text(n)}" for why, n in failures.most_common())
+    if (agents := max((len(cell.success_by_agent) for cell in cells), default=0)) > 1:
+        whole = (x.success_by_agent for x in cells if len(x.success_by_agent) == agents)
+        each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in zip(*whole, strict=True))
+        yield f"pools {agents} agents, which succeed in {each} of episodes"
+
+
+def _notes_with_limits(results: Summary, name: str) -> list[str]:
+    limits: dict[str, dict[str, None]] = {}
+    for index, notes in sorted(results.settings.limit_notes.get(name, {}).items()):
+        limit = limit_text(results.settings.conditions[index].task.torque_limit)
+        for note in notes:
+            limits.setdefault(note, {})[limit] = None
+    return [f"{note} at {', '.join(each)} N·m" for note, each in limits.items()]

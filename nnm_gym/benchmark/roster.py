@@ -1,0 +1,79 @@
+"""Decide the cells of a run. Every agent is tried first, so that bad input stops it at once."""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.benchmark.entrants import Entrant
+from nnm_gym.benchmark.published import adopt, published_folder
+from nnm_gym.benchmark.running.admission import Admission, admit
+from nnm_gym.benchmark.settings import CellPlan, Settings
+from nnm_gym.envs.task import Task
+from nnm_gym.support.checks import Unsupported
+
+
+class Roster:
+    """The entrants of a run, and what is known of each on each task.
+
+    Attributes:
+        rows: for each row's name, the places of its agents in `entrants`.
+        admissions: by an entrant's place and a task.
+    """
+
+    def __init__(self, entrants: Sequence[Entrant]) -> None:
+        self.entrants, self.rows = entrants, dict[str, list[int]]()
+        for place, entrant in enumerate(entrants):
+            self.rows.setdefault(entrant.name, []).append(place)
+        self.admissions: dict[tuple[int, Task], Admission] = {}
+
+    def admitted(self, name: str, task: Task) -> list[Admission]:
+        """Of each agent of a row. Raises `Unsupported` if one has no answer for the task."""
+        for place in self.rows[name]:
+            if (place, task) not in self.admissions:
+                self.admissions[place, task] = admit(self.entrants[place], task)
+        return [self.admissions[place, task] for place in self.rows[name]]
+
+    def fingerprints(self, name: str, condition: Condition) -> list[str]:
+        with suppress(Unsupported):
+            return [each.fingerprint for each in self.admitted(name, condition.task)]
+        return []
+
+    def fill(self, settings: Settings, optional: Collection[str], published: bool) -> None:
+        """Enter the rows in `settings`. The `optional` were not asked for, and may sit out all."""
+        ours = published_folder().settings() if published else None
+        for name, places in self.rows.items():
+            settings.rows[name], settings.notes[name] = [], []
+            settings.skipped[name], settings.plans[name] = {}, {}
+            left = settings.conditions
+            if ours and self.entrants[places[0]].is_shipped:
+                left = adopt(settings, name, len(places), ours)
+            self._fill_row(settings, name, left)
+            if not settings.plans[name] and name not in optional:
+                raise Unsupported(settings.skipped[name][0])
+        if not any(settings.plans.values()):
+            raise Unsupported(settings.skipped[self.entrants[0].name][0])
+
+    def _fill_row(self, settings: Settings, name: str, conditions: Collection[Condition]) -> None:
+        everywhere: list[Admission] = []
+        for index, condition in enumerate(settings.conditions):
+            if condition not in conditions:
+                continue
+            try:
+                agents = self.admitted(name, condition.task)
+            except Unsupported as error:
+                settings.skipped[name][index] = str(error)
+                continue
+            everywhere += agents
+            settings.plans[name][index] = CellPlan(condition.seeds, [x.fingerprint for x in agents])
+            settings.rows[name] = settings.rows[name] or settings.plans[name][index].agents
+            if notes := list(dict.fromkeys(note for x in agents for note in x.limit_notes)):
+                settings.limit_notes.setdefault(name, {})[index] = notes
+            if agents[0].served:
+                settings.served.setdefault(name, {})[index] = agents[0].served
+        notes = [*settings.notes[name], *(note for each in everywhere for note in each.notes)]
+        settings.notes[name] = list(dict.fromkeys(notes))
+        if label := next((each.label for each in everywhere if each.label), None):
+            settings.labels[name] = label
+        groups = {each.group for each in everywhere}
+        if len(groups) == 1 and (group := groups.pop()):  # a row of mixed agents has none
+            settings.groups[name] = group

@@ -1,0 +1,119 @@
+"""What a results folder holds: its conditions, its rows, and the episodes of each cell."""
+
+import functools
+import json
+from dataclasses import asdict, dataclass, field, replace
+from importlib.metadata import version
+from typing import Any
+
+import nnm_gym
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.physics.pendulum import stored_fields
+
+FORMAT_VERSION = 4
+UNKNOWN = "unknown"  # the fingerprint of an agent whose contents cannot be read
+
+Record = dict[str, Any]
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """Of the packages that an episode's numbers depend on."""
+    libraries = ("gymnasium", "mujoco", "numpy", "numba")
+    return {"nnm-gym": nnm_gym.__version__} | {name: version(name) for name in libraries}
+
+
+@dataclass(frozen=True)
+class CellPlan:
+    """The episodes of one row under one condition: each agent on the seeds 0 to `seeds` − 1.
+
+    Attributes:
+        agents: the fingerprint of each.
+        published: the version of nnm-gym that published the episodes, if they were not run here.
+    """
+
+    seeds: int
+    agents: list[str]
+    published: str | None = None
+
+
+@dataclass
+class Settings:
+    """What a folder's episodes were run with. The inner dicts go by the index of a condition.
+
+    Attributes:
+        conditions: each with the most seeds that any row has there.
+        rows: for each row's name, the fingerprint of each of its agents in its first cell.
+        skipped: for each row's name, why it sits out a condition.
+        backend: what all of them were simulated on.
+        served: for a row of shipped agents, which one ran.
+        labels: for some rows, what every table says after the name.
+        notes: for each row, what a reader of its scores should know.
+        groups: for the rows of which it is known, what they know of the pendulum.
+        plans: for each row, the cells that it has.
+        limit_notes: for each row, notes that hold at some torque limits. A table adds the limits.
+    """
+
+    suite: str
+    versions: dict[str, str]
+    conditions: list[Condition]
+    rows: dict[str, list[str]]
+    skipped: dict[str, dict[int, str]]
+    backend: str = "mujoco"
+    served: dict[str, dict[int, str]] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    notes: dict[str, list[str]] = field(default_factory=dict)
+    groups: dict[str, str] = field(default_factory=dict)
+    plans: dict[str, dict[int, CellPlan]] = field(default_factory=dict)
+    limit_notes: dict[str, dict[int, list[str]]] = field(default_factory=dict)
+
+    BY_CELL = ("skipped", "served", "plans", "limit_notes")
+    BY_ROW = ("rows", "labels", "notes", "groups")
+
+    def index_of(self, condition: Condition) -> int | None:
+        """The place of a condition, whatever its number of seeds."""
+        places = (
+            i for i, x in enumerate(self.conditions) if replace(condition, seeds=x.seeds) == x
+        )
+        return next(places, None)
+
+    def copy_cell(self, name: str, index: int, source: "Settings", source_index: int) -> None:
+        for key in self.BY_CELL:
+            cells = getattr(self, key).setdefault(name, {})
+            cells.pop(index, None)
+            if source_index in getattr(source, key).get(name, {}):
+                cells[index] = getattr(source, key)[name][source_index]
+
+    def copy_row(self, name: str, source: "Settings") -> None:
+        """All but its cells."""
+        for key in self.BY_ROW:
+            if name in getattr(source, key):
+                getattr(self, key)[name] = getattr(source, key)[name]
+
+    def to_json(self) -> str:
+        return json.dumps({"format_version": FORMAT_VERSION} | asdict(self), indent=1)
+
+    @classmethod
+    def from_fields(cls, fields: Record, format_version: int) -> "Settings":
+        fields["conditions"] = [Condition.from_json(each) for each in fields["conditions"]]
+        for key in fields.keys() & cls.BY_CELL:
+            fields[key] = {
+                name: {int(i): CellPlan(**x) if key == "plans" else x for i, x in cells.items()}
+                for name, cells in fields[key].items()
+            }
+        settings = cls(**fields)
+        if format_version < 4:  # every row had every seed, and one fingerprint for all its cells
+            for name, agents in settings.rows.items():
+                settings.plans[name] = {
+                    index: CellPlan(condition.seeds, agents)
+                    for index, condition in enumerate(settings.conditions)
+                    if index not in settings.skipped[name]
+                }
+        return settings
+
+
+def describe_condition(condition: Condition) -> Record:
+    """A condition as each of its episodes' lines holds it."""
+    task = vars(condition.task) | {"pendulum": stored_fields(condition.task.pendulum)}
+    extra = {"disturbance": condition.disturbance, "level": condition.level}
+    return json.loads(json.dumps(task | extra))
