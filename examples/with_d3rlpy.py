@@ -39,7 +39,7 @@ algorithm.fit(
 )
 
 
-def policy(observation: Any) -> Any:
+def act(observation: Any) -> Any:
     return algorithm.predict(observation[None].astype(np.float32))[0]
 
 
@@ -47,7 +47,7 @@ def policy(observation: Any) -> Any:
 task = dict(dataset.env_spec.kwargs)
 limits = [task.pop("torque_limit")]
 results = benchmark.run(
-    controllers=[], agents={"d3rlpy": policy}, torque_limits=limits, seeds=6, workers=1, **task
+    controllers=[], agents={"d3rlpy": act}, torque_limits=limits, seeds=6, workers=1, **task
 )
 print(results)
 returns = [results.cells[0].costs["return"], np.mean([each.rewards.sum() for each in dataset])]

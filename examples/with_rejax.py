@@ -12,7 +12,7 @@ from rejax import PPO
 
 from nnm_gym import benchmark, functional
 
-LIMIT = 4.0  # N·m: strong enough to learn in a minute
+LIMIT = 4.0  # N·m; a weaker motor needs more tuning and more steps
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 3_000_000
 
 # rejax 0.1 unpacks the five values of gymnax 0.x. Each action is held for 60 ms in training.
@@ -40,11 +40,11 @@ print(f"The mean return rose from {returns[0].mean():.1f} to {returns[-1].mean()
 sample = jax.jit(algorithm.make_act(trained))
 
 
-def policy(observation: Any) -> Any:
+def act(observation: Any) -> Any:
     """rejax has no deterministic action, so this takes the mean of some samples."""
     return jax.vmap(sample, (None, 0))(observation, KEYS).mean(axis=0)
 
 
 KEYS = jax.random.split(jax.random.PRNGKey(0), 256)
 options: Any = {"torque_limits": [LIMIT], "seeds": 6, "time_limit": 10, "workers": 1}
-print(benchmark.run(controllers=[], agents={"rejax": policy}, **options))
+print(benchmark.run(controllers=[], agents={"rejax": act}, **options))

@@ -1,19 +1,21 @@
-"""Run skrl's PPO on the native vector env, under its default trainer. Nothing here is tuned.
+"""Run skrl's PPO on the native vector env, under its default trainer, and score it. Nothing is tuned.
 
 pip install skrl torch
 python examples/with_skrl.py [STEPS]
 """
 
 import sys
+from typing import Any
 
 import gymnasium as gym
+import torch
 from skrl.agents.torch.ppo import PPO
 from skrl.envs.wrappers.torch import wrap_env
 from skrl.memories.torch import RandomMemory
 from skrl.trainers.torch import SequentialTrainer
 from skrl.utils.model_instantiators.torch import deterministic_model, gaussian_model
 
-from nnm_gym import ENV_ID
+from nnm_gym import ENV_ID, benchmark
 
 ROLLOUT = 16
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000
@@ -31,3 +33,13 @@ agent = PPO(models=models, memory=memory, cfg=options, **spaces)
 rounds = max(steps // env.num_envs, ROLLOUT)
 SequentialTrainer(env=env, agents=agent, cfg={"timesteps": rounds}).train()
 print(f"Trained for {rounds * env.num_envs} steps")
+policy = models["policy"].cpu()
+
+
+def act(observation: Any) -> Any:
+    inputs = {"observations": torch.tensor(observation).float()[None]}
+    return policy.act(inputs)[1]["mean_actions"][0]
+
+
+options: Any = {"torque_limits": [0.5], "seeds": 2, "workers": 1}
+print(benchmark.run(controllers=[], agents={"skrl": act}, **options))

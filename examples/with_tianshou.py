@@ -1,10 +1,11 @@
-"""Run Tianshou's DDPG on the env. Nothing here is tuned.
+"""Run Tianshou's DDPG on the env, and score it. Nothing here is tuned.
 
 pip install "tianshou>=2"
 python examples/with_tianshou.py [STEPS]
 """
 
 import sys
+from typing import Any
 
 import gymnasium as gym
 from tianshou.algorithm.modelfree.ddpg import DDPG, ContinuousDeterministicPolicy
@@ -15,7 +16,7 @@ from tianshou.trainer import OffPolicyTrainerParams
 from tianshou.utils.net.common import Net
 from tianshou.utils.net.continuous import ContinuousActorDeterministic, ContinuousCritic
 
-from nnm_gym import ENV_ID
+from nnm_gym import ENV_ID, benchmark
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000
 
@@ -45,3 +46,12 @@ result = algorithm.run_training(
     )
 )
 print(f"Trained for {result.train_step} steps")
+policy = algorithm.policy.eval()
+
+
+def act(observation: Any) -> Any:
+    return policy.compute_action(observation)
+
+
+options: Any = {"torque_limits": [0.5], "seeds": 2, "workers": 1}
+print(benchmark.run(controllers=[], agents={"Tianshou": act}, **options))

@@ -1,18 +1,20 @@
-"""Run TorchRL's DDPG on the env. Nothing here is tuned.
+"""Run TorchRL's DDPG on the env, and score it. Nothing here is tuned.
 
 pip install torchrl
 python examples/with_torchrl.py [STEPS]
 """
 
 import sys
+from typing import Any
 
 import gymnasium as gym
 import torch
+from tensordict import TensorDict
 from tensordict.nn import TensorDictSequential
 from torchrl import data, envs, modules, objectives
 from torchrl.collectors import Collector
 
-from nnm_gym import ENV_ID
+from nnm_gym import ENV_ID, benchmark
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000
 
@@ -33,3 +35,12 @@ for batch in Collector(env, explorer, frames_per_batch=10, total_frames=steps):
     optimiser.step()
     targets.step()
 print(f"Trained for {len(buffer)} steps")
+
+
+def act(observation: Any) -> Any:
+    with envs.set_exploration_type(envs.ExplorationType.DETERMINISTIC):
+        return actor(TensorDict(observation=torch.tensor(observation).float()))["action"]
+
+
+options: Any = {"torque_limits": [0.5], "seeds": 2, "workers": 1}
+print(benchmark.run(controllers=[], agents={"TorchRL": act}, **options))

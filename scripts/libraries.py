@@ -1,5 +1,5 @@
-"""Install the package together with each of some RL libraries, run a few training steps of each,
-and write the table of the ecosystem page.
+"""Install the package together with each of some RL libraries, train an agent of each for a few
+steps and score it, and write the table of the ecosystem page.
 
     python scripts/libraries.py
 
@@ -19,6 +19,8 @@ from pages import DOCS, ROOT, publish, table
 LIBRARIES = {
     "d3rlpy": (["d3rlpy>=2.8.1"], "[data]", ["tiny-v0", "50"]),
     "rejax": (["gymnax", "rejax"], "", ["16384"]),
+    "onnx": (["onnxruntime", "onnxscript", "torch"], "", []),
+    "sbx": (["sbx-rl"], "[rl]", ["1024"]),
     "skrl": (["skrl", "torch"], "", ["2048"]),
     "torchrl": (["torchrl"], "", ["200"]),
     "tianshou": (["tianshou>=2"], "", ["200"]),
@@ -41,13 +43,15 @@ def attempt(library: str, folder: Path) -> list[object]:
     pins = (ROOT / "constraints.txt").read_text().splitlines()
     (folder / "torch.txt").write_text(next(pin for pin in pins if pin.startswith("torch==")))
     run(*pip, "install", "-q", "--no-compile", "-c", "torch.txt", f"{ROOT}{extras}", *packages)
-    if extras:
+    if extras == "[data]":
         run(python, *COLLECT.split())
-    print(run(python, f"{ROOT}/examples/with_{library}.py", *arguments).decode()[-300:])
+    printed = run(python, f"{ROOT}/examples/with_{library}.py", *arguments).decode()
+    if "Swing-up from hanging" not in printed or "by an error" in printed:
+        raise SystemExit(f"the agent of {library} was not scored:\n{printed}")
 
     listed = json.loads(run(*pip, "list", "--format=json"))
     versions = {each["name"].lower(): each["version"] for each in listed}
-    names = [each.partition(">")[0] for each in packages if each != "torch"]
+    names = [each.partition(">")[0] for each in packages if each not in ("torch", "onnxscript")]
     tried = ", ".join(f"{name} {versions[name]}" for name in names)
     example = f"[with_{library}.py](../examples/with_{library}.py)"
     return [tried, *(versions[name] for name in SHOWN), example]

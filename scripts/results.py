@@ -2,17 +2,19 @@
 
     python scripts/results.py RESULTS [RUN ...]
 
-It resumes in the folder RESULTS.
+It resumes in the folder RESULTS. The episodes of the standard suite then ship with the package.
 """
 
 import sys
+import zipfile
 from pathlib import Path
 from typing import Any
 
 from pages import DOCS, ROOT, publish, table
 
 from nnm_gym import benchmark
-from nnm_gym.benchmark.report.page import figures
+from nnm_gym.benchmark.folder import EPISODES, SETTINGS
+from nnm_gym.benchmark.published import ARCHIVE
 from nnm_gym.benchmark.report.tables import overview
 from nnm_gym.benchmark.report.writing import csv_text
 from nnm_gym.plots.style import save
@@ -27,10 +29,7 @@ RUNS: dict[str, dict[str, Any]] = {
         "seeds": 20,
     },
 }
-PICTURES = {
-    "standard": {"Time against torque limit": "times.png"},
-    "robustness": {"Robustness": "robustness.png"},
-}
+PICTURES = {"standard": ["times", "costs"], "robustness": ["robustness"]}
 
 
 def write(name: str, results: benchmark.Results) -> None:
@@ -43,13 +42,23 @@ def write(name: str, results: benchmark.Results) -> None:
     else:
         parts = [table([each.title, *each.header[1:]], each.rows) for each in tables]
     publish(PAGE, name, "\n".join(parts))
-    pictures = {title: figure for title, _, figure in figures(results)}
-    for title, file in PICTURES.get(name, {}).items():
-        save(pictures[title], DOCS / "images" / file)
+    for picture in PICTURES.get(name, ()):
+        save(results.plot(picture), DOCS / "images" / f"{picture}.png", dpi=200)
     if name not in ("paper", "between"):
         (DOCS / f"{name}.csv").write_text(csv_text(results), "utf-8")
+
+
+def ship(folder: Path) -> None:
+    """Put the episodes into the package, for `--published`."""
+    with zipfile.ZipFile(ARCHIVE, "w") as archive:
+        for name in (SETTINGS, EPISODES):
+            lines = (folder / name).read_bytes().splitlines(keepends=True)
+            text = b"".join(sorted(lines) if name == EPISODES else lines)
+            archive.writestr(zipfile.ZipInfo(name), text, zipfile.ZIP_DEFLATED, 9)
 
 
 if __name__ == "__main__":
     for run in sys.argv[2:] or RUNS:
         write(run, benchmark.run(out=Path(sys.argv[1], run), **RUNS[run]))
+        if run == "standard":
+            ship(Path(sys.argv[1], run))

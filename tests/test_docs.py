@@ -27,7 +27,7 @@ def text_of(page):
 def test_the_code_on_a_page_runs(page):
     printed = python("-c", "\n".join(re.findall(r"```python\n(.*?)```", text_of(page), re.DOTALL)))
     assert printed.startswith("True ") or page.name != "README.md"
-    if page.name == "benchmark.md":
+    if page.name == "agents.md":
         assert_it_acted(printed, "pump")
         assert_it_acted(printed, "late")
     if page.name == "ecosystem.md":
@@ -39,6 +39,15 @@ def test_links_lead_somewhere_and_no_table_is_missing(page):
     for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', text_of(page)):
         assert (page.parent / target).exists()
     assert not re.search(r"-->\n<!-- /", text_of(page))
+
+
+def test_each_recipe_is_an_excerpt_of_its_example():
+    """`scripts/libraries.py` runs the examples, each beside its library."""
+    recipes = re.findall(
+        r"examples/(\w+.py)\).*?:\n\n```py\n(.*?)```", text_of(ROOT / "docs/agents.md"), re.DOTALL
+    )
+    assert len(recipes) == 6
+    assert all(code in text_of(EXAMPLES / name) for name, code in recipes)
 
 
 def assert_it_acted(printed, row):

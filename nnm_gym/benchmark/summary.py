@@ -66,7 +66,7 @@ class Summary:
         unfinished: how many others there are; the same command finishes them.
         errors: for each row that raised or gave a bad action, one of the reasons.
         traces: a sample trajectory for each (controller, undisturbed condition).
-        times: the swing-up times (agents, seeds) of each cell, by its row and its condition's index.
+        times: the swing-up times (agents, seeds) of each cell, by row and condition's index.
     """
 
     def __init__(self, path: PathLike) -> None:

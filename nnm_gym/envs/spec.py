@@ -1,7 +1,8 @@
 """A spec that stays true while its env changes.
 
-Gymnasium takes a spec to be constant: each wrapper makes a deep copy of it, enters itself there, and
-keeps that for good. So a deep copy is a snapshot, and follows the env again once a wrapper's field is set.
+Gymnasium takes a spec to be constant: each wrapper makes a deep copy of it, enters itself there,
+and keeps that for good. So a deep copy is a snapshot, and follows the env again once a wrapper's
+field is set.
 """
 
 import copy

@@ -45,8 +45,9 @@ class Format:
             "pendulum": json.dumps(stored_fields(stored.pendulum)),
             "settings": json.dumps(stored.settings),
         }
+        labels.update(stored.arrays)
         with atomic(path) as scratch, scratch.open("wb") as file:
-            np.savez_compressed(file, **labels | dict(stored.arrays))
+            np.savez_compressed(file, **labels)
 
     def read(self, path: PathLike) -> Stored:
         if not Path(path).is_file():

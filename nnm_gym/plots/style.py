@@ -45,5 +45,6 @@ def require_picture_path(path: Path) -> None:
 def save(figure: Figure, path: Path, dpi: int = 130) -> None:
     """A file has no date, so that the same figure gives the same bytes."""
     undated = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}.get(path.suffix.lower())
+    options: dict[str, Any] = {"metadata": undated} if undated else {}
     with atomic(path) as scratch, matplotlib.rc_context(_STYLE):
-        figure.savefig(scratch, dpi=dpi, **{"metadata": undated} if undated else {})
+        figure.savefig(scratch, dpi=dpi, **options)

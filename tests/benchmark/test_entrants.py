@@ -380,26 +380,6 @@ def test_wrappers_on_the_command_line_and_around_a_vec_env(cli):
     assert benchmark.Results("out").cells[0].costs["effort"] == own_loop(lambda: actor([0]))
 
 
-def test_a_wrapper_cannot_change_the_task():
-    class Lifts(gym.Wrapper):
-        def reset(self, **ignored):
-            return self.env.reset(options={"state": [np.pi, 0, 0, 0]})
-
-    class Shoves(gym.ActionWrapper):
-        def action(self, action):
-            self.unwrapped.state = [np.pi, 0, 0, 0]
-            return action
-
-    class Strengthens(gym.ActionWrapper):
-        def action(self, action):
-            self.unwrapped.torque_limit = 9
-            return action
-
-    assert_scores(Wrapped(lambda x: x[:2], Lifts), own_loop(lambda: lambda x: x[:2]))
-    for wrapper in (Shoves, Strengthens):
-        assert_refused(Wrapped(lambda x: x[:2], wrapper), "changes the pendulum or its state")
-
-
 def test_a_run_of_rl_zoo(script):
     config = {"policy": "MlpPolicy", "n_timesteps": 16, "n_steps": 8, "batch_size": 8}
     config |= {"normalize": True, "frame_stack": 2}

@@ -242,8 +242,12 @@ def _torch_file(path: Path, scripted: bool) -> Any:
 
 def _is_model(agent: Any) -> bool:
     """Whether it is an algorithm or a policy of Stable-Baselines3."""
-    kinds = {kind.__name__ for kind in type(agent).__mro__ if kind.__module__.startswith("stable_")}
-    return bool(kinds & {"BaseAlgorithm", "BasePolicy"})
+    if "stable_baselines3" not in sys.modules:
+        return False
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.policies import BasePolicy
+
+    return isinstance(agent, BaseAlgorithm | BasePolicy)
 
 
 def _require_none(statistics: Any) -> None:

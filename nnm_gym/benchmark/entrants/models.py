@@ -13,6 +13,9 @@ from nnm_gym.benchmark.entrants.calling import Caller
 from nnm_gym.benchmark.entrants.entrant import CURE
 from nnm_gym.envs.task import observation_space
 from nnm_gym.support.checks import Array, InputError, brief
+from nnm_gym.training.policies import SymmetricPPOPolicy, SymmetricSACPolicy
+
+_SYMMETRIC = SymmetricPPOPolicy, SymmetricSACPolicy
 
 # What a model needs only for learning, and which may be huge or hold processes.
 _FOR_LEARNING = (
@@ -167,6 +170,6 @@ def notes_without_statistics(model: Mapping[str, Any], wrapped: bool) -> list[st
 def trained_for(model: Mapping[str, Any]) -> dict[str, Any]:
     """What our symmetric policies were told of their env."""
     told = (model.get("policy_kwargs") or {}).get("features_extractor_kwargs") or {}
-    if "torque_limit" not in told or "Symmetric" not in str(model["policy_class"].__mro__):
+    if "torque_limit" not in told or not issubclass(model["policy_class"], _SYMMETRIC):
         return {}
     return {"torque_limit": told["torque_limit"], "pendulum": told.get("pendulum")}

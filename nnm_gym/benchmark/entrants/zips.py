@@ -6,6 +6,7 @@ import io
 import json
 import pickle
 import re
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -196,7 +197,8 @@ def _frozen_policy(model: bytes) -> Frozen:
         options["use_sde"] = True
     takes = inspect.signature(kind).parameters
     scheduled = "lr_schedule" in takes or any(p.kind is p.VAR_POSITIONAL for p in takes.values())
-    schedule = [_no_learning] * (scheduled and "ARS" not in str(kind.__mro__))
+    ars = sys.modules.get("sb3_contrib.ars.policies")  # which learns without an optimiser
+    schedule = [_no_learning] * (scheduled and not (ars and issubclass(kind, ars.ARSPolicy)))
     policy = kind(data["observation_space"], data["action_space"], *schedule, **options)
     policy.load_state_dict(parameters["policy"])
     return freeze(policy)

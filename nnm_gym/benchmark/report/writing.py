@@ -129,7 +129,7 @@ def _latex_character(char: str) -> str:
         return rf"$\frac{{{above}}}{{{below}}}$"
     if kind in _SAME_LETTERS and plain != char:
         return _latex(plain)
-    base, *marks = unicodedata.normalize("NFD", char)
+    base, *marks = list(unicodedata.normalize("NFD", char))
     if base.isascii() and base.isalpha() and "".join(marks) in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     if base.isalpha() and base != char:  # a letter is still itself without its accents

@@ -89,8 +89,9 @@ class _Referee:
 
     def __init__(self, env: Env, start: dict[str, Any], steps: int, after_step: Any) -> None:
         self._env, self._start, self._after_step = env, start, after_step
-        self._inner: Any = env.unwrapped
-        self.rules: Task = self._inner.task
+        inner: Any = env.unwrapped
+        self._inner = inner
+        self.rules: Task = inner.task
         self.states, self.torques = np.empty((steps + 1, 4)), np.empty((steps, 2))
         self.steps, self.total = 0, 0.0
 

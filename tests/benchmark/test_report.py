@@ -1,0 +1,132 @@
+"""What a paper needs of a run: figures, records, comparisons and true captions."""
+
+import re
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import make
+
+from nnm_gym import ENV_ID, benchmark, controllers
+from nnm_gym.benchmark.pairing import paired
+
+RUN = {"controllers": ["zero"], "torque_limits": [0.5], "seeds": 1, "time_limit": 0.1, "workers": 1}
+TABLES = ("summary.md", "summary.tex", "summary.csv", "report.html")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    out = tmp_path_factory.mktemp("results")
+    seeds = [benchmark.Factory(lambda env, x=x: controllers.make(x, env)) for x in ("ppo", "zero")]
+    options = {"controllers": ["nnm-mode2", "ppo"], "seeds": 6, "time_limit": 11}
+    benchmark.run(agents={"mine": seeds}, out=out, **RUN | options)
+    return out
+
+
+def test_figures_are_files_as_wide_as_a_column(folder):
+    names = {path.name for path in (folder / "figures").iterdir()}
+    kinds = ("times", "costs", "trajectories")
+    assert names == {f"{name}.{suffix}" for name in kinds for suffix in ("pdf", "svg", "png")}
+    pdf = (folder / "figures" / "times.pdf").read_bytes()
+    assert 230 < float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", pdf)[1]) < 260  # points
+    assert b"/Type3" not in pdf  # fonts that publishers refuse
+    labels = [axes.get_xlabel() for axes in benchmark.Results(folder).plot("costs").axes]
+    assert any("work" in x for x in labels) and any("peak" in x for x in labels)
+    with pytest.raises(ValueError, match=r"figure.*times"):
+        benchmark.Results(folder).plot("robustness")
+
+
+def test_episodes_are_plain_records_with_the_peak_speed(folder):
+    records = benchmark.Results(folder).episodes()
+    assert len(records) == 24
+    assert {type(x) for each in records for x in each.values()} <= {
+        *(str, int, float, bool, type(None))
+    }
+    env = make(time_limit=11)
+    policy, observation, state = controllers.make("nnm-mode2", env), env.reset(seed=0)[0], None
+    peak = 0
+    for _ in range(550):
+        action, state = policy.predict(observation, state)
+        observation = env.step(action)[0]
+        peak = max(peak, *np.abs(observation[4:]))
+    assert (records[0]["controller"], records[0]["seed"]) == ("nnm-mode2", 0)
+    assert records[0]["peak_speed"] == pytest.approx(peak) and peak > 10
+
+
+def test_each_training_seed_has_its_own_figures(folder):
+    results = benchmark.Results(folder)
+    _, ppo, mine = results.cells
+    assert [x.value for x in mine.swing_up_time_by_agent] == [ppo.swing_up_time.value, np.inf]
+    assert re.search(r"\| mine \| hanging \| 0.5 \| 3\.\d\d \(6/6\) \| ∞ \(0/6\)", str(results))
+
+
+def test_two_rows_are_compared_start_by_start(folder, cli):
+    (comparison,) = benchmark.Results(folder).compare("ppo", "nnm-mode2")
+    assert (comparison.faster, comparison.slower, comparison.p_value) == (6, 0, 2 / 2**6)
+    assert (
+        comparison.difference.low <= comparison.difference.value <= comparison.difference.high < 0
+    )
+    flags = "-c ppo --torque-limit 0.5 --seeds 6 --time-limit 11 --versus nnm-mode2 --out"
+    assert "6, 0 of 6" in cli(f"benchmark {flags}", folder).out
+
+
+def test_pairing_takes_out_the_luck_of_the_starts_and_two_failures_tie():
+    theirs = np.array([[2.0, 50, 9, 30, 4, 17, 6, np.inf]])
+    comparison = paired(None, theirs - 0.5, theirs)
+    assert (comparison.starts, comparison.faster, comparison.slower) == (8, 7, 0)
+    assert (comparison.difference, comparison.p_value) == ((-0.5, -0.5, 0), 2 / 2**7)
+
+
+@pytest.mark.parametrize(
+    ("changed", "words"),
+    [
+        ({"pendulum": {"gravity": 1.0}}, "a pendulum with gravity 1"),
+        ({"frame_skip": 10, "reset_noise_scale": 0}, "skip 10; reset"),
+    ],
+)
+def test_every_table_names_what_differs_from_its_suite(changed, words):
+    benchmark.run("standard", out="out", **RUN | changed)
+    for name in TABLES:
+        text = Path("out", name).read_text(encoding="utf-8")
+        assert words in text and "limit 0.1 s" in text
+    captions = re.findall(r"\\caption.*", Path("out/summary.tex").read_text())
+    assert captions and all(words in each and "--" not in each for each in captions)
+
+
+def test_a_table_of_the_suite_itself_names_no_change():
+    assert "Changed" not in str(benchmark.run(**RUN | {"time_limit": None}))
+
+
+def test_latex_keeps_the_meaning_of_raised_and_lowered_digits():
+    benchmark.run(agents={"10⁶ H₂ ½": lambda x: x[:2]}, out="out", **RUN)
+    expected = r"10\textsuperscript{6} H\textsubscript{2} $\frac{1}{2}$"
+    assert expected in Path("out/summary.tex").read_text()
+
+
+def test_the_weakest_motor_needs_every_stronger_cell():
+    options = {"controllers": ["ppo"], "torque_limits": [0.5, 0.3], "time_limit": None}
+    assert benchmark.run(out="out", **RUN | options).weakest_motor("ppo") == (0.3, 0.3)
+    path = Path("out/episodes.jsonl")
+    path.write_bytes(path.read_bytes().splitlines(keepends=True)[0])  # the weakest runs first
+    assert benchmark.Results("out").weakest_motor("ppo") is None
+
+
+@pytest.mark.parametrize(
+    ("flags", "name"),
+    [
+        ("--seeds 1000000000000", "seeds"),
+        ("--seeds 1000000", "episodes in all"),
+        ("--time-limit 1e12", "time_limit"),
+        ("--frame-skip 100000000000", "frame_skip"),
+        ("--workers 1000000", "workers"),
+    ],
+)
+def test_an_absurd_size_is_refused_before_a_folder_is_claimed(cli, flags, name):
+    assert name in cli(f"benchmark --out out {flags}", code=2).err
+    assert not Path("out").exists()
+
+
+def test_an_absurd_batch_is_refused():
+    with pytest.raises(ValueError, match="num_envs must be at most"):
+        gym.make_vec(ENV_ID, 10**10, backend="numba")
