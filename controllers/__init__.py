@@ -15,6 +15,7 @@ from nnm_gym.controllers.mpc import MPCController
 from nnm_gym.controllers.nnm import NNMController
 from nnm_gym.controllers.nnm_lp import NNMLPController
 from nnm_gym.controllers.parts.agent import Agent
+from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.controllers.simple import RandomController, ZeroController
 from nnm_gym.support.checks import InputError, one_of
 
@@ -25,11 +26,13 @@ __all__ = [
     "Controller",
     "EnergyController",
     "FVIController",
+    "Layer",
     "MPCController",
     "MinTimeController",
     "NNMController",
     "NNMLPController",
     "RandomController",
+    "Signals",
     "SwingUpController",
     "ZeroController",
     "make",

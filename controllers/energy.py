@@ -47,6 +47,7 @@ class EnergyController(SwingUpController):
     Args:
         env: the env to read the settings from.
         compensate_friction: whether to learn the joints' friction and cancel it.
+        estimate_state: as for `Controller`.
     """
 
     def swing_up(self, observations: Array, limits: Array, memory: Array) -> Array:

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import catch
 from nnm_gym.controllers.parts.agent import Agent
+from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.controllers.parts.lookahead import BANG_BANG, LookAhead, held_steps
 from nnm_gym.controllers.parts.serving import ROUNDING, agents_for
 from nnm_gym.controllers.parts.values import mark_caught
@@ -28,17 +28,26 @@ class FVIController(StagedController):
         agent: "fvi" for the strongest shipped value network that the motors allow, or an `Agent`
             from `nnm-gym train fvi`, or its file.
         compensate_friction: whether to learn the joints' friction and cancel it.
+        estimate_state: as for `Controller`.
 
     Attributes:
         agents: the value network that serves each of the env's distinct torque limits.
     """
 
     STAGES = catch.STAGES
+    _memory_size = 0
 
     def __init__(
-        self, env: Any, agent: Agent | PathLike = "fvi", *, compensate_friction: bool = True
+        self,
+        env: Any,
+        agent: Agent | PathLike = "fvi",
+        *,
+        compensate_friction: bool = True,
+        estimate_state: bool | None = None,
     ) -> None:
-        super().__init__(env, compensate_friction=compensate_friction)
+        super().__init__(
+            env, compensate_friction=compensate_friction, estimate_state=estimate_state
+        )
         self.agents = agents_for(agent, self.pendulum, self._limits, values=True)
         trained = np.array([each.torque_limit for each in self.agents])
         stronger = (self._limits * ROUNDING >= _WORTHWHILE * trained).all(axis=1, keepdims=True)
@@ -47,23 +56,20 @@ class FVIController(StagedController):
         if not np.minimum(self._usable, trained).any(axis=1).all():
             raise Unsupported("the value network was trained for the motor that this env lacks")
         self._look = LookAhead(self.pendulum, held_steps(self.pendulum, self.dt) * self.dt)
-        self._catches = catch.design_catches(self.pendulum, self._usable, self.dt)
+        self._catches = self._add_catch(self._usable).catches
 
     def _loaded(self) -> list[Array]:
         return [agent.parameters for agent in self.agents]
 
-    def _torques(
-        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
-    ) -> Array:
-        usable = self._usable[which]
-        spare, torques = np.minimum(spare, usable), np.zeros_like(spare)
-        catch.catch(self._c, self._catches, which, spare, observations, memory, torques)
+    def _law(self, signals: Signals, memory: Array) -> Array:
+        observations, which, spare = signals.observations, signals.which, signals.spare
+        torques, self._stages = np.zeros_like(spare), catch.stages_in(signals)
         for k, agent in enumerate(self.agents):
-            rows = np.flatnonzero((which == k) & (memory[:, 0] == catch.SWING_UP))
+            rows = np.flatnonzero((which == k) & (self._stages == catch.SWING_UP))
             if len(rows):
                 choices = np.minimum(spare[rows], self._most[k])[:, None] * BANG_BANG
                 outcomes = self._look(observations[rows], choices)
                 logits = agent(outcomes.reshape(-1, 6)).reshape(len(rows), -1)
                 mark_caught(self._c, self._catches, which[rows], spare[rows], outcomes, logits)
                 torques[rows] = choices[np.arange(len(rows)), logits.argmax(axis=1)]
-        return np.minimum(np.maximum(torques, -usable), usable)
+        return torques

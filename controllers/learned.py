@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from nnm_gym.controllers.base import Controller, StagedController
 from nnm_gym.controllers.parts import catch
 from nnm_gym.controllers.parts.agent import Agent
+from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.controllers.parts.serving import agents_for, is_shipped
 from nnm_gym.support.checks import Array
 from nnm_gym.support.files import PathLike
@@ -23,15 +24,23 @@ class AgentController(Controller):
             trained for another limit, it runs on the env's with its actions as they are.
         training_seed: for the model-free baselines, which of their five seeds to take, from 0 to 4.
             By default it is the one that was best in validation.
+        estimate_state: whether the network sees the state estimator's observations.
 
     Attributes:
         agents: the one that serves each of the env's distinct torque limits.
     """
 
+    _HOOKS = ()
+
     def __init__(
-        self, env: Any, agent: Agent | PathLike = "ppo", *, training_seed: int | None = None
+        self,
+        env: Any,
+        agent: Agent | PathLike = "ppo",
+        *,
+        training_seed: int | None = None,
+        estimate_state: bool = False,
     ) -> None:
-        super().__init__(env)
+        super().__init__(env, estimate_state=estimate_state)
         self.agents = agents_for(
             agent, self.pendulum, self._limits, values=False, training_seed=training_seed
         )
@@ -63,6 +72,7 @@ class AgentLQRController(StagedController):
     Args:
         env, agent: as for `AgentController`.
         compensate_friction: whether to learn the joints' friction and cancel it.
+        estimate_state: as for `Controller`.
 
     Attributes:
         agents: as for `AgentController`.
@@ -71,20 +81,25 @@ class AgentLQRController(StagedController):
     STAGES = catch.STAGES
 
     def __init__(
-        self, env: Any, agent: Agent | PathLike = "ppo", *, compensate_friction: bool = True
+        self,
+        env: Any,
+        agent: Agent | PathLike = "ppo",
+        *,
+        compensate_friction: bool = True,
+        estimate_state: bool | None = None,
     ) -> None:
-        super().__init__(env, compensate_friction=compensate_friction)
+        super().__init__(
+            env, compensate_friction=compensate_friction, estimate_state=estimate_state
+        )
         self._network = AgentController(env, agent)
         self.agents = self._network.agents
-        self._catches = catch.design_catches(self.pendulum, self._limits, self.dt)
+        self._memory_size = self._network._memory_size
+        self._add_catch()
 
     def _loaded(self) -> list[Array]:
         return self._network._loaded()
 
-    def _torques(
-        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
-    ) -> Array:
+    def _law(self, signals: Signals, memory: Array) -> Array:
+        self._stages = catch.stages_in(signals)
         # The network learned the full limit, and does worse on less.
-        torques = self._network._act(observations, which, memory) * self._limits[which]
-        catch.catch(self._c, self._catches, which, spare, observations, memory, torques)
-        return torques
+        return self._network._act(signals.observations, signals.which, memory) * signals.limits

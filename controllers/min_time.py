@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym.controllers.base import StagedController
-from nnm_gym.controllers.parts import friction
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
-from nnm_gym.controllers.parts.friction import friction_at
+from nnm_gym.controllers.parts.friction import friction_at, friction_in
 from nnm_gym.controllers.parts.hold import Hold, can_hold, design_hold, hold_torque
 from nnm_gym.controllers.parts.laws import energy_of, error, put, size_of, state_of, times
+from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.controllers.parts.tracking import Reference, reference
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.jit import compiled
@@ -22,9 +22,12 @@ from nnm_gym.planning import Plan
 from nnm_gym.planning.store import best_plan, how_to_plan, with_fallbacks
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import PathLike
+from nnm_gym.support.records import Record, Records, as_records, record_type, width_of
 from nnm_gym.support.spelling import limit_text
 
 BOOTSTRAP, TRACK, HOLD = range(3)
+# What a sub-env remembers: its stage, its step in the plan, and which of its plans that is.
+_RECORD = record_type({"stage": (), "step": (), "rung": ()})
 
 # The plan starts once the energy is under this many times limit² / peak gravity torque: a swing so
 # small that the spare torque absorbs it.
@@ -53,12 +56,12 @@ class Ladder(NamedTuple):
 
 
 def will_do(
-    limits: Array, speeds: Array, rung: int, excess: float, motors: Array, memory: Array
+    limits: Array, speeds: Array, rung: int, excess: float, motors: Array, friction: Record
 ) -> bool:
     """Whether a plan leaves the motors enough for the friction, or there is no weaker one."""
     fits = weakest = True
     for k in range(2):
-        needed = (1 - excess) * limits[rung, k] + friction_at(memory, k, speeds[rung, k])
+        needed = (1 - excess) * limits[rung, k] + friction_at(friction, k, speeds[rung, k])
         fits &= needed <= motors[k]
         weakest &= limits[rung, k] == limits[-1, k]
     return fits or weakest
@@ -73,31 +76,33 @@ def _control(
     which: NDArray[np.intp],
     spare: Array,
     observations: Array,
-    memory: Array,
+    memory: Records,
+    frictions: Records,
 ) -> Array:
-    """The torques (n, 2). A sub-env remembers its stage, its step, and its plan's rung."""
+    """The torques (n, 2)."""
     torques, peak = np.empty_like(spare), peak_gravity(c)
     for i, j in enumerate(which):
         x, limit, motors = state_of(observations[i]), spare[i], design.motors[j]
-        before, step, rung = int(memory[i, 0]), int(memory[i, 1]), int(memory[i, 2])
+        own, friction = memory[i], frictions[i]
+        before, step, rung = int(own.stage), int(own.step), int(own.rung)
         first, end = ladder.spans[j, rung, 0], ladder.spans[j, rung, 1]
         if before == TRACK and first + step < end:
             deviation = error(x, plans.states[first + step])
             off_plan = size_of(mass_matrix(c, x[1]), deviation, design.slow_rate) / (2 * peak)
-            viable = will_do(ladder.limits[j], ladder.means[j], rung, _HOPELESS, motors, memory[i])
+            viable = will_do(ladder.limits[j], ladder.means[j], rung, _HOPELESS, motors, friction)
             stage = TRACK if off_plan < _OFF_PLAN and viable else BOOTSTRAP
         elif can_hold(c, design.hold, x, limit, before == HOLD):
             stage = HOLD
         else:
             still = energy_of(c, x) < _STILL * min(motors[0], motors[1]) ** 2 / peak
             stage, step = TRACK if still and before != TRACK else BOOTSTRAP, 0
-            while not will_do(ladder.limits[j], ladder.peaks[j], rung, _SAFE, motors, memory[i]):
+            while not will_do(ladder.limits[j], ladder.peaks[j], rung, _SAFE, motors, friction):
                 rung += 1
         if before == TRACK and stage == BOOTSTRAP:
             rung = min(rung + 1, _TRIES - 1)
 
         row = ladder.spans[j, rung, 0] + step
-        memory[i, 0], memory[i, 1], memory[i, 2] = stage, step + 1, rung
+        own.stage, own.step, own.rung = stage, step + 1, rung
         if stage == TRACK:
             feedback = times(plans.gains[row], error(x, plans.states[row]))
             put(torques[i], plans.torques[row] - feedback)
@@ -119,16 +124,24 @@ class MinTimeController(StagedController):
         plan: a `Plan` or its file. By default, the shortest shipped or cached one that fits.
             A given plan has no fallback.
         compensate_friction: whether to learn the joints' friction and cancel it.
+        estimate_state: as for `Controller`.
     """
 
     STAGES = ("Bootstrap", "Track", "Hold")
-    _memory_size = 3 + friction.MEMORY_SIZE
+    _memory_size = width_of(_RECORD)
     _PATIENCE = np.inf  # it waits near hanging on purpose, and a plan starts by itself
 
     def __init__(
-        self, env: Any, *, plan: Plan | PathLike | None = None, compensate_friction: bool = True
+        self,
+        env: Any,
+        *,
+        plan: Plan | PathLike | None = None,
+        compensate_friction: bool = True,
+        estimate_state: bool | None = None,
     ) -> None:
-        super().__init__(env, compensate_friction=compensate_friction)
+        super().__init__(
+            env, compensate_friction=compensate_friction, estimate_state=estimate_state
+        )
         self._require_both_motors("min-time")
         if plan is None:
             plans = [best_plan(self.pendulum, limit) for limit in self._limits]
@@ -153,11 +166,12 @@ class MinTimeController(StagedController):
         rate, hold = self._feedback_rate, design_hold(self.pendulum, self._feedback_rate)
         self._design = Design(rate, self._rates[0], hold, self._limits)
 
-    def _torques(
-        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
-    ) -> Array:
-        designs = self._design, self._plans, self._ladder
-        return _control(self._c, *designs, which, spare, observations, memory)
+    def _law(self, signals: Signals, memory: Array) -> Array:
+        designs, own = (self._design, self._plans, self._ladder), as_records(memory, _RECORD)
+        batch = signals.which, signals.spare, signals.observations, own, friction_in(signals)
+        torques = _control(self._c, *designs, *batch)
+        self._stages = own["stage"].astype(np.intp)
+        return torques
 
     def _loaded(self) -> list[Array]:
         return [self._plans.torques, self._ladder.limits]

@@ -3,18 +3,17 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnm_gym.controllers.base import StagedController
-from nnm_gym.controllers.parts import catch, friction
+from nnm_gym.controllers.parts import catch
+from nnm_gym.controllers.parts.estimator import StateEstimator
 from nnm_gym.controllers.parts.laws import state_of
+from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.planning.online import OnlinePlanner, Outlook
 from nnm_gym.support.checks import Array
+from nnm_gym.support.records import as_records, record_type, width_of
 
 CATCH, TRACK = catch.CATCH, 2  # Search is the catch's SWING_UP
-
-# What a sub-env remembers: its stage, the steps since the last node, and its path's rows.
-_STAGE, _STEPS, _ROWS, _PATH = range(4)
 
 
 class MPCController(StagedController):
@@ -23,17 +22,25 @@ class MPCController(StagedController):
     Args:
         env: the env to read the settings from.
         compensate_friction: whether to learn the joints' friction and cancel it.
+        estimate_state: as for `Controller`. It then plans with the links as they are estimated.
     """
 
     STAGES = ("Search", "Catch", "Track")
 
-    def __init__(self, env: Any, *, compensate_friction: bool = True) -> None:
-        super().__init__(env, compensate_friction=compensate_friction)
+    def __init__(
+        self, env: Any, *, compensate_friction: bool = True, estimate_state: bool | None = None
+    ) -> None:
+        super().__init__(
+            env, compensate_friction=compensate_friction, estimate_state=estimate_state
+        )
         model = self.pendulum.frictionless() if compensate_friction else self.pendulum
         self._plan = OnlinePlanner(model, self.dt)
-        self._catches = catch.design_catches(self.pendulum, self._limits, self.dt)
+        self._add_catch()
         self._held = round(self._plan.grid.node / self.dt)
-        self._memory_size = _PATH + 6 * self._plan.longest + friction.MEMORY_SIZE
+        # The steps since the last node, and the outlook, whose path has so many rows.
+        fields = {"steps": (), "arrives": (), "rows": (), "path": (self._plan.longest, 6)}
+        self._record = record_type(fields)
+        self._memory_size = width_of(self._record)
         self._to_go = np.full(1, np.nan)
 
     @property
@@ -42,23 +49,27 @@ class MPCController(StagedController):
         batch. NaN outside Track."""
         return self._to_go.copy() if self._batch_shape else float(self._to_go[0])
 
-    def _torques(
-        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
-    ) -> Array:
-        torques, tracked = np.zeros_like(spare), memory[:, _STAGE] == TRACK
-        catch.catch(self._c, self._catches, which, spare, observations, memory, torques)
+    def _law(self, signals: Signals, memory: Array) -> Array:
+        torques, self._stages = np.zeros_like(signals.spare), catch.stages_in(signals)
         self._to_go = np.full(len(memory), np.nan)
-        for i, own in enumerate(memory):
-            if own[_STAGE] == CATCH:
-                own[_STEPS] = own[_ROWS] = 0
+        for i, own in enumerate(as_records(memory, self._record)):
+            if self._stages[i] == CATCH:
+                own["steps"] = own["rows"] = own["arrives"] = 0
                 continue
-            rows = own[_PATH : -friction.MEMORY_SIZE].reshape(-1, 6)
-            outlook = Outlook(rows[: int(own[_ROWS])], tracked[i])
-            if own[_STEPS] == 0:
-                outlook = self._plan(state_of(observations[i]), spare[i], outlook)
-                rows[: len(outlook.path)], own[_ROWS] = outlook.path, len(outlook.path)
-            if outlook.arrives:
-                own[_STAGE] = TRACK
-                self._to_go[i] = ((own[_ROWS] - 1) * self._held - own[_STEPS]) * self.dt
-            torques[i], own[_STEPS] = rows[0, 4:], (own[_STEPS] + 1) % self._held
+            path = own["path"]
+            if own["steps"] == 0:
+                before = Outlook(path[: int(own["rows"])], bool(own["arrives"]))
+                x, links = state_of(signals.observations[i]), _estimated_links(signals, i)
+                outlook = self._plan.with_links(links)(x, signals.spare[i], before)
+                path[: len(outlook.path)] = outlook.path
+                own["rows"], own["arrives"] = len(outlook.path), outlook.arrives
+            if own["arrives"]:
+                self._stages[i] = TRACK
+                self._to_go[i] = ((own["rows"] - 1) * self._held - own["steps"]) * self.dt
+            torques[i], own["steps"] = path[0, 4:], (own["steps"] + 1) % self._held
         return torques
+
+
+def _estimated_links(signals: Signals, i: int) -> Array | None:
+    estimates = signals.memories.get(StateEstimator.name)
+    return None if estimates is None else estimates["links"][i]

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym import modes
-from nnm_gym.controllers.base import StagedController
-from nnm_gym.controllers.parts import friction
+from nnm_gym.controllers.base import StagedController, overridden
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
 from nnm_gym.controllers.parts.climb import (
     Design,
@@ -34,6 +34,7 @@ from nnm_gym.controllers.parts.laws import (
     state_of,
     times,
 )
+from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.chart import Chart
 from nnm_gym.modes.eigenmanifold import MODES
@@ -42,14 +43,17 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.physics.stored import require_same_pendulum
-from nnm_gym.support.checks import Array, InputError, Unsupported, one_of, positive
+from nnm_gym.support.checks import Array, InputError, Unsupported, numbers, one_of, positive
 from nnm_gym.support.files import PathLike
+from nnm_gym.support.records import Records, as_records, record_type, width_of
 from nnm_gym.support.spelling import limit_text
 
 BOOTSTRAP, START, SWING_UP, HOLD = range(4)
 # Beside its stage, a sub-env remembers the stabiliser's recent peak over the limit, and whether the
 # climb has strayed from the mode.
-STRAIN, TROUBLE = 1, 2
+_RECORD = record_type({"stage": (), "strain": (), "trouble": ()})
+_ANY_STAGE = -1
+_STAGES_OF_HOOKS = {"bootstrap": (BOOTSTRAP,), "swing_up": (START, SWING_UP), "hold": (HOLD,)}
 LAWS = ("auto", "phase", "nearest")
 
 _STABILISER_RATE = 1.25  # √k_p over the fast mode's frequency: k_p = 151 s⁻² for the paper's
@@ -90,30 +94,33 @@ def _control(
     motors: Array,
     targets: Array,
     observations: Array,
-    memory: Array,
+    memory: Records,
+    forced: int,
 ) -> tuple[Array, Array]:
     """The torques (n, 2), and the stabiliser's share of them.
 
     `limits` are what friction leaves. `motors` (n,) is the weaker limit without that: friction
-    makes a sound climb stray by more, not less.
+    makes a sound climb stray by more, not less. `forced` is the stage to take, or _ANY_STAGE.
     """
     torques, stabilisers = np.zeros((len(limits), 2)), np.zeros((len(limits), 2))
     for i in range(len(limits)):
-        x, limit, before = state_of(observations[i]), limits[i], int(memory[i, 0])
-        if can_hold(c, design.hold, x, limit, before == HOLD):
-            memory[i, 0] = HOLD
+        x, limit, own = state_of(observations[i]), limits[i], memory[i]
+        before, is_free = int(own.stage), forced == _ANY_STAGE
+        if can_hold(c, design.hold, x, limit, before == HOLD) if is_free else forced == HOLD:
+            own.stage = HOLD
             put(torques[i], hold_torque(c, design.hold, x, limit))
             continue
 
         # A torque is held for a whole step, so it is computed for the middle of that step.
         ahead = forecast(c, x, np.zeros(2), design.dt / 2, _LEAD_STEPS)
         mass, energy, top = mass_matrix(c, ahead[1]), energy_of(c, x), chart.max_energy
-        nearness = design.nearness[int(memory[i, TROUBLE])]
+        nearness = design.nearness[int(own.trouble)]
         deviation = error(ahead, mode_state(c, chart, nearness, energy, ahead))
         off_mode, weaker = size_of(mass, deviation, design.slow_rate), min(limit[0], limit[1])
-        memory[i, 0] = stage = next_stage(before, energy / top, off_mode / top, weaker / top)
+        stage = next_stage(before, energy / top, off_mode / top, weaker / top)
+        own.stage = stage = stage if is_free or (forced, stage) == (SWING_UP, START) else forced
         if before == SWING_UP and is_losing(c, design, energy / top, off_mode, motors[i]):
-            memory[i, TROUBLE] = 1
+            own.trouble = 1
         if stage == BOOTSTRAP:
             put(torques[i], bootstrap_torque(c, x, design.brake_rate))
         elif stage == START:
@@ -125,8 +132,8 @@ def _control(
             lack, width = targets[i] - energy, design.tanh_width * weaker
             pumping = energy_torque(mass, ahead[2:], lack, width, design.dt, wanted, limit)
             if nearness > 0:
-                memory[i, STRAIN] = max(design.fading * memory[i, STRAIN], load(wanted, limit))
-                pumping *= eased(memory[i, STRAIN])
+                own.strain = max(design.fading * own.strain, load(wanted, limit))
+                pumping *= eased(own.strain)
             put(stabilisers[i], saturate(mass, wanted, limit))
             put(torques[i], stabilisers[i] + pumping)
     return torques, stabilisers
@@ -134,6 +141,9 @@ def _control(
 
 class NNMController(StagedController):
     """Bootstrap → Start → SwingUp → Hold, and back to Bootstrap after a failure or a knock.
+
+    A subclass may override `bootstrap`, `swing_up` or `hold` to change the torque of one stage. The
+    transitions stay, and `super()` gives the built-in law. They share `memory_size` numbers.
 
     Args:
         env: the env to read the settings from.
@@ -144,6 +154,7 @@ class NNMController(StagedController):
             atan2(q̇1, q1). "nearest" needs no phase. "auto" is the paper's wherever that is valid,
             until the climb strays from the mode.
         compensate_friction: whether to learn the joints' friction and cancel it.
+        estimate_state: as for `Controller`.
 
     Attributes:
         manifold: the eigenmanifold that it climbs.
@@ -151,7 +162,7 @@ class NNMController(StagedController):
     """
 
     STAGES = ("Bootstrap", "Start", "SwingUp", "Hold")
-    _memory_size = 3 + friction.MEMORY_SIZE
+    _HOOKS = tuple(_STAGES_OF_HOOKS)
     _TROUBLE: Mapping[str, float] = {"phase": 0.4, "nearest": 0.4}  # for `is_losing`, by the law
     _ELBOW_CAP = np.inf  # over the shoulder's limit; pumping along M·q̇ never overuses the elbow
 
@@ -164,8 +175,11 @@ class NNMController(StagedController):
         k_p: float | None = None,
         law: str = "auto",
         compensate_friction: bool = True,
+        estimate_state: bool | None = None,
     ) -> None:
-        super().__init__(env, compensate_friction=compensate_friction)
+        super().__init__(
+            env, compensate_friction=compensate_friction, estimate_state=estimate_state
+        )
         one_of("mode", mode, MODES)
         one_of("law", law, LAWS)
         self._require_both_motors("the NNM controller")
@@ -193,6 +207,8 @@ class NNMController(StagedController):
             nearness=(fast * (self.law == "nearest"), fast * (law != "phase")),
         )
         self._parts = np.zeros((1, 2)), np.zeros((1, 2))
+        self._own_stages = [name for name in self._HOOKS if name in overridden(type(self))]
+        self._before: Array = np.zeros((0, width_of(_RECORD)))  # the records when this step began
         if self.pendulum != self.pendulum.frictionless():
             self._warn_of_friction()
 
@@ -204,13 +220,48 @@ class NNMController(StagedController):
         shape = *self._batch_shape, 2
         return {"stabiliser": stabilisers.reshape(shape), "energy": pumping.reshape(shape)}
 
-    def _torques(
-        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
-    ) -> Array:
+    def bootstrap(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
+        """Brake, until the swing is small enough to begin from. The arguments and the result are
+        those of `SwingUpController.swing_up`. An override is called in every step, for the whole
+        batch, and counts for the sub-envs that are in its stage."""
+        return self._built_in(BOOTSTRAP, observations, limits)
+
+    def swing_up(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
+        """The same for Start and SwingUp: steer onto the mode, and pump energy along it."""
+        return self._built_in(SWING_UP, observations, limits)
+
+    def hold(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
+        """The same for Hold: a PD law with gravity compensation."""
+        return self._built_in(HOLD, observations, limits)
+
+    @cached_property
+    def _memory_size(self) -> int:  # type: ignore[override]
+        return width_of(_RECORD) + self.memory_size
+
+    def _law(self, signals: Signals, memory: Array) -> Array:
+        built_in, users = memory[:, : width_of(_RECORD)], memory[:, width_of(_RECORD) :]
+        own, self._before = as_records(built_in, _RECORD), built_in.copy()
+        batch = signals.observations, signals.which, signals.spare, own
+        torques, stabilisers = self._parts = self._stage_torques(*batch, _ANY_STAGE)
+        self._stages = own["stage"].astype(np.intp)
+        for name in self._own_stages:
+            rows = np.isin(self._stages, _STAGES_OF_HOOKS[name])
+            torques[rows], stabilisers[rows] = self._hook_torques(name, signals, users)[rows], 0
+        return torques
+
+    def _built_in(self, stage: int, observations: Array, limits: Array) -> Array:
+        observations = numbers("observations", observations).reshape(-1, 6)
+        n, limits = len(observations), numbers("limits", limits, (len(observations), 2))
+        rows = self._before.copy() if len(self._before) == n else np.zeros((n, width_of(_RECORD)))
+        batch = observations, self._which_limits(n), limits, as_records(rows, _RECORD)
+        return self._stage_torques(*batch, stage)[0] / limits
+
+    def _stage_torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, own: Records, forced: int
+    ) -> tuple[Array, Array]:
         chart, limits, targets = self.manifold.chart, self._usable(spare), self._targets[which]
-        batch = limits, self._weaker[which], targets, observations, memory
-        self._parts = _control(self._c, chart, self._design, *batch)
-        return self._parts[0]
+        batch = limits, self._weaker[which], targets, observations, own
+        return _control(self._c, chart, self._design, *batch, forced)
 
     def _usable(self, limits: Array) -> Array:
         return np.minimum(limits, limits[:, ::-1] * self._caps)

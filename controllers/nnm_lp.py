@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.controllers.nnm import STRAIN, SWING_UP, TROUBLE, NNMController
+from nnm_gym.controllers.nnm import SWING_UP, NNMController
 from nnm_gym.controllers.parts.climb import mode_state
 from nnm_gym.controllers.parts.laws import (
     clip,
@@ -31,6 +31,7 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, top_speed
 from nnm_gym.support.checks import Array
 from nnm_gym.support.files import PathLike
+from nnm_gym.support.records import Records
 
 _LOOKS = 3  # forecasts that the distance is averaged over
 _LOOK_TURN, _STEP_TURN = 1.3, 0.5  # rad at top speed in an RK4 step: of a look, and of an action
@@ -97,20 +98,18 @@ def _reallocate(
     limits: Array,
     targets: Array,
     observations: Array,
-    memory: Array,
+    memory: Records,
     torques: Array,
     steering: Array,
 ) -> None:
     """Replace the paper's torques, and their part that does no work, in the middle of a climb."""
     for i in range(len(limits)):
-        x, limit = state_of(observations[i]), limits[i]
+        x, limit, own = state_of(observations[i]), limits[i], memory[i]
         energy, weaker = energy_of(c, x), min(limit[0], limit[1])
         lack = (targets[i] - energy) / weaker
-        if memory[i, 0] != SWING_UP or lack < _LAST or energy < _FIRST * weaker:
+        if own.stage != SWING_UP or own.trouble or lack < _LAST or energy < _FIRST * weaker:
             continue
-        if memory[i, TROUBLE]:
-            continue
-        memory[i, STRAIN] = 0  # the paper's stabiliser is not what acts
+        own.strain = 0  # the paper's stabiliser is not what acts
 
         now = distance(c, chart, tube, x)
         coasting = distance(c, chart, tube, forecast(c, x, np.zeros(2), dt, tube.action_steps))
@@ -152,9 +151,16 @@ class NNMLPController(NNMController):
         k_p: float | None = None,
         law: str = "auto",
         compensate_friction: bool = True,
+        estimate_state: bool | None = None,
     ) -> None:
         super().__init__(
-            env, mode, manifold=manifold, k_p=k_p, law=law, compensate_friction=compensate_friction
+            env,
+            mode,
+            manifold=manifold,
+            k_p=k_p,
+            law=law,
+            compensate_friction=compensate_friction,
+            estimate_state=estimate_state,
         )
         tube, fast, weight = _TUBES[mode], self._rates[1], self._c.weight2
         speed = top_speed(self._c)
@@ -169,10 +175,10 @@ class NNMLPController(NNMController):
             max(math.ceil(speed * self.dt / _STEP_TURN), tube.action_steps),
         )
 
-    def _torques(
-        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
-    ) -> Array:
-        super()._torques(observations, which, spare, memory)
-        batch = self._usable(spare), self._targets[which], observations, memory
-        _reallocate(self._c, self.manifold.chart, self._tube, self.dt, *batch, *self._parts)
-        return self._parts[0]
+    def _stage_torques(
+        self, observations: Array, which: NDArray[np.intp], spare: Array, own: Records, forced: int
+    ) -> tuple[Array, Array]:
+        parts = super()._stage_torques(observations, which, spare, own, forced)
+        batch = self._usable(spare), self._targets[which], observations, own
+        _reallocate(self._c, self.manifold.chart, self._tube, self.dt, *batch, *parts)
+        return parts

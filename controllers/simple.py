@@ -12,6 +12,11 @@ from nnm_gym.support.checks import Array
 class ZeroController(Controller):
     """No torque."""
 
+    _HOOKS = ()
+
+    def __init__(self, env: Any, *, estimate_state: bool = False) -> None:
+        super().__init__(env, estimate_state=estimate_state)
+
     def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
         return np.zeros((len(observations), 2))
 
@@ -19,8 +24,10 @@ class ZeroController(Controller):
 class RandomController(Controller):
     """Uniform torques, drawn anew at each step, whatever `deterministic` says."""
 
-    def __init__(self, env: Any, *, seed: int | None = 0) -> None:
-        super().__init__(env)
+    _HOOKS = ()
+
+    def __init__(self, env: Any, *, seed: int | None = 0, estimate_state: bool = False) -> None:
+        super().__init__(env, estimate_state=estimate_state)
         self.set_random_seed(seed)
 
     def set_random_seed(self, seed: int | None = None) -> None:

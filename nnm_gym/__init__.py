@@ -7,9 +7,10 @@ from types import ModuleType
 import gymnasium
 
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.rig import Rig
 from nnm_gym.support import processes as _processes  # noqa: F401  # it must precede any fork
 
-__all__ = ["ENV_ID", "Pendulum"]
+__all__ = ["ENV_ID", "Pendulum", "Rig"]
 __version__ = "0.4.0.dev0"
 
 ENV_ID = "WeakDoublePendulum-v0"

@@ -1,13 +1,17 @@
-"""Gymnasium wrappers to test or to train with: what real hardware adds, and random pendulums."""
+"""Gymnasium wrappers to test or to train with: what hardware adds, random pendulums, and the
+state estimator."""
 
 from nnm_gym.envs.disturbances import ActionDelay, Pushes, SensorNoise, TorqueNoise
 from nnm_gym.envs.randomisation import RandomPendulum, VectorRandomPendulum
+from nnm_gym.estimation.wrappers import EstimateState, VectorEstimateState
 
 __all__ = [
     "ActionDelay",
+    "EstimateState",
     "Pushes",
     "RandomPendulum",
     "SensorNoise",
     "TorqueNoise",
+    "VectorEstimateState",
     "VectorRandomPendulum",
 ]

@@ -10,7 +10,7 @@ LAYERS = [
     ["support", "assets"],
     ["physics"],
     ["envs", "modes"],
-    ["planning", "curves"],
+    ["planning", "curves", "estimation"],
     ["controllers"],
     ["training", "plots"],
     ["benchmark"],

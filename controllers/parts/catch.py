@@ -1,6 +1,7 @@
 """The LQR catch, for controllers that only bring the pendulum near the top."""
 
 import math
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag, solve_discrete_are
 
 from nnm_gym.controllers.parts.laws import clip
+from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.integrator import State, flow_jacobian, rk4
 from nnm_gym.physics.jit import compiled
@@ -15,6 +17,7 @@ from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum
 from nnm_gym.physics.upright import GOAL, fall_coordinates
 from nnm_gym.support.checks import Array, Unsupported
+from nnm_gym.support.records import Records
 
 SWING_UP, CATCH = range(2)
 STAGES = ("SwingUp", "Catch")
@@ -95,21 +98,55 @@ def will_hold(c: Coefficients, catches: Catches, k: int, limit: Array, x: State)
 
 
 @compiled
-def catch(
+def _catch(
     c: Coefficients,
     catches: Catches,
     which: NDArray[np.intp],
     limits: Array,
     observations: Array,
-    memory: Array,
-    torques: Array,
+    memory: Records,
 ) -> None:
-    """Replace `torques` by the LQR's wherever it has taken over, and note the stage."""
+    """Note wherever the LQR has taken over, and its torques."""
     for i, k in enumerate(which):
         cos1, sin1, cos2, sin2, v1, v2 = observations[i]
-        x = np.arctan2(sin1, cos1), np.arctan2(sin2, cos2), v1, v2
-        torque1, torque2, fall = respond(catches.responses[k], x)
-        caught = fall < _LOST if memory[i, 0] == CATCH else will_hold(c, catches, k, limits[i], x)
-        memory[i, 0] = CATCH if caught else SWING_UP
-        if caught:
-            torques[i, 0], torques[i, 1] = torque1, torque2
+        x, own = (np.arctan2(sin1, cos1), np.arctan2(sin2, cos2), v1, v2), memory[i]
+        own.torque[0], own.torque[1], fall = respond(catches.responses[k], x)
+        own.caught = fall < _LOST if own.caught else will_hold(c, catches, k, limits[i], x)
+
+
+class CatchLayer(Layer):
+    """Overrules the law with the LQR, from where that will hold the pendulum until it loses it.
+
+    Args:
+        c: the model of the trials.
+        limits: the motors' distinct torque limits.
+        usable: what the controller may use of each, if not all.
+
+    Attributes:
+        catches: the LQR of each limit.
+    """
+
+    name, fields = "catch", MappingProxyType({"caught": (), "torque": (2,)})
+
+    def __init__(
+        self, pendulum: Pendulum, c: Coefficients, limits: Array, dt: float, usable: Array | None
+    ) -> None:
+        self._c, self._usable = c, usable
+        self.catches = design_catches(pendulum, limits if usable is None else usable, dt)
+
+    def before(self, signals: Signals, memory: Records) -> None:
+        if self._usable is not None:
+            signals.spare = np.minimum(signals.spare, self._usable[signals.which])
+        _catch(self._c, self.catches, signals.which, signals.spare, signals.observations, memory)
+
+    def after(self, signals: Signals, memory: Records) -> None:
+        torques = np.where(memory["caught"][:, None], memory["torque"], signals.torques)
+        if self._usable is not None:
+            usable = self._usable[signals.which]
+            torques = np.minimum(np.maximum(torques, -usable), usable)
+        signals.torques = torques
+
+
+def stages_in(signals: Signals) -> NDArray[np.intp]:
+    """SWING_UP or CATCH, for each sub-env."""
+    return signals.memories[CatchLayer.name]["caught"].astype(np.intp)

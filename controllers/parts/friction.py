@@ -10,33 +10,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnm_gym.controllers.parts.continuity import forecast_steps
 from nnm_gym.controllers.parts.laws import clip, energy_of, error, forecast, momentum_of, state_of
+from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
+from nnm_gym.support.records import Fields, Record, Records, record_type
 
-# What a sub-env remembers, twice: for the shoulder, and then for the elbow.
-(
-    _DRY,  # f, N·m
-    _VISCOUS,  # b, N·m·s/rad
-    _SPEED,  # when the step began
-    _NEXT_ANGLE,  # the forecast for its end
-    _NEXT_SPEED,
-    _S,  # the smoothed sign of the speed
-    _V,  # the smoothed speed
-    _R,  # the smoothed torque that was lost
-    _SS,  # the sums of their products
-    _SV,
-    _VV,
-    _SR,
-    _VR,
-    _RR,
-    _SAMPLES,  # how many independent samples those are worth
-    _FIELDS,
-) = range(16)
-MEMORY_SIZE = 2 * _FIELDS + 1
-_IDLE = -1  # and last, the seconds that it has spent near hanging
+# Each pair is for the shoulder and the elbow.
+FIELDS: Fields = {
+    "dry": (2,),  # f, N·m
+    "viscous": (2,),  # b, N·m·s/rad
+    "speed": (2,),  # when the step began
+    "forecast": (4,),  # of the state at its end
+    "s": (2,),  # the smoothed sign of the speed
+    "v": (2,),  # the smoothed speed
+    "r": (2,),  # the smoothed torque that was lost
+    **dict.fromkeys(("ss", "sv", "vv", "sr", "vr", "rr"), (2,)),  # the sums of their products
+    "samples": (2,),  # how many independent samples those are worth
+    "idle": (),  # s that it has spent near hanging
+}
 
 # A joint may be stuck below this speed: a share of the lean that the motors can hold, swung at the
 # fast mode's frequency. That is 0.03 rad/s at 0.5 N·m.
@@ -58,14 +53,9 @@ class Observer(NamedTuple):
     patience: float  # s near hanging, after which the pendulum is taken to be stuck
 
 
-def _joint(memory: Array, k: int) -> Array:
-    """A joint's fields, which lie at the end of one sub-env's memory."""
-    return memory[len(memory) - MEMORY_SIZE + k * _FIELDS :]
-
-
-def friction_at(memory: Array, k: int, speed: float) -> float:
-    """f + b·|q̇| of joint k in N·m, as one sub-env's memory has it."""
-    return _joint(memory, k)[_DRY] + _joint(memory, k)[_VISCOUS] * abs(speed)
+def friction_at(own: Record, k: int, speed: float) -> float:
+    """f + b·|q̇| of joint k in N·m, as one sub-env's record has it."""
+    return own.dry[k] + own.viscous[k] * abs(speed)
 
 
 def mean_friction(dry: float, viscous: float, first: float, last: float) -> float:
@@ -73,46 +63,47 @@ def mean_friction(dry: float, viscous: float, first: float, last: float) -> floa
     return (first + last) * (dry / max(abs(first) + abs(last), 1e-300) + viscous / 2)
 
 
-def _add_sample(joint: Array, speed: float, lost: float, weight: float) -> None:
+def _add_sample(own: Record, k: int, speed: float, lost: float, weight: float) -> None:
     """All three signals pass one filter, which keeps their relation and takes out the noise that
     comes of differencing speeds."""
     blend = 1 - np.exp(-weight)
-    s = joint[_S] = joint[_S] + blend * (np.sign(speed) - joint[_S])
-    v = joint[_V] = joint[_V] + blend * (speed - joint[_V])
-    r = joint[_R] = joint[_R] + blend * (lost - joint[_R])
-    for place, product in enumerate((s * s, s * v, v * v, s * r, v * r, r * r, blend)):
-        joint[_SS + place] += product
+    s = own.s[k] = own.s[k] + blend * (np.sign(speed) - own.s[k])
+    v = own.v[k] = own.v[k] + blend * (speed - own.v[k])
+    r = own.r[k] = own.r[k] + blend * (lost - own.r[k])
+    own.ss[k], own.sv[k], own.vv[k] = own.ss[k] + s * s, own.sv[k] + s * v, own.vv[k] + v * v
+    own.sr[k], own.vr[k], own.rr[k] = own.sr[k] + s * r, own.vr[k] + v * r, own.rr[k] + r * r
+    own.samples[k] += blend
 
 
-def _fit(joint: Array, speed: float, negligible: float) -> None:
+def _fit(own: Record, k: int, speed: float, negligible: float) -> None:
     """Least squares with f, b ≥ 0, shrunk by the doubt that the residual leaves."""
-    ss, sv, vv, sr, vr = joint[_SS], joint[_SV], joint[_VV], joint[_SR], joint[_VR]
+    ss, sv, vv, sr, vr = own.ss[k], own.sv[k], own.vv[k], own.sr[k], own.vr[k]
     vv += (_RIDGE * speed) ** 2
     viscous = max((ss * vr - sv * sr) / (ss * vv - sv * sv), 0.0)
     dry = max((sr - viscous * sv) / ss, 0.0)
     viscous = max((vr - dry * sv) / vv, 0.0)
-    explained, samples = dry * sr + viscous * vr, joint[_SAMPLES] - 1
+    explained, samples = dry * sr + viscous * vr, own.samples[k] - 1
     trust = 0.0
     if explained > 0 and samples > 0 and dry + viscous * speed > negligible:
-        trust = max(1 - _EVIDENCE * (joint[_RR] - explained) / (samples * explained), 0.0)
-    joint[_DRY], joint[_VISCOUS] = trust * dry, trust * viscous
+        trust = max(1 - _EVIDENCE * (own.rr[k] - explained) / (samples * explained), 0.0)
+    own.dry[k], own.viscous[k] = trust * dry, trust * viscous
 
 
 def _unstick(
-    c: Coefficients, observer: Observer, x: Array, limit: Array, memory: Array, torque: Array
+    c: Coefficients, observer: Observer, x: Array, limit: Array, own: Record, torque: Array
 ) -> None:
     """Push a pendulum that stays near hanging, for half a period of the fast mode.
 
     Dry friction kills the small swing that a feedback law starts from, and shows only in motion.
     Near means with about the energy of the lean that the weaker motor can hold.
     """
-    energy, peak, pushed = energy_of(c, x), peak_gravity(c), memory[_IDLE] - observer.patience
+    energy, peak, pushed = energy_of(c, x), peak_gravity(c), own.idle - observer.patience
     weaker = min(limit[0], limit[1]) or max(limit[0], limit[1])
     if 0 < pushed < np.pi / observer.rate and energy < _LOW * peak:
         torque[0], torque[1] = limit[0], -limit[1]
     elif pushed > 0 or energy > min(weaker**2 / peak, _LOW * peak):
-        memory[_IDLE] = 0
-    memory[_IDLE] += observer.dt
+        own.idle = 0
+    own.idle += observer.dt
 
 
 def _next_state(
@@ -123,53 +114,76 @@ def _next_state(
 
 
 @compiled
-def learn(
-    c: Coefficients, observer: Observer, limits: Array, observations: Array, memory: Array
+def _learn(
+    c: Coefficients, observer: Observer, limits: Array, observations: Array, memory: Records
 ) -> Array:
     """Update the estimates. Gives the torque (n, 2) that friction leaves to a control law."""
     spare = limits.copy()
     for i in range(len(limits)):
-        x, joints = state_of(observations[i]), (_joint(memory[i], 0), _joint(memory[i], 1))
-        shoulder, elbow = joints
-        ahead = np.array(
-            (shoulder[_NEXT_ANGLE], elbow[_NEXT_ANGLE], shoulder[_NEXT_SPEED], elbow[_NEXT_SPEED])
-        )
+        x, own = state_of(observations[i]), memory[i]
+        ahead = np.array((own.forecast[0], own.forecast[1], own.forecast[2], own.forecast[3]))
         miss = error(x, ahead)
         expected, found = momentum_of(c, ahead), momentum_of(c, x)
         creep = _SLIDING * observer.rate * max(limits[i, 0], limits[i, 1]) / peak_gravity(c)
-        for k, joint in enumerate(joints):
-            before, after = joint[_SPEED], x[2 + k]
+        for k in range(2):
+            before, after = own.speed[k], x[2 + k]
             slides = before * after > 0 and min(abs(before), abs(after)) > creep
             if slides and max(abs(miss[0]), abs(miss[1])) < _RESET:
                 lost = (expected[k] - found[k]) / observer.dt
-                _add_sample(joint, (before + after) / 2, lost, observer.rate * observer.dt)
-                _fit(joint, observer.rate, _NEGLIGIBLE * limits[i, k])
-            left = limits[i, k] - friction_at(memory[i], k, after)
+                _add_sample(own, k, (before + after) / 2, lost, observer.rate * observer.dt)
+                _fit(own, k, observer.rate, _NEGLIGIBLE * limits[i, k])
+            left = limits[i, k] - friction_at(own, k, after)
             spare[i, k] = max(left, _LEAST_SPARE * limits[i, k])
     return spare
 
 
 @compiled
-def compensate(
+def _compensate(
     c: Coefficients,
     observer: Observer,
     limits: Array,
     observations: Array,
-    memory: Array,
+    memory: Records,
     torques: Array,
 ) -> None:
     """Add to `torques` the friction of the motion that they are meant to cause."""
     for i in range(len(limits)):
-        x, torque, limit = state_of(observations[i]), torques[i], limits[i]
-        _unstick(c, observer, x, limit, memory[i], torque)
+        x, own, torque, limit = state_of(observations[i]), memory[i], torques[i], limits[i]
+        _unstick(c, observer, x, limit, own, torque)
         ahead = _next_state(c, observer, x, torque, limit)
         lean = error(x, GOAL)
-        rough = friction_at(memory[i], 0, 1.0) + friction_at(memory[i], 1, 1.0) > 0
+        rough = friction_at(own, 0, 1.0) + friction_at(own, 1, 1.0) > 0
         if rough and max(abs(lean[0]), abs(lean[1])) > _BALANCED:
             for k in range(2):
-                joint = _joint(memory[i], k)
-                torque[k] += mean_friction(joint[_DRY], joint[_VISCOUS], x[2 + k], ahead[2 + k])
+                torque[k] += mean_friction(own.dry[k], own.viscous[k], x[2 + k], ahead[2 + k])
             ahead = _next_state(c, observer, x, torque, limit)
-        for k in range(2):
-            joint = _joint(memory[i], k)
-            joint[_SPEED], joint[_NEXT_ANGLE], joint[_NEXT_SPEED] = x[2 + k], ahead[k], ahead[2 + k]
+        own.speed[0], own.speed[1] = x[2], x[3]
+        for k in range(4):
+            own.forecast[k] = ahead[k]
+
+
+class FrictionLayer(Layer):
+    """Leaves the law what friction does not take of the limits, and adds the rest to its torque.
+
+    Args:
+        c: of the frictionless model.
+        dt, rate, patience: as in `Observer`.
+    """
+
+    name, fields = "friction", FIELDS
+
+    def __init__(self, c: Coefficients, dt: float, rate: float, patience: float) -> None:
+        self._model = c, Observer(dt, forecast_steps(dt), rate, patience)
+
+    def before(self, signals: Signals, memory: Records) -> None:
+        signals.spare = _learn(*self._model, signals.spare, signals.observations, memory)
+
+    def after(self, signals: Signals, memory: Records) -> None:
+        _compensate(*self._model, signals.limits, signals.observations, memory, signals.torques)
+
+
+def friction_in(signals: Signals) -> Records:
+    """The layer's records, which are all zero in a controller without it."""
+    if FrictionLayer.name in signals.memories:
+        return signals.memories[FrictionLayer.name]
+    return np.zeros(len(signals.which), record_type(FIELDS))

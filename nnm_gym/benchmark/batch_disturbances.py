@@ -7,6 +7,7 @@ import numpy as np
 
 from nnm_gym.envs import disturbances
 from nnm_gym.envs.disturbances import stream
+from nnm_gym.envs.effects import noisy
 from nnm_gym.support.checks import Array
 
 _DRAWN_AHEAD = 250  # steps
@@ -47,7 +48,7 @@ class _TorqueNoise(Undisturbed):
         self._draws = self._normals(2)
 
     def act(self, actions: Array, env: Any) -> Array:
-        return actions + self._single.fraction * next(self._draws)
+        return noisy(actions, self._single.fraction, next(self._draws))
 
 
 class _ActionDelay(Undisturbed):

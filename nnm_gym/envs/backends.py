@@ -10,9 +10,13 @@ import numpy as np
 
 from nnm_gym.envs.sub_envs import sharing
 from nnm_gym.physics import lanes
+from nnm_gym.physics.dynamics import trig_of
+from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
 from nnm_gym.support.checks import Array
 from nnm_gym.support.compat import mujoco_batch
+
+Spans = Sequence[tuple[Array, int]]
 
 
 class Backend:
@@ -53,15 +57,19 @@ class Backend:
         self,
         states: Array,
         observations: Array,
-        torques: Array,
+        spans: Spans,
         ends: Array,
         then: Callable[[slice], None],
     ) -> None:
-        """Fill `ends`, and call `then` on each run of sub-envs once it is there."""
+        """Fill `ends`, and call `then` on each run of sub-envs once it is there.
+
+        `spans` are the torques (n, 2) that act in turn, each with its number of physics steps.
+        """
 
         def work(k: int) -> None:
             run = self._runs[k]
-            self._advance(k, states[run], observations[run], torques[run], ends[run])
+            own = [(torques[run], steps) for torques, steps in spans]
+            self._advance(k, states[run], observations[run], own, ends[run])
             then(run)
 
         others = range(1, len(self._runs))
@@ -84,7 +92,7 @@ class Backend:
         """Take up new pendulums. The sub-envs of a group share one."""
         raise NotImplementedError
 
-    def _advance(self, k: int, states: Array, trigs: Array, torques: Array, ends: Array) -> None:
+    def _advance(self, k: int, states: Array, trigs: Array, spans: Spans, ends: Array) -> None:
         """Do the k-th run."""
         raise NotImplementedError
 
@@ -111,10 +119,12 @@ class MujocoBackend(Backend):
         for batch, run in zip(self._batches, self._runs, strict=True):
             batch.set_models(self._models[run])
 
-    def _advance(self, k: int, states: Array, trigs: Array, torques: Array, ends: Array) -> None:
+    def _advance(self, k: int, states: Array, trigs: Array, spans: Spans, ends: Array) -> None:
         qpos, qvel, ctrl = self._views[k]
-        qpos[:], qvel[:], ctrl[:] = states[:, :2], states[:, 2:], torques
-        self._batches[k].step(nstep=self._frame_skip)
+        qpos[:], qvel[:] = states[:, :2], states[:, 2:]
+        for torques, steps in spans:
+            ctrl[:] = torques
+            self._batches[k].step(nstep=steps)
         ends[:, :2], ends[:, 2:] = qpos, qvel
 
 
@@ -128,12 +138,23 @@ class NumbaBackend(Backend):
         plain = not any(first.friction) and (self.table == self.table[0]).all()
         self._shared = first.coefficients if plain else None
 
-    def _advance(self, k: int, states: Array, trigs: Array, torques: Array, ends: Array) -> None:
-        arguments = states, trigs, torques, TIMESTEP, self._frame_skip, ends
-        if self._shared is None:
-            lanes.advance_each(self.table[self._runs[k]], *arguments)
-        else:
-            lanes.advance(self._shared, *arguments)
+    def _advance(self, k: int, states: Array, trigs: Array, spans: Spans, ends: Array) -> None:
+        for done, (torques, steps) in enumerate(spans):
+            if done:
+                states, trigs = ends, _trigs(ends)
+            arguments = states, trigs, torques, TIMESTEP, steps, ends
+            if self._shared is None:
+                lanes.advance_each(self.table[self._runs[k]], *arguments)
+            else:
+                lanes.advance(self._shared, *arguments)
+
+
+@compiled
+def _trigs(states: Array) -> Array:
+    trigs = np.empty((len(states), 4))
+    for i in range(len(states)):
+        trigs[i, 0], trigs[i, 1], trigs[i, 2], trigs[i, 3] = trig_of(states[i, 0], states[i, 1])
+    return trigs
 
 
 BACKENDS: dict[str, type[Backend]] = {"mujoco": MujocoBackend, "numba": NumbaBackend}

@@ -5,6 +5,7 @@ import numpy as np
 from nnm_gym.envs.backends import NumbaBackend
 from nnm_gym.envs.single import WeakDoublePendulumEnv
 from nnm_gym.physics.dynamics import trig_of
+from nnm_gym.physics.pendulum import TIMESTEP
 
 
 class ClosedFormEnv(WeakDoublePendulumEnv):
@@ -12,9 +13,11 @@ class ClosedFormEnv(WeakDoublePendulumEnv):
 
     _backend: NumbaBackend | None = None
 
-    def _simulate(self) -> None:
+    def _simulate(self, steps: int) -> None:
         task, data = self._task, self.data
         self._backend = self._backend or NumbaBackend([task.pendulum], task.frame_skip, 1)
         state, end = self.state[None], np.empty((1, 4))
-        self._backend.advance(state, np.array([trig_of(*data.qpos)]), data.ctrl[None], end, id)  # type: ignore[arg-type]
-        data.qpos, data.qvel, data.time = end[0, :2], end[0, 2:], data.time + task.dt
+        self._backend.advance(
+            state, np.array([trig_of(*data.qpos)]), [(data.ctrl[None], steps)], end, id
+        )  # type: ignore[arg-type]
+        data.qpos, data.qvel, data.time = end[0, :2], end[0, 2:], data.time + steps * TIMESTEP

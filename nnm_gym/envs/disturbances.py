@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
+from nnm_gym.envs.effects import blended, noisy
 from nnm_gym.physics.dynamics import mass_matrix, trig_of
 from nnm_gym.support.checks import Array, numbers, positive
 
@@ -67,9 +68,10 @@ class SensorNoise(_Disturbance):
 
     def blurred(self, observations: Array, draws: Array) -> Array:
         """Observations (..., 6) under standard normal `draws` (..., 4)."""
-        noise = (draws * self._spreads).T
-        angles = np.arctan2(observations.T[1:4:2], observations.T[0:4:2]) + noise[:2]
-        return np.stack((*trig_of(*angles), *(observations.T[4:] + noise[2:])), axis=-1)
+        angles = np.arctan2(observations[..., 1:4:2], observations[..., 0:4:2])
+        states = np.concatenate([angles, observations[..., 4:]], axis=-1)
+        q1, q2, v1, v2 = noisy(states, self._spreads, draws).T
+        return np.stack((*trig_of(q1, q2), v1, v2), axis=-1)
 
 
 class TorqueNoise(_Disturbance):
@@ -85,7 +87,9 @@ class TorqueNoise(_Disturbance):
         self.fraction = positive("fraction", fraction, or_zero=True)
 
     def step(self, action: Any) -> _Step:
-        return self.env.step(_clipped(action) + self._random.normal(0, self.fraction, 2))
+        return self.env.step(
+            noisy(_clipped(action), self.fraction, self._random.standard_normal(2))
+        )
 
 
 class ActionDelay(_Disturbance):
@@ -114,7 +118,7 @@ class ActionDelay(_Disturbance):
         """Queue an action, and give the one that is due."""
         older = self._queue[0]
         self._queue.append(action)
-        return self._share * older + (1 - self._share) * self._queue[0]
+        return blended(older, self._queue[0], self._share)
 
 
 class Pushes(_Disturbance):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nnm_gym.envs import task
+from nnm_gym.envs import functional_rig, task
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.dry_friction import dry_friction, rough_acceleration
 from nnm_gym.physics.dynamics import Trig, turn
@@ -66,10 +66,12 @@ class State(_Replaceable):
     Attributes:
         x: [q1, q2, q̇1, q̇2]. Each step wraps the angles, which would else outgrow float32.
         tally: the steps taken, the length of the stay upright, and the steps since it settled.
+        rig: what the rig holds, unless that is exact.
     """
 
     x: Array
     tally: Array
+    rig: functional_rig.Signals | None = None
 
     @property
     def time(self) -> Array:
@@ -79,6 +81,8 @@ class State(_Replaceable):
 
 def _leaves(name: str, value: Any) -> Any:
     """A field's value as the arrays that it holds."""
+    if name == "rig":
+        return value
     if name != "pendulum":
         return jnp.asarray(value, jnp.int32 if name == "tally" else float)
     if isinstance(value, PendulumParams):
@@ -125,8 +129,11 @@ class FunctionalEnv:
             x = self._task.starts(jax.random.uniform(key, (4,), minval=-1))  # type: ignore[arg-type]
         else:
             x = _of_shape("start", start, 4)
-        observation, _, _, state = self._judge(params, x, task.BEFORE_START)
-        return observation, state
+        signals = (
+            None if self._task.rig.is_exact else functional_rig.first_signals(self._task, key, x)
+        )
+        state = self._judge(params, x, task.BEFORE_START, signals)[2]
+        return observe(state), state
 
     @partial(jax.jit, static_argnums=0)
     def step(
@@ -134,16 +141,18 @@ class FunctionalEnv:
     ) -> tuple[Array, State, Array, Array, Array, dict[str, Array]]:
         """The observation, the state, the reward, `terminated`, `truncated` and `info`.
 
-        When an episode ends, the first two are those of a new one, drawn by `key`. `info` is always
-        of the step itself. It adds "final_observation", and "non_finite", which is true where the
+        When an episode ends, the first two are those of a new one, drawn by `key`. That also draws
+        a rig's noise, so give each step a new one. `info` is always of the step itself.
+        It adds "final_observation", and "non_finite", which is true where the
         other envs would raise; the episode then goes on as NaN to its end.
         """
         action = _of_shape("action", action, 2)
         clipped = jnp.where(jnp.abs(action) <= 1, action, jnp.sign(action))  # full slope at ±1
         # An action that is not finite spoils the state. A NaN written here would trip debug_nans.
         torque = jnp.where(jnp.isfinite(action), clipped, action) * params.torque_limit
-        x = _advance(params.pendulum, state.x, torque, self._task.frame_skip)
-        last, energy, reward, state = self._judge(params, x, tuple(state.tally))
+        x, signals = self._move(key, state, torque, params)
+        energy, reward, state = self._judge(params, x, tuple(state.tally), signals)
+        last = observe(state)
         truncated = state.time >= self.max_steps(params)
         info = self._task.info(energy, tuple(state.tally), jnp.where)
         info |= {"final_observation": last, "non_finite": ~(jnp.abs(x).sum() <= task.MAX_VALUE)}
@@ -151,11 +160,32 @@ class FunctionalEnv:
         observation, state = jax.tree.map(partial(jnp.where, truncated), fresh, (last, state))
         return observation, state, reward, jnp.zeros((), bool), truncated, info
 
-    def _judge(self, params: Params, x: Any, tally: Any) -> tuple[Array, Array, Array, State]:
+    def _move(self, key: Array, state: State, torque: Array, params: Params) -> tuple[Array, Any]:
+        """The next state, and what the rig then holds."""
+        x, steps, signals = state.x, self._task.frame_skip, state.rig
+        if signals is not None:
+            torques = functional_rig.queued(self._task, key, signals, torque, params.torque_limit)
+            if rest := self._task.rig.split_delay(steps)[1]:
+                x = _advance(params.pendulum, x, torques[0], rest)
+            torque, steps = torques[1], steps - rest
+        x = _advance(params.pendulum, x, torque, steps)
+        whole_turns = 2 * jnp.pi * jnp.round(x[:2] / (2 * jnp.pi))
+        x = jnp.concatenate([x[:2] - whole_turns, x[2:]])
+        if signals is not None:
+            signals = functional_rig.next_signals(self._task, key, signals, torques, x, whole_turns)
+        return x, signals
+
+    def _judge(
+        self, params: Params, x: Any, tally: Any, signals: Any
+    ) -> tuple[Array, Array, State]:
         trig, c, dense = _trig(x), params.pendulum.coefficients, self._task.reward == "dense"
         energy, reward, tally = task.judge(c, dense, tally, trig, x[2], x[3])
-        state = State(x, jnp.array(tally, jnp.int32))
-        return jnp.array([*trig, x[2], x[3]]), energy, jnp.asarray(reward, x.dtype), state
+        return energy, jnp.asarray(reward, x.dtype), State(x, jnp.array(tally, jnp.int32), signals)
+
+
+def observe(state: State) -> Array:
+    x = state.x if state.rig is None else state.rig.measured
+    return jnp.array([*_trig(x), x[2], x[3]])
 
 
 def make(*, max_episode_steps: int | None = None, **settings: Any) -> tuple[FunctionalEnv, Params]:
@@ -208,5 +238,4 @@ def _advance(pendulum: Any, x: Array, torque: Array, steps: int) -> Array:
 
     zero = jnp.zeros_like(x[0])
     by1, by2, v1, v2 = jax.lax.fori_loop(0, steps, step, (_trig(x), (zero, zero, x[2], x[3])))[1]
-    angles = x[:2] + jnp.array([by1, by2])
-    return jnp.array([*(angles - 2 * jnp.pi * jnp.round(angles / (2 * jnp.pi))), v1, v2])
+    return jnp.array([x[0] + by1, x[1] + by2, v1, v2])

@@ -76,7 +76,7 @@ class GymnaxEnv:
         return observation, state, reward, *flags, info
 
     def get_obs(self, state: State, params: GymnaxParams | None = None, key: Any = None) -> Array:
-        return self._env.reset(jax.random.key(0), params or self.default_params, state.x)[0]
+        return functional.observe(state)
 
     def observation_space(self, params: GymnaxParams | None = None) -> Any:
         return _box(self._env.observation_space)

@@ -16,7 +16,7 @@ _TRANSFORMS = (
 )
 
 
-def tasks_of(env: Any) -> Sequence[Task]:
+def tasks_of(env: Any, *, same_pendulum: bool = True) -> Sequence[Task]:
     """The settings of each sub-env. They may differ in their limits, but not in their physics."""
     inner = getattr(env, "unwrapped", env)
     try:
@@ -28,8 +28,8 @@ def tasks_of(env: Any) -> Sequence[Task]:
         tasks = [None]
     if not isinstance(tasks[0], Task):
         raise InputError(f"env must be a WeakDoublePendulum env, got {env!r}")
-    if len({(task.pendulum, task.frame_skip) for task in tasks}) > 1:
-        raise InputError("the sub-envs must share one pendulum and one frame_skip")
+    if len({(same_pendulum and x.pendulum, x.frame_skip, x.rig) for x in tasks}) > 1:
+        raise InputError("the sub-envs must share one pendulum, one frame_skip and one rig")
     require_plain(env)
     return tasks
 
@@ -50,15 +50,21 @@ def _require_plain_interface(env: Any) -> None:
             )
 
 
-def _require_plain_wrappers(env: Any) -> None:
-    """Refuse the wrappers that change what passes through them, yet may keep the spaces."""
+def layers_of(env: Any) -> list[Any]:
+    """An env and all that it wraps, as far as they are in this process."""
     layers = [env]
     for layer in layers:
         inside = vars(layer)
-        if isinstance(layer, _TRANSFORMS) or inside.get("norm_obs"):
+        layers += [inside[key] for key in ("env", "venv") if key in inside]
+        layers += inside.get("envs", [])[:1]
+    return layers
+
+
+def _require_plain_wrappers(env: Any) -> None:
+    """Refuse the wrappers that change what passes through them, yet may keep the spaces."""
+    for layer in layers_of(env):
+        if isinstance(layer, _TRANSFORMS) or vars(layer).get("norm_obs"):
             raise InputError(
                 f"{type(layer).__name__} changes the env's observations or actions, and the "
                 "controllers need them as they are"
             )
-        layers += [inside[key] for key in ("env", "venv") if key in inside]
-        layers += inside.get("envs", [])[:1]

@@ -16,6 +16,7 @@ CHANGEABLE = ("torque_limit", "pendulum", "time_limit", "start", "reset_noise_sc
 # What people try to set in vain, and the cure for each.
 _FIXED = {
     **dict.fromkeys(("frame_skip", "dt"), "make a new env with that frame_skip"),
+    "rig": "make a new env with that rig",
     **dict.fromkeys(
         ("width", "height", "overlay", "backend", "num_threads", "autoreset_mode", "stagger"),
         "give it to gym.make",
@@ -60,9 +61,14 @@ class Setting:
         self._name = name
 
     def __get__(self, env: Any, owner: type | None = None) -> Any:
-        return self if env is None else env._get_setting(self._name)
+        if env is None or self._name in vars(env):
+            return self if env is None else vars(env)[self._name]
+        return env._get_setting(self._name)
 
     def __set__(self, env: Any, value: Any) -> None:
+        if self._name == "rig" and not type(env).__module__.startswith("nnm_gym."):
+            vars(env)["rig"] = value  # a subclass that is older than rigs may use the name
+            return
         require_changeable(self._name)
         env._set_setting(self._name, value)
 
@@ -94,6 +100,7 @@ class Changeable:
     reset_noise_scale = Setting()
     reward = Setting()
     frame_skip = Setting()
+    rig = Setting()
 
     _changes: Changes
     _renderer: Renderer
@@ -120,5 +127,5 @@ class Changeable:
         self._changes.watch(self)
 
 
-for _name in _FIXED.keys() - {"frame_skip", "dt", "autoreset_mode"}:
+for _name in _FIXED.keys() - {"frame_skip", "dt", "rig", "autoreset_mode"}:
     setattr(Changeable, _name, _Fixed(_name))

@@ -16,6 +16,7 @@ from nnm_gym.envs.task import Task
 from nnm_gym.physics.model import WARNED_ALREADY, physics_model, read_model, refresh, write_pendulum
 from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.physics.pendulum import TIMESTEP
+from nnm_gym.physics.rig import RigLike
 from nnm_gym.support.checks import Array, InputError, numbers
 
 
@@ -33,11 +34,15 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         render_mode: None, "rgb_array" or "human".
         width, height: of a frame, in pixels.
         overlay: whether a frame also shows the goal, the torques, the time and the energy.
+        rig: the sensors and the drives: a `Rig`, a dict or a file of its fields, or "encoder".
+            They are exact by default. The reward and `info` are always of the true state.
 
     The first seven are attributes too, and all of those but `frame_skip` may be set at any time.
+    `rig` can be read.
 
     Attributes:
         model, data: the MuJoCo simulation. The env follows edits of the model, or refuses them.
+            After a step, `data.ctrl` is the mean torque that acted in it.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
@@ -55,9 +60,10 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         width: int = SIZE,
         height: int = SIZE,
         overlay: bool = True,
+        rig: RigLike = None,
     ) -> None:
         self._task = task.make_task(
-            torque_limit, frame_skip, time_limit, start, reset_noise_scale, reward, pendulum
+            torque_limit, frame_skip, time_limit, start, reset_noise_scale, reward, pendulum, rig
         )
         self.observation_space = task.observation_space()
         self.action_space = task.action_space()
@@ -74,6 +80,11 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._adopt(self._settings)
         self._tally = task.BEFORE_START
         self._action = (0.0, 0.0)
+        self._rig: Any = None
+        if not self._task.rig.is_exact:
+            from nnm_gym.envs.rig_state import RigState  # it brings in Numba
+
+            self._rig = RigState(self._task.rig, 1, self._physics_steps)
 
     @property
     def task(self) -> Task:
@@ -83,8 +94,9 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     @task.setter
     def task(self, new: Task) -> None:
-        if new.frame_skip != self._task.frame_skip:
-            require_changeable("frame_skip")
+        for name in ("frame_skip", "rig"):
+            if getattr(new, name) != getattr(self._task, name):
+                require_changeable(name)
         self._change(vars(new))
 
     @property
@@ -127,6 +139,10 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self.state = state
         self._tally, self._action = task.BEFORE_START, (0.0, 0.0)
         observation, _, info = self._observe(*state.tolist())
+        if self._rig is not None:
+            if seed is not None:
+                self._rig.seed(0, seed)
+            observation = self._rig.restart([0], state[None])[0]
         return observation, info
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -142,7 +158,10 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
             raise InputError(f"the state must be finite, got {before}")
 
         data.ctrl[:] = a1 * limit1, a2 * limit2
-        self._simulate()
+        if self._rig is None:
+            self._simulate(self._physics_steps)
+        else:
+            torques = self._simulate_behind_the_rig()
         (q1, q2), (v1, v2) = qpos.tolist(), qvel.tolist()
         if not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= task.MAX_VALUE:
             qpos[:], qvel[:], data.time = before[:2], before[2:], time
@@ -152,6 +171,9 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         mujoco.mj_forward(self.model, data)  # a step leaves the positions of the moment before
         self._action = a1, a2
         observation, reward, info = self._observe(q1, q2, v1, v2)
+        if self._rig is not None:
+            (observation,), (mean,) = self._rig.finish(torques, self.state[None], self._steps())
+            data.ctrl[:] = mean
         return observation, reward, False, self._tally[0] >= self._changes.steps, info
 
     def render(self) -> Frame | None:
@@ -163,8 +185,19 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         """Free the OpenGL context or the window, if one was opened."""
         self._renderer.close()
 
-    def _simulate(self) -> None:
-        mujoco.mj_step(self.model, self.data, self._physics_steps)
+    def _simulate(self, steps: int) -> None:
+        mujoco.mj_step(self.model, self.data, steps)
+
+    def _simulate_behind_the_rig(self) -> Array:
+        """The command is in `data.ctrl`. Gives the torques (1, 2) that it became."""
+        torques = self._rig.drive(self.data.ctrl[None], np.array([self._controls]), self._steps())
+        for acting, steps in self._rig.spans(torques):
+            self.data.ctrl[:] = acting[0]
+            self._simulate(steps)
+        return torques
+
+    def _steps(self) -> Any:
+        return np.array([self._tally[0]], np.int64)
 
     def _get_setting(self, name: str) -> Any:
         return self._physics_steps if name == "frame_skip" else getattr(self.task, name)
@@ -199,6 +232,8 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         settings = settings.lasting(int(span) if span.is_integer() else span)
         if self._tally != task.BEFORE_START:
             self._tally = task.recounted(self._tally, self._task.frame_skip / span)
+        if self._rig is not None:
+            self._rig.retime(self._physics_steps, self.model.opt.timestep)
         self.metadata["render_fps"] = 1 / settings.task.dt
         self._renderer.dt = settings.task.dt
         return settings

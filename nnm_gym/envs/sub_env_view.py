@@ -9,7 +9,7 @@ from nnm_gym.envs.settings import CHANGEABLE
 from nnm_gym.envs.task import state_from_parts
 from nnm_gym.support.checks import InputError
 
-_OF_THE_TASK = (*CHANGEABLE, "frame_skip", "dt")
+_OF_THE_TASK = (*CHANGEABLE, "frame_skip", "dt", "rig")
 
 
 class SubEnvView:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nnm_gym.envs.settings import CHANGEABLE, Settings
 from nnm_gym.envs.task import Task
+from nnm_gym.physics.rig import as_rig
 from nnm_gym.support.checks import InputError, numbers
 
 
@@ -23,6 +24,7 @@ class SubEnvs:
     """
 
     def __init__(self, n: int, arguments: Mapping[str, Any], most_steps: int) -> None:
+        arguments = {**arguments, "rig": as_rig(arguments.get("rig"))}  # a file is read once
         columns = {
             name: spread(name, value, n) if name in CHANGEABLE else [value] * n
             for name, value in arguments.items()

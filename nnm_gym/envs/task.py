@@ -15,6 +15,7 @@ from gymnasium.spaces import Box
 from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, potential_energy
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_torque_limit, peak_gravity
+from nnm_gym.physics.rig import EXACT, Rig, RigLike, as_rig
 from nnm_gym.support.checks import Array, InputError, numbers, one_of, positive, whole
 from nnm_gym.support.limits import FRAME_SKIP, require_at_most
 
@@ -53,6 +54,7 @@ class Task:
     reset_noise_scale: float
     reward: str
     pendulum: Pendulum
+    rig: Rig = EXACT
 
     @property
     def dt(self) -> float:
@@ -113,6 +115,7 @@ def make_task(
     reset_noise_scale: float = 0.01,
     reward: str = "dense",
     pendulum: PendulumLike = None,
+    rig: RigLike = None,
 ) -> Task:
     """Check an env's arguments, and fill in what they leave open."""
     pendulum = as_pendulum(pendulum)
@@ -129,6 +132,7 @@ def make_task(
         positive("reset_noise_scale", reset_noise_scale, or_zero=True),
         reward,
         pendulum,
+        as_rig(rig),
     )
 
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from nnm_gym.envs import task
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
+from nnm_gym.envs.rig_state import RigState
 from nnm_gym.envs.settings import CHANGEABLE, Changeable, require_changeable
 from nnm_gym.envs.spec import Changes
 from nnm_gym.envs.sub_env_view import SubEnvView
@@ -90,6 +91,10 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         render_mode: None, "rgb_array" for a picture of each sub-env, or "human" for the first.
         width, height, overlay: as for the single env.
         **settings: the single env's other arguments. `pendulum` may be one for each sub-env.
+            All share one `rig`.
+
+    Attributes:
+        torques: (n, 2), the mean torques that acted in the last step, in N·m.
     """
 
     metadata = {  # noqa: RUF012
@@ -146,7 +151,10 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
 
         self._generators: list[tuple[np.random.Generator, int] | None] = [None] * n
         self._batch = _Batch.empty(n)
-        self._actions = np.zeros((n, 2))
+        self._actions, self.torques = np.zeros((2, n, 2))
+        rig = self._task.rig
+        self._rig = None if rig.is_exact else RigState(rig, n, self._task.frame_skip)
+        self._measured = np.empty((n, 6))  # the observations behind a rig
         self._ended = np.zeros(n, bool)
         self._started = False
 
@@ -219,6 +227,8 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             generators = {i: np_random(whole("seed", s, 0)) for i, s in chosen.items()}
             for i, generator in generators.items():
                 self._generators[i] = generator
+                if self._rig is not None:
+                    self._rig.seed(i, generator[1])
             if chosen:
                 super().reset(seed=int(next(iter(chosen.values()))))
 
@@ -228,7 +238,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         self._started = True
         if self.render_mode == "human":
             self.render()
-        return self._batch.observations.copy(), self._info(mask)
+        return self._observations.copy(), self._info(mask)
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Mask, Mask, Info]:
         """Step every sub-env. An error leaves all of them as they were."""
@@ -245,12 +255,18 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
                 self._backend.table[run], self._each.dense[run], old.tallies[run], *new.rows(run)
             )
 
-        torques = clipped * self._each.limits
-        self._backend.advance(old.states, old.observations, torques, new.states, assess)
+        torques, rig = clipped * self._each.limits, self._rig
+        spans = [(torques, self._task.frame_skip)]
+        if rig is not None:
+            torques = rig.drive(torques, self._each.limits, old.tallies[:, 0].copy())
+            spans = list(rig.spans(torques))
+        self._backend.advance(old.states, old.observations, spans, new.states, assess)
         blown = np.isnan(new.energies) & ~ended
         if blown.any():
             raise task.blow_up(_sub_envs(blown), old.states[blown][0])
-        self._batch, self._actions = new, clipped
+        if rig is not None:
+            self._measured, torques = rig.finish(torques, new.states, new.tallies[:, 0].copy())
+        self._batch, self._actions, self.torques = new, clipped, torques
 
         if ended.any():
             self._restart(ended)
@@ -263,7 +279,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         if self.render_mode == "human":
             self.render()
         terminated = np.zeros(self.num_envs, bool)
-        return new.observations.copy(), new.rewards, terminated, truncated, final | self._info()
+        return self._observations.copy(), new.rewards, terminated, truncated, final | self._info()
 
     def render(self) -> tuple[Frame, ...] | None:
         """A picture of each sub-env for "rgb_array"; for "human" the first goes to a window."""
@@ -290,6 +306,10 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             self._backend.close()
             self._renderer.close()
 
+    @property
+    def _observations(self) -> Array:
+        return self._batch.observations if self._rig is None else self._measured
+
     def _get_setting(self, name: str) -> tuple[Any, ...]:
         return tuple(getattr(each, name) for each in self.tasks)
 
@@ -306,6 +326,8 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         _assess(self._backend.table[mask], self._each.dense[mask], fresh.tallies, *fresh)
         for name in ("states", "observations", "tallies", "energies"):
             getattr(self._batch, name)[mask] = getattr(fresh, name)
+        if self._rig is not None:
+            self._measured[mask] = self._rig.restart(mask, fresh.states)
         self._actions[mask], self._shares[mask] = 0, 1
         self._ended = self._ended & ~mask
 
@@ -321,7 +343,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
 
     def _final(self, mask: Mask) -> Info:
         observations = np.full(self.num_envs, None, object)
-        observations[mask] = np.fromiter(self._batch.observations[mask], object)
+        observations[mask] = np.fromiter(self._observations[mask], object)
         final = {"final_obs": observations, "final_info": self._info(mask)}
         return final | {f"_{key}": mask.copy() for key in final}
 

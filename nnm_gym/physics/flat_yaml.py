@@ -6,7 +6,9 @@ The file is only parsed into nodes. No object is ever constructed from it, so it
 import json
 import re
 import unicodedata
+from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -18,7 +20,8 @@ _COMMA = "if that is a decimal comma, write a point"
 _LOOKALIKES = str.maketrans("\t−–‘’“”", " --''\"\"", "\ufeff\u200b\x1a")
 
 
-def read_numbers(path: Path) -> dict[str, float | list[float]]:
+def read_numbers(path: Path, words: Collection[str] = ()) -> dict[str, Any]:
+    """The keys among `words` take a word, which is given in lower case."""
     try:
         root = yaml.compose(_text(path), yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
@@ -30,7 +33,7 @@ def read_numbers(path: Path) -> dict[str, float | list[float]]:
     if not isinstance(root, yaml.MappingNode):
         raise InputError('expected lines of the form "key: value"')
 
-    values: dict[str, float | list[float]] = {}
+    values: dict[str, Any] = {}
     seen: dict[str, int] = {}
     for name, node in root.value:
         key, line = name.value, name.start_mark.line + 1
@@ -43,7 +46,9 @@ def read_numbers(path: Path) -> dict[str, float | list[float]]:
             )
         seen[key.lower()] = line
         where = f"line {line}: {key}"
-        if not isinstance(node, yaml.SequenceNode):
+        if key.lower() in words and isinstance(node, yaml.ScalarNode):
+            values[key] = node.value.strip().lower()
+        elif not isinstance(node, yaml.SequenceNode):
             values[key] = _number(where, node)
         elif len(node.value) == 2:
             values[key] = [_number(where, item) for item in node.value]

@@ -30,7 +30,7 @@ def as_pendulum(pendulum: PendulumLike) -> Pendulum:
     if isinstance(pendulum, Pendulum):
         return pendulum
     if isinstance(pendulum, Mapping):
-        return Pendulum(**_with_known_keys(pendulum, _FIELDS, ()))
+        return Pendulum(**with_known_keys(pendulum, _FIELDS, ()))
     if not isinstance(pendulum, str | os.PathLike):
         raise InputError(f"pendulum must be a nnm_gym.Pendulum or a file's path, got {pendulum!r}")
 
@@ -39,8 +39,8 @@ def as_pendulum(pendulum: PendulumLike) -> Pendulum:
     try:
         values = read_numbers(Path(pendulum))
         if sum(key.lower() in map(str.lower, _REALAIGYM) for key in values) > len(values) / 2:
-            return _from_realaigym(_with_known_keys(values, _REALAIGYM, _REALAIGYM_REQUIRED))
-        found = Pendulum(**_with_known_keys(values, _FIELDS, _REQUIRED))
+            return _from_realaigym(with_known_keys(values, _REALAIGYM, _REALAIGYM_REQUIRED))
+        found = Pendulum(**with_known_keys(values, _FIELDS, _REQUIRED))
         if any(com > 2 * length for com, length in zip(found.com, found.length, strict=True)):
             warnings.warn(f"{pendulum}: a com lies far beyond its link; is it in m?", stacklevel=2)
         return found
@@ -48,7 +48,7 @@ def as_pendulum(pendulum: PendulumLike) -> Pendulum:
         raise InputError(f"{pendulum}: {error}") from None
 
 
-def _with_known_keys(
+def with_known_keys(
     values: Mapping[str, Any], known: Collection[str], required: Collection[str]
 ) -> dict[str, Any]:
     """`values` under the known spelling of each key, whatever its letter case."""

@@ -4,6 +4,7 @@ Rollouts look for a pass near the top, and steering bends it into a plan that ar
 the plan is repaired and hurried at each node, while the rollouts look for a shorter one.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -67,6 +68,14 @@ class OnlinePlanner:
         self._decay = np.exp(-grid.rates * grid.node * nodes[:, None])
         pushes = grid.modal[:2, 2:] @ np.linalg.inv(mass_matrix(grid.c, 0.0))
         self._reach = np.abs(pushes) / grid.rates[:, None]
+
+    def with_links(self, links: Array | None) -> "OnlinePlanner":
+        """A planner on the same grid, whose model has these as its first five coefficients."""
+        if links is None:
+            return self
+        planner, c = copy.copy(self), self.grid.c
+        planner.grid = self.grid._replace(c=c._make([*links.tolist(), *c[5:]]))
+        return planner
 
     def __call__(self, x: Array, limit: Array, before: Outlook) -> Outlook:
         """The outlook at `x`, one node after `before`. The same arguments give the same result."""

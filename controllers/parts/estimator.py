@@ -1,0 +1,31 @@
+"""The state estimator as a controller's outermost layer."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym.controllers.parts.layer import Layer, Signals
+from nnm_gym.envs.task import Task
+from nnm_gym.estimation import kalman
+from nnm_gym.estimation.design import design_filter
+from nnm_gym.support.checks import Array
+from nnm_gym.support.records import Records
+
+
+class StateEstimator(Layer):
+    """Those further in see the estimated state, at the moment when their torque will act."""
+
+    name, fields = "estimator", kalman.FIELDS
+
+    def __init__(self, task: Task) -> None:
+        self._design = design_filter(task.pendulum, task.rig, task.dt, task.reset_noise_scale)
+
+    def before(self, signals: Signals, memory: Records) -> None:
+        observations = signals.observations
+        signals.observations = kalman.correct(self._design, memory, signals.limits, observations)
+
+    def after(self, signals: Signals, memory: Records) -> None:
+        kalman.predict(self._design, memory, signals.limits, signals.torques)
+
+    def follows(self, observations: Array, memory: Records) -> NDArray[np.bool_]:
+        """For each row, whether the observation can belong to the episode that `memory` is of."""
+        return kalman.follow_on(self._design, memory, observations)
