@@ -1,4 +1,4 @@
-"""Run skrl's PPO on the native vector env, under its default trainer, and score it. Nothing is tuned.
+"""Run skrl's PPO on the native vector env, and score it. It is not tuned.
 
 pip install skrl torch
 python examples/with_skrl.py [STEPS]

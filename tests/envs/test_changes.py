@@ -179,7 +179,7 @@ def test_a_saved_spec_stays_and_an_env_made_from_it_has_its_own_length():
     assert (saved.kwargs["torque_limit"], saved.max_episode_steps) == ((0.4, 0.4), 1250)
     saved.kwargs["torque_limit"] = 2
     assert gym.make(saved).unwrapped.torque_limit == (2, 2)
-    longer = gym.make(make(time_limit=0.02).spec, time_limit=0.06)
+    longer = gym.make(make(time_limit=0.02).spec, time_limit=0.06, max_episode_steps=-1)
     longer.reset()
     assert [longer.step([0, 0])[3] for _ in range(3)] == [False, False, True]
     assert EnvSpec.from_json(make().spec.to_json()) == make().spec

@@ -31,10 +31,11 @@ class Frozen(bytes):
         return _Unpickler(self, outside).load()
 
 
-def freeze(thing: Any, outside: Sequence[Any] = ()) -> Frozen:
+def freeze(thing: Any, outside: Sequence[Any] = (), owner: Any = None) -> Frozen:
     """Where it can, the pickle holds the globals of the user's own module too, since an agent may
-    keep its memory there. References to the objects `outside` are left open."""
-    module = _own_module(thing)
+    keep its memory there. References to the objects `outside` are left open. The module is that of
+    `owner`, which is by default the thing itself."""
+    module = _own_module(thing if owner is None else owner)
     if module is not None and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
         with suppress(Exception), ExitStack() as stack:  # a global may be a lock or an open file
             cloudpickle.register_pickle_by_value(module)

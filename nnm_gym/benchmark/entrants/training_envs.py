@@ -120,7 +120,8 @@ def read_single_env(env: Any) -> Reading:
             getattr(bare, x) == getattr(layer, x) for x in ("observation_space", "action_space")
         )
         try:
-            wrap = partial(_grafted, freeze(layer, _under(layer.env)))
+            whole = layer, layer.observation_space, layer.action_space
+            wrap = partial(_grafted, freeze(whole, _under(layer.env), owner=layer))
             wrapped = _on_trial(task, [*kept, wrap], picture)
             if (seen := _trial(wrapped, 0)) != _trial(wrapped, 1):
                 raise InputError("it does not do the same twice")
@@ -160,7 +161,8 @@ def _under(env: Any) -> list[Any]:
 
 
 def _grafted(frozen: Frozen, env: Any) -> Any:
-    layer = frozen.thaw(_under(env))
+    layer, *spaces = frozen.thaw(_under(env))
+    layer.observation_space, layer.action_space = spaces  # some wrappers keep them in the env below
     if isinstance(layer, wrappers.NormalizeObservation):
         layer.update_running_mean = False
     return layer
