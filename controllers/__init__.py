@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -55,10 +55,15 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "ppo-no-aids": partial(AgentController, agent="ppo-no-aids"),
     "sac-no-aids": partial(AgentController, agent="sac-no-aids"),
     "ppo-curriculum": partial(AgentController, agent="ppo-curriculum"),
+    "ppo-history": partial(AgentController, agent="ppo-history"),
     "zero": ZeroController,
     "random": RandomController,
 }
-_ONCE_FREE = ("ppo-curriculum",)  # users of 0.3.0 could register it, and theirs goes first
+BASELINES = tuple(_MAKERS)
+_ONCE_FREE = (
+    "ppo-curriculum",
+    "ppo-history",
+)  # users of 0.3.0 could register these, and theirs go first
 _registered: dict[str, Callable[..., Any]] = {}
 
 
@@ -75,6 +80,11 @@ def register(name: str, maker: Callable[..., Any]) -> None:
     if not callable(maker):
         raise InputError(f"{name!r} needs a class or a function that takes the env, got {maker!r}")
     _registered[name] = maker
+
+
+def registered() -> Mapping[str, Callable[..., Any]]:
+    """The makers that `register` was given, by their names."""
+    return dict(_registered)
 
 
 def names() -> list[str]:

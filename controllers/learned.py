@@ -44,6 +44,9 @@ class AgentController(Controller):
         self.agents = agents_for(
             agent, self.pendulum, self._limits, values=False, training_seed=training_seed
         )
+        # It remembers whether it has begun, and the observations before the present one.
+        history = self.agents[0].history
+        self._memory_size = 1 + 6 * (history - 1) if history > 1 else self.memory_size
         self._shares = np.ones_like(self._limits)
         if is_shipped(agent):
             trained = np.array([each.torque_limit for each in self.agents])
@@ -58,6 +61,10 @@ class AgentController(Controller):
         return [agent.parameters for agent in self.agents]
 
     def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
+        if (history := self.agents[0].history) > 1:
+            earlier = np.where(memory[:, :1], memory[:, 1:], np.tile(observations, history - 1))
+            observations = np.hstack([earlier, observations])
+            memory[:, 0], memory[:, 1:] = 1, observations[:, 6:]
         if len(self.agents) == 1:
             return self.agents[0](observations) * self._shares
         actions = np.empty((len(observations), 2))

@@ -28,12 +28,14 @@ class Agent:
     output, the hidden "activation", the "output" function, and whether it is "mirrored". Each layer
     is a weight (inputs, outputs) and then a bias. A mirrored policy is (f(x) − f(−x)) / 2. A
     mirrored value network takes the mean of its first layer over x and −x. A policy with
-    "fold_below" gives −f(−x) where the shoulder's speed is below that, and f(x) elsewhere.
+    "fold_below" gives −f(−x) where the shoulder's speed is below that, and f(x) elsewhere. One
+    with a "history" takes so many of the latest observations in a row, the oldest first.
 
     Attributes:
         pendulum, torque_limit: what it was trained for.
         parameters: all weights and biases, in one row.
         settings: the above, and how it was trained.
+        history: how many observations it takes.
         is_value: whether it is the value network of `fvi`, and so gives no actions by itself.
     """
 
@@ -48,7 +50,12 @@ class Agent:
             one_of(key, settings.get(key), FUNCTIONS)
         kind, mirrored = FEATURES.get(settings["features"]), bool(settings.get("mirrored"))
         self._features = None if kind is None else kind(self.pendulum, self.torque_limit)
-        mirror = np.ones(6) if kind is None else kind.MIRROR
+        self.history = whole("history", settings.get("history", 1))
+        if self.history > 1 and (
+            kind or "fold_below" in settings or self.history > parameters.size
+        ):
+            raise InputError("a history needs a plain network on the observations")
+        mirror = np.ones(6 * self.history) if kind is None else kind.MIRROR
 
         widths = [whole("a layer's width", each) for each in np.ravel(settings.get("widths", []))]
         self.is_value = kind is MomentumFeatures and widths[-1:] == [1]
@@ -73,7 +80,7 @@ class Agent:
         )
 
     def __call__(self, observations: Array) -> Array:
-        """Actions (n, 2) for observations (n, 6). A value network gives the logits (n, 1)."""
+        """Actions (n, 2) for observations (n, 6 · history). A value network gives the logits (n, 1)."""
         features = self._features
         if self.is_value:
             assert isinstance(features, MomentumFeatures)

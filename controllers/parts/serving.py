@@ -13,7 +13,7 @@ from nnm_gym.support.files import PathLike
 from nnm_gym.support.spelling import limit_text
 
 MODEL_FREE = ("ppo-no-aids", "sac-no-aids", "ppo-curriculum")  # all their training seeds ship
-METHODS = ("ppo", "sac", "fvi", *MODEL_FREE)
+METHODS = ("ppo", "sac", "fvi", "ppo-history", *MODEL_FREE)
 TRAINING_SEEDS = range(5)
 SEEDS_FOLDER = assets.FOLDER / "seeds"
 ROUNDING = 1 + 1e-6  # a limit such as 0.7 − 0.2, or one in float32, must count as its rung
@@ -79,6 +79,8 @@ def shipped_agent(
 
 def train_command(method: str) -> str:
     """Such as "train ppo --no-aids"."""
+    if method == "ppo-history":
+        return "train ppo --no-aids --rig encoder"
     return f"train {method.replace('-', ' --', 1)}"
 
 

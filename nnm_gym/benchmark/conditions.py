@@ -1,6 +1,6 @@
 """The conditions that episodes run under: the env's settings, and at most one disturbance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from nnm_gym.benchmark.batch_disturbances import BATCH_FORMS, Undisturbed
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.rig import ENCODER, Rig
 
 Env = gym.Env[Any, Any]
 
@@ -25,6 +26,7 @@ class Disturbance(NamedTuple):
     unit: str
     wrap: Callable[[Env, Task, float], Env] | None = None  # from the env, the task and the size
     alter: Callable[[Pendulum, float, int], Pendulum] | None = None  # by the size and the seed
+    refit: Callable[[Rig, float], Rig] | None = None  # by the size; controllers know their rig
 
 
 def make_env(task: Task, backend: str = "mujoco", **more: Any) -> Env:
@@ -68,6 +70,12 @@ DISTURBANCES = {
         "mrad",
         lambda env, task, size: wrappers.SensorNoise(env, size / 1000, SPEED_NOISE * size / 1000),
     ),
+    "encoder step": Disturbance(
+        (0.25, 1, 4, 16, 64),  # 16 bits to 8
+        lambda task: 1000 * ENCODER.angle_step,
+        "mrad",
+        refit=lambda rig, size: replace(ENCODER if rig.is_exact else rig, angle_step=size / 1000),
+    ),
     "torque noise": Disturbance(
         (0.02, 0.05, 0.1, 0.2, 0.5),
         _limit,
@@ -108,13 +116,19 @@ DISTURBANCES = {
 class Condition:
     """One column of a benchmark, run on the seeds 0 to `seeds` − 1.
 
-    Controllers are set up for `task`, and know nothing of the disturbance.
+    Controllers are set up for `task`, and know nothing of the rest.
+
+    Attributes:
+        actual_pendulum: the one that is simulated, if that is not the task's.
+        env_wrappers: the name and the fingerprint of each of the user's wrappers around the env.
     """
 
     task: Task
     seeds: int
     disturbance: str | None = None
     level: float = 0.0
+    actual_pendulum: Pendulum | None = None
+    env_wrappers: tuple[tuple[str, str], ...] = ()
 
     @property
     def size(self) -> float:
@@ -125,11 +139,13 @@ class Condition:
 
     def true_pendulum(self, seed: int) -> Pendulum:
         alter = self.disturbance and DISTURBANCES[self.disturbance].alter
-        return alter(self.task.pendulum, self.size, seed) if alter else self.task.pendulum
+        pendulum = self.actual_pendulum or self.task.pendulum
+        return alter(pendulum, self.size, seed) if alter else pendulum
 
-    def true_env(self, seed: int, backend: str = "mujoco") -> Env:
+    def true_env(self, seed: int, backend: str = "mujoco", **more: Any) -> Env:
+        """But for the user's wrappers, which a `World` adds."""
         task = replace(self.task, pendulum=self.true_pendulum(seed))
-        env = make_env(task, backend)
+        env = make_env(task, backend, **more)
         wrap = self.disturbance and DISTURBANCES[self.disturbance].wrap
         return wrap(env, self.task, self.size) if wrap else env
 
@@ -141,7 +157,22 @@ class Condition:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Condition":
-        return cls(**{**fields, "task": make_task(**fields["task"])})
+        actual = fields.get("actual_pendulum")
+        parts = {
+            "task": make_task(**fields["task"]),
+            "actual_pendulum": actual and Pendulum(**actual),
+        }
+        return cls(
+            **fields | parts | {"env_wrappers": tuple(map(tuple, fields.get("env_wrappers", ())))}
+        )
+
+
+def swept(task: Task, seeds: int) -> Iterator[Condition]:
+    """Each disturbance at each of its levels."""
+    for name, sweep in DISTURBANCES.items():
+        for level in sweep.levels:
+            rig = sweep.refit(task.rig, level * sweep.scale(task)) if sweep.refit else task.rig
+            yield Condition(replace(task, rig=rig), seeds, name, level)
 
 
 def scaled_limit(limit: float, pendulum: Pendulum) -> float:

@@ -93,9 +93,9 @@ def _require_comparable(stored: Settings, wanted: Settings) -> None:
     if stored.backend != wanted.backend:
         raise InputError(f"has results from the {stored.backend} back end, not {wanted.backend}")
     old, new = (describe_condition(each.conditions[0]) for each in (stored, wanted))
-    for key in _SHARED:
-        if old[key] != new[key]:
-            raise InputError(f"has results from other settings ({key} {old[key]}, not {new[key]})")
+    for key in (*_SHARED, "rig", "true_pendulum", "env_wrappers"):
+        if (was := old.get(key)) != (now := new.get(key)):
+            raise InputError(f"has results from other settings ({key} {was}, not {now})")
     tasks = {condition.task for condition in (*stored.conditions, *wanted.conditions)}
     if len({task.time_limit for task in tasks}) > 1 and not all(map(has_default_time, tasks)):
         was, now = _time_limit_of(stored), _time_limit_of(wanted)

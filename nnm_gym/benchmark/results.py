@@ -25,7 +25,8 @@ class Results(Summary):
 
     def plot(self, name: str = "times") -> "Figure":
         """A Matplotlib figure: "times", "costs", "robustness" or "trajectories", as far as these
-        results have them. With one motor, the first two end in "-acrobot" or "-pendubot"."""
+        results have them. With one motor, the first two end in "-acrobot" or "-pendubot".
+        Robustness at a second limit is, for one, "robustness-0.1"."""
         from nnm_gym.benchmark.report.figures import figures
 
         found = {each.name: each for each in figures(self)}

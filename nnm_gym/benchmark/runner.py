@@ -20,14 +20,24 @@ from nnm_gym.benchmark.roster import Roster
 from nnm_gym.benchmark.running.jobs import Job, Programme
 from nnm_gym.benchmark.settings import Settings, describe_condition, versions
 from nnm_gym.benchmark.suites import SUITES, conditions_of
+from nnm_gym.benchmark.world import World, own_world
 from nnm_gym.envs.backends import BACKENDS
+from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.support import limits
 from nnm_gym.support.checks import InputError, one_of
 from nnm_gym.support.files import PathLike, exclusive
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.progress import Report, progress_bar
 
-_ENV_SETTINGS = ("frame_skip", "time_limit", "start", "reset_noise_scale", "reward", "pendulum")
+_ENV_SETTINGS = (
+    "frame_skip",
+    "time_limit",
+    "start",
+    "reset_noise_scale",
+    "reward",
+    "pendulum",
+    "rig",
+)
 
 # For a row's name and a condition's index, which episodes (agents, seeds) are still to come.
 Missing = dict[tuple[str, int], NDArray[np.bool_]]
@@ -46,13 +56,16 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     backend: str = "mujoco",
+    true_pendulum: PendulumLike = None,
+    env_wrappers: Sequence[Any] = (),
     **settings: Any,
 ) -> Results:
     """Benchmark controllers and agents, from the same starts.
 
     Args:
-        suite: "quick", "paper", "standard", "robustness" or "one-motor".
+        suite: "quick", "paper", "standard", "encoder", "robustness" or "one-motor".
         controllers: names of baselines or of registered controllers, in place of the suite's.
+            A name may end in "+estimator" or "+raw", for with and without the state estimator.
         agents: your own, by name. Each is a `Factory` or "package.module:factory", an object with
             `predict`, a function of the observation, a PyTorch module, the path of an agent's file
             or of a run's folder, a pair (model or zip, VecNormalize or its file), or any of those
@@ -67,16 +80,22 @@ def run(
         workers: processes; by default, one a core.
         scheduler: the address of a Dask scheduler, to use in their place.
         backend: "mujoco", or "numba" to step all of a cell's episodes at once.
-        **settings: arguments of the env, such as `pendulum` or `frame_skip`.
+        true_pendulum: the one that is simulated, while every row believes in `pendulum`.
+        env_wrappers: around the env that is judged, from the inside out, such as disturbances. Each
+            takes an env and returns one with the same spaces, or is "package.module:name" of that.
+        **settings: arguments of the env, such as `pendulum`, `rig` or `frame_skip`.
     """
     one_of("suite", suite, SUITES)
     one_of("backend", backend, BACKENDS)
     for key in settings:
         one_of("setting", key, _ENV_SETTINGS)
-    conditions = conditions_of(SUITES[suite], torque_limits, seeds, settings)
+    world = own_world(true_pendulum, env_wrappers)
+    plain = conditions_of(SUITES[suite], torque_limits, seeds, settings)
+    conditions = list(map(world.applied_to, plain))
     replaced = [replace] if isinstance(replace, str) else replace
 
     with generators_restored(), ExitStack() as stack:
+        world.around(conditions[0].true_env(0)).close()  # bad wrappers stop it at once
         roster, optional = _roster(suite, controllers, agents or {})
         for name in replaced:
             one_of("row to replace", name, roster.rows)
@@ -92,7 +111,7 @@ def run(
         missing = _missing(folder, joined, wanted)
         _copy_published(folder, joined, missing)
         with progress_bar("Benchmark") as report:
-            _run_missing(folder, joined, roster, missing, pool, report)
+            _run_missing(folder, joined, roster, world, missing, pool, report)
         results = Results(folder.path)
         if out is not None:
             write_summaries(results, folder.path)
@@ -161,10 +180,16 @@ def _copy_published(folder: Folder, settings: Settings, missing: Missing) -> Non
 
 
 def _run_missing(
-    folder: Folder, settings: Settings, roster: Roster, missing: Missing, pool: Pool, report: Report
+    folder: Folder,
+    settings: Settings,
+    roster: Roster,
+    world: World,
+    missing: Missing,
+    pool: Pool,
+    report: Report,
 ) -> None:
     conditions = settings.conditions
-    programme = Programme(roster.entrants, conditions, roster.admissions, settings.backend)
+    programme = Programme(roster.entrants, conditions, roster.admissions, settings.backend, world)
     total = sum(int(x.sum()) * conditions[cell[1]].task.max_steps for cell, x in missing.items())
 
     def jobs() -> Iterator[Job]:

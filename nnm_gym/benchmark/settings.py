@@ -9,6 +9,7 @@ from typing import Any
 import nnm_gym
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.physics.pendulum import stored_fields
+from nnm_gym.physics.rig import EXACT
 
 FORMAT_VERSION = 4
 UNKNOWN = "unknown"  # the fingerprint of an agent whose contents cannot be read
@@ -116,4 +117,10 @@ def describe_condition(condition: Condition) -> Record:
     """A condition as each of its episodes' lines holds it."""
     task = vars(condition.task) | {"pendulum": stored_fields(condition.task.pendulum)}
     extra = {"disturbance": condition.disturbance, "level": condition.level}
+    if (rig := task.pop("rig")) != EXACT:  # older folders have none of these three
+        task["rig"] = vars(rig)
+    if condition.actual_pendulum is not None:
+        task["true_pendulum"] = stored_fields(condition.actual_pendulum)
+    if condition.env_wrappers:
+        task["env_wrappers"] = condition.env_wrappers
     return json.loads(json.dumps(task | extra))

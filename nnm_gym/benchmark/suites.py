@@ -7,14 +7,21 @@ import numpy as np
 
 from nnm_gym import controllers
 from nnm_gym.benchmark import paper
-from nnm_gym.benchmark.conditions import DISTURBANCES, Condition, scaled_limit
+from nnm_gym.benchmark.conditions import Condition, scaled_limit, swept
 from nnm_gym.benchmark.fitting import fitted_task
+from nnm_gym.controllers.parts.serving import MODEL_FREE
 from nnm_gym.physics.parameters import as_pendulum
+from nnm_gym.physics.rig import as_rig
 from nnm_gym.support.checks import InputError, whole
 from nnm_gym.support.limits import SEEDS, require_at_most
 
-_BASELINES = list(controllers._MAKERS)
+_BASELINES = [name for name in controllers.BASELINES if name != "ppo-history"]
 _CONTENDERS = [name for name in _BASELINES if name not in ("zero", "random")]
+_BEHIND_ENCODERS = [
+    *_CONTENDERS,
+    *(f"{x}+estimator" for x in ("ppo", "sac", *MODEL_FREE)),
+    "ppo-history",
+]
 
 
 class Suite(NamedTuple):
@@ -27,7 +34,7 @@ class Suite(NamedTuple):
 
     def rows(self) -> list[str]:
         """Its baselines, and whatever the user has registered."""
-        return [*self.controllers, *controllers._registered]
+        return [*self.controllers, *controllers.registered()]
 
 
 SUITES = {
@@ -36,12 +43,10 @@ SUITES = {
         list(paper.TIMES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
     ),
     "standard": Suite(_CONTENDERS, paper.LIMITS, {"hanging": 20, "anywhere": 10}, pooled=True),
-    "robustness": Suite(
-        _CONTENDERS,
-        paper.LIMITS[:1],
-        {"hanging": 10},
-        sweeps=True,
+    "encoder": Suite(
+        _BEHIND_ENCODERS, paper.LIMITS, {"hanging": 20}, {"rig": "encoder"}, pooled=True
     ),
+    "robustness": Suite(_CONTENDERS, (0.5, 0.1), {"hanging": 10}, sweeps=True),
     "one-motor": Suite(
         ["mpc", "energy", "fvi", "ppo"],
         [pair for x in (2, 1, 0.5, 0.1) for pair in ((0, x), (x, 0))],  # acrobot, pendubot
@@ -56,6 +61,7 @@ def conditions_of(
     """The suite's conditions, with whatever the caller chose in place of its own."""
     settings = {**suite.settings, **settings}
     pendulum = settings["pendulum"] = as_pendulum(settings.get("pendulum"))
+    settings["rig"] = as_rig(settings.get("rig"))
     if limits is None:
         limits = [[scaled_limit(x, pendulum) for x in np.full(2, each)] for each in suite.limits]
     if not hasattr(limits, "__len__") or not len(limits):
@@ -70,6 +76,5 @@ def conditions_of(
         for limit in limits:
             task = fitted_task(limit, start=start, **settings)
             conditions.append(Condition(task, count))
-            for name, sweep in DISTURBANCES.items() if suite.sweeps else ():
-                conditions += [Condition(task, count, name, level) for level in sweep.levels]
+            conditions += swept(task, count) if suite.sweeps else ()
     return list(dict.fromkeys(conditions))

@@ -131,7 +131,8 @@ class Summary:
         condition, table = self._condition_of(name, index), self._tables[name, index]
         successes, whole = table["is_success"], table["error"] == 0
         swing_up_time, settle_time = (median_time(table[key]) for key in TIMES)
-        best = np.nan if condition.disturbance else _best_known_time(condition.task)
+        altered = condition.disturbance or condition.actual_pendulum or condition.env_wrappers
+        best = np.nan if altered else _best_known_time(condition.task)
         return Cell(
             name,
             condition,

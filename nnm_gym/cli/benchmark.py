@@ -19,7 +19,7 @@ _GENERIC_STEMS = ("agent", "model", "best_model")
 
 def benchmark(
     suite: Annotated[
-        str, Option(help="quick, paper, standard, robustness or one-motor.")
+        str, Option(help="quick, paper, standard, encoder, robustness or one-motor.")
     ] = "quick",
     controller: Annotated[
         list[str] | None,
@@ -79,6 +79,9 @@ def benchmark(
     frame_skip: options.FrameSkip = None,
     time_limit: options.TimeLimit = None,
     reset_noise_scale: options.Noise = None,
+    rig: options.RigName = None,
+    true_pendulum: options.TruePendulum = None,
+    env_wrapper: options.EnvWrappers = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
@@ -102,7 +105,9 @@ def benchmark(
         workers=workers,
         scheduler=scheduler,
         backend=backend,
-        **options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale),
+        true_pendulum=true_pendulum,
+        env_wrappers=env_wrapper or (),
+        **options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig),
     )
     for table in overview(results):
         options.print_table(*table)

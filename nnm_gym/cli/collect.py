@@ -29,13 +29,14 @@ def collect(
     frame_skip: options.FrameSkip = None,
     time_limit: options.TimeLimit = None,
     reset_noise_scale: options.Noise = None,
+    rig: options.RigName = None,
 ) -> None:
     """Record a controller as a Minari dataset. Needs the data extra."""
     from nnm_gym.benchmark.entrants import entrant_of
     from nnm_gym.envs.task import make_task
     from nnm_gym.recording.dataset import record_dataset
 
-    settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale)
+    settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig)
     task = make_task(options.parse_limit(torque_limit), **settings)
     seeds = range(seed, seed + episodes)
     path, successes = record_dataset(

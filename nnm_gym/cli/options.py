@@ -14,6 +14,26 @@ PendulumFile = Annotated[
     Path | None,
     Option("--pendulum", metavar="FILE", help="Our YAML or RealAIGym's. Default: the paper's."),
 ]
+RigName = Annotated[
+    str | None,
+    Option(
+        "--rig",
+        metavar="NAME|FILE",
+        help="The sensors and the drives: encoder, or a YAML file. Default: exact.",
+    ),
+]
+TruePendulum = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Simulate this pendulum, while controllers believe in --pendulum."),
+]
+EnvWrappers = Annotated[
+    list[str] | None,
+    Option(
+        "--env-wrapper",
+        metavar="MODULE:NAME",
+        help="A wrapper around the env that is judged, such as a disturbance. May be repeated.",
+    ),
+]
 Start = Annotated[str | None, Option(help="hanging, anywhere or upright.")]
 FrameSkip = Annotated[int | None, Option(help="Milliseconds an action: 20 is 50 Hz, 1 is 1 kHz.")]
 TimeLimit = Annotated[
@@ -60,7 +80,7 @@ def listed(values: Sequence[str] | None) -> list[str] | None:
 
 def env_settings(*values: Any) -> dict[str, Any]:
     """Those that the user gave of the env's flags, which come in the order of the commands."""
-    names = ("pendulum", "start", "frame_skip", "time_limit", "reset_noise_scale")
+    names = ("pendulum", "start", "frame_skip", "time_limit", "reset_noise_scale", "rig")
     return {name: value for name, value in zip(names, values, strict=True) if value is not None}
 
 

@@ -24,16 +24,21 @@ def run(
     frame_skip: options.FrameSkip = None,
     time_limit: options.TimeLimit = None,
     reset_noise_scale: options.Noise = None,
+    rig: options.RigName = None,
+    true_pendulum: options.TruePendulum = None,
+    env_wrapper: options.EnvWrappers = None,
 ) -> None:
     """Show one episode of one controller."""
     from nnm_gym.benchmark.entrants import entrant_of
     from nnm_gym.benchmark.fitting import fitted_task, rate_advice
+    from nnm_gym.benchmark.world import own_world
     from nnm_gym.recording.showing import show_episode
 
-    settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale)
+    settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig)
     task = fitted_task(options.parse_limit(torque_limit), **settings)
+    world = own_world(true_pendulum, env_wrapper or ())
     episode, verdict = show_episode(
-        entrant_of(controller, wrapper or ()), task, seed, plot, video, csv, window
+        entrant_of(controller, wrapper or ()), task, world, seed, plot, video, csv, window
     )
     print(*filter(None, (verdict, rate_advice(task))), sep="\n")
     for path in filter(None, (plot, video, csv)):

@@ -47,6 +47,7 @@ def train(
         ),
     ] = None,
     pendulum: options.PendulumFile = None,
+    rig: options.RigName = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
@@ -58,7 +59,7 @@ def train(
     recipe, *others = [name for name, given in flags.items() if given] or ["aided"]
     if others:
         raise InputError(f"--{recipe} and --{others[0]} cannot be used together")
-    task = make_task(options.parse_limit(torque_limit), pendulum=pendulum)
+    task = make_task(options.parse_limit(torque_limit), pendulum=pendulum, rig=rig)
     require_extra("rl", "stable_baselines3", "tensorboard")
 
     from nnm_gym.support.parallel import open_pool

@@ -72,7 +72,10 @@ def record_dataset(
     noise = positive("action noise", noise, or_zero=True)
     admit(entrant, task)
 
-    env = gym.make(ENV_ID, **asdict(task))  # Minari stores the arguments as JSON
+    arguments = asdict(task)  # Minari stores them as JSON
+    if task.rig.is_exact:
+        del arguments["rig"]
+    env = gym.make(ENV_ID, **arguments)
     recorder, successes = _Recorder(env), 0
     noisy = TorqueNoise(recorder, noise)
     with _staged(name, path), progress_bar("Collecting") as report:

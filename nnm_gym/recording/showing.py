@@ -2,19 +2,23 @@
 
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from nnm_gym.benchmark.conditions import make_env
+from nnm_gym.benchmark.conditions import Condition, Env, make_env
 from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.running.admission import admit
 from nnm_gym.benchmark.running.episode import Episode, run_episode
+from nnm_gym.benchmark.world import World
 from nnm_gym.envs.rendering import SIZE
 from nnm_gym.envs.task import Task
+from nnm_gym.physics.dynamics import wrap
 from nnm_gym.plots.episode import plot_episode
 from nnm_gym.plots.style import require_picture_path, save
 from nnm_gym.plots.video import require_video_path, video_writer
-from nnm_gym.support.checks import InputError
+from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import atomic, require_writable
 from nnm_gym.support.progress import progress_bar
 from nnm_gym.support.spelling import limit_text
@@ -23,9 +27,36 @@ _VIDEO_FPS = 25
 _CSV_HEADER = "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"
 
 
+class _Log(gym.Wrapper[Any, Any, Any, Any]):
+    """Keeps what a rig's own log would hold: the readings and the commands."""
+
+    def __init__(self, env: Env, keeps: bool) -> None:
+        super().__init__(env)
+        self._keeps, self._observations, self.actions = keeps, list[Array](), list[Array]()
+
+    def reset(self, **options: Any) -> Any:
+        result = self.env.reset(**options)
+        self._observations = [result[0]]
+        return result
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        if self._keeps:
+            self._observations.append(result[0])
+            self.actions.append(np.clip(action, -1, 1))
+        return result
+
+    def measured(self, states: Array) -> Array:
+        """The readings of these true states, with their whole turns."""
+        seen, angles = np.array(self._observations), states[:, :2]
+        errors = wrap(np.arctan2(seen[:, 1:4:2], seen[:, 0:4:2]) - angles)
+        return np.hstack([angles + errors, seen[:, 4:]])
+
+
 def show_episode(
     entrant: Entrant,
     task: Task,
+    world: World,
     seed: int,
     plot: Path | None,
     video: Path | None,
@@ -47,7 +78,8 @@ def show_episode(
 
     with ExitStack() as stack:
         mode = "human" if window else "rgb_array" if video else None
-        env = stack.enter_context(make_env(task, render_mode=mode))
+        true_env = world.applied_to(Condition(task, 1)).true_env(seed, render_mode=mode)
+        env = stack.enter_context(_Log(world.around(true_env), keeps=csv is not None))
         report = stack.enter_context(progress_bar("Running"))
         film = video and stack.enter_context(video_writer(video, SIZE, 1 / (stride * task.dt)))
 
@@ -67,9 +99,13 @@ def show_episode(
     verdict = f"{entrant.name} at {limit_text(task.torque_limit)} N·m: {_outcome(episode)}"
     if csv:
         # The last state has no torque of its own.
-        rows = np.column_stack(
-            [episode.times, episode.states, np.vstack([episode.torques, [0, 0]])]
-        )
+        states, torques = episode.states, episode.torques
+        if not task.rig.is_exact:
+            states, torques = (
+                env.measured(states),
+                np.reshape(env.actions, (-1, 2)) * task.torque_limit,
+            )
+        rows = np.column_stack([episode.times, states, np.vstack([*torques, [0, 0]])])
         with atomic(csv) as scratch:
             np.savetxt(
                 scratch, rows, ["%.3f"] + ["%.17g"] * 6, ",", header=_CSV_HEADER, comments=""
@@ -80,7 +116,7 @@ def show_episode(
         times, states, energies = episode.times, episode.states, episode.energies
         motion = times[: end + 1], states[: end + 1], energies[: end + 1], episode.torques[:end]
         share, planned = (np.array(x[:end]) if x else None for x in (stabilisers, arrivals))
-        top = task.pendulum.max_energy
+        top = episode.task.pendulum.max_energy
         save(plot_episode(verdict, *motion, top, share, stages[:end], planned), plot)
     return episode, verdict
 

@@ -40,6 +40,8 @@ def export_policy(model: Any, task: Task, provenance: Mapping[str, Any]) -> Agen
         "activation": policy.activation_fn.__name__.lower(),
         "output": "tanh" if isinstance(model, SAC) else "clip",
     }
+    if not task.rig.is_exact:
+        settings["history"] = model.observation_space.shape[0] // 6
     if (normaliser := model.get_vec_normalize_env()) is not None:
         if isinstance(body, Folded):
             unit = np.sqrt(normaliser.obs_rms.var[SHOULDER_SPEED] + normaliser.epsilon)

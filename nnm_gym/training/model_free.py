@@ -18,6 +18,7 @@ from torch import nn
 from nnm_gym import ENV_ID
 from nnm_gym.envs.task import Task, weakness
 from nnm_gym.physics.linear import slowness
+from nnm_gym.training.held_actions import HeldActions
 from nnm_gym.training.plain_policies import BoundedPolicy, FoldedPolicy
 from nnm_gym.training.tuning import Tuning
 from nnm_gym.training.vec_env import SB3VecEnv
@@ -58,18 +59,23 @@ class ModelFree:
         places = np.arange(tuning.num_envs) * (math.sqrt(5) - 1) / 2 % 1
         kinds = np.searchsorted(np.cumsum([tuning.upright, tuning.anywhere]), places, "right")
         seconds = float(slow * tuning.episode * task.time_limit)
-        settings = vars(task) | {
-            "frame_skip": task.frame_skip * self.hold,
-            "start": [("upright", "anywhere", task.start)[kind] for kind in kinds],
-            "time_limit": [seconds if kind else _UPRIGHT_EPISODE * slow for kind in kinds],
-        }
+        lengths = [seconds if kind else _UPRIGHT_EPISODE * slow for kind in kinds]
         options: Any = {"backend": "numba", "num_threads": 1, "autoreset_mode": "Disabled"}
-        envs = gym.make_vec(ENV_ID, tuning.num_envs, stagger=True, **options | settings)
+        options |= vars(task) | {"start": [("upright", "anywhere", task.start)[k] for k in kinds]}
+        if task.rig.is_exact:
+            options |= {"frame_skip": task.frame_skip * self.hold, "time_limit": lengths}
+            envs = gym.make_vec(ENV_ID, tuning.num_envs, stagger=True, **options)
+        else:
+            envs = gym.make_vec(
+                ENV_ID, tuning.num_envs, **options | {"time_limit": 2 * max(lengths)}
+            )
+            actions = np.divide(lengths, self.hold * task.dt)
+            envs = HeldActions(envs, self.hold, tuning.history, actions)
         factor = tuning.value_scale * (1 - self.discount)
         scaled = SB3VecEnv(TransformReward(envs, lambda rewards: factor * rewards))
         env = VecNormalize(scaled, training=False, norm_reward=False, clip_obs=math.inf)
         scales = tuning.observation_scale * np.append(np.ones(4), np.multiply(_SPEED_SCALES, slow))
-        env.obs_rms.var = scales**-2  # type: ignore[attr-defined]
+        env.obs_rms.var = np.tile(scales, tuning.history) ** -2  # type: ignore[attr-defined]
         return env
 
     def model(self, seed: int) -> Any:

@@ -95,6 +95,7 @@ def stored_run(folder: Path) -> Run | None:
                 stored["recipe"] = "no-aids-2"
             if tuning := stored.get("tuning"):
                 stored["tuning"] = Tuning(**{k: _frozen(v) for k, v in tuning.items()})
+            stored.setdefault("rig", None)
             task = make_task(**{field.name: stored.pop(field.name) for field in fields(Task)})
             lineage = tuple(stored.pop("warm_start", ()))
             return Run(task=task, warm_start=lineage, **stored)

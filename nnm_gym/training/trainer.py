@@ -45,6 +45,8 @@ def plan_run(
         raise InputError(f"--{recipe} is for ppo and sac: fvi learns on the model by its nature")
     if recipe == "curriculum" and algorithm != "ppo":
         raise InputError("--curriculum is for ppo")
+    if recipe != "no-aids" and not task.rig.is_exact:
+        raise InputError("--rig is for --no-aids; other agents run behind the state estimator")
     stored = runs.stored_run(folder)
     if stored is not None and _OLDER_RECIPES.get(stored.recipe) == recipe:
         recipe = stored.recipe
@@ -74,6 +76,10 @@ def _lineage(folder: Path, algorithm: str, recipe: str, task: Task) -> tuple[dic
             f"one of {algorithm} ({recipe})"
         )
     require_same_pendulum(f"the run in {folder}", source.task.pendulum, task.pendulum)
+    if source.task.rig.is_exact != task.rig.is_exact:
+        raise InputError(
+            f"the run in {folder} and this one must both have a rig, or both have none"
+        )
     if not history or history[-1]["steps"] < source.steps:
         raise InputError(f"the run in {folder} is unfinished; its own command finishes it")
     parameters = Agent.load(folder / runs.AGENT).parameters
@@ -145,6 +151,8 @@ class _Keeper:
         provenance = {key: value for key, value in vars(run).items() if key != "task"}
         provenance["tuning"] = run.tuning and run.tuning._asdict()
         provenance |= {"stock": run.recipe == "stock", "evaluation": latest}
+        if not run.task.rig.is_exact:
+            provenance["rig"] = vars(run.task.rig)
         provenance["env_steps"] = env_steps(run, learner.steps)
         if max([*learner.evaluations, latest], key=merit) is latest:
             learner.keep_as_best(provenance)

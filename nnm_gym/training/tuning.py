@@ -31,6 +31,7 @@ class Tuning(NamedTuple):
         upright, anywhere: in a curriculum, the shares of the sub-envs that have these starts.
         mirror: in a curriculum, whether the policy has the mirror symmetry.
         fold_speed: rad/s. A state is mirrored if the shoulder moves backward faster than this.
+        history: behind a rig, how many of the latest observations the networks see.
     """
 
     steps: int
@@ -64,6 +65,8 @@ class Tuning(NamedTuple):
     anywhere: float = 0.0
     mirror: bool = False
     fold_speed: float = 0.0
+
+    history: int = 1
 
 
 # The defaults above are where the search began. These are the trials that it ended with.
@@ -109,7 +112,8 @@ TUNINGS = {
 _GROWTH = {"no-aids": (2, 2.8), "curriculum": (1, 10)}
 _VERY_WEAK = 3.0  # from this weakness on, pumping is faint enough to need the compression
 # What a run that goes on from another one's networks must share with it.
-_INHERITED = ("hold", "observation_scale", "actor", "critic", "mirror", "fold_speed")
+_INHERITED = ("hold", "observation_scale", "actor", "critic", "mirror", "fold_speed", "history")
+_HISTORY = 3  # enough to tell an acceleration, and so to undo the lag of differenced speeds
 
 
 def tuning_for(
@@ -120,6 +124,8 @@ def tuning_for(
     factor = min(weakness(task) ** power, most)
     if recipe == "curriculum" and weakness(task) > _VERY_WEAK:
         tuning = tuning._replace(compress=True, learning_rate=2e-3)
+    if not task.rig.is_exact:
+        tuning = tuning._replace(history=_HISTORY)
     if earlier is not None:
         earlier_task, earlier_tuning = earlier
         tuning = tuning._replace(**{key: getattr(earlier_tuning, key) for key in _INHERITED})

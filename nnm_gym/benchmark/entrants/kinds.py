@@ -24,7 +24,13 @@ from nnm_gym.envs.rendering import PICTURE_SETTINGS
 from nnm_gym.support.checks import InputError, MissingExtra, describe, one_of, require_extra
 
 _FACTORY = re.compile(r"[\w.]+:[\w.]+")
-_FREE_NAMES = ("fvi", "mpc", *MODEL_FREE)  # users of earlier releases could take these
+_FREE_NAMES = (
+    "fvi",
+    "mpc",
+    "ppo-history",
+    *MODEL_FREE,
+)  # users of earlier releases could take these
+_VARIANTS = {"+estimator": {"estimate_state": True}, "+raw": {"estimate_state": False}}
 
 
 class Factory:
@@ -59,26 +65,31 @@ class Wrapped:
         self.picture = picture and {"render_mode": "rgb_array"} | picture
 
 
-def named(name: str) -> Entrant:
+def named(row: str) -> Entrant:
+    """A controller by its name, which may end in one of the `_VARIANTS`."""
+    name, plus, variant = str(row).partition("+")
+    if plus:
+        one_of("ending of a controller's name", plus + variant, _VARIANTS)
+    options = _VARIANTS.get(plus + variant, {})
     try:
         one_of("controller", name, controllers.names())
     except InputError as error:
         raise InputError(f"{error}; or register yours in a file, and give it to --import") from None
-    if maker := controllers._registered.get(name):  # a worker knows nothing of it, so it travels
-        return Entrant(name, 0, Recipe(partial(_call_copy, freeze(maker)), probed=True))
-    return Entrant(name, 0, Recipe(partial(controllers.make, name), "shipped"))
+    if maker := controllers.registered().get(name):  # a worker knows nothing of it, so it travels
+        return Entrant(row, 0, Recipe(partial(_call_copy, freeze(maker), **options), probed=True))
+    return Entrant(row, 0, Recipe(partial(controllers.make, name, **options), "shipped"))
 
 
 def row_of(name: str, pooled: bool) -> list[Entrant]:
     """The entrants of a named row: if `pooled`, all the training seeds of a model-free baseline."""
     entrant = named(name)
-    if name not in MODEL_FREE or not entrant.is_shipped:
+    if name.partition("+")[0] not in MODEL_FREE or not entrant.is_shipped:
         return [entrant]
     if not pooled:
         note = "is the best of five training seeds in validation; the standard suite pools all five"
         return [Entrant(name, 0, entrant.recipe._replace(notes=[note]))]
     notes = ["has each training seed at its last checkpoint"]
-    makers = (partial(controllers.make, name, training_seed=seed) for seed in TRAINING_SEEDS)
+    makers = (partial(entrant.recipe.build, training_seed=seed) for seed in TRAINING_SEEDS)
     return [Entrant(name, k, Recipe(make, "shipped", notes=notes)) for k, make in enumerate(makers)]
 
 
@@ -134,7 +145,7 @@ def _entrant(name: str, member: int, agent: Any) -> Entrant:
 def _recipe(agent: Any, wrapped: Sequence[Wrap] = ()) -> Recipe:
     """`wrapped` are the wrappers that were named for it, if it came in a `Wrapped`."""
     if isinstance(agent, Wrapped):
-        found = [_imported(each) if isinstance(each, str) else each for each in agent.wrappers]
+        found = [imported(each) if isinstance(each, str) else each for each in agent.wrappers]
         if not all(map(callable, found)):
             raise InputError(f"each wrapper must take an env and return one, got {found!r}")
         wrappers = [partial(_call_copy, freeze(each)) for each in found or [_as_it_is]]
@@ -168,7 +179,7 @@ def _recipe_of_text(given: Any, statistics: Any, wrapped: Sequence[Wrap]) -> Rec
     path = _existing(Path(given))
     if path is None and _FACTORY.fullmatch(str(given)) and Path(given).suffix != ".zip":
         _require_none(statistics)
-        factory, frozen = _imported(str(given)), None
+        factory, frozen = imported(str(given)), None
         with suppress(InputError):
             frozen = freeze(factory)
         build = partial(_from_factory, str(given), frozen, str(Path.cwd()), wrapped)
@@ -255,7 +266,7 @@ def _require_none(statistics: Any) -> None:
         raise InputError("VecNormalize statistics go with a Stable-Baselines3 model or its zip")
 
 
-def _imported(spec: str, folder: str | None = None) -> Any:
+def imported(spec: str, folder: str | None = None) -> Any:
     """The named thing. `folder`, by default the working one, may hold its module."""
     _search(folder or str(Path.cwd()))
     module, _, name = spec.partition(":")
@@ -286,7 +297,7 @@ def _from_factory(
     with suppress(KeyError, NameError) if spec else nullcontext():
         policy = frozen and product(frozen.thaw())
     if policy is None and spec:
-        policy = product(_imported(spec, folder))
+        policy = product(imported(spec, folder))
     if not _is_model(policy):
         return policy
     recipe = _recipe(policy, wrapped)
@@ -305,8 +316,8 @@ def _copy(frozen: Frozen, env: Env) -> Any:
     return frozen.thaw()
 
 
-def _call_copy(frozen: Frozen, env: Any) -> Any:
-    return frozen.thaw()(env)
+def _call_copy(frozen: Frozen, env: Any, **options: Any) -> Any:
+    return frozen.thaw()(env, **options)
 
 
 def _drawn_with(picture: Mapping[str, Any], env: Any) -> Env:

@@ -5,6 +5,7 @@ import itertools
 import pickle
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from nnm_gym.benchmark.entrants.freezing import Frozen, freeze
 from nnm_gym.benchmark.entrants.models import Normalise, Stack, Stage
 from nnm_gym.envs.rendering import PICTURE_SETTINGS
 from nnm_gym.envs.task import Task, make_task
+from nnm_gym.physics.rig import EXACT
 from nnm_gym.support.checks import InputError, describe
 from nnm_gym.training import make_sb3_env
 
@@ -36,10 +38,15 @@ LEFT_BEHIND = (
         wrappers.RecordVideo,
     ),
     *(wrappers.RecordEpisodeStatistics, wrappers.Autoreset, gym.RewardWrapper),
-    *(getattr(ours, name) for name in ours.__all__),
+    *(ours.ActionDelay, ours.Pushes, ours.RandomPendulum, ours.SensorNoise, ours.TorqueNoise),
 )
 _CHANGING = (
-    *(gym.ObservationWrapper, gym.ActionWrapper, wrappers.FrameStackObservation),
+    *(
+        gym.ObservationWrapper,
+        gym.ActionWrapper,
+        wrappers.FrameStackObservation,
+        ours.EstimateState,
+    ),
     *(vector.VectorObservationWrapper, vector.VectorActionWrapper),
 )
 _TRIAL_STARTS = (
@@ -74,17 +81,22 @@ def read_env(env: Any) -> Reading:
     if isinstance(env, vec_env.DummyVecEnv):
         return read_single_env(env.envs[0])._replace(stages=stages)
 
-    layer = getattr(env, "env", None)
+    layer, estimators = getattr(env, "env", None), list[Wrap]()
     while isinstance(layer, vector.VectorWrapper):
         if isinstance(layer, wrappers.vector.NormalizeObservation):
             spread = np.sqrt(layer.obs_rms.var + layer.epsilon)
             stages.insert(0, Normalise(layer.obs_rms.mean.copy(), spread, np.inf))
+        elif isinstance(layer, ours.VectorEstimateState):
+            estimators.append(partial(ours.EstimateState, pendulum=layer.model))
         elif isinstance(layer, _CHANGING):
             raise _unknown(type(layer))
         layer = layer.env
     if getattr(env, "closed", False):
         return Reading(
-            [], stages, {}, ["ran without any wrappers of its training env, which is closed"]
+            estimators,
+            stages,
+            {},
+            ["ran without any wrappers of its training env, which is closed"],
         )
     if not env.has_attr("task"):
         return Reading([], stages, {}, [])
@@ -95,7 +107,7 @@ def read_env(env: Any) -> Reading:
             if issubclass(kind, _CHANGING):
                 raise _unknown(kind)
             notes.append(f"ran without the {kind.__name__} of its training, in another process")
-    return Reading([], stages, _settings(env.get_attr("task", 0)[0]), notes)
+    return Reading(estimators, stages, _settings(env.get_attr("task", 0)[0]), notes)
 
 
 def read_single_env(env: Any) -> Reading:
@@ -180,7 +192,7 @@ class _TrialStarts(gym.Wrapper[Any, Any, Any, Any]):
 
 
 def _on_trial(task: Task, layers: Sequence[Wrap], picture: Mapping[str, Any]) -> Any:
-    env: Any = _TrialStarts(make_env(task, **picture))
+    env: Any = _TrialStarts(make_env(replace(task, rig=EXACT), **picture))  # no noise
     for wrap in layers:
         env = wrap(env)
     return env

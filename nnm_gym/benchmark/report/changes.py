@@ -7,22 +7,34 @@ from nnm_gym.benchmark.fitting import has_default_time
 from nnm_gym.benchmark.suites import SUITES
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.envs.task import make_task
+from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.rig import rig_text
 
 
 def changes(results: Summary) -> str:
-    """Such as "gravity 1 of the pendulum; frame_skip 10", or nothing. The limits, the starts and
+    """Such as "a pendulum with gravity 1; frame_skip 10", or nothing. The limits, the starts and
     the numbers of episodes are not among them, as every table shows those."""
     suite, tasks = SUITES.get(results.settings.suite), [x.task for x in results.settings.conditions]
     task, usual = tasks[0], make_task(**(suite.settings if suite else {}))
-    own, plain = asdict(task.pendulum), asdict(usual.pendulum)
-    fields = ", ".join(f"{key} {_text(own[key])}" for key in own if own[key] != plain[key])
+    first, fields = results.settings.conditions[0], _differences(task.pendulum, usual.pendulum)
     found = [f"a pendulum with {fields}"] if fields else []
+    if fields := _differences(first.actual_pendulum or task.pendulum, task.pendulum):
+        found.append(f"a true pendulum with {fields}, unknown to the controllers")
+    if task.rig != usual.rig:
+        found.append(rig_text(task.rig))
+    if first.env_wrappers:
+        found.append(f"the env wrapped in {', '.join(name for name, _ in first.env_wrappers)}")
     for key in ("frame_skip", "reset_noise_scale", "reward"):
         if getattr(task, key) != getattr(usual, key):
             found.append(f"{key} {_text(getattr(task, key))}")
     if not all(map(has_default_time, tasks)):
         found.append(f"time_limit {task.time_limit:g} s")
     return "; ".join(found)
+
+
+def _differences(pendulum: Pendulum, other: Pendulum) -> str:
+    own, plain = asdict(pendulum), asdict(other)
+    return ", ".join(f"{key} {_text(own[key])}" for key in own if own[key] != plain[key])
 
 
 def _text(value: Any) -> str:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.benchmark.report.changes import changes
-from nnm_gym.benchmark.report.tables import boards, has_sweeps, ranking
+from nnm_gym.benchmark.report.tables import boards, ranking
 from nnm_gym.benchmark.summary import Cell, Summary, cells_on
 from nnm_gym.plots import comparison
 from nnm_gym.plots.comparison import Curve
@@ -32,9 +32,12 @@ def figures(results: Summary) -> Iterator[Picture]:
     start = results.settings.conditions[0].task.start
     names, note = list(map(results.title, results.settings.rows)), changes(results)
     robots = [robot for each, robot in boards(results) if each == start]
+    limits = dict.fromkeys(
+        x.task.torque_limit for x in results.settings.conditions if x.disturbance
+    )
     pictures = chain(
         *(_of_a_robot(results, start, robot, names) for robot in robots),
-        _robustness(results, start, names),
+        *(_robustness(results, start, names, limit, k) for k, limit in enumerate(limits)),
         _trajectories(results, start, names),
     )
     for picture in pictures:
@@ -94,10 +97,11 @@ def _of_a_robot(results: Summary, start: str, robot: str, names: list[str]) -> I
         yield Picture(f"costs{ending}", f"Time against work and speed{suffix}", caption, draw_costs)
 
 
-def _robustness(results: Summary, start: str, names: list[str]) -> Iterator[Picture]:
+def _robustness(
+    results: Summary, start: str, names: list[str], limit: tuple[float, float], place: int
+) -> Iterator[Picture]:
     sweeps: dict[str, dict[str, Curve]] = defaultdict(dict)
-    limit = results.settings.conditions[0].task.torque_limit
-    for disturbance, sweep in DISTURBANCES.items() if has_sweeps(results) else ():
+    for disturbance, sweep in DISTURBANCES.items():
         for name in results.settings.rows:
             cells = results.select(name, start, disturbance)
             if cells := [each for each in cells if each.condition.task.torque_limit == limit]:
@@ -110,7 +114,10 @@ def _robustness(results: Summary, start: str, names: list[str]) -> Iterator[Pict
             "shifted a little sideways, so that all show."
         )
         draw = partial(comparison.panels, names, sweeps, "success, %", sweeps=True)
-        yield Picture("robustness", "Robustness", caption, draw)
+        ending = f"-{limit_text(limit).replace(':', '_')}" * (place > 0)
+        yield Picture(
+            f"robustness{ending}", f"Robustness at {limit_text(limit)} N·m", caption, draw
+        )
 
 
 def _trajectories(results: Summary, start: str, names: list[str]) -> Iterator[Picture]:

@@ -20,6 +20,7 @@ from nnm_gym.benchmark.summary import (
     robot_of,
 )
 from nnm_gym.envs.task import make_task
+from nnm_gym.physics.rig import rig_text
 from nnm_gym.support.spelling import limit_text
 
 ABSENT = "n/a"
@@ -245,7 +246,8 @@ def _robustness(results: Summary, start: str, limit: tuple[float, float]) -> Tab
     note = (
         "The smallest tested disturbance at which fewer than nine in ten episodes succeed. 0 means "
         f"that it does so undisturbed, and > that it never did. On {_simulator(results)}. "
-        f"Each mrad of sensor noise comes with {SPEED_NOISE / 1000:g} rad/s on the speeds."
+        f"Each mrad of sensor noise comes with {SPEED_NOISE / 1000:g} rad/s on the speeds. The "
+        "encoder's step is that of a rig which the controllers know of."
     )
     header = ["controller", *(f"{name}, {sweep.unit}" for name, sweep in DISTURBANCES.items())]
     robot = robot_of(make_task(limit))
@@ -261,7 +263,9 @@ def _limits(results: Summary, start: str, robot: str) -> list[tuple[float, float
 
 
 def _simulator(results: Summary) -> str:
-    return "MuJoCo" if results.settings.backend == "mujoco" else "the numba back end"
+    name = "MuJoCo" if results.settings.backend == "mujoco" else "the numba back end"
+    rig = results.settings.conditions[0].task.rig
+    return name if rig.is_exact else f"{name} behind {rig_text(rig)}"
 
 
 def _rate(results: Summary) -> str:

@@ -23,6 +23,7 @@ from nnm_gym.controllers.parts.agent import RAW
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, as_torque_limit
+from nnm_gym.physics.rig import as_rig, rig_text
 from nnm_gym.support import limits
 from nnm_gym.support.checks import (
     InputError,
@@ -112,9 +113,11 @@ def _admit(entrant: Entrant, task: Task) -> Admission:
         known["pendulum"] = core.pendulum
     if isinstance(core, Controller) and agents:
         known["frame_skip"] = make_task().frame_skip  # `nnm-gym train` knows no other
+        if "rig" in agents[0].settings:
+            known["rig"] = agents[0].settings["rig"]
         known["torque_limit"] = limit = agents[0].torque_limit
         if entrant.is_shipped:
-            served = f"{entrant.name.removesuffix('-lqr')}-{limit_text(limit)}"
+            served = f"{entrant.name.partition('+')[0].removesuffix('-lqr')}-{limit_text(limit)}"
         if steps := agents[0].settings.get("env_steps"):
             limit_notes.append(f"has learned from {steps / 1e6:.0f} million env steps")
     limit = as_torque_limit(known.get("torque_limit", task.torque_limit))
@@ -142,6 +145,8 @@ def _group(entrant: Entrant, core: Any) -> str | None:
 def _mismatches(known: Mapping[str, Any], task: Task) -> Iterator[str]:
     if as_pendulum(known.get("pendulum", task.pendulum)) != task.pendulum:
         yield "was made for another pendulum"
+    if (rig := as_rig(known.get("rig", task.rig))) != task.rig:
+        yield f"was trained behind {rig_text(rig)}"
     if (frame_skip := known.get("frame_skip", task.frame_skip)) != task.frame_skip:
         rate = 1 / (frame_skip * TIMESTEP)
         yield f"was trained at {rate:.4g} Hz, and runs at {1 / task.dt:.4g} Hz"

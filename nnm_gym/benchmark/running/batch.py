@@ -36,12 +36,7 @@ def run_batch(
             actors.act(disturbance.sense(observations), step).clip(-1, 1), env
         )
         observations, rewards, _, _, info = env.step(actions)
-        before, torques, earlier, states = (
-            torques,
-            actions.clip(-1, 1) * task.torque_limit,
-            states,
-            env.state,
-        )
+        before, torques, earlier, states = torques, env.torques, states, env.state
         costs += [*step_costs(task, torques, before, states[:, :2] - earlier[:, :2]), rewards]
         highest = np.maximum(highest, info["energy"])
         fastest = np.maximum(fastest, np.abs(states[:, 2:]))

@@ -41,7 +41,7 @@ class Episode:
     Attributes:
         task: the env's settings.
         states: (n + 1, 4), unwrapped.
-        torques: (n, 2), in N·m, as the motors applied them.
+        torques: (n, 2), in N·m, the mean of what the motors applied in each step.
         info: that of the last step.
         total_reward: the undiscounted return.
         thinking: s spent in `predict`, for each action.
@@ -107,7 +107,7 @@ class _Referee:
         """The observation, the reward, the info and the state."""
         action, inner = numbers("action", action, (2,)), self._inner
         try:
-            observation, reward, _, truncated, self.info = self._env.step(action)
+            observation, reward, terminated, truncated, self.info = self._env.step(action)
             self.torques[self.steps], self.states[self.steps + 1] = inner.data.ctrl, inner.state
             self.steps, self.total = self.steps + 1, self.total + float(reward)
             if self._after_step is not None:
@@ -116,7 +116,9 @@ class _Referee:
                 stop_if_cancelled()
         except Exception as fault:
             raise _Over(fault) from None
-        if truncated or self.steps == len(self.torques):
+        if terminated:  # only a wrapper does that, as a safety stop would
+            self.info = self.info | {"is_success": False}
+        if terminated or truncated or self.steps == len(self.torques):
             raise _Over
         return observation, float(reward), self.info, self.states[self.steps]
 

@@ -21,6 +21,7 @@ from nnm_gym.benchmark.running.admission import Admission
 from nnm_gym.benchmark.running.batch import BatchFailed, run_batch
 from nnm_gym.benchmark.running.episode import measure, metrics, run_episode, trace
 from nnm_gym.benchmark.running.trials import ABREAST, BATCHED, IN_TURN
+from nnm_gym.benchmark.world import World
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
@@ -67,9 +68,10 @@ class Programme:
         conditions: Sequence[Condition],
         admissions: Mapping[tuple[int, Task], Admission],
         backend: str,
+        world: World,
     ) -> None:
         self.entrants, self.conditions = entrants, conditions
-        self.admissions, self.backend = admissions, backend
+        self.admissions, self.backend, self.world = admissions, backend, world
         self._jax_x64 = "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64
         self._sent: tuple[dict[str, str], dict[tuple[str, str], bytes]] | None = None
 
@@ -90,7 +92,7 @@ class Programme:
     def block(self, entrant: int, condition: int) -> int:
         """How many episodes make a job."""
         pace = self.admissions[entrant, self.conditions[condition].task].pace
-        return BLOCKS[pace] if self.backend == "numba" else 1
+        return BLOCKS[pace] if self.backend == "numba" and not self.world.wrappers else 1
 
     def play(self, job: Job) -> list[Outcome]:
         """Each episode has a fresh env and policy, so that no order or worker can matter."""
@@ -101,7 +103,7 @@ class Programme:
             if self.block(job.entrant, job.condition) > 1:
                 with suppress(BatchFailed):
                     return _play_batch(entrant, condition, job.seeds, pace)
-            return [_play_one(entrant, condition, seed, self.backend) for seed in job.seeds]
+            return [_play_one(entrant, condition, x, self.backend, self.world) for x in job.seeds]
 
     @contextmanager
     def _as_at_home(self, place: int, task: Task) -> Iterator[None]:
@@ -164,14 +166,16 @@ def _one_torch_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _play_one(entrant: Entrant, condition: Condition, seed: int, backend: str) -> Outcome:
+def _play_one(
+    entrant: Entrant, condition: Condition, seed: int, backend: str, world: World
+) -> Outcome:
     try:
         policy = entrant.policy(make_env(condition.task), seed)
     except Exception as failure:
         if entrant.is_shipped or is_machine_fault(failure):
             raise
         return metrics({}, f"when built: {describe(failure)}", ())
-    env = condition.true_env(seed, backend)
+    env = world.around(condition.true_env(seed, backend))
     episode = run_episode(env, policy, seed, view=entrant.view(condition.task))
     return _traced(measure(episode), entrant, condition, seed, episode.states)
 

@@ -1,0 +1,73 @@
+"""Conditions of the user's own: a true pendulum that is not the model, and wrappers around the env."""
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from nnm_gym.benchmark.conditions import Condition, Env
+from nnm_gym.benchmark.entrants.contents import contents_digest
+from nnm_gym.benchmark.entrants.freezing import Frozen, freeze
+from nnm_gym.benchmark.entrants.kinds import imported
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
+from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import InputError, brief, is_machine_fault, located
+
+
+class World(NamedTuple):
+    """`labels` are the name and the fingerprint of each of the `wrappers`."""
+
+    pendulum: Pendulum | None
+    wrappers: Sequence[Frozen]
+    labels: tuple[tuple[str, str], ...]
+
+    def applied_to(self, condition: Condition) -> Condition:
+        actual = None if self.pendulum == condition.task.pendulum else self.pendulum
+        return replace(condition, actual_pendulum=actual, env_wrappers=self.labels)
+
+    def around(self, env: Env) -> Env:
+        """The env in fresh copies of the wrappers."""
+        spaces, inner = (env.observation_space.shape, env.action_space), env.unwrapped
+        for frozen, (name, _) in zip(self.wrappers, self.labels, strict=True):
+            try:
+                env = frozen.thaw()(env)
+            except Exception as error:  # a user's wrapper can raise anything
+                if is_machine_fault(error):
+                    raise
+                raise InputError(f"the env wrapper {name} failed: {located(error)}") from error
+            if not isinstance(env, gym.Env) or env.unwrapped is not inner:
+                raise InputError(f"the env wrapper {name} must wrap its env, got {brief(env)}")
+            if (env.observation_space.shape, env.action_space) != spaces:
+                raise InputError(
+                    f"the env wrapper {name} changes the spaces, which every row needs as they "
+                    "are; give an agent its own wrappers by benchmark.Wrapped or --wrapper"
+                )
+        return _OneStepEach(env) if self.wrappers else env
+
+
+class _OneStepEach(gym.Wrapper[Any, Any, Any, Any]):
+    """The metrics take each action to last for one control step."""
+
+    def step(self, action: Any) -> Any:
+        inner: Any = self.unwrapped
+        began, result = inner.data.time, self.env.step(action)
+        if abs(inner.data.time - began - inner.dt) > inner.dt / 2:
+            raise InputError("an env wrapper must step its env once an action; or set frame_skip")
+        return result
+
+
+def own_world(true_pendulum: PendulumLike, wrappers: Sequence[Any]) -> World:
+    """A wrapper whose contents cannot be read gets a fingerprint that no other run has."""
+    frozen, labels = [], []
+    for given in wrappers if isinstance(wrappers, list | tuple) else [wrappers]:
+        wrap = imported(given) if isinstance(given, str) else given
+        if not callable(wrap):
+            raise InputError(f"an env wrapper must take an env and return one, got {brief(given)}")
+        name = getattr(getattr(wrap, "func", wrap), "__name__", type(wrap).__name__)
+        frozen.append(freeze(wrap))
+        labels.append((name, contents_digest(wrap) or uuid.uuid4().hex))
+    return World(
+        None if true_pendulum is None else as_pendulum(true_pendulum), frozen, tuple(labels)
+    )
