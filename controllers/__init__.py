@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from nnm_gym.controllers.base import Controller, SwingUpController
+from nnm_gym.controllers.control_loop import Loop
 from nnm_gym.controllers.energy import EnergyController
 from nnm_gym.controllers.fvi import FVIController
 from nnm_gym.controllers.learned import AgentController, AgentLQRController
@@ -17,6 +18,7 @@ from nnm_gym.controllers.nnm_lp import NNMLPController
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.controllers.simple import RandomController, ZeroController
+from nnm_gym.physics.rig import RigLike
 from nnm_gym.support.checks import InputError, one_of
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
     "EnergyController",
     "FVIController",
     "Layer",
+    "Loop",
     "MPCController",
     "MinTimeController",
     "NNMController",
@@ -35,6 +38,7 @@ __all__ = [
     "Signals",
     "SwingUpController",
     "ZeroController",
+    "loop",
     "make",
     "names",
     "register",
@@ -104,3 +108,14 @@ def make(name: str, env: Any, **options: Any) -> Controller:
     for option in options:
         one_of(f"{name} option", option, known[1:])
     return _MAKERS[name](env, **options)
+
+
+def loop(name: str | Callable[[Any], Any], *, rig: RigLike = "encoder", **settings: Any) -> Loop:
+    """A controller for a real pendulum, which takes raw angles and gives torques in N·m.
+
+    Args:
+        name: a controller's name, or a function that takes an env and gives a controller.
+        rig: the sensors and the drives, as from `nnm-gym identify`.
+        **settings: arguments of the env, such as `pendulum`, `torque_limit` and `frame_skip`.
+    """
+    return Loop(name if callable(name) else partial(make, name), rig, **settings)

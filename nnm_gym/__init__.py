@@ -19,6 +19,7 @@ _SUBPACKAGES = (
     "controllers",
     "curves",
     "functional",
+    "identification",
     "modes",
     "planning",
     "training",

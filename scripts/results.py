@@ -21,7 +21,17 @@ from nnm_gym.plots.style import save
 
 PAGE = DOCS / "results.md"
 RUNS: dict[str, dict[str, Any]] = {
-    **{name: {"suite": name} for name in ("paper", "standard", "one-motor", "robustness")},
+    **{
+        name: {"suite": name}
+        for name in ("paper", "standard", "encoder", "one-motor", "robustness")
+    },
+    "raw": {
+        "suite": "encoder",
+        "controllers": [
+            f"{name}+raw" for name in ("nnm-mode1", "nnm-mode2", "nnm-lp", "min-time", "mpc", "fvi")
+        ],
+        "torque_limits": [0.5],
+    },
     "between": {
         "suite": "standard",
         "controllers": ["mpc"],
@@ -29,7 +39,7 @@ RUNS: dict[str, dict[str, Any]] = {
         "seeds": 20,
     },
 }
-PICTURES = {"standard": ["times", "costs"], "robustness": ["robustness"]}
+PICTURES = {"standard": ["times", "costs"], "robustness": ["robustness", "robustness-0.1"]}
 
 
 def write(name: str, results: benchmark.Results) -> None:
@@ -44,7 +54,7 @@ def write(name: str, results: benchmark.Results) -> None:
     publish(PAGE, name, "\n".join(parts))
     for picture in PICTURES.get(name, ()):
         save(results.plot(picture), DOCS / "images" / f"{picture}.png", dpi=200)
-    if name not in ("paper", "between"):
+    if name not in ("paper", "between", "raw"):
         (DOCS / f"{name}.csv").write_text(csv_text(results), "utf-8")
 
 

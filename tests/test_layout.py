@@ -11,7 +11,7 @@ LAYERS = [
     ["physics"],
     ["envs", "modes"],
     ["planning", "curves", "estimation"],
-    ["controllers"],
+    ["controllers", "identification"],
     ["training", "plots"],
     ["benchmark"],
     ["recording"],

@@ -80,7 +80,7 @@ class Agent:
         )
 
     def __call__(self, observations: Array) -> Array:
-        """Actions (n, 2) for observations (n, 6 · history). A value network gives the logits (n, 1)."""
+        """Actions (n, 2) for observations (n, 6 · history), or a value network's logits (n, 1)."""
         features = self._features
         if self.is_value:
             assert isinstance(features, MomentumFeatures)

@@ -1,4 +1,4 @@
-"""Conditions of the user's own: a true pendulum that is not the model, and wrappers around the env."""
+"""The user's own conditions: a true pendulum that is not the model, and the env's wrappers."""
 
 import uuid
 from collections.abc import Sequence

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nnm_gym.cli import benchmark, collect, curves, modes, plan, run, train
+from nnm_gym.cli import benchmark, collect, curves, excite, identify, modes, plan, run, train
 from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, located
 from nnm_gym.support.compat import usage_error
 from nnm_gym.support.spelling import PLAIN
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (benchmark, run, modes, plan, train, curves, collect):
+for module in (benchmark, run, modes, plan, train, curves, collect, excite, identify):
     name = module.__name__.rpartition(".")[2]
     app.command(name, epilog=f"Example: {module.EXAMPLE}")(getattr(module, name))
 

@@ -41,7 +41,7 @@ def _acceleration(
     return rough_acceleration(coefficients_in(z, known), dry, trig, v1, v2, torque1, torque2)
 
 
-def _step(z: Array, known: Known, x: State, torque: Array, h: float) -> tuple[State, State]:
+def rk4_step(z: Array, known: Known, x: State, torque: Array, h: float) -> tuple[State, State]:
     """One step of RK4. Gives the states at its middle and at its end."""
     slope = total = 0.0, 0.0, 0.0, 0.0
     middle = x
@@ -96,7 +96,7 @@ def advance(
     steps, local = math.ceil(duration / longest - 1e-9), np.empty((2, COLUMNS))
     x = z[0], z[1], z[2], z[3]
     for _ in range(steps):
-        middle, x = _step(z, known, x, torque, duration / steps)
+        middle, x = rk4_step(z, known, x, torque, duration / steps)
         if len(slopes):
             _acceleration_slopes(z, known, middle, torque, local)
             _carry(local, duration / steps, slopes)

@@ -23,9 +23,13 @@ class DryFriction(NamedTuple):
 
 
 def dry_friction(pendulum: Pendulum) -> DryFriction:
-    m11, m12, m22 = mass_entries(pendulum.coefficients, 1.0)
+    return DryFriction(*pendulum.friction, *gives_of(pendulum.coefficients))
+
+
+def gives_of(c: Coefficients) -> tuple[float, float]:
+    m11, m12, m22 = mass_entries(c, 1.0)
     scale = _SOFTNESS / (m11 * m22 - m12 * m12)
-    return DryFriction(*pendulum.friction, scale * m22, scale * m11)
+    return scale * m22, scale * m11
 
 
 def rough_acceleration(

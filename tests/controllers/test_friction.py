@@ -5,7 +5,7 @@ import pytest
 from helpers import make, make_vec, play
 
 from nnm_gym import Pendulum, controllers, wrappers
-from nnm_gym.controllers.parts.friction import friction_at, mean_friction
+from nnm_gym.controllers.parts.friction import mean_friction
 
 ROUGH = Pendulum(friction=(0.15, 0.12), damping=(0.002, 0.004))
 
@@ -16,10 +16,8 @@ def learned(env, policy, steps):
     for _ in range(steps):
         action, state = policy.predict(observation, state)
         observation = env.step(action)[0]
-    at_rest, moving = (
-        np.array([friction_at(state[0][0], k, speed) for k in range(2)]) for speed in (0, 1)
-    )
-    return at_rest, moving - at_rest
+    (own,) = policy.layer_memories(state)["friction"]
+    return own["dry"], own["viscous"]
 
 
 @pytest.mark.parametrize(("first", "last"), [(1, 3), (-2, 1), (0, -1), (1, -1)])

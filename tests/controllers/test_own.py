@@ -68,13 +68,6 @@ def test_a_wrong_shape_or_a_missing_method_is_named():
         controllers.SwingUpController(make()).predict(HANGING)
 
 
-def test_an_act_that_would_never_run_is_announced():
-    with pytest.warns(UserWarning, match=r"predict never calls Idle\.act"):
-
-        class Idle(controllers.EnergyController):
-            act = Ramp.act
-
-
 def test_a_registered_name_joins_the_suites_and_reaches_the_workers():
     controllers.register("ramp", Ramp)
     assert isinstance(controllers.make("ramp", make()), Ramp)

@@ -1,0 +1,9 @@
+"""From recordings of a real pendulum to its parameters and its rig."""
+
+from nnm_gym.identification.excitation import excitation
+from nnm_gym.identification.fitting import fit, prediction_error
+from nnm_gym.identification.reading import read
+from nnm_gym.identification.recording import Recording
+from nnm_gym.identification.result import Fit
+
+__all__ = ["Fit", "Recording", "excitation", "fit", "prediction_error", "read"]

@@ -1,0 +1,100 @@
+"""Find a recording's columns in a header, and their units."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nnm_gym.support.checks import InputError
+
+ROLES = ("time", "angle1", "angle2", "torque1", "torque2", "speed1", "speed2")
+REQUIRED = 5  # of the roles; the speeds may be missing
+NO_MOTOR = "none"  # in place of a torque's column
+
+# The names of each quantity, the preferred first. A torque's command goes before its measurement,
+# because a controller needs the model from the one to the motion.
+_NAMES = {
+    "time": ("time", "t", "times", "timestamp", "seconds"),
+    "angle": ("posmeas", "pos", "position", "angle", "q", "theta", "θ"),
+    "torque": ("taucon", "tau", "torque", "u", "τ", "taumeas"),
+    "speed": ("velmeas", "vel", "velocity", "speed", "dq", "qd", "qdot", "omega", "ω"),
+}
+_JOINTS = {"1": "shoulder", "2": "elbow"}
+_DEGREE = math.pi / 180
+# What a column is multiplied by, for each unit that its header may give.
+_UNITS = {
+    "time": {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9},
+    "angle": {
+        "rad": 1,
+        "radians": 1,
+        "mrad": 1e-3,
+        **dict.fromkeys(("deg", "degrees", "°"), _DEGREE),
+    },
+    "torque": {"nm": 1, "ncm": 1e-2, "mnm": 1e-3, "nmm": 1e-3},
+    "speed": {"rads": 1, "degs": _DEGREE, "°s": _DEGREE, "rpm": math.pi / 30},
+}
+_BRACKETS = re.compile(r"(.*?)[(\[](.*)[)\]]\s*")
+
+
+class Column(NamedTuple):
+    place: int | None  # in a row; None for a joint without a motor
+    role: str
+    title: str
+    unit: str
+
+    @property
+    def factor(self) -> float:
+        """Takes its numbers to SI units."""
+        units = _UNITS[self.role.rstrip("12")]
+        if self.unit and self.unit not in units:
+            raise InputError(f"the unit of {self.title!r} is not one of {', '.join(units)}")
+        return units.get(self.unit, 1)
+
+
+def plain(text: str) -> str:
+    """Without case, spaces or punctuation."""
+    return re.sub(r"[^\w°]|_", "", unicodedata.normalize("NFKC", text).lower())
+
+
+def is_unit(text: str) -> bool:
+    return any(plain(text) in units for units in _UNITS.values())
+
+
+def columns_in(header: Sequence[str], named: Sequence[str] | None) -> list[Column | None]:
+    """For each of the ROLES, its column if there is one. `named` are the user's names for them."""
+    found: list[Column | None] = []
+    for k, role in enumerate(ROLES):
+        if named is None:
+            names = _usual_names(role)
+        elif role.startswith("torque") and plain(named[k]) == NO_MOTOR:
+            found.append(Column(None, role, NO_MOTOR, ""))
+            continue
+        else:
+            names = [plain(each) for each in named[k : k + 1]]
+        found.append(next(filter(None, (_column(header, role, name) for name in names)), None))
+    return found
+
+
+def _usual_names(role: str) -> list[str]:
+    if role == "time":
+        return list(_NAMES[role])
+    forms = ("{0}{1}", "{2}{0}", "{0}{2}")  # such as pos1, shoulder_pos and pos_shoulder
+    return [
+        x.format(name, role[-1], _JOINTS[role[-1]]) for name in _NAMES[role[:-1]] for x in forms
+    ]
+
+
+def _column(header: Sequence[str], role: str, name: str) -> Column | None:
+    matches = []
+    for place, title in enumerate(header):
+        bracketed = _BRACKETS.fullmatch(title)
+        word, unit = map(plain, bracketed.groups() if bracketed else (title, ""))
+        ending = word.removeprefix(name)
+        if name in (word, plain(title)):
+            matches.append(Column(place, role, title.strip(), unit))
+        elif word.startswith(name) and ending in _UNITS[role.rstrip("12")]:
+            matches.append(Column(place, role, title.strip(), ending))
+    if len(matches) > 1:
+        raise InputError(f"there are two columns named {matches[0].title!r}")
+    return matches[0] if matches else None

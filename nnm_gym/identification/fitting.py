@@ -1,0 +1,240 @@
+"""Fit a pendulum by several methods, and keep the one that best predicts held-out data."""
+
+import os
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnm_gym.identification import regression
+from nnm_gym.identification.reading import read
+from nnm_gym.identification.recording import Recording
+from nnm_gym.identification.result import HORIZON, Fit, Prediction, Term
+from nnm_gym.identification.sensors import estimate_rig
+from nnm_gym.identification.shooting import Shooting, chunks, misses_of
+from nnm_gym.identification.terms import DELAY, TERMS, Space, pendulum_of, space_for, terms_of
+from nnm_gym.identification.tracks import Track, track_of
+from nnm_gym.identification.windows import Windows, windows_of
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
+from nnm_gym.physics.rig import RigLike, as_rig
+from nnm_gym.support.checks import Array, InputError, brief, numbers, positive
+from nnm_gym.support.files import PathLike
+
+Recordings: TypeAlias = Recording | PathLike | Iterable[Recording | PathLike]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_FOLDS = 4
+_CUTOFFS = (2, 4, 8)  # Hz
+_OVERLAP = 3  # of the windows that predictions are judged on
+_HORIZONS = (
+    0.25,
+    0.5,
+    1.0,
+)  # s; the longer ones weigh slow errors more, as of gravity and friction
+# Multiple shooting is the most exact where the model is true, but the noise of the starts then hides
+# that in the held-out errors. So its own are multiplied by this.
+_SHOOTING, _BENEFIT = "multiple shooting", 0.9
+_STILL = 0.05  # rad; a joint whose angle spans less has not moved
+_ONLY_SHOWN_BY = (
+    ("inertia1", "coupling", "weight1", "damping1", "friction1"),  # the shoulder's motion
+    (
+        "inertia1",
+        "inertia2",
+        "coupling",
+        "weight1",
+        "weight2",
+        "damping2",
+        "armature2",
+        "friction2",
+    ),
+)
+
+
+class _Fold(NamedTuple):
+    """For each track, the times between which it is held out."""
+
+    spans: Array
+
+    def holds_out(self, k: int, times: Array) -> Mask:
+        """For times (n, m) in the k-th track, whether any in a row are held out."""
+        return ((self.spans[k, 0] <= times) & (times < self.spans[k, 1])).any(axis=1)
+
+
+def fit(
+    recordings: Recordings, *, lengths: Sequence[float] | None = None, gravity: float = 9.81
+) -> Fit:
+    """Identify a pendulum and its rig. It needs no first guess.
+
+    Args:
+        recordings: each a `Recording` or the path of a CSV file. Their rates may differ.
+        lengths: of the two links in m, if they are known. The first then constrains the fit. The
+            second only matters for pictures.
+        gravity: in m/s².
+    """
+    given, gravity = as_recordings(recordings), positive("gravity", gravity)
+    if lengths is not None:
+        lengths = [positive("a length", x) for x in numbers("lengths", lengths, (2,))]
+    tracks = list(map(_checked_track, given))
+    still = _require_excitation(given, tracks)
+    equations = {x: [regression.equations_of(each, x) for each in tracks] for x in _CUTOFFS}
+    space = space_for(regression.rough_fit(regression.stacked(equations[4]))[0], gravity, lengths)
+    folds = [*_folds(tracks), _Fold(np.zeros((len(tracks), 2)))]  # the last holds nothing out
+    tests = [windows_of(track, HORIZON, _OVERLAP) for track in tracks]
+
+    fits: dict[str, list[Array]] = {}  # for each method, the unknowns of each fold and then of all
+    predictions: dict[str, list[Prediction]] = {}
+    errors: dict[str, float] = {}
+
+    def attempt(name: str, found: Iterable[Array]) -> list[Array]:
+        fits[name] = list(found)
+        predictions[name] = _held_out(given, tests, folds[:-1], fits[name][:-1], space)
+        errors[name] = Prediction.pooled_error(predictions[name])
+        return fits[name]
+
+    for cutoff, each in equations.items():
+        attempt(f"least squares below {cutoff} Hz", (_regress(each, space, x) for x in folds))
+    starts = fits[min(errors, key=errors.__getitem__)]
+    free = [windows_of(track, HORIZON) for track in tracks]
+    attempt(_SHOOTING, map(partial(_shoot, free, space, True), folds, starts))
+    for horizon in _HORIZONS:  # each goes on from the one before
+        parts = [windows_of(track, horizon, _OVERLAP) for track in tracks]
+        found = map(partial(_shoot, parts, space, False), folds, starts)
+        starts = attempt(f"least prediction error after {horizon:g} s", found)
+    best = min(errors, key=lambda name: errors[name] * (_BENEFIT if name == _SHOOTING else 1))
+
+    *of_folds, unknowns = fits[best]
+    shooting = Shooting(free, space, free=True)
+    refined = shooting.solve(unknowns)
+    rig = estimate_rig(given, tracks, shooting, space.terms(refined), refined[DELAY])
+    values, doubts = space.terms(unknowns), _doubts(space, shooting, refined, of_folds)
+    terms = {
+        name: Term(float(value), np.inf if name in still else float(doubt), *TERMS[name])
+        for name, value, doubt in zip(TERMS, values, doubts, strict=True)
+    }
+    pendulum = pendulum_of(values, gravity, lengths)
+    return Fit(pendulum, rig, terms, best, errors, predictions[best], lengths is not None)
+
+
+def prediction_error(pendulum: PendulumLike, recordings: Recordings, rig: RigLike = None) -> float:
+    """The RMS error of both angles, in rad, after 0.25 s of open-loop prediction.
+
+    Predictions start all along the recordings, from the state that their smoothed angles give. Of
+    the `rig`, only the delay counts.
+    """
+    return Prediction.pooled_error(predictions_of(pendulum, recordings, rig))
+
+
+def predictions_of(
+    pendulum: PendulumLike, recordings: Recordings, rig: RigLike = None
+) -> list[Prediction]:
+    terms, delay = terms_of(as_pendulum(pendulum)), as_rig(rig).delay
+    predictions = []
+    for recording in as_recordings(recordings):
+        windows = windows_of(_checked_track(recording), HORIZON, _OVERLAP)
+        predictions.append(Prediction(recording.name, windows, _misses(windows, terms, delay)))
+    return predictions
+
+
+def as_recordings(recordings: Any) -> list[Recording]:
+    several = isinstance(recordings, Iterable) and not isinstance(recordings, str)
+    if not (given := list(recordings) if several else [recordings]):
+        raise InputError("there is no recording to fit")
+    for each in given:
+        if not isinstance(each, Recording | str | os.PathLike):
+            raise InputError(f"a recording must be a Recording or a file's path, got {brief(each)}")
+    return [each if isinstance(each, Recording) else read(each) for each in given]
+
+
+def _checked_track(recording: Recording) -> Track:
+    track, angles = track_of(recording), np.abs(recording.angles).max(axis=1)
+    if angles.max() > 1 and (as_given := regression.unexplained(track)) > 0.3:
+        if regression.unexplained(track_of(recording, np.pi / 180)) < as_given / 2:
+            row = np.argmax(angles >= min(2 * np.pi, angles.max()))
+            raise recording.error_at(
+                row,
+                f"the angle {angles[row]:.4g} seems to be in degrees, as the motion fits no pendulum "
+                'in rad; convert the angles, or name their columns as in "pos1 [deg]"',
+            )
+    return track
+
+
+def _require_excitation(recordings: Sequence[Recording], tracks: Sequence[Track]) -> set[str]:
+    """Gives the terms that stay hidden because a joint stands still."""
+    spans = np.max([np.ptp(track.angles, axis=0) for track in tracks], axis=0)
+    if (spans < _STILL).all():
+        raise InputError(
+            f"neither joint moves by {_STILL} rad, so no inertia, gravity or friction term is "
+            "determined; record the pendulum under the torques of nnm-gym excite"
+        )
+    if not any(each.torques.any() for each in recordings):
+        raise InputError(
+            "no joint is driven, so only the ratios of the inertia, gravity and friction terms are "
+            "determined, and not their size; add a recording with torques, as of nnm-gym excite"
+        )
+    return {name for k in np.flatnonzero(spans < _STILL) for name in _ONLY_SHOWN_BY[k]}
+
+
+def _folds(tracks: Sequence[Track]) -> list[_Fold]:
+    """Whole recordings if there are three or more, and otherwise a quarter of each."""
+    ends = np.array([track.clock[-1] + 1e-6 for track in tracks])[:, None]
+    if len(tracks) < 3:
+        return [_Fold(ends * [k, k + 1] / _FOLDS) for k in range(_FOLDS)]
+    places = np.arange(len(tracks))[:, None] % _FOLDS
+    return [_Fold(ends * [0, 1] * (places == k)) for k in range(min(len(tracks), _FOLDS))]
+
+
+def _regress(equations: Sequence[regression.Equations], space: Space, fold: _Fold) -> Array:
+    kept = (
+        regression.Equations(*(x[~fold.holds_out(k, each.times[:, None])] for x in each))
+        for k, each in enumerate(equations)
+    )
+    return regression.regress(regression.stacked(list(kept)), space)
+
+
+def _shoot(parts: Sequence[Windows], space: Space, free: bool, fold: _Fold, start: Array) -> Array:
+    kept = [each.some(~fold.holds_out(k, each.spans)) for k, each in enumerate(parts)]
+    return Shooting(kept, space, free).solve(start)
+
+
+def _misses(windows: Windows, terms: Array, delay: float) -> Array:
+    parts = (misses_of(x, terms, x.starts, x.torques(delay)) for x in chunks([windows]))
+    return np.concatenate([np.zeros((0, len(windows.offsets), 2)), *parts])
+
+
+def _held_out(
+    recordings: Sequence[Recording],
+    tests: Sequence[Windows],
+    folds: Sequence[_Fold],
+    found: Sequence[Array],
+    space: Space,
+) -> list[Prediction]:
+    """Each window is predicted by the fit that had its middle held out."""
+    predictions = []
+    for k, (recording, windows) in enumerate(zip(recordings, tests, strict=True)):
+        misses = np.empty_like(windows.measured)
+        for fold, unknowns in zip(folds, found, strict=True):
+            rows = fold.holds_out(k, windows.spans.mean(axis=1, keepdims=True))
+            misses[rows] = _misses(windows.some(rows), space.terms(unknowns), unknowns[DELAY])
+        predictions.append(Prediction(recording.name, windows, misses))
+    return predictions
+
+
+def _doubts(space: Space, shooting: Shooting, unknowns: Array, of_folds: Sequence[Array]) -> Array:
+    """The terms' standard errors: by the jackknife over the folds, which sees the model's errors,
+    or by the windows' own scatter if that is larger, which sees what the motion leaves open."""
+    terms = np.array(list(map(space.terms, of_folds)))
+    jackknife = np.sqrt((len(terms) - 1) * terms.var(axis=0))
+    pieces, size = list(shooting.linearised(unknowns)), len(unknowns)
+    curvature = sum(np.einsum("nmi,nmj->ij", x.slopes, x.slopes) for x in pieces)
+    pulls = np.concatenate([np.einsum("nmi,nm->ni", x.slopes, x.misses) for x in pieces])
+    variance = np.mean(np.concatenate([x.misses.ravel() ** 2 for x in pieces]))
+    low, high = space.bounds
+    is_known = high - low < 1e-6 * space.sizes
+    prior = np.diag(np.where(is_known, 1e12, 1e-12) * np.trace(curvature) / size + 1e-100)
+    inverse = np.linalg.inv(curvature + prior)
+    slopes = space.slopes(unknowns) * space.sizes
+    white = variance * np.einsum("ti,ij,tj->t", slopes, inverse, slopes)
+    clustered = np.square(pulls @ inverse @ slopes.T).sum(axis=0)
+    return np.maximum(jackknife, np.sqrt(np.maximum(white, clustered)))

@@ -1,0 +1,117 @@
+"""The ten terms that the motion is linear in, and the pendulums that have them.
+
+Not every set of terms belongs to two rigid links. The fits therefore work on other unknowns, for
+which lower bounds are enough to rule the impossible out.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import Array
+
+# The `Coefficients` of a pendulum, and then its dry friction: each name, unit and meaning.
+TERMS = {
+    "inertia1": (
+        "kg·m²",
+        "link 1 and its rotor about the shoulder, with link 2's mass at the elbow",
+    ),
+    "inertia2": ("kg·m²", "link 2 about the elbow"),
+    "coupling": ("kg·m²", "m2·l1·r2"),
+    "weight1": ("N·m", "g·(m1·r1 + m2·l1)"),
+    "weight2": ("N·m", "g·m2·r2"),
+    "damping1": ("N·m·s/rad", "viscous friction of the shoulder"),
+    "damping2": ("N·m·s/rad", "viscous friction of the elbow"),
+    "armature2": ("kg·m²", "the elbow's rotor"),
+    "friction1": ("N·m", "dry friction of the shoulder"),
+    "friction2": ("N·m", "dry friction of the elbow"),
+}
+LINK_TERMS = 5  # the first so many, which no pendulum is without
+UPPER_LENGTH, DELAY = 2, 10  # places among the unknowns
+LONGEST_DELAY = 0.06  # s
+
+_ROD = 4 / 3  # the mass of a uniform rod, over the least that could have its moment and inertia
+
+
+class Space(NamedTuple):
+    """The unknowns are the terms and then the delay, but for three. In place of the coupling they
+    have l1. In place of inertia1 and weight1 they have what is left of those beside the lightest
+    possible link 2.
+
+    Attributes:
+        sizes: a typical value of each unknown.
+        upper_length: l1, if it is known.
+    """
+
+    gravity: float
+    sizes: Array
+    upper_length: float | None
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        low, high = np.zeros_like(self.sizes), np.full_like(self.sizes, np.inf)
+        low[:LINK_TERMS], high[DELAY] = 1e-3 * self.sizes[:LINK_TERMS], LONGEST_DELAY
+        if self.upper_length is not None:
+            low[UPPER_LENGTH], high[UPPER_LENGTH] = self.upper_length * (1 + np.array([0, 1e-9]))
+        return low, high
+
+    def terms(self, unknowns: Array) -> Array:
+        spare_inertia, inertia2, length, spare_weight, weight2 = unknowns[:LINK_TERMS]
+        moment = weight2 / self.gravity
+        lightest = moment**2 / inertia2
+        inertia1 = spare_inertia + lightest * length**2
+        weight1 = spare_weight + self.gravity * lightest * length
+        return np.array([inertia1, inertia2, moment * length, weight1, *unknowns[4:DELAY]])
+
+    def nearest(self, terms: Array, delay: float) -> Array:
+        """Unknowns within the bounds, whose terms are these if any pendulum has them."""
+        low, high = self.bounds
+        unknowns = np.append(terms, delay).clip(low, np.inf)
+        moment = unknowns[4] / self.gravity
+        length = unknowns[UPPER_LENGTH] = self.upper_length or terms[2] / moment
+        unknowns[0] -= moment**2 / unknowns[1] * length**2
+        unknowns[3] -= self.gravity * moment**2 / unknowns[1] * length
+        return unknowns.clip(low, high)
+
+    def slopes(self, unknowns: Array) -> Array:
+        """Of the terms by the unknowns, (10, 11)."""
+        nudges = np.diag(1e-30j * self.sizes)
+        return np.array([self.terms(unknowns + x).imag for x in nudges]).T / (1e-30 * self.sizes)
+
+
+def space_for(terms: Array, gravity: float, lengths: Sequence[float] | None) -> Space:
+    """Sized by a rough fit's terms."""
+    weight = max(terms[3] + terms[4], 1e-9)
+    inertia = max(terms[0] + terms[1], 1e-3 * weight / gravity)
+    length, viscous = gravity * inertia / weight, np.sqrt(inertia * weight) / 100
+    sizes = [inertia, inertia / 10, length, weight, weight / 4, viscous, viscous, inertia / 10]
+    return Space(
+        gravity, np.array([*sizes, weight / 100, weight / 100, 0.01]), lengths and lengths[0]
+    )  # type: ignore[arg-type]
+
+
+def pendulum_of(terms: Array, gravity: float, lengths: Sequence[float] | None) -> Pendulum:
+    """Many have these terms. This one's links are as near to uniform rods as the terms allow."""
+    inertia1, inertia2, coupling, weight1, weight2, b1, b2, armature, f1, f2 = terms.tolist()
+    moment2 = weight2 / gravity
+    length1, lightest = coupling / moment2, moment2**2 / inertia2
+    heaviest = min(inertia1 / length1**2, weight1 / gravity / length1)
+    mass2 = min(_ROD * lightest, (lightest + heaviest) / 2)
+    moment1, about_shoulder = weight1 / gravity - mass2 * length1, inertia1 - mass2 * length1**2
+    mass1 = _ROD * moment1**2 / about_shoulder
+    return Pendulum(
+        mass=(mass1, mass2),
+        length=(lengths[0], lengths[1]) if lengths else (length1, 1.5 * inertia2 / moment2),
+        com=(moment1 / mass1, moment2 / mass2),
+        inertia=(about_shoulder * (1 - 1 / _ROD), max(inertia2 - moment2**2 / mass2, 0.0)),
+        damping=(b1, b2),
+        friction=(f1, f2),
+        gravity=gravity,
+        armature=(0.0, armature),
+    )
+
+
+def terms_of(pendulum: Pendulum) -> Array:
+    return np.array([*pendulum.coefficients, *pendulum.friction])
