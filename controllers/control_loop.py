@@ -37,7 +37,8 @@ class Loop:
         self.controller: Controller = maker(env)
         self.dt: float = env.unwrapped.dt
         self._limit = np.array(env.unwrapped.torque_limit)
-        self.reset()
+        self._last: Array | None = None
+        self._state: Any = None
         for angles in _WARM_UP:
             self(angles)
         self.reset()
@@ -53,5 +54,4 @@ class Loop:
 
     def reset(self) -> None:
         """Forget all about the run so far. Call it after any pause."""
-        self._last: Array | None = None
-        self._state: Any = None
+        self._last = self._state = None

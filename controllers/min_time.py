@@ -168,8 +168,8 @@ class MinTimeController(StagedController):
 
     def _law(self, signals: Signals, memory: Array) -> Array:
         designs, own = (self._design, self._plans, self._ladder), as_records(memory, _RECORD)
-        batch = signals.which, signals.spare, signals.observations, own, friction_in(signals)
-        torques = _control(self._c, *designs, *batch)
+        which, spare, friction = signals.which, signals.spare, friction_in(signals)
+        torques = _control(self._c, *designs, which, spare, signals.observations, own, friction)
         self._stages = own["stage"].astype(np.intp)
         return torques
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import catch
-from nnm_gym.controllers.parts.estimator import StateEstimator
+from nnm_gym.controllers.parts.estimator import estimated_links, with_links
 from nnm_gym.controllers.parts.laws import state_of
 from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.planning.online import OnlinePlanner, Outlook
@@ -51,7 +51,7 @@ class MPCController(StagedController):
 
     def _law(self, signals: Signals, memory: Array) -> Array:
         torques, self._stages = np.zeros_like(signals.spare), catch.stages_in(signals)
-        self._to_go = np.full(len(memory), np.nan)
+        self._to_go, links = np.full(len(memory), np.nan), estimated_links(signals)
         for i, own in enumerate(as_records(memory, self._record)):
             if self._stages[i] == CATCH:
                 own["steps"] = own["rows"] = own["arrives"] = 0
@@ -59,8 +59,8 @@ class MPCController(StagedController):
             path = own["path"]
             if own["steps"] == 0:
                 before = Outlook(path[: int(own["rows"])], bool(own["arrives"]))
-                x, links = state_of(signals.observations[i]), _estimated_links(signals, i)
-                outlook = self._plan.with_links(links)(x, signals.spare[i], before)
+                plan = self._plan.on_model(with_links(self._plan.grid.c, links, i))
+                outlook = plan(state_of(signals.observations[i]), signals.spare[i], before)
                 path[: len(outlook.path)] = outlook.path
                 own["rows"], own["arrives"] = len(outlook.path), outlook.arrives
             if own["arrives"]:
@@ -68,8 +68,3 @@ class MPCController(StagedController):
                 self._to_go[i] = ((own["rows"] - 1) * self._held - own["steps"]) * self.dt
             torques[i], own["steps"] = path[0, 4:], (own["steps"] + 1) % self._held
         return torques
-
-
-def _estimated_links(signals: Signals, i: int) -> Array | None:
-    estimates = signals.memories.get(StateEstimator.name)
-    return None if estimates is None else estimates["links"][i]

@@ -26,11 +26,11 @@ from nnm_gym.training.history import curve_of
 from nnm_gym.training.runs import LAST_AGENT, evaluations_in
 from nnm_gym.training.validation import merit
 
-# Each goes down to the first limit at which most seeds fail. A curriculum goes on from the last.
+# A curriculum goes on from the limit before.
 LIMITS = {
-    "ppo-no-aids": ("0.5", "0.3"),
+    "ppo-no-aids": ("0.5",),
     "sac-no-aids": ("0.5",),
-    "ppo-curriculum": ("0.5", "0.3", "0.2", "0.1"),
+    "ppo-curriculum": ("0.5", "0.3", "0.2"),
 }
 EPISODES = 100
 RELIABLE = 0.9

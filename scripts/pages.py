@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
@@ -12,6 +13,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     rows = [row if row[1:] else [f"**{row[0]}**", *[""] * len(header[1:])] for row in rows]
     rule = ["---"] + ["---:"] * (len(header) - 1)
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, rule, *rows))
+
+
+def outcome(cell: Any) -> str:
+    """A benchmark's cell: its median swing-up time, and its successes."""
+    return f"{cell.swing_up_time.value:.2f} ({cell.successes}/{cell.episodes})".replace("inf", "∞")
 
 
 def publish(page: Path, name: str, text: str) -> None:

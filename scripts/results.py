@@ -1,4 +1,4 @@
-"""Run the suites behind the results page, and write that page and the README's headline.
+"""Run the suites behind the published results, and write their tables and the README's headline.
 
     python scripts/results.py RESULTS [RUN ...]
 
@@ -21,10 +21,8 @@ from nnm_gym.plots.style import save
 
 PAGE = DOCS / "results.md"
 RUNS: dict[str, dict[str, Any]] = {
-    **{
-        name: {"suite": name}
-        for name in ("paper", "standard", "encoder", "one-motor", "robustness")
-    },
+    **{name: {"suite": name} for name in ("paper", "standard", "one-motor", "robustness")},
+    "encoder": {"suite": "encoder", "torque_limits": [0.5, 0.2, 0.1]},
     "raw": {
         "suite": "encoder",
         "controllers": [
@@ -51,7 +49,7 @@ def write(name: str, results: benchmark.Results) -> None:
         parts = [table(each.header, each.rows) for each in tables]
     else:
         parts = [table([each.title, *each.header[1:]], each.rows) for each in tables]
-    publish(PAGE, name, "\n".join(parts))
+    publish(DOCS / "encoders.md" if name in ("encoder", "raw") else PAGE, name, "\n".join(parts))
     for picture in PICTURES.get(name, ()):
         save(results.plot(picture), DOCS / "images" / f"{picture}.png", dpi=200)
     if name not in ("paper", "between", "raw"):

@@ -269,6 +269,28 @@ def predictions() -> str:
     return table(["µs", "mean", "99th percentile"], rows)
 
 
+def rig() -> str:
+    """What the encoder rig and the state estimator cost."""
+    exact, rigged = seconds(
+        *(native(4096, "numba", num_threads=1, rig=x) for x in (None, "encoder"))
+    )
+    env = gym.make(ENV_ID, rig="encoder")
+    policy, (observation, _), state = controllers.make("nnm-mode2", env), env.reset(seed=0), None
+    for _ in range(150):  # to the middle of a swing-up
+        action, state = policy.predict(observation, state)
+        observation = env.step(action)[0]
+    raw = controllers.make("nnm-mode2", env, estimate_state=False)
+    without, with_it = seconds(
+        partial(raw.predict, observation, raw.predict(observation)[1]),
+        partial(policy.predict, observation, state),
+    )
+    rows = [
+        ("the `numba` back end's speed with the rig, on one thread", f"{exact / rigged:.2f} ×"),
+        ("what the estimator adds to a `predict`", f"{(with_it - without) * 1e6:.0f} µs"),
+    ]
+    return table(["", "cost"], rows)
+
+
 def agreement() -> str:
     """The largest difference in the state after a second of random torques, from 300 starts."""
     random = np.random.default_rng(0)
@@ -294,7 +316,7 @@ def agreement() -> str:
 
 
 if __name__ == "__main__":
-    measures = [agreement, friction_agreement, benchmark_memory, overheads, predictions]
+    measures = [agreement, friction_agreement, benchmark_memory, overheads, predictions, rig]
     for measure in (*measures, scaling, comparison, benchmark_rates):
         if measure.__name__ in sys.argv or not sys.argv[1:]:
             publish(PAGE, measure.__name__, measure())

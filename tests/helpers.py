@@ -92,3 +92,23 @@ pendulums = st.builds(
 
 def states(speed):
     return st.tuples(pairs(-7, 7), pairs(-speed, speed)).map(np.ravel)
+
+
+LAB = Pendulum(
+    (0.5, 0.6),
+    (0.2, 0.3),
+    (0.15, 0.25),
+    (0.004, 0.005),
+    (0.003, 0.001),
+    (0.04, 0.03),
+    9.81,
+    (0, 0.002),
+)
+
+
+def record(pendulum, torques, rig, frame_skip=20, state=(0, 0, 0, 0)):
+    """A row for each torque: the measured angles, wrapped, that torque, and the measured speeds."""
+    env = make(pendulum=pendulum, torque_limit=100, rig=rig, frame_skip=frame_skip, time_limit=999)
+    seen = [env.reset(seed=0, options={"state": state})[0]]
+    seen = np.array(seen + [env.step(torque / 100)[0] for torque in torques[:-1]])
+    return np.hstack([np.arctan2(seen[:, 1:4:2], seen[:, 0:4:2]), torques, seen[:, 4:]])

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, solve_discrete_are
 
+from nnm_gym.controllers.parts.estimator import estimated_links, with_links
 from nnm_gym.controllers.parts.laws import clip
 from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.physics.dynamics import mass_matrix, wrap
@@ -99,7 +100,8 @@ def will_hold(c: Coefficients, catches: Catches, k: int, limit: Array, x: State)
 
 @compiled
 def _catch(
-    c: Coefficients,
+    model: Coefficients,
+    links: Array,
     catches: Catches,
     which: NDArray[np.intp],
     limits: Array,
@@ -111,6 +113,7 @@ def _catch(
         cos1, sin1, cos2, sin2, v1, v2 = observations[i]
         x, own = (np.arctan2(sin1, cos1), np.arctan2(sin2, cos2), v1, v2), memory[i]
         own.torque[0], own.torque[1], fall = respond(catches.responses[k], x)
+        c = with_links(model, links, i)
         own.caught = fall < _LOST if own.caught else will_hold(c, catches, k, limits[i], x)
 
 
@@ -137,7 +140,8 @@ class CatchLayer(Layer):
     def before(self, signals: Signals, memory: Records) -> None:
         if self._usable is not None:
             signals.spare = np.minimum(signals.spare, self._usable[signals.which])
-        _catch(self._c, self.catches, signals.which, signals.spare, signals.observations, memory)
+        model = self._c, estimated_links(signals), self.catches
+        _catch(*model, signals.which, signals.spare, signals.observations, memory)
 
     def after(self, signals: Signals, memory: Records) -> None:
         torques = np.where(memory["caught"][:, None], memory["torque"], signals.torques)

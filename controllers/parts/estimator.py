@@ -7,8 +7,11 @@ from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.envs.task import Task
 from nnm_gym.estimation import kalman
 from nnm_gym.estimation.design import design_filter
+from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 from nnm_gym.support.records import Records
+
+_NO_LINKS = np.empty((0, 5))
 
 
 class StateEstimator(Layer):
@@ -29,3 +32,17 @@ class StateEstimator(Layer):
     def follows(self, observations: Array, memory: Records) -> NDArray[np.bool_]:
         """For each row, whether the observation can belong to the episode that `memory` is of."""
         return kalman.follow_on(self._design, memory, observations)
+
+
+def estimated_links(signals: Signals) -> Array:
+    """The first five coefficients (n, 5) of each pendulum. It has no rows without an estimator."""
+    estimates = signals.memories.get(StateEstimator.name)
+    return _NO_LINKS if estimates is None else estimates["links"].copy()
+
+
+def with_links(c: Coefficients, links: Array, i: int) -> Coefficients:
+    """The model of sub-env i: `c`, with the estimated links if there are any."""
+    if not len(links):
+        return c
+    inertia1, inertia2, coupling, weight1, weight2 = links[i]
+    return Coefficients(inertia1, inertia2, coupling, weight1, weight2, c[5], c[6], c[7])

@@ -3,7 +3,8 @@
 After each step, the momentum that a joint lacks against the frictionless model's forecast is put
 down to a torque f·sign(q̇) + b·q̇, and least squares over the episode gives f and b. What they do
 not explain counts against them, so that noise, a push or a wrong mass is rarely taken for friction.
-With a true model and no friction, both are exactly zero.
+With a true model and no friction, both are exactly zero. Behind the state estimator, the model has
+the links that it estimates.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnm_gym.controllers.parts.continuity import forecast_steps
+from nnm_gym.controllers.parts.estimator import estimated_links, with_links
 from nnm_gym.controllers.parts.laws import clip, energy_of, error, forecast, momentum_of, state_of
 from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.physics.jit import compiled
@@ -115,12 +117,17 @@ def _next_state(
 
 @compiled
 def _learn(
-    c: Coefficients, observer: Observer, limits: Array, observations: Array, memory: Records
+    model: Coefficients,
+    links: Array,
+    observer: Observer,
+    limits: Array,
+    observations: Array,
+    memory: Records,
 ) -> Array:
     """Update the estimates. Gives the torque (n, 2) that friction leaves to a control law."""
     spare = limits.copy()
     for i in range(len(limits)):
-        x, own = state_of(observations[i]), memory[i]
+        c, x, own = with_links(model, links, i), state_of(observations[i]), memory[i]
         ahead = np.array((own.forecast[0], own.forecast[1], own.forecast[2], own.forecast[3]))
         miss = error(x, ahead)
         expected, found = momentum_of(c, ahead), momentum_of(c, x)
@@ -139,7 +146,8 @@ def _learn(
 
 @compiled
 def _compensate(
-    c: Coefficients,
+    model: Coefficients,
+    links: Array,
     observer: Observer,
     limits: Array,
     observations: Array,
@@ -149,6 +157,7 @@ def _compensate(
     """Add to `torques` the friction of the motion that they are meant to cause."""
     for i in range(len(limits)):
         x, own, torque, limit = state_of(observations[i]), memory[i], torques[i], limits[i]
+        c = with_links(model, links, i)
         _unstick(c, observer, x, limit, own, torque)
         ahead = _next_state(c, observer, x, torque, limit)
         lean = error(x, GOAL)
@@ -173,13 +182,15 @@ class FrictionLayer(Layer):
     name, fields = "friction", FIELDS
 
     def __init__(self, c: Coefficients, dt: float, rate: float, patience: float) -> None:
-        self._model = c, Observer(dt, forecast_steps(dt), rate, patience)
+        self._c, self._observer = c, Observer(dt, forecast_steps(dt), rate, patience)
 
     def before(self, signals: Signals, memory: Records) -> None:
-        signals.spare = _learn(*self._model, signals.spare, signals.observations, memory)
+        model = self._c, estimated_links(signals), self._observer
+        signals.spare = _learn(*model, signals.spare, signals.observations, memory)
 
     def after(self, signals: Signals, memory: Records) -> None:
-        _compensate(*self._model, signals.limits, signals.observations, memory, signals.torques)
+        model = self._c, estimated_links(signals), self._observer
+        _compensate(*model, signals.limits, signals.observations, memory, signals.torques)
 
 
 def friction_in(signals: Signals) -> Records:

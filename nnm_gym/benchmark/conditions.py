@@ -158,7 +158,7 @@ class Condition:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Condition":
         actual = fields.get("actual_pendulum")
-        parts = {
+        parts: dict[str, Any] = {
             "task": make_task(**fields["task"]),
             "actual_pendulum": actual and Pendulum(**actual),
         }

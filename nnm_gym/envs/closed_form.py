@@ -17,7 +17,6 @@ class ClosedFormEnv(WeakDoublePendulumEnv):
         task, data = self._task, self.data
         self._backend = self._backend or NumbaBackend([task.pendulum], task.frame_skip, 1)
         state, end = self.state[None], np.empty((1, 4))
-        self._backend.advance(
-            state, np.array([trig_of(*data.qpos)]), [(data.ctrl[None], steps)], end, id
-        )  # type: ignore[arg-type]
+        trigs, spans = np.array([trig_of(*data.qpos)]), [(data.ctrl[None], steps)]
+        self._backend.advance(state, trigs, spans, end, lambda run: None)
         data.qpos, data.qvel, data.time = end[0, :2], end[0, 2:], data.time + steps * TIMESTEP

@@ -48,7 +48,8 @@ def excitation(
         raise InputError(
             f"seconds must be from {SHORTEST:g} to {LONGEST / 10:g}, and frame_skip at most 50"
         )
-    times = np.arange(round(seconds / (frame_skip * TIMESTEP))) * frame_skip * TIMESTEP
+    step = frame_skip * TIMESTEP
+    times: Array = np.arange(round(seconds / step), dtype=float) * step
     random, top_speed = (
         np.random.default_rng(whole("seed", seed, 0)),
         positive("top_speed", top_speed),
@@ -64,7 +65,7 @@ def excitation(
     safe = np.flatnonzero(np.abs(states[..., 2:]).max(axis=(1, 2)) < _MARGIN * top_speed)
     if not len(safe):
         raise InputError(f"even 1% of the limit takes this pendulum near {top_speed:g} rad/s")
-    return candidates[max(safe, key=lambda k: _information(states[k], frame_skip * TIMESTEP))]
+    return candidates[max(safe, key=lambda k: _information(states[k], step))]
 
 
 def _sweeps(times: Array, band: Array, random: np.random.Generator) -> Array:

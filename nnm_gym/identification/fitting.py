@@ -33,9 +33,10 @@ _HORIZONS = (
     0.5,
     1.0,
 )  # s; the longer ones weigh slow errors more, as of gravity and friction
-# Multiple shooting is the most exact where the model is true, but the noise of the starts then hides
-# that in the held-out errors. So its own are multiplied by this.
+# Multiple shooting is the most exact where the model is true, but the noise of the starts then
+# hides that in the held-out errors. So its own are multiplied by this.
 _SHOOTING, _BENEFIT = "multiple shooting", 0.9
+_NO_PENDULUM = 0.3  # the share of the gravity torque that no terms can balance
 _STILL = 0.05  # rad; a joint whose angle spans less has not moved
 _ONLY_SHOWN_BY = (
     ("inertia1", "coupling", "weight1", "damping1", "friction1"),  # the shoulder's motion
@@ -149,14 +150,17 @@ def as_recordings(recordings: Any) -> list[Recording]:
 
 def _checked_track(recording: Recording) -> Track:
     track, angles = track_of(recording), np.abs(recording.angles).max(axis=1)
-    if angles.max() > 1 and (as_given := regression.unexplained(track)) > 0.3:
-        if regression.unexplained(track_of(recording, np.pi / 180)) < as_given / 2:
-            row = np.argmax(angles >= min(2 * np.pi, angles.max()))
-            raise recording.error_at(
-                row,
-                f"the angle {angles[row]:.4g} seems to be in degrees, as the motion fits no pendulum "
-                'in rad; convert the angles, or name their columns as in "pos1 [deg]"',
-            )
+    misfit = regression.unexplained(track) if angles.max() > 1 else 0.0
+    if (
+        misfit > _NO_PENDULUM
+        and regression.unexplained(track_of(recording, np.pi / 180)) < misfit / 2
+    ):
+        row = np.argmax(angles >= min(2 * np.pi, angles.max()))
+        raise recording.error_at(
+            row,
+            f"the angle {angles[row]:.4g} seems to be in degrees, as the motion fits no pendulum "
+            'in rad; convert the angles, or name their columns as in "pos1 [deg]"',
+        )
     return track
 
 

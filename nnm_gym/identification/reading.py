@@ -114,8 +114,8 @@ def _table(text: str, header: _Header, path: PathLike) -> tuple[Array, Array]:
             continue
         if any(cell.strip() for cell in row[len(header.titles) :]):
             raise InputError(
-                f"line {line}: {len(row)} values under {len(header.titles)} columns; decimal commas "
-                "need semicolons between the columns"
+                f"line {line}: {len(row)} values under {len(header.titles)} columns; decimal "
+                "commas need semicolons between the columns"
             )
         if len(row) < len(header.titles) and line == last_line and not text.endswith(("\n", "\r")):
             warnings.warn(f"{path}, line {line}: it is cut short, and is left out", stacklevel=3)
@@ -142,8 +142,8 @@ def _number(line: int, column: Column, cell: str, marks: dict[str, int]) -> floa
             marks.setdefault(mark, line)
     if len(marks) > 1:
         raise InputError(
-            f"line {line}: {column.title} is {cell!r}, but line {min(marks.values())} has the other "
-            "decimal mark; write numbers with one mark, and without thousands separators"
+            f"line {line}: {column.title} is {cell!r}, but line {min(marks.values())} has the "
+            "other decimal mark; write numbers with one mark, and without thousands separators"
         )
     try:
         value = float(cell.replace(",", "."))

@@ -58,7 +58,7 @@ def _means(values: Array) -> Array:
 
 def equations_of(track: Track, cutoff: float) -> Equations:
     """Low-passed at `cutoff`, in Hz."""
-    edges = np.arange(len(track.states)) * track.step
+    edges = np.arange(len(track.states), dtype=float) * track.step
     impulses = track.impulse_at(edges[:, None] - _DELAYS).swapaxes(1, 2)
     sides = regressors_of(track.states, track.step), np.diff(impulses, axis=0) / track.step
     # A joint that is stuck feels whatever friction holds it, so its equation does not count then.
@@ -72,6 +72,11 @@ def equations_of(track: Track, cutoff: float) -> Equations:
     return Equations(edges[_EDGE : -_EDGE - 1][kept], *filtered)
 
 
+def triangle_of(rows: Array) -> Array:
+    """R of the QR decomposition: a few rows that make the same least-squares problem."""
+    return np.asarray(np.linalg.qr(rows, "r"))
+
+
 def stacked(parts: Sequence[Equations]) -> Equations:
     return Equations(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -80,7 +85,7 @@ def rough_fit(equations: Equations) -> tuple[Array, int]:
     """Terms that are not negative, and the index of the delay with which they fit best."""
     regressors = equations.regressors.reshape(-1, len(TERMS))
     torques = equations.torques.reshape(len(regressors), -1)
-    factor = np.linalg.qr(np.hstack([regressors, torques]), "r")
+    factor = triangle_of(np.hstack([regressors, torques]))
     fits = [nnls(factor[:, : len(TERMS)], x, maxiter=1000) for x in factor[:, len(TERMS) :].T]
     # A long delay pushes the last torques out of the recording, so each misfit is a share.
     misfits = [x[1] for x in fits] / (np.linalg.norm(torques, axis=0) + 1e-300)
@@ -91,7 +96,7 @@ def regress(equations: Equations, space: Space) -> Array:
     """The unknowns of the best real pendulum."""
     terms, delay = rough_fit(equations)
     rows = np.dstack([equations.regressors, equations.torques[..., delay]])
-    factor = np.linalg.qr(rows.reshape(-1, len(TERMS) + 1), "r")
+    factor = triangle_of(rows.reshape(-1, len(TERMS) + 1))
     factor /= np.linalg.norm(factor[:, -1]) + 1e-300
     start, (low, high) = space.nearest(terms, _DELAYS[delay]), space.bounds
     found = least_squares(

@@ -102,12 +102,13 @@ class Fit:
         """The verdict, and what a user of the files should know, a line each."""
         lines = [
             f"The fit is {self.quality}: on held-out data, it misses the angles by "
-            f"{1000 * self.error:.3g} mrad after {HORIZON} s, {self.relative_error:.1%} of their motion."
+            f"{1000 * self.error:.3g} mrad after {HORIZON} s, "
+            f"{self.relative_error:.1%} of their motion."
         ]
         if self.undetermined:
             lines.append(
-                f"The recordings do not determine {', '.join(self.undetermined)}. Add some in which "
-                "both joints are driven, and swing widely."
+                f"The recordings do not determine {', '.join(self.undetermined)}. Add some in "
+                "which both joints are driven, and swing widely."
             )
         if not self.relative_error < _POOR:
             lines.append(
@@ -122,7 +123,8 @@ class Fit:
         return lines
 
     def save(self, path: PathLike, rig_path: PathLike | None = None) -> None:
-        """Write the files that `pendulum=` and `rig=` take. The rig's is by default NAME-rig.yml."""
+        """Write the files that `pendulum=` and `rig=` take. Without `rig_path`, the rig goes
+        beside the pendulum, as NAME-rig.yml."""
         pendulum_file, rig_file = files_for(path, rig_path)
         terms = [f"{k} = {x.value:.6g} +- {x.error:.2g}" for k, x in self.terms.items()]
         _write(pendulum_file, [*self.remarks(), *terms], asdict(self.pendulum))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from nnm_gym.identification.regression import triangle_of
 from nnm_gym.identification.terms import DELAY, Space
 from nnm_gym.identification.windows import Windows
 from nnm_gym.support.checks import Array
@@ -60,7 +61,7 @@ class Shooting:
         for _ in range(_ITERATIONS):
             pieces = list(self.linearised(unknowns))
             rows = (np.dstack([x.slopes, x.misses]).reshape(-1, len(sizes) + 1) for x in pieces)
-            factor = np.linalg.qr(np.vstack([np.linalg.qr(each, "r") for each in rows]), "r")
+            factor = triangle_of(np.vstack([triangle_of(each) for each in rows]))
             bounds = (
                 np.minimum(low - unknowns, 0) / sizes,
                 np.maximum(high - unknowns, 1e-300) / sizes,

@@ -87,9 +87,8 @@ def space_for(terms: Array, gravity: float, lengths: Sequence[float] | None) -> 
     inertia = max(terms[0] + terms[1], 1e-3 * weight / gravity)
     length, viscous = gravity * inertia / weight, np.sqrt(inertia * weight) / 100
     sizes = [inertia, inertia / 10, length, weight, weight / 4, viscous, viscous, inertia / 10]
-    return Space(
-        gravity, np.array([*sizes, weight / 100, weight / 100, 0.01]), lengths and lengths[0]
-    )  # type: ignore[arg-type]
+    sizes += [weight / 100, weight / 100, 0.01]
+    return Space(gravity, np.array(sizes), lengths[0] if lengths else None)
 
 
 def pendulum_of(terms: Array, gravity: float, lengths: Sequence[float] | None) -> Pendulum:

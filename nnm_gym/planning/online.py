@@ -12,7 +12,7 @@ import numpy as np
 
 from nnm_gym.envs.task import UPRIGHT_ANGLE
 from nnm_gym.physics.dynamics import mass_matrix, wrap
-from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.pendulum import Coefficients, Pendulum
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.planning.grid import grid_for
 from nnm_gym.planning.rollouts import PASS, PROMISE, Rollouts, roll_out
@@ -69,12 +69,12 @@ class OnlinePlanner:
         pushes = grid.modal[:2, 2:] @ np.linalg.inv(mass_matrix(grid.c, 0.0))
         self._reach = np.abs(pushes) / grid.rates[:, None]
 
-    def with_links(self, links: Array | None) -> "OnlinePlanner":
-        """A planner on the same grid, whose model has these as its first five coefficients."""
-        if links is None:
+    def on_model(self, c: Coefficients) -> "OnlinePlanner":
+        """A planner with the same nodes and modes, for a pendulum that is a little different."""
+        if c is self.grid.c:
             return self
-        planner, c = copy.copy(self), self.grid.c
-        planner.grid = self.grid._replace(c=c._make([*links.tolist(), *c[5:]]))
+        planner = copy.copy(self)
+        planner.grid = self.grid._replace(c=c)
         return planner
 
     def __call__(self, x: Array, limit: Array, before: Outlook) -> Outlook:

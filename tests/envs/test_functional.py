@@ -190,3 +190,23 @@ def test_the_gymnax_env_is_the_functional_one_with_its_length_in_the_params():
     assert ends(env, params) == [[0] * 6, [0, 1] * 3]
     legacy = functional.make_gymnax(legacy_step=True, time_limit=0.04)[0]
     assert ends(legacy, params.replace(max_steps_in_episode=3, torque_limit=1)) == [[0, 0, 1] * 2]
+
+
+def test_a_rig_reads_and_delays_as_on_mujoco_and_has_its_noise():
+    rig, start = {"angle_step": 0.013, "speeds": "differenced", "delay": 0.027}, [0, 0, 18.0, 0]
+    single, key = make(rig=rig), jax.random.key(0)
+    with jax.enable_x64(True):
+        env, params = functional.make(rig=rig)
+        observation, state = env.reset(key, params, start)
+        assert observation == pytest.approx(single.reset(options={"state": start})[0])
+        for action in np.random.default_rng(0).uniform(-1, 1, (30, 2)):
+            observation, state, reward, *_ = env.step(key, state, action, params)
+            wanted = single.step(action)
+            assert (observation, reward) == (pytest.approx(wanted[0]), pytest.approx(wanted[1]))
+
+    env, params = functional.make(rig={"speed_noise": 0.2, "torque_noise": 0.05}, frame_skip=1)
+    keys = jax.random.split(key, 3000)
+    states = jax.vmap(env.reset, (0, None))(keys, params)[1]
+    seen, states, *_ = jax.vmap(env.step, (0, 0, None, None))(keys, states, np.ones(2), params)
+    assert np.std(seen[:, 4:] - states.x[:, 2:]) == pytest.approx(0.2, rel=0.04)
+    assert np.std(states.rig.torques) == pytest.approx(0.05, rel=0.04)

@@ -139,3 +139,19 @@ def test_a_controller_that_was_registered_as_ppo_curriculum_goes_first(monkeypat
     controllers.register("ppo-curriculum", controllers.ZeroController)
     assert isinstance(controllers.make("ppo-curriculum", make()), controllers.ZeroController)
     assert controllers.names().count("ppo-curriculum") == 1
+
+
+def test_behind_a_rig_it_learns_from_a_history_and_acts_as_it_learned(cli):
+    from stable_baselines3 import PPO
+
+    cli("train ppo --no-aids --rig encoder --steps 1 --out run")
+    env, model = make(rig="encoder", start="anywhere"), PPO.load("run/model.zip")
+    policy, state = controllers.AgentController(env, "run/agent.npz"), None
+    frames = [env.reset(seed=0)[0]] * 3
+    for _ in range(4):
+        action, state = policy.predict(frames[-1], state)
+        scaled = (np.array(frames[-3:]) * [3, 3, 3, 3, 0.6, 0.3]).ravel()
+        assert action == pytest.approx(model.predict(scaled, deterministic=True)[0], abs=1e-5)
+        frames.append(env.step(action)[0])
+    assert "--rig is for --no-aids" in cli("train ppo --rig encoder --out other", code=2).err
+    assert "holds a run with rig" in cli("train ppo --no-aids --out run", code=2).err

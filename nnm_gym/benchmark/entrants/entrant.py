@@ -39,7 +39,7 @@ class Recipe(NamedTuple):
         picture: the env's arguments for rendering, if its wrappers need frames.
     """
 
-    build: Callable[[Env], Any]
+    build: Callable[..., Any]
     source: str = ""
     probed: bool = False
     wrappers: Sequence[Wrap] = ()
