@@ -3,7 +3,7 @@
     python scripts/model_free.py RUNS [METHOD ...]
 
 Finished runs in the folder RUNS are kept, so it can be stopped and started again. With no METHOD it
-trains all three, which takes hours. With "none" it only measures the agents that ship.
+trains all of them, which takes hours. With "none" it only measures the agents that ship.
 """
 
 import shutil
@@ -32,6 +32,7 @@ LIMITS = {
     "sac-no-aids": ("0.5",),
     "ppo-curriculum": ("0.5", "0.3", "0.2"),
 }
+HISTORY = "ppo-history"  # one seed, trained behind the encoder rig
 EPISODES = 100
 RELIABLE = 0.9
 
@@ -112,12 +113,20 @@ def publish_tables(pool: Pool) -> None:
     main(["curves", f"--out={DOCS / 'images' / 'learning-model-free.png'}"])
 
 
+def train_behind_encoders(root: Path) -> None:
+    if code := main([*train_command(HISTORY).split(), f"--out={root / HISTORY}"]):
+        raise SystemExit(code)
+    shutil.copyfile(root / HISTORY / LAST_AGENT, assets.FOLDER / f"{HISTORY}-0.5.npz")
+
+
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or not {*LIMITS, "none"} >= set(sys.argv[2:]):
-        raise SystemExit(f"{__doc__}\nThe methods are {', '.join(LIMITS)}.")
+    if len(sys.argv) < 2 or not {*LIMITS, HISTORY, "none"} >= set(sys.argv[2:]):
+        raise SystemExit(f"{__doc__}\nThe methods are {', '.join(LIMITS)} and {HISTORY}.")
     root = Path(sys.argv[1]).absolute()
+    if HISTORY in sys.argv[2:] or not sys.argv[2:]:
+        train_behind_encoders(root)
     with open_pool() as pool:
-        for method in (name for name in sys.argv[2:] or LIMITS if name != "none"):
+        for method in (name for name in sys.argv[2:] or LIMITS if name in LIMITS):
             list(pool.run(train, TRAINING_SEEDS, root, method))
             ship(root, method)
         publish_tables(pool)
