@@ -91,6 +91,14 @@ def test_results_with_groups_and_reasons():
     assert [cell.failures for cell in results.cells] == [{}, {"never reached the energy": 2}]
 
 
+def test_results_whose_rows_have_their_own_seeds_behind_a_rig():
+    results = benchmark.Results(DATA / "v4" / "results")
+    assert [(cell.episodes, cell.successes) for cell in results.cells] == [(1, 0), (2, 0)]
+    condition = results.cells[1].condition
+    assert (condition.task.rig.delay, condition.true_pendulum(0).friction) == (0.004, (0.02, 0.02))
+    assert results.cells[1].costs["peak_speed"] > 10
+
+
 def test_reasons_that_an_old_folder_lacks_are_left_empty_in_the_csv():
     def counts(folder):
         rows = csv.DictReader(csv_text(benchmark.Results(folder)).splitlines())
