@@ -170,7 +170,7 @@ class MinTimeController(StagedController):
         designs, own = (self._design, self._plans, self._ladder), as_records(memory, _RECORD)
         which, spare, friction = signals.which, signals.spare, friction_in(signals)
         torques = _control(self._c, *designs, which, spare, signals.observations, own, friction)
-        self._stages = own["stage"].astype(np.intp)
+        self._stages = memory[:, 0].astype(np.intp)
         return torques
 
     def _loaded(self) -> list[Array]:

@@ -239,13 +239,13 @@ class NNMController(StagedController):
         return width_of(_RECORD) + self.memory_size
 
     def _law(self, signals: Signals, memory: Array) -> Array:
-        built_in, users = memory[:, : width_of(_RECORD)], memory[:, width_of(_RECORD) :]
-        own, self._before = as_records(built_in, _RECORD), built_in.copy()
+        own, self._before = as_records(memory, _RECORD), memory.copy()
         batch = signals.observations, signals.which, signals.spare, own
         torques, stabilisers = self._parts = self._stage_torques(*batch, _ANY_STAGE)
-        self._stages = own["stage"].astype(np.intp)
+        self._stages = memory[:, 0].astype(np.intp)
         for name in self._own_stages:
             rows = np.isin(self._stages, _STAGES_OF_HOOKS[name])
+            users = memory[:, width_of(_RECORD) :]
             torques[rows], stabilisers[rows] = self._hook_torques(name, signals, users)[rows], 0
         return torques
 

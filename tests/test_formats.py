@@ -115,7 +115,7 @@ def test_a_run_without_aids_resumes_on_its_own_recipe_and_starts_another(cli):
     agent = controllers.Agent.load("run/agent.npz")
     assert agent(OBSERVATION[None])[0] == pytest.approx([0.64069485, 0.07859008])
     cli("train ppo --no-aids --out run")
-    assert [point.env_steps for point in curve_of(Path("run"), "old")] == [64_000, 192_000]
+    assert [point.env_steps for point in curve_of(Path("run"), "old")] == [64_000, 128_000, 192_000]
     cli("train ppo --no-aids --torque-limit 1 --steps 1 --warm-start run --out next")
     assert controllers.Agent.load("next/agent.npz").settings["recipe"] == "no-aids-2"
 

@@ -30,5 +30,5 @@ def width_of(kind: np.dtype[Any]) -> int:
 
 
 def as_records(rows: Array, kind: np.dtype[Any]) -> Records:
-    """A view of `rows` (n, width), so that writing to a field changes them."""
-    return rows.view(kind)[:, 0] if kind.itemsize else np.zeros(len(rows), kind)
+    """A view of the first columns of contiguous `rows`, so that writing to a field changes them."""
+    return np.ndarray(len(rows), kind, rows, 0, rows.strides[:1] if kind.itemsize else None)

@@ -113,3 +113,23 @@ def test_results_say_their_back_end_and_never_mix_the_two(cli):
         assert "numba" in text and "on MuJoCo" not in text
     assert "from the numba back end, not mujoco" in cli(command, code=2).err
     assert "unknown backend" in cli(command, "--backend", "jax", code=2).err
+
+
+@pytest.mark.parametrize(
+    ("suite", "names", "more"),
+    [
+        ("quick", None, {"start": "anywhere", "time_limit": 2}),
+        ("encoder", ["nnm-lp", "mpc", "ppo+estimator", "ppo-history"], {"time_limit": 2}),
+        ("robustness", ["energy"], {"time_limit": 0.5}),
+    ],
+)
+def test_on_mujoco_a_batch_gives_each_episode_to_the_last_bit(suite, names, more, monkeypatch):
+    def run():
+        options = {"torque_limits": [0.5], "seeds": 3, "workers": 1, **more}
+        episodes = benchmark.run(suite, controllers=names, **options).episodes()
+        assert all(0 < each.pop("action_us") < np.inf for each in episodes)
+        return episodes
+
+    together = run()
+    monkeypatch.setattr("nnm_gym.benchmark.running.jobs._MUJOCO_BLOCK", 1)
+    assert together == run()

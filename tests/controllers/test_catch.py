@@ -3,7 +3,7 @@ import pytest
 from helpers import make_vec
 
 from nnm_gym import controllers
-from nnm_gym.controllers.parts.catch import respond
+from nnm_gym.controllers.parts.catch import design_catches, respond
 from nnm_gym.envs.task import make_task
 from nnm_gym.training.starts import Starts
 
@@ -13,7 +13,7 @@ def test_it_takes_over_only_where_it_will_hold(limit):
     """On paths that lead to the top and on fast passes, wherever the linear test says yes."""
     task, random = make_task(limit), np.random.default_rng(0)
     policy = controllers.make("energy", make_vec(1, torque_limit=limit))
-    response = policy._catches.responses[0]
+    response = design_catches(task.pendulum, np.array([task.torque_limit]), task.dt).responses[0]
     rising = Starts(task, 1, 0, random).draw(3000, random)
     leans = random.uniform(-0.5, 0.5, (300, 2))
     speeds = np.linalg.solve(

@@ -1,7 +1,8 @@
-"""Many episodes of a cell at once, on the numba back end."""
+"""Many episodes of a cell at once, on a vector env."""
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
@@ -13,20 +14,22 @@ from nnm_gym.benchmark.running.episode import metrics, step_costs, stopped_at, w
 from nnm_gym.support.checks import Array, numbers
 from nnm_gym.support.parallel import stop_if_cancelled
 
+_TIMED_EVERY = 7  # steps; no planner's period is a multiple of it
+
 
 class BatchFailed(Exception):
     """A `predict` for all episodes raised, and there is no telling for which of them."""
 
 
 def run_batch(
-    condition: Condition, policies: Sequence[Any], seeds: range
+    condition: Condition, policies: Sequence[Any], seeds: range, backend: str
 ) -> tuple[list[dict[str, Any]], Array]:
     """The metrics of each seed, and the states of the first. One policy acts, or one each."""
     task, n = condition.task, len(seeds)
     settings: Any = vars(task) | {"pendulum": [condition.true_pendulum(seed) for seed in seeds]}
-    env: Any = gym.make_vec(ENV_ID, n, backend="numba", num_threads=1, **settings)
+    env: Any = gym.make_vec(ENV_ID, n, backend=backend, num_threads=1, **settings)
     disturbance = condition.batch_disturbance(seeds)
-    actors = _Actors(condition, policies, n)
+    actors = _Actors(condition, policies, n, timed_alone=backend == "mujoco")
     observations, info = env.reset(seed=seeds.start)
     states, torques, costs = env.state, np.zeros((n, 2)), np.zeros((4, n))
     first, highest = [states[0]], info["energy"]
@@ -57,23 +60,38 @@ class _Actors:
 
     Attributes:
         errors: why, by the episode's place in the batch.
-        thinking: for each step, the mean time in `predict` for an episode.
+        thinking: for each step, the mean time in `predict` for an episode. With `timed_alone`, it
+            is that of a call for the first episode alone, in some of the steps.
     """
 
-    def __init__(self, condition: Condition, policies: Sequence[Any], n: int) -> None:
+    def __init__(
+        self, condition: Condition, policies: Sequence[Any], n: int, timed_alone: bool
+    ) -> None:
+        self._timed_alone = timed_alone
         self._task, self._policies, self._n = condition.task, policies, n
         self._memories: list[Any] = [None] * len(policies)
         self.errors: dict[int, str] = {}
         self.thinking: list[float] = []
 
     def act(self, observations: Array, step: int) -> Array:
+        if self._timed_alone and step % _TIMED_EVERY == 0:
+            self._time_alone(observations[0], step)
         began = time.perf_counter()
         ask = self._ask_each if len(self._policies) == self._n else self._ask_once
         actions = ask(observations, step)
-        self.thinking.append((time.perf_counter() - began) / self._n)
+        if not self._timed_alone:
+            self.thinking.append((time.perf_counter() - began) / self._n)
         if self.errors:
             actions[list(self.errors)] = 0
         return actions
+
+    def _time_alone(self, observation: Array, step: int) -> None:
+        """For one of our controllers, whose `predict` changes nothing but the state it returns."""
+        memory = self._memories[0] and tuple(part[:1] for part in self._memories[0])
+        began, start = time.perf_counter(), np.array([not step])
+        with suppress(Exception):  # the call for all will raise it too
+            self._policies[0].predict(observation, memory, start, True)
+        self.thinking.append(time.perf_counter() - began)
 
     def _ask_once(self, observations: Array, step: int) -> Array:
         try:

@@ -237,9 +237,8 @@ def measure(episode: Episode) -> dict[str, Any]:
     if episode.error is not None:
         return metrics(episode.info, episode.error, ())
     torques, turns = episode.torques, np.diff(episode.states[:, :2], axis=0)
-    sums = np.sum(
-        step_costs(episode.task, torques, np.vstack([[0, 0], torques[:-1]]), turns), axis=1
-    )
+    steps = step_costs(episode.task, torques, np.vstack([[0, 0], torques[:-1]]), turns)
+    sums = np.cumsum(steps, axis=1)[:, -1]  # in the order of a batch, and so to the same last digit
     costs = [*sums, episode.total_reward, np.median(episode.thinking) * 1e6]
     costs.append(np.abs(episode.states[:, 2:]).max())
     return metrics(episode.info, None, costs, episode.failure)

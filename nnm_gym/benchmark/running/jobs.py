@@ -23,6 +23,7 @@ from nnm_gym.benchmark.running.episode import measure, metrics, run_episode, tra
 from nnm_gym.benchmark.running.trials import ABREAST, BATCHED, IN_TURN
 from nnm_gym.benchmark.world import World
 from nnm_gym.envs.task import Task
+from nnm_gym.physics.model import untimed
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
 from nnm_gym.support.checks import InputError, describe, is_machine_fault
@@ -30,6 +31,8 @@ from nnm_gym.support.compat import jax_in_float64
 
 # Episodes a job on the numba back end. They are fixed, since a batch may round by its size.
 BLOCKS = {BATCHED: 1024, ABREAST: 128, IN_TURN: 1}
+# And on MuJoCo, for our own controllers, whose episodes are the same in a batch to the last bit.
+_MUJOCO_BLOCK = 10
 
 # The libraries that an episode may depend on, by their modules.
 _LIBRARIES = (
@@ -92,7 +95,11 @@ class Programme:
     def block(self, entrant: int, condition: int) -> int:
         """How many episodes make a job."""
         pace = self.admissions[entrant, self.conditions[condition].task].pace
-        return BLOCKS[pace] if self.backend == "numba" and not self.world.wrappers else 1
+        if self.world.wrappers:
+            return 1
+        if self.backend == "numba":
+            return BLOCKS[pace]
+        return _MUJOCO_BLOCK if self.entrants[entrant].is_shipped and pace == BATCHED else 1
 
     def play(self, job: Job) -> list[Outcome]:
         """Each episode has a fresh env and policy, so that no order or worker can matter."""
@@ -100,9 +107,10 @@ class Programme:
         with _TURN, warnings.catch_warnings(), self._as_at_home(job.entrant, condition.task):
             warnings.simplefilter("ignore")  # they were shown once, when the entrant was admitted
             pace = self.admissions[job.entrant, condition.task].pace
-            if self.block(job.entrant, job.condition) > 1:
-                with suppress(BatchFailed):
-                    return _play_batch(entrant, condition, job.seeds, pace)
+            is_batch = self.block(job.entrant, job.condition) > 1
+            if is_batch and (self.backend == "numba" or len(job.seeds) > 1):
+                with suppress(BatchFailed), untimed():
+                    return _play_batch(entrant, condition, job.seeds, pace, self.backend)
             return [_play_one(entrant, condition, x, self.backend, self.world) for x in job.seeds]
 
     @contextmanager
@@ -180,13 +188,15 @@ def _play_one(
     return _traced(measure(episode), entrant, condition, seed, episode.states)
 
 
-def _play_batch(entrant: Entrant, condition: Condition, seeds: range, pace: str) -> list[Outcome]:
+def _play_batch(
+    entrant: Entrant, condition: Condition, seeds: range, pace: str, backend: str
+) -> list[Outcome]:
     env = make_env(condition.task)
     try:
         policies = [entrant.policy(env, seed) for seed in seeds[: 1 if pace == BATCHED else None]]
     except Exception as failure:
         raise BatchFailed from failure
-    (first, *others), states = run_batch(condition, policies, seeds)
+    (first, *others), states = run_batch(condition, policies, seeds, backend)
     return [_traced(first, entrant, condition, seeds.start, states), *others]
 
 
