@@ -27,9 +27,9 @@ models = {
     "policy": gaussian_model(**spaces, network=network, output="ACTIONS"),
     "value": deterministic_model(**spaces, network=network, output="ONE"),
 }
-options = {"rollouts": ROLLOUT, "experiment": {"write_interval": 0, "checkpoint_interval": 0}}
+cfg = {"rollouts": ROLLOUT, "experiment": {"write_interval": 0, "checkpoint_interval": 0}}
 memory = RandomMemory(memory_size=ROLLOUT, num_envs=env.num_envs)
-agent = PPO(models=models, memory=memory, cfg=options, **spaces)
+agent = PPO(models=models, memory=memory, cfg=cfg, **spaces)
 rounds = max(steps // env.num_envs, ROLLOUT)
 SequentialTrainer(env=env, agents=agent, cfg={"timesteps": rounds}).train()
 print(f"Trained for {rounds * env.num_envs} steps")

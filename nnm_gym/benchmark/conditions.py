@@ -157,14 +157,11 @@ class Condition:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Condition":
-        actual = fields.get("actual_pendulum")
-        parts: dict[str, Any] = {
-            "task": make_task(**fields["task"]),
-            "actual_pendulum": actual and Pendulum(**actual),
-        }
-        return cls(
-            **fields | parts | {"env_wrappers": tuple(map(tuple, fields.get("env_wrappers", ())))}
-        )
+        fields = fields | {"task": make_task(**fields["task"])}
+        fields["env_wrappers"] = tuple(map(tuple, fields.get("env_wrappers", ())))
+        if fields.get("actual_pendulum"):
+            fields["actual_pendulum"] = Pendulum(**fields["actual_pendulum"])
+        return cls(**fields)
 
 
 def swept(task: Task, seeds: int) -> Iterator[Condition]:

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 import warnings
 from array import array
 from collections.abc import Iterator, Sequence
@@ -108,7 +109,7 @@ def _table(text: str, header: _Header, path: PathLike) -> tuple[Array, Array]:
     marks: dict[str, int] = {}  # the first line with a decimal point, and with a decimal comma
     last_line = text.rstrip().count("\n") + 1
     for line, row in _rows(text, header.separator):
-        if line <= header.line or not "".join(row).strip() or row[0].startswith("#"):
+        if line <= header.line or not "".join(row).strip() or _is_comment(row):
             continue
         if row == header.titles:
             continue
@@ -134,6 +135,11 @@ def _table(text: str, header: _Header, path: PathLike) -> tuple[Array, Array]:
     if not len(filled):
         raise InputError(f"line {header.line}: there are no rows under this header")
     return table[: filled[-1] + 1], np.array(lines, int)[: filled[-1] + 1]
+
+
+def _is_comment(row: Sequence[str]) -> bool:
+    """A spreadsheet's error, such as #N/A, is none."""
+    return row[0].startswith("#") and not (row[1:] and re.fullmatch(r"#[A-Z#]\S*", row[0]))
 
 
 def _number(line: int, column: Column, cell: str, marks: dict[str, int]) -> float:

@@ -28,11 +28,11 @@ _CSV_HEADER = "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"
 
 
 class _Log(gym.Wrapper[Any, Any, Any, Any]):
-    """Keeps what a rig's own log would hold: the readings and the commands."""
+    """Keeps the readings, which a rig's own log would hold."""
 
     def __init__(self, env: Env, keeps: bool) -> None:
         super().__init__(env)
-        self._keeps, self._observations, self.actions = keeps, list[Array](), list[Array]()
+        self._keeps, self._observations = keeps, list[Array]()
 
     def reset(self, **options: Any) -> Any:
         result = self.env.reset(**options)
@@ -43,7 +43,6 @@ class _Log(gym.Wrapper[Any, Any, Any, Any]):
         result = self.env.step(action)
         if self._keeps:
             self._observations.append(result[0])
-            self.actions.append(np.clip(action, -1, 1))
         return result
 
     def measured(self, states: Array) -> Array:
@@ -99,13 +98,8 @@ def show_episode(
     verdict = f"{entrant.name} at {limit_text(task.torque_limit)} N·m: {_outcome(episode)}"
     if csv:
         # The last state has no torque of its own.
-        states, torques = episode.states, episode.torques
-        if not task.rig.is_exact:
-            states, torques = (
-                env.measured(states),
-                np.reshape(env.actions, (-1, 2)) * task.torque_limit,
-            )
-        rows = np.column_stack([episode.times, states, np.vstack([*torques, [0, 0]])])
+        states = episode.states if task.rig.is_exact else env.measured(episode.states)
+        rows = np.column_stack([episode.times, states, np.vstack([episode.commands, [0, 0]])])
         with atomic(csv) as scratch:
             np.savetxt(
                 scratch, rows, ["%.3f"] + ["%.17g"] * 6, ",", header=_CSV_HEADER, comments=""

@@ -5,7 +5,7 @@ from nnm_gym.support.checks import InputError
 
 SEEDS = 1_000_000  # episodes in a cell or a dataset; the seeds of validation start there
 EPISODES = 20_000_000  # in a run of the benchmark, whose summary takes 100 bytes for each
-EPISODE_STEPS = 20_000_000  # an episode's record takes 80 bytes a step
+EPISODE_STEPS = 20_000_000  # an episode's record takes 100 bytes a step
 FRAME_SKIP = 1_000_000
 SUB_ENVS = 4_194_304  # each takes about 2 kB
 PIXELS = 16_384  # in a frame's width or height

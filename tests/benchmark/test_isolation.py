@@ -70,10 +70,7 @@ def test_under_a_disturbance_a_wrapper_sees_the_nominal_model_and_the_noisy_stat
     agents = {"mine": Wrapped(lambda x: x[:2], Peeks)}
     results = benchmark.run("robustness", agents=agents, **RUN | {"time_limit": 0.1})
     assert len(results.cells) > 40 and not results.errors
-    quiet = [
-        x for x in results.cells if x.condition.disturbance not in ("torque noise", "encoder step")
-    ]
-    assert {cell.costs["effort"] for cell in quiet} == {0}
+    assert {cell.costs["effort"] for cell in results.cells} == {0}
 
 
 def test_the_callers_generators_go_on_where_they_were():

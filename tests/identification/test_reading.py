@@ -73,6 +73,7 @@ def with_line_50(text, change):
     ("change", "cause"),
     [
         (lambda x: [x[49].rpartition(",")[0] + ",NaN"], "line 50: vel2 is 'NaN'"),
+        (lambda x: ["#N/A,1,1,1,1,1,1"], "line 50: time is '#N/A'"),
         (lambda x: ["0.96,,1,1,1,1,1"], "line 50: pos1 is empty"),
         (lambda x: [x[49].replace(".", ",")], "line 50: 14 values under 7 columns"),
         (

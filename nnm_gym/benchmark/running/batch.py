@@ -31,16 +31,15 @@ def run_batch(
     disturbance = condition.batch_disturbance(seeds)
     actors = _Actors(condition, policies, n, timed_alone=backend == "mujoco")
     observations, info = env.reset(seed=seeds.start)
-    states, torques, costs = env.state, np.zeros((n, 2)), np.zeros((4, n))
+    states, commands, costs = env.state, np.zeros((n, 2)), np.zeros((4, n))
     first, highest = [states[0]], info["energy"]
     fastest = np.abs(states[:, 2:])
     for step in range(task.max_steps):
-        actions = disturbance.act(
-            actors.act(disturbance.sense(observations), step).clip(-1, 1), env
-        )
-        observations, rewards, _, _, info = env.step(actions)
-        before, torques, earlier, states = torques, env.torques, states, env.state
-        costs += [*step_costs(task, torques, before, states[:, :2] - earlier[:, :2]), rewards]
+        actions = actors.act(disturbance.sense(observations), step).clip(-1, 1)
+        observations, rewards, _, _, info = env.step(disturbance.act(actions, env))
+        before, commands, earlier, states = commands, actions * task.torque_limit, states, env.state
+        turns = states[:, :2] - earlier[:, :2]
+        costs += [*step_costs(task, env.torques, commands, before, turns), rewards]
         highest = np.maximum(highest, info["energy"])
         fastest = np.maximum(fastest, np.abs(states[:, 2:]))
         if 0 not in actors.errors:

@@ -42,6 +42,7 @@ class Episode:
         task: the env's settings.
         states: (n + 1, 4), unwrapped.
         torques: (n, 2), in N·m, the mean of what the motors applied in each step.
+        commands: (n, 2), in N·m, what the policy asked for within the limits.
         info: that of the last step.
         total_reward: the undiscounted return.
         thinking: s spent in `predict`, for each action.
@@ -52,6 +53,7 @@ class Episode:
     task: Task
     states: Array
     torques: Array
+    commands: Array
     info: dict[str, Any]
     total_reward: float
     thinking: Array
@@ -93,7 +95,7 @@ class _Referee:
         self._inner = inner
         self.rules: Task = inner.task
         self.states, self.torques = np.empty((steps + 1, 4)), np.empty((steps, 2))
-        self.steps, self.total = 0, 0.0
+        self.actions, self.steps, self.total = np.empty((steps, 2)), 0, 0.0
 
     def reset(self) -> tuple[Array, dict[str, Any], Array]:
         """The observation, the info and the state."""
@@ -109,6 +111,7 @@ class _Referee:
         try:
             observation, reward, terminated, truncated, self.info = self._env.step(action)
             self.torques[self.steps], self.states[self.steps + 1] = inner.data.ctrl, inner.state
+            self.actions[self.steps] = action
             self.steps, self.total = self.steps + 1, self.total + float(reward)
             if self._after_step is not None:
                 self._after_step()
@@ -167,7 +170,8 @@ def run_episode(
         error = stopped_at(referee.steps, referee.rules, None if wrapped else policy, failure)
         cause = failure
     states, torques = referee.states[: referee.steps + 1], referee.torques[: referee.steps]
-    record = states, torques, referee.info, referee.total, np.array(thinking)
+    commands = referee.actions[: referee.steps].clip(-1, 1) * referee.rules.torque_limit
+    record = states, torques, commands, referee.info, referee.total, np.array(thinking)
     return Episode(referee.rules, *record, error, cause)
 
 
@@ -201,11 +205,11 @@ def stopped_at(steps: int, task: Task, policy: Any, failure: Exception) -> str:
 
 
 def step_costs(
-    task: Task, torques: Array, before: Array, turns: Array
+    task: Task, torques: Array, commands: Array, before: Array, turns: Array
 ) -> tuple[Array, Array, Array]:
-    """Each step's work, effort and roughness (...), from its torques, those of the step before, and
-    the joints' turns, all (..., 2)."""
-    work, squares, changes = np.abs(torques * turns), np.square(torques), np.abs(torques - before)
+    """Each step's work, effort and roughness (...), from its torques, its commands, those of the
+    step before, and the joints' turns, all (..., 2)."""
+    work, squares, changes = np.abs(torques * turns), commands**2, np.abs(commands - before)
     return (
         work[..., 0] + work[..., 1],
         (squares[..., 0] + squares[..., 1]) * task.dt,
@@ -236,8 +240,9 @@ def metrics(
 def measure(episode: Episode) -> dict[str, Any]:
     if episode.error is not None:
         return metrics(episode.info, episode.error, ())
-    torques, turns = episode.torques, np.diff(episode.states[:, :2], axis=0)
-    steps = step_costs(episode.task, torques, np.vstack([[0, 0], torques[:-1]]), turns)
+    commands, turns = episode.commands, np.diff(episode.states[:, :2], axis=0)
+    before = np.vstack([[0, 0], commands[:-1]])
+    steps = step_costs(episode.task, episode.torques, commands, before, turns)
     sums = np.cumsum(steps, axis=1)[:, -1]  # in the order of a batch, and so to the same last digit
     costs = [*sums, episode.total_reward, np.median(episode.thinking) * 1e6]
     costs.append(np.abs(episode.states[:, 2:]).max())
