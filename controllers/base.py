@@ -1,5 +1,6 @@
 """What every controller shares: reading an env's settings, its layers, and `predict`."""
 
+import warnings
 from functools import cached_property
 from typing import Any, ClassVar, TypeAlias
 
@@ -49,7 +50,7 @@ class Controller:
         _require_hooks_that_run(type(self))
         one_of("estimate_state", estimate_state, (True, False, None))
         tasks = tasks_of(env)
-        self.pendulum, self.dt, self._rig = tasks[0].pendulum, tasks[0].dt, tasks[0].rig
+        self.pendulum, self.dt, self._known_rig = tasks[0].pendulum, tasks[0].dt, tasks[0].rig
         limits = np.array([task.torque_limit for task in tasks])
         # The distinct torque limits, and for each sub-env which of them it has.
         self._limits, self._which = np.unique(limits, axis=0, return_inverse=True)
@@ -61,8 +62,11 @@ class Controller:
         self._kept: tuple[Array, Array, Memory] | None = None
         self._batch_shape: tuple[int, ...] = ()
 
-        self._stack: list[tuple[Layer, np.dtype[Any]]] = []  # each with the type of its records
-        self._has_exact_sensors = self._rig.is_exact
+        self._layer_stack: list[
+            tuple[Layer, np.dtype[Any]]
+        ] = []  # each with the type of its records
+        self._added_layers: set[str] = set()  # the names of the user's, whose work is checked
+        self._has_exact_sensors = self._known_rig.is_exact
         if estimate_state is None:
             estimate_state = not (self._has_exact_sensors or is_estimated(env))
         self._state_estimator = StateEstimator(tasks[0]) if estimate_state else None
@@ -118,15 +122,16 @@ class Controller:
         must see the torque that goes to the motors."""
         if not isinstance(layer, Layer):
             raise InputError(f"add_layer takes a controllers.Layer, got {layer!r}")
-        if layer.name in (each.name for each, _ in self._stack):
+        if layer.name in (each.name for each, _ in self._layer_stack):
             raise InputError(f"the controller has a layer named {layer.name!r} already")
         place = int(self._state_estimator is not None)
-        self._stack.insert(place, (layer, record_type(layer.fields)))
+        self._layer_stack.insert(place, (layer, record_type(layer.fields)))
+        self._added_layers.add(layer.name)
         self._kept = None
 
     def layer_memories(self, state: Memory) -> dict[str, Records]:
         """What each layer remembers in a `state` of `predict`: by its name, a record a sub-env."""
-        parts = zip(self._stack, state[1:], strict=True)
+        parts = zip(self._layer_stack, state[1:], strict=True)
         return {layer.name: as_records(part, kind) for (layer, kind), part in parts}
 
     @cached_property
@@ -135,23 +140,27 @@ class Controller:
         return self.memory_size
 
     def _add_innermost(self, layer: Layer) -> None:
-        self._stack.append((layer, record_type(layer.fields)))
+        self._layer_stack.append((layer, record_type(layer.fields)))
 
     def _through_layers(
         self, observations: Array, which: NDArray[np.intp], memory: Memory
     ) -> Array:
-        if not self._stack and not isinstance(self, StagedController):
+        if not self._layer_stack and not isinstance(self, StagedController):
             return self._act(observations, which, memory[0])
         limits, memories = self._limits[which], self.layer_memories(memory)
-        signals = Signals(observations, limits, limits, limits, which, memories)
-        for layer, _ in self._stack:
+        signals = Signals(observations, limits, limits.copy(), 0 * limits, which, memories)
+        for layer, _ in self._layer_stack:
             layer.before(signals, memories[layer.name])
-        signals.torques = self._law(signals, memory[0])
-        for layer, _ in reversed(self._stack):
+            if layer.name in self._added_layers:
+                signals.check(layer.name)
+        signals.torques = self._law_torques(signals, memory[0])
+        for layer, _ in reversed(self._layer_stack):
             layer.after(signals, memories[layer.name])
+            if layer.name in self._added_layers:
+                signals.check(layer.name)
         return np.minimum(np.maximum(signals.torques * self._inverse_limits[which], -1), 1)
 
-    def _law(self, signals: Signals, memory: Array) -> Array:
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
         """The torques (n, 2) in N·m."""
         return self._act(signals.observations, signals.which, memory) * signals.limits
 
@@ -176,7 +185,7 @@ class Controller:
 
     def _recall(self, observations: Array, state: Memory | None) -> Memory:
         n = len(observations)
-        shapes = [(n, self._memory_size), *((n, width_of(kind)) for _, kind in self._stack)]
+        shapes = [(n, self._memory_size), *((n, width_of(kind)) for _, kind in self._layer_stack)]
         if state is not None:
             if not isinstance(state, tuple) or list(map(np.shape, state)) != shapes:
                 raise InputError("state must be None, or what predict last returned for this batch")
@@ -231,7 +240,7 @@ class StagedController(Controller):
         self._add_innermost(layer)
         return layer
 
-    def _law(self, signals: Signals, memory: Array) -> Array:
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
         torques = self._torques(signals.observations, signals.which, signals.spare, memory)
         self._stages = memory[:, 0].astype(np.intp)
         return torques
@@ -279,7 +288,7 @@ class SwingUpController(StagedController):
     def _memory_size(self) -> int:  # type: ignore[override]
         return self.memory_size
 
-    def _law(self, signals: Signals, memory: Array) -> Array:
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
         self._stages = catch.stages_in(signals)
         return self._hook_torques("swing_up", signals, memory)
 
@@ -293,6 +302,8 @@ def overridden(kind: type) -> set[str]:
 def _require_hooks_that_run(kind: type[Controller]) -> None:
     """A class that overrides something which does run may call anything of its own from there."""
     own, hooks = overridden(kind), kind._HOOKS
+    if "act" in own and "act" not in hooks and own.intersection(hooks) and "predict" not in own:
+        warnings.warn(f"predict never calls {kind.__name__}.act", stacklevel=2)
     if (idle := own.intersection(_ALL_HOOKS)) and not own.intersection((*hooks, *_ENTRIES)):
         instead = f"override {' or '.join(hooks)}" if hooks else "subclass SwingUpController"
         raise InputError(

@@ -61,7 +61,7 @@ class FVIController(StagedController):
     def _loaded(self) -> list[Array]:
         return [agent.parameters for agent in self.agents]
 
-    def _law(self, signals: Signals, memory: Array) -> Array:
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
         observations, which, spare = signals.observations, signals.which, signals.spare
         torques, self._stages = np.zeros_like(spare), catch.stages_in(signals)
         for k, agent in enumerate(self.agents):

@@ -106,7 +106,7 @@ class AgentLQRController(StagedController):
     def _loaded(self) -> list[Array]:
         return self._network._loaded()
 
-    def _law(self, signals: Signals, memory: Array) -> Array:
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
         self._stages = catch.stages_in(signals)
         # The network learned the full limit, and does worse on less.
         return self._network._act(signals.observations, signals.which, memory) * signals.limits

@@ -166,7 +166,7 @@ class MinTimeController(StagedController):
         rate, hold = self._feedback_rate, design_hold(self.pendulum, self._feedback_rate)
         self._design = Design(rate, self._rates[0], hold, self._limits)
 
-    def _law(self, signals: Signals, memory: Array) -> Array:
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
         designs, own = (self._design, self._plans, self._ladder), as_records(memory, _RECORD)
         which, spare, friction = signals.which, signals.spare, friction_in(signals)
         torques = _control(self._c, *designs, which, spare, signals.observations, own, friction)

@@ -1,5 +1,6 @@
 """Model-predictive control: plan online from the state at hand, with one motor or two."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,12 @@ class MPCController(StagedController):
         self._record = record_type(fields)
         self._memory_size = width_of(self._record)
         self._to_go = np.full(1, np.nan)
+        if ((self._limits == 0) & (np.array(self.pendulum.friction) > 0)).any():
+            warnings.warn(
+                "mpc does not plan with the dry friction of a joint that has no motor, and cannot "
+                "cancel it either: it is likely to fail",
+                stacklevel=3,
+            )
 
     @property
     def time_to_go(self) -> Any:
@@ -49,7 +56,7 @@ class MPCController(StagedController):
         batch. NaN outside Track."""
         return self._to_go.copy() if self._batch_shape else float(self._to_go[0])
 
-    def _law(self, signals: Signals, memory: Array) -> Array:
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
         torques, self._stages = np.zeros_like(signals.spare), catch.stages_in(signals)
         self._to_go, links = np.full(len(memory), np.nan), estimated_links(signals)
         for i, own in enumerate(as_records(memory, self._record)):

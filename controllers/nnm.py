@@ -1,5 +1,6 @@
 """The controller of Sachtler et al.: climb a nonlinear normal mode until it passes by upright."""
 
+import inspect
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
@@ -139,6 +140,17 @@ def _control(
     return torques, stabilisers
 
 
+def _is_a_hook(controller: Any, name: str) -> bool:
+    """A subclass with its own `predict` may have a helper of this name, with other arguments."""
+    own = overridden(type(controller))
+    if name in own and "predict" in own:
+        try:
+            inspect.signature(getattr(controller, name)).bind("observations", "limits", "memory")
+        except TypeError:
+            return False
+    return name in own
+
+
 class NNMController(StagedController):
     """Bootstrap → Start → SwingUp → Hold, and back to Bootstrap after a failure or a knock.
 
@@ -207,7 +219,7 @@ class NNMController(StagedController):
             nearness=(fast * (self.law == "nearest"), fast * (law != "phase")),
         )
         self._parts = np.zeros((1, 2)), np.zeros((1, 2))
-        self._own_stages = [name for name in self._HOOKS if name in overridden(type(self))]
+        self._own_stages = [name for name in self._HOOKS if _is_a_hook(self, name)]
         self._before: Array = np.zeros((0, width_of(_RECORD)))  # the records when this step began
         if self.pendulum != self.pendulum.frictionless():
             self._warn_of_friction()
@@ -238,7 +250,7 @@ class NNMController(StagedController):
     def _memory_size(self) -> int:  # type: ignore[override]
         return width_of(_RECORD) + self.memory_size
 
-    def _law(self, signals: Signals, memory: Array) -> Array:
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
         own, self._before = as_records(memory, _RECORD), memory.copy()
         batch = signals.observations, signals.which, signals.spare, own
         torques, stabilisers = self._parts = self._stage_torques(*batch, _ANY_STAGE)

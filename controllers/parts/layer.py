@@ -12,7 +12,7 @@ from types import MappingProxyType
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.support.checks import Array
+from nnm_gym.support.checks import Array, numbers
 from nnm_gym.support.records import Fields, Records
 
 
@@ -23,7 +23,8 @@ class Signals:
     Attributes:
         observations: (n, 6). A layer may replace them for those further in.
         limits: (n, 2), those of the motors, in N·m.
-        spare: (n, 2), what the layers further out leave of the limits.
+        spare: (n, 2), what the layers further out leave of the limits. The model-based laws and
+            `swing_up` plan within it. Networks and `act` do not, so limit `torques` for those.
         torques: (n, 2), in N·m, from the law on. They are clipped to the limits at the end.
         which: (n,), the index of each row's limit among the env's distinct ones.
         memories: the records of each layer, by its name.
@@ -35,6 +36,13 @@ class Signals:
     torques: Array
     which: NDArray[np.intp]
     memories: dict[str, Records] = field(default_factory=dict)
+
+    def check(self, layer: str) -> None:
+        """Refuse what that layer has left, if it could not go to the motors."""
+        for name, width in (("observations", 6), ("spare", 2), ("torques", 2)):
+            what = f"signals.{name} after the layer {layer!r}"
+            checked = numbers(what, getattr(self, name), (len(self.which), width))
+            setattr(self, name, np.ascontiguousarray(checked))
 
 
 class Layer:

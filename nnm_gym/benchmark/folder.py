@@ -12,6 +12,13 @@ from nnm_gym.support.files import atomic
 
 SETTINGS, EPISODES, FIGURES = "settings.json", "episodes.jsonl", "figures"
 SUMMARIES = ("summary.csv", "summary.md", "summary.tex", "report.html")
+FIGURE_FORMATS = ("pdf", "png", "svg")
+FIGURE_FILES = [
+    f"{FIGURES}/{name}{robot}.{suffix}"
+    for name in ("times", "costs", "robustness", "trajectories")
+    for robot in ("", "-acrobot", "-pendubot")
+    for suffix in FIGURE_FORMATS
+]
 
 
 class Folder:
@@ -24,7 +31,7 @@ class Folder:
         """None for a folder that has no results yet. One with someone else's files is refused."""
         if (self.path / SETTINGS).exists():
             return self.settings()
-        for name in (EPISODES, *SUMMARIES):
+        for name in (EPISODES, *SUMMARIES, *FIGURE_FILES):
             if (self.path / name).exists():
                 raise InputError(
                     f"{self.path} has {name} but no {SETTINGS}; nothing was changed: choose "

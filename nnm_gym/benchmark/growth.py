@@ -1,7 +1,7 @@
 """Join a run to the results that its folder already holds."""
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,10 +22,14 @@ class Joined(NamedTuple):
 
 
 def join(
-    stored: Settings, wanted: Settings, replaced: Collection[str], fingerprints: Fingerprints
+    stored: Settings,
+    wanted: Settings,
+    replaced: Collection[str],
+    fingerprints: Fingerprints,
+    reached: Mapping[tuple[str, int], int],
 ) -> Joined:
     """More seeds, limits, starts and rows may join. Anything else must be as it was, but for the
-    rows that are to be `replaced`."""
+    rows that are to be `replaced`. `reached` is one past the highest seed that each cell holds."""
     _require_comparable(stored, wanted)
     settings, outdated = copy.deepcopy(stored), set[tuple[str, int]]()
     settings.suite = wanted.suite
@@ -43,6 +47,8 @@ def join(
                 now = fingerprints(name, stored.conditions[index])
                 if now[: len(plan.agents)] != plan.agents:
                     raise _another_agent(name, "another agent")
+            elif len(plan.agents) != len(wanted.rows[name] or plan.agents):
+                raise _another_agent(name, f"{len(plan.agents)} pooled training seeds in the row")
         settings.copy_row(name, wanted)
         for index, place in enumerate(places):
             before = old.get(place)
@@ -53,9 +59,15 @@ def join(
             if before.published is None:  # episodes that were run here stay, and go on here
                 agents = fingerprints(name, stored.conditions[place])
                 plan = replace(plan, agents=agents, published=None)
+            elif plan.seeds <= before.seeds:  # published ones stay while they are enough
+                settings.copy_cell(name, place, stored, place)
+                continue
             elif plan.published != before.published:
                 outdated.add((name, place))
-            settings.plans[name][place] = replace(plan, seeds=max(plan.seeds, before.seeds))
+            # Seeds that an interrupted run asked for, and never began, are no longer owed.
+            settings.plans[name][place] = replace(
+                plan, seeds=max(plan.seeds, reached.get((name, place), 0))
+            )
     for index, condition in enumerate(settings.conditions):
         counts = [plans[index].seeds for plans in settings.plans.values() if index in plans]
         settings.conditions[index] = replace(condition, seeds=max(counts, default=condition.seeds))

@@ -90,6 +90,10 @@ def run(
     for key in settings:
         one_of("setting", key, _ENV_SETTINGS)
     world = own_world(true_pendulum, env_wrappers)
+    if world.wrappers and backend != "mujoco":
+        raise InputError(
+            f"env wrappers need the mujoco back end: {backend} would miss their forces"
+        )
     plain = conditions_of(SUITES[suite], torque_limits, seeds, settings)
     conditions = list(map(world.applied_to, plain))
     replaced = [replace] if isinstance(replace, str) else replace
@@ -141,8 +145,12 @@ def _claim(folder: Folder, wanted: Settings, replaced: Collection[str], roster: 
     """Write the settings of all that the folder will hold. A refusal leaves it as it is."""
     settings = wanted
     if (stored := folder.stored_settings()) is not None:
+        reached: dict[tuple[str, int], int] = {}
+        for record in folder.records():
+            cell = record["controller"], record["condition"]
+            reached[cell] = max(reached.get(cell, 0), record["seed"] + 1)
         try:
-            settings, outdated = join(stored, wanted, replaced, roster.fingerprints)
+            settings, outdated = join(stored, wanted, replaced, roster.fingerprints, reached)
         except InputError as error:
             raise InputError(f"{folder.path} {error}; nothing was changed") from None
         if outdated:

@@ -11,6 +11,7 @@ from nnm_gym.benchmark.conditions import Condition, Env
 from nnm_gym.benchmark.entrants.contents import contents_digest
 from nnm_gym.benchmark.entrants.freezing import Frozen, freeze
 from nnm_gym.benchmark.entrants.kinds import imported
+from nnm_gym.estimation.wrappers import is_estimated
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, brief, is_machine_fault, located
@@ -39,6 +40,11 @@ class World(NamedTuple):
                 raise InputError(f"the env wrapper {name} failed: {located(error)}") from error
             if not isinstance(env, gym.Env) or env.unwrapped is not inner:
                 raise InputError(f"the env wrapper {name} must wrap its env, got {brief(env)}")
+            if is_estimated(env):
+                raise InputError(
+                    "as an env wrapper, EstimateState would know the true pendulum; give it to an "
+                    "agent by benchmark.Wrapped, or to a baseline by the ending +estimator"
+                )
             if (env.observation_space.shape, env.action_space) != spaces:
                 raise InputError(
                     f"the env wrapper {name} changes the spaces, which every row needs as they "

@@ -9,6 +9,7 @@ from nnm_gym.envs.rendering import Renderer
 from nnm_gym.envs.spec import Changes, LiveSpec
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.rig import NAMED, Rig
 from nnm_gym.support.checks import InputError
 
 CHANGEABLE = ("torque_limit", "pendulum", "time_limit", "start", "reset_noise_scale", "reward")
@@ -66,7 +67,8 @@ class Setting:
         return env._get_setting(self._name)
 
     def __set__(self, env: Any, value: Any) -> None:
-        if self._name == "rig" and not type(env).__module__.startswith("nnm_gym."):
+        is_ours = type(env).__module__.startswith("nnm_gym.")
+        if self._name == "rig" and not (is_ours or isinstance(value, Rig) or str(value) in NAMED):
             vars(env)["rig"] = value  # a subclass that is older than rigs may use the name
             return
         require_changeable(self._name)

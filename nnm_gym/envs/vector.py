@@ -270,7 +270,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
 
         if ended.any():
             self._restart(ended)
-            new.rewards[ended] = 0
+            new.rewards[ended] = self.torques[ended] = 0
         truncated = new.tallies[:, 0] >= self._each.max_steps * self._shares
         self._ended, final = truncated.copy(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():

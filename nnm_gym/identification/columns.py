@@ -23,7 +23,7 @@ _NAMES = {
 _JOINTS = {"1": "shoulder", "2": "elbow"}
 _DEGREE = math.pi / 180
 # What a column is multiplied by, for each unit that its header may give.
-_UNITS = {
+_UNITS: dict[str, dict[str, float]] = {
     "time": {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9},
     "angle": {
         "rad": 1,
@@ -32,9 +32,13 @@ _UNITS = {
         **dict.fromkeys(("deg", "degrees", "°"), _DEGREE),
     },
     "torque": {"nm": 1, "ncm": 1e-2, "mnm": 1e-3, "nmm": 1e-3},
-    "speed": {"rads": 1, "degs": _DEGREE, "°s": _DEGREE, "rpm": math.pi / 30},
+    "speed": {
+        **dict.fromkeys(("rad/s", "rad/sec"), 1),
+        **dict.fromkeys(("deg/s", "deg/sec", "°/s"), _DEGREE),
+        "rpm": math.pi / 30,
+    },
 }
-_BRACKETS = re.compile(r"(.*?)[(\[](.*)[)\]]\s*")
+_BRACKETS = re.compile(r"(.*)[(\[](\D*)[)\]]\s*")  # digits in them are an index, and no unit
 
 
 class Column(NamedTuple):
@@ -46,9 +50,10 @@ class Column(NamedTuple):
     @property
     def factor(self) -> float:
         """Takes its numbers to SI units."""
-        units = _UNITS[self.role.rstrip("12")]
+        units = _units_of(self.role)
         if self.unit and self.unit not in units:
-            raise InputError(f"the unit of {self.title!r} is not one of {', '.join(units)}")
+            known = ", ".join(_UNITS[self.role.rstrip("12")])
+            raise InputError(f"the unit of {self.title!r} is not one of {known}")
         return units.get(self.unit, 1)
 
 
@@ -58,7 +63,11 @@ def plain(text: str) -> str:
 
 
 def is_unit(text: str) -> bool:
-    return any(plain(text) in units for units in _UNITS.values())
+    return any(plain(text) in _units_of(role) for role in ROLES)
+
+
+def _units_of(role: str) -> dict[str, float]:
+    return {plain(unit): factor for unit, factor in _UNITS[role.rstrip("12")].items()}
 
 
 def columns_in(header: Sequence[str], named: Sequence[str] | None) -> list[Column | None]:
@@ -92,8 +101,10 @@ def _column(header: Sequence[str], role: str, name: str) -> Column | None:
         word, unit = map(plain, bracketed.groups() if bracketed else (title, ""))
         ending = word.removeprefix(name)
         if name in (word, plain(title)):
+            last = plain(re.split(r"[\s_/]", title.strip())[-1])  # as in tau1_mNm
+            unit = unit or last * (last != word and last in _units_of(role))
             matches.append(Column(place, role, title.strip(), unit))
-        elif word.startswith(name) and ending in _UNITS[role.rstrip("12")]:
+        elif word.startswith(name) and ending in _units_of(role):
             matches.append(Column(place, role, title.strip(), ending))
     if len(matches) > 1:
         raise InputError(f"there are two columns named {matches[0].title!r}")

@@ -2,20 +2,21 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnm_gym.identification import regression
+from nnm_gym.identification.folds import Fold, folds_of
+from nnm_gym.identification.plausibility import checked_track, require_excitation
 from nnm_gym.identification.reading import read
 from nnm_gym.identification.recording import Recording
 from nnm_gym.identification.result import HORIZON, Fit, Prediction, Term
 from nnm_gym.identification.sensors import estimate_rig
 from nnm_gym.identification.shooting import Shooting, chunks, misses_of
 from nnm_gym.identification.terms import DELAY, TERMS, Space, pendulum_of, space_for, terms_of
-from nnm_gym.identification.tracks import Track, track_of
 from nnm_gym.identification.windows import Windows, windows_of
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.rig import RigLike, as_rig
@@ -23,9 +24,7 @@ from nnm_gym.support.checks import Array, InputError, brief, numbers, positive
 from nnm_gym.support.files import PathLike
 
 Recordings: TypeAlias = Recording | PathLike | Iterable[Recording | PathLike]
-Mask: TypeAlias = NDArray[np.bool_]
 
-_FOLDS = 4
 _CUTOFFS = (2, 4, 8)  # Hz
 _OVERLAP = 3  # of the windows that predictions are judged on
 _HORIZONS = (
@@ -36,31 +35,6 @@ _HORIZONS = (
 # Multiple shooting is the most exact where the model is true, but the noise of the starts then
 # hides that in the held-out errors. So its own are multiplied by this.
 _SHOOTING, _BENEFIT = "multiple shooting", 0.9
-_NO_PENDULUM = 0.3  # the share of the gravity torque that no terms can balance
-_STILL = 0.05  # rad; a joint whose angle spans less has not moved
-_ONLY_SHOWN_BY = (
-    ("inertia1", "coupling", "weight1", "damping1", "friction1"),  # the shoulder's motion
-    (
-        "inertia1",
-        "inertia2",
-        "coupling",
-        "weight1",
-        "weight2",
-        "damping2",
-        "armature2",
-        "friction2",
-    ),
-)
-
-
-class _Fold(NamedTuple):
-    """For each track, the times between which it is held out."""
-
-    spans: Array
-
-    def holds_out(self, k: int, times: Array) -> Mask:
-        """For times (n, m) in the k-th track, whether any in a row are held out."""
-        return ((self.spans[k, 0] <= times) & (times < self.spans[k, 1])).any(axis=1)
 
 
 def fit(
@@ -77,11 +51,11 @@ def fit(
     given, gravity = as_recordings(recordings), positive("gravity", gravity)
     if lengths is not None:
         lengths = [positive("a length", x) for x in numbers("lengths", lengths, (2,))]
-    tracks = list(map(_checked_track, given))
-    still = _require_excitation(given, tracks)
+    tracks = list(map(checked_track, given))
+    still = require_excitation(given, tracks)
     equations = {x: [regression.equations_of(each, x) for each in tracks] for x in _CUTOFFS}
     space = space_for(regression.rough_fit(regression.stacked(equations[4]))[0], gravity, lengths)
-    folds = [*_folds(tracks), _Fold(np.zeros((len(tracks), 2)))]  # the last holds nothing out
+    folds = [*folds_of(tracks), Fold(np.zeros((len(tracks), 2)))]  # the last holds nothing out
     tests = [windows_of(track, HORIZON, _OVERLAP) for track in tracks]
 
     fits: dict[str, list[Array]] = {}  # for each method, the unknowns of each fold and then of all
@@ -109,6 +83,7 @@ def fit(
     shooting = Shooting(free, space, free=True)
     refined = shooting.solve(unknowns)
     rig = estimate_rig(given, tracks, shooting, space.terms(refined), refined[DELAY])
+    rig = replace(rig, delay=round(float(unknowns[DELAY]), 3))  # the one that goes with the terms
     values, doubts = space.terms(unknowns), _doubts(space, shooting, refined, of_folds)
     terms = {
         name: Term(float(value), np.inf if name in still else float(doubt), *TERMS[name])
@@ -133,7 +108,7 @@ def predictions_of(
     terms, delay = terms_of(as_pendulum(pendulum)), as_rig(rig).delay
     predictions = []
     for recording in as_recordings(recordings):
-        windows = windows_of(_checked_track(recording), HORIZON, _OVERLAP)
+        windows = windows_of(checked_track(recording), HORIZON, _OVERLAP)
         predictions.append(Prediction(recording.name, windows, _misses(windows, terms, delay)))
     return predictions
 
@@ -148,48 +123,7 @@ def as_recordings(recordings: Any) -> list[Recording]:
     return [each if isinstance(each, Recording) else read(each) for each in given]
 
 
-def _checked_track(recording: Recording) -> Track:
-    track, angles = track_of(recording), np.abs(recording.angles).max(axis=1)
-    misfit = regression.unexplained(track) if angles.max() > 1 else 0.0
-    if (
-        misfit > _NO_PENDULUM
-        and regression.unexplained(track_of(recording, np.pi / 180)) < misfit / 2
-    ):
-        row = np.argmax(angles >= min(2 * np.pi, angles.max()))
-        raise recording.error_at(
-            row,
-            f"the angle {angles[row]:.4g} seems to be in degrees, as the motion fits no pendulum "
-            'in rad; convert the angles, or name their columns as in "pos1 [deg]"',
-        )
-    return track
-
-
-def _require_excitation(recordings: Sequence[Recording], tracks: Sequence[Track]) -> set[str]:
-    """Gives the terms that stay hidden because a joint stands still."""
-    spans = np.max([np.ptp(track.angles, axis=0) for track in tracks], axis=0)
-    if (spans < _STILL).all():
-        raise InputError(
-            f"neither joint moves by {_STILL} rad, so no inertia, gravity or friction term is "
-            "determined; record the pendulum under the torques of nnm-gym excite"
-        )
-    if not any(each.torques.any() for each in recordings):
-        raise InputError(
-            "no joint is driven, so only the ratios of the inertia, gravity and friction terms are "
-            "determined, and not their size; add a recording with torques, as of nnm-gym excite"
-        )
-    return {name for k in np.flatnonzero(spans < _STILL) for name in _ONLY_SHOWN_BY[k]}
-
-
-def _folds(tracks: Sequence[Track]) -> list[_Fold]:
-    """Whole recordings if there are three or more, and otherwise a quarter of each."""
-    ends = np.array([track.clock[-1] + 1e-6 for track in tracks])[:, None]
-    if len(tracks) < 3:
-        return [_Fold(ends * [k, k + 1] / _FOLDS) for k in range(_FOLDS)]
-    places = np.arange(len(tracks))[:, None] % _FOLDS
-    return [_Fold(ends * [0, 1] * (places == k)) for k in range(min(len(tracks), _FOLDS))]
-
-
-def _regress(equations: Sequence[regression.Equations], space: Space, fold: _Fold) -> Array:
+def _regress(equations: Sequence[regression.Equations], space: Space, fold: Fold) -> Array:
     kept = (
         regression.Equations(*(x[~fold.holds_out(k, each.times[:, None])] for x in each))
         for k, each in enumerate(equations)
@@ -197,9 +131,10 @@ def _regress(equations: Sequence[regression.Equations], space: Space, fold: _Fol
     return regression.regress(regression.stacked(list(kept)), space)
 
 
-def _shoot(parts: Sequence[Windows], space: Space, free: bool, fold: _Fold, start: Array) -> Array:
+def _shoot(parts: Sequence[Windows], space: Space, free: bool, fold: Fold, start: Array) -> Array:
     kept = [each.some(~fold.holds_out(k, each.spans)) for k, each in enumerate(parts)]
-    return Shooting(kept, space, free).solve(start)
+    has_windows = any(len(each.firsts) for each in kept)
+    return Shooting(kept, space, free).solve(start) if has_windows else start
 
 
 def _misses(windows: Windows, terms: Array, delay: float) -> Array:
@@ -210,7 +145,7 @@ def _misses(windows: Windows, terms: Array, delay: float) -> Array:
 def _held_out(
     recordings: Sequence[Recording],
     tests: Sequence[Windows],
-    folds: Sequence[_Fold],
+    folds: Sequence[Fold],
     found: Sequence[Array],
     space: Space,
 ) -> list[Prediction]:

@@ -95,7 +95,7 @@ def _header(text: str, named: Sequence[str] | None) -> _Header:
                 return _Header(line, separator, titles, list(filter(None, used)))
             score = sum(each is not None and each.place is not None for each in wanted)
             best = (score, line, titles, wanted) if score > best[0] else best
-    cure = "name the columns by --columns TIME,ANGLE1,ANGLE2,TORQUE1,TORQUE2"
+    cure = "name the columns by --columns TIME,ANGLE1,ANGLE2,TORQUE1,TORQUE2 (none for no motor)"
     if not best[0]:
         raise InputError(f"it has no header with a time, two angles and two torques; {cure}")
     missing = [(named or ROLES)[k] for k, each in enumerate(best[3]) if each is None]
@@ -109,7 +109,9 @@ def _table(text: str, header: _Header, path: PathLike) -> tuple[Array, Array]:
     marks: dict[str, int] = {}  # the first line with a decimal point, and with a decimal comma
     last_line = text.rstrip().count("\n") + 1
     for line, row in _rows(text, header.separator):
-        if line <= header.line or not "".join(row).strip() or _is_comment(row):
+        if line <= header.line or not "".join(row).strip():
+            continue
+        if _is_comment(row) and (lines or len(row) != len(header.titles) or not is_unit(row[0])):
             continue
         if row == header.titles:
             continue

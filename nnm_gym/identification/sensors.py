@@ -1,6 +1,7 @@
 """Estimate the rig: the encoder's step, the noise, and how the speeds are made."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from nnm_gym.identification.recording import Recording
 from nnm_gym.identification.shooting import Shooting, misses_of
 from nnm_gym.identification.tracks import Track
-from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.physics.rig import Rig
 from nnm_gym.support.checks import Array
 
@@ -16,6 +16,7 @@ _FINEST = 1e-6  # rad or rad/s; a smaller step or noise is that of the numbers i
 _ON_GRID = 0.1  # of a step, how far the angles may lie from its multiples, in the mean
 _NOTICEABLE = 0.25  # of the rounding's variance: less noise than that is put down to the rounding
 _ORDER = 4  # of the differences that take the motion out of a signal, and leave its noise
+_MOVING = 0.05  # rad; speeds are more than noise if the angles span this much
 _ACTION = 0.02  # s, for which each draw of the torque noise lasts
 
 
@@ -42,8 +43,7 @@ def estimate_rig(
     speeds, speed_noise = _speeds(recordings, tracks)
     rounded = (float(f"{x:.3g}") for x in (min(math.sqrt(noise), 0.9), speed_noise, torque_noise))
     angle_noise, speed_noise, torque_noise = (x if x > _FINEST else 0.0 for x in rounded)
-    whole_steps = round(round(delay / TIMESTEP) * TIMESTEP, 9)
-    return Rig(step, angle_noise, min(speed_noise, 99), speeds, whole_steps, min(torque_noise, 999))
+    return Rig(step, angle_noise, min(speed_noise, 99), speeds, delay, min(torque_noise, 999))
 
 
 def _angle_step(angles: Sequence[Array]) -> float:
@@ -94,9 +94,14 @@ def _speeds(recordings: Sequence[Recording], tracks: Sequence[Track]) -> tuple[s
         if (speeds := recording.speeds) is None or not speeds.any():
             continue
         turns = np.diff(np.unwrap(recording.angles, axis=0), axis=0)
-        from_differences.append(speeds[1:] - turns / np.diff(recording.time)[:, None])
         grid = np.arange(len(track.states)) * track.step
         smooth = np.column_stack([np.interp(recording.time, grid, x) for x in track.states.T[2:]])
+        moves = np.ptp(track.angles, axis=0).max() > _MOVING
+        if moves and not 0.5 < np.sum(speeds * smooth) / np.sum(smooth**2) < 2:
+            problem = "its speeds do not fit its angles in rad/s, and are left out of the rig"
+            warnings.warn(f"{recording.name}: {problem}", stacklevel=4)
+            continue
+        from_differences.append(speeds[1:] - turns / np.diff(recording.time)[:, None])
         from_truth.append(speeds - smooth)
         signals.append(speeds)
     if not signals:

@@ -1,5 +1,6 @@
 """A recording on an even clock, with the speeds that its angles give."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,11 +35,11 @@ class Track(NamedTuple):
         return np.stack([np.interp(times, self.clock, x) for x in self.impulses.T], axis=-1)
 
 
-def track_of(recording: Recording, scale: float = 1.0) -> Track:
-    """`scale` multiplies the angles."""
+def track_of(recording: Recording, convert: Callable[[Array], Array] = np.asarray) -> Track:
+    """`convert` changes the angles first."""
     clock, step = recording.time, max(recording.step, _FINEST_STEP)
     times = np.arange(int(clock[-1] / step + 1e-6) + 1) * step
-    angles = CubicSpline(clock, np.unwrap(scale * recording.angles, axis=0))(times)
+    angles = CubicSpline(clock, np.unwrap(convert(recording.angles), axis=0))(times)
     window = max(2 * round(_SMOOTHING / step / 2) + 1, _DEGREE + 1)
     states = [savgol_filter(angles, window, _DEGREE, order, step, axis=0) for order in (0, 1)]
     impulses = np.cumsum(recording.torques[:-1] * np.diff(clock)[:, None], axis=0)

@@ -1,7 +1,9 @@
 """A results folder grows, and never gives one agent the episodes of another."""
 
 import ctypes
+import importlib
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +43,31 @@ def test_more_seeds_run_only_the_new_ones_and_equal_a_fresh_run(backend):
     assert stored().startswith(before)  # with their timings, which a second run would change
     assert episodes("out") == episodes("fresh") and lines_in("out") == 8
     assert [cell.episodes for cell in run(seeds=1, **options).cells] == [4, 4]
+
+
+def test_seeds_that_an_interrupted_run_never_began_are_not_owed(monkeypatch):
+    run(controllers=["zero"])
+    with monkeypatch.context() as patch, pytest.raises(AttributeError):
+        patch.delattr("nnm_gym.benchmark.running.jobs.Programme.play")
+        run(controllers=["zero"], seeds=4000)
+    assert run(controllers=["zero"]).cells[0].episodes == lines_in("out") == 2
+
+
+def test_a_folder_with_the_users_own_figures_is_refused():
+    Path("out/figures").mkdir(parents=True)
+    Path("out/figures/robustness.pdf").write_text("mine")
+    with pytest.raises(ValueError, match=r"has figures/robustness\.pdf but no settings"):
+        run(controllers=["zero"])
+
+
+def test_published_cells_stay_and_a_pooled_row_keeps_its_meaning():
+    options = {"controllers": ["ppo", "ppo-no-aids"], "time_limit": None, "start": "hanging"}
+    run(suite="standard", published=True, **options)
+    before = stored()
+    assert all(cell.published for cell in run(suite="standard", **options).cells)
+    with pytest.raises(ValueError, match="5 pooled training seeds in the row named 'ppo-no-aids'"):
+        run(suite="quick", **options)
+    assert stored() == before
 
 
 def test_limits_and_rows_join_and_one_row_is_replaced():
@@ -85,7 +112,18 @@ def late_by_file(value):
     return Factory(lambda env: Late(lambda self: np.load(path)))
 
 
-@pytest.mark.parametrize("agent", [late_by_weights, late_by_code, late_by_file])
+def late_by_cache(value):
+    np.save("gain.npy", value)
+    Path("cached.py").write_text(
+        "import functools, numpy\n@functools.cache\ndef gain(_=0): return numpy.load('gain.npy')"
+    )
+    sys.path.insert(0, "")
+    module = importlib.reload(importlib.import_module("cached"))
+    sys.path.pop(0)
+    return Late(lambda self: module.gain())
+
+
+@pytest.mark.parametrize("agent", [late_by_weights, late_by_code, late_by_file, late_by_cache])
 def test_an_agent_is_known_by_its_contents(agent):
     run(agents={"mine": agent(0.25)})
     before = stored()
@@ -118,7 +156,7 @@ def test_a_sweeps_folder_is_one_row(cli):
 def test_published_episodes_join_only_under_the_same_conditions(monkeypatch):
     options = {"suite": "standard", "published": True, "time_limit": None, "start": "hanging"}
     with monkeypatch.context() as patch:
-        patch.delattr("nnm_gym.benchmark.running.jobs.run_episode")
+        patch.setattr("nnm_gym.benchmark.running.jobs.Programme.play", None)
         results = run(None, controllers=None, seeds=20, **options)
     assert {cell.controller for cell in results.cells} == set(SUITES["standard"].controllers)
     assert all(cell.published for cell in results.cells)

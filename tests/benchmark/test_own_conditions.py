@@ -65,6 +65,17 @@ def test_both_back_ends_agree_behind_a_rig_and_a_name_chooses_the_estimator():
         benchmark.run(controllers=["ppo+ekf"])
 
 
+def test_notes_name_another_rig_and_do_not_take_its_noise_for_an_agents():
+    agents = {
+        "made before": controllers.make("nnm-mode2", make()),
+        "steady": benchmark.Wrapped(lambda x: x[4:], wrappers.EstimateState),
+    }
+    options = RUN | {"controllers": [], "torque_limits": [0.5, 0.1], "time_limit": 0.1}
+    results = benchmark.run("encoder", agents=agents, **options)
+    assert "set up for the exact rig" in str(results) and not results.settings.notes["steady"]
+    assert len(results.cells) == 3  # the controller sits out the limit that it was not made for
+
+
 class Stops(gym.Wrapper):
     def step(self, action):
         observation, reward, _, truncated, info = self.env.step(action)
@@ -77,9 +88,12 @@ class Repeats(gym.Wrapper):
 
 
 def test_a_safety_stop_is_a_failure_and_a_wrapper_must_keep_the_interface():
-    (cell,) = benchmark.run(env_wrappers=[Stops], **RUN).cells
-    assert cell.successes == 0 and 5 < cell.costs["peak_speed"] < 7
+    results = benchmark.run(env_wrappers=[Stops], **RUN)
+    assert results.cells[0].successes == 0 and "wrapper terminated it" in str(results)
+    with pytest.raises(ValueError, match="need the mujoco back end"):
+        benchmark.run(env_wrappers=[Stops], backend="numba", **RUN)
     for wrapper, cause in (
+        (wrappers.EstimateState, "would know the true pendulum"),
         (Repeats, "once an action"),
         (gym.wrappers.TimeAwareObservation, "changes the spaces"),
         (lambda env: make(), "must wrap its env"),

@@ -36,6 +36,18 @@ def test_a_layer_has_named_memory_that_each_episode_starts_afresh():
         policy.add_layer(Slew())
 
 
+@pytest.mark.parametrize("torques", [np.full((1, 2), np.nan), np.zeros(2)])
+def test_what_a_layer_leaves_is_checked(torques):
+    class Faulty(controllers.Layer):
+        def after(self, signals, memory):
+            signals.torques = torques
+
+    policy = Full(make(rig="encoder"))
+    policy.add_layer(Faulty())
+    with pytest.raises(ValueError, match=r"signals\.torques after the layer 'layer' must"):
+        policy.predict(OBSERVATION)
+
+
 def test_the_estimator_stays_outermost_and_so_sees_the_true_command():
     policy = controllers.make("nnm-mode2", make(rig="encoder"))
     policy.add_layer(Slew())

@@ -61,3 +61,8 @@ def test_its_predicted_arrival_comes_true_and_is_drawn(cli, tmp_path):
     assert arrivals[0] >= arrivals[-1]
     cli("run mpc --time-limit 7 --plot run.svg")
     assert "a plan was found, first at" in (tmp_path / "run.svg").read_text()
+
+
+def test_it_warns_of_dry_friction_on_a_joint_without_a_motor():
+    with pytest.warns(match="joint that has no motor"):
+        controllers.make("mpc", make(torque_limit=(0, 6), pendulum={"friction": (0.1, 0)}))

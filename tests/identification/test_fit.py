@@ -73,6 +73,23 @@ def test_it_says_what_a_recording_leaves_open():
     assert "friction1" not in stuck.undetermined and "do not determine" in stuck.remarks()[1]
 
 
+def test_one_driven_recording_among_free_swings_is_never_held_out_whole(log):
+    free = [record(LAB, np.zeros((120, 2)), "encoder", state=(x, 1, 0, 0)) for x in (1, 2)]
+    with pytest.warns(match="speeds do not fit its angles"):
+        found = identification.fit(map(recording_of, [log[:200, 1:] * [1, 1, 1, 1, 57, 57], *free]))
+    assert found.quality != "poor" and found.rig.speeds == "differenced"
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [(lambda q: q - [np.pi / 2, 0], "zero must hang"), (lambda q: q.cumsum(1), "must be relative")],
+)
+def test_another_convention_for_the_angles_is_named(change, cause):
+    rows = record(LAB, identification.excitation(0.2, 3), "encoder", state=(2.5, 1, 0, 0))
+    with pytest.raises(ValueError, match=cause):
+        identification.fit(Recording(np.arange(150) / 50, change(rows[:, :2]), rows[:, 2:4]))
+
+
 def test_a_poor_fit_is_called_poor(log):
     wrong = log[:300, 1:] * [1, -1, 1, 1, 1, -1]  # the elbow's encoder counts the other way
     assert "The fit is poor" in identification.fit(recording_of(wrong)).remarks()[0]

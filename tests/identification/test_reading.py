@@ -58,6 +58,11 @@ def test_units_in_the_header_named_columns_and_the_command_before_the_measuremen
     assert read(text_of(log * factors, "t_ms,q1 [°],q2 (deg),u1,u2,dq1,dq2")) == pytest.approx(log)
     named = read(text_of(log, "a,b,c,d,e,f,g"), columns=["A", "b", "c", "none", "d", "f", "g"])
     assert np.array_equal(named[:, 3:5], log[:, [3, 3]] * [0, 1])
+    suffixed = "t,q[0],q[1],u1_mNm,u2 mNm,v (rad/sec),w"
+    scaled = text_of(log * [1, 1, 1, 1000, 1000, 1, 1], suffixed)
+    assert read(scaled, columns=suffixed.split(",")) == pytest.approx(log)
+    commented = scaled.replace(suffixed, f"{HEADER}\n# s,rad,rad,mNm,mNm,rad/s,rad/s")
+    assert read(commented) == pytest.approx(log)
     both = text_of(
         np.hstack([log[:, :2], log]), "tau_meas1,tau_meas2," + HEADER.replace("tau", "tau_con")
     )
@@ -101,7 +106,7 @@ def test_what_is_ambiguous_or_missing_is_refused_with_its_cause(log):
         with pytest.raises(ValueError, match=cause):
             read(text)
     Path("log.csv").write_text(text_of(log * [1, 180 / np.pi, 180 / np.pi, 1, 1, 1, 1]))
-    with pytest.raises(ValueError, match=r"log.csv, line \d+: the angle .* in degrees"):
+    with pytest.raises(ValueError, match=r"log.csv, line \d+: .* seem to be in degrees"):
         identification.fit("log.csv")
 
 

@@ -104,8 +104,12 @@ class _Walk:
             return _code_parts(thing)
         if isinstance(thing, staticmethod | classmethod):
             return [thing.__func__]
+        inner = getattr(thing, "__dict__", {}).get("__wrapped__")
+        if isinstance(inner, FunctionType) and is_library(type(thing).__module__):
+            return [inner]  # it is under a cache or a compiler
         reduced = thing.__reduce_ex__(4)
         if isinstance(reduced, str):  # the name of a global
+            self.complete &= is_library(getattr(thing, "__module__", None) or "builtins")
             return [reduced]
         return *reduced[:3], *(list(items or ()) for items in reduced[3:5])
 

@@ -11,7 +11,7 @@ from nnm_gym.benchmark.entrants.calling import Caller
 from nnm_gym.benchmark.entrants.randomness import reseed, seed_everything
 from nnm_gym.controllers import Controller
 from nnm_gym.envs.task import Task, action_space, observation_space
-from nnm_gym.support.checks import InputError, brief
+from nnm_gym.support.checks import InputError, Unsupported, brief
 
 Wrap = Callable[[Any], Any]
 
@@ -131,6 +131,6 @@ def _declared(policy: Any, name: str, default: Any) -> Any:
 def _require_same_motors(policy: Controller, env: Any) -> None:
     task = env.unwrapped.task
     if policy.dt != task.dt or policy._limits.tolist() != [list(task.torque_limit)]:
-        raise InputError(
+        raise Unsupported(
             "it is a controller that was set up for another torque limit or frame_skip"
         )

@@ -2,14 +2,10 @@
 
 from pathlib import Path
 
-from nnm_gym.benchmark.folder import FIGURES, SUMMARIES
+from nnm_gym.benchmark.folder import FIGURE_FILES, FIGURE_FORMATS, FIGURES, SUMMARIES
 from nnm_gym.benchmark.report.writing import csv_text, latex, markdown
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.support.files import atomic
-
-_FORMATS = ("pdf", "png", "svg")
-_FIGURE_NAMES = ("times", "costs", "robustness", "trajectories")
-_ENDINGS = ("", "-acrobot", "-pendubot")
 
 
 def write_summaries(results: Summary, folder: Path) -> None:
@@ -19,14 +15,14 @@ def write_summaries(results: Summary, folder: Path) -> None:
     from nnm_gym.plots.style import save
 
     # A figure that today's results do not allow must not stay from earlier ones.
-    for name in (f"{x}{y}.{z}" for x in _FIGURE_NAMES for y in _ENDINGS for z in _FORMATS):
-        (folder / FIGURES / name).unlink(missing_ok=True)
+    for name in FIGURE_FILES:
+        (folder / name).unlink(missing_ok=True)
     shown = []
     for picture in figures(results):
         figure = picture.draw()
         figure.draw_without_rendering()
         figure.set_layout_engine("none")  # it takes most of the time, and once is enough
-        for suffix in _FORMATS:
+        for suffix in FIGURE_FORMATS:
             save(figure, folder / FIGURES / f"{picture.name}.{suffix}", dpi=300)
         shown.append((picture, (folder / FIGURES / f"{picture.name}.svg").read_bytes()))
     texts = csv_text(results), markdown(results), latex(results), html_report(results, shown)

@@ -110,7 +110,8 @@ def versus(results: Summary, other: str) -> Table:
     """Every other row against this one, on the same starts."""
     rows = [
         [
-            results.title(name),
+            results.title(name)
+            + _PUBLISHED * any(x.published for x in results.cells if x.controller == name),
             each.condition.task.start,
             limit_text(each.condition.task.torque_limit),
             f"{each.faster}, {each.slower} of {each.starts}",
@@ -160,7 +161,8 @@ def ranking(results: Summary, start: str, robot: str) -> dict[str, list[str]]:
             return (1,)
         passed, success = reliable_run(cells), min(cells[0].success.value, RELIABLE)
         times = [math.log(cell.swing_up_time.value + 1e-3) for cell in passed or cells[:1]]
-        return -len(passed), -success, sum(times)
+        weakest = sum(passed[-1].condition.task.torque_limit) if passed else math.inf
+        return 0, weakest, -success, sum(times) / len(times)
 
     groups: dict[str, list[str]] = {group: [] for group in (_OWN, *GROUPS)}
     for name in sorted(results.settings.rows, key=rank):

@@ -126,6 +126,8 @@ def _admit(entrant: Entrant, task: Task) -> Admission:
         limit_notes.append(f"is served by {served}" if served else trained)
     label = MODEL_BASED if isinstance(core, FVIController) else None
     notes += _mismatches(known, task)
+    if isinstance(core, Controller) and core._known_rig != task.rig:
+        notes.append(f"was set up for {rig_text(core._known_rig)}, and also runs behind another")
     notes += ["had its reset() called before each episode"] * getattr(policy, "was_reset", False)
     group = _group(entrant, core)
     return Admission(fingerprint, conduct, pace, served, label, notes, limit_notes, group)

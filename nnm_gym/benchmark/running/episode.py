@@ -119,8 +119,7 @@ class _Referee:
                 stop_if_cancelled()
         except Exception as fault:
             raise _Over(fault) from None
-        if terminated:  # only a wrapper does that, as a safety stop would
-            self.info = self.info | {"is_success": False}
+        self.was_stopped = terminated  # only a wrapper does that, as a safety stop would
         if terminated or truncated or self.steps == len(self.torques):
             raise _Over
         return observation, float(reward), self.info, self.states[self.steps]
@@ -165,6 +164,8 @@ def run_episode(
     except _Over as over:
         if over.fault is not None:
             raise over.fault from None
+        if referee.was_stopped:
+            error = f"at {referee.steps * referee.rules.dt:.6g} s: an env wrapper terminated it"
     except Exception as failure:  # a user's agent can raise anything
         # Behind wrappers, even one of our controllers may fail by what they give it.
         error = stopped_at(referee.steps, referee.rules, None if wrapped else policy, failure)

@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from nnm_gym.benchmark.entrants.contents import generators_in
 from nnm_gym.benchmark.entrants.entrant import unwrapped
 from nnm_gym.benchmark.running.episode import WrapperFault, run_episode
 from nnm_gym.physics.dynamics import trig_of
+from nnm_gym.physics.rig import EXACT
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array, InputError, is_machine_fault, located, numbers
 
@@ -81,12 +83,13 @@ def _observations() -> Array:
 
 
 def _trial(entrant: Entrant, env: Env, k: int, seed: int) -> list[Answer]:
-    """The answers of a fresh copy. Wrappers need an env under them, and so get a short episode."""
+    """The answers of a fresh copy. Wrappers need an env under them, and so get a short episode,
+    without the noise of a rig."""
     policy, task = entrant.policy(env, seed), env.unwrapped.task  # type: ignore[attr-defined]
     if not entrant.recipe.wrappers:
         return list(_answers(policy, k))
     trial: Any = {"view": entrant.view(task), "state": _states()[k, 0], "steps": _TRIAL_STEPS}
-    episode = run_episode(make_env(task), policy, seed, **trial)
+    episode = run_episode(make_env(replace(task, rig=EXACT)), policy, seed, **trial)
     if isinstance(episode.cause, WrapperFault):
         raise episode.cause
     return [*episode.torques, *filter(None, [episode.cause])]
