@@ -1,6 +1,6 @@
 """A controller of your own, under a name: pump to the energy of upright, with a straight elbow.
 
-nnm-gym --import examples/own_controller.py benchmark -c pump,energy --torque-limit 2,1
+nnm-gym --import examples/own_controller.py benchmark -c pump,energy --torque-limit 2.0,1.0
 """
 
 import numpy as np
