@@ -106,7 +106,7 @@ def publish_tables(pool: Pool) -> None:
         whole = f"{runs[0][-1].env_steps / 1e6:.0f}", spread([x[-1].seconds / 60 for x in runs], 1)
         costs.append([f"`{method}`", limit, spread(steps, 0), spread(minutes, 1), *whole])
 
-    page, seeds = DOCS / "learning.md", [f"seed {seed}" for seed in TRAINING_SEEDS]
+    page, seeds = DOCS / "model-free.md", [f"seed {seed}" for seed in TRAINING_SEEDS]
     publish(page, "model-free", table(["method", "N·m", "pooled", *seeds], scores))
     header = ["million steps to 90%", "minutes to 90%", "million steps in all", "minutes in all"]
     publish(page, "efficiency", table(["method", "N·m", *header], costs))
