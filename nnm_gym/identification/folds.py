@@ -43,5 +43,7 @@ def folds_of(tracks: Sequence[Track]) -> list[Fold]:
 
 def _work(track: Track) -> Array:
     """∫ Σ |τ·q̇| dt, up to each sample."""
-    impulses = np.diff(track.impulse_at(np.arange(len(track.states)) * track.step), axis=0)
+    impulses = np.diff(
+        track.impulse_at(track.step * np.arange(len(track.states), dtype=float)), axis=0
+    )
     return np.append(0, np.cumsum(np.abs(impulses * track.states[1:, 2:]).sum(axis=1)))

@@ -15,12 +15,12 @@ from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from nnm_gym.plots.style import styled
 
-_MARKERS = "osD^vP<>Xhp*dH8x+1234|"
+_MARKERS = "osD^vP<>Xhp*dH8x+1234|_"
 _COLOURS = [
     *(colormaps["tab10"](k) for k in range(10)),
     *("black", "navy", "gold", "darkred", "lime", "magenta", "teal", "tan", "skyblue", "indigo"),
-    "darkgreen",
-]  # one fewer than the markers, so that 462 rows have 462 pairs
+    *("darkgreen", "salmon"),
+]  # one fewer than the markers, so that 506 rows have 506 pairs
 _FAN = 1.3  # the ratio in x over which curves are spread, so that none hides another
 _COLUMN, _PAGE, _PAPER_FONT = 3.4, 7.0, 7.5  # inches and points, for a paper of two columns
 _THIN: Any = {"lw": 0.8, "markersize": 3}

@@ -54,8 +54,8 @@ def test_a_vector_env_draws_each_sub_env():
 
 def test_forked_workers_draw_after_their_parent_has():
     script = ENV.format("rgb_array") + (
-        "env = gym.wrappers.AddRenderObservation(env)\n"
-        "makers = [lambda: gym.make(env.spec), lambda: env]  # a new one, and the parent's own\n"
+        "spec, env = env.spec, gym.wrappers.AddRenderObservation(env)\n"
+        "makers = [lambda: gym.wrappers.AddRenderObservation(gym.make(spec)), lambda: env]\n"
         "envs = gym.vector.AsyncVectorEnv(makers, context='fork')\n"
         "print((envs.reset(seed=[4, 4])[0] == env.reset(seed=4)[0]).all())\n"
         "envs.close()"
