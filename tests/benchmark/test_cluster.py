@@ -100,7 +100,7 @@ def test_ctrl_c_ends_the_jobs(cluster):
     def busy():
         return sum(client.run(lambda dask_worker: len(dask_worker.active_keys)).values())
 
-    line = f"benchmark -c zero --torque-limit 0.5 --time-limit 2e5 --seeds 9 --scheduler {address}"
+    line = f"benchmark -c zero --torque-limit 0.5 --time-limit 2e5 --seeds 20 --scheduler {address}"
     command = start(
         "nnm_gym", *line.split(), preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     )

@@ -15,7 +15,7 @@ ROUGH = Pendulum(friction=(0.1, 0.1))
 
 
 def test_all_three_together_are_the_users_own_loop_and_every_table_says_so(cli):
-    Path("mine.py").write_text(
+    Path("pushing.py").write_text(
         "from nnm_gym import wrappers\npush = lambda e: wrappers.Pushes(e, 0.002)"
     )
     links = (
@@ -25,7 +25,7 @@ def test_all_three_together_are_the_users_own_loop_and_every_table_says_so(cli):
     env = wrappers.Pushes(make(rig="encoder", pendulum=ROUGH, time_limit=12), 0.002)
     wanted = play(env, controllers.make("nnm-mode2", make(rig="encoder")))["swing_up_time"]
 
-    flags = "--rig encoder --true-pendulum true.yml --env-wrapper mine:push --time-limit 12"
+    flags = "--rig encoder --true-pendulum true.yml --env-wrapper pushing:push --time-limit 12"
     assert f"upright from {wanted:g} s" in cli(f"run nnm-mode2 {flags}").out
     cli(f"benchmark -c nnm-mode2 --torque-limit 0.5 --seeds 1 --workers 1 --out out {flags}")
     results = benchmark.Results("out")

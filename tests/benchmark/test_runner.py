@@ -228,7 +228,7 @@ def test_the_weakest_motor_and_the_paper_beside_it(cli):
 
 def test_the_robustness_suite_finds_where_a_controller_breaks():
     options = {"controllers": ["nnm-mode2"], "seeds": 1, "time_limit": 12, "workers": 1}
-    results = benchmark.run("robustness", out="out", **options)
+    results = benchmark.run("robustness", torque_limits=[0.5], out="out", **options)
     for name in DISTURBANCES:
         cells = results.select("nnm-mode2", "hanging", name)
         assert cells[0].successes == 1
