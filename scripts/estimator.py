@@ -10,14 +10,13 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from pages import DOCS, publish, table
+from pages import table
 from pendulums import random_pendulum
 
 from nnm_gym import Pendulum, Rig, benchmark
 from nnm_gym.support.checks import Unsupported
 from nnm_gym.support.parallel import Pool, open_pool
 
-PAGE = DOCS / "encoders.md"
 NAMES = ("nnm-mode2", "mpc")
 MASS_ERROR, MASS_LIMITS, EPISODES = 1.05, (0.1,), 5  # episodes for each pair of signs
 COARSE = Rig(2 * math.pi / 2**12, speeds="differenced", delay=0.014, torque_noise=0.003)
@@ -68,4 +67,4 @@ if __name__ == "__main__":
     with open_pool() as pool:
         for measure in (masses, pendulums):
             if measure.__name__ in sys.argv or not sys.argv[1:]:
-                publish(PAGE, measure.__name__, measure(pool))
+                print(measure(pool))

@@ -6,7 +6,7 @@ python scripts/hardware.py
 from functools import partial
 from typing import Any
 
-from pages import DOCS, outcome, publish, table
+from pages import outcome, table
 
 from nnm_gym import Pendulum, benchmark, controllers
 
@@ -33,4 +33,4 @@ if __name__ == "__main__":
         for on in (True, False)
     }
     rows = [[name, *(x.get(name, "n/a") for x in columns.values())] for name in LAYERED + BARE]
-    publish(DOCS / "encoders.md", "hardware", table(["controller", *columns], rows))
+    print(table(["controller", *columns], rows))
