@@ -49,9 +49,7 @@ def read(path: PathLike, columns: Sequence[str] | None = None) -> Recording:
     except csv.Error as error:
         raise InputError(f"{path} is no CSV file: {error}") from None
     except InputError as error:
-        raise InputError(
-            f"{path}{',' if str(error).startswith('line ') else ':'} {error}"
-        ) from None
+        raise InputError(f"{path}: {error}") from None
     speeds = table[:, 5:] if table.shape[1] > REQUIRED else None
     return Recording(table[:, 0], table[:, 1:3], table[:, 3:5], speeds, str(path), lines)
 

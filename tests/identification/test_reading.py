@@ -89,7 +89,7 @@ def with_line_50(text, change):
     ],
 )
 def test_a_bad_line_is_named(log, change, cause):
-    with pytest.raises(ValueError, match=f"log.csv, {cause}"):
+    with pytest.raises(ValueError, match=f"log.csv: {cause}"):
         read(with_line_50(text_of(log), change))
 
 
