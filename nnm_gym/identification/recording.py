@@ -55,7 +55,7 @@ class Recording:
         self._require_a_steady_clock()
 
     def error_at(self, row: Any, problem: str) -> InputError:
-        return InputError(f"{self.name}, {self._word} {self._lines[row]}: {problem}")
+        return InputError(f"{self.name}: {self._word} {self._lines[row]}: {problem}")
 
     def _rows_in_order(self, times: Array, angles: Array) -> Any:
         steps = np.diff(times)

@@ -106,7 +106,7 @@ def test_what_is_ambiguous_or_missing_is_refused_with_its_cause(log):
         with pytest.raises(ValueError, match=cause):
             read(text)
     Path("log.csv").write_text(text_of(log * [1, 180 / np.pi, 180 / np.pi, 1, 1, 1, 1]))
-    with pytest.raises(ValueError, match=r"log.csv, line \d+: .* seem to be in degrees"):
+    with pytest.raises(ValueError, match=r"log.csv: line \d+: .* seem to be in degrees"):
         identification.fit("log.csv")
 
 
