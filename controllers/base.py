@@ -62,13 +62,11 @@ class Controller:
         self._kept: tuple[Array, Array, Memory] | None = None
         self._batch_shape: tuple[int, ...] = ()
 
-        self._layer_stack: list[
-            tuple[Layer, np.dtype[Any]]
-        ] = []  # each with the type of its records
+        # Each layer, with the type of its records.
+        self._layer_stack: list[tuple[Layer, np.dtype[Any]]] = []
         self._added_layers: set[str] = set()  # the names of the user's, whose work is checked
-        self._has_exact_sensors = self._known_rig.is_exact
         if estimate_state is None:
-            estimate_state = not (self._has_exact_sensors or is_estimated(env))
+            estimate_state = not (self._known_rig.is_exact or is_estimated(env))
         self._state_estimator = StateEstimator(tasks[0]) if estimate_state else None
         if self._state_estimator is not None:
             self._add_innermost(self._state_estimator)
@@ -196,7 +194,7 @@ class Controller:
         if (estimator := self._state_estimator) is not None:
             follows = estimator.follows(observations, self.layer_memories(memory)[estimator.name])
         else:
-            model = self._model, self.dt, self._rates[0], self._has_exact_sensors
+            model = self._model, self.dt, self._rates[0], self._known_rig.is_exact
             follows = follow_on(*model, before, torques, observations)
         return tuple(np.where(follows[:, None], part, 0.0) for part in memory)
 

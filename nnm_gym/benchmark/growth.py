@@ -10,7 +10,16 @@ from nnm_gym.benchmark.fitting import has_default_time
 from nnm_gym.benchmark.settings import UNKNOWN, Settings, describe_condition
 from nnm_gym.support.checks import InputError
 
-_SHARED = ("frame_skip", "reset_noise_scale", "reward", "pendulum")  # by a folder's conditions
+# What all the conditions of a folder have in common.
+_SHARED = (
+    "frame_skip",
+    "reset_noise_scale",
+    "reward",
+    "pendulum",
+    "rig",
+    "true_pendulum",
+    "env_wrappers",
+)
 
 # From a row's name and a condition, the fingerprints of its agents as they are now.
 Fingerprints = Callable[[str, Condition], list[str]]
@@ -105,7 +114,7 @@ def _require_comparable(stored: Settings, wanted: Settings) -> None:
     if stored.backend != wanted.backend:
         raise InputError(f"has results from the {stored.backend} back end, not {wanted.backend}")
     old, new = (describe_condition(each.conditions[0]) for each in (stored, wanted))
-    for key in (*_SHARED, "rig", "true_pendulum", "env_wrappers"):
+    for key in _SHARED:
         if (was := old.get(key)) != (now := new.get(key)):
             raise InputError(f"has results from other settings ({key} {was}, not {now})")
     tasks = {condition.task for condition in (*stored.conditions, *wanted.conditions)}

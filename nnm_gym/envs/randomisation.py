@@ -7,9 +7,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv
 
 from nnm_gym.envs.disturbances import stream
+from nnm_gym.envs.forwarding import ForwardingWrapper
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, numbers, one_of
@@ -71,7 +72,7 @@ class RandomPendulum(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return self.env.reset(seed=seed, options=options)
 
 
-class VectorRandomPendulum(VectorWrapper):
+class VectorRandomPendulum(ForwardingWrapper):
     """The same for a vector env, in any autoreset mode. Each sub-env draws what a single env with
     its seed would."""
 
@@ -102,15 +103,6 @@ class VectorRandomPendulum(VectorWrapper):
         if self._mode is not AutoresetMode.DISABLED:
             self._draw(before if self._mode is AutoresetMode.NEXT_STEP else self._ended, info)
         return observations, rewards, terminated, truncated, info
-
-    def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
-        return self.unwrapped.call(name, *args, **kwargs)  # type: ignore[attr-defined]
-
-    def get_attr(self, name: str) -> Any:
-        return self.unwrapped.get_attr(name)  # type: ignore[attr-defined]
-
-    def set_attr(self, name: str, values: Any) -> None:
-        self.unwrapped.set_attr(name, values)  # type: ignore[attr-defined]
 
     def _draw(self, mask: Any, info: Any) -> None:
         """For sub-envs that have just been reset. Of their starts, only the energy then changes."""

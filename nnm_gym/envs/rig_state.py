@@ -21,7 +21,7 @@ Keys = NDArray[np.uint64]
 Steps = NDArray[np.int64]
 
 _ANGLES, _SPEEDS, _TORQUES, _CHANNELS = range(4)  # each step has a pair of draws for each
-_STREAM = 4  # among an episode's streams of random numbers; the wrappers have 1 to 3
+_STREAM = 4  # mixed into a seed, so that the keys differ from what draws the starts
 
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)

@@ -2,77 +2,31 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils.seeding import np_random
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from nnm_gym.envs import task
 from nnm_gym.envs.backends import BACKENDS
+from nnm_gym.envs.batch import Batch, Mask, assess_states
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
 from nnm_gym.envs.rig_state import RigState
 from nnm_gym.envs.settings import CHANGEABLE, Changeable, require_changeable
 from nnm_gym.envs.spec import Changes
 from nnm_gym.envs.sub_env_view import SubEnvView
 from nnm_gym.envs.sub_envs import SubEnvs, spread
-from nnm_gym.envs.task import MAX_VALUE, judge
 from nnm_gym.physics.dynamics import trig_of
-from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array, InputError, numbers, one_of, whole
 from nnm_gym.support.compat import AutoresetMode
 from nnm_gym.support.limits import SUB_ENVS, require_at_most
 from nnm_gym.support.parallel import usable_cores
 
-Mask: TypeAlias = NDArray[np.bool_]
 Info: TypeAlias = dict[str, Any]
-
-
-class _Batch(NamedTuple):
-    """Everything about the sub-envs at one moment, a row each."""
-
-    states: Array
-    observations: Array
-    tallies: NDArray[np.int64]
-    energies: Array
-    rewards: Array
-
-    @classmethod
-    def empty(cls, n: int) -> "_Batch":
-        tallies = np.empty((n, 3), np.int64)
-        return cls(np.empty((n, 4)), np.empty((n, 6)), tallies, np.empty(n), np.empty(n))
-
-    def rows(self, run: slice) -> "_Batch":
-        return _Batch(*(column[run] for column in self))  # type: ignore[arg-type]
-
-
-@compiled
-def _assess(
-    table: Array,
-    dense: Mask,
-    before: NDArray[np.int64],
-    states: Array,
-    observations: Array,
-    tallies: NDArray[np.int64],
-    energies: Array,
-    rewards: Array,
-) -> None:
-    """Fill the last four arrays from `states`. A state that blew up gets a NaN for its energy."""
-    for i in range(len(states)):
-        q1, q2, v1, v2 = states[i, 0], states[i, 1], states[i, 2], states[i, 3]
-        trig, tally = trig_of(q1, q2), (before[i, 0], before[i, 1], before[i, 2])
-        p = table[i]
-        c = Coefficients(p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7])
-        energies[i], rewards[i], tally = judge(c, dense[i], tally, trig, v1, v2)
-        tallies[i, 0], tallies[i, 1], tallies[i, 2] = tally
-        observations[i, 0], observations[i, 1], observations[i, 2], observations[i, 3] = trig
-        observations[i, 4], observations[i, 5] = v1, v2
-        if not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= MAX_VALUE:
-            energies[i] = np.nan
 
 
 class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
@@ -150,7 +104,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         self.action_space = batch_space(self.single_action_space, n)
 
         self._generators: list[tuple[np.random.Generator, int] | None] = [None] * n
-        self._batch = _Batch.empty(n)
+        self._batch = Batch.empty(n)
         self._actions, self.torques = np.zeros((2, n, 2))
         rig = self._task.rig
         self._rig = None if rig.is_exact else RigState(rig, n, self._task.frame_skip)
@@ -248,10 +202,10 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         if self.autoreset_mode is AutoresetMode.DISABLED and ended.any():
             raise gym.error.ResetNeeded(f"{_sub_envs(ended)} must be reset before the next step")
 
-        old, new = self._batch, _Batch.empty(self.num_envs)
+        old, new = self._batch, Batch.empty(self.num_envs)
 
         def assess(run: slice) -> None:
-            _assess(
+            assess_states(
                 self._backend.table[run], self._each.dense[run], old.tallies[run], *new.rows(run)
             )
 
@@ -317,13 +271,13 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         self.set_each(name, dict(enumerate(spread(name, value, self.num_envs))))
 
     def _restart(self, mask: Mask, states: Array | None = None) -> None:
-        fresh = _Batch.empty(int(mask.sum()))
+        fresh = Batch.empty(int(mask.sum()))
         if states is None:
             rows = np.flatnonzero(mask).tolist()
             draws = 2 * np.array([self.generator_of(i)[0].random(4) for i in rows]) - 1
             states = draws * self._each.widths[mask] + self._each.centres[mask]
         fresh.states[:], fresh.tallies[:] = states, task.BEFORE_START
-        _assess(self._backend.table[mask], self._each.dense[mask], fresh.tallies, *fresh)
+        assess_states(self._backend.table[mask], self._each.dense[mask], fresh.tallies, *fresh)
         for name in ("states", "observations", "tallies", "energies"):
             getattr(self._batch, name)[mask] = getattr(fresh, name)
         if self._rig is not None:

@@ -6,8 +6,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv
 
+from nnm_gym.envs.forwarding import ForwardingWrapper
 from nnm_gym.envs.inspection import layers_of, tasks_of
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
@@ -86,7 +87,7 @@ class EstimateState(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
         return inner.task
 
 
-class VectorEstimateState(VectorWrapper):
+class VectorEstimateState(ForwardingWrapper):
     """The same for a vector env, in any autoreset mode. By default its model is the pendulum that
     the first sub-env has now."""
 
@@ -122,15 +123,6 @@ class VectorEstimateState(VectorWrapper):
             info["final_obs"][ended] = np.fromiter(self._estimates[ended], object)
             self._start(self._ended, observations)
         return self._estimates.copy(), rewards, terminated, truncated, info
-
-    def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
-        return self.unwrapped.call(name, *args, **kwargs)  # type: ignore[attr-defined]
-
-    def get_attr(self, name: str) -> Any:
-        return self.unwrapped.get_attr(name)  # type: ignore[attr-defined]
-
-    def set_attr(self, name: str, values: Any) -> None:
-        self.unwrapped.set_attr(name, values)  # type: ignore[attr-defined]
 
     def _start(self, mask: Any, observations: Array) -> None:
         fresh = self._filters.estimate(self._limits(), observations[mask], mask, mask)
