@@ -198,6 +198,10 @@ class Controller:
             follows = follow_on(*model, before, torques, observations)
         return tuple(np.where(follows[:, None], part, 0.0) for part in memory)
 
+    def _has_passive_friction(self) -> NDArray[np.bool_]:
+        """For each distinct limit, whether the model has dry friction where there is no motor."""
+        return ((self._limits == 0) & (np.array(self.pendulum.friction) > 0)).any(axis=1)
+
     def _require_both_motors(self, name: str) -> None:
         for joint, limits in zip(("shoulder", "elbow"), self._limits.T, strict=True):
             if not limits.all():

@@ -1,5 +1,6 @@
 """Look ahead on the model, and take the torque that a learned value network likes best."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,12 @@ class FVIController(StagedController):
             raise Unsupported("the value network was trained for the motor that this env lacks")
         self._look = LookAhead(self.pendulum, held_steps(self.pendulum, self.dt) * self.dt)
         self._catches = self._add_catch(self._usable).catches
+        if self._has_passive_friction().any():
+            warnings.warn(
+                "fvi is likely to fail: its values are for ideal joints, and it cannot cancel the "
+                "dry friction of a joint that has no motor. mpc plans with that friction",
+                stacklevel=3,
+            )
 
     def _loaded(self) -> list[Array]:
         return [agent.parameters for agent in self.agents]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
-from nnm_gym.controllers.parts.friction import friction_at, friction_in
+from nnm_gym.controllers.parts.friction import friction_at, friction_in, torque_error
 from nnm_gym.controllers.parts.hold import Hold, can_hold, design_hold, hold_torque
 from nnm_gym.controllers.parts.laws import energy_of, error, put, size_of, state_of, times
 from nnm_gym.controllers.parts.layer import Signals
@@ -19,7 +19,7 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, peak_gravity
 from nnm_gym.physics.stored import require_same_pendulum
 from nnm_gym.planning import Plan
-from nnm_gym.planning.store import best_plan, how_to_plan, with_fallbacks
+from nnm_gym.planning.store import how_to_plan, plans_for
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import PathLike
 from nnm_gym.support.records import Record, Records, as_records, record_type, width_of
@@ -29,11 +29,13 @@ BOOTSTRAP, TRACK, HOLD = range(3)
 # What a sub-env remembers: its stage, its step in the plan, and which of its plans that is.
 _RECORD = record_type({"stage": (), "step": (), "rung": ()})
 
-# The plan starts once the energy is under this many times limit² / peak gravity torque: a swing so
-# small that the spare torque absorbs it.
-_STILL = 0.1
+# A plan starts once the swing is so small that the spare torque absorbs it. Any plan absorbs the
+# first share of E_max, which covers the env's start. One with a reserve also absorbs an energy of
+# the second times limit² / peak gravity torque.
+_AT_REST, _STILL = 5e-5, 0.1
+_EXACT = 1e-3  # of the limit: the most unforeseen torque under which a plan needs no reserve
 _OFF_PLAN = 0.1  # of E_max: a deviation at which the attempt has failed
-_TRIES = 3  # plans at hand, each for weaker motors than the one before
+_TRIES = 4  # plans at hand: the fastest, the fastest with a reserve, and two for weaker motors
 # The shares of a plan's limit that friction may take. A plan is begun only if it is safe at its
 # peak speeds, and given up only if it is hopeless at its mean ones.
 _SAFE, _HOPELESS = 0.03, 0.07
@@ -44,6 +46,7 @@ class Design(NamedTuple):
     slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
     hold: Hold
     motors: Array  # the distinct torque limits
+    firsts: NDArray[np.intp]  # for each, the rung to begin with: 0 only for a plan without reserve
 
 
 class Ladder(NamedTuple):
@@ -53,6 +56,12 @@ class Ladder(NamedTuple):
     limits: Array  # N·m
     peaks: Array  # each joint's highest speed, rad/s
     means: Array  # and its mean
+
+
+def is_exact(motors: Array, friction: Record) -> bool:
+    """Whether the pendulum has so far moved as its model says."""
+    errors = torque_error(friction, 0) / motors[0], torque_error(friction, 1) / motors[1]
+    return max(errors) < _EXACT
 
 
 def will_do(
@@ -84,17 +93,22 @@ def _control(
     for i, j in enumerate(which):
         x, limit, motors = state_of(observations[i]), spare[i], design.motors[j]
         own, friction = memory[i], frictions[i]
-        before, step, rung = int(own.stage), int(own.step), int(own.rung)
+        before, step, rung = int(own.stage), int(own.step), max(int(own.rung), design.firsts[j])
         first, end = ladder.spans[j, rung, 0], ladder.spans[j, rung, 1]
         if before == TRACK and first + step < end:
             deviation = error(x, plans.states[first + step])
             off_plan = size_of(mass_matrix(c, x[1]), deviation, design.slow_rate) / (2 * peak)
             viable = will_do(ladder.limits[j], ladder.means[j], rung, _HOPELESS, motors, friction)
+            viable &= rung > 0 or is_exact(motors, friction)
             stage = TRACK if off_plan < _OFF_PLAN and viable else BOOTSTRAP
         elif can_hold(c, design.hold, x, limit, before == HOLD):
             stage = HOLD
         else:
-            still = energy_of(c, x) < _STILL * min(motors[0], motors[1]) ** 2 / peak
+            energy = energy_of(c, x)
+            at_rest = energy < _AT_REST * 2 * peak
+            still = at_rest or energy < _STILL * min(motors[0], motors[1]) ** 2 / peak
+            if rung == 0 and (not is_exact(motors, friction) or (still and not at_rest)):
+                rung = 1
             stage, step = TRACK if still and before != TRACK else BOOTSTRAP, 0
             while not will_do(ladder.limits[j], ladder.peaks[j], rung, _SAFE, motors, friction):
                 rung += 1
@@ -116,8 +130,9 @@ def _control(
 class MinTimeController(StagedController):
     """Bootstrap → Track → Hold. Off its plan it comes to rest hanging, and tries again.
 
-    After a failed attempt, or on meeting friction, it takes a known plan for weaker motors, which
-    leaves more torque to spare.
+    Its fastest plans use nearly all of the torque, so they need exact sensors and an exact model.
+    Behind a rig, or if the pendulum does not move as modelled, it takes a plan with a reserve.
+    After a failed attempt, or on meeting much friction, it takes one for weaker motors.
 
     Args:
         env: the env to read the settings from.
@@ -144,9 +159,8 @@ class MinTimeController(StagedController):
         )
         self._require_both_motors("min-time")
         if plan is None:
-            plans = [best_plan(self.pendulum, limit) for limit in self._limits]
-            self._advise(plans)
-            tries = [with_fallbacks(self.pendulum, each, _TRIES) for each in plans]
+            tries = [plans_for(self.pendulum, limit, _TRIES) for limit in self._limits]
+            self._advise([row[0] for row in tries])
         else:
             tries = [[self._checked(plan)] * _TRIES] * len(self._limits)
 
@@ -164,7 +178,9 @@ class MinTimeController(StagedController):
             *(np.array([[rungs[each][k] for each in row] for row in tries]) for k in range(4))
         )
         rate, hold = self._feedback_rate, design_hold(self.pendulum, self._feedback_rate)
-        self._design = Design(rate, self._rates[0], hold, self._limits)
+        exact = self._known_rig.is_exact and self.pendulum == self.pendulum.frictionless()
+        firsts = np.array([not (exact and row[0] is not row[1]) for row in tries], np.intp)
+        self._design = Design(rate, self._rates[0], hold, self._limits, firsts)
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         designs, own = (self._design, self._plans, self._ladder), as_records(memory, _RECORD)

@@ -8,47 +8,83 @@ import numpy as np
 from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import catch
 from nnm_gym.controllers.parts.estimator import estimated_links, with_links
+from nnm_gym.controllers.parts.friction import dry_friction_of, passive_friction, with_damping
 from nnm_gym.controllers.parts.laws import state_of
 from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.planning.online import OnlinePlanner, Outlook
-from nnm_gym.support.checks import Array
-from nnm_gym.support.records import as_records, record_type, width_of
+from nnm_gym.planning.optimising import MOST_INTERVALS, OptimisingPlanner
+from nnm_gym.planning.problem import Preferences
+from nnm_gym.support.checks import Array, positive
+from nnm_gym.support.records import Fields, Record, as_records, record_type, width_of
 
 CATCH, TRACK = catch.CATCH, 2  # Search is the catch's SWING_UP
 
+_FIELDS: Fields = {
+    "steps": (),  # since the last node
+    "planned": (2,),  # the torque that the plan had for that node
+    "torque": (2,),  # the last one that was asked for
+    "arrives": (),  # this and the rest are the outlook
+    "spacing": (),
+    "rows": (),  # of its path
+}
+_GENTLE_REACH = (
+    0.05  # rad. The catch knows no preferences, so with any it takes over only this near.
+)
+_FRICTION_MARGIN = 2.0  # how many times the dry friction of both joints a single motor needs
+
 
 class MPCController(StagedController):
-    """Search → Track → Catch, and back to Search whenever the plan or the catch is lost.
+    """Model-predictive control, which finds its own way up from any state.
+
+    Its stages are Search, Track and Catch. It searches again if it loses the plan or the catch.
+    By default it plans for time alone. With prices, it minimises
+    ∫ 1 + effort_price·|τ|² + torque_change_price·|τ̇|² + speed_price·|q̇|² dt.
 
     Args:
         env: the env to read the settings from.
-        compensate_friction: whether to learn the joints' friction and cancel it.
+        top_speed: in rad/s, the most that either joint should turn at.
+        effort_price: in 1/(N·m)². A torque of 1/√price then costs as much as the time it lasts.
+        torque_change_price: in 1/(N·m/s)². With it, the torque also ramps from one node of the plan
+            to the next, if the env's steps are shorter than those.
+        speed_price: in 1/(rad/s)².
+        compensate_friction: whether to learn the joints' friction. A motor then cancels that of its
+            joint, and the plan allows for that of a joint without a motor.
         estimate_state: as for `Controller`. It then plans with the links as they are estimated.
     """
 
     STAGES = ("Search", "Catch", "Track")
 
     def __init__(
-        self, env: Any, *, compensate_friction: bool = True, estimate_state: bool | None = None
+        self,
+        env: Any,
+        *,
+        top_speed: float | None = None,
+        effort_price: float = 0.0,
+        torque_change_price: float = 0.0,
+        speed_price: float = 0.0,
+        compensate_friction: bool = True,
+        estimate_state: bool | None = None,
     ) -> None:
         super().__init__(
             env, compensate_friction=compensate_friction, estimate_state=estimate_state
         )
+        self._preferences = Preferences(
+            np.inf if top_speed in (None, np.inf) else positive("top_speed", top_speed),
+            positive("effort_price", effort_price, or_zero=True),
+            positive("torque_change_price", torque_change_price, or_zero=True),
+            positive("speed_price", speed_price, or_zero=True),
+        )
         model = self.pendulum.frictionless() if compensate_friction else self.pendulum
         self._plan = OnlinePlanner(model, self.dt)
-        self._add_catch()
+        self._optimise = OptimisingPlanner(self._plan.grid, self._preferences)
+        self._add_catch().reach = np.inf if self._preferences == Preferences() else _GENTLE_REACH
         self._held = round(self._plan.grid.node / self.dt)
-        # The steps since the last node, and the outlook, whose path has so many rows.
-        fields = {"steps": (), "arrives": (), "rows": (), "path": (self._plan.longest, 6)}
-        self._record = record_type(fields)
+        rows = max(self._plan.longest, MOST_INTERVALS + 2)
+        self._record = record_type({**_FIELDS, "path": (rows, 6)})
         self._memory_size = width_of(self._record)
         self._to_go = np.full(1, np.nan)
-        if ((self._limits == 0) & (np.array(self.pendulum.friction) > 0)).any():
-            warnings.warn(
-                "mpc does not plan with the dry friction of a joint that has no motor, and cannot "
-                "cancel it either: it is likely to fail",
-                stacklevel=3,
-            )
+        self._warn_of_a_weak_motor()
 
     @property
     def time_to_go(self) -> Any:
@@ -59,19 +95,49 @@ class MPCController(StagedController):
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         torques, self._stages = np.zeros_like(signals.spare), catch.stages_in(signals)
         self._to_go, links = np.full(len(memory), np.nan), estimated_links(signals)
+        passive = None if self._limits.all() else passive_friction(signals, self.pendulum)
         for i, own in enumerate(as_records(memory, self._record)):
             if self._stages[i] == CATCH:
-                own["steps"] = own["rows"] = own["arrives"] = 0
+                own["steps"] = own["rows"] = own["arrives"] = own["planned"] = own["torque"] = 0
                 continue
-            path = own["path"]
             if own["steps"] == 0:
-                before = Outlook(path[: int(own["rows"])], bool(own["arrives"]))
-                plan = self._plan.on_model(with_links(self._plan.grid.c, links, i))
-                outlook = plan(state_of(signals.observations[i]), signals.spare[i], before)
-                path[: len(outlook.path)] = outlook.path
-                own["rows"], own["arrives"] = len(outlook.path), outlook.arrives
+                c, x = with_links(self._plan.grid.c, links, i), state_of(signals.observations[i])
+                self._replan(own, c, x, signals.spare[i], None if passive is None else passive[i])
             if own["arrives"]:
                 self._stages[i] = TRACK
-                self._to_go[i] = ((own["rows"] - 1) * self._held - own["steps"]) * self.dt
-            torques[i], own["steps"] = path[0, 4:], (own["steps"] + 1) % self._held
+                this_node = (self._held - own["steps"]) * self.dt
+                self._to_go[i] = this_node + (own["rows"] - 2) * own["spacing"]
+            torques[i] = own["torque"] = self._next_torque(own)
+            own["steps"] = (own["steps"] + 1) % self._held
         return torques
+
+    def _replan(
+        self, own: Record, c: Coefficients, x: Array, limit: Array, passive: Array | None
+    ) -> None:
+        """`passive` is a row of `passive_friction`, if a joint has no motor."""
+        path, friction = own["path"], np.zeros(4) if passive is None else passive
+        before = Outlook(path[: int(own["rows"])], bool(own["arrives"]), float(own["spacing"]))
+        c = c if passive is None else with_damping(c, passive)
+        if self._preferences == Preferences() and not (friction[0] or friction[1]):
+            outlook = self._plan.on_model(c)(x, limit, before)
+        else:
+            dry = dry_friction_of(c, friction)
+            outlook = self._optimise(c, dry, x, limit, before, own["planned"].copy())
+        path[: len(outlook.path)] = outlook.path
+        own["rows"], own["arrives"], own["spacing"] = len(outlook.path), *outlook[1:]
+        own["planned"] = path[0, 4:]
+
+    def _next_torque(self, own: Record) -> Array:
+        if not self._preferences.torque_change_price or self._held == 1:
+            return own["planned"]
+        at_next_node = (own["planned"] + own["path"][1, 4:]) / 2
+        return own["torque"] + (at_next_node - own["torque"]) / (self._held - own["steps"])
+
+    def _warn_of_a_weak_motor(self) -> None:
+        needed = _FRICTION_MARGIN * sum(self.pendulum.friction)
+        if (self._has_passive_friction() & (self._limits.max(axis=1) < needed)).any():
+            warnings.warn(
+                f"mpc may fail: with the dry friction of this pendulum, and a joint that "
+                f"has no motor, the other joint needs about {needed:.2g} N·m or more",
+                stacklevel=4,
+            )

@@ -19,3 +19,5 @@ curriculum-6: {like: curriculum-3, after: curriculum-3, limit: 0.1, steps: 20000
 ppo-5: {like: ppo-3, steps: 14000000, horizon: 3, episode: 0.5, bound_penalty: 0.1, log_std: -0.9}
 curriculum-7: {like: curriculum-5, anywhere: 0.15, fold_speed: 0.5}
 sac-tqc: {like: sac-3, algorithm: tqc}
+sac-4: {like: sac-3, steps: 18000000, cooling: 2, buffer: 400000}
+ppo-6: {like: ppo-5, limit: 0.3, steps: 16000000, hold: 8, horizon: 2.3, log_std: -0.6, compress: true}

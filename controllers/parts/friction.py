@@ -15,8 +15,9 @@ from nnm_gym.controllers.parts.continuity import forecast_steps
 from nnm_gym.controllers.parts.estimator import estimated_links, with_links
 from nnm_gym.controllers.parts.laws import clip, energy_of, error, forecast, momentum_of, state_of
 from nnm_gym.controllers.parts.layer import Layer, Signals
+from nnm_gym.physics.dry_friction import DryFriction, gives_of
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.pendulum import Coefficients, peak_gravity
+from nnm_gym.physics.pendulum import Coefficients, Pendulum, peak_gravity
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
 from nnm_gym.support.records import Fields, Record, Records, record_type
@@ -25,6 +26,7 @@ from nnm_gym.support.records import Fields, Record, Records, record_type
 FIELDS: Fields = {
     "dry": (2,),  # f, N·m
     "viscous": (2,),  # b, N·m·s/rad
+    "trust": (2,),  # from 0 to 1, the share of the least-squares fit that those two are
     "speed": (2,),  # when the step began
     "forecast": (4,),  # of the state at its end
     "s": (2,),  # the smoothed sign of the speed
@@ -42,6 +44,7 @@ _RESET = 0.15  # rad; an angle so far from the forecast was not reached by this 
 _EVIDENCE = 9.0  # squared standard errors that an estimate must exceed
 _RIDGE = 0.1  # of the typical speed; until a joint has moved faster, all is put down to f
 _NEGLIGIBLE = 0.005  # of the limit
+_SLIGHT = 1e-4  # of the peak gravity torque, at 1 rad/s: less on a passive joint is left out
 _LOW = 0.05  # rad, times the peak gravity torque: a swing of more energy is never pushed
 # rad from upright. Nearer, friction only helps, and too high an estimate would keep up a tremor.
 _BALANCED = 0.03
@@ -58,6 +61,11 @@ class Observer(NamedTuple):
 def friction_at(own: Record, k: int, speed: float) -> float:
     """f + b·|q̇| of joint k in N·m, as one sub-env's record has it."""
     return own.dry[k] + own.viscous[k] * abs(speed)
+
+
+def torque_error(own: Record, k: int) -> float:
+    """The root mean square, in N·m, of the torque on joint k that the model has not foreseen."""
+    return np.sqrt(own.rr[k] / (own.ss[k] + 1e-300))
 
 
 def mean_friction(dry: float, viscous: float, first: float, last: float) -> float:
@@ -88,7 +96,7 @@ def _fit(own: Record, k: int, speed: float, negligible: float) -> None:
     trust = 0.0
     if explained > 0 and samples > 0 and dry + viscous * speed > negligible:
         trust = max(1 - _EVIDENCE * (own.rr[k] - explained) / (samples * explained), 0.0)
-    own.dry[k], own.viscous[k] = trust * dry, trust * viscous
+    own.dry[k], own.viscous[k], own.trust[k] = trust * dry, trust * viscous, trust
 
 
 def _unstick(
@@ -198,3 +206,28 @@ def friction_in(signals: Signals) -> Records:
     if FrictionLayer.name in signals.memories:
         return signals.memories[FrictionLayer.name]
     return np.zeros(len(signals.which), record_type(FIELDS))
+
+
+def passive_friction(signals: Signals, pendulum: Pendulum) -> Array:
+    """What no motor can cancel, (n, 4): f and then b of each joint, and zero where it has a motor.
+
+    These are the model's, as far as the layer has not learned better.
+    """
+    own = friction_in(signals)
+    doubt = 1 - own["trust"]
+    dry, viscous = own["dry"] + doubt * pendulum.friction, own["viscous"] + doubt * pendulum.damping
+    found = np.stack([dry, viscous], axis=1) * (signals.limits == 0)[:, None]
+    slight = _SLIGHT * pendulum.peak_gravity_torque
+    return np.where(found > slight, found, 0.0).reshape(-1, 4)
+
+
+def with_damping(c: Coefficients, passive: Array) -> Coefficients:
+    """`c`, with the viscous friction from a row of `passive_friction`."""
+    damping1, damping2 = passive[2] or c.damping1, passive[3] or c.damping2
+    return Coefficients(c[0], c[1], c[2], c[3], c[4], damping1, damping2, c[7])
+
+
+def dry_friction_of(c: Coefficients, passive: Array) -> DryFriction:
+    """The dry friction from a row of `passive_friction`."""
+    give1, give2 = gives_of(c)
+    return DryFriction(passive[0], passive[1], give1, give2)

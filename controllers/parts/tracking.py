@@ -16,6 +16,9 @@ from nnm_gym.support.checks import Array
 # A deviation costs this many times the torque that gravity would put on it. Firmer feedback asks
 # for more than the plan's spare torque.
 _DEVIATION_WEIGHT = 0.01
+# Feedback costs more where the plan leaves it less room. These are shares of the limit: the room at
+# which it has the weight 1, and the most that counts.
+_USUAL_ROOM, _MOST_ROOM = 0.045, 0.3
 _JACOBIAN_STEP = 4  # physics steps in each RK4 step of the linearisation
 
 
@@ -42,10 +45,11 @@ def reference(plan: Plan, frame_skip: int) -> Reference:
     jacobians = flow_jacobian(c, states, torques, dt, -(-frame_skip // _JACOBIAN_STEP), 6)
     rate, mass = linear_modes(plan.pendulum).frequencies[0], mass_matrix(c, 0.0)
     q = _DEVIATION_WEIGHT * rate**2 * mass[0, 0] * np.kron(np.diag([rate**2, 1]), mass)
-    r = np.diag((limit.max() / limit) ** 2)
+    room = np.clip(1 - np.abs(torques) / limit, 1e-6, _MOST_ROOM)
+    weights = (limit.max() / limit * _USUAL_ROOM / room) ** 2
     cost, gains = lqr(plan.pendulum, limit, dt)[1], np.empty((len(states), 2, 4))
     for k in reversed(range(len(states))):
-        a, b = jacobians[k, :, :4], jacobians[k, :, 4:]
+        a, b, r = jacobians[k, :, :4], jacobians[k, :, 4:], np.diag(weights[k])
         gains[k] = np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
         closed = a - b @ gains[k]
         cost = q + gains[k].T @ r @ gains[k] + closed.T @ cost @ closed

@@ -31,7 +31,7 @@ class Cell:
         success: the rate. `statistics` says what its interval and those of the times mean.
         success_by_agent: the rate of each training seed.
         swing_up_time, settle_time: medians, in s.
-        best_known_multiple: the median settle time over that of the task's stored plan, or NaN.
+        best_known_multiple: the median swing-up time over that of the task's fastest plan, or NaN.
         costs: the mean work, effort, roughness, return, action_us and peak_speed of the episodes
             that ran out.
         served: the shipped agent that ran, such as "ppo-0.2", if one did.
@@ -131,8 +131,7 @@ class Summary:
         condition, table = self._condition_of(name, index), self._tables[name, index]
         successes, whole = table["is_success"], table["error"] == 0
         swing_up_time, settle_time = (median_time(table[key]) for key in TIMES)
-        altered = condition.disturbance or condition.actual_pendulum or condition.env_wrappers
-        best = np.nan if altered else _best_known_time(condition.task)
+        best = np.nan if is_altered(condition) else _best_known_time(condition.task)
         return Cell(
             name,
             condition,
@@ -143,7 +142,7 @@ class Summary:
             tuple(successes.mean(axis=1).tolist()),
             swing_up_time,
             settle_time,
-            settle_time.value / best,
+            swing_up_time.value / best,
             {key: float(table[key][whole].mean()) if whole.any() else np.nan for key in COSTS},
             self.settings.served.get(name, {}).get(index),
             {why: n for k, why in enumerate(FAILURES) if (n := int((table["failure"] == k).sum()))},
@@ -220,11 +219,18 @@ def condition_columns(condition: Condition) -> dict[str, Any]:
     }
 
 
+def is_altered(condition: Condition) -> bool:
+    """Whether the pendulum may move other than its task's model says."""
+    return bool(condition.disturbance or condition.actual_pendulum or condition.env_wrappers)
+
+
 def _best_known_time(task: Task) -> float:
-    """The duration of the plan made for exactly this task, or NaN if there is none."""
+    """The swing-up time of the fastest plan made for exactly this task, or NaN if there is none."""
     if task.start == "hanging" and task.pendulum == task.pendulum.frictionless():
         shipped, cached = known_plans(task.pendulum)
-        for plan in shipped + cached:
-            if tuple(plan.torque_limit) == task.torque_limit:
-                return plan.duration
+        for plans in (shipped, cached):
+            if times := [
+                x.swing_up_time for x in plans if tuple(x.torque_limit) == task.torque_limit
+            ]:
+                return min(times)
     return np.nan

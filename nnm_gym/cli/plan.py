@@ -14,40 +14,54 @@ EXAMPLE = "nnm-gym plan --torque-limit 0.4"
 def plan(
     torque_limit: options.TorqueLimit,
     seed: options.Seed = 0,
-    tries: Annotated[int, Option(min=1, help="Searches to polish; the shortest is kept.")] = 2,
+    tries: Annotated[int, Option(min=1, help="How long to search: a try is eight episodes.")] = 2,
+    reserve: Annotated[
+        float,
+        Option(
+            help="The share of the torque limit that the plan leaves to feedback. "
+            "0 is enough with exact sensors and an exact model."
+        ),
+    ] = 0.045,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Default: your cache, where min-time finds it.")
     ] = None,
     pendulum: options.PendulumFile = None,
     workers: options.Workers = None,
 ) -> None:
-    """Search for a minimum-time swing-up. Needs the plan extra."""
+    """Search for a minimum-time swing-up."""
     from nnm_gym.physics.parameters import as_pendulum
     from nnm_gym.physics.pendulum import as_torque_limit
     from nnm_gym.physics.stored import cache_folder
     from nnm_gym.planning import Plan
     from nnm_gym.planning.planner import NoPlan, find_plan
+    from nnm_gym.planning.store import plan_name
     from nnm_gym.support.checks import InputError
     from nnm_gym.support.files import require_writable
     from nnm_gym.support.progress import progress_bar
-    from nnm_gym.support.spelling import file_name
 
     links, limit = as_pendulum(pendulum), as_torque_limit(options.parse_limit(torque_limit))
-    path = out or cache_folder(links) / file_name("plan", limit)
+    path = out or cache_folder(links) / plan_name(limit, reserve)
     require_writable(path)
     old = Plan.load(path, links) if path.exists() else None
     if old is not None and (old.torque_limit != limit).any():
         raise InputError(f"{path} holds a plan for another limit; choose another file")
     try:
         with progress_bar("Planning") as report:
-            new = find_plan(limit, links, seed=seed, tries=tries, workers=workers, report=report)
+            new = find_plan(
+                limit,
+                links,
+                seed=seed,
+                tries=tries,
+                reserve=reserve,
+                workers=workers,
+                report=report,
+            )
     except NoPlan as error:
         print(f"error: {error}", file=sys.stderr)
         raise Exit(1) from None
-    if old is not None and old.duration < new.duration:
-        print(
-            f"Found a plan of {new.duration:g} s, and kept the one of {old.duration:g} s in {path}"
-        )
+    if old is not None and old.swing_up_time < new.swing_up_time:
+        kept = f"kept the one of {old.swing_up_time:g} s in {path}"
+        print(f"Found a plan of {new.swing_up_time:g} s, and {kept}")
     else:
         new.save(path)
-        print(f"Wrote a plan of {new.duration:g} s to {path}")
+        print(f"Wrote a plan of {new.swing_up_time:g} s to {path}")

@@ -7,12 +7,15 @@ joint creep under a load that would not move a true Coulomb joint.
 
 from typing import NamedTuple
 
-from nnm_gym.physics.dynamics import Real, Trig, acceleration, mass_entries
+from nnm_gym.physics.dynamics import Real, Trig, acceleration, mass_entries, trig_of
+from nnm_gym.physics.integrator import State, moved
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
 
 # From MuJoCo's default solref (0.02, 1) and solimp (0.9, 0.95).
 _BRAKING = 2 / (0.95 * 0.02)  # b, 1/s
 _SOFTNESS = (1 - 0.9) / 0.9  # R over the diagonal of M⁻¹ when hanging
+
+LONGEST_STEP = 1 / _BRAKING  # s, of an RK4 step that follows the braking
 
 
 class DryFriction(NamedTuple):
@@ -48,6 +51,23 @@ def rough_acceleration(
     f2 = _within(-(slope2 + w12 * f1) / h2, dry.loss2)
     f1 = _within(-(slope1 + w12 * f2) / h1, dry.loss1)
     return a1 + w11 * f1 + w12 * f2, a2 + w12 * f1 + w22 * f2
+
+
+def rough_rk4(
+    c: Coefficients, dry: DryFriction, x: State, torque1: float, torque2: float, duration: float
+) -> State:
+    """The state after `duration` seconds of a constant torque, with the dry friction."""
+    steps = int(duration / LONGEST_STEP) + 1
+    h = duration / steps
+    for _ in range(steps):
+        k = total = 0.0, 0.0, 0.0, 0.0
+        for share, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
+            q1, q2, v1, v2 = moved(x, share * h, k)
+            a1, a2 = rough_acceleration(c, dry, trig_of(q1, q2), v1, v2, torque1, torque2)
+            k = v1, v2, a1, a2
+            total = moved(total, weight, k)
+        x = moved(x, h / 6, total)
+    return x
 
 
 def _within(value: Real, most: Real) -> Real:

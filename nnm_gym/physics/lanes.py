@@ -24,7 +24,7 @@ _MAX_TURN = 0.125  # rad a step (125 rad/s at 1 ms); up to here the polynomials 
 
 # The work area is one flat array with a row of LANES numbers for each quantity. Fixed offsets let
 # the compiler prove that the rows do not overlap. The rows from OWN on are the caller's.
-STATE, TRIG, SLOPE, _TOTAL, TORQUE, _TURNED, OWN, _END = (
+STATE, TRIG, SLOPE, TOTAL, TORQUE, _TURNED, OWN, _END = (
     LANES * n for n in (0, 4, 8, 12, 16, 18, 19, 31)
 )
 
@@ -66,7 +66,7 @@ def _slope(c: Coefficients | None, work: Array, i: int, trig: Trig, v1: float, v
 def _first_stage(c: Coefficients | None, work: Array) -> None:
     for i in range(LANES):
         x = read(work, STATE + i)
-        write(work, _TOTAL + i, _slope(c, work, i, read(work, TRIG + i), x[2], x[3]))
+        write(work, TOTAL + i, _slope(c, work, i, read(work, TRIG + i), x[2], x[3]))
 
 
 def _next_stage(c: Coefficients | None, work: Array, h: float, weight: float) -> None:
@@ -74,12 +74,12 @@ def _next_stage(c: Coefficients | None, work: Array, h: float, weight: float) ->
         x, k = read(work, STATE + i), read(work, SLOPE + i)
         trig = _turned(work, i, h * k[0], h * k[1])
         k = _slope(c, work, i, trig, x[2] + h * k[2], x[3] + h * k[3])
-        write(work, _TOTAL + i, moved(read(work, _TOTAL + i), weight, k))
+        write(work, TOTAL + i, moved(read(work, TOTAL + i), weight, k))
 
 
 def _finish_step(work: Array, h: float) -> None:
     for i in range(LANES):
-        total = read(work, _TOTAL + i)
+        total = read(work, TOTAL + i)
         write(work, TRIG + i, _turned(work, i, h * total[0], h * total[1]))
         write(work, STATE + i, moved(read(work, STATE + i), h, total))
 

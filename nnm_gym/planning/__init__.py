@@ -1,4 +1,4 @@
-"""Swing-ups planned offline and online. Only finding an offline `Plan` needs the plan extra."""
+"""Swing-ups planned offline and online."""
 
 from nnm_gym.planning.plan import Plan
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.physics.dynamics import quick_wrap
+from nnm_gym.physics.dynamics import quick_wrap, wrap
 from nnm_gym.physics.integrator import State
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum, top_speed
+from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
 
 _NODE = 0.2  # of the fast mode's time constant: 20 ms for the paper's pendulum
@@ -39,6 +40,22 @@ def grid_for(pendulum: Pendulum, dt: float) -> Grid:
     steps = math.ceil(node * speed / _STEP_TURN)
     modal = np.linalg.inv(shapes).astype(float)
     return Grid(pendulum.coefficients, float(node), steps, rates, modal, shapes)
+
+
+def modes_at(grid: Grid, row: Array) -> tuple[Array, Array]:
+    """A state's modal coordinates, and the nearest of the unwrapped upright states."""
+    deviation = row[:4] - GOAL
+    deviation[:2] = wrap(deviation[:2])
+    return grid.modal @ deviation, row[:4] - deviation
+
+
+def continued_to_upright(grid: Grid, path: Array, more: int) -> Array:
+    """The path and `more` nodes without torque, over which all its modes fade: a mere guess."""
+    (modes, top), nodes = modes_at(grid, path[-1]), np.arange(1, more + 1)[:, None]
+    fading = np.exp(-grid.node * nodes * grid.rates[[0, 1, 0, 1]]) * (1 - (nodes / more) ** 2)
+    longer = np.zeros((len(path) + more, 6))
+    longer[: len(path)], longer[len(path) :, :4] = path, top + (fading * modes) @ grid.shapes.T
+    return longer
 
 
 def modal_of(modal: Array, row: int, x: State) -> float:

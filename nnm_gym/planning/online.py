@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nnm_gym.envs.task import UPRIGHT_ANGLE
-from nnm_gym.physics.dynamics import mass_matrix, wrap
+from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
-from nnm_gym.physics.upright import GOAL
-from nnm_gym.planning.grid import grid_for
-from nnm_gym.planning.rollouts import PASS, PROMISE, Rollouts, roll_out
+from nnm_gym.planning.grid import grid_for, modes_at
+from nnm_gym.planning.rollouts import PASS, Rollouts, generator_at, roll_out
 from nnm_gym.planning.steering import steer
 from nnm_gym.support.checks import Array
 
@@ -40,6 +39,7 @@ class Outlook(NamedTuple):
 
     path: Array
     arrives: bool
+    spacing: float = 0.0  # s that each interval lasts, but for the first, which lasts one node
 
 
 class _Now(NamedTuple):
@@ -80,21 +80,18 @@ class OnlinePlanner:
     def __call__(self, x: Array, limit: Array, before: Outlook) -> Outlook:
         """The outlook at `x`, one node after `before`. The same arguments give the same result."""
         now = _Now(x, limit, np.minimum(self._reach @ limit, UPRIGHT_ANGLE / 2))
-        path, nodes = before.path[1:], self._horizon
+        path, nodes, node = before.path[1:], self._horizon, self.grid.node
         plan = self._repaired(now, path) if before.arrives else None
         if plan is not None:
             path, nodes = plan, min(len(plan) - self._shortest, nodes)
             if nodes < self._shortest:
-                return Outlook(plan, True)
+                return Outlook(plan, True, node)
 
-        # Seeded by the state, so that episodes repeat, and yet do not all share one luck.
-        random = np.random.default_rng(x.astype(np.float32).view(np.uint32))
-        rollouts = roll_out(self.grid, x, limit, path[:, 4:], nodes, random)
+        rollouts = roll_out(self.grid, x, limit, path[:, 4:], nodes, generator_at(x))
         found = self._steered(now, rollouts, self.longest + _GAIN if plan is None else len(plan))
         if found is not None or plan is not None:
-            return Outlook(path if found is None else found, True)
-        lane = int(np.argmin(rollouts.scores[PROMISE]))
-        return Outlook(rollouts.path(lane, rollouts.nodes[PROMISE, lane] + 1), False)
+            return Outlook(path if found is None else found, True, node)
+        return Outlook(rollouts.most_promising(), False, node)
 
     def _repaired(self, now: _Now, path: Array) -> Array | None:
         """The plan, fitted to the state, and hurried if it can spare the torque. None if lost."""
@@ -149,7 +146,7 @@ class OnlinePlanner:
         It goes on by the decaying modes alone, so the growing ones become a gap to close. None if
         that is too long.
         """
-        modes, top = self._modes(path[-1])
+        modes, top = modes_at(self.grid, path[-1])
         more = max(int((self._decay @ np.abs(modes[2:]) > UPRIGHT_ANGLE).sum()), least)
         if len(path) + more > self.longest:
             return None
@@ -157,12 +154,8 @@ class OnlinePlanner:
             tail = np.zeros((more, 6))
             tail[:, :4] = top + (self._decay[1 : more + 1] * modes[2:]) @ self.grid.shapes[:, 2:].T
             return np.vstack([path, tail])
-        while len(path) > self._shortest and np.abs(self._modes(path[-2])[0]).sum() < UPRIGHT_ANGLE:
+        while len(path) > self._shortest:
+            if not np.abs(modes_at(self.grid, path[-2])[0]).sum() < UPRIGHT_ANGLE:
+                break
             path = path[:-1]
         return path
-
-    def _modes(self, row: Array) -> tuple[Array, Array]:
-        """A state's modal coordinates, and the nearest of the unwrapped upright states."""
-        deviation = row[:4] - GOAL
-        deviation[:2] = wrap(deviation[:2])
-        return self.grid.modal @ deviation, row[:4] - deviation

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from nnm_gym.envs.task import UPRIGHT_ANGLE
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
@@ -14,6 +15,8 @@ from nnm_gym.physics.stored import Format, Stored, require_same_pendulum
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array, InputError, whole
 from nnm_gym.support.files import PathLike
+
+USUAL_RESERVE = 0.045  # of the limit: enough to follow a plan behind real encoders
 
 _FORMAT = Format("plan", 1, ("torque_limit", "states", "torques"))
 _TOLERANCE = 1e-5  # rad or rad/s, on the ends and on each interval's join
@@ -54,8 +57,16 @@ class Plan:
 
     @property
     def duration(self) -> float:
-        """In s."""
+        """In s, from rest to rest."""
         return round(len(self.torques) * self.frame_skip * TIMESTEP, 9)
+
+    @property
+    def swing_up_time(self) -> float:
+        """In s, from when both links stay upright. It comes to rest after that."""
+        leans = np.abs(wrap(np.cumsum(self.states[:, :2], axis=1) - np.pi)).max(axis=1)
+        return round(
+            (np.flatnonzero(leans > UPRIGHT_ANGLE)[-1] + 1) * self.frame_skip * TIMESTEP, 9
+        )
 
     def save(self, path: PathLike) -> None:
         """Write an `.npz` file, atomically."""

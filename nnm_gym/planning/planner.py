@@ -1,33 +1,53 @@
-"""Find a short swing-up: many cheap searches, of which the best few are polished."""
+"""Find a short swing-up offline: the best of many episodes of the online planner, each polished.
 
-import math
-from functools import partial
+After the first, an episode branches off the best plan so far. Its motors are a little stronger than
+the true ones, so that it finds paths with fewer swings, which the polish may still make feasible.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnm_gym.physics.linear import linear_modes
+from nnm_gym.envs.task import default_time_limit
+from nnm_gym.physics.integrator import flow
+from nnm_gym.physics.linear import slowness
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
-from nnm_gym.planning.plan import Plan
-from nnm_gym.planning.search import Found, Guess, Search
-from nnm_gym.support.checks import Array, InputError, require_extra, whole
+from nnm_gym.planning.online import OnlinePlanner, Outlook
+from nnm_gym.planning.plan import USUAL_RESERVE, Plan
+from nnm_gym.planning.polish import Polish
+from nnm_gym.support.checks import Array, InputError, positive, whole
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.support.progress import Report, silent
 
-_SPARE = 0.05  # of the limit, left to the feedback
-_ROUNDING_ROOM = 0.005  # of the limit, taken from the spare to fit the duration to whole intervals
-_SEARCHES_PER_TRY = 4
-_BEAM_WIDTH = 3000
-# So many intervals around the beams' meeting are polished. IPOPT stalls on a longer stretch of
-# chaos, and outside it each beam is an exact motion already.
-_POLISHED = 640
-_FRAME_SKIP = 20  # a plan's intervals are a multiple of the default env's
-_INTERVAL = 0.2  # rad of the fast mode that an interval aims to last
+_ENV_STEP = 0.02  # s; a plan's intervals are a multiple of the default env's
+_PER_ROUND = 2  # episodes that branch off the same plan, so that two workers can share them
+_ROUNDS_PER_TRY = 4
+_ROUGH, _FINE = 3, 8  # rounds of polish: for each episode, and for one that beats the best
+_LATEST_BRANCH = 0.9  # of the best time
+# An episode's motors are stronger by what would save up to this many time constants of the slow
+# mode, and this share of the time that is left. The last is the most in all.
+_SAVING, _SAVED_SHARE, _MOST_BOOST = 1.5, 0.01, 0.3
+_HANDED_OVER = 4.5  # time constants before the top, from where the online plan itself is taken
 
 
 class NoPlan(RuntimeError):
     """No try converged."""
+
+
+class _Best(NamedTuple):
+    time: float  # s until it is upright, before that is rounded up to whole intervals
+    plan: Plan
+
+
+class _Search(NamedTuple):
+    pendulum: Pendulum
+    limit: Array
+    reserve: float
+    seed: int
+    tries: int
 
 
 def find_plan(
@@ -36,66 +56,78 @@ def find_plan(
     *,
     seed: int = 0,
     tries: int = 2,
+    reserve: float = USUAL_RESERVE,
     workers: int | None = None,
     report: Report = silent,
 ) -> Plan:
-    """The shortest plan of `tries` polished searches. It is the same for any number of workers."""
-    require_extra("plan", "casadi")
+    """The shortest plan of eight episodes a try. It is the same for any number of workers.
+
+    `reserve` is the share of the limit that the plan leaves to feedback throughout.
+    """
     limit, links = as_torque_limit(torque_limit), as_pendulum(pendulum).frictionless()
     if not limit.all():
         raise InputError(f"planning needs both motors, got torque_limit {limit.tolist()}")
-    seed, tries = whole("seed", seed, 0), whole("tries", tries)
-    ideal = _INTERVAL / linear_modes(links).frequencies[1] / TIMESTEP
-    frame_skip = _FRAME_SKIP * max(round(ideal / _FRAME_SKIP), 1)
-    hold = frame_skip * (2 if ideal > 0.7 * frame_skip else 1)  # of each torque in the search
+    if not positive("reserve", reserve, or_zero=True) < 1:
+        raise InputError(f"reserve is a share of the limit, and must be under 1, got {reserve}")
+    search = _Search(links, limit, reserve, whole("seed", seed, 0), whole("tries", tries))
 
-    searches = range(_SEARCHES_PER_TRY * tries)
-    found: dict[int, Found] = {}
-    outcomes: dict[int, Guess | str] = {}
+    best, rounds = None, _ROUNDS_PER_TRY * tries
     with open_pool(workers) as pool:
-        search = partial(_search, links, limit, hold, seed)
-        for done, (i, result) in enumerate(pool.run(search, searches), 1):
-            found |= {i: result} if result else {}
-            report(0.5 * done / len(searches))
-        best = sorted(found, key=lambda i: (found[i].cost, i))[:tries]
-        polish = partial(_polish, links, limit, hold, frame_skip)
-        for (i, _), outcome in pool.run(polish, [(i, found[i]) for i in best]):
-            outcomes[i] = outcome
-            report(0.5 + 0.5 * len(outcomes) / len(best))
-
-    motions = [each for i in best if isinstance(each := outcomes[i], Guess)]
-    if not motions:
-        reasons = ", ".join(str(outcomes[i]) for i in best) or "no search reached upright"
-        raise NoPlan(f"no plan converged ({reasons}), and none was saved: try another --seed")
-    shortest = min(motions, key=lambda motion: len(motion.torques))
-    settings = {"seed": seed, "tries": tries, "spare": _SPARE, "beam_width": _BEAM_WIDTH}
-    return Plan(links, limit, frame_skip, *shortest, settings)
+        for done in range(rounds):
+            numbers = range(done * _PER_ROUND, (done + 1) * _PER_ROUND)
+            found = dict(pool.run(_attempt, numbers, search, best))
+            better = [each for number in numbers if (each := found[number])]
+            best = min(better, key=lambda each: each.time, default=best)
+            report((done + 1) / rounds)
+    if best is None:
+        raise NoPlan("no plan converged, and none was saved: try more --tries or another --seed")
+    return best.plan
 
 
-def _search(pendulum: Pendulum, limit: Array, hold: int, seed: int, number: int) -> Found | None:
-    random = np.random.default_rng([seed, number])
-    return Search(pendulum, (1 - _SPARE) * limit, hold, _BEAM_WIDTH, random).run()
+def _attempt(search: _Search, best: _Best | None, number: int) -> _Best | None:
+    """One episode and its polish. None unless it beats `best`."""
+    random = np.random.default_rng([search.seed, number])
+    planner = OnlinePlanner(search.pendulum, _ENV_STEP)
+    grid, usable = planner.grid, (1 - search.reserve) * search.limit
+    if best is None:
+        weakness = search.pendulum.peak_gravity_torque / usable.max()
+        left = 2 * default_time_limit(weakness, "hanging") * max(slowness(search.pendulum), 1)
+        kept, x, boost = np.empty((0, 6)), np.zeros(4), 0.0
+    else:
+        branch = int(random.uniform(0, _LATEST_BRANCH) * best.time / grid.node)
+        kept = np.hstack([best.plan.states[:branch], best.plan.torques[:branch]])
+        x, left = best.plan.states[branch], best.time - branch * grid.node
+        boost = random.random() * min(_SAVING / grid.rates[0] / left + _SAVED_SHARE, _MOST_BOOST)
+    x = x + random.uniform(-1e-6, 1e-6, 4)  # the online planner takes its seed from the state
+    rest = _episode(planner, x, (1 + boost) * usable, round(left / grid.node))
+    if rest is None:
+        return None
+
+    polish, to_beat = Polish(grid, usable, np.vstack([kept, rest])), best.time if best else np.inf
+    if not (polish.shorten(_ROUGH) and polish.time < to_beat + grid.node):
+        return None
+    if not (polish.shorten(_FINE) and (time := polish.time) < to_beat):
+        return None
+    polish.make_exact()
+    states, torques = polish.path[:, :4].copy(), polish.path[:-1, 4:].clip(-usable, usable)
+    settings = {"seed": search.seed, "tries": search.tries, "spare": search.reserve}
+    with suppress(InputError):  # the gaps did not close
+        frame_skip = round(grid.node / TIMESTEP)
+        return _Best(
+            time, Plan(search.pendulum, search.limit, frame_skip, states, torques, settings)
+        )
+    return None
 
 
-def _polish(
-    pendulum: Pendulum, limit: Array, hold: int, frame_skip: int, job: tuple[int, Found]
-) -> Guess | str:
-    """An exact motion, or IPOPT's reason why there is none."""
-    from nnm_gym.planning.polish import NotConverged, make_exact, resample, shorten
-
-    found, interval = job[1], frame_skip * TIMESTEP
-    count = len(found.guess.torques) * hold // frame_skip
-    states, torques = resample(pendulum, found.guess, count * interval, count)
-    last = min(max(found.meeting * hold // frame_skip + _POLISHED // 2, _POLISHED), count)
-    first = max(last - _POLISHED, 0)
-    part = Guess(states[first : last + 1], torques[first:last])
-    try:
-        part, duration = shorten(pendulum, (1 - _SPARE) * limit, part, interval)
-        part = resample(pendulum, part, duration, math.ceil(duration / interval))
-        part = make_exact(pendulum, (1 - _SPARE + _ROUNDING_ROOM) * limit, part, frame_skip)
-    except NotConverged as error:
-        return str(error)
-    return Guess(
-        np.vstack([states[:first], part.states, states[last + 1 :]]),
-        np.vstack([torques[:first], part.torques, torques[last:]]),
-    )
+def _episode(planner: OnlinePlanner, x: Array, limit: Array, most: int) -> Array | None:
+    """The path of the online planner from `x`, if it has nearly arrived within `most` nodes."""
+    grid, outlook, rows = planner.grid, Outlook(np.empty((0, 6)), False), list[Array]()
+    for _ in range(most):
+        outlook = planner(x, limit, outlook)
+        if outlook.arrives and len(outlook.path) * grid.node * grid.rates[0] < _HANDED_OVER:
+            end = outlook.path.copy()
+            end[:, :2] += 2 * np.pi * np.round((x - end[0, :4])[:2] / (2 * np.pi))
+            return np.vstack([*rows, end])
+        rows.append(np.append(x, outlook.path[0, 4:]))
+        (x,) = flow(grid.c, x[None], outlook.path[:1, 4:].copy(), grid.node, 2 * grid.steps)
+    return None

@@ -1,105 +1,82 @@
-"""From a rough swing-up to a locally shortest one, by multiple shooting with CasADi and IPOPT."""
+"""From a rough swing-up to a locally shortest one, which is an exact motion of the env."""
 
-import warnings
-from typing import Any
+import math
 
-import casadi
 import numpy as np
 
-from nnm_gym.physics.integrator import flow, rk4
-from nnm_gym.physics.linear import linear_modes
-from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
-from nnm_gym.planning.search import Guess
+from nnm_gym.envs.task import UPRIGHT_ANGLE
+from nnm_gym.physics.dry_friction import DryFriction, gives_of
+from nnm_gym.physics.dynamics import wrap
+from nnm_gym.physics.pendulum import TIMESTEP, peak_gravity
+from nnm_gym.planning.grid import Grid, continued_to_upright
+from nnm_gym.planning.problem import Preferences, Problem
+from nnm_gym.planning.shooting import Model, resampled
+from nnm_gym.planning.sqp import Intervals, Solver, Step, improve
 from nnm_gym.support.checks import Array
 
-_ROUGH_STEP = 0.05  # rad of the fast mode in an RK4 step, while the duration is still free
-_ITERATIONS = 150
-_NEARLY_JOINED = 1e-2
+_TAIL = 8.0  # time constants of the slow mode, from reaching upright to rest
+_LEAN = 0.98 * UPRIGHT_ANGLE  # in the tail, which leaves the tracking a little room
+_STRETCH = 0.1
+# Barriers keep a reserve where it costs least time: where a torque changes sign. These are their
+# weights for each second. Early on there is a second one, for absorbing the noise of the start.
+_BARRIER, _FIRST_BARRIER, _EARLY = 5e-4, 5e-3, 0.1  # the last is a share of the time
+_EVEN_EVERY = 4  # steps, after which the intervals are made even again
+_HOPELESS, _CLOSED = 1e-2, 1e-3  # rad, sums of the gaps that a step cannot close
+_LAST_RADII = (0.1, 0.1, 0.05, 0.02, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-4)
 
 
-class NotConverged(Exception):
-    """IPOPT gave no motion that meets the dynamics. The message is its status."""
+class Polish:
+    """A path from rest to rest, as it is optimised for the time at which it is upright for good.
 
-
-def resample(pendulum: Pendulum, guess: Guess, duration: float, count: int) -> Guess:
-    """A motion of this duration on `count` even intervals, each with its mean torque."""
-    old = len(guess.torques)
-    places = np.arange(count + 1) * old / count
-    impulses = np.vstack([np.zeros(2), np.cumsum(guess.torques, axis=0)])
-    impulses = np.array([np.interp(places, np.arange(old + 1), x) for x in impulses.T])
-    torques = np.diff(impulses).T * count / old
-    states, c = [], pendulum.coefficients
-    for place in places[:-1]:
-        k, time = int(place), place % 1 * duration / old
-        steps = int(time / TIMESTEP + 0.5) or 1
-        states.append(flow(c, guess.states[k : k + 1], guess.torques[k : k + 1], time, steps)[0])
-    return Guess(np.vstack([states, guess.states[-1]]), torques)
-
-
-def shorten(pendulum: Pendulum, limit: Array, guess: Guess, interval: float) -> tuple[Guess, float]:
-    """Shrink the intervals as far as the limit allows. Gives the motion and its duration."""
-    steps = int(interval * linear_modes(pendulum).frequencies[1] / _ROUGH_STEP) + 1
-    return _solve(pendulum, limit, guess, interval, steps, free_time=True)
-
-
-def make_exact(pendulum: Pendulum, limit: Array, guess: Guess, frame_skip: int) -> Guess:
-    """The nearest motion with intervals of exactly `frame_skip` of the env's own RK4 steps."""
-    return _solve(pendulum, limit, guess, frame_skip * TIMESTEP, frame_skip, free_time=False)[0]
-
-
-def _solve(
-    pendulum: Pendulum, limit: Array, guess: Guess, interval: float, steps: int, free_time: bool
-) -> tuple[Guess, float]:
-    """Each column of unknowns is a scaled state, an action and a stretch of the interval.
-
-    A stretch in each column, tied to the next, keeps the problem banded.
+    Attributes:
+        path: (n + 1, 6), on even intervals, and then those of a tail that lasts a fixed time.
     """
-    n, rate = len(guess.torques), linear_modes(pendulum).frequencies[1]
-    scale = np.array([1, 1, rate, rate, *limit, 1])
-    z = casadi.SX.sym("z", 7)
-    q1, q2, v1, v2, torque1, torque2, stretch = casadi.vertsplit(z * scale)
-    h = stretch * interval / steps
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # about np.sin on arrays of symbols
-        end = casadi.vertcat(
-            *rk4(pendulum.coefficients, (q1, q2, v1, v2), torque1, torque2, h, steps)
+
+    def __init__(self, grid: Grid, limit: Array, path: Array) -> None:
+        self._node, self._tail = grid.node, math.ceil(_TAIL / grid.rates[0] / grid.node)
+        path = continued_to_upright(grid, path, 2 * self._tail)
+        leans = np.abs(wrap(np.cumsum(path[:, :2], axis=1) - np.pi)).max(axis=1)
+        self.path = path[: np.flatnonzero(leans > _LEAN)[-1] + self._tail + 2]
+        self.path[0, :4] = 0
+        self._durations = np.full(len(self.path) - 1, grid.node)
+
+        model = Model(grid.c, DryFriction(0.0, 0.0, *gives_of(grid.c)), grid.steps)
+        self._problem = Problem(model, limit, Preferences(), grid.node, grid.rates[1], np.zeros(2))
+        weakness = peak_gravity(grid.c) / limit.sum()
+        self._solver = Solver(0.04 * weakness, 0.002 * weakness, 3.0, 18, 1.0, 1e-5)
+
+    @property
+    def time(self) -> float:
+        """In s, until it is upright."""
+        return float(self._durations[: -self._tail].sum())
+
+    def shorten(self, rounds: int) -> bool:
+        """Whether it is close to a motion after so many rounds of steps."""
+        for left in reversed(range(rounds)):
+            for _ in range(_EVEN_EVERY):
+                step = self._step(0.2 if left else 0.05, 1e-9, _STRETCH)
+            if not step.miss < _HOPELESS:
+                return False
+            count = math.ceil(self.time / self._node)
+            even = np.repeat([self.time / count, self._node], [count, self._tail])
+            self.path = resampled(self._problem.model, self.path, self._durations, even)
+            self._durations = even
+        return step.miss < _CLOSED
+
+    def make_exact(self) -> None:
+        """Stretch each interval to a whole node, and close the gaps with the env's RK4 steps."""
+        self._durations[:] = self._node
+        model = self._problem.model._replace(steps=round(self._node / TIMESTEP) // 2)
+        self._problem = self._problem._replace(model=model)  # the gaps take twice its steps
+        for radius in _LAST_RADII:
+            self._step(radius, 1e-12, 0.0)
+
+    def _step(self, radius: float, softness: float, stretch: float) -> Step:
+        count = len(self._durations) - self._tail
+        nodes = np.arange(len(self._durations))
+        rising = 1.0 * (nodes < count)
+        barrier = self._node * (_BARRIER + _FIRST_BARRIER * np.exp(-nodes / (_EARLY * count)))
+        intervals = Intervals(rising, stretch * rising, np.where(rising, np.inf, _LEAN), barrier)
+        return improve(
+            self._problem, self._solver, intervals, self.path, self._durations, radius, softness
         )
-    step = casadi.Function("step", [z], [casadi.vertcat(end / scale[:4], stretch)], {"cse": True})
-
-    start = np.column_stack([guess.states, np.vstack([guess.torques, [0, 0]]), np.ones(n + 1)])
-    start /= scale
-    low = np.tile([-np.inf] * 4 + [-1, -1, 0.6], (n + 1, 1))
-    high = np.tile([np.inf] * 4 + [1, 1, 1.4], (n + 1, 1))
-    low[[0, -1], :4] = high[[0, -1], :4] = start[[0, -1], :4]
-    low[-1, 4:6] = high[-1, 4:6] = 0
-
-    unknowns = casadi.MX.sym("unknowns", 7, n + 1)
-    joins = step.map(n)(unknowns[:, :-1]) - unknowns[[0, 1, 2, 3, 6], 1:]
-    if free_time:
-        cost = casadi.sum2(unknowns[6, :])
-    else:
-        low[0, 6] = high[0, 6] = 1
-        cost = casadi.sumsqr(unknowns[:6, :] - start[:, :6].T)
-    problem = {"x": casadi.vec(unknowns), "f": cost, "g": casadi.vec(joins)}
-    solver = casadi.nlpsol("plan", "ipopt", problem, _options(free_time))
-    found = solver(x0=start.ravel(), lbx=low.ravel(), ubx=high.ravel(), lbg=0, ubg=0)
-
-    # A shortening that ran out of iterations is still a good start for the exact solve.
-    status = solver.stats()
-    if not (status["success"] or (free_time and np.abs(found["g"].full()).max() < _NEARLY_JOINED)):
-        raise NotConverged(status["return_status"])
-    columns = found["x"].full().reshape(n + 1, 7) * scale
-    motion = Guess(columns[:, :4].copy(), columns[:-1, 4:6].clip(-limit, limit))
-    return motion, n * interval * columns[0, 6]
-
-
-def _options(free_time: bool) -> dict[str, Any]:
-    ipopt = {
-        "print_level": 0,
-        "sb": "yes",
-        "max_iter": _ITERATIONS,
-        "tol": 1e-4 if free_time else 1e-6,
-        "constr_viol_tol": 1e-6 if free_time else 1e-9,
-        "mu_init": 1e-2 if free_time else 1e-4,
-    }
-    return {"print_time": False, "show_eval_warnings": False, "ipopt": ipopt}

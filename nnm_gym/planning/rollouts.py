@@ -6,6 +6,9 @@ Each lane first repeats the torques of an earlier rollout, up to a node of its o
 
 where the drive runs from 1 to −1 as the energy passes E_max, and a transfer pumps one joint and
 brakes the other. Each lane is judged twice: on its nearest pass of the top, and on its promise.
+
+For a `Problem`, the lanes also have its dry friction, pump more gently if it has prices, and are
+judged by its top speed too.
 """
 
 from functools import partial
@@ -14,15 +17,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.physics.dynamics import kinetic_energy, potential_energy, trig_of
+from nnm_gym.physics.dynamics import kinetic_energy, mass_entries, potential_energy, trig_of
 from nnm_gym.physics.integrator import State
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.lanes import LANES, OWN, SLOPE, STATE, TORQUE, TRIG, read, step_lanes, write
+from nnm_gym.physics.lanes import LANES, SLOPE, STATE, TORQUE, TRIG, read, step_lanes, write
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
 from nnm_gym.planning.grid import Grid, modal_of
+from nnm_gym.planning.problem import Problem
+from nnm_gym.planning.shooting import DURATION, FREE, step_intervals
 from nnm_gym.support.checks import Array
 
 _BLOCKS = 3  # of LANES policies
+_FEW_BLOCKS = 1  # for a `Problem`, whose optimiser can make a plan of a poorer pass
 
 # Speeds are in units of the slow mode's frequency, and times in its time constant.
 _GAIN = 4.0
@@ -42,10 +48,22 @@ _SETTLING = 5.0  # promise counts from here on: sooner, no policy has made a dif
 _SAFE_SPIN, _SPIN_WEIGHT = 0.25, 3.0
 _HEIGHT_WEIGHT = 10.0  # times the limit over the peak gravity torque: weak motors need energy first
 
+# For a `Problem`.
+_FIRMEST = 1.5  # the most torque, as a share of the one that costs as much as time does
+_SPEED_STEP = 0.3  # the most that a torque may add to a speed in one node, over the top speed
+_GENTLEST = 0.2  # where those two bind, a lane uses from this share of what they allow up to all
+_SMOOTHING = 0.3  # the time constant of a torque, over the time in which its price lets it change
+_SAFE_SPEED, _OVERSPEED_WEIGHT = 0.9, 10.0  # the share of the top speed from which a lane pays
+_LACK_WEIGHT = 30.0  # without it, a pass that is soon would win even with no energy to speak of
+_EASY_MISS = 0.2  # rad², for limits as large as E_max. Among nearer passes, the cost decides.
+_MILD_HASTE, _FAR_TOO_SOON = 0.05, 0.5
+
 PASS, PROMISE = range(2)
 
 # The rows of the work area that follow the integrator's.
-_TRANSFER, _BRANCH, _NOISE, _SCORE, _NODE, _END = (OWN + LANES * n for n in (0, 1, 2, 4, 6, 8))
+_TRANSFER, _BRANCH, _FIRMNESS, _SPENT, _FASTEST, _NOISE, _SCORE, _NODE, _END = (
+    FREE + LANES * n for n in (0, 1, 2, 3, 4, 5, 7, 9, 11)
+)
 
 
 class Rollouts(NamedTuple):
@@ -57,22 +75,52 @@ class Rollouts(NamedTuple):
         """One lane's states and torques (last + 1, 6)."""
         return self.rows[lane // LANES, : last + 1, lane % LANES :: LANES].copy()
 
+    def most_promising(self) -> Array:
+        """The path of that lane, as far as it is so."""
+        lane = int(np.argmin(self.scores[PROMISE]))
+        return self.path(lane, self.nodes[PROMISE, lane] + 1)
+
+
+def generator_at(x: Array) -> np.random.Generator:
+    """Seeded by the state, so that episodes repeat, and yet do not all share one luck."""
+    return np.random.default_rng(x.astype(np.float32).view(np.uint32))
+
+
+def useful_torque(problem: Problem) -> Array:
+    """The most, (2,) in N·m, that is worth its price, and that the top speed allows for pumping."""
+    m11, m12, m22 = mass_entries(problem.model.c, 1.0)
+    inertias = np.array([m11 - m12**2 / m22, m22 - m12**2 / m11])  # if the other joint is free
+    safe = _SPEED_STEP * problem.preferences.top_speed * inertias / problem.node
+    worthwhile = _FIRMEST / np.sqrt(problem.preferences.effort_price + 1e-300)
+    return np.minimum(problem.limit, np.minimum(safe, worthwhile))
+
 
 def roll_out(
-    grid: Grid, x: Array, limit: Array, earlier: Array, nodes: int, random: np.random.Generator
+    grid: Grid,
+    x: Array,
+    limit: Array,
+    earlier: Array,
+    nodes: int,
+    random: np.random.Generator,
+    problem: Problem | None = None,
 ) -> Rollouts:
     """From `x`, for `nodes` nodes. The first lane repeats all the `earlier` torques (n, 2)."""
-    branches, sizes, kinds = random.random((3, _BLOCKS, LANES))
+    blocks = _BLOCKS if problem is None else _FEW_BLOCKS
+    branches, sizes, kinds = random.random((3, blocks, LANES))
     known = min(len(earlier), nodes)
     branches = np.floor(known * np.maximum(branches - _FRESH, 0) / (1 - _FRESH))
     branches[0, 0] = known
     transfers = np.maximum(kinds - (1 - _TO_SHOULDER), 0) - np.maximum(_TO_ELBOW - kinds, 0)
     transfers *= _MOST_TRANSFER / _TO_SHOULDER
-    noise = random.uniform(-1, 1, (_BLOCKS, nodes // _NOISE_NODES + 1, 2, LANES))
+    noise = random.uniform(-1, 1, (blocks, nodes // _NOISE_NODES + 1, 2, LANES))
     noise *= _STRONGEST_NOISE * (_WEAKEST_NOISE / _STRONGEST_NOISE) ** sizes[:, None, None]
     torques = np.zeros((nodes, 2))
     torques[:known] = np.minimum(np.maximum(earlier[:known], -limit), limit)
-    return Rollouts(*_run(grid, x, limit, torques, branches, transfers, noise))
+    policies = np.ones((blocks, 3, LANES))
+    policies[:, 0], policies[:, 1] = transfers, branches
+    if problem is not None and (share := useful_torque(problem).max() / limit.max()) < 1:
+        policies[:, 2] = share * random.uniform(_GENTLEST, 1, (blocks, LANES))
+    return Rollouts(*_run(grid, problem, x, limit, torques, policies, noise))
 
 
 def _miss(modal: Array, x: State) -> float:
@@ -96,14 +144,30 @@ def _unit(value: float) -> float:
     return min(max(value, -1.0), 1.0)
 
 
+def _smoothing(problem: Problem) -> float:
+    """The share of the way to the policy's torque that a lane goes in one node."""
+    squared, preferences = problem.limit[0] ** 2 + problem.limit[1] ** 2, problem.preferences
+    time = np.sqrt(preferences.torque_change_price / (1 / squared + preferences.effort_price))
+    return 1 - np.exp(-problem.node / (_SMOOTHING * time + 1e-300))
+
+
 def _judge_and_act(
-    grid: Grid, work: Array, node: int, start: State, limit: Array, earlier: Array
+    grid: Grid,
+    problem: Problem | None,
+    work: Array,
+    node: int,
+    start: State,
+    limit: Array,
+    earlier: Array,
 ) -> None:
     c, rate, modal = grid.c, grid.rates[0], grid.modal
     limit1, limit2, earlier1, earlier2 = limit[0], limit[1], earlier[0], earlier[1]
     top, time = 2 * peak_gravity(c), (node + 1e-3) * grid.node
     lateness = np.exp(_HASTE * rate * time) * (1 + (_TOO_SOON / (rate * time)) ** 2)
     too_soon = 0.0 if rate * time > _SETTLING else np.inf
+    if problem is not None:  # its horizon can be short, so the last node always counts
+        too_soon, smoothing = 1e3 * top * max(_SETTLING - rate * time, 0.0), _smoothing(problem)
+        lateness, preferences = 1 + (_FAR_TOO_SOON / (rate * time)) ** 2, problem.preferences
     height_weight = _HEIGHT_WEIGHT * (limit1 + limit2) / top
     for i in range(LANES):
         x, trig = read(work, STATE + i), read(work, TRIG + i)
@@ -111,7 +175,16 @@ def _judge_and_act(
         lack = top - height - kinetic_energy(c, trig, x[2], x[3])
         spin = max(_spin(c, x[0] - start[0], x[1] - start[1], time) - _SAFE_SPIN * top, 0.0)
         promise = abs(lack) + _SPIN_WEIGHT * spin + height_weight * (top - height)
-        _keep_best(work, PASS * LANES + i, _miss(modal, x) * lateness, node)
+        miss = _miss(modal, x)
+        if problem is not None:
+            fastest = max(work[_FASTEST + i], max(abs(x[2]), abs(x[3])) / preferences.top_speed)
+            excess, work[_FASTEST + i] = max(fastest - _SAFE_SPEED, 0.0), fastest * (node > 0)
+            promise += _OVERSPEED_WEIGHT * top * excess
+            miss += _OVERSPEED_WEIGHT * excess**2 + _LACK_WEIGHT * (lack / top) ** 2
+            miss += _EASY_MISS * (limit1 + limit2) / top
+            miss *= (1 + _MILD_HASTE * rate * work[_SPENT + i]) ** 4
+            work[_SPENT + i] += grid.node * (1 + preferences.speed_price * (x[2] ** 2 + x[3] ** 2))
+        _keep_best(work, PASS * LANES + i, miss * lateness, node)
         _keep_best(work, PROMISE * LANES + i, promise + too_soon, node)
 
         # A torque is held for a whole node, so it answers the speeds in the middle of that.
@@ -121,39 +194,51 @@ def _judge_and_act(
         push1 = _unit(_GAIN * (v1 * (drive + work[_TRANSFER + i]) + work[_NOISE + i]))
         push2 = _unit(_GAIN * (v2 * (drive - work[_TRANSFER + i]) + work[_NOISE + LANES + i]))
         own = node >= work[_BRANCH + i]
-        work[TORQUE + i] = limit1 * push1 if own else earlier1
-        work[TORQUE + LANES + i] = limit2 * push2 if own else earlier2
+        torque1, torque2 = limit1 * push1, limit2 * push2
+        if problem is not None:
+            last1, last2, firmness = work[TORQUE + i], work[TORQUE + LANES + i], work[_FIRMNESS + i]
+            torque1 = last1 + smoothing * (firmness * torque1 - last1)
+            torque2 = last2 + smoothing * (firmness * torque2 - last2)
+        work[TORQUE + i] = torque1 if own else earlier1
+        work[TORQUE + LANES + i] = torque2 if own else earlier2
 
 
 @partial(compiled, fastmath={"contract"})
 def _run(
     grid: Grid,
+    problem: Problem | None,
     x: Array,
     limit: Array,
     earlier: Array,
-    branches: Array,
-    transfers: Array,
+    policies: Array,
     noise: Array,
 ) -> tuple[Array, Array, NDArray[np.intp]]:
-    rows, work = np.empty((_BLOCKS, len(earlier), 6 * LANES)), np.zeros(_END)
-    scores, nodes = np.empty((2, _BLOCKS * LANES)), np.zeros((2, _BLOCKS * LANES), np.intp)
+    blocks = len(policies)
+    rows, work = np.empty((blocks, len(earlier), 6 * LANES)), np.zeros(_END)
+    scores, nodes = np.empty((2, blocks * LANES)), np.zeros((2, blocks * LANES), np.intp)
     start, trig = (x[0], x[1], x[2], x[3]), trig_of(x[0], x[1])
-    for block in range(_BLOCKS):
+    for block in range(blocks):
         for i in range(LANES):
             write(work, STATE + i, start)
             write(work, TRIG + i, trig)
             write(work, SLOPE + i, (0.0, 0.0, 0.0, 0.0))
             write(work, _SCORE + i, (np.inf, np.inf, 0.0, 0.0))
-            work[_TRANSFER + i], work[_BRANCH + i] = transfers[block, i], branches[block, i]
+            work[_TRANSFER + i], work[_BRANCH + i], work[_FIRMNESS + i] = policies[block, :, i]
+            if problem is not None:
+                work[_SPENT + i], work[_FASTEST + i], work[DURATION + i] = 0.0, 0.0, grid.node
+                work[TORQUE + i], work[TORQUE + LANES + i] = problem.last_torque
         for node in range(len(earlier)):
             for i in range(2 * LANES):
                 work[_NOISE + i] = noise[block, node // _NOISE_NODES, i // LANES, i % LANES]
-            _judge_and_act(grid, work, node, start, limit, earlier[node])
+            _judge_and_act(grid, problem, work, node, start, limit, earlier[node])
             for k in range(4 * LANES):
                 rows[block, node, k] = work[STATE + k]
             for k in range(2 * LANES):
                 rows[block, node, 4 * LANES + k] = work[TORQUE + k]
-            step_lanes(grid.c, work, grid.node / grid.steps, grid.steps)
+            if problem is None:
+                step_lanes(grid.c, work, grid.node / grid.steps, grid.steps)
+            else:
+                step_intervals(problem.model, work, problem.model.steps)
         for kind in range(2):
             for i in range(LANES):
                 scores[kind, block * LANES + i] = work[_SCORE + kind * LANES + i]

@@ -36,8 +36,8 @@ class Curve(NamedTuple):
     high: Sequence[float] = ()
 
 
-def time_against_limit(names: Sequence[str], curves: Mapping[str, Curve]) -> Figure:
-    """Swing-up time over torque limit, log-log."""
+def time_against_limit(names: Sequence[str], curves: Mapping[str, Curve], floor: Curve) -> Figure:
+    """Swing-up time over torque limit, log-log, above the `floor` that motor power sets."""
     limits = sorted({x for curve in curves.values() for x in curve.x})
     nearest = min(b / a for a, b in pairwise(limits)) if limits[1:] else _FAN
     fanned = {
@@ -47,6 +47,10 @@ def time_against_limit(names: Sequence[str], curves: Mapping[str, Curve]) -> Fig
     with styled(_COLUMN, 3.1 + _legend_height(curves), _PAPER_FONT) as figure:
         axes = figure.add_subplot(xscale="log", yscale="log")
         drawn = {name: _draw(axes, names, name, x, **_THIN) for name, x in fanned.items()}
+        if floor.x:
+            (drawn["floor set by motor power"],) = axes.plot(
+                floor.x, floor.y, "--", color="grey", lw=1
+            )
         _draw_intervals(axes, names, fanned)
         _mark(axes, set(limits))
         axes.set_xlim(limits[0] / 1.2, limits[-1] * 1.2)

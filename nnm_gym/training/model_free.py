@@ -109,7 +109,7 @@ class ModelFree:
         return self.algorithm(
             FoldedPolicy if tuning.mirror else plain,
             self.env(),
-            _HalfwayDecay(tuning.learning_rate),
+            _HalfwayDecay(tuning.learning_rate, tuning.cooling),
             batch_size=tuning.batch_size,
             gamma=self.discount,
             policy_kwargs=network,
@@ -139,13 +139,17 @@ class ModelFree:
 
 
 class _HalfwayDecay(LinearSchedule):
-    """A learning rate that is constant for half of the run, and then falls evenly to zero."""
+    """A learning rate that is constant for half of the run, and then falls to zero."""
 
-    def __init__(self, rate: float) -> None:
+    power = 1.0  # for models that were saved without one
+
+    def __init__(self, rate: float, power: float) -> None:
         super().__init__(2 * rate, 0.0, 1.0)
+        self.power = power
 
     def __call__(self, progress_remaining: float) -> float:
-        return min(super().__call__(progress_remaining), self.start / 2)
+        linear = min(super().__call__(progress_remaining), self.start / 2)
+        return linear * abs(linear / (self.start / 2)) ** (self.power - 1)
 
 
 class _TunedPPO(BaseCallback):

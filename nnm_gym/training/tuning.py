@@ -17,6 +17,7 @@ class Tuning(NamedTuple):
             s/rad times that. Larger inputs let a network draw the small region of the catch sooner.
         value_scale: the value of staying upright for good, which sets the scale of the rewards.
         learning_rate: over the first half of the run. It then falls to zero.
+        cooling: it falls as this power of the steps that are left.
         actor, critic: the widths of the hidden layers, which have ReLUs.
         rollout: for PPO, the actions of each sub-env between two updates.
         log_std: for PPO. It is frozen, because a free one shrinks before the catch is found.
@@ -42,6 +43,7 @@ class Tuning(NamedTuple):
     observation_scale: float = 3.0
     value_scale: float = 10.0
     learning_rate: float = 3e-3
+    cooling: float = 1.0
     batch_size: int = 1024
     actor: tuple[int, ...] = (64, 64)
     critic: tuple[int, ...] = (64, 64)
@@ -81,7 +83,9 @@ TUNINGS = {
         bound_penalty=0.1,
     ),
     ("sac", "no-aids"): Tuning(
-        steps=13_000_000,
+        steps=18_000_000,
+        cooling=2.0,
+        buffer=400_000,
         hold=5,
         horizon=2.0,
         episode=1.0,

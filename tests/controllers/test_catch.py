@@ -1,6 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from helpers import make_vec
+from helpers import LAB, make_vec, play
 
 from nnm_gym import controllers
 from nnm_gym.controllers.parts.catch import design_catches, respond
@@ -37,3 +39,10 @@ def test_it_takes_over_only_where_it_will_hold(limit):
 def test_a_rate_at_which_no_catch_exists_is_named(name, limit):
     with pytest.raises(ValueError, match=r"no LQR .* every 5 s; lower frame_skip"):
         controllers.make(name, make_vec(1, torque_limit=limit, frame_skip=5000))
+
+
+@pytest.mark.parametrize("limit", [(0, 3), (3, 0)])
+def test_it_holds_with_dry_friction_on_the_joint_without_a_motor(limit):
+    rough = replace(LAB, friction=(0.2, 0.15))
+    env = make_vec(4, "mujoco", pendulum=rough, torque_limit=limit, start="upright", time_limit=8)
+    assert (play(env, controllers.make("energy", env))["swing_up_time"] == 0).all()

@@ -1,6 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from helpers import make, make_vec, play, rods
+from helpers import LAB, make, make_vec, play, rods
 
 from nnm_gym import Pendulum, controllers
 
@@ -63,6 +65,58 @@ def test_its_predicted_arrival_comes_true_and_is_drawn(cli, tmp_path):
     assert "a plan was found, first at" in (tmp_path / "run.svg").read_text()
 
 
-def test_it_warns_of_dry_friction_on_a_joint_without_a_motor():
-    with pytest.warns(match="joint that has no motor"):
-        controllers.make("mpc", make(torque_limit=(0, 6), pendulum={"friction": (0.1, 0)}))
+ROUGH = replace(LAB, friction=(0.2, 0.15))
+
+
+@pytest.mark.parametrize("limit", [(0, 3), (3, 0)])
+@pytest.mark.parametrize("model", [ROUGH, ROUGH.frictionless()], ids=["known", "learned"])
+def test_it_plans_with_the_friction_of_a_joint_without_a_motor(limit, model):
+    believed = make(pendulum=model, torque_limit=limit)
+    assert np.isfinite(times(3, believed, pendulum=ROUGH, torque_limit=limit, time_limit=7)).all()
+
+
+@pytest.mark.parametrize(("name", "warning"), [("mpc", "needs about 0.6 N·m"), ("fvi", "ideal")])
+def test_a_case_that_is_out_of_reach_is_warned_of(name, warning):
+    with pytest.warns(match=warning):
+        controllers.make(name, make(torque_limit=(0, 0.5), pendulum={"friction": (0.3, 0)}))
+
+
+def costs(limit, frame_skip=20, **options):
+    """The peak speed, ∫τ² dt and the largest change of torque, of a successful episode."""
+    settings = {"pendulum": LAB.frictionless(), "frame_skip": frame_skip, "time_limit": 6}
+    env = make_vec(1, torque_limit=limit, **settings)
+    policy, (observations, _), state = (
+        controllers.make("mpc", env, **options),
+        env.reset(seed=0),
+        None,
+    )
+    speeds, torques = [], [np.zeros(2)]
+    for _ in range(env.tasks[0].max_steps):
+        actions, state = policy.predict(observations, state)
+        observations, _, _, _, info = env.step(actions)
+        speeds.append(observations[0, 4:])
+        torques.append(actions[0] * limit)
+    assert info["is_success"].all()
+    effort = np.square(torques).sum() * env.tasks[0].dt
+    return np.abs(speeds).max(), effort, np.abs(np.diff(torques, axis=0)).max()
+
+
+@pytest.mark.parametrize("limit", [(0, 6), (1, 0), (0.5, 0.5)])
+def test_it_keeps_to_a_top_speed(limit):
+    assert costs(limit, top_speed=20)[0] < 21 < costs(limit)[0]
+
+
+def test_prices_buy_less_effort_and_a_smooth_torque():
+    _, effort, jump = costs((6, 0), 4)
+    assert costs((6, 0), 4, effort_price=1)[1] < effort / 3
+    assert costs((6, 0), 4, effort_price=1, torque_change_price=0.01)[2] < jump / 15
+    assert costs((6, 0), speed_price=0.1)[0] < 0.7 * costs((6, 0))[0]
+
+
+@pytest.mark.parametrize(
+    "option", ["top_speed", "effort_price", "torque_change_price", "speed_price"]
+)
+@pytest.mark.parametrize("value", [-1, np.nan, "fast"])
+def test_a_bad_option_is_named(option, value):
+    with pytest.raises(ValueError, match=option):
+        controllers.make("mpc", make(), **{option: value})

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
+from statistics import fmean
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
@@ -12,7 +13,8 @@ from matplotlib.figure import Figure
 from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.benchmark.report.changes import changes
 from nnm_gym.benchmark.report.tables import boards, ranking
-from nnm_gym.benchmark.summary import Cell, Summary, cells_on
+from nnm_gym.benchmark.summary import Cell, Summary, cells_on, is_altered
+from nnm_gym.planning.floor import power_floor
 from nnm_gym.plots import comparison
 from nnm_gym.plots.comparison import Curve
 from nnm_gym.support.spelling import limit_text
@@ -48,6 +50,22 @@ def _annotated(draw: Callable[[], Figure], note: str) -> Figure:
     return comparison.annotated(draw(), note and f"Changed from the suite: {note}")
 
 
+def _place_of(cell: Cell) -> float:
+    """On the axis of the torque limit: the mean of the motors that there are."""
+    return fmean(limit for limit in cell.condition.task.torque_limit if limit)
+
+
+def _floor(cells: list[Cell]) -> Curve:
+    """The power floor at each limit. It is empty where it would not be proven."""
+    for condition in (cell.condition for cell in cells):
+        task = condition.task
+        if is_altered(condition) or task.start != "hanging" or task.rig.torque_noise:
+            return Curve([], [])
+    floors = sorted(((_place_of(x), power_floor(x.condition.task)) for x in cells), reverse=True)
+    lowest = {place: floor for place, floor in dict(floors).items() if floor > 0}
+    return Curve([*lowest], [*lowest.values()])
+
+
 def _of_a_robot(results: Summary, start: str, robot: str, names: list[str]) -> Iterator[Picture]:
     rows: dict[str, list[Cell]] = {}
     for name in chain(*ranking(results, start, robot).values()):
@@ -59,7 +77,7 @@ def _of_a_robot(results: Summary, start: str, robot: str, names: list[str]) -> I
     ending, suffix = (f"-{robot}", f", {robot}") if robot else ("", "")
     times = {
         name: Curve(
-            [sum(cell.condition.task.torque_limit) / (1 if robot else 2) for cell in cells],
+            [_place_of(cell) for cell in cells],
             *zip(*(cell.swing_up_time for cell in cells), strict=True),
         )
         for name, cells in rows.items()
@@ -68,14 +86,17 @@ def _of_a_robot(results: Summary, start: str, robot: str, names: list[str]) -> I
         f"From {start}, with 95% intervals. A median that is a failure has no point, and an "
         "interval that includes failure runs off the top."
     )
-    title, draw = "Swing-up time", comparison.time_by_name
+    title, draw = "Swing-up time", partial(comparison.time_by_name, names, times)
     if len({x for curve in times.values() for x in curve.x}) > 1:
-        title, draw = "Time against torque limit", comparison.time_against_limit
+        floor = _floor([*chain(*rows.values())])
+        title = "Time against torque limit"
+        draw = partial(comparison.time_against_limit, names, times, floor)
         caption += (
             " An unequal pair of motors stands at its mean. The curves are shifted a little "
             "sideways, so that all show."
         )
-    yield Picture(f"times{ending}", title + suffix, caption, partial(draw, names, times))
+        caption += " Below the grey line, the motors cannot supply the energy." * bool(floor.x)
+    yield Picture(f"times{ending}", title + suffix, caption, draw)
 
     # The limit at which most rows swing up, and of those the strongest.
     at_limit: dict[tuple[float, float], dict[str, Cell]] = defaultdict(dict)

@@ -1,0 +1,195 @@
+"""Make a path to upright cheaper, by sequential quadratic programming on multiple shooting.
+
+A path is an array (n + 1, 6): at each node the state, and the torque from there on. Each interval
+has a duration of its own. A step stays within a trust region, and closes the gaps between the
+intervals as it goes. Damping stands in for the curvature of the dynamics.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from nnm_gym.physics.dynamics import quick_wrap
+from nnm_gym.physics.jit import compiled
+from nnm_gym.planning.problem import Problem
+from nnm_gym.planning.quadratic import STATES, UNKNOWNS, Program, solve
+from nnm_gym.planning.shooting import shoot
+from nnm_gym.support.checks import Array
+
+# The unknowns of a node are changes of: each link's angle from hanging, the joints' speeds, the
+# torques, their steps to the next node, and the duration. All are scaled to order one.
+_ANGLE, _SPEED, _TORQUE, _CHANGE, _DURATION = 0, 2, 4, 6, 8
+
+_SETTLING_PRICE = 0.1  # of time at upright, if the problem has an `arrival`
+_SAFE_SPEED = 0.95  # of the top speed. A joint is faster between two nodes than at either.
+_OVERSPEED_PRICE = 100.0  # of a second in which the excess is as large as the top speed
+_SPEED_SLACK = 1.03  # a path that is too fast already may stay so, or it might have no solution
+_ANY_CHANGE = 10.0  # of the limit: a bound that never binds
+
+
+class Solver(NamedTuple):
+    """The dampings are what a step of one costs in each second of the path."""
+
+    state_damping: float
+    torque_damping: float
+    stretch_damping: float
+    newton_steps: int  # of the interior-point method
+    first_gap: float  # its duality gap for each bound, in intervals
+    last_gap: float  # the same at the end, for a trust region of 1 rad
+
+
+class Intervals(NamedTuple):
+    """A number for each interval."""
+
+    time_price: Array
+    stretch: Array  # the most that a step may change its duration, as a share of it
+    lean: Array  # rad, the most that a link may be from upright at its start
+    barrier: Array  # s, the weight of a logarithmic barrier that keeps torque in reserve
+
+
+class Step(NamedTuple):
+    gaps: float  # rad, between the intervals before the step, summed
+    miss: float  # rad, what it would leave of them even if the dynamics were linear
+    cost: float  # s, before the step, with the gaps at what it costs to close them
+
+
+def _scales(p: Problem) -> Array:
+    return np.array((1.0, 1.0, p.rate, p.rate, p.limit[0], p.limit[1]))
+
+
+def _leans(row: Array) -> tuple[float, float]:
+    return quick_wrap(row[0] - np.pi), quick_wrap(row[0] + row[1] - np.pi)
+
+
+def _linear_equations(p: Problem, path: Array, durations: Array) -> tuple[Array, Array]:
+    n, scales = len(durations), _scales(p)
+    ends, raw = shoot(p.model, path, durations, scales)
+    slopes, gaps = np.zeros((n, STATES, UNKNOWNS)), np.zeros((n, STATES))
+    for k in range(n):
+        for i in range(4):
+            gaps[k, i] = (ends[k, i] - path[k + 1, i]) / scales[i]
+            for j in range(6):
+                slopes[k, i, j] = raw[k, i, j] * scales[j] / scales[i]
+            slopes[k, i, _DURATION] = raw[k, i, 6] * p.node / scales[i]
+            slopes[k, i, 0] -= slopes[k, i, 1]  # the second link's angle is q1 + q2
+        gaps[k, 1] += gaps[k, 0]
+        for j in range(UNKNOWNS):
+            slopes[k, 1, j] += slopes[k, 0, j]
+        for j in range(2):
+            slopes[k, _TORQUE + j, _TORQUE + j] = slopes[k, _TORQUE + j, _CHANGE + j] = 1
+    return slopes, gaps
+
+
+def _add_square(qp: Program, k: int, j: int, weight: float, value: float, scale: float) -> float:
+    """Add weight·(value + scale·w)² for unknown j of node k. Gives it at w = 0."""
+    qp.curvature[k, j] += 2 * weight * scale**2
+    qp.gradient[k, j] += 2 * weight * scale * value
+    return weight * value**2
+
+
+def _add_costs(
+    qp: Program, p: Problem, solver: Solver, k: int, path: Array, h: float, time_price: float
+) -> float:
+    """Of interval k, which lasts `h` seconds. Gives its cost."""
+    top_speed, effort_price, change_price, speed_price = p.preferences
+    leans = _leans(path[k])
+    distance = leans[0] ** 2 + leans[1] ** 2 + p.arrival**2 + 1e-300
+    discount = (1 - _SETTLING_PRICE) * p.arrival**2 / distance
+    # The three grow with the duration, fall with it, and are left out of its gradient.
+    running, changing, other = h * time_price * (1 - discount), 0.0, 0.0
+    for j in range(2):
+        speed, torque, limit = path[k, _SPEED + j], path[k, _TORQUE + j], p.limit[j]
+        _add_square(qp, k, _ANGLE + j, h * time_price * discount / distance, leans[j], 1.0)
+        running += _add_square(qp, k, _SPEED + j, h * speed_price, speed, p.rate)
+        running += _add_square(qp, k, _TORQUE + j, h * effort_price, torque, limit)
+        change = path[k + 1, _TORQUE + j] - torque
+        changing += _add_square(qp, k, _CHANGE + j, change_price / h, change, limit)
+        if k == 0:
+            change = torque - p.last_torque[j]
+            other += _add_square(qp, k, _TORQUE + j, change_price / h, change, limit)
+        excess = abs(speed) - _SAFE_SPEED * top_speed
+        if excess > 0:
+            weight = h * _OVERSPEED_PRICE / top_speed**2
+            other += _add_square(qp, k, _SPEED + j, weight, np.sign(speed) * excess, p.rate)
+    qp.gradient[k, _DURATION] = (running - changing) * p.node / h
+
+    for j in range(_CHANGE):
+        qp.curvature[k, j] += h * (solver.state_damping if j < _TORQUE else solver.torque_damping)
+    qp.curvature[k, _DURATION] += solver.stretch_damping * (running + changing + h)
+    return running + changing + other
+
+
+def _keep_within(qp: Program, k: int, j: int, value: float, most: float, radius: float) -> None:
+    """Bound unknown j of node k by |value + w| ≤ most and |w| ≤ radius."""
+    qp.low[k, j], qp.high[k, j] = max(-most - value, -radius), min(most - value, radius)
+
+
+def _add_bounds(
+    qp: Program, p: Problem, intervals: Intervals, path: Array, durations: Array, radius: float
+) -> None:
+    """What is left without bounds has zero for both, and so stays as it is."""
+    n = len(durations)
+    for k in range(n + 1):
+        leans = _leans(path[k])
+        for j in range(2):
+            speed = path[k, _SPEED + j] / p.rate
+            if k == n:
+                _keep_within(qp, k, _ANGLE + j, leans[j], p.end_tolerance, np.inf)
+                _keep_within(qp, k, _SPEED + j, speed, p.end_tolerance, np.inf)
+            elif k > 0:
+                most = max(intervals.lean[k], abs(leans[j]) - radius / 2)
+                _keep_within(qp, k, _ANGLE + j, leans[j], most, radius)
+                most = max(p.preferences.top_speed / p.rate, _SPEED_SLACK * abs(speed))
+                _keep_within(qp, k, _SPEED + j, speed, most, radius)
+            if p.limit[j] > 0:
+                used = path[k, _TORQUE + j] / p.limit[j]
+                _keep_within(qp, k, _TORQUE + j, used, 1.0 * (k < n), np.inf)
+            if p.limit[j] > 0 and k < n:
+                qp.barrier[k, _TORQUE + j] = intervals.barrier[k]
+                _keep_within(qp, k, _CHANGE + j, 0.0, _ANY_CHANGE, np.inf)
+        if k < n:
+            most = intervals.stretch[k] * durations[k] / p.node
+            _keep_within(qp, k, _DURATION, 0.0, most, np.inf)
+
+
+@partial(compiled, fastmath={"contract"})
+def improve(
+    p: Problem,
+    solver: Solver,
+    intervals: Intervals,
+    path: Array,
+    durations: Array,
+    radius: float,
+    softness: float,
+) -> Step:
+    """One step on a path and its durations, in place. The first state stays as it is.
+
+    Args:
+        radius: of the trust region, in rad.
+        softness: a gap of e rad that the step leaves open costs it e² / (2·softness) seconds.
+    """
+    n, scales, cost = len(durations), _scales(p), 0.0
+    slopes, gaps = _linear_equations(p, path, durations)
+    zeros = np.zeros((4, n + 1, UNKNOWNS))
+    barrier = np.full((n + 1, UNKNOWNS), solver.last_gap * p.node * radius)
+    qp = Program(zeros[0], zeros[1], barrier, zeros[2], zeros[3], slopes, gaps, softness)
+    for k in range(n):
+        cost += _add_costs(qp, p, solver, k, path, durations[k], intervals.time_price[k])
+    _add_bounds(qp, p, intervals, path, durations, radius)
+    w, multipliers = solve(qp, solver.first_gap * p.node, solver.newton_steps)
+
+    before = miss = 0.0
+    for k in range(n):
+        durations[k] += w[k, _DURATION] * p.node
+        for i in range(4):
+            left = gaps[k, i] - w[k + 1, i]
+            for j in range(UNKNOWNS):
+                left += slopes[k, i, j] * w[k, j]
+            before, miss = before + abs(gaps[k, i]), miss + abs(left)
+            cost += multipliers[k, i] * gaps[k, i]
+    for k in range(n + 1):
+        w[k, 1] -= w[k, 0]
+        for j in range(6):
+            path[k, j] += w[k, j] * scales[j]
+    return Step(before, miss, cost)
