@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 benchmark: .venv/core.stamp
 	$(BIN)/nnm-gym benchmark --suite paper
-	$(BIN)/nnm-gym benchmark
+	$(BIN)/nnm-gym benchmark --suite standard --published --start hanging
 
 test: .venv/dev.stamp
 	$(BIN)/pytest --numprocesses 2 --dist worksteal

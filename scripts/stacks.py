@@ -20,16 +20,16 @@ ROOT = Path(__file__).parent.parent
 UV = [sys.executable, "-m", "uv", "--no-python-downloads"]
 QUICK_TESTS = (
     "test_stack.py",
-    "test_files.py",
-    "test_plots.py",
+    "support",
+    "plots",
     "physics",
     "envs/test_single.py",
     "envs/test_vector.py",
     "envs/test_randomisation.py",
     "envs/test_wrappers.py",
     "benchmark/test_faults.py",
-    "test_cli.py::test_each_help_has_an_example",
-    "test_cli.py::test_bad_input_gets_one_line_and_exit_code_2",
+    "cli/test_commands.py::test_each_help_has_an_example",
+    "cli/test_commands.py::test_bad_input_gets_one_line_and_exit_code_2",
 )
 ON_LINUX = ("envs/test_rendering.py",)  # elsewhere a server has no OpenGL
 

@@ -137,6 +137,11 @@ class Condition:
             return 0.0
         return float(self.level * DISTURBANCES[self.disturbance].scale(self.task))
 
+    @property
+    def is_altered(self) -> bool:
+        """Whether the pendulum may move other than its task's model says."""
+        return bool(self.disturbance or self.actual_pendulum or self.env_wrappers)
+
     def true_pendulum(self, seed: int) -> Pendulum:
         alter = self.disturbance and DISTURBANCES[self.disturbance].alter
         pendulum = self.actual_pendulum or self.task.pendulum

@@ -131,7 +131,7 @@ class Summary:
         condition, table = self._condition_of(name, index), self._tables[name, index]
         successes, whole = table["is_success"], table["error"] == 0
         swing_up_time, settle_time = (median_time(table[key]) for key in TIMES)
-        best = np.nan if is_altered(condition) else _best_known_time(condition.task)
+        best = np.nan if condition.is_altered else _best_known_time(condition.task)
         return Cell(
             name,
             condition,
@@ -217,11 +217,6 @@ def condition_columns(condition: Condition) -> dict[str, Any]:
         "disturbance_size": condition.size,
         "disturbance_unit": condition.disturbance and DISTURBANCES[condition.disturbance].unit,
     }
-
-
-def is_altered(condition: Condition) -> bool:
-    """Whether the pendulum may move other than its task's model says."""
-    return bool(condition.disturbance or condition.actual_pendulum or condition.env_wrappers)
 
 
 def _best_known_time(task: Task) -> float:

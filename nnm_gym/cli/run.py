@@ -18,6 +18,10 @@ def run(
     video: Annotated[Path | None, Option(help="Film it in real time: .mp4, .webm or .gif.")] = None,
     csv: Annotated[Path | None, Option(help="Write the trajectory in RealAIGym's columns.")] = None,
     window: Annotated[bool, Option("--window", help="Watch it live.")] = False,
+    whole: Annotated[
+        bool,
+        Option("--whole", help="Plot and film the whole episode, and not only the swing-up."),
+    ] = False,
     wrapper: options.Wrappers = None,
     pendulum: options.PendulumFile = None,
     start: options.Start = None,
@@ -38,7 +42,7 @@ def run(
     task = fitted_task(options.parse_limit(torque_limit), **settings)
     world = own_world(true_pendulum, env_wrapper or ())
     episode, verdict = show_episode(
-        entrant_of(controller, wrapper or ()), task, world, seed, plot, video, csv, window
+        entrant_of(controller, wrapper or ()), task, world, seed, plot, video, csv, window, whole
     )
     print(*filter(None, (verdict, rate_advice(task))), sep="\n")
     for path in filter(None, (plot, video, csv)):

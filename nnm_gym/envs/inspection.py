@@ -28,7 +28,7 @@ def tasks_of(env: Any, *, same_pendulum: bool = True) -> Sequence[Task]:
         tasks = [None]
     if not isinstance(tasks[0], Task):
         raise InputError(f"env must be a WeakDoublePendulum env, got {env!r}")
-    if len({(same_pendulum and x.pendulum, x.frame_skip, x.rig) for x in tasks}) > 1:
+    if len({(same_pendulum and x.pendulum, x.dt, x.rig) for x in tasks}) > 1:
         raise InputError("the sub-envs must share one pendulum, one frame_skip and one rig")
     require_plain(env)
     return tasks

@@ -1,13 +1,13 @@
 """The settings of an env that may change while it runs."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 from gymnasium.envs.registration import EnvSpec
 
 from nnm_gym.envs.rendering import Renderer
 from nnm_gym.envs.spec import Changes, LiveSpec
-from nnm_gym.envs.task import Task, make_task
+from nnm_gym.envs.task import Task, arguments_of, make_task, with_timestep
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import NAMED, Rig
 from nnm_gym.support.checks import InputError
@@ -41,13 +41,9 @@ class Settings(NamedTuple):
         return cls(make_task(**arguments), arguments.get("time_limit") is None)
 
     def changed(self, **changes: Any) -> "Settings":
-        arguments = vars(self.task) | ({"time_limit": None} if self.derived else {})
-        new = self.of(**arguments | changes | {"frame_skip": 1})
-        return new.lasting(self.task.frame_skip)
-
-    def lasting(self, milliseconds: Any) -> "Settings":
-        """With actions of this length, which an edited time step can make fractional."""
-        return self._replace(task=replace(self.task, frame_skip=milliseconds))
+        arguments = arguments_of(self.task) | ({"time_limit": None} if self.derived else {})
+        new = self.of(**arguments | changes | {"frame_skip": self.task.frame_skip})
+        return new._replace(task=with_timestep(new.task, self.task.timestep))
 
 
 def require_changeable(name: str) -> None:

@@ -15,7 +15,6 @@ from nnm_gym.envs.spec import Changes
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.model import WARNED_ALREADY, physics_model, read_model, refresh, write_pendulum
 from nnm_gym.physics.parameters import PendulumLike
-from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.physics.rig import RigLike
 from nnm_gym.support.checks import Array, InputError, numbers
 
@@ -72,7 +71,6 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
         self.model = physics_model(self._task.pendulum)
         self.data = mujoco.MjData(self.model)
-        self._physics_steps = self._task.frame_skip  # of the model's time step, for each action
         self._controls = self._task.torque_limit  # the limits before the model's gears
         self._settings = Settings(self._task, time_limit is None)
         self._changes = Changes(self._task.max_steps)
@@ -84,7 +82,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         if not self._task.rig.is_exact:
             from nnm_gym.envs.rig_state import RigState  # it brings in Numba
 
-            self._rig = RigState(self._task.rig, 1, self._physics_steps)
+            self._rig = RigState(self._task.rig, 1, self._task.frame_skip)
 
     @property
     def task(self) -> Task:
@@ -97,7 +95,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         for name in ("frame_skip", "rig"):
             if getattr(new, name) != getattr(self._task, name):
                 require_changeable(name)
-        self._change(vars(new))
+        self._change(task.arguments_of(new))
 
     @property
     def dt(self) -> float:
@@ -159,7 +157,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
         data.ctrl[:] = a1 * limit1, a2 * limit2
         if self._rig is None:
-            self._simulate(self._physics_steps)
+            self._simulate(self._task.frame_skip)
         else:
             torques = self._simulate_behind_the_rig()
         (q1, q2), (v1, v2) = qpos.tolist(), qvel.tolist()
@@ -200,7 +198,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         return np.array([self._tally[0]], np.int64)
 
     def _get_setting(self, name: str) -> Any:
-        return self._physics_steps if name == "frame_skip" else getattr(self.task, name)
+        return getattr(self.task, name)
 
     def _set_setting(self, name: str, value: Any) -> None:
         self._change({name: value})
@@ -226,22 +224,25 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     def _retimed(self, settings: Settings) -> Settings:
         """The task, the clock and the frame rate follow the model's time step."""
-        span = float(f"{self._physics_steps * self.model.opt.timestep / TIMESTEP:.12g}")
-        if span == self._task.frame_skip:
+        if (timestep := self.model.opt.timestep) == self._task.timestep:
             return settings
-        settings = settings.lasting(int(span) if span.is_integer() else span)
+        settings = settings._replace(task=task.with_timestep(settings.task, timestep))
         if self._tally != task.BEFORE_START:
-            self._tally = task.recounted(self._tally, self._task.frame_skip / span)
+            shorter = self._task.milliseconds / settings.task.milliseconds
+            self._tally = task.recounted(self._tally, shorter)
         if self._rig is not None:
-            self._rig.retime(self._physics_steps, self.model.opt.timestep)
+            self._rig.retime(self._task.frame_skip, timestep)
         self.metadata["render_fps"] = 1 / settings.task.dt
         self._renderer.dt = settings.task.dt
         return settings
 
     def _adopt(self, settings: Settings) -> None:
-        for name, value in vars(settings.task).items():
+        for name, value in task.arguments_of(settings.task).items():
             if value != getattr(self._task, name) or name in self._changes.arguments:
                 self._changes.arguments[name] = value
+        if settings.task.dt != self._task.dt or "frame_skip" in self._changes.arguments:
+            # A new env from the spec has steps of 1 ms, and should act as often as this one.
+            self._changes.arguments["frame_skip"] = settings.task.milliseconds
         if settings.derived != self._settings.derived or "time_limit" in self._changes.arguments:
             self._changes.arguments["time_limit"] = (
                 None if settings.derived else settings.task.time_limit

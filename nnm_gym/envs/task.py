@@ -6,7 +6,7 @@ leading shape, and compile as they stand, so every env shares this one definitio
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -57,9 +57,19 @@ class Task:
     rig: Rig = EXACT
 
     @property
+    def timestep(self) -> float:
+        """The duration of one physics step, s."""
+        return TIMESTEP
+
+    @property
     def dt(self) -> float:
         """The time from one action to the next, s."""
-        return self.frame_skip / _STEPS_PER_SECOND
+        return self.milliseconds / _STEPS_PER_SECOND
+
+    @property
+    def milliseconds(self) -> float:
+        """`dt` in ms. Times are counted in these, so that 3 steps of 20 ms are exactly 0.06 s."""
+        return self.frame_skip
 
     @property
     def max_steps(self) -> int:
@@ -82,15 +92,43 @@ class Task:
     def info(self, energy: Real, tally: Tally, where: Any = np.where) -> dict[str, Any]:
         """What a step reports. `where` is that of the arrays' library."""
         steps, stay, since_settled = tally
-        is_success = (stay - 1) * self.frame_skip >= STAY * _STEPS_PER_SECOND
-        began = (steps + 1 - stay) * self.frame_skip / _STEPS_PER_SECOND
-        settled = (steps + 1 - since_settled) * self.frame_skip / _STEPS_PER_SECOND
+        milliseconds = self.milliseconds
+        is_success = (stay - 1) * milliseconds >= STAY * _STEPS_PER_SECOND
+        began = (steps + 1 - stay) * milliseconds / _STEPS_PER_SECOND
+        settled = (steps + 1 - since_settled) * milliseconds / _STEPS_PER_SECOND
         return {
             "energy": energy,
             "is_success": is_success,
             "swing_up_time": _or_never(is_success, began, where),
             "settle_time": _or_never(since_settled > 0, settled, where),
         }
+
+
+@dataclass(frozen=True)
+class RetimedTask(Task):
+    """The task of an env whose MuJoCo model was given another time step.
+
+    It is a class of its own so that the fields of a plain `Task` are exactly the env's arguments.
+    """
+
+    timestep: float = TIMESTEP
+
+    @property
+    def milliseconds(self) -> float:
+        exact = float(f"{self.frame_skip * self.timestep / TIMESTEP:.12g}")
+        return int(exact) if exact.is_integer() else exact
+
+
+def arguments_of(task: Task) -> dict[str, Any]:
+    """The env's arguments that give this task, but for its time step."""
+    return {field.name: getattr(task, field.name) for field in fields(Task)}
+
+
+def with_timestep(task: Task, timestep: float) -> Task:
+    arguments = arguments_of(task)
+    return (
+        Task(**arguments) if timestep == TIMESTEP else RetimedTask(**arguments, timestep=timestep)
+    )
 
 
 def default_time_limit(weakness: Real, start: str, larger: Any = None) -> Real:

@@ -1,17 +1,40 @@
 """Compile a function with Numba, together with the plain functions that it calls."""
 
 import hashlib
+import logging
+import multiprocessing
 from collections.abc import Callable, Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _registered: set[FunctionType] = set()
+
+
+class _FirstRunNotice(event.Listener):  # type: ignore[misc]
+    """Says once, and not on every worker, why the program is about to pause."""
+
+    is_due = True
+
+    def on_start(self, compiling: Any) -> None:
+        if self.is_due and _ours(compiling.data["dispatcher"].py_func):
+            self.is_due = False
+            if multiprocessing.parent_process() is None:
+                logging.getLogger("nnm_gym").warning(
+                    "nnm-gym is compiling its code, which can take a minute. Later runs skip this."
+                )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstRunNotice())
 
 
 def compiled(function: Function, **options: Any) -> Function:
@@ -62,4 +85,4 @@ def _ingredients(function: FunctionType, helpers: dict[FunctionType, None]) -> I
 
 
 def _ours(thing: Any) -> bool:
-    return getattr(thing, "__module__", thing.__name__).startswith("nnm_gym")
+    return (getattr(thing, "__module__", thing.__name__) or "").startswith("nnm_gym")

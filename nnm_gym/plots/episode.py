@@ -26,17 +26,24 @@ def plot_episode(
     stages: Sequence[str] = (),
     arrivals: Array | None = None,
 ) -> Figure:
-    """Angles, speeds, torques, energy and phase over time, and the last two in polar form.
+    """The angles, the speeds, the torques and the energy over time.
 
-    `arrivals`, the times at which a planner expects to be upright, take the phase's pane. They,
-    `torques`, `stabiliser` and `stages` have one row fewer than the rest.
+    With a `stabiliser`, which only the NNM controllers have, it adds the phase along the mode, and
+    the energy over that phase. With `arrivals`, it adds the times at which a planner expected to be
+    upright. Those two, `torques` and `stages` have one row fewer than the rest.
     """
-    phases = np.arctan2(states[:, 2], wrap(states[:, 0]))
-    with styled(12, 8) as figure:
+    labels = ["angle, rad", "speed, rad/s", "torque, N·m", "energy, J"]
+    labels += ["phase, rad"] * (stabiliser is not None)
+    labels += ["predicted arrival, s"] * (arrivals is not None)
+    widths = (2.3,) if stabiliser is None else (2.3, 1)
+    with styled(3.65 * sum(widths), 1.6 * len(labels)) as figure:
         figure.suptitle(title)
-        grid = figure.add_gridspec(5, 2, width_ratios=(2.3, 1))
-        panes = [figure.add_subplot(grid[row, 0], xlim=(0, times[-1])) for row in range(5)]
-        angle, speed, torque, energy, phase = panes
+        grid = figure.add_gridspec(len(labels), len(widths), width_ratios=widths)
+        panes = [
+            figure.add_subplot(grid[row, 0], xlim=(0, times[-1]), ylabel=label)
+            for row, label in enumerate(labels)
+        ]
+        angle, speed, torque, energy = panes[:4]
         for joint, (name, colour) in enumerate(zip(_JOINTS, JOINT_COLOURS, strict=True)):
             angle.plot(times, states[:, joint], color=colour, label=name)
             speed.plot(times, states[:, 2 + joint], color=colour)
@@ -44,38 +51,38 @@ def plot_episode(
             torque.step(times[:-1], torques[:, joint], colour, where="post", alpha=pale, lw=0.9)
             if stabiliser is not None:
                 torque.step(times[:-1], stabiliser[:, joint], colour, where="post", lw=0.9)
+        energy.plot(times, energies, "k")
+        energy.axhline(max_energy, color="grey", linestyle="--", lw=0.8)
         if stabiliser is not None:
             torque.set_title(
                 "pale: the whole torque; solid: the stabiliser's share", loc="left", size=8
             )
-        energy.plot(times, energies, "k")
-        energy.axhline(max_energy, color="grey", linestyle="--", lw=0.8)
-        if arrivals is None:
-            jumps = np.abs(np.diff(phases, prepend=0)) > np.pi
-            phase.plot(times, np.where(jumps, np.nan, phases), "k", lw=0.8)
-        else:
-            _draw_arrivals(phase, times[:-1], arrivals)
+            polar = figure.add_subplot(grid[:, 1], projection="polar")
+            _draw_phase(panes[4], polar, times, states, energies, max_energy)
+        if arrivals is not None:
+            _draw_arrivals(panes[-1], times[:-1], arrivals)
 
-        last = "phase, rad" if arrivals is None else "predicted arrival, s"
-        labels = ("angle, rad", "speed, rad/s", "torque, N·m", "energy, J", last)
-        for pane, label in zip(panes, labels, strict=True):
-            pane.set_ylabel(label)
-            pane.tick_params(labelbottom=pane is phase)
+        for pane in panes:
+            pane.tick_params(labelbottom=pane is panes[-1])
             _tint_stages(pane, times, stages)
-        phase.set_xlabel("time, s")
+        panes[-1].set_xlabel("time, s")
         figure.align_ylabels(panes)
         entries = dict(zip(*angle.get_legend_handles_labels()[::-1], strict=True))
         angle.legend(
             entries.values(), entries.keys(), ncols=4, loc="lower left", bbox_to_anchor=(0, 1)
         )
-
-        polar = figure.add_subplot(grid[:, 1], projection="polar")
-        polar.plot(np.unwrap(phases), energies, "k", lw=0.7)
-        polar.plot(
-            np.linspace(0, 2 * np.pi, 200), np.full(200, max_energy), "--", color="grey", lw=0.8
-        )
-        polar.set_title("energy in J over the phase atan2(q̇1, q1)")
     return figure
+
+
+def _draw_phase(
+    pane: Axes, polar: Axes, times: Array, states: Array, energies: Array, max_energy: float
+) -> None:
+    phases = np.arctan2(states[:, 2], wrap(states[:, 0]))
+    jumps = np.abs(np.diff(phases, prepend=0)) > np.pi
+    pane.plot(times, np.where(jumps, np.nan, phases), "k", lw=0.8)
+    polar.plot(np.unwrap(phases), energies, "k", lw=0.7)
+    polar.plot(np.linspace(0, 2 * np.pi, 200), np.full(200, max_energy), "--", c="grey", lw=0.8)
+    polar.set_title("energy in J over the phase atan2(q̇1, q1)")
 
 
 def _draw_arrivals(pane: Axes, times: Array, arrivals: Array) -> None:

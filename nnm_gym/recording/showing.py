@@ -1,6 +1,6 @@
 """One episode for a person to look at: as a plot, a video, a window or a CSV file."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.running.admission import admit
 from nnm_gym.benchmark.running.episode import Episode, run_episode
 from nnm_gym.benchmark.world import World
-from nnm_gym.envs.rendering import SIZE
+from nnm_gym.envs.rendering import SIZE, Renderer
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.plots.episode import plot_episode
@@ -24,6 +24,7 @@ from nnm_gym.support.progress import progress_bar
 from nnm_gym.support.spelling import limit_text
 
 _VIDEO_FPS = 25
+_SHOWN_SHARE, _SHOWN_AFTER = 1.05, 2.0  # of the swing-up time, and s more
 _CSV_HEADER = "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"
 
 
@@ -61,8 +62,12 @@ def show_episode(
     video: Path | None,
     csv: Path | None,
     window: bool,
+    whole: bool = False,
 ) -> tuple[Episode, str]:
-    """Run an episode and write the files that are named. Gives it, and its outcome in a line."""
+    """Run an episode and write the files that are named. Gives it, and its outcome in a line.
+
+    The plot and the video end soon after the swing-up, unless they are to show the `whole` episode.
+    """
     checks = (require_picture_path, require_video_path, require_writable)
     for path, check in zip((plot, video, csv), checks, strict=True):
         if path is not None:
@@ -73,24 +78,21 @@ def show_episode(
     policy = entrant.policy(make_env(task), seed)
     stages: list[str] = []
     arrivals: list[float] = []
-    stabilisers, stride = [], max(round(1 / _VIDEO_FPS / task.dt), 1)
+    stabilisers = []
 
     with ExitStack() as stack:
-        mode = "human" if window else "rgb_array" if video else None
+        mode = "human" if window else None
         true_env = world.applied_to(Condition(task, 1)).true_env(seed, render_mode=mode)
         env = stack.enter_context(_Log(world.around(true_env), keeps=csv is not None))
         report = stack.enter_context(progress_bar("Running"))
-        film = video and stack.enter_context(video_writer(video, SIZE, 1 / (stride * task.dt)))
 
         def after_step() -> None:
-            if film and len(stages) % stride == 0:
-                film(env.render())
             if hasattr(policy, "time_to_go"):
                 arrivals.append(len(stages) * task.dt + policy.time_to_go)
             stages.append(getattr(policy, "stage", ""))
             if plot and hasattr(policy, "torque_parts"):
                 stabilisers.append(policy.torque_parts["stabiliser"])
-            if video or task.max_steps > 100_000:
+            if task.max_steps > 100_000:
                 report(len(stages) / task.max_steps)
 
         episode = run_episode(env, policy, seed, after_step, view=entrant.view(task))
@@ -104,15 +106,33 @@ def show_episode(
             np.savetxt(
                 scratch, rows, ["%.3f"] + ["%.17g"] * 6, ",", header=_CSV_HEADER, comments=""
             )
+    last = np.inf if whole else _SHOWN_SHARE * episode.info["swing_up_time"] + _SHOWN_AFTER
+    end = int(min(last / task.dt, len(episode.torques)))
     if plot:
-        # A long hold would squeeze the swing-up into a corner.
-        end = int(min((1.15 * episode.info["swing_up_time"] + 2) / task.dt, len(episode.torques)))
         times, states, energies = episode.times, episode.states, episode.energies
         motion = times[: end + 1], states[: end + 1], energies[: end + 1], episode.torques[:end]
         share, planned = (np.array(x[:end]) if x else None for x in (stabilisers, arrivals))
         top = episode.task.pendulum.max_energy
         save(plot_episode(verdict, *motion, top, share, stages[:end], planned), plot)
+    if video:
+        _film(episode, end, video)
     return episode, verdict
+
+
+def _film(episode: Episode, end: int, path: Path) -> None:
+    """The first `end` steps. Only afterwards is it known which stay upright was the last."""
+    task = episode.task
+    stride, limit = max(round(1 / _VIDEO_FPS / task.dt), 1), np.array(task.torque_limit)
+    actions = episode.commands / np.where(limit > 0, limit, 1)
+    with (
+        closing(Renderer("rgb_array", task.dt, SIZE, SIZE, True)) as renderer,
+        video_writer(path, SIZE, 1 / (stride * task.dt)) as write,
+        progress_bar("Filming") as report,
+    ):
+        for step in range(0, end, stride):
+            state, time = episode.states[step + 1], (step + 1) * task.dt
+            write(renderer.render(task.pendulum, state, tuple(actions[step]), time))
+            report(step / end)
 
 
 def _outcome(episode: Episode) -> str:

@@ -244,3 +244,17 @@ def test_the_default_workers_keep_within_a_quota_of_cores(monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # read beside a container's quota
     with open_pool() as pool:
         assert pool.executor is None
+
+
+def test_the_papers_experiment_ends_at_rest_with_the_figures_of_the_whole_episode():
+    whole = benchmark.Factory(lambda env: controllers.make("nnm-mode2", env))
+    options = {"torque_limits": [0.5], "time_limit": 11, "workers": 1}
+    cut, full = benchmark.run(
+        "paper", controllers=["nnm-mode2"], agents={"whole": whole}, **options
+    ).cells
+    assert (cut.swing_up_time.value, cut.settle_time.value) == (
+        full.swing_up_time.value,
+        full.settle_time.value,
+    )
+    for key in ("work", "effort", "roughness", "return", "peak_speed"):
+        assert cut.costs[key] == pytest.approx(full.costs[key], rel=1e-9)

@@ -99,6 +99,7 @@ def test_the_clock_follows_an_edited_time_step(timestep):
     inner.model.opt.timestep = timestep
     policy, truncated = controllers.make("energy", env), False
     assert policy.dt == inner.dt == pytest.approx(20 * timestep) and inner.frame_skip == 20
+    assert (inner.task.timestep, inner.task.frame_skip) == (timestep, 20)
     env = copy.deepcopy(env)
     while not truncated:
         observation, _, _, truncated, info = env.step(policy.predict(observation)[0])

@@ -25,9 +25,7 @@ def test_the_checker_of_a_library_passes_without_a_warning(library):
 
 
 def test_importing_is_light_and_the_id_can_name_the_module():
-    heavy = (
-        "{'numba', 'matplotlib', 'casadi', 'torch', 'jax', 'mujoco', 'scipy'} & set(sys.modules)"
-    )
+    heavy = "{'numba', 'matplotlib', 'torch', 'jax', 'mujoco', 'scipy'} & set(sys.modules)"
     assert python("-c", f"import sys, nnm_gym.cli; print({heavy})") == "set()\n"
     spawned = (
         "import gymnasium as gym\n"

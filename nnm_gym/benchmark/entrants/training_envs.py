@@ -234,7 +234,9 @@ def _class_of(entry_point: str) -> Any:
 
 
 def _settings(task: Task) -> dict[str, Any]:
-    return {key: getattr(task, key) for key in ("torque_limit", "pendulum", "frame_skip")}
+    return {key: getattr(task, key) for key in ("torque_limit", "pendulum")} | {
+        "frame_skip": task.milliseconds
+    }
 
 
 def _unknown(kind: type, why: str = "") -> InputError:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.benchmark.report.changes import changes
 from nnm_gym.benchmark.report.tables import boards, ranking
-from nnm_gym.benchmark.summary import Cell, Summary, cells_on, is_altered
+from nnm_gym.benchmark.summary import Cell, Summary, cells_on
 from nnm_gym.planning.floor import power_floor
 from nnm_gym.plots import comparison
 from nnm_gym.plots.comparison import Curve
@@ -59,7 +59,7 @@ def _floor(cells: list[Cell]) -> Curve:
     """The power floor at each limit. It is empty where it would not be proven."""
     for condition in (cell.condition for cell in cells):
         task = condition.task
-        if is_altered(condition) or task.start != "hanging" or task.rig.torque_noise:
+        if condition.is_altered or task.start != "hanging" or task.rig.torque_noise:
             return Curve([], [])
     floors = sorted(((_place_of(x), power_floor(x.condition.task)) for x in cells), reverse=True)
     lowest = {place: floor for place, floor in dict(floors).items() if floor > 0}

@@ -31,6 +31,7 @@ FAILURES = (
 
 NOT_SCORED = "the episode was not scored, and what had finished is kept"
 
+_AT_REST = 1e-12  # rad and rad/s from upright, which is ten times the noise of rounding
 _TRACE_POINTS = 250  # of the sample trajectory that each row's first episode keeps for the report
 
 
@@ -89,8 +90,11 @@ class WrapperFault(InputError):
 class _Referee:
     """Owns the env that is judged. It sets the start, keeps the record and ends the episode."""
 
-    def __init__(self, env: Env, start: dict[str, Any], steps: int, after_step: Any) -> None:
+    def __init__(
+        self, env: Env, start: dict[str, Any], steps: int, after_step: Any, until_at_rest: bool
+    ) -> None:
         self._env, self._start, self._after_step = env, start, after_step
+        self._until_at_rest = until_at_rest
         inner: Any = env.unwrapped
         self._inner = inner
         self.rules: Task = inner.task
@@ -122,7 +126,14 @@ class _Referee:
         self.was_stopped = terminated  # only a wrapper does that, as a safety stop would
         if terminated or truncated or self.steps == len(self.torques):
             raise _Over
+        if self._until_at_rest and self.info["is_success"] and _is_at_rest(observation):
+            self.total += float(reward) * (len(self.torques) - self.steps)
+            raise _Over
         return observation, float(reward), self.info, self.states[self.steps]
+
+
+def _is_at_rest(observation: Array) -> bool:
+    return bool(np.abs(observation[[1, 3, 4, 5]]).max() < _AT_REST)
 
 
 def run_episode(
@@ -134,15 +145,17 @@ def run_episode(
     view: View | None = None,
     state: Array | None = None,
     steps: int | None = None,
+    until_at_rest: bool = False,
 ) -> Episode:
     """One episode to its end, or to the first action that the policy fails to give.
 
     The policy acts through the wrappers of `view`. A trial may begin at `state`, and end after
-    `steps`.
+    `steps`. With `until_at_rest`, a success that has come to rest is taken to stay so: that is only
+    for a policy which is known to be stable there, on an env that nothing disturbs.
     """
     inner: Any = env.unwrapped
     start = {"seed": seed, "options": None if state is None else {"state": state}}
-    referee = _Referee(env, start, steps or inner.task.max_steps, after_step)
+    referee = _Referee(env, start, steps or inner.task.max_steps, after_step, until_at_rest)
     thinking, memory, error, cause = list[float](), None, None, None
     observation, wrapped = referee.reset()[0], view is not None and bool(view.wrappers)
     try:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import nnm_gym
 from nnm_gym import assets, controllers
+from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import Condition, make_env
 from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.running import admission
@@ -95,7 +96,7 @@ class Programme:
     def block(self, entrant: int, condition: int) -> int:
         """How many episodes make a job."""
         pace = self.admissions[entrant, self.conditions[condition].task].pace
-        if self.world.wrappers:
+        if self.world.wrappers or _ends_at_rest(self.entrants[entrant], self.conditions[condition]):
             return 1
         if self.backend == "numba":
             return BLOCKS[pace]
@@ -174,6 +175,12 @@ def _one_torch_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
+def _ends_at_rest(entrant: Entrant, condition: Condition) -> bool:
+    """Most of the paper's experiment would be spent in a hold where nothing moves any more."""
+    is_ours = entrant.is_shipped and not condition.is_altered
+    return is_ours and paper.is_the_experiment(entrant.name, condition.task)
+
+
 def _play_one(
     entrant: Entrant, condition: Condition, seed: int, backend: str, world: World
 ) -> Outcome:
@@ -184,7 +191,8 @@ def _play_one(
             raise
         return metrics({}, f"when built: {describe(failure)}", ())
     env = world.around(condition.true_env(seed, backend))
-    episode = run_episode(env, policy, seed, view=entrant.view(condition.task))
+    view, until_at_rest = entrant.view(condition.task), _ends_at_rest(entrant, condition)
+    episode = run_episode(env, policy, seed, view=view, until_at_rest=until_at_rest)
     return _traced(measure(episode), entrant, condition, seed, episode.states)
 
 

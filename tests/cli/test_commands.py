@@ -1,16 +1,10 @@
 import importlib.util
 import os
 import shutil
-import weakref
 from pathlib import Path
 
-import imageio.v3 as imageio
-import imageio_ffmpeg
-import numpy as np
 import pytest
 from helpers import ROOT, python
-
-from nnm_gym.envs.rendering import Renderer
 
 COMMANDS = ("benchmark", "run", "modes", "plan", "train", "curves", "collect")
 
@@ -19,50 +13,6 @@ COMMANDS = ("benchmark", "run", "modes", "plan", "train", "curves", "collect")
 def test_each_help_has_an_example(cli, command):
     assert f"Example: nnm-gym {command}" in cli(f"{command} --help").out
     assert command in cli("").out
-
-
-def test_run_writes_a_plot_a_video_and_a_trajectory(cli):
-    files = "--plot a/run.png --video run.mp4 --csv run.csv"
-    printed = cli(f"run nnm-mode2 --torque-limit 2 --time-limit 6 {files}")
-    assert "nnm-mode2 at 2 N·m: success" in printed.out
-    assert imageio.imread("a/run.png").std() > 10
-    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == 150
-    header, *rows = Path("run.csv").read_text().splitlines()
-    assert header == "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"
-    table = np.loadtxt(rows, delimiter=",")
-    assert (table[-1, 0], np.abs(table[:, 5:]).max()) == (6, 2)
-    assert np.cos(table[-1, 1]) == pytest.approx(-1)
-
-
-def test_a_video_lets_go_of_each_frame(cli, monkeypatch):
-    frames, held, real = [], [], Renderer.render
-
-    def render(*arguments):
-        held.append(sum(frame() is not None for frame in frames))
-        frames.append(weakref.ref(picture := real(*arguments)))
-        return picture
-
-    monkeypatch.setattr(Renderer, "render", render)
-    cli("run zero --video run.mp4 --time-limit 1")
-    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == len(frames) == 25
-    assert max(held) < 5
-
-
-def test_a_collected_dataset_replays_in_its_recovered_env(cli):
-    minari = pytest.importorskip("minari")
-    command = "collect min-time --episodes 2 --time-limit 1 --action-noise 0.1 --dataset lab/b-v0"
-    cli(command)
-    dataset = minari.load_dataset("lab/b-v0")
-    env, episode = dataset.recover_environment(), dataset[1]
-    replayed = [env.reset(seed=10_001)[0], *(env.step(action)[0] for action in episode.actions)]
-    assert (dataset.total_episodes, dataset.total_steps) == (2, 100)
-    assert (episode.observations == replayed).all()
-    assert episode.infos["energy"][-1] > 0.7  # which noise alone would never put in
-    assert list(minari.list_local_datasets()) == ["lab/b-v0"]
-    returns = np.array([0, episode.rewards.sum(), 50])  # at rest, of pumping, and upright
-    still, pumping, upright = minari.get_normalized_score(dataset, returns)
-    assert -0.001 < still < 0 < pumping < 0.01 and upright == 1
-    assert "exists already" in cli(command, code=2).err
 
 
 @pytest.mark.parametrize(
@@ -123,7 +73,7 @@ def test_bad_input_gets_one_line_and_exit_code_2(cli, line, cause):
 def test_a_missing_extra_is_named(cli, monkeypatch, line, extra):
     real, absent = (
         importlib.util.find_spec,
-        ("casadi", "stable_baselines3", "minari", "distributed"),
+        ("stable_baselines3", "minari", "distributed"),
     )
     monkeypatch.setattr(importlib.util, "find_spec", lambda x: None if x in absent else real(x))
     assert f'pip install ".[{extra}]"' in cli(line, code=2).err

@@ -1,0 +1,53 @@
+import re
+import weakref
+from pathlib import Path
+
+import imageio.v3 as imageio
+import imageio_ffmpeg
+import numpy as np
+import pytest
+
+from nnm_gym.envs.rendering import Renderer
+
+COMMANDS = ("benchmark", "run", "modes", "plan", "train", "curves", "collect")
+
+
+def test_run_writes_a_plot_a_video_and_a_trajectory(cli):
+    files = "--plot a/run.png --video run.mp4 --csv run.csv"
+    printed = cli(f"run nnm-mode2 --torque-limit 2 --time-limit 6 {files}")
+    assert "nnm-mode2 at 2 N·m: success" in printed.out
+    assert imageio.imread("a/run.png").std() > 10
+    upright = float(re.search(r"upright from (\S+) s", printed.out)[1])
+    assert upright + 1.5 < imageio_ffmpeg.count_frames_and_secs("run.mp4")[1] < upright + 2.5
+    header, *rows = Path("run.csv").read_text().splitlines()
+    assert header == "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"
+    table = np.loadtxt(rows, delimiter=",")
+    assert (table[-1, 0], np.abs(table[:, 5:]).max()) == (6, 2)
+    assert np.cos(table[-1, 1]) == pytest.approx(-1)
+
+
+def test_a_video_lets_go_of_each_frame(cli, monkeypatch):
+    frames, held, real = [], [], Renderer.render
+
+    def render(*arguments):
+        held.append(sum(frame() is not None for frame in frames))
+        frames.append(weakref.ref(picture := real(*arguments)))
+        return picture
+
+    monkeypatch.setattr(Renderer, "render", render)
+    cli("run zero --video run.mp4 --time-limit 1")
+    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == len(frames) == 25
+    assert max(held) < 5
+
+
+def test_the_whole_episode_is_filmed_if_asked(cli):
+    cli("run energy --start upright --time-limit 3.2 --video run.mp4 --whole")
+    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == 80
+
+
+@pytest.mark.parametrize(
+    ("name", "panels"), [("nnm-mode2", {"phase"}), ("mpc", {"arrival"}), ("ppo", set())]
+)
+def test_a_plot_has_only_the_panels_of_its_controller(cli, name, panels):
+    cli(f"run {name} --time-limit 0.5 --plot run.svg")
+    assert {x for x in ("phase", "arrival") if f"{x}, " in Path("run.svg").read_text()} == panels
