@@ -3,7 +3,8 @@
     nnm-gym collect nnm-mode2 --episodes 200 --time-limit 10 --action-noise 0.2 --dataset nnm-v0
     python examples/clone_from_dataset.py nnm-v0
 
-The mode is unstable, so the clone must learn the way back to it: the action noise shows that.
+The mode is unstable, so the clone must learn how to return to it. The action noise puts such
+corrections into the dataset.
 """
 
 import sys
@@ -16,13 +17,13 @@ from torch import Tensor, nn
 
 from nnm_gym import benchmark
 
-MIRROR = torch.tensor([1.0, -1, 1, -1, -1, -1])  # of an observation, under x → −x
+MIRROR = torch.tensor([1.0, -1, 1, -1, -1, -1])  # the sign of each observation under x → −x
 
 dataset = minari.load_dataset(sys.argv[1])
 updates = int(sys.argv[2]) if len(sys.argv) > 2 else 20_000
 inputs = torch.tensor(np.vstack([episode.observations[:-1] for episode in dataset])).float()
 targets = torch.tensor(np.vstack([episode.actions for episode in dataset]))
-spread = inputs.std(dim=0)
+scale = inputs.std(dim=0)
 
 torch.manual_seed(0)
 torch.set_num_threads(1)
@@ -31,9 +32,9 @@ network = nn.Sequential(*hidden, nn.Linear(128, 2))
 
 
 def act(observations: Tensor) -> Tensor:
-    """π(−x) = −π(x), so the network only has to learn the half in which the elbow turns forward."""
+    """Use the symmetry π(−x) = −π(x), so the network only sees the elbow turning forward."""
     backward = observations[..., 5:] < 0
-    actions = network(torch.where(backward, MIRROR * observations, observations) / spread)
+    actions = network(torch.where(backward, MIRROR * observations, observations) / scale)
     return torch.where(backward, -actions, actions)
 
 

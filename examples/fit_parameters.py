@@ -3,8 +3,9 @@
     nnm-gym run energy --pendulum examples/pendulum.yml --time-limit 8 --csv run.csv
     python examples/fit_parameters.py run.csv examples/pendulum.yml
 
-The fit starts from the paper's pendulum. The second file serves only to say how near it came. The
-motion is chaotic, so the recording is cut into short pieces, whose starts are fitted too.
+The fit starts from the paper's pendulum. The second file holds the true pendulum, and is only used
+to report the errors. The motion is chaotic, so the recording is cut into short pieces, whose
+initial states are fitted too (multiple shooting).
 """
 
 import sys
@@ -30,13 +31,13 @@ key = jax.random.key(0)
 
 
 def params_of(unknowns: Any) -> functional.Params:
-    """The motion shows only five numbers, so the masses may stay as they were guessed."""
+    """The motion determines only five parameters, so the masses can keep their guessed values."""
     length = guess.pendulum.length.at[0].set(unknowns[4])
     fitted = guess.pendulum.replace(com=unknowns[:2], inertia=unknowns[2:4], length=length)
     return guess.replace(pendulum=fitted)
 
 
-def piece(params: functional.Params, start: Any, torques: Any) -> Any:
+def rollout(params: functional.Params, start: Any, torques: Any) -> Any:
     def step(state: functional.State, torque: Any) -> Any:
         return env.step(key, state, torque / limit, params)[1], state.x
 
@@ -48,15 +49,15 @@ def wrap(angles: Any) -> Any:
 
 
 @jax.jit
-def misses(unknowns: Any) -> Any:
+def residuals(unknowns: Any) -> Any:
     starts = unknowns[5:].reshape(-1, 4)
-    miss = jax.vmap(piece, (None, 0, 0))(params_of(unknowns), starts, table[..., 5:]) - measured
-    return (miss.at[..., :2].set(wrap(miss[..., :2])) / NOISE).ravel()
+    error = jax.vmap(rollout, (None, 0, 0))(params_of(unknowns), starts, table[..., 5:]) - measured
+    return (error.at[..., :2].set(wrap(error[..., :2])) / NOISE).ravel()
 
 
-own = guess.pendulum
-unknowns = np.hstack([own.com, own.inertia, own.length[0], measured[:, 0].ravel()])
-fit = least_squares(misses, unknowns, jax.jit(jax.jacfwd(misses)), x_scale="jac")
+initial = guess.pendulum
+unknowns = np.hstack([initial.com, initial.inertia, initial.length[0], measured[:, 0].ravel()])
+fit = least_squares(residuals, unknowns, jax.jit(jax.jacfwd(residuals)), x_scale="jac")
 
 found = params_of(fit.x).pendulum.coefficients
 truth = functional.make(pendulum=sys.argv[2])[1].pendulum.coefficients

@@ -1,4 +1,4 @@
-"""Map, over the mass and length ratios of two thin rods, where each mode reaches upright.
+"""Plot the mass and length ratios of two thin rods for which each mode reaches upright.
 
 python examples/mode_map.py map.png [POINTS]
 """
@@ -24,11 +24,11 @@ STYLES = {
 def verdict(case: tuple[int, float, float]) -> str:
     mode, mass, length = case
     rods = Pendulum((1, mass), (1, length), (0.5, length / 2), (1 / 12, mass * length**2 / 12))
-    fate = modes.survey(mode, rods)
+    result = modes.survey(mode, rods)
     reaches, phase, folds, lost = STYLES
-    if fate.fold_energy is not None:
+    if result.fold_energy is not None:
         return folds
-    return lost if not fate.reaches_top else reaches if fate.monotonic_phase else phase
+    return lost if not result.reaches_top else reaches if result.monotonic_phase else phase
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
-"""Bring in an agent of a library that the benchmark does not know.
+"""Score an agent from a library that the benchmark does not know.
 
-`Actor` stands for one in the manner of CleanRL. It takes batches of float32, gives a tuple, and
-learned under wrappers. The benchmark guesses none of that: say it once, as in your own loop.
+`Actor` stands for an agent in the style of CleanRL. It takes batches of float32, returns a tuple,
+and was trained under wrappers. The benchmark does not guess any of that, so you write a small
+adapter, as you would in your own evaluation loop. Two ways to do so are shown.
 """
 
 from typing import Any
@@ -20,14 +21,14 @@ class Actor(nn.Module):
         self.mean = nn.Sequential(nn.Linear(12, 32), nn.Tanh(), nn.Linear(32, 2))
 
     def get_action(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A sample, its log-probability, and the mean."""
+        """Return a sampled action, its log-probability, and the mean action."""
         normal: Any = torch.distributions.Normal(self.mean(observations), 0.3)
         sample = normal.sample()
         return sample, normal.log_prob(sample).sum(dim=1), normal.mean
 
 
 def wrap(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
-    """The wrappers of the training that change observations or actions."""
+    """Apply those training wrappers that change observations or actions."""
     return gym.wrappers.FlattenObservation(gym.wrappers.FrameStackObservation(env, 2))
 
 
@@ -36,12 +37,12 @@ actor = Actor()  # actor.load_state_dict(torch.load("actor.pt"))
 
 
 def act(observation: Any) -> Tensor:
-    """With wrappers, a function of their observation is all that it takes."""
+    """The first way: a function of the wrapped observation, passed to `benchmark.Wrapped`."""
     return actor.get_action(torch.tensor(observation).float()[None])[2][0]
 
 
 class Batched:
-    """Or an object does the wrappers' work, on a batch: the numba back end runs that fastest."""
+    """The second way: an object that stacks frames itself, in batches. It is fastest on numba."""
 
     batched = True
 

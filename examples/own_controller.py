@@ -1,4 +1,4 @@
-"""A controller of your own, under a name: pump to the energy of upright, with a straight elbow.
+"""Register your own controller. This one pumps in energy while it keeps the elbow straight.
 
 nnm-gym --import examples/own_controller.py benchmark -c pump,energy --torque-limit 2.0,1.0
 """
@@ -12,10 +12,10 @@ Array = NDArray[np.float64]
 
 
 class Pump(controllers.SwingUpController):
-    """The base class adds the LQR catch, the friction layer and `predict`."""
+    """The base class adds the LQR catch, friction compensation and `predict`."""
 
     def swing_up(self, observations: Array, limits: Array, memory: Array) -> Array:
-        """Shares (n, 2) of the limits, for observations (n, 6)."""
+        """Return actions (n, 2), as fractions of the torque limits, for observations (n, 6)."""
         sin2, speeds = observations[:, 3], observations[:, 4:]
         lack = (self.pendulum.max_energy - self.energy(observations)) / limits.max(axis=1)
         actions = 2 * np.clip(lack, -1, 1)[:, None] * speeds

@@ -13,7 +13,8 @@ from jax.example_libraries.optimizers import adam
 from nnm_gym import benchmark, functional
 
 UPDATES = int(sys.argv[1]) if len(sys.argv) > 1 else 60
-EPISODES, STEPS = 16, 50  # longer ones fall and tumble, and chaos makes their gradients noise
+# Episodes are short. In longer ones the pendulum falls, and chaos turns the gradients into noise.
+EPISODES, STEPS = 16, 50
 
 env, params = functional.make(start="upright")
 
@@ -24,8 +25,8 @@ def policy(gains: Any, observation: Any) -> Any:
     return jnp.tanh(gains @ jnp.array([-4 * sin1, 4 * sin2, v1, v2]))
 
 
-def shortfall(gains: Any, key: Any) -> Any:
-    """Of one episode: the mean logarithm of how far the reward is from 1."""
+def episode_loss(gains: Any, key: Any) -> Any:
+    """Return the loss of one episode: the mean logarithm of the reward's distance from 1."""
 
     def step(carry: Any, _: None) -> Any:
         observation, state, reward, *_ = env.step(key, carry[1], policy(gains, carry[0]), params)
@@ -34,18 +35,18 @@ def shortfall(gains: Any, key: Any) -> Any:
     return jax.lax.scan(step, env.reset(key, params), length=STEPS)[1].mean()
 
 
-begin, improve, gains_of = adam(lambda k: 0.15 * (1 - k / UPDATES))
+adam_init, adam_update, gains_of = adam(lambda k: 0.15 * (1 - k / UPDATES))
 
 
 @jax.jit
 def update(k: Any, optimiser: Any) -> Any:
     keys = jax.random.split(jax.random.key(k), EPISODES)
-    losses, slopes = jax.vmap(jax.value_and_grad(shortfall), (None, 0))(gains_of(optimiser), keys)
-    sizes = jnp.linalg.norm(slopes, axis=(1, 2), keepdims=True)  # so that no one episode dominates
-    return improve(k, (slopes / (sizes + 1e-9)).mean(axis=0), optimiser), losses.mean()
+    losses, grads = jax.vmap(jax.value_and_grad(episode_loss), (None, 0))(gains_of(optimiser), keys)
+    norms = jnp.linalg.norm(grads, axis=(1, 2), keepdims=True)  # so that no one episode dominates
+    return adam_update(k, (grads / (norms + 1e-9)).mean(axis=0), optimiser), losses.mean()
 
 
-optimiser = begin(jnp.zeros((2, 4)))
+optimiser = adam_init(jnp.zeros((2, 4)))
 for k in range(UPDATES):
     optimiser, loss = update(k, optimiser)
     if k % 10 == 0:

@@ -1,4 +1,4 @@
-"""Train PPO on a new pendulum in each episode, and score it on one that it has never met.
+"""Train PPO on a new pendulum in each episode, and score it on one that it has never seen.
 
 python examples/randomised_training.py [STEPS]
 """

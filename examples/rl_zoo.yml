@@ -3,7 +3,8 @@
 #   python -m rl_zoo3.train --algo ppo --env WeakDoublePendulum-v0 \
 #       --gym-packages nnm_gym --conf-file examples/rl_zoo.yml
 #
-# Zoo steps single envs, so this has the features and the symmetry, but no other aid.
+# RL Zoo steps single envs, so the training aids that wrap a vector env cannot be used here.
+# The policy still has the swing-up features and the mirror symmetry.
 WeakDoublePendulum-v0:
   policy: nnm_gym.training.SymmetricPPOPolicy
   policy_kwargs: >

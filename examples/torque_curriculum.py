@@ -1,4 +1,4 @@
-"""Weaken the motors while Stable-Baselines3's PPO trains, and score it on the weakest.
+"""Weaken the motors while Stable-Baselines3's PPO trains, and score it at the final limit.
 
 python examples/torque_curriculum.py [STEPS]
 """

@@ -3,7 +3,8 @@
     python examples/train_model_free.py [ACTIONS]
     nnm-gym curves curves.csv --out curves.pdf
 
-It learns from the env's own observation, reward and start. The comments mark what matters.
+The agent learns from the env's own observations, rewards and start states. The comments explain
+the choices that matter.
 """
 
 import math
@@ -18,15 +19,17 @@ from nnm_gym import benchmark
 from nnm_gym.training import ValidationCallback, make_sb3_env
 
 LIMIT = 0.5  # N·m
-HOLD = 0.1  # s; an action of 20 ms changes too little for a critic to notice
-GAMMA = math.exp(-HOLD / 2.0)  # a horizon of 2 s
+HOLD = 0.1  # s per action; in 20 ms, an action changes the state too little for a critic to notice
+GAMMA = math.exp(-HOLD / 2.0)  # a discount horizon of 2 s
 actions = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000
-torch.set_num_threads(1)  # more are slower for so small a network
+torch.set_num_threads(1)  # more threads are slower for such a small network
 
-# No episode ends early. Without `stagger`, a rollout would show one moment a thousand times.
+# No episode ends early, so without `stagger` all sub-envs would be at the same point of their
+# episodes, and a short rollout would cover only that point.
 raw = make_sb3_env(1024, torque_limit=LIMIT, frame_skip=round(1000 * HOLD), stagger=True)
 
-# Fixed scales, in place of running ones. Large inputs let the network draw the catch sharply.
+# Use fixed scales in place of running statistics. Large inputs help the network to resolve the
+# small region near upright where the pendulum can be caught.
 envs = VecNormalize(raw, training=False, clip_obs=math.inf, clip_reward=math.inf)
 envs.obs_rms.var = np.array([3, 3, 3, 3, 0.6, 0.3]) ** -2  # type: ignore[attr-defined]
 envs.ret_rms.var = np.array((10 * (1 - GAMMA)) ** -2)  # staying upright is then worth 10
@@ -48,9 +51,10 @@ model = PPO(
     seed=2_000_000,  # the benchmark's seeds count from 0
     device="cpu",
 )
-model.policy.log_std.requires_grad_(False)  # left free, the noise dies before the catch is found
+# Freeze the exploration noise. If it is learned, it vanishes before the agent discovers the catch.
+model.policy.log_std.requires_grad_(False)
 model.learn(actions, ValidationCallback("curves.csv", "my ppo", every=5e6))
 
-# The benchmark runs the model at 50 Hz, behind its VecNormalize.
+# The benchmark runs the model at 50 Hz, and applies its VecNormalize to the observations.
 agents = {"my ppo": model}
 print(benchmark.run(controllers=["nnm-mode2"], agents=agents, torque_limits=[LIMIT], seeds=20))

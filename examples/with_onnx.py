@@ -1,4 +1,4 @@
-"""Score a policy that was exported to ONNX. An untrained network stands for yours.
+"""Score a policy that was exported to ONNX. An untrained network stands in for yours.
 
 pip install onnxruntime onnxscript torch
 python examples/with_onnx.py

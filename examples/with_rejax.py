@@ -15,7 +15,8 @@ from nnm_gym import benchmark, functional
 LIMIT = 4.0  # N·m; a weaker motor needs more tuning and more steps
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 3_000_000
 
-# rejax 0.1 unpacks the five values of gymnax 0.x. Each action is held for 60 ms in training.
+# rejax 0.1 expects `step` to return five values, as in gymnax 0.x. Each action is held for 60 ms
+# in training.
 env, params = functional.make_gymnax(legacy_step=True, torque_limit=LIMIT, frame_skip=60)
 algorithm = PPO.create(
     env=env,

@@ -1,4 +1,4 @@
-"""Learning curves: score a policy while it trains, and compare that with our baselines."""
+"""Learning curves: score a policy while it trains, and compare its curve with the baselines'."""
 
 from nnm_gym.curves.files import Point, Recorder, published, read
 from nnm_gym.curves.validation import validate

@@ -1,4 +1,4 @@
-"""Learning curves as CSV files: a line for each validation of each training run."""
+"""Learning curves as CSV files, with one line for each validation of each training run."""
 
 import csv
 import io
@@ -23,17 +23,21 @@ ENV_STEP = 0.02  # s, the unit in which all curves count experience
 
 
 class Point(NamedTuple):
-    """One validation of one training run.
+    """One point of a learning curve: the result of one validation of one training run.
 
     Attributes:
-        method: the name of the curve. Its runs differ in `seed`.
-        torque_limit: of the validation, as the command line spells it: "0.5", or "0:0.5".
-        env_steps: the experience so far, in env steps of 20 ms.
-        seconds: the time that the run has taken so far.
-        success: the share of the validation's episodes.
-        swing_up_time: their median in s, which is infinite if half of them fail.
-        mean_return: their mean return.
-        changes: the settings, other than the limit, in which the task differs from the benchmark's.
+        method: The name of the curve. The runs of one method differ in `seed`.
+        torque_limit: The torque limit of the validation in N·m, written as on the command line:
+            "0.5", or "0:0.5" for shoulder and elbow.
+        seed: The seed of the training run.
+        env_steps: The training experience so far, in env steps of 20 ms.
+        seconds: The time that the run has taken so far, in s.
+        success: The fraction of the validation episodes that succeeded.
+        swing_up_time: The median swing-up time, in s. It is infinite if at least half of the
+            episodes fail.
+        mean_return: The mean return of the validation episodes.
+        changes: The names of the settings in which the task differs from the benchmark's, apart
+            from the torque limit. They are separated by spaces.
     """
 
     method: str
@@ -50,7 +54,7 @@ class Point(NamedTuple):
 def point_of(
     method: str, task: Task, seed: int, env_steps: float, seconds: float, scores: dict[str, Any]
 ) -> Point:
-    """From what `validate` gives."""
+    """Build a `Point` from the `scores` that `validate` returns."""
     usual = vars(make_task(task.torque_limit))
     changes = " ".join(name for name, value in vars(task).items() if value != usual[name])
     time = math.inf if scores["swing_up_time"] is None else round(scores["swing_up_time"], 6)
@@ -59,13 +63,16 @@ def point_of(
 
 
 class Recorder:
-    """Validates a policy whenever it is asked to, and adds a line to a CSV file.
+    """Records a learning curve in a CSV file, for a training loop of any library.
+
+    Call `record` whenever the policy should be validated.
 
     Args:
-        path: the file. Several seeds and methods may share it, also at the same time.
-        method: the name of the curve.
-        seed: that of the training run.
-        episodes, **settings: as for `validate`.
+        path: The CSV file. Several seeds and methods may share it, even at the same time.
+        method: The name of the curve.
+        seed: The seed of the training run.
+        episodes: The number of episodes in each validation.
+        **settings: Arguments of the validation env, such as `torque_limit`.
     """
 
     def __init__(
@@ -74,10 +81,18 @@ class Recorder:
         require_writable(path)
         self._path, self._task, self._episodes = Path(path), make_task(**settings), episodes
         self._method, self._seed, self._began = method, whole("seed", seed, 0), time.monotonic()
-        self._earlier()  # so that a file of another kind is refused before the training
+        self._existing_points()  # refuses an unsuitable file now, before the training starts
 
     def record(self, policy: Any, env_steps: float) -> Point:
-        """Score `policy`, which has learned from `env_steps` env steps of 20 ms."""
+        """Validate a policy, and add the result to the file.
+
+        Args:
+            policy: The policy, in a form that `validate` accepts.
+            env_steps: The experience that the policy has learned from, in env steps of 20 ms.
+
+        Returns:
+            The new point. Its `seconds` is the wall-clock time since the recorder was created.
+        """
         scores = validate(policy, episodes=self._episodes, **vars(self._task))
         seconds = time.monotonic() - self._began
         point = point_of(self._method, self._task, self._seed, env_steps, seconds, scores)
@@ -86,17 +101,21 @@ class Recorder:
             FileLock(self._path.with_name(f".{self._path.name}.lock")),
             atomic(self._path) as scratch,
         ):
-            scratch.write_text(csv_text([*self._earlier(), point]), "utf-8", newline="")
+            scratch.write_text(csv_text([*self._existing_points(), point]), "utf-8", newline="")
         return point
 
-    def _earlier(self) -> list[Point]:
-        """The file is written anew with each line, so it must hold nothing that would be lost."""
+    def _existing_points(self) -> list[Point]:
+        """Return the points already in the file.
+
+        `record` rewrites the whole file, so extra columns would be lost, and are refused.
+        """
         if not self._path.is_file() or not self._path.stat().st_size:
             return []
         header, points = _read(self._path)
         if others := [name for name in header if name and name not in Point._fields]:
             raise InputError(
-                f"{self._path} has a column {others[0]!r} of its own; name another file"
+                f"{self._path} has an extra column {others[0]!r}, which would be lost; "
+                "name another file"
             )
         return points
 
@@ -108,17 +127,28 @@ def csv_text(points: Iterable[Point]) -> str:
 
 
 def published() -> list[Point]:
-    """The curves of our baselines."""
+    """Read the learning curves of the baselines that ship with the package.
+
+    Returns:
+        One point for each validation of each training run.
+    """
     return read(PUBLISHED)
 
 
 def read(path: PathLike) -> list[Point]:
-    """The lines of a curves file. It may have been saved again by a spreadsheet."""
+    """Read a CSV file of learning curves.
+
+    Args:
+        path: A file that a `Recorder` wrote. It may have been saved again by a spreadsheet.
+
+    Returns:
+        One point for each line, in the order of the file.
+    """
     return _read(path)[1]
 
 
 def _read(path: PathLike) -> tuple[list[str], list[Point]]:
-    """The names of the columns, and the lines."""
+    """Return the column names and the points of a file."""
     try:
         data = Path(path).read_bytes()
     except OSError as error:
@@ -131,11 +161,11 @@ def _read(path: PathLike) -> tuple[list[str], list[Point]]:
     try:
         lines = list(enumerate(csv.reader(io.StringIO(text, None), delimiter=separator), 1))
     except csv.Error as error:
-        raise InputError(f"{path} is no CSV file: {error}") from None
+        raise InputError(f"{path} is not a CSV file: {error}") from None
     rows = [(number, [x.strip() for x in row]) for number, row in lines if "".join(row).strip()]
     header = [name.lower() for name in rows[0][1]] if rows else []
     if missing := [name for name in Point._fields[:-1] if name not in header]:
-        raise InputError(f"{path} is no file of learning curves: it lacks {', '.join(missing)}")
+        raise InputError(f"{path} is not a file of learning curves: it lacks {', '.join(missing)}")
     points = []
     for number, row in rows[1:]:
         try:

@@ -1,4 +1,4 @@
-"""Score a policy in training: as the benchmark would, but on other seeds and the fast back end."""
+"""Scores a policy in training as the benchmark would, but on other seeds and on numba."""
 
 import math
 from typing import Any
@@ -15,26 +15,32 @@ EPISODES = 50
 
 
 def validate(policy: Any, *, episodes: int = EPISODES, **settings: Any) -> dict[str, Any]:
-    """Run a policy on the validation seeds, all episodes at once on the numba back end.
+    """Score a policy on the validation seeds, which the benchmark never uses.
+
+    All episodes run at once, on the numba back end.
 
     Args:
-        policy: a function from observations (n, 6) to actions (n, 2), or an object with the
-            `predict` of Stable-Baselines3. It gets the env's own observations, so it must do any
-            normalising itself.
-        episodes: how many to run.
-        **settings: arguments of the env, such as `torque_limit`.
+        policy: A function from observations `(n, 6)` to actions `(n, 2)`, or an object with the
+            `predict` method of Stable-Baselines3. It gets the env's raw observations, so it must
+            do any normalisation itself.
+        episodes: The number of episodes.
+        **settings: Arguments of the env, such as `torque_limit`.
 
     Returns:
-        "success" and "settled" as shares of the episodes, the median "swing_up_time" in s (None if
-        half of them fail), and the mean "return".
+        A dict of four scores. `"success"` is the fraction of episodes that succeed, and
+            `"settled"` the fraction that also come to rest. `"swing_up_time"` is the median in s,
+            or None if at least half of the episodes fail. `"return"` is the mean return.
     """
     task = make_task(**settings)
     return score(policy, task, whole("episodes", episodes), task.max_steps)
 
 
 def score(policy: Any, task: Task, episodes: int, steps: int) -> dict[str, Any]:
-    """It ends after `steps`, or once every episode has settled upright, and counts the rest of the
-    time limit as more of the same."""
+    """Return the scores of `validate`, simulating at most `steps` steps.
+
+    The simulation stops early once every episode has settled upright. For the rest of the time
+    limit, each successful episode is credited with its last reward.
+    """
     if not callable(policy) and not hasattr(policy, "predict"):
         raise InputError(f"policy must be a function or have predict, got {brief(policy)}")
     options: Any = {"backend": "numba", "num_threads": 1, **vars(task)}

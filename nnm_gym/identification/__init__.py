@@ -1,4 +1,4 @@
-"""From recordings of a real pendulum to its parameters and its rig."""
+"""System identification: fit a pendulum and its rig (sensors and drives) to recordings."""
 
 from nnm_gym.identification.excitation import excitation
 from nnm_gym.identification.fitting import fit, prediction_error

@@ -1,4 +1,4 @@
-"""Find a recording's columns in a header, and their units."""
+"""Finds a recording's columns and their units in the header of a CSV file."""
 
 import math
 import re
@@ -9,11 +9,11 @@ from typing import NamedTuple
 from nnm_gym.support.checks import InputError
 
 ROLES = ("time", "angle1", "angle2", "torque1", "torque2", "speed1", "speed2")
-REQUIRED = 5  # of the roles; the speeds may be missing
-NO_MOTOR = "none"  # in place of a torque's column
+REQUIRED = 5  # the first five roles are required, and the speeds are optional
+NO_MOTOR = "none"  # the column name that stands for a joint without a motor
 
-# The names of each quantity, the preferred first. A torque's command goes before its measurement,
-# because a controller needs the model from the one to the motion.
+# The accepted names of each quantity, in order of preference. The commanded torque is preferred to
+# the measured one, because a controller needs a model from its commands to the motion.
 _NAMES = {
     "time": ("time", "t", "times", "timestamp", "seconds"),
     "angle": ("posmeas", "pos", "position", "angle", "q", "theta", "θ"),
@@ -22,7 +22,7 @@ _NAMES = {
 }
 _JOINTS = {"1": "shoulder", "2": "elbow"}
 _DEGREE = math.pi / 180
-# What a column is multiplied by, for each unit that its header may give.
+# The factor that converts to SI, for each unit that a header may state.
 _UNITS: dict[str, dict[str, float]] = {
     "time": {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9},
     "angle": {
@@ -38,18 +38,18 @@ _UNITS: dict[str, dict[str, float]] = {
         "rpm": math.pi / 30,
     },
 }
-_BRACKETS = re.compile(r"(.*)[(\[](\D*)[)\]]\s*")  # digits in them are an index, and no unit
+_BRACKETS = re.compile(r"(.*)[(\[](\D*)[)\]]\s*")  # digits in brackets are an index, not a unit
 
 
 class Column(NamedTuple):
-    place: int | None  # in a row; None for a joint without a motor
+    position: int | None  # the index in a row; None for a joint without a motor
     role: str
     title: str
     unit: str
 
     @property
     def factor(self) -> float:
-        """Takes its numbers to SI units."""
+        """The factor that converts the column's numbers to SI units."""
         units = _units_of(self.role)
         if self.unit and self.unit not in units:
             known = ", ".join(_UNITS[self.role.rstrip("12")])
@@ -57,30 +57,33 @@ class Column(NamedTuple):
         return units.get(self.unit, 1)
 
 
-def plain(text: str) -> str:
-    """Without case, spaces or punctuation."""
+def normalised(text: str) -> str:
+    """Return the text in lower case, without spaces or punctuation."""
     return re.sub(r"[^\w°]|_", "", unicodedata.normalize("NFKC", text).lower())
 
 
 def is_unit(text: str) -> bool:
-    return any(plain(text) in _units_of(role) for role in ROLES)
+    return any(normalised(text) in _units_of(role) for role in ROLES)
 
 
 def _units_of(role: str) -> dict[str, float]:
-    return {plain(unit): factor for unit, factor in _UNITS[role.rstrip("12")].items()}
+    return {normalised(unit): factor for unit, factor in _UNITS[role.rstrip("12")].items()}
 
 
 def columns_in(header: Sequence[str], named: Sequence[str] | None) -> list[Column | None]:
-    """For each of the ROLES, its column if there is one. `named` are the user's names for them."""
+    """Return the column for each of the ROLES, or None where the header has none.
+
+    `named` holds the column names that the user gave, if any.
+    """
     found: list[Column | None] = []
     for k, role in enumerate(ROLES):
         if named is None:
             names = _usual_names(role)
-        elif role.startswith("torque") and plain(named[k]) == NO_MOTOR:
+        elif role.startswith("torque") and normalised(named[k]) == NO_MOTOR:
             found.append(Column(None, role, NO_MOTOR, ""))
             continue
         else:
-            names = [plain(each) for each in named[k : k + 1]]
+            names = [normalised(each) for each in named[k : k + 1]]
         found.append(next(filter(None, (_column(header, role, name) for name in names)), None))
     return found
 
@@ -96,16 +99,16 @@ def _usual_names(role: str) -> list[str]:
 
 def _column(header: Sequence[str], role: str, name: str) -> Column | None:
     matches = []
-    for place, title in enumerate(header):
+    for position, title in enumerate(header):
         bracketed = _BRACKETS.fullmatch(title)
-        word, unit = map(plain, bracketed.groups() if bracketed else (title, ""))
+        word, unit = map(normalised, bracketed.groups() if bracketed else (title, ""))
         ending = word.removeprefix(name)
-        if name in (word, plain(title)):
-            last = plain(re.split(r"[\s_/]", title.strip())[-1])  # as in tau1_mNm
+        if name in (word, normalised(title)):
+            last = normalised(re.split(r"[\s_/]", title.strip())[-1])  # as in tau1_mNm
             unit = unit or last * (last != word and last in _units_of(role))
-            matches.append(Column(place, role, title.strip(), unit))
+            matches.append(Column(position, role, title.strip(), unit))
         elif word.startswith(name) and ending in _units_of(role):
-            matches.append(Column(place, role, title.strip(), ending))
+            matches.append(Column(position, role, title.strip(), ending))
     if len(matches) > 1:
         raise InputError(f"there are two columns named {matches[0].title!r}")
     return matches[0] if matches else None

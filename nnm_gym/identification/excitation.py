@@ -1,4 +1,4 @@
-"""Torques that make a pendulum show all of its parameters."""
+"""Torque sequences that excite a pendulum enough to identify all of its parameters."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +12,13 @@ from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
 from nnm_gym.support.checks import Array, InputError, positive, whole
 
-_BAND = 0.3, 3.0  # Hz, which holds both modes of links from about 0.1 to 2 m
-_SWEEPS = 4  # times that the frequency crosses the band, at the least
+_BAND = 0.3, 3.0  # Hz; covers both modes for links from about 0.1 to 2 m long
+_SWEEPS = 4  # the least number of times that the frequency crosses the band
 _CANDIDATES = 64
-_WEAKEST = 0.01  # of the limit, for a candidate
-_MARGIN = 0.7  # of the top speed, for the model: the true motion will differ
-_FADE = 1.0  # s over which the torque sets in and dies away
+_WEAKEST = 0.01  # the amplitude of the weakest candidate, as a fraction of the torque limit
+# The simulated speeds must stay under this fraction of `top_speed`, as the real motion will differ.
+_MARGIN = 0.7
+_FADE = 1.0  # s over which the torque fades in and out
 
 
 def excitation(
@@ -29,19 +30,24 @@ def excitation(
     top_speed: float = 20.0,
     seed: int = 0,
 ) -> Array:
-    """A torque (n, 2) in N·m for each control step, to be applied open-loop from hanging.
+    """Design a torque sequence for recording identification data.
 
-    Each joint gets a sine whose frequency sweeps up and down through the pendulum's resonances.
+    Each joint gets a sine wave whose frequency sweeps up and down through the pendulum's
+    resonances. Apply the sequence open-loop, starting from hanging.
 
     Args:
-        torque_limit: N·m, a number or (shoulder, elbow). No torque exceeds it.
-        seconds: the length of the sequence.
-        frame_skip: milliseconds for which each torque is held.
-        pendulum: a rough model. With it, many sequences of different strength are simulated, and
-            the most informative one that stays well under `top_speed` is taken. Without it, the
-            sequence uses the whole limit, and nothing bounds the speed.
-        top_speed: rad/s, for either joint.
-        seed: another gives another sequence.
+        torque_limit: The largest torque in N·m, as a number or as (shoulder, elbow).
+        seconds: The duration of the sequence, from 2 to 720 s.
+        frame_skip: The time for which each torque is held, in ms. At most 50.
+        pendulum: A rough model of the pendulum. If it is given, many sequences of different
+            amplitude are simulated, and the most informative one that stays well under `top_speed`
+            is chosen. Otherwise the sequence uses the full torque limit, and nothing bounds the
+            speed.
+        top_speed: The speed limit of each joint, in rad/s. It only applies with `pendulum`.
+        seed: The random seed. Different seeds give different sequences.
+
+    Returns:
+        The torques in N·m, with shape `(n, 2)`: one row for each control step.
     """
     limit, frame_skip = as_torque_limit(torque_limit), whole("frame_skip", frame_skip)
     if not SHORTEST <= positive("seconds", seconds) <= LONGEST / 10 or frame_skip > 50:
@@ -69,7 +75,7 @@ def excitation(
 
 
 def _sweeps(times: Array, band: Array, random: np.random.Generator) -> Array:
-    """(n, 2), within ±1."""
+    """Return a swept sine wave for each joint, with shape (n, 2) and values within ±1."""
     crossings = _SWEEPS * random.uniform(1, 2, 2)
     place = np.abs((times[:, None] / times[-1] * crossings + random.uniform(0, 2, 2)) % 2 - 1)
     phases = 2 * np.pi * np.cumsum(band[0] * (band[1] / band[0]) ** place, axis=0) * times[1]
@@ -88,6 +94,6 @@ def _simulate(model: Pendulum, torques: Array, frame_skip: int) -> Array:
 
 
 def _information(states: Array, step: float) -> float:
-    """The log-determinant of the least-squares problem that this motion would give."""
+    """Return the log-determinant of the information matrix of a regression on this motion."""
     regressors = regressors_of(states, step).reshape(2 * (len(states) - 1), -1)
     return float(np.linalg.slogdet(regressors.T @ regressors)[1])

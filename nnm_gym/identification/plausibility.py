@@ -5,14 +5,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nnm_gym.identification.recording import Recording
-from nnm_gym.identification.regression import unexplained
+from nnm_gym.identification.regression import unexplained_gravity
 from nnm_gym.identification.tracks import Track, track_of
 from nnm_gym.support.checks import Array, InputError
 
-_NO_PENDULUM = 0.3  # the share of the gravity torque that no terms can balance
+# If this fraction of the gravity torque is unexplained, other angle conventions are tried.
+_MAX_UNEXPLAINED = 0.3
 _STILL = 0.05  # rad; a joint whose angle spans less has not moved
-_ONLY_SHOWN_BY = (
-    ("inertia1", "coupling", "weight1", "damping1", "friction1"),  # the shoulder's motion
+# The terms that cannot be identified unless the shoulder moves, and unless the elbow moves.
+_TERMS_NEEDING_MOTION = (
+    ("inertia1", "coupling", "weight1", "damping1", "friction1"),
     (
         "inertia1",
         "inertia2",
@@ -24,11 +26,13 @@ _ONLY_SHOWN_BY = (
         "friction2",
     ),
 )
-# Other conventions for the angles: how to tell a user of each, and how to undo it.
+# Other angle conventions: the end of the error message for each, and its conversion to ours.
 _CONVENTIONS: dict[str, Callable[[Array], Array]] = {
     'to be in degrees; convert them, or name their columns as in "pos1 [deg]"': np.radians,
-    "to be zero with the first link level; zero must hang": lambda q: q + np.array([np.pi / 2, 0]),
-    "to be both against the vertical; the elbow's must be relative": lambda q: (
+    "to be zero with the first link horizontal; zero must be hanging down": lambda q: (
+        q + np.array([np.pi / 2, 0])
+    ),
+    "to be both measured from the vertical; the elbow's must be relative": lambda q: (
         q - q[:, :1] * [0, 1]
     ),
 }
@@ -36,9 +40,11 @@ _CONVENTIONS: dict[str, Callable[[Array], Array]] = {
 
 def checked_track(recording: Recording) -> Track:
     track, sizes = track_of(recording), np.abs(recording.angles).max(axis=1)
-    if sizes.max() < 1 or (misfit := unexplained(track)) < _NO_PENDULUM:
+    if sizes.max() < 1 or (misfit := unexplained_gravity(track)) < _MAX_UNEXPLAINED:
         return track
-    others = {key: unexplained(track_of(recording, undo)) for key, undo in _CONVENTIONS.items()}
+    others = {
+        key: unexplained_gravity(track_of(recording, undo)) for key, undo in _CONVENTIONS.items()
+    }
     if others[best := min(others, key=others.__getitem__)] < misfit / 2:
         row = np.argmax(sizes >= min(2 * np.pi, sizes.max()))
         raise recording.error_at(
@@ -48,7 +54,7 @@ def checked_track(recording: Recording) -> Track:
 
 
 def require_excitation(recordings: Sequence[Recording], tracks: Sequence[Track]) -> set[str]:
-    """Gives the terms that stay hidden because a joint stands still."""
+    """Refuse recordings without motion or torque. Return the terms that a still joint hides."""
     spans = np.max([np.ptp(track.angles, axis=0) for track in tracks], axis=0)
     if (spans < _STILL).all():
         raise InputError(
@@ -58,6 +64,7 @@ def require_excitation(recordings: Sequence[Recording], tracks: Sequence[Track])
     if not any(each.torques.any() for each in recordings):
         raise InputError(
             "no joint is driven, so only the ratios of the inertia, gravity and friction terms are "
-            "determined, and not their size; add a recording with torques, as of nnm-gym excite"
+            "determined, and not their size; add a recording with torques, such as those of "
+            "nnm-gym excite"
         )
-    return {name for k in np.flatnonzero(spans < _STILL) for name in _ONLY_SHOWN_BY[k]}
+    return {name for k in np.flatnonzero(spans < _STILL) for name in _TERMS_NEEDING_MOTION[k]}

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.identification.columns import REQUIRED, ROLES, Column, columns_in, is_unit, plain
+from nnm_gym.identification.columns import REQUIRED, ROLES, Column, columns_in, is_unit, normalised
 from nnm_gym.identification.recording import Recording
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import PathLike
@@ -33,12 +33,19 @@ class _Header(NamedTuple):
 
 
 def read(path: PathLike, columns: Sequence[str] | None = None) -> Recording:
-    """A recording from a CSV file with a header, such as RealAIGym's or that of `nnm-gym run`.
+    """Read a recording from a CSV file with a header, such as RealAIGym's or that of `nnm-gym run`.
+
+    The separator, the decimal mark and the encoding are detected. Values are taken to be in SI
+    units, unless the header or a row under it states other units, as in `time [ms]`.
 
     Args:
-        path: the file.
-        columns: the names of its time, its two angles and its two torques, and perhaps its two
-            speeds, if they are not usual ones. A joint without a motor has the torque "none".
+        path: The CSV file, of at most 200 MB.
+        columns: The column names, if they are not recognised automatically: the time, the two
+            angles, the two torques, and optionally the two speeds. For a joint without a motor,
+            give "none" as the name of its torque.
+
+    Returns:
+        The recording, in SI units.
     """
     if columns is not None and (isinstance(columns, str) or len(columns) not in (REQUIRED, 7)):
         raise InputError(f"columns must be 5 or 7 names, for {', '.join(ROLES)}; got {columns!r}")
@@ -47,7 +54,7 @@ def read(path: PathLike, columns: Sequence[str] | None = None) -> Recording:
         header = _header(text, columns)
         table, lines = _table(text, header, path)
     except csv.Error as error:
-        raise InputError(f"{path} is no CSV file: {error}") from None
+        raise InputError(f"{path} is not a CSV file: {error}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     speeds = table[:, 5:] if table.shape[1] > REQUIRED else None
@@ -66,19 +73,19 @@ def _text(path: Path) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError("it is no text file; save it as CSV")
+        raise InputError("it is not a text file; save it as CSV")
     return text.translate(_LOOKALIKES) if not text.isascii() or "'" in text else text.rstrip("\x1a")
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row, with its line's number."""
+    """Yield each row with its line number."""
     lines = (line.strip() if separator == " " else line for line in io.StringIO(text, None))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     return ((reader.line_num, row) for row in reader)
 
 
 def _header(text: str, named: Sequence[str] | None) -> _Header:
-    """The first line that has all the columns, under whichever separator shows them."""
+    """Find the first line that has all the required columns, trying each separator in turn."""
     start, best = text[:200_000], (0, 0, list[str](), list[Column | None]())
     for separator in _SEPARATORS:
         for line, row in islice(_rows(start, separator), _LINES_BEFORE_HEADER):
@@ -91,18 +98,20 @@ def _header(text: str, named: Sequence[str] | None) -> _Header:
             if all(wanted):
                 used = found if all(found) else wanted
                 return _Header(line, separator, titles, list(filter(None, used)))
-            score = sum(each is not None and each.place is not None for each in wanted)
+            score = sum(each is not None and each.position is not None for each in wanted)
             best = (score, line, titles, wanted) if score > best[0] else best
-    cure = "name the columns by --columns TIME,ANGLE1,ANGLE2,TORQUE1,TORQUE2 (none for no motor)"
+    advice = "name the columns by --columns TIME,ANGLE1,ANGLE2,TORQUE1,TORQUE2 (none for no motor)"
     if not best[0]:
-        raise InputError(f"it has no header with a time, two angles and two torques; {cure}")
+        raise InputError(f"it has no header with a time, two angles and two torques; {advice}")
     missing = [(named or ROLES)[k] for k, each in enumerate(best[3]) if each is None]
     titles_text = ", ".join(best[2])[:200]
-    raise InputError(f"line {best[1]}: no column for {', '.join(missing)} in {titles_text}; {cure}")
+    raise InputError(
+        f"line {best[1]}: no column for {', '.join(missing)} in {titles_text}; {advice}"
+    )
 
 
 def _table(text: str, header: _Header, path: PathLike) -> tuple[Array, Array]:
-    """The numbers in SI units, with a column for each role, and the line of each row."""
+    """Return the numbers in SI units, with a column for each role, and each row's line number."""
     columns, values, lines = header.columns, array("d"), array("d")
     marks: dict[str, int] = {}  # the first line with a decimal point, and with a decimal comma
     last_line = text.rstrip().count("\n") + 1
@@ -122,23 +131,24 @@ def _table(text: str, header: _Header, path: PathLike) -> tuple[Array, Array]:
             warnings.warn(f"{path}, line {line}: it is cut short, and is left out", stacklevel=3)
             continue
         row += [""] * (len(header.titles) - len(row))
-        cells = ["0" if each.place is None else row[each.place] for each in columns]
+        cells = ["0" if each.position is None else row[each.position] for each in columns]
         if not lines and is_unit(cells[0]):
             columns = [
-                x._replace(unit=plain(c) * (c != "0")) for x, c in zip(columns, cells, strict=True)
+                x._replace(unit=normalised(c) * (c != "0"))
+                for x, c in zip(columns, cells, strict=True)
             ]
             continue
         values.extend(_number(line, *pair, marks) for pair in zip(columns, cells, strict=True))
         lines.append(line)
     table = np.reshape(values, (-1, len(columns))) * [each.factor for each in columns]
-    filled = np.flatnonzero(table.any(axis=1))  # a logger may end on the zeros of its buffer
+    filled = np.flatnonzero(table.any(axis=1))  # a log may end in its buffer's unused zeros
     if not len(filled):
         raise InputError(f"line {header.line}: there are no rows under this header")
     return table[: filled[-1] + 1], np.array(lines, int)[: filled[-1] + 1]
 
 
 def _is_comment(row: Sequence[str]) -> bool:
-    """A spreadsheet's error, such as #N/A, is none."""
+    """Return whether a row is a comment. A spreadsheet error such as #N/A is not one."""
     return row[0].startswith("#") and not (row[1:] and re.fullmatch(r"#[A-Z#]\S*", row[0]))
 
 

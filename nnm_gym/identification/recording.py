@@ -1,4 +1,4 @@
-"""A recording of a pendulum, checked."""
+"""A recording of a pendulum's motion, and the checks on its timestamps."""
 
 from typing import Any
 
@@ -10,23 +10,34 @@ from nnm_gym.support.checks import Array, InputError, numbers
 SHORTEST = 2.0  # s
 LONGEST = 7200.0  # s
 _SLOWEST_STEP = 0.051  # s; slower logs miss the motion, and are usually in milliseconds
-_GAP_STEPS, _GAP_TIME = 5, 0.05  # a gap is longer than so many usual steps, and than so many s
-_MOST_REPEATS = 0.1  # the share of the rows whose time may be that of the row before
+# An interval counts as a gap if it exceeds both this many median steps and this time in s.
+_GAP_STEPS, _GAP_TIME = 5, 0.05
+_MOST_REPEATS = 0.1  # the fraction of rows that may repeat the previous time with new angles
 
 
 class Recording:
-    """Angles and torques over time. A row whose time repeats the last one is left out.
+    """The angles and torques of a pendulum over time.
+
+    A row with the same time as the previous row is dropped. A recording must last from 2 s to
+    2 hours, with at least 20 rows per second and no gaps.
 
     Args:
-        time: (n,), in s. The steps need not be even.
-        angles: (n, 2), in rad, wrapped or not. Zero hangs, and the elbow's is relative.
-        torques: (n, 2), in N·m. Each acts from its row until the next.
-        speeds: (n, 2), in rad/s, as the controller gets them. Only the rig is estimated from these.
-        name: for messages and tables.
-        lines: for messages, the line of each row in its file.
+        time: The times in s, with shape `(n,)`. They need not be evenly spaced.
+        angles: The joint angles in rad, with shape `(n, 2)`, wrapped or not. Zero is hanging down,
+            and the elbow's angle is relative to the first link.
+        torques: The torques in N·m, with shape `(n, 2)`. Each acts from its row until the next.
+        speeds: The joint speeds as the controller receives them, in rad/s, with shape `(n, 2)`.
+            They are only used to estimate the rig.
+        name: The name of the recording in messages and tables.
+        lines: The line number of each row in its file, for error messages.
 
     Attributes:
-        step: the usual time from one row to the next, in s.
+        name: The name of the recording.
+        time: The times of the rows that were kept, in s from the first, with shape `(m,)`.
+        angles: The angles of those rows in rad, with shape `(m, 2)`.
+        torques: The torques of those rows in N·m, with shape `(m, 2)`.
+        speeds: The speeds of those rows in rad/s, with shape `(m, 2)`, or None.
+        step: The median time between two rows, in s.
     """
 
     def __init__(
@@ -55,6 +66,15 @@ class Recording:
         self._require_a_steady_clock()
 
     def error_at(self, row: Any, problem: str) -> InputError:
+        """Build an error whose message names this recording and one of its rows.
+
+        Args:
+            row: The index of the row.
+            problem: The rest of the message.
+
+        Returns:
+            The error, for the caller to raise.
+        """
         return InputError(f"{self.name}: {self._word} {self._lines[row]}: {problem}")
 
     def _rows_in_order(self, times: Array, angles: Array) -> Any:
@@ -70,7 +90,7 @@ class Recording:
         repeats = np.flatnonzero((steps == 0) & np.diff(angles, axis=0).any(axis=1))
         if len(repeats) > _MOST_REPEATS * len(times):
             raise self.error_at(
-                repeats[0] + 1, f"the time repeats, as in {len(repeats)} rows; it needs more digits"
+                repeats[0] + 1, f"the time repeats in {len(repeats)} rows; log it with more digits"
             )
         return np.append(True, steps > 0)
 
@@ -78,8 +98,8 @@ class Recording:
         if self.step > _SLOWEST_STEP:
             raise self.error_at(
                 1,
-                f"the time moves on by {self.step:g} a row, and a fit needs 20 rows a second; if "
-                'that is in milliseconds, name its column "time [ms]"',
+                f"the time advances by {self.step:g} per row, but a fit needs 20 rows per second; "
+                'if the time is in milliseconds, name its column "time [ms]"',
             )
         steps = np.diff(self.time)
         if len(gaps := np.flatnonzero(steps > max(_GAP_STEPS * self.step, _GAP_TIME))):

@@ -1,8 +1,8 @@
-"""Fit the terms by linear least squares on the balance of momentum.
+"""Fits the terms by linear least squares on the momentum balance of each joint.
 
-Between two samples, a joint's momentum changes by the integral of all torques on it. That needs no
-accelerations. Both sides pass the same low-pass filter, which keeps the equation true and takes out
-the noise of the speeds.
+Between two samples, a joint's momentum changes by the integral of all torques on it. This form of
+the dynamics needs no accelerations. Both sides go through the same low-pass filter, which keeps the
+equation valid and removes the noise of the speeds.
 """
 
 from collections.abc import Sequence
@@ -18,14 +18,14 @@ from nnm_gym.physics.dynamics import gravity_torque, mass_entries, trig_of
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
-_CREEP = 0.03  # rad/s, below which a joint may be stuck, and its dry friction is less than full
-_EDGE = 3  # samples at either end whose speeds are not to be trusted
-_ROWS_A_PERIOD = 6  # that are kept for each period of the cutoff
+_STICTION_SPEED = 0.03  # rad/s; a slower joint may be stuck, with less than its full dry friction
+_EDGE = 3  # samples dropped at each end, where the estimated speeds are unreliable
+_ROWS_PER_PERIOD = 6  # rows kept after filtering, per period of the cutoff frequency
 _DELAYS = np.arange(0, LONGEST_DELAY, 0.004)
 
 
 class Equations(NamedTuple):
-    """regressors · terms = torques, at some times and for both joints."""
+    """The linear equations regressors · terms = torques, for both joints at n times."""
 
     times: Array  # (n,), s
     regressors: Array  # (n, 2, 10)
@@ -33,7 +33,7 @@ class Equations(NamedTuple):
 
 
 def regressors_of(states: Array, step: float) -> Array:
-    """(n − 1, 2, 10): the mean torques between the samples that one unit of each term takes."""
+    """Return the mean torques between samples per unit of each term, with shape (n − 1, 2, 10)."""
     q1, q2, v1, v2 = states.T
     trig, columns = trig_of(q1, q2), np.zeros((len(states) - 1, 2, len(TERMS)))
     for k, unit in enumerate(np.eye(len(Coefficients._fields))):
@@ -44,12 +44,12 @@ def regressors_of(states: Array, step: float) -> Array:
         forces = np.column_stack([gravity1 + c.damping1 * v1, elbow])
         columns[:, :, k] = np.diff(momenta, axis=0) / step + _means(forces)
     for joint in range(2):
-        columns[:, joint, 8 + joint] = _means(np.tanh(states[:, 2 + joint] / _CREEP))
+        columns[:, joint, 8 + joint] = _means(np.tanh(states[:, 2 + joint] / _STICTION_SPEED))
     return columns
 
 
 def _means(values: Array) -> Array:
-    """Between each two samples, by the trapezoid rule with its correction for curvature."""
+    """Return the mean over each sample interval, by the trapezoid rule corrected for curvature."""
     curvature = np.zeros_like(values)
     curvature[1:-1] = np.diff(values, 2, axis=0)
     corrected = values - curvature / 12
@@ -57,14 +57,14 @@ def _means(values: Array) -> Array:
 
 
 def equations_of(track: Track, cutoff: float) -> Equations:
-    """Low-passed at `cutoff`, in Hz."""
+    """Return the track's equations, low-pass filtered at `cutoff` Hz."""
     edges = np.arange(len(track.states), dtype=float) * track.step
     impulses = track.impulse_at(edges[:, None] - _DELAYS).swapaxes(1, 2)
     sides = regressors_of(track.states, track.step), np.diff(impulses, axis=0) / track.step
-    # A joint that is stuck feels whatever friction holds it, so its equation does not count then.
-    sliding = np.tanh(track.states[:-1, 2:, None] / (3 * _CREEP)) ** 2
+    # The friction on a stuck joint is unknown, so its equation gets no weight while it is stuck.
+    sliding = np.tanh(track.states[:-1, 2:, None] / (3 * _STICTION_SPEED)) ** 2
     sections = butter(2, min(2 * cutoff * track.step, 0.9), output="sos")
-    kept = slice(None, None, max(int(1 / (_ROWS_A_PERIOD * cutoff * track.step)), 1))
+    kept = slice(None, None, max(int(1 / (_ROWS_PER_PERIOD * cutoff * track.step)), 1))
     filtered = (
         sosfiltfilt(sections, (sliding * x)[_EDGE:-_EDGE], axis=0, padtype=None)[kept].copy()
         for x in sides
@@ -72,8 +72,8 @@ def equations_of(track: Track, cutoff: float) -> Equations:
     return Equations(edges[_EDGE : -_EDGE - 1][kept], *filtered)
 
 
-def triangle_of(rows: Array) -> Array:
-    """R of the QR decomposition: a few rows that make the same least-squares problem."""
+def r_factor(rows: Array) -> Array:
+    """Return R of the QR decomposition: a few rows that pose the same least-squares problem."""
     return np.asarray(np.linalg.qr(rows, "r"))
 
 
@@ -82,37 +82,38 @@ def stacked(parts: Sequence[Equations]) -> Equations:
 
 
 def rough_fit(equations: Equations) -> tuple[Array, int]:
-    """Terms that are not negative, and the index of the delay with which they fit best."""
+    """Fit non-negative terms for each of _DELAYS. Return the best terms and their delay's index."""
     regressors = equations.regressors.reshape(-1, len(TERMS))
     torques = equations.torques.reshape(len(regressors), -1)
-    factor = triangle_of(np.hstack([regressors, torques]))
+    factor = r_factor(np.hstack([regressors, torques]))
     fits = [nnls(factor[:, : len(TERMS)], x, maxiter=1000) for x in factor[:, len(TERMS) :].T]
-    # A long delay pushes the last torques out of the recording, so each misfit is a share.
+    # A long delay shifts the last torques out of the recording, so relative misfits are compared.
     misfits = [x[1] for x in fits] / (np.linalg.norm(torques, axis=0) + 1e-300)
     return fits[best := int(np.argmin(misfits))][0], best
 
 
 def regress(equations: Equations, space: Space) -> Array:
-    """The unknowns of the best real pendulum."""
+    """Return the unknowns of the physically possible pendulum that fits the equations best."""
     terms, delay = rough_fit(equations)
     rows = np.dstack([equations.regressors, equations.torques[..., delay]])
-    factor = triangle_of(rows.reshape(-1, len(TERMS) + 1))
+    factor = r_factor(rows.reshape(-1, len(TERMS) + 1))
     factor /= np.linalg.norm(factor[:, -1]) + 1e-300
     start, (low, high) = space.nearest(terms, _DELAYS[delay]), space.bounds
     found = least_squares(
         lambda x: factor @ np.append(space.terms(np.append(x, 0)), -1),
         start[:DELAY],
-        lambda x: factor[:, :-1] @ space.slopes(np.append(x, 0))[:, :DELAY],
+        lambda x: factor[:, :-1] @ space.jacobian(np.append(x, 0))[:, :DELAY],
         (low[:DELAY], high[:DELAY]),
         x_scale=space.sizes[:DELAY],
     )
     return np.append(found.x, start[DELAY])
 
 
-def unexplained(track: Track) -> float:
-    """The share of the shoulder's gravity torque that no other terms and no torque can balance.
+def unexplained_gravity(track: Track) -> float:
+    """Return the fraction of the shoulder's gravity torque that the rest of its equation misses.
 
-    It needs no motor, and is large if the angles are in the wrong unit.
+    The fraction is large if the angles are in the wrong unit. It is meaningful even for a recording
+    without motor torques.
     """
     equations = equations_of(track, 4.0)
     shoulder = np.column_stack([equations.regressors[:, 0], equations.torques[:, 0, 0]])

@@ -1,7 +1,7 @@
-"""The ten terms that the motion is linear in, and the pendulums that have them.
+"""The ten terms in which the dynamics are linear, and their conversion to and from a pendulum.
 
-Not every set of terms belongs to two rigid links. The fits therefore work on other unknowns, for
-which lower bounds are enough to rule the impossible out.
+Not every set of terms is physically possible for two rigid links. The fits therefore use a
+different set of unknowns, for which simple lower bounds exclude the impossible ones.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import Array
 
-# The `Coefficients` of a pendulum, and then its dry friction: each name, unit and meaning.
+# The name, unit and meaning of each term: a pendulum's `Coefficients`, and then its dry friction.
 TERMS = {
     "inertia1": (
         "kg·m²",
@@ -28,21 +28,25 @@ TERMS = {
     "friction1": ("N·m", "dry friction of the shoulder"),
     "friction2": ("N·m", "dry friction of the elbow"),
 }
-LINK_TERMS = 5  # the first so many, which no pendulum is without
-UPPER_LENGTH, DELAY = 2, 10  # places among the unknowns
+LINK_TERMS = 5  # the first five terms describe the links, and are never zero
+UPPER_LENGTH, DELAY = 2, 10  # indices into the unknowns
 LONGEST_DELAY = 0.06  # s
 
-_ROD = 4 / 3  # the mass of a uniform rod, over the least that could have its moment and inertia
+# The mass of a uniform rod, divided by the least mass that has the same first moment and inertia.
+_ROD = 4 / 3
 
 
 class Space(NamedTuple):
-    """The unknowns are the terms and then the delay, but for three. In place of the coupling they
-    have l1. In place of inertia1 and weight1 they have what is left of those beside the lightest
-    possible link 2.
+    """The space of the eleven unknowns that the fits optimise.
+
+    The unknowns are the ten terms and then the delay, with three substitutions. The length l1 of
+    the first link replaces the coupling. inertia1 and weight1 are replaced by what remains of them
+    after subtracting the contribution of the lightest possible second link.
 
     Attributes:
-        sizes: a typical value of each unknown.
-        upper_length: l1, if it is known.
+        gravity: The gravitational acceleration, in m/s².
+        sizes: A typical value of each unknown.
+        upper_length: l1 in m, if it is known.
     """
 
     gravity: float
@@ -66,7 +70,7 @@ class Space(NamedTuple):
         return np.array([inertia1, inertia2, moment * length, weight1, *unknowns[4:DELAY]])
 
     def nearest(self, terms: Array, delay: float) -> Array:
-        """Unknowns within the bounds, whose terms are these if any pendulum has them."""
+        """Return unknowns within the bounds. They give `terms` exactly if those are possible."""
         low, high = self.bounds
         unknowns = np.append(terms, delay).clip(low, np.inf)
         moment = unknowns[4] / self.gravity
@@ -75,14 +79,14 @@ class Space(NamedTuple):
         unknowns[3] -= self.gravity * moment**2 / unknowns[1] * length
         return unknowns.clip(low, high)
 
-    def slopes(self, unknowns: Array) -> Array:
-        """Of the terms by the unknowns, (10, 11)."""
-        nudges = np.diag(1e-30j * self.sizes)
-        return np.array([self.terms(unknowns + x).imag for x in nudges]).T / (1e-30 * self.sizes)
+    def jacobian(self, unknowns: Array) -> Array:
+        """Return the Jacobian (10, 11) of the terms, by complex-step differentiation."""
+        offsets = np.diag(1e-30j * self.sizes)
+        return np.array([self.terms(unknowns + x).imag for x in offsets]).T / (1e-30 * self.sizes)
 
 
 def space_for(terms: Array, gravity: float, lengths: Sequence[float] | None) -> Space:
-    """Sized by a rough fit's terms."""
+    """Return a `Space` whose typical sizes come from the `terms` of a rough fit."""
     weight = max(terms[3] + terms[4], 1e-9)
     inertia = max(terms[0] + terms[1], 1e-3 * weight / gravity)
     length, viscous = gravity * inertia / weight, np.sqrt(inertia * weight) / 100
@@ -92,7 +96,7 @@ def space_for(terms: Array, gravity: float, lengths: Sequence[float] | None) -> 
 
 
 def pendulum_of(terms: Array, gravity: float, lengths: Sequence[float] | None) -> Pendulum:
-    """Many have these terms. This one's links are as near to uniform rods as the terms allow."""
+    """Of the many pendulums with these terms, return one whose links are nearest uniform rods."""
     inertia1, inertia2, coupling, weight1, weight2, b1, b2, armature, f1, f2 = terms.tolist()
     moment2 = weight2 / gravity
     length1, lightest = coupling / moment2, moment2**2 / inertia2

@@ -1,4 +1,4 @@
-"""A recording on an even clock, with the speeds that its angles give."""
+"""Resamples a recording at even intervals, and estimates the speeds from its angles."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,17 +11,19 @@ from nnm_gym.identification.recording import Recording
 from nnm_gym.support.checks import Array
 
 _FINEST_STEP = 0.001  # s
-# The angles are smoothed by polynomials of this degree over this many seconds, or seven samples.
+# The degree and the window in s of the Savitzky–Golay filter. The window has at least 7 samples.
 _DEGREE, _SMOOTHING = 6, 0.08
 
 
 class Track(NamedTuple):
-    """
+    """A recording, resampled at even intervals.
+
     Attributes:
-        step: s from one sample to the next.
-        angles: (n, 2), unwrapped.
-        states: (n, 4), smoothed.
-        clock, impulses: the recording's own times, and the integral of the torques up to each.
+        step: The time between two samples, in s.
+        angles: The unwrapped angles in rad, with shape `(n, 2)`.
+        states: The smoothed angles and speeds, with shape `(n, 4)`.
+        clock: The recording's original times, in s.
+        impulses: The integral of the torques up to each of those times, in N·m·s.
     """
 
     step: float
@@ -31,12 +33,15 @@ class Track(NamedTuple):
     impulses: Array
 
     def impulse_at(self, times: Array) -> Array:
-        """(..., 2), in N·m·s. There is no torque before the recording begins."""
+        """Return the integral of the torques up to `times`, in N·m·s, with shape (..., 2).
+
+        The torque is taken to be zero before the recording begins.
+        """
         return np.stack([np.interp(times, self.clock, x) for x in self.impulses.T], axis=-1)
 
 
 def track_of(recording: Recording, convert: Callable[[Array], Array] = np.asarray) -> Track:
-    """`convert` changes the angles first."""
+    """Resample a recording, after applying `convert` to its angles."""
     clock, step = recording.time, max(recording.step, _FINEST_STEP)
     times = np.arange(int(clock[-1] / step + 1e-6) + 1) * step
     angles = CubicSpline(clock, np.unwrap(convert(recording.angles), axis=0))(times)

@@ -1,4 +1,4 @@
-"""Short stretches of a recording, and the motion that a model predicts in each."""
+"""Short segments of a recording, and the motion that a model predicts in each."""
 
 import math
 from typing import NamedTuple
@@ -13,16 +13,17 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
-_LONGEST_STEP = 0.005  # s, of RK4
+_LONGEST_STEP = 0.005  # s; the largest step of the RK4 integrator
 _SAMPLING = 0.02  # s between the samples that are compared, if the recording is finer
 
 
 class Windows(NamedTuple):
-    """Stretches of one track that have the same length.
+    """A set of n equally long segments of one track.
 
     Attributes:
-        firsts: the index of each one's first sample.
-        offsets: from there, the samples that are compared, from 0 on.
+        track: The track that the windows are cut from.
+        firsts: The index of each window's first sample.
+        offsets: The samples that are compared with a prediction, counted from a window's first.
     """
 
     track: Track
@@ -31,20 +32,20 @@ class Windows(NamedTuple):
 
     @property
     def starts(self) -> Array:
-        """The states (n, 4) that the recording gives for their beginnings."""
+        """The smoothed state at the start of each window, with shape (n, 4)."""
         return self.track.states[self.firsts]
 
     @property
     def spans(self) -> Array:
-        """The times (n, 2) at which they begin and end."""
+        """The start and end time of each window, with shape (n, 2)."""
         return (self.firsts[:, None] + self.offsets[[0, -1]]) * self.track.step
 
     @property
     def measured(self) -> Array:
-        """The angles (n, samples, 2)."""
+        """The measured angles, with shape (n, samples, 2)."""
         return self.track.angles[self.firsts[:, None] + self.offsets]
 
-    def some(self, chosen: NDArray[np.bool_] | slice) -> "Windows":
+    def select(self, chosen: NDArray[np.bool_] | slice) -> "Windows":
         return self._replace(firsts=self.firsts[chosen])
 
     def torques(self, delay: float) -> Array:
@@ -54,7 +55,7 @@ class Windows(NamedTuple):
         return np.diff(self.track.impulse_at(times), axis=1) / h
 
     def predicted(self, terms: Array, starts: Array, torques: Array) -> Array:
-        """The angles (n, samples, 2), on the same dynamics as the env's."""
+        """Simulate the env's dynamics, and return the angles with shape (n, samples, 2)."""
         z = np.zeros(SIZE)
         z[4:] = np.delete(terms, 7)
         known = float(terms[7]), *gives_of(Coefficients(*terms[:8].tolist()))
@@ -68,7 +69,10 @@ class Windows(NamedTuple):
 
 
 def windows_of(track: Track, duration: float, overlap: int = 1) -> Windows:
-    """So many of them cover each moment. They last `duration` s, to the nearest sample."""
+    """Cut a track into windows of `duration` seconds, rounded to whole samples.
+
+    `overlap` is the number of windows that cover each moment.
+    """
     length = max(round(duration / track.step + 1e-6), 1)
     divisors = [k for k in range(1, length + 1) if length % k == 0]
     stride = max(k for k in divisors if k == 1 or k * track.step < 1.3 * _SAMPLING)

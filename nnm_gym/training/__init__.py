@@ -1,4 +1,4 @@
-"""Stable-Baselines3 on the fast vector env, and the aids that make the task learnable."""
+"""Stable-Baselines3 on the fast vector env, with wrappers and policies that ease learning."""
 
 from nnm_gym.support.checks import require_extra
 

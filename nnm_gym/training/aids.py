@@ -1,4 +1,4 @@
-"""Vector wrappers that make the task easier to learn. Nothing is ever evaluated under them."""
+"""Vector wrappers that make the task easier to learn. They are never used in evaluation."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,11 +17,12 @@ from nnm_gym.training.starts import Starts
 Batch = VectorEnv[Any, Any, Any]
 Step = tuple[Array, Array, Any, Any, dict[str, Any]]
 
-_ARRIVAL_RATE = 1.0  # at rest upright, over the slow mode's frequency
+# The rate at which episodes end when at rest upright, as a multiple of the slow mode's frequency.
+_ARRIVAL_RATE = 1.0
 
 
 class _Aid(VectorWrapper):
-    """A wrapper for one task, with the resets left to `SB3VecEnv` or the training loop."""
+    """A wrapper for sub-envs that share one task. `SB3VecEnv` or the training loop resets them."""
 
     def __init__(self, env: Batch) -> None:
         super().__init__(env)
@@ -29,8 +30,8 @@ class _Aid(VectorWrapper):
             raise InputError(f'{type(self).__name__} needs an env with autoreset_mode="Disabled"')
         self._tasks: Sequence[Task] = ()
 
-    def _follow(self) -> Task:
-        """The env's task. When a curriculum has changed it, the aid is prepared anew."""
+    def _current_task(self) -> Task:
+        """Return the env's task, and call `_prepare` again if a curriculum has changed it."""
         tasks = self.env.unwrapped.tasks  # type: ignore[attr-defined]
         if tasks is not self._tasks:
             if len(set(tasks)) > 1:
@@ -43,51 +44,56 @@ class _Aid(VectorWrapper):
         return tasks[0]
 
     def _prepare(self, task: Task) -> None:
-        """Work out whatever depends on the task."""
+        """Compute whatever depends on the task."""
 
 
 class MixedStarts(_Aid):
-    """Start some episodes on a path that can reach the top, and some at any lower energy.
+    """Starts some episodes on a trajectory that can reach upright, and some in random states.
 
-    The paths are falls from upright under random torques, played backwards. So the catch is
-    practised from the first step on, without any controller showing how.
+    The trajectories are falls from upright under random torques, reversed in time. So the agent
+    practises the catch from the start of training, without demonstrations from any controller. The
+    random states have energies from zero to just above that of upright. All other episodes start
+    as the env's own do.
 
     Args:
-        rising: the share of episodes that start on such a path.
-        swinging: the share that start at random angles and speeds. The rest start as the env does.
+        env: A vector env with `autoreset_mode="Disabled"`, whose sub-envs share one task.
+        rising: The fraction of episodes that start on a reversed fall.
+        swinging: The fraction of episodes that start at random angles and speeds.
     """
 
     def __init__(self, env: Batch, rising: float = 0.6, swinging: float = 0.3) -> None:
         super().__init__(env)
         self._shares = rising, swinging
-        self._follow()
-        self._random = self._for_pools
+        self._current_task()
+        self._random = self._pool_random
 
     def _prepare(self, task: Task) -> None:
-        self._for_pools = np.random.default_rng(0)
-        self._starts = Starts(task, *self._shares, self._for_pools)
+        self._pool_random = np.random.default_rng(0)
+        self._starts = Starts(task, *self._shares, self._pool_random)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        """Reset to newly drawn start states, unless `options` has a `"state"`."""
         if seed is not None and None not in np.ravel(seed):
             self._random = np.random.default_rng(seed)
         options = dict(options or {})
         if "state" not in options:
-            self._follow()
+            self._current_task()
             options["state"] = self._starts.draw(self.num_envs, self._random)
         return self.env.reset(seed=seed, options=options)
 
 
 class Arrival(_Aid):
-    """Pay `prize` for coming to rest upright, and end the episode there. Nothing else is paid.
+    """Gives `goal_reward` for coming to rest upright, and ends the episode there.
 
-    Under a discount, that asks for the least time. The end comes by chance, at a rate that grows
-    with how calm the pendulum is, so that no hidden clock decides it.
+    All other steps have zero reward, so the discounted return is largest for the fastest swing-up.
+    The episode ends at random, with a probability that grows as the pendulum nears rest. Ending
+    after a fixed time upright would need a timer that the agent cannot observe.
     """
 
-    def __init__(self, env: Batch, prize: float = 1.0) -> None:
+    def __init__(self, env: Batch, goal_reward: float = 1.0) -> None:
         super().__init__(env)
-        self._prize, self._random = prize, np.random.default_rng(0)
-        self._follow()
+        self._goal_reward, self._random = goal_reward, np.random.default_rng(0)
+        self._current_task()
 
     def _prepare(self, task: Task) -> None:
         self._features = MomentumFeatures(task.pendulum, task.torque_limit)
@@ -99,22 +105,25 @@ class Arrival(_Aid):
         return self.env.reset(seed=seed, options=options)
 
     def step(self, actions: Any) -> Step:
-        self._follow()
+        self._current_task()
         observations, _, _, truncated, info = self.env.step(actions)
         features = self._features(observations)
         fall = np.hypot(features[:, MomentumFeatures.SLOW], features[:, MomentumFeatures.FAST])
         calm = is_upright(tuple(observations.T[:4])) * (1 - fall).clip(0)
         arrived = self._random.random(self.num_envs) < calm * self._chance
-        return observations, self._prize * arrived, arrived, truncated, info
+        return observations, self._goal_reward * arrived, arrived, truncated, info
 
 
 class ShapedReward(_Aid):
-    """Blend the env's reward with three that point the way. It gets the weight that they leave.
+    """Replaces the reward by a weighted sum of the env's reward and three shaping terms.
+
+    The env's own reward gets the weight `1 - energy - height - catch`.
 
     Args:
-        energy: the weight of having the energy of upright.
-        height: of the potential energy, squared.
-        catch: of being near the top in a state that the motors can catch.
+        env: A vector env with `autoreset_mode="Disabled"`, whose sub-envs share one task.
+        energy: The weight of the term for having the same total energy as at rest upright.
+        height: The weight of the squared potential energy, relative to that of upright.
+        catch: The weight of the term for being near upright in a state that the motors can catch.
     """
 
     def __init__(
@@ -122,13 +131,14 @@ class ShapedReward(_Aid):
     ) -> None:
         super().__init__(env)
         self._weights = np.array([1 - energy - height - catch, energy, height, catch])
-        self._follow()
+        self._current_task()
 
     def _prepare(self, task: Task) -> None:
         self._features = Features(task.pendulum, task.torque_limit)
 
     def step(self, actions: Any) -> Step:
-        pendulum = self._follow().pendulum
+        """Step the env, and return the shaped rewards in place of its own."""
+        pendulum = self._current_task().pendulum
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         c, top = pendulum.coefficients, pendulum.max_energy
         _, nearness, slow, fast = self._features.landmarks(observations)
@@ -142,18 +152,27 @@ class ShapedReward(_Aid):
 
 
 class ShortStays(_Aid):
-    """Truncate an episode after `seconds` upright: more of the same teaches little."""
+    """Truncates an episode once the pendulum has stayed upright for a given time.
+
+    Further balancing would teach the agent little.
+
+    Args:
+        env: A vector env with `autoreset_mode="Disabled"`, whose sub-envs share one task.
+        seconds: The time upright without a break after which an episode is truncated, in s.
+    """
 
     def __init__(self, env: Batch, seconds: float = 1.0) -> None:
         super().__init__(env)
-        self._longest = seconds / self._follow().dt
+        self._max_stay = seconds / self._current_task().dt
         self._stays = np.zeros(self.num_envs, int)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        """Reset the env, and restart the count of steps upright."""
         self._stays[(options or {}).get("reset_mask", slice(None))] = 0
         return self.env.reset(seed=seed, options=options)
 
     def step(self, actions: Any) -> Step:
+        """Step the env, and truncate the episodes that have been upright for long enough."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         self._stays = (self._stays + 1) * is_upright(tuple(observations.T[:4]))
-        return observations, rewards, terminated, truncated | (self._stays >= self._longest), info
+        return observations, rewards, terminated, truncated | (self._stays >= self._max_stay), info

@@ -1,4 +1,4 @@
-"""PPO and SAC of Stable-Baselines3, as learners in a run's folder."""
+"""Trains Stable-Baselines3's PPO or SAC, and saves its models in a run's folder."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -20,8 +20,11 @@ _BEST, _CHECKPOINT, _REPLAY = "model.zip", "checkpoint.zip", "replay.pkl"
 
 
 class BaselinesLearner:
-    """A `runs.Learner`. A warm start takes over the networks of the other run's best model, or
-    of its last one if the run is model-free."""
+    """The `runs.Learner` for PPO and SAC.
+
+    A warm start copies the networks of the earlier run's best model. A model-free run copies those
+    of the earlier run's last checkpoint instead.
+    """
 
     def __init__(self, run: Run, folder: Path, warm_start: Path | None) -> None:
         self._run, self._folder = run, folder
@@ -30,19 +33,19 @@ class BaselinesLearner:
             model = self._load(folder / _CHECKPOINT)
             if (folder / _REPLAY).exists():
                 model.load_replay_buffer(folder / _REPLAY)
-            self._mend_agent()
+            self._export_best_again()
         else:
             model = self._method.model(run.training_seed)
             if warm_start is not None:
                 source = self._load(warm_start / (_CHECKPOINT if run.tuning else _BEST))
                 learned = source.policy.state_dict()
-                learned.pop("log_std", None)  # PPO explores afresh
+                learned.pop("log_std", None)  # PPO starts again from its initial noise level
                 model.policy.load_state_dict(learned, strict=False)
-                if source.seed != model.seed:  # loading has seeded everything with the source's
+                if source.seed != model.seed:  # loading set the global seeds to the source's
                     model.set_random_seed(model.seed)
                 if isinstance(model.env, VecNormalize):
                     sync_envs_normalization(source.env, model.env)
-            model.evaluations, model.seconds = [], 0.0  # saved in the zip with the rest
+            model.evaluations, model.seconds = [], 0.0  # attributes of the model go into its zip
         self._model = model
         self.evaluations: list[Evaluation] = model.evaluations
         self.seconds: float = model.seconds
@@ -74,13 +77,13 @@ class BaselinesLearner:
     def _save(self, name: str) -> None:
         self._model.seconds = self.seconds
         if (normaliser := self._model.get_vec_normalize_env()) is not None:
-            with atomic(_statistics_of(self._folder / name)) as scratch:
+            with atomic(_vec_normalize_path(self._folder / name)) as scratch:
                 normaliser.save(scratch)
         with atomic(self._folder / name) as scratch:
             self._model.save(scratch)
 
-    def _mend_agent(self) -> None:
-        """Export the best model again, in case a kill came between writing the two."""
+    def _export_best_again(self) -> None:
+        """Export the best model again, in case the run was killed between saving and export."""
         if (self._folder / _BEST).exists():
             best, path = self._load(self._folder / _BEST), self._folder / AGENT
             provenance = getattr(best, "provenance", None) or {"evaluation": best.evaluations[-1]}
@@ -89,19 +92,20 @@ class BaselinesLearner:
                 agent.save(path)
 
     def _load(self, path: Path) -> Any:
-        """The model, on a new env of this run's."""
+        """Load a saved model, and attach a new training env of this run to it."""
         env = self._method.env()
         try:
             if isinstance(env, VecNormalize):
-                env = VecNormalize.load(str(_statistics_of(path)), env.venv)
+                env = VecNormalize.load(str(_vec_normalize_path(path)), env.venv)
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "`n_steps")  # the loaded buffer's class has them
+                # The warning is spurious: the loaded replay buffer does compute n-step returns.
+                warnings.filterwarnings("ignore", "`n_steps")
                 return self._method.algorithm.load(path, env, device="cpu")
         except Exception as error:  # unpickling can raise anything
             raise InputError(f"{path} is missing or damaged ({type(error).__name__})") from error
 
 
-def _statistics_of(model: Path) -> Path:
+def _vec_normalize_path(model: Path) -> Path:
     return model.with_name(f"{model.stem}_vecnormalize.pkl")
 
 

@@ -17,25 +17,31 @@ from nnm_gym.envs.inspection import require_plain
 from nnm_gym.support.checks import InputError, positive, whole
 from nnm_gym.support.files import PathLike
 
-_FOLLOWED = (VecNormalize, VecMonitor, VecCheckNan, VecVideoRecorder)
+_SUPPORTED_WRAPPERS = (VecNormalize, VecMonitor, VecCheckNan, VecVideoRecorder)
 
 
 class ValidationCallback(BaseCallback):
-    """Validates the model at even intervals and at the end, and adds each score to a CSV file.
+    """A Stable-Baselines3 callback that records a learning curve in a CSV file.
+
+    It validates the model at regular intervals and at the end of training, as `curves.validate`
+    does, and adds a line to the file each time.
 
     Args:
-        path, method: as for `curves.Recorder`.
-        seed: what tells this run from the method's others. By default, the model's.
-        every: env steps of 20 ms from one validation to the next.
-        repeats: for how many steps a wrapper of yours repeats each action. A larger `frame_skip`
-            is counted without being told.
-        policy: what to validate, as `curves.validate` takes it. By default it is the model behind
-            its `VecNormalize`. Give one if other wrappers change observations or actions.
-        **settings: of the validation's env. By default that is the benchmark's, at the torque
-            limit which the training env has at first. Under a curriculum, name the last limit.
+        path: The CSV file. Several seeds and methods may share it, even at the same time.
+        method: The name of the curve.
+        seed: Distinguishes this run from the method's other runs. By default, the model's seed.
+        every: The interval between validations, in env steps of 20 ms.
+        repeats: For how many env steps a wrapper of yours repeats each action. A larger
+            `frame_skip` is taken into account automatically.
+        policy: The policy to validate, in a form that `curves.validate` accepts. By default it is
+            the model, with observations normalised by its `VecNormalize`. Pass a policy if other
+            wrappers change the observations or actions.
+        **settings: Arguments of the validation env. The default is the benchmark's env, at the
+            torque limit that the training env starts with. With a curriculum, pass the final
+            `torque_limit`.
 
     Attributes:
-        points: the scores so far.
+        points: The results so far, as one `curves.Point` for each validation.
     """
 
     def __init__(
@@ -60,45 +66,45 @@ class ValidationCallback(BaseCallback):
         if self._recorder is not None:
             return
         if self._policy is None:
-            self._policy = _BehindItsNormaliser(self.model)
+            self._policy = _NormalisingPolicy(self.model)
         (task,) = self.training_env.get_attr("task", 0)
-        self._per_action = self._repeats * task.dt / ENV_STEP
-        self._last = self._env_steps
+        self._env_steps_per_action = self._repeats * task.dt / ENV_STEP
+        self._last_validated = self._env_steps
         seed = self._seed if self._seed is not None else self.model.seed
         if seed is None:
-            raise InputError("give the model or the callback a seed, which tells its runs apart")
+            raise InputError("give the model or the callback a seed, to tell its runs apart")
         settings = {"torque_limit": task.torque_limit} | self._settings
         self._recorder = Recorder(self._path, self._method, seed, **settings)
 
     @property
     def _env_steps(self) -> int:
-        return round(self.model.num_timesteps * self._per_action)
+        return round(self.model.num_timesteps * self._env_steps_per_action)
 
     def _on_step(self) -> bool:
-        if self._env_steps // self._every > self._last // self._every:
+        if self._env_steps // self._every > self._last_validated // self._every:
             self._validate()
         return True
 
     def _on_training_end(self) -> None:
-        self._validate()  # even at the step of the last one: an update has come since
+        self._validate()  # even if this step was validated already: an update has followed
 
     def _validate(self) -> None:
-        self._last = self._env_steps
-        self.points.append(point := self._recorder.record(self._policy, self._last))
+        self._last_validated = self._env_steps
+        self.points.append(point := self._recorder.record(self._policy, self._last_validated))
         self.logger.record("validation/success", point.success)
         self.logger.record("validation/mean_return", point.mean_return)
         if np.isfinite(point.swing_up_time):
             self.logger.record("validation/swing_up_time", point.swing_up_time)
 
 
-class _BehindItsNormaliser:
-    """The model as a policy for the env's own observations."""
+class _NormalisingPolicy:
+    """A policy for raw observations: the model's `VecNormalize`, if any, and then the model."""
 
     def __init__(self, model: Any) -> None:
         self._model, self._normaliser, env = model, model.get_vec_normalize_env(), model.get_env()
         try:
             while isinstance(env, VecEnvWrapper):
-                if not isinstance(env, _FOLLOWED):
+                if not isinstance(env, _SUPPORTED_WRAPPERS):
                     raise InputError(f"it trains under {type(env).__name__}")
                 env = env.venv
             require_plain(env)

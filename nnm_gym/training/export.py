@@ -1,4 +1,4 @@
-"""A network from `nnm-gym train`, as a plain-array `Agent`."""
+"""Converts a network trained by `nnm-gym train` to an `Agent`, which holds only NumPy arrays."""
 
 import copy
 from collections.abc import Iterable, Mapping
@@ -18,16 +18,16 @@ from nnm_gym.training.policies import Mirrored
 
 
 def export_policy(model: Any, task: Task, provenance: Mapping[str, Any]) -> Agent:
-    """The model's deterministic policy. `provenance` is stored with it."""
+    """Return the model's deterministic policy as an `Agent`, with `provenance` in its settings."""
     policy = model.policy
     if isinstance(model, SAC):
-        reader, body, head = (
+        extractor, body, head = (
             policy.actor.features_extractor,
             policy.actor.latent_pi,
             policy.actor.mu,
         )
     else:
-        reader, body, head = (
+        extractor, body, head = (
             policy.features_extractor,
             policy.mlp_extractor.policy_net,
             policy.action_net,
@@ -35,7 +35,7 @@ def export_policy(model: Any, task: Task, provenance: Mapping[str, Any]) -> Agen
     mirrored = isinstance(body, Mirrored)
     settings = {
         **provenance,
-        "features": reader.features.NAME if mirrored else RAW,
+        "features": extractor.features.NAME if mirrored else RAW,
         "mirrored": mirrored,
         "activation": policy.activation_fn.__name__.lower(),
         "output": "tanh" if isinstance(model, SAC) else "clip",
@@ -51,7 +51,7 @@ def export_policy(model: Any, task: Task, provenance: Mapping[str, Any]) -> Agen
 
 
 def _on_raw_observations(body: nn.Sequential, normaliser: VecNormalize) -> nn.Module:
-    """A copy of `body` whose first layer does the normalising too."""
+    """Return a copy of `body` with the observation normalisation folded into its first layer."""
     statistics: Any = normaliser.obs_rms
     body = copy.deepcopy(body).double()
     first: Any = body[0]
@@ -61,7 +61,10 @@ def _on_raw_observations(body: nn.Sequential, normaliser: VecNormalize) -> nn.Mo
 
 
 def export(parts: Iterable[nn.Module], task: Task, settings: Mapping[str, Any]) -> Agent:
-    """The linear layers of `parts`, in order. `settings` say what lies between them."""
+    """Return an `Agent` made of the linear layers of `parts`, in order.
+
+    `settings` describe the rest of the network, such as its features and activation function.
+    """
     layers = [each for part in parts for each in part.modules() if isinstance(each, nn.Linear)]
     parameters = []
     for layer in layers:

@@ -1,6 +1,7 @@
-"""Hold each action for several steps of an env that has a rig, and show a short history.
+"""Action repeat and frame stacking, for an env that has a rig (simulated sensors and drives).
 
-A longer `frame_skip` would not do: the rig would difference its angles over that longer step.
+A larger `frame_skip` is not equivalent, because the rig would then compute its speeds from angle
+differences over that longer step.
 """
 
 from typing import Any
@@ -14,12 +15,15 @@ from nnm_gym.support.checks import Array
 
 
 class HeldActions(VectorWrapper):
-    """For an env without autoreset, whose own episodes never end. The sub-envs start out of step.
+    """Repeats each action, stacks the latest observations, and truncates the episodes.
+
+    The first episodes are shortened by different amounts, so that the sub-envs are staggered.
 
     Args:
-        hold: env steps an action. The reward is that of the last.
-        history: how many of the latest observations make one, the oldest first.
-        lengths: the actions in an episode of each sub-env.
+        env: A vector env without autoreset, whose own time limit is never reached.
+        hold: The number of env steps per action. Only the last step's reward is returned.
+        history: How many of the latest observations are stacked, the oldest first.
+        lengths: The episode length of each sub-env, in actions.
     """
 
     def __init__(

@@ -1,4 +1,7 @@
-"""The recipes that use the model, and older ones: their numbers, models and envs."""
+"""The hyperparameters of the recipes that use the pendulum's model, and their models and envs.
+
+The stock recipe and those of older run folders are here too. `tuning` has the model-free ones.
+"""
 
 import math
 from dataclasses import asdict, replace
@@ -18,7 +21,7 @@ from nnm_gym.envs.task import Task
 from nnm_gym.physics.linear import slowness
 from nnm_gym.training.aids import Arrival, MixedStarts, ShapedReward, ShortStays
 from nnm_gym.training.policies import (
-    PRIZE,
+    GOAL_REWARD,
     LookAheadSACPolicy,
     RelativePPOPolicy,
     SymmetricPPOPolicy,
@@ -26,17 +29,19 @@ from nnm_gym.training.policies import (
 )
 from nnm_gym.training.vec_env import SB3VecEnv
 
-_EPISODE = 8.0  # s for the paper's pendulum; the starts cover the rest of the way
+# The length of a training episode in s, for the paper's pendulum. It may be shorter than a
+# swing-up, because `MixedStarts` starts episodes at every stage of one.
+_EPISODE = 8.0
 
 
 class Recipe(NamedTuple):
-    """For a model of Stable-Baselines3."""
+    """The hyperparameters of a Stable-Baselines3 model and its training env."""
 
     algorithm: Any
     policy: Any
     steps: int  # at 0.5 N·m for the paper's pendulum
     num_envs: int
-    aids: str | None = None  # "arrival" or "shaped", by the reward
+    aids: str | None = None  # which reward the aids use: "arrival" or "shaped"; None for no aids
     reward_scale: float = 1.0  # keeps the values near one
     normalise: dict[str, Any] | None = None  # the options of a `VecNormalize`, if there is one
     options: dict[str, Any] = {}  # noqa: RUF012
@@ -44,22 +49,23 @@ class Recipe(NamedTuple):
 
 
 class ValueRecipe(NamedTuple):
-    """For fitted value iteration."""
+    """The hyperparameters of fitted value iteration."""
 
     steps: int = 5_000_000  # at 0.5 N·m for the paper's pendulum
     widths: tuple[int, ...] = (96, 96, 96)
     num_envs: int = 512
-    rollout: int = 32  # actions of each between two fits
+    rollout: int = 32  # actions per sub-env between two fits
     batch: int = 512
-    learning_rate: float = 5e-3  # at first; it falls evenly to zero
-    warm_learning_rate: float = 3e-3
-    # Actions in a horizon, beyond which those rates shrink in proportion: one action then changes V
-    # so little that the noise of the fit would hide it.
+    learning_rate: float = 5e-3  # the initial rate, which decays linearly to zero
+    warm_learning_rate: float = 3e-3  # the initial rate after a warm start
+    # If the discount horizon spans more actions than this, both learning rates shrink in
+    # proportion. One action then changes V so little that the noise of the fit would hide it.
     long_horizon: int = 120
-    trace: float = 0.8  # λ
-    exploration: float = 0.01  # the share of random actions
-    episode: float = 2.0  # horizons beyond the climb, after which an episode is cut
-    rising: float = 0.6  # the shares of the starts, as in `MixedStarts`
+    trace: float = 0.8  # the λ of the λ-returns
+    exploration: float = 0.01  # the fraction of actions that are random
+    # An episode is truncated after `MomentumFeatures.climb` plus this many discount horizons.
+    episode: float = 2.0
+    rising: float = 0.6  # the fractions of the start states, as in `MixedStarts`
     swinging: float = 0.3
 
 
@@ -91,7 +97,7 @@ _AIDED = {
         options={
             "learning_rate": LinearSchedule(4e-3, 0.0, 1.0),
             "learning_starts": 10_000,
-            "buffer_size": 100_000,  # the returns of several steps go stale as the actor learns
+            "buffer_size": 100_000,  # small, since n-step returns go stale as the actor learns
             "batch_size": 1024,
             "n_steps": 4,
             "tau": 0.2,
@@ -141,7 +147,7 @@ RECIPES = {
         "ppo": Recipe(PPO, "MlpPolicy", 300_000, 8),
         "sac": Recipe(SAC, "MlpPolicy", 10_000, 1),
     },
-    # What run folders of older format versions resume on.
+    # These recipes are used to resume run folders of older format versions.
     "no-aids-2": _NO_AIDS_2,
     "aided-1": {
         "ppo": Recipe(PPO, SymmetricPPOPolicy, 2_500_000, 512, "shaped", 0.1),
@@ -151,7 +157,10 @@ RECIPES = {
 
 
 def default_steps(algorithm: str, recipe: str, task: Task) -> int:
-    """Weaker motors get more, by a power of the time limit, and up to 2.5 times as many."""
+    """Return the default length of a run, in actions.
+
+    It grows with a power of the time limit, so weaker motors get more, up to a factor of 2.5.
+    """
     steps = FVI.steps if algorithm == "fvi" else RECIPES[recipe][algorithm].steps
     power = {"aided": 0.5, "no-aids-2": 0}.get(recipe, 1)
     return 5000 * round(steps * min((task.time_limit / 20) ** power, 2.5) / 5000)
@@ -166,7 +175,9 @@ def training_env(recipe: Recipe, task: Task) -> VecEnv:
         frame_skip = task.frame_skip * held_steps(task.pendulum, task.dt)
         settings = vars(replace(task, frame_skip=frame_skip, time_limit=seconds))
         env = MixedStarts(gym.make_vec(ENV_ID, recipe.num_envs, **options, **settings))
-        env = Arrival(env, PRIZE) if recipe.aids == "arrival" else ShortStays(ShapedReward(env))
+        env = (
+            Arrival(env, GOAL_REWARD) if recipe.aids == "arrival" else ShortStays(ShapedReward(env))
+        )
     scaled = SB3VecEnv(TransformReward(env, lambda rewards: recipe.reward_scale * rewards))
     if recipe.normalise is None:
         return scaled
@@ -191,7 +202,7 @@ def new_model(recipe: Recipe, task: Task, seed: int, steps: int) -> Any:
         }
         if recipe.policy is LookAheadSACPolicy:
             policy_options["duration"] = duration
-    if recipe.algorithm is SAC:  # no larger than it will get, since every checkpoint holds it
+    if recipe.algorithm is SAC:  # every checkpoint stores the buffer, so keep it small
         options["buffer_size"] = min(steps + recipe.num_envs, options.get("buffer_size", 1_000_000))
     env = training_env(recipe, task)
     return recipe.algorithm(recipe.policy, env, policy_kwargs=policy_options, **options)

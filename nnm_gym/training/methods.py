@@ -1,4 +1,4 @@
-"""From a run's settings to the model, the env and the callbacks that train it."""
+"""Builds the model, the env and the callbacks that a run's settings call for."""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ _ALGORITHMS = {"ppo": PPO, "sac": SAC}
 
 
 class _ByRecipe(NamedTuple):
-    """Has the methods of `ModelFree`, for one of `RECIPES`."""
+    """Offers the same interface as `ModelFree`, for one of the `RECIPES`."""
 
     recipe: Recipe
     run: Run
@@ -37,14 +37,14 @@ class _ByRecipe(NamedTuple):
 
 
 def method_of(run: Run) -> ModelFree | _ByRecipe:
-    """Of a run of PPO or SAC."""
+    """Return the object that builds the model, env and callbacks of a PPO or SAC run."""
     if run.tuning is None:
         return _ByRecipe(RECIPES[run.recipe][run.algorithm], run)
     return _model_free(run)
 
 
-def env_steps_an_action(run: Run) -> int:
-    """For how many steps of the task's env the run holds each action."""
+def env_steps_per_action(run: Run) -> int:
+    """Return the number of env steps for which the run holds each action."""
     if run.tuning is not None:
         return _model_free(run).hold
     return held_steps(run.task.pendulum, run.task.dt) if run.recipe.startswith("aided") else 1

@@ -24,17 +24,19 @@ from nnm_gym.training.tuning import Tuning
 from nnm_gym.training.vec_env import SB3VecEnv
 
 _SPEED_SCALES = 0.2, 0.1  # s/rad, which bring the speeds of a swing-up to order one
-_UPRIGHT_EPISODE = 2.5  # s; by then it has fallen, or it stays
-_RANDOM_ACTIONS = 20_000  # with which an off-policy algorithm starts
+_UPRIGHT_EPISODE = 2.5  # s for a start from upright; by then it has fallen or is balanced
+_RANDOM_ACTIONS = 20_000  # that an off-policy algorithm takes before it starts learning
 
 
 @dataclass(frozen=True)
 class ModelFree:
-    """How to train one algorithm on one task.
+    """Builds the env, the model and the callbacks that train one algorithm on one task.
 
     Attributes:
         algorithm: PPO, SAC, or a class that takes SAC's arguments.
-        earlier_limit: in N·m, that of the agent which a curriculum goes on from.
+        tuning: The hyperparameters.
+        task: The task to learn.
+        earlier_limit: The torque limit of the agent that a curriculum continues from, in N·m.
     """
 
     algorithm: Any
@@ -44,7 +46,7 @@ class ModelFree:
 
     @property
     def hold(self) -> int:
-        """Env steps an action."""
+        """The number of env steps for which each action is held."""
         return max(round(self.tuning.hold * slowness(self.task.pendulum)), 1)
 
     @property
@@ -53,7 +55,7 @@ class ModelFree:
         return math.exp(-self.hold * self.task.dt / horizon)
 
     def env(self) -> VecNormalize:
-        """Its `VecNormalize` is a fixed scaling, which learns nothing."""
+        """Return the training env. Its `VecNormalize` has fixed scales, not running statistics."""
         tuning, task, slow = self.tuning, self.task, slowness(self.task.pendulum)
         # The golden ratio spreads each kind of start evenly over the sub-envs, and so over time.
         places = np.arange(tuning.num_envs) * (math.sqrt(5) - 1) / 2 % 1
@@ -119,7 +121,7 @@ class ModelFree:
         )
 
     def callbacks(self) -> list[BaseCallback]:
-        """What `learn` needs, also after loading."""
+        """Return the callbacks to pass to `learn`. A loaded model needs them too."""
         callbacks: list[BaseCallback] = []
         if issubclass(self.algorithm, OnPolicyAlgorithm):
             callbacks.append(_TunedPPO(self.tuning.compress))
@@ -128,7 +130,7 @@ class ModelFree:
         return callbacks
 
     def limit_at(self, steps: int) -> tuple[float, float]:
-        """A curriculum's torque limit after so many actions. It falls geometrically."""
+        """Return the curriculum's torque limit after `steps` actions. It falls geometrically."""
         last = max(self.task.torque_limit)
         first = self.tuning.first_limit * self.task.pendulum.peak_gravity_torque
         if self.earlier_limit is not None:
@@ -153,7 +155,7 @@ class _HalfwayDecay(LinearSchedule):
 
 
 class _TunedPPO(BaseCallback):
-    """Freezes the standard deviation, and compresses the advantages if asked to."""
+    """Freezes the policy's standard deviation, and optionally compresses advantages by asinh."""
 
     model: Any
 
@@ -165,8 +167,10 @@ class _TunedPPO(BaseCallback):
         self.model.policy.log_std.requires_grad_(False)
 
     def _on_step(self) -> bool:
-        """Adds the value of a truncated episode's last state to its reward. PPO would do the same,
-        but for one sub-env at a time, which takes a seventh of the run."""
+        """Bootstrap truncated episodes: add the last state's discounted value to the reward.
+
+        PPO would do the same, but one sub-env at a time, which takes a seventh of the run time.
+        """
         if len(ended := np.flatnonzero(self.locals["dones"])):
             last = np.array([self.locals["infos"][i].pop("terminal_observation") for i in ended])
             with torch.no_grad():
@@ -182,6 +186,8 @@ class _TunedPPO(BaseCallback):
 
 
 class _FallingLimit(BaseCallback):
+    """Lowers the training env's torque limit before each rollout, as the curriculum requires."""
+
     def __init__(self, method: ModelFree) -> None:
         super().__init__()
         self._method = method

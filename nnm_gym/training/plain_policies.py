@@ -9,15 +9,16 @@ from torch import Tensor, nn
 
 from nnm_gym.controllers.parts.agent import MIRROR, SHOULDER_SPEED
 
-_FREE_RANGE = 1.2  # a mean beyond the limit by this much still has samples within it
+# Means up to this multiple of the limit are not penalised, since some samples still fall within it.
+_FREE_RANGE = 1.2
 
 
 class BoundedPolicy(ActorCriticPolicy):
-    """Stable-Baselines3's `MlpPolicy`, with a loss that keeps its means near the actions' range.
+    """Stable-Baselines3's `MlpPolicy`, with a loss that keeps its mean near the action range.
 
-    In place of the entropy it reports minus the square of how far the means lie outside the range
-    of the actions, which `ent_coef` then weighs. Far outside, all samples are clipped alike, and
-    the policy would never learn that another action is better.
+    Far outside the range, all samples are clipped to the same action, so the policy would never
+    learn that another action is better. The loss is the squared excess of the mean over
+    `_FREE_RANGE`. Its negative is returned in place of the entropy, so `ent_coef` is its weight.
     """
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -27,12 +28,15 @@ class BoundedPolicy(ActorCriticPolicy):
 
 
 class FoldedPolicy(BoundedPolicy):
-    """Where the shoulder moves backward, the networks see the state's mirror image, and the action
-    is mirrored back. So they have about half as much to learn, at no cost in time.
+    """A policy that uses the mirror symmetry by folding one half of the states onto the other.
+
+    When the shoulder moves backward, the networks see the mirror image of the state, and the action
+    is negated. So they have about half as much to learn, with no extra forward pass.
 
     Args:
-        fold_below: the shoulder's speed below which a state is mirrored, as the policy sees it. The
-            action jumps there. At zero, that jump can hold the pendulum at rest like dry friction.
+        fold_below: The shoulder speed below which a state is mirrored, in the units of the scaled
+            observation. The action is discontinuous there. If the threshold is zero, the
+            discontinuity can hold the pendulum at rest like dry friction.
     """
 
     def __init__(self, *args: Any, fold_below: float, **kwargs: Any) -> None:
@@ -51,7 +55,10 @@ class FoldedPolicy(BoundedPolicy):
 
 
 class Folded(nn.Module):
-    """A network on mirrored observations. With `keep_signs` it also tells which were mirrored."""
+    """Runs a network after mirroring the observations whose shoulder speed is under `below`.
+
+    With `keep_signs`, it also returns −1 for each mirrored observation and +1 for the others.
+    """
 
     def __init__(self, network: nn.Module, below: float, keep_signs: bool) -> None:
         super().__init__()

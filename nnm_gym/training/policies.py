@@ -1,4 +1,7 @@
-"""Stable-Baselines3 policies that read the swing-up features and respect the mirror symmetry."""
+"""Stable-Baselines3 policies that use the swing-up features and the pendulum's mirror symmetry.
+
+The mirror image of a state x is −x. V is the value of a state, and π the deterministic policy.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -20,25 +23,25 @@ from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import as_torque_limit
 from nnm_gym.support.checks import Array, one_of
 
-# The reward for arriving. It is so large that SAC's entropy, which is meant for the actor's ln V,
-# counts for nothing in the values.
-PRIZE = 1e4
-_LEAST = 1e-6  # of PRIZE; a smaller value is taken as this
-_CALM = 0.2  # the most that being at rest adds to ln V
-_LEEWAY, _BRAKING = (
-    0.03,
-    2.0,
-)  # over this share of √E_max too much, the time to brake counts so often
-_NUDGE = 1e-3  # of the limit: the change in torque by which a critic finds its inputs' slopes
+# The reward for coming to rest upright. SAC's entropy bonus is sized for the actor's objective,
+# ln V. The reward is this large so that the bonus is negligible in the critics' targets.
+GOAL_REWARD = 1e4
+_MIN_VALUE = 1e-6  # values are clipped from below at this fraction of GOAL_REWARD
+_REST_BONUS = 0.2  # the most that being at rest adds to ln V
+# Where √(E / E_max) exceeds 1 by more than the margin, the time that braking would take is
+# subtracted from ln V, in discount horizons and with this weight.
+_ENERGY_MARGIN, _BRAKING_WEIGHT = 0.03, 2.0
+_EPSILON = 1e-3  # the critic's finite-difference step, as a fraction of the torque limit
 
 
 class SwingUpFeatures(BaseFeaturesExtractor):
-    """Turns observations into features inside the policy, so that it runs on the plain env.
+    """Computes the features inside the policy, so that the policy runs on the unwrapped env.
 
     Args:
-        torque_limit: the env's.
-        pendulum: the env's, if it is not the paper's.
-        features: "swing-up-1", or "swing-up-2", which adds the momenta.
+        space: The env's observation space.
+        torque_limit: The env's torque limit, in N·m.
+        pendulum: The env's pendulum. By default, the paper's.
+        features: "swing-up-1", or "swing-up-2", which adds the generalised momenta.
     """
 
     def __init__(
@@ -59,7 +62,10 @@ class SwingUpFeatures(BaseFeaturesExtractor):
 
 
 class Mirrored(nn.Module):
-    """A network's odd and even parts under the mirror, which gives each input one of `signs`."""
+    """Returns the odd and the even part of a network's output under the mirror symmetry.
+
+    `signs` holds the factor, +1 or −1, by which mirroring the state multiplies each input.
+    """
 
     def __init__(self, network: nn.Module, signs: Array = Features.MIRROR) -> None:
         super().__init__()
@@ -72,7 +78,7 @@ class Mirrored(nn.Module):
 
 
 class Even(Mirrored):
-    """The even part alone."""
+    """Returns only the even part of a network's output."""
 
     def forward(self, features: Tensor) -> Tensor:  # type: ignore[override]
         return torch.lerp(self.network(features), self.network(features * self.signs), 0.5)
@@ -81,7 +87,10 @@ class Even(Mirrored):
 def even_network(
     signs: Array, widths: Sequence[int], activation: type[nn.Module], *, head: bool = True
 ) -> nn.Sequential:
-    """V(−x) = V(x), for which only the first layer is done twice. `head` ends it in a number."""
+    """Return a network with f(−x) = f(x). Only its first layer is evaluated on both x and −x.
+
+    With `head`, the network ends in a linear layer with one output.
+    """
     first, *others = (
         nn.Sequential(nn.Linear(*each), activation()) for each in pairwise([len(signs), *widths])
     )
@@ -102,9 +111,18 @@ class Head(nn.Module):
 
 
 class SymmetricPPOPolicy(ActorCriticPolicy):
-    """For PPO or A2C: π(−x) = −π(x), so the torque upright at rest is exactly zero.
+    """A policy for PPO or A2C that has the pendulum's mirror symmetry.
 
-    It needs `policy_kwargs={"features_extractor_kwargs": {"torque_limit": ...}}`.
+    Its mean action obeys π(−x) = −π(x), so the torque at rest upright is exactly zero.
+
+    It takes the env's own observations, and computes its features from them. For that it needs
+    the env's torque limit in N·m, as in
+    `policy_kwargs={"features_extractor_kwargs": {"torque_limit": 0.5}}`. The inner dict may also
+    hold the env's `"pendulum"`, and `"features": "swing-up-2"`, which adds the generalised momenta.
+
+    Args:
+        *args: The positional arguments of Stable-Baselines3's `ActorCriticPolicy`.
+        **kwargs: Its keyword arguments. Any `features_extractor_class` is ignored.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -124,79 +142,98 @@ class SymmetricPPOPolicy(ActorCriticPolicy):
 
 
 class SymmetricSACPolicy(SACPolicy):
-    """The same for SAC. The noise, unlike the mean, is equal in a state and its mirror image."""
+    """A policy for SAC that has the pendulum's mirror symmetry.
+
+    Its mean action obeys π(−x) = −π(x), so the torque at rest upright is exactly zero. The
+    standard deviation is the same in a state and in its mirror image.
+
+    It takes the env's own observations, and computes its features from them. For that it needs
+    the env's torque limit in N·m, as in
+    `policy_kwargs={"features_extractor_kwargs": {"torque_limit": 0.5}}`. The inner dict may also
+    hold the env's `"pendulum"`, and `"features": "swing-up-2"`, which adds the generalised momenta.
+
+    Args:
+        *args: The positional arguments of Stable-Baselines3's `SACPolicy`.
+        **kwargs: Its keyword arguments. Any `features_extractor_class` is ignored.
+    """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **{**kwargs, "features_extractor_class": SwingUpFeatures})
 
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Actor:
+        """Build SAC's actor, with the mirror symmetry."""
         actor: Any = super().make_actor(features_extractor)
         actor.latent_pi = Mirrored(actor.latent_pi, actor.features_extractor.features.MIRROR)
         actor.mu, actor.log_std = Head(actor.mu, odd=True), Head(actor.log_std, odd=False)
         return actor
 
 
-def relative(logits: Tensor) -> Tensor:
-    """V = PRIZE·sigmoid(logit), with a slope that makes a squared error a relative one.
+def relative_values(logits: Tensor) -> Tensor:
+    """Return V = GOAL_REWARD·sigmoid(logit), with a gradient that makes errors in V relative.
 
-    Values span orders of magnitude, and the small ones are where the way has yet to be found. With
-    dV/dlogit taken as 1/V, the slope of (V − target)²/2 is 1 − target/V.
+    The values span orders of magnitude, and the small ones belong to the states from which the
+    agent has yet to find the way up. The derivative dV/dlogit is replaced by 1/V, so the gradient
+    of the loss (V − target)²/2 with respect to the logit is 1 − target/V.
     """
-    values = PRIZE * logits.detach().sigmoid().clamp(min=_LEAST)
+    values = GOAL_REWARD * logits.detach().sigmoid().clamp(min=_MIN_VALUE)
     return values + (logits - logits.detach()) / values
 
 
-def appeal(logits: Tensor, inputs: Tensor, features: Any) -> Tensor:
-    """What an actor climbs: ln V of an outcome, and two terms for where V is too flat to guide it.
+def actor_objective(logits: Tensor, inputs: Tensor, features: Any) -> Tensor:
+    """Return what the actor maximises: ln V of the next state, plus two terms for where V is flat.
 
-    Upright, V is all but 1, and cannot tell a lean that is held from being at rest. With far too
-    much energy it is all but 0, and cannot tell that braking helps.
+    Near upright, V is almost at its maximum, and does not distinguish a steady lean from rest. So
+    one term rewards being at rest. With far too much energy, V is almost 0, and does not show that
+    braking helps. So the other term penalises excess energy.
     """
     near, fine = inputs[:, features.NEARNESS, None], inputs[:, features.FINE]
-    calm = (near.square() - fine.square()).prod(dim=1, keepdim=True)
+    at_rest = (near.square() - fine.square()).prod(dim=1, keepdim=True)
     excess = (
-        (inputs[:, features.ROOT_ERROR, None] - _LEEWAY).relu() * features.climb / features.horizon
+        (inputs[:, features.ROOT_ERROR, None] - _ENERGY_MARGIN).relu()
+        * features.climb
+        / features.horizon
     )
-    return nn.functional.logsigmoid(logits) + _CALM * calm - _BRAKING * excess
+    return nn.functional.logsigmoid(logits) + _REST_BONUS * at_rest - _BRAKING_WEIGHT * excess
 
 
 class RelativePPOPolicy(SymmetricPPOPolicy):
-    """With a critic for `aids.Arrival`: see `relative`."""
+    """A `SymmetricPPOPolicy` for the reward of `aids.Arrival`. Its critic is `relative_values`."""
 
     features_extractor: Any
 
-    def appeal(self, obs: Tensor) -> Tensor:
-        """How good it is for an action to lead to `obs`."""
+    def actor_objective(self, obs: Tensor) -> Tensor:
+        """Return the actor's objective for actions that lead to the observations `obs`."""
         features = self.features_extractor(obs.float())
-        return appeal(self._logits(features), features, self.features_extractor.features)
+        return actor_objective(self._logits(features), features, self.features_extractor.features)
 
     def _logits(self, features: Tensor) -> Tensor:
         prior = prior_logit(self.features_extractor.features, features)[:, None]
         return self.value_net(self.mlp_extractor.forward_critic(features)) + prior
 
     def predict_values(self, obs: Any) -> Tensor:
-        return relative(self._logits(self.features_extractor(obs.float())))
+        return relative_values(self._logits(self.features_extractor(obs.float())))
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._both(obs)
+        distribution, values = self._distribution_and_values(obs)
         actions = distribution.get_actions(deterministic)
         return actions, values, distribution.log_prob(actions)
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        distribution, values = self._both(obs)
+        distribution, values = self._distribution_and_values(obs)
         return values, distribution.log_prob(actions), distribution.entropy()
 
-    def _both(self, obs: Tensor) -> tuple[Any, Tensor]:
+    def _distribution_and_values(self, obs: Tensor) -> tuple[Any, Tensor]:
         features = self.features_extractor(obs.float())
         distribution = self._get_action_dist_from_latent(self.mlp_extractor.forward_actor(features))
-        return distribution, relative(self._logits(features))
+        return distribution, relative_values(self._logits(features))
 
 
 class LookAheadSACPolicy(SymmetricSACPolicy):
-    """That, with critics that judge an action by where the model says it leads in `duration` s.
+    """A `SymmetricSACPolicy` whose critics rate the state that an action leads to.
 
-    A weak action changes the value too little for a critic to learn it from (state, action).
-    Its values are those of `aids.Arrival`: see `relative`.
+    The pendulum's model predicts that state, `duration` seconds ahead. A weak action changes the
+    value too little for a critic to learn its effect from (state, action) pairs. The critics are
+    meant for the reward of `aids.Arrival`, and use `relative_values`.
     """
 
     def __init__(self, *args: Any, duration: float, **kwargs: Any) -> None:
@@ -216,22 +253,23 @@ class _OutcomeCritic(ContinuousCritic):
 
     def __init__(self, duration: float, **options: Any) -> None:
         super().__init__(**options)
-        self._look = LookAhead(self.features_extractor.pendulum, duration)
+        self._look_ahead = LookAhead(self.features_extractor.pendulum, duration)
         for k in range(self.n_critics):
             self.q_networks[k] = even_network(MomentumFeatures.MIRROR, options["net_arch"], nn.SiLU)
             self.add_module(f"qf{k}", self.q_networks[k])
 
     def forward(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, ...]:
-        reader, observations = self.features_extractor, obs.cpu().numpy()
-        nudges = _NUDGE * np.eye(3, 2, -1)[: 3 if actions.requires_grad else 1]
-        torques = (actions.detach().cpu().numpy()[:, None] + nudges) * reader.torque_limit
-        outcomes = reader.features(self._look(observations, torques))
+        extractor, observations = self.features_extractor, obs.cpu().numpy()
+        offsets = _EPSILON * np.eye(3, 2, -1)[: 3 if actions.requires_grad else 1]
+        torques = (actions.detach().cpu().numpy()[:, None] + offsets) * extractor.torque_limit
+        outcomes = extractor.features(self._look_ahead(observations, torques))
         inputs = torch.from_numpy(outcomes[:, 0]).to(actions)
-        if actions.requires_grad:  # the model is outside PyTorch, so its slopes are added by hand
-            slopes = torch.from_numpy((outcomes[:, 1:] - outcomes[:, :1]) / _NUDGE).to(actions)
-            inputs = inputs + ((actions - actions.detach())[:, :, None] * slopes).sum(dim=1)
-        prior = prior_logit(reader.features, inputs)[:, None]
+        if actions.requires_grad:
+            # The model runs outside PyTorch, so its gradient comes from finite differences.
+            jacobian = torch.from_numpy((outcomes[:, 1:] - outcomes[:, :1]) / _EPSILON).to(actions)
+            inputs = inputs + ((actions - actions.detach())[:, :, None] * jacobian).sum(dim=1)
+        prior = prior_logit(extractor.features, inputs)[:, None]
         logits = [network(inputs) + prior for network in self.q_networks]
-        if actions.requires_grad:  # the actor is learning
-            return tuple(appeal(each, inputs, reader.features) for each in logits)
-        return tuple(map(relative, logits))
+        if actions.requires_grad:  # only in the actor's update
+            return tuple(actor_objective(each, inputs, extractor.features) for each in logits)
+        return tuple(map(relative_values, logits))

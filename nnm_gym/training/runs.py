@@ -1,4 +1,4 @@
-"""A training run's settings, the folder that holds them, and what any learner must offer."""
+"""A training run's settings, the folder that stores them, and the interface of a learner."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -35,14 +35,18 @@ Evaluation = dict[str, Any]
 
 @dataclass(frozen=True)
 class Run:
-    """What a run is.
+    """The settings of a training run.
 
     Attributes:
+        algorithm: "ppo", "sac" or "fvi".
+        task: The task to learn.
+        seed: The user's seed, from which `training_seed` is derived.
+        steps: The length of the run, in actions.
         recipe: "aided", "no-aids", "curriculum" or "stock". A folder of an older format version
-            may have that version's: "aided-1" or "no-aids-2".
-        warm_start: the runs that this one builds on, the first one first: for each, its
-            "torque_limit", its "steps" and "seconds", and the "digest" of its agent.
-        tuning: the hyperparameters of "no-aids" and "curriculum".
+            may also have "aided-1" or "no-aids-2".
+        warm_start: The runs that this one continues from, the earliest first. Each entry has that
+            run's "torque_limit", "steps" and "seconds", and the "digest" of its agent.
+        tuning: The hyperparameters, for the recipes "no-aids" and "curriculum".
     """
 
     algorithm: str
@@ -59,30 +63,30 @@ class Run:
 
 
 class Learner(Protocol):
-    """An algorithm at work in a folder. It is made from its checkpoint there, if there is one."""
+    """An algorithm that trains in a run's folder. It resumes from any checkpoint there."""
 
     evaluations: list[Evaluation]
     seconds: float
 
     @property
     def steps(self) -> int:
-        """How many it has taken."""
+        """The number of actions taken so far."""
 
     def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
-        """Go on to the run's last step."""
+        """Train until the run's last step."""
 
     def agent(self, provenance: Mapping[str, Any]) -> Agent:
-        """What it has learned so far."""
+        """Return the current network as an `Agent`."""
 
     def keep_as_best(self, provenance: Mapping[str, Any]) -> None:
-        """Write that to the folder."""
+        """Save the current agent in the folder as the best so far."""
 
     def checkpoint(self) -> None:
-        """Write all that resuming needs."""
+        """Save everything that is needed to resume the run."""
 
 
 def stored_run(folder: Path) -> Run | None:
-    """The run that a folder holds, if any."""
+    """Return the settings of the run in a folder, or None if it holds no run."""
     path = folder / SETTINGS
     if not path.exists():
         return None
@@ -105,7 +109,7 @@ def stored_run(folder: Path) -> Run | None:
 
 
 def claim(run: Run, folder: Path) -> None:
-    """Note the run's settings in its folder, or refuse a folder that holds something else."""
+    """Write the run's settings to its folder. Refuse a folder that holds a different run."""
     wanted = _flat(run)
     if (stored := stored_run(folder)) is not None:
         for key, value in _flat(stored).items():

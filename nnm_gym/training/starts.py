@@ -1,4 +1,4 @@
-"""Start states from which every part of a swing-up is practised, without any controller."""
+"""Start states that let an agent practise every stage of a swing-up, without a controller."""
 
 import numpy as np
 
@@ -11,13 +11,16 @@ from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
 
 _POOL = 100_000  # start states of each kind
-_FALL_STAGES = 120  # a fall is sampled at so many even times, with a new torque after each
-_FALL_TIME = 20.0  # in time constants of the slow fall: 5.3 s for the paper's pendulum
+_FALL_STAGES = 120  # evenly spaced samples per fall; the torque changes after each
+_FALL_TIME = 20.0  # in time constants of the slow unstable mode: 5.3 s for the paper's pendulum
 
 
 class Starts:
-    """A share `rising` lies on falls from upright, played backwards, and a share `swinging` at
-    random angles and speeds. The rest are the task's own."""
+    """A distribution of start states.
+
+    A fraction `rising` lies on falls from upright, reversed in time. A fraction `swinging` has
+    random angles and speeds. The rest are the task's own start states.
+    """
 
     def __init__(
         self, task: Task, rising: float, swinging: float, random: np.random.Generator

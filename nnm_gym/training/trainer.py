@@ -1,4 +1,4 @@
-"""One training run in one folder: evaluated as it goes, and resumed wherever it stopped."""
+"""Runs one training in one folder, with regular evaluations and checkpoints to resume from."""
 
 import hashlib
 import json
@@ -26,8 +26,9 @@ from nnm_gym.training.tuning import TUNINGS, tuning_for
 from nnm_gym.training.validation import evaluate, merit
 from nnm_gym.training.value_iteration import ValueIteration
 
-_EVALUATIONS = 20  # in a run, each with a checkpoint
-_OLDER_RECIPES = {"aided-1": "aided", "no-aids-2": "no-aids"}  # and the flags that ask for them
+_EVALUATIONS = 20  # per run; each one also writes a checkpoint
+# The recipes of older run folders, each with the current recipe whose command resumes it.
+_OLDER_RECIPES = {"aided-1": "aided", "no-aids-2": "no-aids"}
 
 
 def plan_run(
@@ -39,14 +40,18 @@ def plan_run(
     folder: Path,
     warm_start: Path | None = None,
 ) -> Run:
-    """The run that these choices mean. One begun in `folder` keeps its aids and its length."""
+    """Turn the command's options into a `Run`.
+
+    A run that was already begun in `folder` keeps its version of the recipe, and by default its
+    length.
+    """
     one_of("algorithm", algorithm, ("ppo", "sac", "fvi"))
     if algorithm == "fvi" and recipe != "aided":
-        raise InputError(f"--{recipe} is for ppo and sac: fvi learns on the model by its nature")
+        raise InputError(f"--{recipe} is for ppo and sac: fvi always learns on the model")
     if recipe == "curriculum" and algorithm != "ppo":
         raise InputError("--curriculum is for ppo")
     if recipe != "no-aids" and not task.rig.is_exact:
-        raise InputError("--rig is for --no-aids; other agents run behind the state estimator")
+        raise InputError("--rig is for --no-aids; other agents use the state estimator on a rig")
     stored = runs.stored_run(folder)
     if stored is not None and _OLDER_RECIPES.get(stored.recipe) == recipe:
         recipe = stored.recipe
@@ -66,14 +71,14 @@ def plan_run(
 
 
 def _lineage(folder: Path, algorithm: str, recipe: str, task: Task) -> tuple[dict[str, Any], ...]:
-    """The runs that a warm start from `folder` builds on. Refuses one that does not fit."""
+    """Return `Run.warm_start` for a warm start from `folder`. Refuse an incompatible run."""
     source, history = runs.stored_run(folder), runs.evaluations_in(folder)
     if source is None:
         raise InputError(f"--warm-start takes a run's folder, and {folder} has no {runs.SETTINGS}")
     if (source.algorithm, source.recipe) != (algorithm, recipe):
         raise InputError(
             f"{folder} holds a run of {source.algorithm} ({source.recipe}), which cannot start "
-            f"one of {algorithm} ({recipe})"
+            f"a run of {algorithm} ({recipe})"
         )
     require_same_pendulum(f"the run in {folder}", source.task.pendulum, task.pendulum)
     if source.task.rig.is_exact != task.rig.is_exact:
@@ -81,7 +86,7 @@ def _lineage(folder: Path, algorithm: str, recipe: str, task: Task) -> tuple[dic
             f"the run in {folder} and this one must both have a rig, or both have none"
         )
     if not history or history[-1]["steps"] < source.steps:
-        raise InputError(f"the run in {folder} is unfinished; its own command finishes it")
+        raise InputError(f"the run in {folder} is unfinished; repeat its command to finish it")
     parameters = Agent.load(folder / runs.AGENT).parameters
     last = {key: history[-1][key] for key in ("steps", "seconds")}
     last["torque_limit"] = list(source.task.torque_limit)
@@ -93,32 +98,32 @@ def prepare_process() -> None:
     """Set PyTorch up for small networks on one core."""
     torch.set_num_threads(1)
     torch.distributions.Distribution.set_default_validate_args(False)
-    # Once it has freed a block this large, glibc keeps the memory of smaller ones. Otherwise it
-    # maps and unmaps every tensor of a batch, which takes a fifth of the time.
+    # After glibc has freed a block this large, it reuses the memory of smaller blocks. Otherwise
+    # it maps and unmaps memory for every tensor of a batch, which takes a fifth of the run time.
     np.empty(30 << 20, np.uint8)
 
 
 def train(
     run: Run, folder: Path, warm_start: Path | None = None, report: Report = silent
 ) -> Evaluation:
-    """Train to `run.steps`, or on to there. Gives the evaluation of the agent that is kept."""
+    """Start or resume a run, train to `run.steps`, and return the best agent's evaluation."""
     prepare_process()
     with exclusive(folder):
         runs.claim(run, folder)
         kind = ValueIteration if run.algorithm == "fvi" else BaselinesLearner
         learner: Learner = kind(run, folder, warm_start)
         if not learner.evaluations or learner.evaluations[-1]["steps"] < run.steps:
-            _Keeper(run, folder, learner, report).learn()
+            _TrainingLoop(run, folder, learner, report).learn()
         return dict(Agent.load(folder / runs.AGENT).settings["evaluation"])
 
 
-class _Keeper:
-    """Evaluates at even intervals, keeps the best agent, and writes the checkpoint."""
+class _TrainingLoop:
+    """Runs a learner, evaluates it regularly, keeps the best agent, and writes checkpoints."""
 
     def __init__(self, run: Run, folder: Path, learner: Learner, report: Report) -> None:
         self._run, self._folder, self._learner, self._report = run, folder, learner, report
         self._logger: Logger = configure(str(folder / "tensorboard"), ["tensorboard"])
-        self._since = time.process_time()  # which other jobs on the core do not inflate
+        self._since = time.process_time()  # CPU time, which other jobs on the core do not inflate
 
     def learn(self) -> None:
         try:

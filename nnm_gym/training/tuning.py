@@ -6,33 +6,50 @@ from nnm_gym.envs.task import Task, weakness
 
 
 class Tuning(NamedTuple):
-    """Times are for the paper's pendulum at 0.5 N·m. A run's folder keeps the values it began with.
+    """The hyperparameters of a model-free run.
+
+    Times are for the paper's pendulum at 0.5 N·m. A resumed run keeps the values it began with.
 
     Attributes:
-        steps: actions in a run.
-        hold: env steps for which an action is held in training. One alone changes too little.
-        horizon: the time constant of the discount, s. It grows as the root of the time limit.
-        episode: the length of a training episode, as a share of the env's time limit.
-        observation_scale: what the cosines and sines are multiplied by. The speeds get 0.2 and 0.1
-            s/rad times that. Larger inputs let a network draw the small region of the catch sooner.
-        value_scale: the value of staying upright for good, which sets the scale of the rewards.
-        learning_rate: over the first half of the run. It then falls to zero.
-        cooling: it falls as this power of the steps that are left.
-        actor, critic: the widths of the hidden layers, which have ReLUs.
-        rollout: for PPO, the actions of each sub-env between two updates.
-        log_std: for PPO. It is frozen, because a free one shrinks before the catch is found.
-        compress: for PPO, whether advantages pass through asinh, so that the few large ones near
-            the top do not drown those of pumping.
-        bound_penalty: for PPO, the weight of a loss on means far past the range of the actions.
-        return_steps, entropy, polyak, buffer, updates: for SAC, the length of its returns, the
-            entropy's weight, the rate of the target network, the replay buffer's size, and the
-            gradient steps for each step of all sub-envs.
-        first_limit: where a curriculum starts, as a share of the peak gravity torque.
-        ramp: the share of the run after which a curriculum has reached its last limit.
-        upright, anywhere: in a curriculum, the shares of the sub-envs that have these starts.
-        mirror: in a curriculum, whether the policy has the mirror symmetry.
-        fold_speed: rad/s. A state is mirrored if the shoulder moves backward faster than this.
-        history: behind a rig, how many of the latest observations the networks see.
+        steps: The length of the run, in actions.
+        num_envs: The number of sub-envs.
+        hold: The number of env steps for which an action is held in training. A single step
+            changes the state too little to learn from.
+        horizon: The time constant of the discount, in s. For weaker motors it grows with the square
+            root of `weakness(task)`.
+        episode: The length of a training episode, as a fraction of the env's time limit.
+        observation_scale: The factor on the cosines and sines. The two speeds are multiplied by
+            this times 0.2 and 0.1 s/rad. With larger inputs, a network learns sooner to resolve the
+            small region where the catch is possible.
+        value_scale: The value of staying upright forever, which sets the scale of the rewards.
+        learning_rate: The rate in the first half of the run. It then decays to zero.
+        cooling: The exponent of that decay: the rate is proportional to this power of the number of
+            steps that remain.
+        batch_size: The size of a minibatch.
+        actor: The widths of the actor's hidden layers, which use ReLU.
+        critic: The widths of the critic's hidden layers, which use ReLU.
+        rollout: For PPO, the number of actions per sub-env between two updates.
+        epochs: For PPO, the number of passes over each rollout.
+        gae_lambda: For PPO, the λ of generalised advantage estimation.
+        log_std: For PPO, the log standard deviation of the actions. It is frozen, because a learned
+            one shrinks before the agent has discovered the catch.
+        compress: For PPO, whether advantages pass through asinh, so that the few large ones near
+            upright do not dominate those of energy pumping.
+        bound_penalty: For PPO, the weight of a loss on mean actions far outside the action range.
+        return_steps: For SAC, the n of its n-step returns.
+        entropy: For SAC, the entropy coefficient.
+        polyak: For SAC, the update rate of the target networks.
+        buffer: For SAC, the size of the replay buffer.
+        updates: For SAC, the number of gradient steps per step of the vector env.
+        first_limit: A curriculum's initial torque limit, as a fraction of the peak gravity torque.
+            Zero means no curriculum.
+        ramp: The fraction of the run after which a curriculum reaches its final torque limit.
+        upright: In a curriculum, the fraction of the sub-envs with `start="upright"`.
+        anywhere: In a curriculum, the fraction of the sub-envs with `start="anywhere"`.
+        mirror: In a curriculum, whether the policy uses the mirror symmetry.
+        fold_speed: With `mirror`, a state is mirrored if the shoulder moves backward faster than
+            this, in rad/s.
+        history: With a rig, how many of the latest observations the networks see.
     """
 
     steps: int
@@ -71,7 +88,7 @@ class Tuning(NamedTuple):
     history: int = 1
 
 
-# The defaults above are where the search began. These are the trials that it ended with.
+# The hyperparameter search started from the defaults above, and led to these settings.
 TUNINGS = {
     ("ppo", "no-aids"): Tuning(
         steps=22_000_000,
@@ -112,18 +129,18 @@ TUNINGS = {
     ),
 }
 
-# A weaker motor gets more steps, by this power of its weakness, and at most so many times as many.
+# (power, cap): for a weaker motor, the steps are multiplied by min(weakness ** power, cap).
 _GROWTH = {"no-aids": (2, 2.8), "curriculum": (1, 10)}
-_VERY_WEAK = 3.0  # from this weakness on, pumping is faint enough to need the compression
-# What a run that goes on from another one's networks must share with it.
+_VERY_WEAK = 3.0  # above this weakness, the advantages of pumping are so small as to need asinh
+# The settings that a warm-started run must share with the run whose networks it copies.
 _INHERITED = ("hold", "observation_scale", "actor", "critic", "mirror", "fold_speed", "history")
-_HISTORY = 3  # enough to tell an acceleration, and so to undo the lag of differenced speeds
+_HISTORY = 3  # enough to estimate accelerations, and so to undo the lag of differenced speeds
 
 
 def tuning_for(
     algorithm: str, recipe: str, task: Task, earlier: tuple[Task, Tuning] | None = None
 ) -> Tuning:
-    """The hyperparameters of a new run. `earlier` describes its warm start."""
+    """Return the hyperparameters of a new run. `earlier` describes its warm start, if any."""
     tuning, (power, most) = TUNINGS[algorithm, recipe], _GROWTH[recipe]
     factor = min(weakness(task) ** power, most)
     if recipe == "curriculum" and weakness(task) > _VERY_WEAK:
@@ -135,5 +152,6 @@ def tuning_for(
         tuning = tuning._replace(**{key: getattr(earlier_tuning, key) for key in _INHERITED})
         factor = max(factor - weakness(earlier_task) ** power, 1)
         if max(earlier_task.torque_limit) < 2 * max(task.torque_limit):
-            tuning = tuning._replace(ramp=tuning.ramp / 2)  # a short way down leaves more to polish
+            # The limit has less far to fall, so more of the run is spent at the final limit.
+            tuning = tuning._replace(ramp=tuning.ramp / 2)
     return tuning._replace(steps=100_000 * round(tuning.steps * factor / 100_000))

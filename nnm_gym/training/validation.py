@@ -10,8 +10,10 @@ from nnm_gym.curves.validation import EPISODES, score
 from nnm_gym.envs.task import STAY, Task
 from nnm_gym.training.runs import Evaluation
 
-_VALUE_EPISODES = 20  # a value network costs ten times as much an action
-_PATIENCE = 4.0  # horizons beyond the climb, after which a value network has failed
+_VALUE_EPISODES = 20  # fewer, since a value network costs ten times as much per action
+# A value network has failed if it needs this many discount horizons more than the least time in
+# which the motors can supply the energy.
+_TIMEOUT_HORIZONS = 4.0
 
 
 def evaluate(agent: Agent, task: Task) -> Evaluation:
@@ -19,11 +21,11 @@ def evaluate(agent: Agent, task: Task) -> Evaluation:
     if not agent.is_value:
         return score(AgentController(env, agent), task, EPISODES, task.max_steps)
     features = MomentumFeatures(task.pendulum, task.torque_limit)
-    patience = features.climb + _PATIENCE * features.horizon + STAY
-    steps = round(patience / min(np.count_nonzero(task.torque_limit) / 2, 1) / task.dt)
+    timeout = features.climb + _TIMEOUT_HORIZONS * features.horizon + STAY
+    steps = round(timeout / min(np.count_nonzero(task.torque_limit) / 2, 1) / task.dt)
     return score(FVIController(env, agent), task, _VALUE_EPISODES, min(task.max_steps, steps))
 
 
 def merit(evaluation: Evaluation) -> tuple[float, bool, float]:
-    """What agents are ranked by."""
+    """Return the sort key that ranks agents. A larger key is better."""
     return evaluation["success"], evaluation.get("settled", 0) > 0.5, evaluation["return"]

@@ -21,11 +21,17 @@ from nnm_gym.support.compat import AutoresetMode, autoreset_mode, require_partia
 
 
 class SB3VecEnv(VecEnv):
-    """Wraps the vector env, bare or under Gymnasium's vector wrappers, in any autoreset mode.
+    """Adapts the pendulum's vector env to the `VecEnv` interface of Stable-Baselines3.
 
-    Only the end of an episode costs Python for that sub-env. So `infos[i]` is empty until then,
-    and then holds the env's `info`, `terminal_observation`, `TimeLimit.truncated`, and the
-    `episode` record that a `Monitor` would add.
+    For speed, `infos[i]` is empty except on the last step of an episode. Then it holds the env's
+    `info`, `terminal_observation`, `TimeLimit.truncated`, and the `episode` record that a `Monitor`
+    would add.
+
+    Args:
+        env: A vector env in any autoreset mode. It may be inside Gymnasium's vector wrappers.
+
+    Attributes:
+        env: The wrapped vector env.
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
@@ -36,9 +42,10 @@ class SB3VecEnv(VecEnv):
         self.metadata["render_fps"] = env.metadata["render_fps"]
         self._resets_itself = autoreset_mode(env) is AutoresetMode.SAME_STEP
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
-        self._born = time.monotonic()
+        self._start_time = time.monotonic()
 
     def reset(self) -> NDArray[Any]:
+        """Reset all sub-envs, and return their observations."""
         observations, info = self.env.reset(seed=self._seeds)  # type: ignore[arg-type]
         self.reset_infos = _rows(info, slice(None))
         for i, options in enumerate(self._options):
@@ -52,9 +59,11 @@ class SB3VecEnv(VecEnv):
         return observations
 
     def step_async(self, actions: NDArray[Any]) -> None:
+        """Store the actions for `step_wait`."""
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Step all sub-envs, and reset those whose episodes have ended."""
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
         dones = terminated | truncated
         self._returns += rewards
@@ -66,7 +75,7 @@ class SB3VecEnv(VecEnv):
             else:
                 last, final = observations, info
                 observations, info = self._reset_some(dones, {})
-            clock = time.monotonic() - self._born
+            clock = time.monotonic() - self._start_time
             ended = np.flatnonzero(dones).tolist()
             for i, end, start in zip(ended, _rows(final, dones), _rows(info, dones), strict=True):
                 end["terminal_observation"] = last[i].copy()
@@ -81,23 +90,33 @@ class SB3VecEnv(VecEnv):
         return observations, rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
+        """Close the wrapped env."""
         self.env.close()
 
     def get_images(self) -> Sequence[Any]:
+        """Return a rendered frame for each sub-env, or None for each if the env renders none."""
         return self.env.render() or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Return the value of an attribute for each of the chosen sub-envs."""
         values = self._inner.get_attr(attr_name)
         return [values[i] for i in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """A setting takes one value, or a list with one for each of `indices`. A tuple of two
-        torque limits is (shoulder, elbow)."""
+        """Set an attribute, such as `torque_limit`, of the chosen sub-envs.
+
+        Args:
+            attr_name: The name of a changeable setting, `"state"`, or another attribute. Other
+                attributes can only be set for all sub-envs at once.
+            value: One value for all chosen sub-envs. A setting or the state also takes a list with
+                one value for each. A tuple of two torque limits means (shoulder, elbow).
+            indices: The sub-envs to change. None means all.
+        """
         if attr_name not in (*CHANGEABLE, "state"):
             require_changeable(attr_name)
             if attr_name == "task":
                 raise InputError(
-                    "a batch has no one task to set; set its torque_limit and the like"
+                    "a vector env has no single task to set; set torque_limit or another setting"
                 )
             self._require_all(indices)
             setattr(self._inner, attr_name, value)
@@ -118,6 +137,18 @@ class SB3VecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        """Call a method of the vector env once, on behalf of all sub-envs.
+
+        Args:
+            method_name: The name of the method.
+            *args: Its positional arguments.
+            indices: The sub-envs. Only `get_wrapper_attr` and `set_wrapper_attr` accept a subset.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            A list with one entry for each chosen sub-env. Except for `get_wrapper_attr`, all
+                entries are the same.
+        """
         given = dict(zip(("name", "value"), args, strict=False)) | kwargs
         if method_name == "get_wrapper_attr":
             return self.get_attr(given["name"], indices)
@@ -132,11 +163,15 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
+        """Return True only for `Monitor`, whose episode records this class provides."""
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
     def _reset_some(self, mask: NDArray[np.bool_], options: dict[str, Any]) -> Any:
-        """`NormalizeObservation` refuses this, as it would count the other sub-envs twice. So it is
-        asked only to normalise, without counting."""
+        """Reset the sub-envs in `mask`.
+
+        `NormalizeObservation` refuses partial resets, because its statistics would count the other
+        sub-envs twice. So during this reset it only normalises, and does not update its statistics.
+        """
         with ExitStack() as stack:
             layer: Any = self.env
             while not mask.all() and isinstance(layer, VectorWrapper):
@@ -154,12 +189,21 @@ class SB3VecEnv(VecEnv):
 
 
 def make_sb3_env(num_envs: int, *, backend: str = "numba", **settings: Any) -> SB3VecEnv:
-    """`num_envs` pendulums for Stable-Baselines3. `settings` are those of `gym.make_vec`."""
+    """Create a vector env of pendulums for Stable-Baselines3.
+
+    Args:
+        num_envs: The number of sub-envs.
+        backend: The physics back end, as for `gym.make_vec`.
+        **settings: Other arguments for `gym.make_vec`, such as `torque_limit` or `stagger`.
+
+    Returns:
+        The env, with observations of shape `(num_envs, 6)` and actions of shape `(num_envs, 2)`.
+    """
     return SB3VecEnv(gym.make_vec(ENV_ID, num_envs, backend=backend, **settings))
 
 
 def _rows(info: dict[str, Any], chosen: Any) -> list[dict[str, Any]]:
-    """A batched info as one dict for each chosen sub-env."""
+    """Split a batched `info` into one dict for each chosen sub-env."""
     columns = {
         key: values[chosen].tolist()
         for key, values in info.items()

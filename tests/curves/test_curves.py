@@ -51,7 +51,7 @@ def test_recorded_points_are_read_back_and_another_task_is_named():
     (label,) = learning_curves(points, ["0:1"]).legends[0].get_texts()
     assert label.get_text() == "pump, τ (other time_limit), 2 seeds"
     Path("other.csv").write_text("time,angle\n")
-    with pytest.raises(ValueError, match="no file of learning curves"):
+    with pytest.raises(ValueError, match="not a file of learning curves"):
         curves.Recorder("other.csv", "pump", 0)
 
 

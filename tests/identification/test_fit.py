@@ -82,7 +82,10 @@ def test_one_driven_recording_among_free_swings_is_never_held_out_whole(log):
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [(lambda q: q - [np.pi / 2, 0], "zero must hang"), (lambda q: q.cumsum(1), "must be relative")],
+    [
+        (lambda q: q - [np.pi / 2, 0], "zero must be hanging"),
+        (lambda q: q.cumsum(1), "must be relative"),
+    ],
 )
 def test_another_convention_for_the_angles_is_named(change, cause):
     rows = record(LAB, identification.excitation(0.2, 3), "encoder", state=(2.5, 1, 0, 0))

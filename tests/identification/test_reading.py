@@ -101,7 +101,7 @@ def test_what_is_ambiguous_or_missing_is_refused_with_its_cause(log):
         (text_of(log, HEADER.replace("pos1", "pos1 [turns]")), "unit of 'pos1 .turns.'"),
         (text_of(log[:60]), "lasts 1.18 s"),
         ("", "no header"),
-        ("PK\x03\x04\0\0\0\0\0", "no text file"),
+        ("PK\x03\x04\0\0\0\0\0", "not a text file"),
     ):
         with pytest.raises(ValueError, match=cause):
             read(text)

@@ -113,7 +113,7 @@ def test_value_iteration_learns_resumes_bit_for_bit_and_starts_a_weaker_motor(cl
     assert (first.parameters == second.parameters).all()
     assert [each["torque_limit"] for each in second.settings["warm_start"]] == [[2, 2]]
     assert "holds a run with warm_start" in cli(weaker, code=2).err
-    assert "cannot start one of ppo" in cli("train ppo --warm-start whole --out x", code=2).err
+    assert "cannot start a run of ppo" in cli("train ppo --warm-start whole --out x", code=2).err
 
 
 @pytest.mark.parametrize("limit", ["0.3", "0:0.3"])
