@@ -1,4 +1,9 @@
-"""Compare controllers and your own agents, from the same starts."""
+"""Compare the baseline controllers and your own agents from the same initial states.
+
+A *condition* is one setting of the env, such as a torque limit and a start. A *row* is a named
+controller or agent, and may pool several training seeds. A *cell* holds the episodes of one row
+under one condition.
+"""
 
 from nnm_gym.benchmark.entrants import Factory, Wrapped
 from nnm_gym.benchmark.results import Results

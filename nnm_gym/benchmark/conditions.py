@@ -15,18 +15,27 @@ from nnm_gym.physics.rig import ENCODER, Rig
 
 Env = gym.Env[Any, Any]
 
-SPEED_NOISE = 50.0  # 1/s, speed noise over angle noise: a difference of angles at 50 Hz
+SPEED_NOISE = 50.0  # 1/s, ratio of speed noise to angle noise, as for finite differences at 50 Hz
 
 
 class Disturbance(NamedTuple):
-    """One sweep. A level times `scale(task)` is its size in `unit`."""
+    """A kind of disturbance, and the levels at which the robustness suite tests it.
+
+    Attributes:
+        levels: the relative sizes to test.
+        scale: returns the factor that turns a level into a physical size for a task.
+        unit: the unit of that size.
+        wrap: takes the env, the task and the size, and returns the disturbed env.
+        alter: takes the pendulum, the size and the seed, and returns the pendulum to simulate.
+        alter_rig: takes the rig and the size, and returns the new rig, which controllers know.
+    """
 
     levels: tuple[float, ...]
     scale: Callable[[Task], float]
     unit: str
-    wrap: Callable[[Env, Task, float], Env] | None = None  # from the env, the task and the size
-    alter: Callable[[Pendulum, float, int], Pendulum] | None = None  # by the size and the seed
-    refit: Callable[[Rig, float], Rig] | None = None  # by the size; controllers know their rig
+    wrap: Callable[[Env, Task, float], Env] | None = None
+    alter: Callable[[Pendulum, float, int], Pendulum] | None = None
+    alter_rig: Callable[[Rig, float], Rig] | None = None
 
 
 def make_env(task: Task, backend: str = "mujoco", **more: Any) -> Env:
@@ -39,8 +48,12 @@ def _limit(task: Task) -> float:
     return max(task.torque_limit)
 
 
-def _lean(task: Task) -> float:
-    """The angle that the motors can hold, and the error in weight that they can make up."""
+def _torque_ratio(task: Task) -> float:
+    """The torque limit divided by the peak gravity torque.
+
+    This is about the angle in rad at which the motors can hold the pendulum, and the relative error
+    in weight that they can compensate.
+    """
     return _limit(task) / task.pendulum.peak_gravity_torque
 
 
@@ -52,8 +65,11 @@ def _added(field: str) -> Callable[[Pendulum, float, int], Pendulum]:
     return alter
 
 
-def _misjudged(field: str) -> Callable[[Pendulum, float, int], Pendulum]:
-    """Each link's value is too high or too low by `size` percent; four seeds cover all signs."""
+def _with_error(field: str) -> Callable[[Pendulum, float, int], Pendulum]:
+    """Make each link's `field` too high or too low by `size` percent.
+
+    Four consecutive seeds cover all combinations of signs.
+    """
 
     def alter(pendulum: Pendulum, size: float, seed: int) -> Pendulum:
         factors = [(1 + size / 100) ** (-1 if seed >> link & 1 else 1) for link in range(2)]
@@ -66,15 +82,17 @@ def _misjudged(field: str) -> Callable[[Pendulum, float, int], Pendulum]:
 DISTURBANCES = {
     "sensor noise": Disturbance(
         (0.001, 0.003, 0.01, 0.03, 0.1),
-        lambda task: 1000 * _lean(task),
+        lambda task: 1000 * _torque_ratio(task),
         "mrad",
         lambda env, task, size: wrappers.SensorNoise(env, size / 1000, SPEED_NOISE * size / 1000),
     ),
     "encoder step": Disturbance(
-        (0.25, 1, 4, 16, 64),  # 16 bits to 8
+        (0.25, 1, 4, 16, 64),  # encoders of 16 down to 8 bits
         lambda task: 1000 * ENCODER.angle_step,
         "mrad",
-        refit=lambda rig, size: replace(ENCODER if rig.is_exact else rig, angle_step=size / 1000),
+        alter_rig=lambda rig, size: replace(
+            ENCODER if rig.is_exact else rig, angle_step=size / 1000
+        ),
     ),
     "torque noise": Disturbance(
         (0.02, 0.05, 0.1, 0.2, 0.5),
@@ -104,22 +122,32 @@ DISTURBANCES = {
         (0.01, 0.03, 0.1, 0.2, 0.4), _limit, "N·m", alter=_added("friction")
     ),
     "mass error": Disturbance(
-        (0.03, 0.1, 0.3, 1, 3), lambda task: 100 * _lean(task), "%", alter=_misjudged("mass")
+        (0.03, 0.1, 0.3, 1, 3),
+        lambda task: 100 * _torque_ratio(task),
+        "%",
+        alter=_with_error("mass"),
     ),
     "inertia error": Disturbance(
-        (0.1, 0.3, 1, 3, 6), lambda task: 100 * _lean(task), "%", alter=_misjudged("inertia")
+        (0.1, 0.3, 1, 3, 6),
+        lambda task: 100 * _torque_ratio(task),
+        "%",
+        alter=_with_error("inertia"),
     ),
 }
 
 
 @dataclass(frozen=True)
 class Condition:
-    """One column of a benchmark, run on the seeds 0 to `seeds` − 1.
+    """The settings that episodes run under: one column of a benchmark.
 
-    Controllers are set up for `task`, and know nothing of the rest.
+    Controllers are set up for `task`, and are told nothing about the other fields.
 
     Attributes:
-        actual_pendulum: the one that is simulated, if that is not the task's.
+        task: the env's settings.
+        seeds: the number of episodes for each agent. They use the seeds 0 to `seeds` − 1.
+        disturbance: the name of the disturbance, such as "sensor noise", or None.
+        level: the relative size of the disturbance; `size` is its physical size.
+        actual_pendulum: the simulated pendulum, if it differs from the task's.
         env_wrappers: the name and the fingerprint of each of the user's wrappers around the env.
     """
 
@@ -132,33 +160,34 @@ class Condition:
 
     @property
     def size(self) -> float:
-        """The disturbance in its physical unit."""
+        """The size of the disturbance in its physical unit, or 0 without a disturbance."""
         if self.disturbance is None:
             return 0.0
         return float(self.level * DISTURBANCES[self.disturbance].scale(self.task))
 
     @property
     def is_altered(self) -> bool:
-        """Whether the pendulum may move other than its task's model says."""
+        """Whether the simulated pendulum may move differently from the task's model."""
         return bool(self.disturbance or self.actual_pendulum or self.env_wrappers)
 
     def true_pendulum(self, seed: int) -> Pendulum:
+        """The pendulum that is simulated in the episode with this seed."""
         alter = self.disturbance and DISTURBANCES[self.disturbance].alter
         pendulum = self.actual_pendulum or self.task.pendulum
         return alter(pendulum, self.size, seed) if alter else pendulum
 
     def true_env(self, seed: int, backend: str = "mujoco", **more: Any) -> Env:
-        """But for the user's wrappers, which a `World` adds."""
+        """The disturbed env of one episode, without the user's wrappers, which `World` adds."""
         task = replace(self.task, pendulum=self.true_pendulum(seed))
         env = make_env(task, backend, **more)
         wrap = self.disturbance and DISTURBANCES[self.disturbance].wrap
         return wrap(env, self.task, self.size) if wrap else env
 
     def batch_disturbance(self, seeds: range) -> Undisturbed:
-        """What `true_env` wraps around each of these episodes, for all of them at once."""
-        single = self.true_env(seeds.start)
-        form = BATCH_FORMS.get(type(single))
-        return form(single, seeds) if form else Undisturbed(None, seeds)
+        """The batched equivalent of the wrapper that `true_env` adds, for these episodes."""
+        wrapper = self.true_env(seeds.start)
+        form = BATCH_FORMS.get(type(wrapper))
+        return form(wrapper, seeds) if form else Undisturbed(None, seeds)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Condition":
@@ -169,14 +198,21 @@ class Condition:
         return cls(**fields)
 
 
-def swept(task: Task, seeds: int) -> Iterator[Condition]:
-    """Each disturbance at each of its levels."""
+def disturbed_conditions(task: Task, seeds: int) -> Iterator[Condition]:
+    """Yield a condition for each level of each disturbance."""
     for name, sweep in DISTURBANCES.items():
         for level in sweep.levels:
-            rig = sweep.refit(task.rig, level * sweep.scale(task)) if sweep.refit else task.rig
+            rig = (
+                sweep.alter_rig(task.rig, level * sweep.scale(task))
+                if sweep.alter_rig
+                else task.rig
+            )
             yield Condition(replace(task, rig=rig), seeds, name, level)
 
 
 def scaled_limit(limit: float, pendulum: Pendulum) -> float:
-    """The limit that is as weak for this pendulum as `limit` is for the paper's, to 3 digits."""
+    """Scale a torque limit from the paper's pendulum to this one, rounded to 3 digits.
+
+    The limit keeps its ratio to the peak gravity torque.
+    """
     return float(f"{limit * pendulum.peak_gravity_torque / Pendulum().peak_gravity_torque:.3g}")

@@ -1,4 +1,4 @@
-"""A results folder: `settings.json` says what is run, and `episodes.jsonl` gains a line each."""
+"""A results folder: `settings.json` describes the run, and `episodes.jsonl` holds the episodes."""
 
 import json
 import math
@@ -22,13 +22,16 @@ FIGURE_FILES = [
 
 
 class Folder:
-    """`path` is a `Path`, or for reading alone a `zipfile.Path`."""
+    """Reads and writes a results folder. `path` is a `Path`, or a read-only `zipfile.Path`."""
 
     def __init__(self, path: Any) -> None:
         self.path: Path = path
 
     def stored_settings(self) -> Settings | None:
-        """None for a folder that has no results yet. One with someone else's files is refused."""
+        """Return the stored settings, or None if the folder has no results yet.
+
+        A folder without settings is refused if it has files that a run would overwrite.
+        """
         if (self.path / SETTINGS).exists():
             return self.settings()
         for name in (EPISODES, *SUMMARIES, *FIGURE_FILES):
@@ -56,7 +59,7 @@ class Folder:
             scratch.write_text(settings.to_json(), encoding="utf-8")
 
     def records(self) -> Iterator[Record]:
-        """Each finished episode, read as it is needed, and checked against the settings."""
+        """Yield the record of each finished episode, after checking it against the settings."""
         settings, path = self.settings(), self.path / EPISODES
         if not path.exists():
             return
@@ -87,7 +90,7 @@ class Folder:
                 file.write(_line(record))
 
     def remove(self, unwanted: Callable[[Record], bool]) -> None:
-        """Take out some episodes, all at once."""
+        """Remove the episodes for which `unwanted` is true, in one atomic write."""
         with atomic(self.path / EPISODES) as scratch, scratch.open("wb") as file:
             file.writelines(_line(record) for record in self.records() if not unwanted(record))
 
@@ -98,7 +101,7 @@ class Folder:
 
 
 def _line(record: Record) -> bytes:
-    """JSON has no infinity, so a time that never came is null."""
+    """Encode a record as a line of JSON, with null for infinity and NaN, which JSON lacks."""
     plain = {
         key: None if isinstance(value, float) and not math.isfinite(value) else value
         for key, value in record.items()

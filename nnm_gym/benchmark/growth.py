@@ -1,4 +1,4 @@
-"""Join a run to the results that its folder already holds."""
+"""Merge the settings of a new run with those of the results that its folder already holds."""
 
 import copy
 from collections.abc import Callable, Collection, Mapping
@@ -10,7 +10,7 @@ from nnm_gym.benchmark.fitting import has_default_time
 from nnm_gym.benchmark.settings import UNKNOWN, Settings, describe_condition
 from nnm_gym.support.checks import InputError
 
-# What all the conditions of a folder have in common.
+# The settings that must be the same in all the conditions of a folder.
 _SHARED = (
     "frame_skip",
     "reset_noise_scale",
@@ -21,13 +21,13 @@ _SHARED = (
     "env_wrappers",
 )
 
-# From a row's name and a condition, the fingerprints of its agents as they are now.
+# Takes a row's name and a condition, and returns the current fingerprints of the row's agents.
 Fingerprints = Callable[[str, Condition], list[str]]
 
 
 class Joined(NamedTuple):
     settings: Settings
-    outdated: set[tuple[str, int]]  # the stored cells whose episodes must go
+    outdated: set[tuple[str, int]]  # the stored cells whose episodes must be discarded
 
 
 def join(
@@ -37,12 +37,15 @@ def join(
     fingerprints: Fingerprints,
     reached: Mapping[tuple[str, int], int],
 ) -> Joined:
-    """More seeds, limits, starts and rows may join. Anything else must be as it was, but for the
-    rows that are to be `replaced`. `reached` is one past the highest seed that each cell holds."""
+    """Merge a run's `wanted` settings into a folder's `stored` ones.
+
+    A run may add seeds, torque limits, starts and rows. Any other difference is refused, except in
+    the `replaced` rows. `reached` maps each cell to its highest stored seed plus one.
+    """
     _require_comparable(stored, wanted)
     settings, outdated = copy.deepcopy(stored), set[tuple[str, int]]()
     settings.suite = wanted.suite
-    places = [_place(settings, condition) for condition in wanted.conditions]
+    places = [_find_or_append(settings, condition) for condition in wanted.conditions]
     for name in wanted.rows:
         old, new = stored.plans.get(name, {}), wanted.plans[name]
         renewed = {places[index]: plan.seeds for index, plan in new.items()}
@@ -65,15 +68,17 @@ def join(
             if before is None:
                 continue
             plan = new.get(index, before)
-            if before.published is None:  # episodes that were run here stay, and go on here
+            if (
+                before.published is None
+            ):  # a cell that was run locally is kept, and extended locally
                 agents = fingerprints(name, stored.conditions[place])
                 plan = replace(plan, agents=agents, published=None)
-            elif plan.seeds <= before.seeds:  # published ones stay while they are enough
+            elif plan.seeds <= before.seeds:  # a published cell is kept if it has enough seeds
                 settings.copy_cell(name, place, stored, place)
                 continue
             elif plan.published != before.published:
                 outdated.add((name, place))
-            # Seeds that an interrupted run asked for, and never began, are no longer owed.
+            # Drop the seeds that an interrupted run asked for but never reached.
             settings.plans[name][place] = replace(
                 plan, seeds=max(plan.seeds, reached.get((name, place), 0))
             )
@@ -83,8 +88,8 @@ def join(
     return Joined(settings, outdated)
 
 
-def _place(settings: Settings, condition: Condition) -> int:
-    """A new condition goes to the end, so that the stored episodes keep their indices."""
+def _find_or_append(settings: Settings, condition: Condition) -> int:
+    """Return a condition's index. A new one is appended, so that stored indices stay valid."""
     if (index := settings.index_of(condition)) is not None:
         return index
     settings.conditions.append(condition)
@@ -92,18 +97,21 @@ def _place(settings: Settings, condition: Condition) -> int:
 
 
 def _must_run_again(name: str, stored: Settings, wanted: Settings, renewed: dict[int, int]) -> bool:
-    """Whether nobody can tell if the row has changed. Then this run must renew all its episodes."""
+    """Whether the row has an unknown fingerprint, so that a change to it cannot be detected.
+
+    This run must then repeat all of the row's stored episodes, and is refused if it would not.
+    """
     old, new = stored.plans.get(name, {}), wanted.plans[name]
     if not any(UNKNOWN in plan.agents for plan in (*old.values(), *new.values())):
         return False
     if any(renewed.get(index, 0) < plan.seeds for index, plan in old.items()):
-        raise _another_agent(name, "episodes that this run would not renew, of an agent")
+        raise _another_agent(name, "episodes that this run would not repeat, by an agent")
     return True
 
 
 def _another_agent(name: str, what: str) -> InputError:
     return InputError(
-        f"has results of {what} named {name!r}; to discard those, pass --replace {name} or "
+        f"has results of {what} named {name!r}; to discard them, pass --replace {name} or "
         f"replace=[{name!r}]"
     )
 

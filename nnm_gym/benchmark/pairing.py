@@ -1,4 +1,4 @@
-"""Compare two rows start by start, which takes out the luck of the starts."""
+"""Compare two rows on the same initial states, which removes the variance due to the starts."""
 
 from typing import NamedTuple
 
@@ -12,15 +12,22 @@ from nnm_gym.support.checks import Array, one_of
 
 
 class Comparison(NamedTuple):
-    """One row against another under one condition, on the starts that both have.
+    """A paired comparison of two rows under one condition, on the starts that both have.
+
+    A success counts as faster than a failure, and two failures tie. A row of several agents is
+    represented by their median time on each start.
 
     Attributes:
-        faster, slower: on how many starts it is. A success is faster than a failure, and two
-            failures tie. A row of several agents has their median time on each start.
-        difference: the median of its swing-up time less the other's, in s, with the exact 95%
-            interval. With several agents in a row, the interval spans that of every pair.
-        p_value: of the two-sided sign test on `faster` and `slower`. With several agents, it is
-            the largest of any pair, or 1 if pairs disagree on which is faster.
+        condition: the condition that both rows ran under.
+        starts: the number of starts that were compared.
+        faster: the number of starts on which the first row is faster.
+        slower: the number of starts on which the first row is slower.
+        difference: the median of the first row's swing-up time minus the second's, in s, with its
+            exact 95% interval. With several agents in a row, the interval covers the intervals of
+            all pairs of agents.
+        p_value: the p-value of the two-sided sign test on `faster` and `slower`. With several
+            agents, it is the largest over all pairs, or 1 if the pairs disagree on which row is
+            faster.
     """
 
     condition: Condition
@@ -44,10 +51,10 @@ def compare(results: Summary, row: str, other: str) -> list[Comparison]:
 
 
 def paired(condition: Condition, ours: Array, theirs: Array) -> Comparison:
-    """From the swing-up times (agents, starts) of two rows."""
-    pairs = _less(ours[:, None], theirs[None]).reshape(-1, ours.shape[1])
-    typical = _less(np.median(ours, axis=0), np.median(theirs, axis=0))
-    with np.errstate(invalid="ignore"):  # halfway between a sure win and a sure loss is a tie
+    """Compare two rows by their swing-up times, each of shape `(agents, starts)`."""
+    pairs = _time_difference(ours[:, None], theirs[None]).reshape(-1, ours.shape[1])
+    typical = _time_difference(np.median(ours, axis=0), np.median(theirs, axis=0))
+    with np.errstate(invalid="ignore"):  # a median between −∞ and +∞ counts as a tie
         median = float(np.nan_to_num(np.median(typical), nan=0, posinf=np.inf, neginf=-np.inf))
     wins, losses = (pairs < 0).sum(axis=1), (pairs > 0).sum(axis=1)
     chances = 2 * special.bdtr(np.minimum(wins, losses), np.maximum(wins + losses, 1), 0.5)
@@ -62,7 +69,7 @@ def paired(condition: Condition, ours: Array, theirs: Array) -> Comparison:
     )
 
 
-def _less(first: Array, second: Array) -> Array:
-    """Times less times, where two failures differ by nothing."""
+def _time_difference(first: Array, second: Array) -> Array:
+    """Subtract swing-up times, with zero as the difference between two failures."""
     with np.errstate(invalid="ignore"):
         return np.where(first == second, 0.0, first - second)

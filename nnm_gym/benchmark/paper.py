@@ -14,8 +14,8 @@ TIMES = {
 }
 
 
-def is_the_experiment(controller: str, task: Task) -> bool:
-    """Whether this is one of the paper's own runs: at 1 kHz from exact rest, with exact sensors."""
+def is_paper_experiment(controller: str, task: Task) -> bool:
+    """Whether this is one of the paper's runs: at 1 kHz from exact rest, with exact sensors."""
     is_ideal = task.frame_skip == 1 and task.reset_noise_scale == 0 and task.rig.is_exact
     return is_ideal and published_time(controller, task) is not None
 

@@ -1,4 +1,4 @@
-"""The episodes of the standard suite that ship with the package: a results folder in a zip."""
+"""The published episodes of the standard suite, which ship as a zipped results folder."""
 
 import zipfile
 from collections.abc import Iterator
@@ -16,27 +16,32 @@ def published_folder() -> Folder:
     return Folder(zipfile.Path(ARCHIVE))
 
 
-def adopt(settings: Settings, name: str, agents: int, ours: Settings) -> list[Condition]:
-    """Give a row those cells of `ours` that were run under the very same conditions, with as many
-    agents and at least as many seeds. Gives the conditions that are left to be run."""
-    if settings.backend != ours.backend or len(ours.rows.get(name, ())) != agents:
+def use_published_cells(
+    settings: Settings, name: str, agents: int, shipped: Settings
+) -> list[Condition]:
+    """Fill a row with the published cells that match, and return the conditions left to run.
+
+    `shipped` describes the published results. A cell matches if it was run under the same
+    condition, with the same number of agents and at least as many seeds.
+    """
+    if settings.backend != shipped.backend or len(shipped.rows.get(name, ())) != agents:
         return settings.conditions
     left = []
     for index, condition in enumerate(settings.conditions):
-        place = ours.index_of(condition)
-        if place is None or ours.conditions[place].seeds < condition.seeds:
+        place = shipped.index_of(condition)
+        if place is None or shipped.conditions[place].seeds < condition.seeds:
             left.append(condition)
             continue
-        settings.copy_row(name, ours)
-        settings.copy_cell(name, index, ours, place)
+        settings.copy_row(name, shipped)
+        settings.copy_cell(name, index, shipped, place)
         if plan := settings.plans[name].get(index):
-            version = ours.versions["nnm-gym"]
+            version = shipped.versions["nnm-gym"]
             settings.plans[name][index] = replace(plan, seeds=condition.seeds, published=version)
     return left
 
 
 def published_records(settings: Settings) -> Iterator[Record]:
-    """The episodes of a folder's published cells, with its own indices."""
+    """Yield the published episodes that `settings` uses, renumbered to its conditions."""
     folder = published_folder()
     places = [settings.index_of(condition) for condition in folder.settings().conditions]
     for record in folder.records():

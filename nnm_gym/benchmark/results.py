@@ -1,4 +1,4 @@
-"""What a run gives back."""
+"""The results of a benchmark run."""
 
 import sys
 from typing import TYPE_CHECKING, Any
@@ -14,19 +14,50 @@ if TYPE_CHECKING:
 
 
 class Results(Summary):
-    """The summary of a results folder, which prints as Markdown. `Summary` has the attributes."""
+    """The summary of a results folder. Printing it shows the tables in Markdown.
+
+    A row is a named controller or agent, and a cell is one row under one condition.
+
+    Args:
+        path: the results folder, as passed to `run` as `out`.
+
+    Attributes:
+        settings: a description of what was run, including the `conditions` and the `rows`.
+        cells: the statistics of each finished cell, as a list of `Cell`.
+        unfinished: the number of cells with missing episodes. Repeating the run finishes them.
+        errors: one example error message for each row that raised or returned an invalid action.
+        traces: a sample trajectory for each `(row, condition)` without a disturbance. Each is a
+            dict of lists: "time" in s, "energy" in J, and "q1" and "q2" in rad.
+        times: the swing-up times in s, of shape `(agents, seeds)`, for each finished
+            `(row, condition index)`. A failure has an infinite time.
+    """
 
     def __str__(self) -> str:
         return printable(markdown(self), sys.stdout)
 
     def compare(self, row: str, other: str) -> list[pairing.Comparison]:
-        """One row against another on the same starts, for each condition that both have."""
+        """Compare two rows on the same initial states.
+
+        Args:
+            row: the name of the first row.
+            other: the name of the row to compare it with.
+
+        Returns:
+            A `Comparison` for each condition that both rows have finished.
+        """
         return pairing.compare(self, row, other)
 
     def plot(self, name: str = "times") -> "Figure":
-        """A Matplotlib figure: "times", "costs", "robustness" or "trajectories", as far as these
-        results have them. With one motor, the first two end in "-acrobot" or "-pendubot".
-        Robustness at a second limit is, for one, "robustness-0.1"."""
+        """Draw one of the figures of the report.
+
+        Args:
+            name: "times", "costs", "robustness" or "trajectories", if the results have the data for
+                it. With one motor, the first two names end in "-acrobot" or "-pendubot". Robustness
+                figures after the first end in their torque limit, as in "robustness-0.1".
+
+        Returns:
+            A Matplotlib figure.
+        """
         from nnm_gym.benchmark.report.figures import figures
 
         found = {each.name: each for each in figures(self)}
@@ -34,6 +65,10 @@ class Results(Summary):
         return found[name].draw()
 
     def episodes(self) -> list[dict[str, Any]]:
-        """A flat record for each episode of the finished cells, as `pandas.DataFrame` takes them.
-        A time that never came is infinite."""
+        """List the episodes of all finished cells, in a form that `pandas.DataFrame` accepts.
+
+        Returns:
+            A flat dict for each episode, with its row, condition, agent, seed and metrics. The
+            swing-up and settle times are infinite if the event never happened.
+        """
         return list(self.flat_records())

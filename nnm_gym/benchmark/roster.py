@@ -1,11 +1,11 @@
-"""Decide the cells of a run. Every agent is tried first, so that bad input stops it at once."""
+"""Decide which cells a run has. Every agent is tried first, so that bad input fails early."""
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.entrants import Entrant
-from nnm_gym.benchmark.published import adopt, published_folder
+from nnm_gym.benchmark.published import published_folder, use_published_cells
 from nnm_gym.benchmark.running.admission import Admission, admit
 from nnm_gym.benchmark.settings import CellPlan, Settings
 from nnm_gym.envs.task import Task
@@ -13,11 +13,11 @@ from nnm_gym.support.checks import Unsupported
 
 
 class Roster:
-    """The entrants of a run, and what is known of each on each task.
+    """The entrants of a run, and what is known about each of them on each task.
 
     Attributes:
-        rows: for each row's name, the places of its agents in `entrants`.
-        admissions: by an entrant's place and a task.
+        rows: maps each row's name to the indices of its agents in `entrants`.
+        admissions: maps an entrant's index and a task to the result of `admit`.
     """
 
     def __init__(self, entrants: Sequence[Entrant]) -> None:
@@ -27,7 +27,7 @@ class Roster:
         self.admissions: dict[tuple[int, Task], Admission] = {}
 
     def admitted(self, name: str, task: Task) -> list[Admission]:
-        """Of each agent of a row. Raises `Unsupported` if one has no answer for the task."""
+        """Admit each agent of a row to a task. Raises `Unsupported` if one cannot run on it."""
         for place in self.rows[name]:
             if (place, task) not in self.admissions:
                 self.admissions[place, task] = admit(self.entrants[place], task)
@@ -39,14 +39,18 @@ class Roster:
         return []
 
     def fill(self, settings: Settings, optional: Collection[str], published: bool) -> None:
-        """Enter the rows in `settings`. The `optional` were not asked for, and may sit out all."""
-        ours = published_folder().settings() if published else None
+        """Add the rows to `settings`.
+
+        A row that supports none of the conditions is an error, unless it is in `optional`: the rows
+        that the user did not ask for by name.
+        """
+        shipped = published_folder().settings() if published else None
         for name, places in self.rows.items():
             settings.rows[name], settings.notes[name] = [], []
             settings.skipped[name], settings.plans[name] = {}, {}
             left = settings.conditions
-            if ours and self.entrants[places[0]].is_shipped:
-                left = adopt(settings, name, len(places), ours)
+            if shipped and self.entrants[places[0]].is_shipped:
+                left = use_published_cells(settings, name, len(places), shipped)
             self._fill_row(settings, name, left)
             if not settings.plans[name] and name not in optional:
                 raise Unsupported(settings.skipped[name][0])
@@ -75,5 +79,5 @@ class Roster:
         if label := next((each.label for each in everywhere if each.label), None):
             settings.labels[name] = label
         groups = {each.group for each in everywhere}
-        if len(groups) == 1 and (group := groups.pop()):  # a row of mixed agents has none
+        if len(groups) == 1 and (group := groups.pop()):  # a mixed row gets no group
             settings.groups[name] = group

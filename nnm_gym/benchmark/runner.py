@@ -1,4 +1,4 @@
-"""Run a suite: admit the entrants, skip the episodes that a folder has, and spread the rest."""
+"""Run a suite: check the entrants, skip the stored episodes, and run the others in parallel."""
 
 import tempfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -17,10 +17,10 @@ from nnm_gym.benchmark.published import published_records
 from nnm_gym.benchmark.report.files import write_summaries
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.roster import Roster
-from nnm_gym.benchmark.running.jobs import Job, Programme
+from nnm_gym.benchmark.running.jobs import Job, JobRunner
 from nnm_gym.benchmark.settings import Settings, describe_condition, versions
 from nnm_gym.benchmark.suites import SUITES, conditions_of
-from nnm_gym.benchmark.world import World, own_world
+from nnm_gym.benchmark.world import World, make_world
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.support import limits
@@ -39,7 +39,7 @@ _ENV_SETTINGS = (
     "rig",
 )
 
-# For a row's name and a condition's index, which episodes (agents, seeds) are still to come.
+# Maps a row's name and a condition's index to a mask (agents, seeds) of the episodes left to run.
 Missing = dict[tuple[str, int], NDArray[np.bool_]]
 
 
@@ -60,46 +60,56 @@ def run(
     env_wrappers: Sequence[Any] = (),
     **settings: Any,
 ) -> Results:
-    """Benchmark controllers and agents, from the same starts.
+    """Benchmark controllers and agents from the same initial states.
+
+    Each controller or named agent is one row of the results. A cell is one row under one condition,
+    such as a torque limit and a start.
 
     Args:
         suite: "quick", "paper", "standard", "encoder", "robustness" or "one-motor".
-        controllers: names of baselines or of registered controllers, in place of the suite's.
-            A name may end in "+estimator" or "+raw", for with and without the state estimator.
-        agents: your own, by name. Each is a `Factory` or "package.module:factory", an object with
-            `predict`, a function of the observation, a PyTorch module, the path of an agent's file
-            or of a run's folder, a pair (model or zip, VecNormalize or its file), or any of those
-            in a `Wrapped`. A list of them, or a sweep's folder, is the training seeds of one row.
-        torque_limits: in place of the suite's; each a number or a pair.
-        seeds: episodes for each condition, in place of the suite's number.
-        out: a folder for the episodes, the tables and the figures. If it holds results, only what
-            is missing is run, and new seeds, limits and rows join them.
-        published: whether the baselines take the episodes that ship with the package, wherever
-            those were run under the same conditions, in place of running.
-        replace: rows of this run whose stored episodes are to be discarded.
-        workers: processes; by default, one a core.
-        scheduler: the address of a Dask scheduler, to use in their place.
-        backend: "mujoco", or "numba" to step all of a cell's episodes at once.
-        true_pendulum: the one that is simulated, while every row believes in `pendulum`.
-        env_wrappers: around the env that is judged, from the inside out, such as disturbances. Each
-            takes an env and returns one with the same spaces, or is "package.module:name" of that.
-        **settings: arguments of the env, such as `pendulum`, `rig` or `frame_skip`.
+        controllers: names of baselines or registered controllers, to run instead of the suite's. A
+            name may end in "+estimator" or "+raw", to run with or without the state estimator.
+        agents: your own agents, by name. Each is a `Factory` or "package.module:factory", an object
+            with `predict`, a function of the observation, a PyTorch module, the path of an agent's
+            file or of a training run's folder, a pair (model or zip, `VecNormalize` or its file),
+            or any of these in a `Wrapped`. A list of agents, or the folder of a sweep, is pooled
+            into one row as its training seeds.
+        torque_limits: the limits in N·m, instead of the suite's. Each is a number or a pair
+            (shoulder, elbow).
+        seeds: the number of episodes for each agent and condition, instead of the suite's.
+        out: a folder for the episodes, tables and figures. If it already holds results, only the
+            missing episodes are run, and new seeds, limits and rows are added to it.
+        published: whether to use the baselines' episodes that ship with the package instead of
+            running them, wherever the conditions are the same.
+        replace: rows of this run whose stored episodes are discarded and run again.
+        workers: the number of processes; by default, one for each core.
+        scheduler: the address of a Dask scheduler to use instead of local processes.
+        backend: "mujoco", or "numba" to simulate the episodes of a cell as a batch.
+        true_pendulum: the pendulum to simulate, while every row is still set up for `pendulum`.
+        env_wrappers: wrappers around the scored env, such as disturbances, innermost first. Each
+            takes an env and returns one with the same spaces, or is the "package.module:name" of
+            such a callable.
+        **settings: arguments of the env: `frame_skip`, `time_limit`, `start`, `reset_noise_scale`,
+            `reward`, `pendulum` or `rig`.
+
+    Returns:
+        The results. With `out`, they include the rows and conditions that it already held.
     """
     one_of("suite", suite, SUITES)
     one_of("backend", backend, BACKENDS)
     for key in settings:
         one_of("setting", key, _ENV_SETTINGS)
-    world = own_world(true_pendulum, env_wrappers)
+    world = make_world(true_pendulum, env_wrappers)
     if world.wrappers and backend != "mujoco":
         raise InputError(
-            f"env wrappers need the mujoco back end: {backend} would miss their forces"
+            f"env wrappers need the mujoco back end: {backend} would ignore their forces"
         )
     plain = conditions_of(SUITES[suite], torque_limits, seeds, settings)
     conditions = list(map(world.applied_to, plain))
     replaced = [replace] if isinstance(replace, str) else replace
 
     with generators_restored(), ExitStack() as stack:
-        world.around(conditions[0].true_env(0)).close()  # bad wrappers stop it at once
+        world.around(conditions[0].true_env(0)).close()  # fail early on a bad wrapper
         roster, optional = _roster(suite, controllers, agents or {})
         for name in replaced:
             one_of("row to replace", name, roster.rows)
@@ -111,7 +121,7 @@ def run(
         pool = stack.enter_context(open_pool(workers, scheduler))
         folder = Folder(Path(out or stack.enter_context(tempfile.TemporaryDirectory())))
         stack.enter_context(exclusive(folder.path))
-        joined = _claim(folder, wanted, replaced, roster)
+        joined = _prepare_folder(folder, wanted, replaced, roster)
         missing = _missing(folder, joined, wanted)
         _copy_published(folder, joined, missing)
         with progress_bar("Benchmark") as report:
@@ -125,7 +135,7 @@ def run(
 def _roster(
     suite: str, controllers: Sequence[str] | None, agents: Mapping[str, Any]
 ) -> tuple[Roster, list[str]]:
-    """With the rows that were not asked for by name."""
+    """Return the roster, and the names of the rows that the user did not ask for by name."""
     names = [controllers] if isinstance(controllers, str) else controllers
     own = entrants_of(agents)
     taken = {entrant.name for entrant in own}
@@ -141,8 +151,10 @@ def _roster(
     return Roster(entrants), rows if names is None else []
 
 
-def _claim(folder: Folder, wanted: Settings, replaced: Collection[str], roster: Roster) -> Settings:
-    """Write the settings of all that the folder will hold. A refusal leaves it as it is."""
+def _prepare_folder(
+    folder: Folder, wanted: Settings, replaced: Collection[str], roster: Roster
+) -> Settings:
+    """Merge this run into the folder's settings, and return them. A refusal changes nothing."""
     settings = wanted
     if (stored := folder.stored_settings()) is not None:
         reached: dict[tuple[str, int], int] = {}
@@ -161,7 +173,7 @@ def _claim(folder: Folder, wanted: Settings, replaced: Collection[str], roster: 
 
 
 def _missing(folder: Folder, settings: Settings, wanted: Settings) -> Missing:
-    """Of the cells that this run asks for."""
+    """Find the episodes that the folder lacks, in the cells that this run asks for."""
     indices = set(map(settings.index_of, wanted.conditions))
     missing = {
         (name, index): np.ones((len(plan.agents), plan.seeds), bool)
@@ -176,7 +188,7 @@ def _missing(folder: Folder, settings: Settings, wanted: Settings) -> Missing:
 
 
 def _copy_published(folder: Folder, settings: Settings, missing: Missing) -> None:
-    """Those cells then leave `missing`."""
+    """Copy missing published episodes into the folder, and remove their cells from `missing`."""
     cells = [(name, i) for name, i in missing if settings.plans[name][i].published]
     if copied := {cell: missing.pop(cell) for cell in cells}:
         folder.append(
@@ -197,20 +209,20 @@ def _run_missing(
     report: Report,
 ) -> None:
     conditions = settings.conditions
-    programme = Programme(roster.entrants, conditions, roster.admissions, settings.backend, world)
+    job_runner = JobRunner(roster.entrants, conditions, roster.admissions, settings.backend, world)
     total = sum(int(x.sum()) * conditions[cell[1]].task.max_steps for cell, x in missing.items())
 
     def jobs() -> Iterator[Job]:
-        # The longest first, so that no core is left with one at the end.
+        # Start the longest episodes first, so that the run does not end by waiting for one.
         for name, index in sorted(missing, key=lambda cell: -conditions[cell[1]].task.max_steps):
             for place, seeds in zip(roster.rows[name], missing[name, index], strict=True):
-                block = programme.block(place, index)
-                for first in range(0, len(seeds), block):
-                    if len(due := first + np.flatnonzero(seeds[first : first + block])):
+                size = job_runner.episodes_per_job(place, index)
+                for first in range(0, len(seeds), size):
+                    if len(due := first + np.flatnonzero(seeds[first : first + size])):
                         yield Job(place, index, range(due[0], due[-1] + 1))
 
     done = 0
-    for job, outcomes in pool.run(Programme.play, jobs(), programme):
+    for job, outcomes in pool.run(JobRunner.play, jobs(), job_runner):
         entrant, condition = roster.entrants[job.entrant], conditions[job.condition]
         name, member = entrant.name, entrant.member
         agent = settings.plans[name][job.condition].agents[member]

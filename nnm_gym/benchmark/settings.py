@@ -19,18 +19,19 @@ Record = dict[str, Any]
 
 @functools.cache
 def versions() -> dict[str, str]:
-    """Of the packages that an episode's numbers depend on."""
+    """The versions of the packages that an episode's results depend on."""
     libraries = ("gymnasium", "mujoco", "numpy", "numba")
     return {"nnm-gym": nnm_gym.__version__} | {name: version(name) for name in libraries}
 
 
 @dataclass(frozen=True)
 class CellPlan:
-    """The episodes of one row under one condition: each agent on the seeds 0 to `seeds` − 1.
+    """The episodes that one row should have under one condition.
 
     Attributes:
-        agents: the fingerprint of each.
-        published: the version of nnm-gym that published the episodes, if they were not run here.
+        seeds: each agent runs on the seeds 0 to `seeds` − 1.
+        agents: the fingerprint of each agent, which is a hash that identifies it.
+        published: the version of nnm-gym that published the episodes, or None if run locally.
     """
 
     seeds: int
@@ -40,19 +41,24 @@ class CellPlan:
 
 @dataclass
 class Settings:
-    """What a folder's episodes were run with. The inner dicts go by the index of a condition.
+    """A description of the episodes in a results folder.
+
+    The dicts from `rows` on are keyed by a row's name, and their inner dicts by a condition's
+    index.
 
     Attributes:
-        conditions: each with the most seeds that any row has there.
-        rows: for each row's name, the fingerprint of each of its agents in its first cell.
-        skipped: for each row's name, why it sits out a condition.
-        backend: what all of them were simulated on.
-        served: for a row of shipped agents, which one ran.
-        labels: for some rows, what every table says after the name.
-        notes: for each row, what a reader of its scores should know.
-        groups: for the rows of which it is known, what they know of the pendulum.
-        plans: for each row, the cells that it has.
-        limit_notes: for each row, notes that hold at some torque limits. A table adds the limits.
+        suite: the name of the suite.
+        versions: the version of each package that the results depend on.
+        conditions: the conditions. The `seeds` of each is the largest number that any row has.
+        rows: the fingerprint of each of the row's agents in its first cell.
+        skipped: why the row cannot run under a condition.
+        backend: the simulator that all episodes ran on.
+        served: which trained agent a shipped controller used.
+        labels: text that the tables show after the row's name, if any.
+        notes: remarks that help to interpret the row's scores.
+        groups: the row's group in the leaderboard, such as "model-based", if it is known.
+        plans: the row's cells.
+        limit_notes: remarks that hold only at some torque limits, which the report appends.
     """
 
     suite: str
@@ -72,7 +78,7 @@ class Settings:
     BY_ROW = ("rows", "labels", "notes", "groups")
 
     def index_of(self, condition: Condition) -> int | None:
-        """The place of a condition, whatever its number of seeds."""
+        """Return the index of a condition, ignoring its number of seeds, or None."""
         places = (
             i for i, x in enumerate(self.conditions) if replace(condition, seeds=x.seeds) == x
         )
@@ -86,7 +92,7 @@ class Settings:
                 cells[index] = getattr(source, key)[name][source_index]
 
     def copy_row(self, name: str, source: "Settings") -> None:
-        """All but its cells."""
+        """Copy everything about a row from `source`, except its cells."""
         for key in self.BY_ROW:
             if name in getattr(source, key):
                 getattr(self, key)[name] = getattr(source, key)[name]
@@ -114,10 +120,11 @@ class Settings:
 
 
 def describe_condition(condition: Condition) -> Record:
-    """A condition as each of its episodes' lines holds it."""
+    """Return a condition in the form in which each line of `episodes.jsonl` stores it."""
     task = vars(condition.task) | {"pendulum": stored_fields(condition.task.pendulum)}
     extra = {"disturbance": condition.disturbance, "level": condition.level}
-    if (rig := task.pop("rig")) != EXACT:  # older folders have none of these three
+    # These three keys are left out at their defaults, so that older folders still match.
+    if (rig := task.pop("rig")) != EXACT:
         task["rig"] = vars(rig)
     if condition.actual_pendulum is not None:
         task["true_pendulum"] = stored_fields(condition.actual_pendulum)

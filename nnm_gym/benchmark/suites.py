@@ -7,7 +7,7 @@ import numpy as np
 
 from nnm_gym import controllers
 from nnm_gym.benchmark import paper
-from nnm_gym.benchmark.conditions import Condition, scaled_limit, swept
+from nnm_gym.benchmark.conditions import Condition, disturbed_conditions, scaled_limit
 from nnm_gym.benchmark.fitting import fitted_task
 from nnm_gym.controllers.parts.serving import MODEL_FREE
 from nnm_gym.physics.parameters import as_pendulum
@@ -16,9 +16,9 @@ from nnm_gym.support.checks import InputError, whole
 from nnm_gym.support.limits import SEEDS, require_at_most
 
 _BASELINES = [name for name in controllers.BASELINES if name != "ppo-history"]
-_CONTENDERS = [name for name in _BASELINES if name not in ("zero", "random")]
-_BEHIND_ENCODERS = [
-    *_CONTENDERS,
+_SWING_UP_BASELINES = [name for name in _BASELINES if name not in ("zero", "random")]
+_ENCODER_BASELINES = [
+    *_SWING_UP_BASELINES,
     *(f"{x}+estimator" for x in ("ppo", "sac", *MODEL_FREE)),
     "ppo-history",
 ]
@@ -26,14 +26,14 @@ _BEHIND_ENCODERS = [
 
 class Suite(NamedTuple):
     controllers: Sequence[str]
-    limits: Sequence[Any]  # N·m for the paper's pendulum; another's are scaled by its weight
-    seeds: Mapping[str, int]  # for each start
+    limits: Sequence[Any]  # N·m for the paper's pendulum; scaled by peak gravity torque for others
+    seeds: Mapping[str, int]  # the number of episodes for each kind of start
     settings: Mapping[str, Any] = {}
-    sweeps: bool = False
+    sweeps: bool = False  # whether every disturbance is run as well
     pooled: bool = False  # whether a model-free baseline runs all of its training seeds
 
     def rows(self) -> list[str]:
-        """Its baselines, and whatever the user has registered."""
+        """The names of the suite's baselines, and of the controllers that the user registered."""
         return [*self.controllers, *controllers.registered()]
 
 
@@ -42,11 +42,13 @@ SUITES = {
     "paper": Suite(
         list(paper.TIMES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
     ),
-    "standard": Suite(_CONTENDERS, paper.LIMITS, {"hanging": 20, "anywhere": 10}, pooled=True),
-    "encoder": Suite(
-        _BEHIND_ENCODERS, paper.LIMITS, {"hanging": 20}, {"rig": "encoder"}, pooled=True
+    "standard": Suite(
+        _SWING_UP_BASELINES, paper.LIMITS, {"hanging": 20, "anywhere": 10}, pooled=True
     ),
-    "robustness": Suite(_CONTENDERS, (0.5, 0.1), {"hanging": 10}, sweeps=True),
+    "encoder": Suite(
+        _ENCODER_BASELINES, paper.LIMITS, {"hanging": 20}, {"rig": "encoder"}, pooled=True
+    ),
+    "robustness": Suite(_SWING_UP_BASELINES, (0.5, 0.1), {"hanging": 10}, sweeps=True),
     "one-motor": Suite(
         ["mpc", "energy", "fvi", "ppo"],
         [pair for x in (2, 1, 0.5, 0.1) for pair in ((0, x), (x, 0))],  # acrobot, pendubot
@@ -58,7 +60,7 @@ SUITES = {
 def conditions_of(
     suite: Suite, limits: Sequence[Any] | None, seeds: int | None, settings: Mapping[str, Any]
 ) -> list[Condition]:
-    """The suite's conditions, with whatever the caller chose in place of its own."""
+    """The suite's conditions, with the caller's choices overriding its defaults."""
     settings = {**suite.settings, **settings}
     pendulum = settings["pendulum"] = as_pendulum(settings.get("pendulum"))
     settings["rig"] = as_rig(settings.get("rig"))
@@ -76,5 +78,5 @@ def conditions_of(
         for limit in limits:
             task = fitted_task(limit, start=start, **settings)
             conditions.append(Condition(task, count))
-            conditions += swept(task, count) if suite.sweeps else ()
+            conditions += disturbed_conditions(task, count) if suite.sweeps else ()
     return list(dict.fromkeys(conditions))

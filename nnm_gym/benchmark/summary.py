@@ -1,4 +1,4 @@
-"""From a folder's episodes to the figures of each controller under each condition."""
+"""Compute the statistics of each row under each condition from a folder's episodes."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -17,27 +17,36 @@ from nnm_gym.planning.store import known_plans
 from nnm_gym.support.checks import InputError, one_of
 from nnm_gym.support.files import PathLike
 
-RELIABLE = 0.9  # the success rate that counts as working
+RELIABLE = 0.9  # the lowest success rate at which a cell counts as solved
 
 _COLUMNS = ("is_success", "error", "failure", *TIMES, *COSTS)
 
 
 @dataclass(frozen=True)
 class Cell:
-    """One row under one condition. Times count every failure as infinite.
+    """The statistics of one row under one condition. A failure counts as an infinite time.
+
+    The intervals are at 95%. With several agents in a row, they also cover the spread between the
+    agents.
 
     Attributes:
-        successes, episodes, errors: counts over all of the row's agents.
-        success: the rate. `statistics` says what its interval and those of the times mean.
-        success_by_agent: the rate of each training seed.
-        swing_up_time, settle_time: medians, in s.
-        best_known_multiple: the median swing-up time over that of the task's fastest plan, or NaN.
-        costs: the mean work, effort, roughness, return, action_us and peak_speed of the episodes
-            that ran out.
-        served: the shipped agent that ran, such as "ppo-0.2", if one did.
-        failures: how many episodes failed for each reason, in words. Older folders give none.
-        swing_up_time_by_agent: the median of each training seed.
-        published: the version of nnm-gym that published its episodes, if they were not run here.
+        controller: the name of the row.
+        condition: the condition that the episodes ran under.
+        successes: the number of successful episodes, over all of the row's agents.
+        episodes: the number of episodes, over all of the row's agents.
+        errors: the number of episodes that an error cut short.
+        success: the success rate, from 0 to 1, with its interval.
+        success_by_agent: the success rate of each training seed.
+        swing_up_time: the median swing-up time in s, with its interval.
+        settle_time: the median settle time in s, with its interval.
+        best_known_multiple: the median swing-up time divided by that of the fastest known plan for
+            the task, or NaN if there is none.
+        costs: means over the episodes without an error: "work" in J, "effort" in N²·m²·s,
+            "roughness", "return", "action_us" in µs and "peak_speed" in rad/s.
+        served: the shipped agent that ran, such as "ppo-0.2", or None.
+        failures: the number of failed episodes for each reason. It is empty for older folders.
+        swing_up_time_by_agent: the median swing-up time of each training seed, with its interval.
+        published: the version of nnm-gym that published the episodes, or None if run locally.
     """
 
     controller: str
@@ -58,23 +67,14 @@ class Cell:
 
 
 class Summary:
-    """The summary of a results folder.
-
-    Attributes:
-        settings: what was run.
-        cells: every (controller, condition) whose episodes are all there.
-        unfinished: how many others there are; the same command finishes them.
-        errors: for each row that raised or gave a bad action, one of the reasons.
-        traces: a sample trajectory for each (controller, undisturbed condition).
-        times: the swing-up times (agents, seeds) of each cell, by row and condition's index.
-    """
+    """The statistics of a results folder. Its subclass `Results` documents the attributes."""
 
     def __init__(self, path: PathLike) -> None:
         folder = Folder(Path(path))
         self.settings = settings = folder.settings()
         self.errors: dict[str, str] = {}
         self.traces: dict[tuple[str, Condition], dict[str, list[float]]] = {}
-        self._reasons: dict[tuple[str, int, int, int], str] = {}  # of the episodes with an error
+        self._reasons: dict[tuple[str, int, int, int], str] = {}  # error messages, by episode
         tables = {
             (name, index): np.full(
                 (len(_COLUMNS), len(plans[index].agents), plans[index].seeds), np.nan
@@ -93,7 +93,7 @@ class Summary:
             except (KeyError, ValueError) as error:
                 raise InputError(f"an episode of {name!r} in {path} is damaged: {error}") from None
             if error_text := str(record["error"] or ""):
-                # The least, not the first, so that the order of the lines does not matter.
+                # Keep the message that sorts first, so that the order of the lines does not matter.
                 self.errors[name] = min(self.errors.get(name, error_text), error_text)
                 self._reasons[name, index, record["member"], record["seed"]] = error_text
             if "trace" in record:
@@ -108,6 +108,7 @@ class Summary:
         self.unfinished = len(tables) - len(self.cells)
 
     def flat_records(self) -> Iterator[dict[str, Any]]:
+        """Yield the records that `episodes` returns, one at a time."""
         for (name, index), table in self._tables.items():
             condition, plan = self.settings.conditions[index], self.settings.plans[name][index]
             shared = {
@@ -151,12 +152,28 @@ class Summary:
         )
 
     def title(self, controller: str) -> str:
-        """A row's name as the tables and the figures give it."""
+        """Return a row's name as the tables and figures show it.
+
+        Args:
+            controller: the name of the row.
+
+        Returns:
+            The name, followed by the row's label if it has one, as in "fvi (model-based)".
+        """
         label = self.settings.labels.get(controller)
         return f"{controller} ({label})" if label else controller
 
     def select(self, controller: str, start: str, disturbance: str | None = None) -> list[Cell]:
-        """A row's cells for one start and one disturbance, from the easiest to the hardest."""
+        """Return a row's finished cells for one start and one disturbance.
+
+        Args:
+            controller: the name of the row.
+            start: "hanging", "anywhere" or "upright".
+            disturbance: the name of a disturbance, such as "delay", or None for undisturbed cells.
+
+        Returns:
+            The cells from easiest to hardest: by falling torque limit, then by rising disturbance.
+        """
         cells = [
             cell
             for cell in self.cells
@@ -168,9 +185,16 @@ class Summary:
     def weakest_motor(
         self, controller: str, start: str = "hanging", robot: str | None = None
     ) -> tuple[float, float] | None:
-        """The weakest tested limit down to which a row succeeds nine times in ten, or None.
+        """Find the weakest tested torque limit down to which a row succeeds nine times in ten.
 
-        `robot` is "acrobot", "pendubot" or "" for two motors; by default, that of the first limit.
+        Args:
+            controller: the name of the row.
+            start: "hanging", "anywhere" or "upright".
+            robot: "acrobot", "pendubot", or "" for two motors. By default, it is the robot of the
+                first torque limit in the results.
+
+        Returns:
+            The limits (shoulder, elbow) in N·m, or None if even the strongest does not qualify.
         """
         robot = robot_of(self.settings.conditions[0].task) if robot is None else robot
         one_of("robot", robot, ("acrobot", "pendubot", ""))
@@ -189,13 +213,13 @@ def cells_on(results: Summary, name: str, start: str, robot: str) -> list[Cell]:
     return [cell for cell in results.select(name, start) if robot_of(cell.condition.task) == robot]
 
 
-def reliable_run(cells: Iterable[Cell]) -> list[Cell]:
-    """The cells before the first that fails more than once in ten."""
+def reliable_prefix(cells: Iterable[Cell]) -> list[Cell]:
+    """The cells before the first one whose success rate is under `RELIABLE`."""
     return list(takewhile(lambda cell: cell.success.value >= RELIABLE, cells))
 
 
 def reliable_limits(results: Summary, name: str, start: str, robot: str) -> list[Cell]:
-    """`reliable_run` over a row's torque limits. It also ends at a cell that is unfinished."""
+    """Apply `reliable_prefix` to a row's torque limits, and also stop at an unfinished cell."""
     unfinished = [
         sum(condition.task.torque_limit)
         for index, condition in enumerate(results.settings.conditions)
@@ -203,12 +227,12 @@ def reliable_limits(results: Summary, name: str, start: str, robot: str) -> list
         if (condition.task.start, robot_of(condition.task), condition.disturbance)
         == (start, robot, None)
     ]
-    passed = reliable_run(cells_on(results, name, start, robot))
+    passed = reliable_prefix(cells_on(results, name, start, robot))
     return [x for x in passed if sum(x.condition.task.torque_limit) > max(unfinished, default=0)]
 
 
 def condition_columns(condition: Condition) -> dict[str, Any]:
-    """A condition as the columns of a table of data."""
+    """A condition as flat columns, for the CSV file and the episode records."""
     return {
         "start": condition.task.start,
         "shoulder_limit": condition.task.torque_limit[0],

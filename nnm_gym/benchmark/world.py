@@ -1,4 +1,4 @@
-"""The user's own conditions: a true pendulum that is not the model, and the env's wrappers."""
+"""The user's changes to the simulation: a pendulum that differs from the model, and wrappers."""
 
 import uuid
 from collections.abc import Sequence
@@ -18,7 +18,13 @@ from nnm_gym.support.checks import InputError, brief, is_machine_fault, located
 
 
 class World(NamedTuple):
-    """`labels` are the name and the fingerprint of each of the `wrappers`."""
+    """The user's changes to the scored env, which the controllers are not told about.
+
+    Attributes:
+        pendulum: the pendulum to simulate, or None for the task's.
+        wrappers: the pickled wrappers, innermost first.
+        labels: the name and the fingerprint of each wrapper.
+    """
 
     pendulum: Pendulum | None
     wrappers: Sequence[Frozen]
@@ -29,7 +35,7 @@ class World(NamedTuple):
         return replace(condition, actual_pendulum=actual, env_wrappers=self.labels)
 
     def around(self, env: Env) -> Env:
-        """The env in fresh copies of the wrappers."""
+        """Wrap the env in fresh copies of the wrappers, and check that they keep its interface."""
         spaces, inner = (env.observation_space.shape, env.action_space), env.unwrapped
         for frozen, (name, _) in zip(self.wrappers, self.labels, strict=True):
             try:
@@ -43,29 +49,35 @@ class World(NamedTuple):
             if is_estimated(env):
                 raise InputError(
                     "as an env wrapper, EstimateState would know the true pendulum; give it to an "
-                    "agent by benchmark.Wrapped, or to a baseline by the ending +estimator"
+                    "agent with benchmark.Wrapped, or add +estimator to a baseline's name"
                 )
             if (env.observation_space.shape, env.action_space) != spaces:
                 raise InputError(
-                    f"the env wrapper {name} changes the spaces, which every row needs as they "
-                    "are; give an agent its own wrappers by benchmark.Wrapped or --wrapper"
+                    f"the env wrapper {name} changes the spaces, which all rows share; to wrap "
+                    "the env for one agent, use benchmark.Wrapped or --wrapper"
                 )
-        return _OneStepEach(env) if self.wrappers else env
+        return _OneStepPerAction(env) if self.wrappers else env
 
 
-class _OneStepEach(gym.Wrapper[Any, Any, Any, Any]):
-    """The metrics take each action to last for one control step."""
+class _OneStepPerAction(gym.Wrapper[Any, Any, Any, Any]):
+    """Checks that each action lasts exactly one control step, as the metrics assume."""
 
     def step(self, action: Any) -> Any:
         inner: Any = self.unwrapped
         began, result = inner.data.time, self.env.step(action)
         if abs(inner.data.time - began - inner.dt) > inner.dt / 2:
-            raise InputError("an env wrapper must step its env once an action; or set frame_skip")
+            raise InputError(
+                "an env wrapper must step its env exactly once for each action; to hold an action "
+                "for longer, set frame_skip"
+            )
         return result
 
 
-def own_world(true_pendulum: PendulumLike, wrappers: Sequence[Any]) -> World:
-    """A wrapper whose contents cannot be read gets a fingerprint that no other run has."""
+def make_world(true_pendulum: PendulumLike, wrappers: Sequence[Any]) -> World:
+    """Build a `World` from the user's arguments.
+
+    A wrapper whose contents cannot be read gets a random fingerprint, which matches no other run.
+    """
     frozen, labels = [], []
     for given in wrappers if isinstance(wrappers, list | tuple) else [wrappers]:
         wrap = imported(given) if isinstance(given, str) else given

@@ -28,11 +28,13 @@ for module in (benchmark, run, modes, plan, train, curves, collect, excite, iden
 
 
 @app.callback()
-def _before_any(
+def _import_modules(
     modules: Annotated[
         list[str] | None,
         typer.Option(
-            "--import", metavar="MODULE", help="A module or .py file that registers controllers."
+            "--import",
+            metavar="MODULE",
+            help="Import a module or .py file that registers controllers. May be repeated.",
         ),
     ] = None,
 ) -> None:
@@ -49,7 +51,10 @@ def _before_any(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit code: 0 on success, 1 if the job failed, and 2, after one line, on bad input."""
+    """Run the command, and return its exit code.
+
+    The code is 0 on success, 1 if the job failed, and 2 on bad input, which prints one line.
+    """
     arguments = sys.argv[1:] if arguments is None else arguments
     shown, code = set(), 2
     for stream in (sys.stdout, sys.stderr):

@@ -19,60 +19,84 @@ _GENERIC_STEMS = ("agent", "model", "best_model")
 
 def benchmark(
     suite: Annotated[
-        str, Option(help="quick, paper, standard, encoder, robustness or one-motor.")
+        str, Option(help="The suite: quick, paper, standard, encoder, robustness or one-motor.")
     ] = "quick",
     controller: Annotated[
         list[str] | None,
-        Option("--controller", "-c", help="Baselines, or none. Repeat, or list with commas."),
+        Option(
+            "--controller",
+            "-c",
+            help="The controllers to run instead of the suite's, or 'none'. Repeat the flag, or "
+            "separate names with commas.",
+        ),
     ] = None,
     torque_limit: Annotated[
         list[str] | None,
-        Option(metavar="N·M", help="Each a number or SHOULDER:ELBOW. Repeat, or list with commas."),
+        Option(
+            metavar="N·M",
+            help="The torque limits to run instead of the suite's, each a number or "
+            "SHOULDER:ELBOW. Repeat the flag, or separate limits with commas.",
+        ),
     ] = None,
     agent: Annotated[
         list[str] | None,
         Option(
-            help="A zip, an .npz, a PyTorch module's file, a run's folder or "
-            "package.module:factory; may be repeated. A sweep's folder, or the files that a quoted "
-            "pattern matches, are the training seeds of one row."
+            help="Your agent: a Stable-Baselines3 zip, an .npz, a saved PyTorch module, a training "
+            "run's folder or package.module:factory. May be repeated. A sweep's folder, or the "
+            "files that match a quoted pattern, are pooled into one row as its training seeds."
         ),
     ] = None,
     name: Annotated[
         list[str] | None,
-        Option(help="The row of each --agent, or one for all. Agents of one name share a row."),
+        Option(
+            help="The row name of each --agent, or one name for all. Agents with the same name "
+            "share a row."
+        ),
     ] = None,
     vec_normalize: Annotated[
-        list[Path] | None, Option(help="The statistics of each --agent, if not beside its zip.")
+        list[Path] | None,
+        Option(help="The VecNormalize file of each --agent, if it is not beside the zip."),
     ] = None,
     wrapper: options.Wrappers = None,
     picture: Annotated[
         str | None,
-        Option(metavar="WxH", help="For a pixel agent's wrappers: the size of a frame, as 64x64."),
+        Option(
+            metavar="WxH",
+            help="The frame size in pixels, such as 64x64, for wrappers that render the env.",
+        ),
     ] = None,
     overlay: Annotated[
-        bool, Option("--overlay", help="Draw the goal and the torques in those frames too.")
+        bool,
+        Option("--overlay", help="Also draw the goal and the torques in the frames of --picture."),
     ] = False,
-    seeds: Annotated[int | None, Option(min=1, help="Episodes a cell.")] = None,
+    seeds: Annotated[
+        int | None, Option(min=1, help="The number of episodes for each agent and condition.")
+    ] = None,
     out: Annotated[
         Path | None,
-        Option(metavar="DIR", help="Keep episodes, tables and figures. Later runs add to them."),
+        Option(
+            metavar="DIR",
+            help="Save the episodes, tables and figures here. Later runs add to them.",
+        ),
     ] = None,
     published: Annotated[
         bool,
         Option(
-            "--published", help="Take the baselines' published episodes where the conditions match."
+            "--published",
+            help="Use the baselines' published episodes instead of running them, where the "
+            "conditions match.",
         ),
     ] = False,
     replace: Annotated[
         list[str] | None,
-        Option(metavar="ROW", help="Discard this row's episodes in --out, and run it anew."),
+        Option(metavar="ROW", help="Discard this row's episodes in --out, and run it again."),
     ] = None,
     versus: Annotated[
         str | None,
-        Option(metavar="ROW", help="Also compare each row with this one, start by start."),
+        Option(metavar="ROW", help="Also compare each row with this one, on the same starts."),
     ] = None,
     backend: Annotated[
-        str, Option(help="mujoco, or numba to step a cell's episodes at once.")
+        str, Option(help="The simulator: mujoco, or numba to run episodes in large batches.")
     ] = "mujoco",
     pendulum: options.PendulumFile = None,
     start: options.Start = None,
@@ -85,7 +109,7 @@ def benchmark(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Compare controllers and your own agents on success and time."""
+    """Compare controllers and your own agents by success rate and swing-up time."""
     from nnm_gym.benchmark import run
     from nnm_gym.benchmark.report.remarks import remarks
     from nnm_gym.benchmark.report.tables import overview
@@ -121,10 +145,10 @@ def benchmark(
 def _frames(picture: str | None, overlay: bool, has_wrappers: bool) -> dict[str, Any]:
     if picture is None:
         if overlay:
-            raise InputError("--overlay goes with --picture")
+            raise InputError("--overlay needs --picture")
         return {}
     if not has_wrappers:
-        raise InputError("--picture goes with a --wrapper that takes the frames")
+        raise InputError("--picture needs a --wrapper that uses the frames")
     if not (size := re.fullmatch(r"(\d+)[x×](\d+)", picture.strip().lower())):
         raise InputError(f"--picture takes a width and a height, such as 64x48, got {picture!r}")
     return {"width": int(size[1]), "height": int(size[2]), "overlay": overlay}
@@ -140,7 +164,7 @@ def _agents(
     from nnm_gym.benchmark import Wrapped
 
     if wrappers and not specs:
-        raise InputError("--wrapper goes with an --agent")
+        raise InputError("--wrapper needs an --agent")
     names = names * len(specs) if len(names) == 1 and specs else names
     for flag, values in (("--name", names), ("--vec-normalize", statistics)):
         if values and len(values) != len(specs):
@@ -152,12 +176,12 @@ def _agents(
         row = names[i] if names else _default_name(spec)
         if not names and row in rows:
             raise InputError(
-                f"two agents would be named {row!r}: give each a --name, or one to share"
+                f"two agents would be named {row!r}: give each a --name, or one --name to pool them"
             )
         is_file = Path(spec).exists() or Path(f"{spec}.zip").exists()
         files = [spec] if is_file else sorted(glob.glob(spec)) or [spec]  # noqa: PTH207
         if statistics and len(files) > 1:
-            raise InputError(f"--vec-normalize fits one zip, but {spec} matches {len(files)}")
+            raise InputError(f"--vec-normalize is for one zip, but {spec} matches {len(files)}")
         agents: list[Any] = [(each, statistics[i]) if statistics else each for each in files]
         rows.setdefault(row, []).extend(
             Wrapped(x, *wrappers, **frames) if wrappers else x for x in agents

@@ -13,15 +13,22 @@ EXAMPLE = "nnm-gym collect nnm-mode2 --episodes 50 --action-noise 0.1 --dataset 
 def collect(
     controller: options.ControllerName,
     dataset: Annotated[
-        str, Option(metavar="ID", help="[NAMESPACE/]NAME-vN, kept under MINARI_DATASETS_PATH.")
+        str,
+        Option(
+            metavar="ID",
+            help="The dataset's ID, [NAMESPACE/]NAME-vN. It is stored under MINARI_DATASETS_PATH.",
+        ),
     ],
-    episodes: Annotated[int, Option(min=1, max=limits.SEEDS)] = 20,
+    episodes: Annotated[
+        int, Option(min=1, max=limits.SEEDS, help="The number of episodes to record.")
+    ] = 20,
     action_noise: Annotated[
-        float, Option(help="Standard deviation, as a fraction of the torque limit.")
+        float,
+        Option(help="Standard deviation of the noise on each action, as a fraction of the limit."),
     ] = 0.0,
     torque_limit: options.TorqueLimit = "0.5",
     seed: Annotated[
-        int, Option(min=0, help="Of the first episode. The benchmark's count from 0.")
+        int, Option(min=0, help="The seed of the first episode. The benchmark's seeds start at 0.")
     ] = 10_000,
     wrapper: options.Wrappers = None,
     pendulum: options.PendulumFile = None,

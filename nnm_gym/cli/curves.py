@@ -16,7 +16,7 @@ EXAMPLE = "nnm-gym curves my_curves.csv runs/ppo --out curves.pdf"
 
 
 def curves(
-    out: Annotated[Path, Option(metavar="FILE", help="The figure: .pdf, .svg or .png.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The figure to write: .pdf, .svg or .png.")],
     paths: Annotated[
         list[Path] | None,
         Argument(
@@ -25,7 +25,11 @@ def curves(
     ] = None,
     torque_limit: Annotated[
         list[str] | None,
-        Option(metavar="N·M", help="The limits to draw. Default: those of your curves, or all."),
+        Option(
+            metavar="N·M",
+            help="The torque limits to draw. Default: those of your curves, or all if you give "
+            "no curves.",
+        ),
     ] = None,
 ) -> None:
     """Draw your learning curves over those of the baselines."""
@@ -45,7 +49,7 @@ def curves(
     )
     for limit in limits:
         if not any(point.torque_limit == limit for point in ours + yours):
-            raise InputError(f"there is no curve at {limit} N·m, neither yours nor ours")
+            raise InputError(f"there is no curve at {limit} N·m, in your files or the baselines")
         if not any(point.torque_limit == limit for point in ours):
             print(f"No baseline has a curve at {limit} N·m")
     save(learning_curves(ours + yours, list(dict.fromkeys(limits))), out)
@@ -64,5 +68,5 @@ def _points_in(path: Path) -> list["Point"]:
         name = path.resolve().parent.name if path.name.startswith("seed-") else path.resolve().name
         points = [point for folder in folders for point in curve_of(folder, name)]
     if not points:
-        raise InputError(f"{path} holds no validation of any training run")
+        raise InputError(f"{path} holds no validation results of a training run")
     return points

@@ -11,18 +11,24 @@ EXAMPLE = "nnm-gym excite --torque-limit 0.5 --pendulum rough.yml --out torques.
 
 
 def excite(
-    out: Annotated[Path, Option(metavar="FILE", help="A CSV file of time, tau1 and tau2.")],
+    out: Annotated[
+        Path, Option(metavar="FILE", help="The CSV file to write: time, tau1 and tau2.")
+    ],
     torque_limit: options.TorqueLimit = "0.5",
-    seconds: Annotated[float, Option(help="The length of the sequence.")] = 60.0,
+    seconds: Annotated[float, Option(help="The duration of the torque sequence, in s.")] = 60.0,
     pendulum: Annotated[
         Path | None,
-        Option(metavar="FILE", help="A rough model, by which to keep under --top-speed."),
+        Option(
+            metavar="FILE", help="A rough model of your pendulum, used to stay under --top-speed."
+        ),
     ] = None,
-    top_speed: Annotated[float, Option(help="Of either joint, in rad/s.")] = 20.0,
+    top_speed: Annotated[
+        float, Option(help="The highest allowed speed of either joint, in rad/s. Needs --pendulum.")
+    ] = 20.0,
     frame_skip: Annotated[int, Option(help="Milliseconds for which a torque is held.")] = 20,
     seed: options.Seed = 0,
 ) -> None:
-    """Write torques to apply to your pendulum while you record it for identify."""
+    """Write a torque sequence to apply to your pendulum while you record data for identify."""
     import numpy as np
 
     from nnm_gym.identification import excitation
@@ -38,5 +44,5 @@ def excite(
             scratch, rows, ["%.3f", "%.9g", "%.9g"], ",", header="time,tau1,tau2", comments=""
         )
     if pendulum is None:
-        print("Without --pendulum nothing bounds the speed: begin with a low limit.")
+        print("Without --pendulum, the speed is not limited: begin with a low torque limit.")
     print(f"Wrote {out}")

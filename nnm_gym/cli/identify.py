@@ -18,28 +18,32 @@ def identify(
     ] = None,
     rig_out: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Write the rig here, for --rig. Default: NAME-rig.yml."),
+        Option(
+            metavar="FILE",
+            help="Write the rig here, for --rig. Default: NAME-rig.yml, if --out is NAME.yml.",
+        ),
     ] = None,
     plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw measured against predicted motion.")
+        Path | None, Option(metavar="FILE", help="Plot the measured and the predicted motion.")
     ] = None,
     compare: Annotated[
-        Path | None, Option(metavar="FILE", help="Score this pendulum's file on the same data.")
+        Path | None,
+        Option(metavar="FILE", help="Also score the pendulum in this file on the same data."),
     ] = None,
     columns: Annotated[
         str | None,
         Option(
             metavar="NAMES",
-            help="TIME,ANGLE1,ANGLE2,TORQUE1,TORQUE2 and perhaps SPEED1,SPEED2, as the header has "
-            "them. A joint without a motor has the torque none.",
+            help="The header's names for TIME,ANGLE1,ANGLE2,TORQUE1,TORQUE2 and optionally "
+            "SPEED1,SPEED2. For a joint without a motor, write 'none' as the torque.",
         ),
     ] = None,
     lengths: Annotated[
         str | None, Option(metavar="L1:L2", help="The links' lengths in m, if you know them.")
     ] = None,
-    gravity: Annotated[float, Option(help="In m/s².")] = 9.81,
+    gravity: Annotated[float, Option(help="The gravitational acceleration, in m/s².")] = 9.81,
 ) -> None:
-    """Fit a pendulum and its rig to recordings."""
+    """Fit the parameters of a pendulum and its rig (sensors and drives) to recordings."""
     from nnm_gym.identification import fit, read
     from nnm_gym.identification.fitting import predictions_of
     from nnm_gym.identification.result import HORIZON, Prediction, files_for
@@ -47,7 +51,7 @@ def identify(
     from nnm_gym.physics.rig import rig_text
 
     if rig_out and not out:
-        raise InputError("--rig-out goes with --out")
+        raise InputError("--rig-out needs --out")
     written = [*(files_for(out, rig_out) if out else ()), *filter(None, [plot])]
     if clashes := {x.resolve() for x in written} & {x.resolve() for x in (*files, compare) if x}:
         raise InputError(f"{clashes.pop()} is an input, and would be overwritten")
@@ -61,7 +65,9 @@ def identify(
 
     terms = [[k, f"{x.value:.4g}", f"{x.error:.1g}", x.unit] for k, x in found.terms.items()]
     header = ["term", "value", "standard error", "unit"]
-    options.print_table("The terms of the motion", f"Fitted by {found.method}.", header, terms)
+    options.print_table(
+        "Terms of the equations of motion", f"Fitted by {found.method}.", header, terms
+    )
     models = {"this fit": found.predictions}
     if other:
         models[str(compare)] = predictions_of(other, recordings, found.rig)
@@ -71,7 +77,7 @@ def identify(
         + [f"{1000 * Prediction.pooled_error([x[k] for k in part]):.1f}" for x in models.values()]
         for part in parts
     ]
-    note = f"The RMS angle error in mrad after {HORIZON} s. Each part was held out from its fit."
+    note = f"The RMS angle error in mrad after {HORIZON} s, on data held out from the fit."
     options.print_table("Open-loop prediction", note, ["recording", *models], rows)
     print("", f"The sensors and drives are {rig_text(found.rig)}.", *found.remarks(), sep="\n")
 

@@ -18,16 +18,23 @@ def modes(
     out: Annotated[
         Path | None,
         Option(
-            metavar="DIR", help="Write mode1.npz and mode2.npz here; assets has the shipped ones."
+            metavar="DIR",
+            help="Write mode1.npz and mode2.npz here. The shipped ones are in assets/.",
         ),
     ] = None,
-    plot: Annotated[Path | None, Option(metavar="DIR", help="Draw the analysis here.")] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="DIR", help="Write figures of the modes here.")
+    ] = None,
     torque_limit: Annotated[
         list[str] | None,
-        Option(metavar="N·M", help="For the critical energies. Repeat, or list with commas."),
+        Option(
+            metavar="N·M",
+            help="The torque limits at which to print the critical energies. Repeat the flag, or "
+            "separate limits with commas.",
+        ),
     ] = None,
 ) -> None:
-    """Compute both eigenmanifolds anew, and print their critical energies and angles."""
+    """Compute both nonlinear normal modes, and print their critical energies and angles."""
     import numpy as np
 
     from nnm_gym.benchmark import paper
@@ -55,7 +62,7 @@ def modes(
         for row, limit in zip(rows, limits, strict=True):
             energy = manifold.critical_energy(limit)
             row += [f"{energy:.7g}", f"{np.degrees(manifold.generator(energy)[0]):.2f}"]
-    note = "From E_crit on, the motors can hold the pendulum at a turning point."
+    note = "At energies above E_crit, the motors can hold the pendulum at a turning point."
     options.print_table("Critical energies and angles", note, header, rows)
 
     if out is not None:
@@ -78,10 +85,10 @@ def _describe(manifold: "Eigenmanifold") -> str:
     unstable = manifold.unstable_energy()
     stability = "stable throughout" if unstable is None else f"first unstable at {unstable:.3g} J"
     if manifold.phase_energy < manifold.top_energy:
-        stability += f"; has the paper's phase up to {manifold.phase_energy:.7g} J"
+        stability += f"; the paper's phase angle is valid up to {manifold.phase_energy:.7g} J"
     gap = manifold.pendulum.max_energy - manifold.top_energy
     return (
         f"mode {manifold.mode}: {frequency:.7g} rad/s along (1, {shape[1]:.7g}); {stability}; "
-        f"reaches {gap:.1e} J under the top; "
+        f"reaches {gap:.1e} J below E_max; "
         f"interpolation error {manifold.settings['interpolation_error']:.0e}"
     )

@@ -1,4 +1,4 @@
-"""The flags that several commands share, and printing."""
+"""The flags that several commands share, and the printing of tables."""
 
 import re
 from collections.abc import Sequence
@@ -9,52 +9,79 @@ from typer import Argument, Option
 
 from nnm_gym.support.checks import InputError
 
-TorqueLimit = Annotated[str, Option(metavar="N·M", help="One for both joints, or SHOULDER:ELBOW.")]
+TorqueLimit = Annotated[
+    str,
+    Option(metavar="N·M", help="The torque limit: one number for both joints, or SHOULDER:ELBOW."),
+]
 PendulumFile = Annotated[
     Path | None,
-    Option("--pendulum", metavar="FILE", help="Our YAML or RealAIGym's. Default: the paper's."),
+    Option(
+        "--pendulum",
+        metavar="FILE",
+        help="A YAML file of pendulum parameters, in nnm-gym's or RealAIGym's format. "
+        "Default: the paper's pendulum.",
+    ),
 ]
 RigName = Annotated[
     str | None,
     Option(
         "--rig",
         metavar="NAME|FILE",
-        help="The sensors and the drives: encoder, or a YAML file. Default: exact.",
+        help="The model of the sensors and drives: 'encoder', or a YAML file. Default: exact.",
     ),
 ]
 TruePendulum = Annotated[
     Path | None,
-    Option(metavar="FILE", help="Simulate this pendulum, while controllers believe in --pendulum."),
+    Option(
+        metavar="FILE",
+        help="Simulate this pendulum, while controllers use --pendulum as their model.",
+    ),
 ]
 EnvWrappers = Annotated[
     list[str] | None,
     Option(
         "--env-wrapper",
         metavar="MODULE:NAME",
-        help="A wrapper around the env that is judged, such as a disturbance. May be repeated.",
+        help="A wrapper around the scored env, such as a disturbance. May be repeated.",
     ),
 ]
-Start = Annotated[str | None, Option(help="hanging, anywhere or upright.")]
-FrameSkip = Annotated[int | None, Option(help="Milliseconds an action: 20 is 50 Hz, 1 is 1 kHz.")]
-TimeLimit = Annotated[
-    float | None, Option(help="Seconds an episode. Default: by the pendulum and its weaker motor.")
+Start = Annotated[str | None, Option(help="The initial state: hanging, anywhere or upright.")]
+FrameSkip = Annotated[
+    int | None, Option(help="Milliseconds between two actions: 20 is 50 Hz, and 1 is 1 kHz.")
 ]
-Noise = Annotated[float | None, Option(help="Of the start; 0 is exact rest.")]
-Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
-Workers = Annotated[int | None, Option(min=1, help="Processes. Default: one a core.")]
+TimeLimit = Annotated[
+    float | None,
+    Option(
+        help="The length of an episode, in s. The default depends on the pendulum and the "
+        "torque limit."
+    ),
+]
+Noise = Annotated[
+    float | None,
+    Option(
+        help="Half-width of the uniform noise on a hanging or upright initial state, in rad and "
+        "rad/s. 0 starts at exact rest."
+    ),
+]
+Seed = Annotated[int, Option(min=0, help="The random seed. The same seed gives the same result.")]
+Workers = Annotated[
+    int | None, Option(min=1, help="The number of worker processes. Default: one for each core.")
+]
 Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers instead.")
+    str | None,
+    Option(metavar="ADDRESS", help="Run on this Dask scheduler instead of local processes."),
 ]
 Wrappers = Annotated[
     list[str] | None,
     Option(
         "--wrapper",
         metavar="MODULE:NAME",
-        help="A wrapper that each agent acts through. Repeat it, from the inside out.",
+        help="A wrapper that each agent acts through. Repeat for several, innermost first.",
     ),
 ]
 ControllerName = Annotated[
-    str, Argument(help="A controller's name, or an agent as benchmark's --agent takes it.")
+    str,
+    Argument(help="A controller's name, or an agent in any form that benchmark --agent accepts."),
 ]
 
 
@@ -69,7 +96,7 @@ def parse_limit(text: str) -> float | list[float]:
 
 
 def listed(values: Sequence[str] | None) -> list[str] | None:
-    """The items of a flag that may be repeated, or hold a list with commas."""
+    """Return the items of a flag that may be repeated, or hold a comma-separated list."""
     for value in values or ():
         if re.search(r"(^|[,:])\d+,\d+($|[,:])", value):
             raise InputError(
@@ -79,7 +106,7 @@ def listed(values: Sequence[str] | None) -> list[str] | None:
 
 
 def env_settings(*values: Any) -> dict[str, Any]:
-    """Those that the user gave of the env's flags, which come in the order of the commands."""
+    """Return the env's flags that the user set, by name. `values` follow the order of `names`."""
     names = ("pendulum", "start", "frame_skip", "time_limit", "reset_noise_scale", "rig")
     return {name: value for name, value in zip(names, values, strict=True) if value is not None}
 

@@ -14,16 +14,22 @@ EXAMPLE = "nnm-gym plan --torque-limit 0.4"
 def plan(
     torque_limit: options.TorqueLimit,
     seed: options.Seed = 0,
-    tries: Annotated[int, Option(min=1, help="How long to search: a try is eight episodes.")] = 2,
+    tries: Annotated[
+        int, Option(min=1, help="How long to search. Each try runs eight episodes.")
+    ] = 2,
     reserve: Annotated[
         float,
         Option(
-            help="The share of the torque limit that the plan leaves to feedback. "
+            help="The fraction of the torque limit that the plan leaves for feedback. "
             "0 is enough with exact sensors and an exact model."
         ),
     ] = 0.045,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="Default: your cache, where min-time finds it.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Write the plan here. Default: your cache, where min-time finds it.",
+        ),
     ] = None,
     pendulum: options.PendulumFile = None,
     workers: options.Workers = None,
@@ -60,7 +66,7 @@ def plan(
         print(f"error: {error}", file=sys.stderr)
         raise Exit(1) from None
     if old is not None and old.swing_up_time < new.swing_up_time:
-        kept = f"kept the one of {old.swing_up_time:g} s in {path}"
+        kept = f"kept the faster one of {old.swing_up_time:g} s in {path}"
         print(f"Found a plan of {new.swing_up_time:g} s, and {kept}")
     else:
         new.save(path)

@@ -14,10 +14,12 @@ def run(
     controller: options.ControllerName,
     torque_limit: options.TorqueLimit = "0.5",
     seed: options.Seed = 0,
-    plot: Annotated[Path | None, Option(help="Draw the episode: .png, .pdf or .svg.")] = None,
-    video: Annotated[Path | None, Option(help="Film it in real time: .mp4, .webm or .gif.")] = None,
+    plot: Annotated[Path | None, Option(help="Plot the episode: .png, .pdf or .svg.")] = None,
+    video: Annotated[
+        Path | None, Option(help="Write a real-time video: .mp4, .webm or .gif.")
+    ] = None,
     csv: Annotated[Path | None, Option(help="Write the trajectory in RealAIGym's columns.")] = None,
-    window: Annotated[bool, Option("--window", help="Watch it live.")] = False,
+    window: Annotated[bool, Option("--window", help="Watch the episode live.")] = False,
     whole: Annotated[
         bool,
         Option("--whole", help="Plot and film the whole episode, and not only the swing-up."),
@@ -35,12 +37,12 @@ def run(
     """Show one episode of one controller."""
     from nnm_gym.benchmark.entrants import entrant_of
     from nnm_gym.benchmark.fitting import fitted_task, rate_advice
-    from nnm_gym.benchmark.world import own_world
+    from nnm_gym.benchmark.world import make_world
     from nnm_gym.recording.showing import show_episode
 
     settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig)
     task = fitted_task(options.parse_limit(torque_limit), **settings)
-    world = own_world(true_pendulum, env_wrapper or ())
+    world = make_world(true_pendulum, env_wrapper or ())
     episode, verdict = show_episode(
         entrant_of(controller, wrapper or ()), task, world, seed, plot, video, csv, window, whole
     )

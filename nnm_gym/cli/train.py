@@ -14,36 +14,52 @@ EXAMPLE = "nnm-gym train ppo --torque-limit 0.5 --seed 0 --out runs/ppo"
 
 
 def train(
-    algorithm: Annotated[str, Argument(help="ppo, sac or fvi.")],
-    out: Annotated[Path, Option(metavar="DIR", help="The run's folder. It resumes there.")],
+    algorithm: Annotated[str, Argument(help="The algorithm: ppo, sac or fvi.")],
+    out: Annotated[
+        Path, Option(metavar="DIR", help="The run's folder. An unfinished run in it is resumed.")
+    ],
     torque_limit: options.TorqueLimit = "0.5",
     seed: Annotated[
         list[int] | None,
-        Option(min=0, help="Default: 0. Repeat it for a sweep, into DIR/seed-S."),
+        Option(
+            min=0,
+            help="The training seed; 0 by default. Repeat the flag for a sweep, which trains "
+            "each seed S in DIR/seed-S.",
+        ),
     ] = None,
     steps: Annotated[
         int | None,
         Option(
             min=1,
             max=limits.TRAINING_STEPS,
-            help="Actions, each held for a few env steps. Default: by the limit.",
+            help="The length of training, in actions, each of which may be held for several env "
+            "steps. The default depends on the torque limit.",
         ),
     ] = None,
-    stock: Annotated[bool, Option("--stock", help="The library's defaults, and no aids.")] = False,
+    stock: Annotated[
+        bool, Option("--stock", help="Use Stable-Baselines3's defaults, without model-based aids.")
+    ] = False,
     no_aids: Annotated[
-        bool, Option("--no-aids", help="The plain env and network, with tuned hyperparameters.")
+        bool,
+        Option(
+            "--no-aids",
+            help="Train model-free: the plain env and network, with tuned hyperparameters.",
+        ),
     ] = False,
     curriculum: Annotated[
         bool,
         Option(
             "--curriculum",
-            help="For ppo: no model, but a falling limit, all three starts and the symmetry.",
+            help="For ppo: train model-free, with a decreasing torque limit, all three kinds of "
+            "start, and the pendulum's mirror symmetry.",
         ),
     ] = False,
     warm_start: Annotated[
         Path | None,
         Option(
-            metavar="DIR", help="Start from this finished run, or its seed-S: of a stronger motor."
+            metavar="DIR",
+            help="Start from this finished run, usually one with a stronger motor. If DIR is a "
+            "sweep, each seed S starts from DIR/seed-S.",
         ),
     ] = None,
     pendulum: options.PendulumFile = None,

@@ -92,7 +92,7 @@ def test_there_is_one_predict_for_a_batch_only_where_that_is_sound(monkeypatch):
 
 
 def test_workers_and_resuming_change_nothing(monkeypatch):
-    monkeypatch.setitem(jobs.BLOCKS, "batched", 4)
+    monkeypatch.setitem(jobs.EPISODES_PER_JOB, "batched", 4)
     options = SMALL | {"controllers": ["nnm-mode2", "ppo"], "seeds": 10, "backend": "numba"}
     benchmark.run(out="alone", **options)
     benchmark.run(out="two", **options | {"workers": 2})
@@ -131,5 +131,5 @@ def test_on_mujoco_a_batch_gives_each_episode_to_the_last_bit(suite, names, more
         return episodes
 
     together = run()
-    monkeypatch.setattr("nnm_gym.benchmark.running.jobs._MUJOCO_BLOCK", 1)
+    monkeypatch.setattr("nnm_gym.benchmark.running.jobs._MUJOCO_EPISODES_PER_JOB", 1)
     assert together == run()

@@ -76,7 +76,7 @@ def test_a_worker_that_differs_is_refused(cluster, monkeypatch):
     assert lines_in("out") == 0
     installed = benchmark.running.jobs._installed()
     monkeypatch.setitem(installed, "mujoco", "3.0.0")
-    with pytest.raises(ValueError, match=r"a worker has mujoco .*, and this command 3\.0\.0"):
+    with pytest.raises(ValueError, match=r"a worker has mujoco .*, but this command has 3\.0\.0"):
         benchmark.run(scheduler=cluster[1], **SMALL | {"controllers": ["zero"]})
 
 

@@ -60,7 +60,7 @@ def test_the_one_motor_suite_has_a_board_for_each_robot_and_start():
     for robot, column in (("acrobot", "0:0.1 N·m"), ("pendubot", "0.1:0 N·m")):
         for start in ("hanging", "anywhere"):
             board = text.partition(f"Swing-up of the {robot} from {start}")[2].partition("###")[0]
-            assert column in board and "A glimpse of 1 episode" in board
+            assert column in board and "With only 1 episode" in board
             assert (
                 board.index("**model-based**") < board.index("| mpc |") < board.index("with aids")
             )

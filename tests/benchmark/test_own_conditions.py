@@ -94,7 +94,7 @@ def test_a_safety_stop_is_a_failure_and_a_wrapper_must_keep_the_interface():
         benchmark.run(env_wrappers=[Stops], backend="numba", **RUN)
     for wrapper, cause in (
         (wrappers.EstimateState, "would know the true pendulum"),
-        (Repeats, "once an action"),
+        (Repeats, "once for each action"),
         (gym.wrappers.TimeAwareObservation, "changes the spaces"),
         (lambda env: make(), "must wrap its env"),
         (wrappers.Pushes, "Pushes failed: TypeError"),

@@ -1,7 +1,7 @@
-"""How an agent is loaded and called.
+"""Load agents of many kinds, and call them through one interface.
 
-One rule holds: an agent acts as it would in its owner's own loop, or it is refused before the run,
-with the cause and the cure.
+An agent either acts as it would in its owner's evaluation loop, or is refused before the run with a
+message that gives the cause and the remedy.
 """
 
 from nnm_gym.benchmark.entrants.entrant import Entrant

@@ -1,4 +1,4 @@
-"""Give any function, object or PyTorch module the full `predict` protocol."""
+"""Adapt any function, object or PyTorch module to Stable-Baselines3's `predict` protocol."""
 
 import inspect
 import re
@@ -10,7 +10,7 @@ from nnm_gym.benchmark.entrants.modules import ModuleCall, as_array, is_module
 from nnm_gym.support.checks import InputError
 
 _PROTOCOL = ("state", "episode_start", "deterministic")
-# What else people call those three. They count only in the protocol's own places.
+# Other common names for those three arguments. Each is recognised only in its usual position.
 _ALIASES = (
     r"(\w+_)?(states?|hidden|memory|carry)|h|hx|hs|hid|mem|s|prev|previous|last",
     r"(episode_|is_)?(starts?|dones?|resets?|first|masks?)",
@@ -19,13 +19,14 @@ _ALIASES = (
 
 
 class Caller:
-    """Calls a policy with the observation, and with what else of the protocol it asks for by name.
-    Its other arguments keep their defaults.
+    """Calls a policy with the observation, and with the protocol's other arguments that it names.
+
+    Any further arguments of the policy keep their defaults.
 
     Attributes:
-        policy: what it calls.
-        batched: whether that may take a batch. It is tried before it is believed.
-        was_reset: whether it has a `reset()`, which has then been called.
+        policy: the function, object or module that is called.
+        batched: whether the policy may accept a batch. A trial verifies this before the run.
+        was_reset: whether the policy has a `reset()` method, which the constructor has called.
     """
 
     def __init__(self, policy: Any) -> None:
@@ -57,16 +58,16 @@ class Caller:
                 continue
             if role and 0 not in taken:
                 break
-            leads_on = role == 0 and any(each.name == "episode_start" for each in placed[1:2])
+            precedes_start = role == 0 and any(each.name == "episode_start" for each in placed[1:2])
             required = p.default is p.empty
             is_flag = required or p.default is None or isinstance(p.default, bool)
             named = re.fullmatch(_ALIASES[role], p.name.lower()) and (is_flag or not role)
-            if named or leads_on or (required and is_method):
+            if named or precedes_start or (required and is_method):
                 self._given[p.name] = role, p
         if missing := [p.name for p in own if p.default is p.empty and p.name not in self._given]:
             raise InputError(
                 f"it cannot be called with an observation alone, as it needs {', '.join(missing)}; "
-                "pass a function that fills in the rest"
+                "pass a function that supplies the other arguments"
             )
         taken = {role for role, _ in self._given.values()}
         first = parameters[0].name if parameters else None
@@ -74,16 +75,20 @@ class Caller:
         self._by_keyword = [
             k for k in range(3) if takes_all and k not in taken and _PROTOCOL[k] != first
         ]
-        self._remembers = 0 in taken
-        # An argument that may be a memory under a name that we do not know.
-        self._doubt = (
+        self._takes_state = 0 in taken
+        # An optional argument that may be a recurrent state under an unrecognised name.
+        self._possible_state = (
             None
-            if self._remembers or not placed or placed[0].default is not None
+            if self._takes_state or not placed or placed[0].default is not None
             else placed[0].name
         )
 
     def predict(self, observation: Any, *optional: Any) -> tuple[Any, Any]:
-        """The three `optional` are the protocol's. A batch has an `episode_start` for each row."""
+        """Return the action and the policy's next state.
+
+        `optional` is `(state, episode_start, deterministic)`. For a batch, `episode_start` has an
+        entry for each observation.
+        """
         placed, named = [], {_PROTOCOL[role]: optional[role] for role in self._by_keyword}
         for name, (role, parameter) in self._given.items():
             unset = optional[role] is None and parameter.default is not parameter.empty
@@ -98,11 +103,11 @@ class Caller:
         result, state = self._call(observation, *placed, **named), None
         if isinstance(result, tuple) and len(result) == 2 and not all(map(_is_number, result)):
             result, state = result
-        telling = state is not None and not isinstance(state, dict)  # a dict is for information
-        if telling and not self._remembers and (self._doubt or self._is_module):
+        returns_state = state is not None and not isinstance(state, dict)  # a dict is only info
+        if returns_state and not self._takes_state and (self._possible_state or self._is_module):
             back = (
-                f", or name the argument {self._doubt} `state` to get it back"
-                if self._doubt
+                f", or name the argument {self._possible_state} `state` to receive that value"
+                if self._possible_state
                 else ""
             )
             raise InputError(

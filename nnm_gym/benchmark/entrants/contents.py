@@ -1,6 +1,6 @@
-"""Know an agent by all that it is made of: its arrays, its code, and the files that it names.
+"""Identify an agent by hashing its contents: its arrays, its code, and the files that it names.
 
-A pickle would not serve, since the same agent gives other bytes in another process.
+Hashing a pickle would not work, since the same agent pickles differently in another process.
 """
 
 import hashlib
@@ -24,7 +24,7 @@ _LONGEST_PATH = 1024
 
 
 def contents_digest(thing: Any) -> str | None:
-    """None if some part cannot be read, as with a handle into a compiled library."""
+    """Hash an object's contents. Returns None if a part is unreadable, such as a native handle."""
     code, walk = hashlib.sha256(), _Walk(read_files=True)
     for piece in walk.pieces(thing):
         code.update(hashlib.sha256(piece).digest())
@@ -40,11 +40,11 @@ def generators_in(thing: Any) -> list[Any]:
 
 
 class _Walk:
-    """Goes through everything that an object refers to, but not into libraries or the env."""
+    """Visits everything that an object refers to, without entering libraries or the env."""
 
     def __init__(self, read_files: bool) -> None:
         self._read_files, self.complete = read_files, True
-        self._seen: dict[int, tuple[int, Any]] = {}  # holding each keeps its id its own
+        self._seen: dict[int, tuple[int, Any]] = {}  # holding an object prevents reuse of its id
         self.generators: list[Any] = []
 
     def pieces(self, thing: Any) -> Iterator[bytes]:
@@ -59,7 +59,7 @@ class _Walk:
                     yield from self._text(os.fspath(each))
                 elif type(each) in (bytes, bytearray):
                     yield bytes(each)
-                elif type(each) is tuple:  # equal ones may or may not be the same object
+                elif type(each) is tuple:  # by value, as equal tuples may or may not be one object
                     stack += [*each, len(each)]
                 elif id(each) in self._seen:
                     yield b"%d" % self._seen[id(each)][0]
@@ -67,13 +67,13 @@ class _Walk:
                     self._seen[id(each)] = len(self._seen), each
                     parts = list(self._parts(each))
                     stack += [*parts, len(parts)]
-            except Exception:  # whatever cannot be pickled raises in a way of its own
+            except Exception:  # an object that cannot be pickled may raise anything
                 self.complete = False
 
     def _text(self, text: str) -> Iterator[bytes]:
         yield os.fsencode(text)
         if self._read_files and 0 < len(text) < _LONGEST_PATH:
-            with suppress(OSError, ValueError):  # it names no file
+            with suppress(OSError, ValueError):  # the text is not a readable file's path
                 if Path(text).is_file():
                     with Path(text).open("rb") as file:
                         yield hashlib.file_digest(file, "sha256").digest()
@@ -84,7 +84,7 @@ class _Walk:
             return [thing.thaw()] * self._read_files
         if isinstance(thing, _GENERATORS) or (torch and isinstance(thing, torch.Generator)):
             self.generators.append(thing)
-            return ()  # its state is that of an episode
+            return ()  # a generator's state belongs to the episode, and not to the agent
         if isinstance(thing, gym.Env) and thing is thing.unwrapped:
             return ()
         if isinstance(thing, np.ndarray):
@@ -106,7 +106,7 @@ class _Walk:
             return [thing.__func__]
         inner = getattr(thing, "__dict__", {}).get("__wrapped__")
         if isinstance(inner, FunctionType) and is_library(type(thing).__module__):
-            return [inner]  # it is under a cache or a compiler
+            return [inner]  # the function under a caching or compiling decorator
         reduced = thing.__reduce_ex__(4)
         if isinstance(reduced, str):  # the name of a global
             self.complete &= is_library(getattr(thing, "__module__", None) or "builtins")
@@ -133,13 +133,13 @@ def _code_parts(thing: Any) -> Iterable[Any]:
     for code in codes:
         codes += [each for each in code.co_consts if isinstance(each, CodeType)]
     names = dict.fromkeys(name for code in codes for name in code.co_names)
-    # A name that is no global may be a module which the function imports.
+    # A name that is not a global may be a module that the function imports.
     used = [thing.__globals__.get(x, None if is_library(x) else sys.modules.get(x)) for x in names]
     return thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, used, vars(thing)
 
 
 def _members(thing: Any) -> list[Any]:
-    """Of a class or a module, less what Python adds by itself."""
+    """The members of a class or a module, without those that Python adds automatically."""
     return sorted(
         (name, value)
         for name, value in vars(thing).items()

@@ -1,4 +1,4 @@
-"""Who takes part, and the policy that each episode gets of it."""
+"""An entrant is one controller or agent in a benchmark. It builds a fresh policy for an episode."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,33 +15,34 @@ from nnm_gym.support.checks import InputError, Unsupported, brief
 
 Wrap = Callable[[Any], Any]
 
-CURE = "name its wrappers by benchmark.Wrapped(agent, wrappers), or by --wrapper"
-_FACTORY = (
-    "What always works is a factory, given as benchmark.Factory(make) or --agent module:make: "
+WRAPPER_HINT = "specify its wrappers with benchmark.Wrapped(agent, *wrappers) or --wrapper"
+_FACTORY_HINT = (
+    "A factory always works. Pass it as benchmark.Factory(make) or --agent module:make: "
     "def make(env): policy = <load yours>; return lambda observation: <its action, 2 numbers>"
 )
 
 
 def refusal(name: str, problem: object) -> InputError:
-    return InputError(f"agent {name!r}: {problem}. {_FACTORY}")
+    return InputError(f"agent {name!r}: {problem}. {_FACTORY_HINT}")
 
 
 class Recipe(NamedTuple):
-    """What was made of an agent as it was given.
+    """How to build an agent's policy, and what is known about the agent.
 
     Attributes:
-        build: makes a fresh policy for an env.
-        source: the digest of its files, if it has any; for a shipped controller, "shipped".
-        probed: whether it holds code of the user's, so that its contents and actions must be tried.
-        wrappers: each takes an env, and gives the one that the policy is used to.
-        trained_for: whichever of its torque_limit, pendulum and frame_skip are known.
-        notes: what a reader of its score should know.
-        picture: the env's arguments for rendering, if its wrappers need frames.
+        build: takes an env, and returns a fresh policy.
+        source: the hash of the agent's files, if any, or "shipped" for a shipped controller.
+        has_user_code: whether the agent holds the user's code, so that its contents must be hashed
+            and its actions tested.
+        wrappers: each takes an env, and returns it wrapped as the policy expects.
+        trained_for: the torque_limit, pendulum and frame_skip of its training, where known.
+        notes: remarks that help to interpret the agent's score.
+        picture: the env's rendering arguments, if the wrappers need frames.
     """
 
     build: Callable[..., Any]
     source: str = ""
-    probed: bool = False
+    has_user_code: bool = False
     wrappers: Sequence[Wrap] = ()
     trained_for: Mapping[str, Any] = {}
     notes: Sequence[str] = ()
@@ -58,11 +59,12 @@ class View(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Entrant:
-    """One policy, in a form that can travel to a worker.
+    """One controller or agent, in a form that can be sent to a worker.
 
     Attributes:
-        name: its row. Several training seeds of one method share it.
-        member: its place among those.
+        name: the name of its row, which several training seeds of one method share.
+        member: its index within that row.
+        recipe: how to build its policy.
     """
 
     name: str
@@ -77,11 +79,11 @@ class Entrant:
         return View(task, self.recipe.wrappers, self.recipe.picture)
 
     def policy(self, env: Env, seed: int) -> Any:
-        """A fresh policy with Stable-Baselines3's `predict`, and its likely randomness seeded."""
+        """Build a fresh policy with Stable-Baselines3's `predict`, and seed its generators."""
         seed_everything(seed)
         env.action_space.seed(seed)
         policy = self.recipe.build(env)
-        if self.recipe.probed:
+        if self.recipe.has_user_code:
             reseed(policy, seed)
         if isinstance(policy, Controller):
             _require_same_motors(policy, env)
@@ -97,20 +99,20 @@ class Entrant:
 
 
 def unwrapped(policy: Any) -> Any:
-    """What `Entrant.policy` was made of."""
+    """The underlying policy of what `Entrant.policy` returned, without its `Caller`."""
     return policy.policy if isinstance(policy, Caller) else policy
 
 
 def require_spaces(policy: Any, observations: Any, actions: Any) -> None:
-    """Refuse a policy which says that it is for other observations or actions."""
+    """Refuse a policy that declares a different observation or action space."""
     own = _declared(policy, "observation_space", observations)
     shape = observations.shape or ()
-    channels_first = (
-        (*shape[2:], *shape[:2]) if len(shape) == 3 else shape
-    )  # as pictures are learned
+    # Policies for images are usually trained with the channels first.
+    channels_first = (*shape[2:], *shape[:2]) if len(shape) == 3 else shape
     if (getattr(own, "shape", None) or ()) not in (shape, channels_first):
         raise InputError(
-            f"its observation space is {brief(own)}, not of shape {observations.shape}; {CURE}"
+            f"its observation space is {brief(own)}, not of shape {observations.shape}; "
+            f"{WRAPPER_HINT}"
         )
     own = _declared(policy, "action_space", actions)
     bounds = [
@@ -119,7 +121,7 @@ def require_spaces(policy: Any, observations: Any, actions: Any) -> None:
     ]
     if bounds[0] != bounds[1]:
         raise InputError(
-            f"its action space is {brief(own)}, but the env's is {brief(actions)}; {CURE}"
+            f"its action space is {brief(own)}, but the env's is {brief(actions)}; {WRAPPER_HINT}"
         )
 
 

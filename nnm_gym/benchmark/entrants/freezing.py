@@ -1,4 +1,4 @@
-"""An agent as bytes, from which each episode, in any process, gets a copy that has no past."""
+"""Pickle an agent, so that each episode, in any process, starts with a fresh copy of it."""
 
 import enum
 import functools
@@ -27,14 +27,16 @@ class Frozen(bytes):
     """A pickle from `freeze`."""
 
     def thaw(self, outside: Sequence[Any] = ()) -> Any:
-        """A new copy. `outside` take the places of the objects that were left out of it."""
+        """Unpickle a new copy. `outside` replaces the objects that `freeze` left out."""
         return _Unpickler(self, outside).load()
 
 
 def freeze(thing: Any, outside: Sequence[Any] = (), owner: Any = None) -> Frozen:
-    """Where it can, the pickle holds the globals of the user's own module too, since an agent may
-    keep its memory there. References to the objects `outside` are left open. The module is that of
-    `owner`, which is by default the thing itself."""
+    """Pickle an object, leaving out the objects in `outside`, which `thaw` must then supply.
+
+    Where possible, the pickle includes the globals of the user's module, since an agent may keep
+    its state there. That is the module that defines `owner`, or by default `thing`.
+    """
     module = _own_module(thing if owner is None else owner)
     if module is not None and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
         with suppress(Exception), ExitStack() as stack:  # a global may be a lock or an open file
@@ -45,7 +47,7 @@ def freeze(thing: Any, outside: Sequence[Any] = (), owner: Any = None) -> Frozen
         return _dumps(thing, outside)
     except Exception as error:
         raise InputError(
-            f"each episode needs its own copy of the agent, which fails ({describe(error)})"
+            f"each episode needs its own copy of the agent, but copying failed ({describe(error)})"
         ) from None
 
 
@@ -89,7 +91,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         reduced = super().reducer_override(obj)
         with_state = isinstance(reduced, tuple) and len(reduced) > 2
         if with_state and isinstance(obj, type) and not issubclass(obj, enum.Enum):
-            # cloudpickle would load it as the one original class, and write over its attributes.
+            # cloudpickle would reuse the original class on loading, and overwrite its attributes.
             bases = vars(obj).get("__orig_bases__", obj.__bases__)
             return _empty_class, (obj.__name__, bases, type(obj), obj.__module__), *reduced[2:]
         return reduced
@@ -117,14 +119,17 @@ def _dumps(thing: Any, outside: Sequence[Any]) -> Frozen:
 
 
 def _seeded(pickled: bytes) -> Any:
-    """A space without a seed takes one from the global generator, and so from the episode's."""
+    """Unpickle an unseeded space, and seed it from NumPy's global generator.
+
+    That generator has the episode's seed.
+    """
     space = pickle.loads(pickled)
     space.seed(zlib.crc32(np.random.get_state()[1].tobytes()))  # type: ignore[index]  # noqa: NPY002
     return space
 
 
 def load_script(data: bytes) -> Any:
-    """A TorchScript module, which has a format of its own and cannot be pickled."""
+    """Load a TorchScript module, which has its own format and cannot be pickled."""
     import torch
 
     return torch.jit.load(io.BytesIO(data), "cpu")  # type: ignore[no-untyped-call]

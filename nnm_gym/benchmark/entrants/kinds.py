@@ -1,4 +1,4 @@
-"""Tell what kind of agent was given, and make an entrant of it."""
+"""Detect which kind of agent the user passed, and make an entrant of it."""
 
 import importlib
 import inspect
@@ -16,30 +16,32 @@ from typing import Any
 
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.benchmark.conditions import Env, make_env
-from nnm_gym.benchmark.entrants.entrant import CURE, Entrant, Recipe, Wrap, refusal
+from nnm_gym.benchmark.entrants.entrant import WRAPPER_HINT, Entrant, Recipe, Wrap, refusal
 from nnm_gym.benchmark.entrants.freezing import Frozen, digest, freeze, load_script
 from nnm_gym.benchmark.entrants.modules import is_module
 from nnm_gym.controllers.parts.serving import MODEL_FREE, TRAINING_SEEDS
 from nnm_gym.envs.rendering import PICTURE_SETTINGS
 from nnm_gym.support.checks import InputError, MissingExtra, describe, one_of, require_extra
 
-_FACTORY = re.compile(r"[\w.]+:[\w.]+")
-_FREE_NAMES = (
-    "fvi",
-    "mpc",
-    "ppo-history",
-    *MODEL_FREE,
-)  # users of earlier releases could take these
+_FACTORY_SPEC = re.compile(r"[\w.]+:[\w.]+")
+# Baseline names that a user's agent may also have, for compatibility with earlier releases.
+_UNRESERVED_NAMES = ("fvi", "mpc", "ppo-history", *MODEL_FREE)
 _VARIANTS = {"+estimator": {"estimate_state": True}, "+raw": {"estimate_state": False}}
 
 
 class Factory:
-    """An agent in the one form that always works. Every other kind is adapted to this.
+    """An agent given as a function that builds a policy for each episode.
+
+    This form always works. Every other kind of agent is adapted to it.
 
     Args:
-        make: takes an env of the task, and gives a function from an observation (6,) to an action
-            (2,). It is called anew for each episode, so that function may remember things. The env
-            is for reading settings and spaces, and is not the one that is played.
+        make: takes an env of the task, and returns a function from an observation of shape `(6,)`
+            to an action of shape `(2,)`, in fractions of the torque limits. `make` is called again
+            for each episode, so the returned function may keep state. The env is only for reading
+            settings and spaces; the episode runs on another one.
+
+    Attributes:
+        make: the function that was passed.
     """
 
     def __init__(self, make: Callable[[Any], Any]) -> None:
@@ -50,12 +52,17 @@ class Wrapped:
     """An agent that acts on a wrapped env, such as one with more features or discrete actions.
 
     Args:
-        agent: of any kind that `run` takes.
-        *wrappers: from the inside out. Each takes an env and returns the wrapped one: a wrapper's
-            class, a function, or "package.module:name" of either. The last may return a
-            Stable-Baselines3 `VecEnv`. They are made anew for each episode.
-        **picture: for wrappers that need frames, the env's `width`, `height` and `overlay`, or
-            just `render_mode="rgb_array"`.
+        agent: an agent of any kind that `run` accepts.
+        *wrappers: the wrappers, innermost first. Each takes an env and returns the wrapped env, and
+            is a wrapper class, a function, or the "package.module:name" of either. The last may
+            return a Stable-Baselines3 `VecEnv`. They are applied afresh in each episode.
+        **picture: the env's rendering arguments, for wrappers that need frames: `width` and
+            `height` in pixels and `overlay`, or just `render_mode="rgb_array"`.
+
+    Attributes:
+        agent: the agent that was passed.
+        wrappers: the wrappers that were passed.
+        picture: the rendering arguments, including `render_mode`, or an empty dict.
     """
 
     def __init__(self, agent: Any, *wrappers: Wrap | str, **picture: Any) -> None:
@@ -66,7 +73,7 @@ class Wrapped:
 
 
 def named(row: str) -> Entrant:
-    """A controller by its name, which may end in one of the `_VARIANTS`."""
+    """Return the entrant for a controller's name, which may end in one of the `_VARIANTS`."""
     name, plus, variant = str(row).partition("+")
     if plus:
         one_of("ending of a controller's name", plus + variant, _VARIANTS)
@@ -74,14 +81,16 @@ def named(row: str) -> Entrant:
     try:
         one_of("controller", name, controllers.names())
     except InputError as error:
-        raise InputError(f"{error}; or register yours in a file, and give it to --import") from None
-    if maker := controllers.registered().get(name):  # a worker knows nothing of it, so it travels
-        return Entrant(row, 0, Recipe(partial(_call_copy, freeze(maker), **options), probed=True))
+        raise InputError(f"{error}; or register yours in a file, and pass it to --import") from None
+    if maker := controllers.registered().get(name):  # pickled, since workers lack the registry
+        return Entrant(
+            row, 0, Recipe(partial(_call_copy, freeze(maker), **options), has_user_code=True)
+        )
     return Entrant(row, 0, Recipe(partial(controllers.make, name, **options), "shipped"))
 
 
 def row_of(name: str, pooled: bool) -> list[Entrant]:
-    """The entrants of a named row: if `pooled`, all the training seeds of a model-free baseline."""
+    """The entrants of a named row. If `pooled`, a model-free baseline has one per training seed."""
     entrant = named(name)
     if name.partition("+")[0] not in MODEL_FREE or not entrant.is_shipped:
         return [entrant]
@@ -98,20 +107,20 @@ def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:
     plain_word = not set(spec) & set("./:\\") and _existing(Path(spec)) is None
     if spec in controllers.names() or plain_word:
         if wrappers:
-            raise InputError("a baseline needs the env as it is, without --wrapper")
+            raise InputError("a baseline needs the plain env; run it without --wrapper")
         return named(spec)
     return _entrant(spec, 0, Wrapped(spec, *wrappers) if wrappers else spec)
 
 
 def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
-    """An entrant for each agent. A list of agents is the training seeds of one row."""
+    """Return an entrant for each agent. A list of agents forms one row, as its training seeds."""
     if not isinstance(agents, Mapping):
         raise InputError(f"agents must be a dict from names to agents, got {type(agents).__name__}")
     entrants = []
     for name, given in agents.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(f"an agent's name must be printable text, got {name!r}")
-        if name in controllers.names() and name not in _FREE_NAMES:
+        if name in controllers.names() and name not in _UNRESERVED_NAMES:
             raise InputError(f"the name {name!r} belongs to a baseline; give the agent another")
         if not (members := _training_seeds(given)):
             raise InputError(f"agent {name!r} is an empty list")
@@ -120,7 +129,7 @@ def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
 
 
 def _training_seeds(given: Any) -> list[Any]:
-    """The agents of one row: those of a list, of a sweep's folder, or the one that was given."""
+    """The agents of one row: the items of a list, the runs of a sweep, or `given` alone."""
     if isinstance(given, list):
         return [agent for each in given for agent in _training_seeds(each)]
     if isinstance(given, Wrapped):
@@ -143,7 +152,7 @@ def _entrant(name: str, member: int, agent: Any) -> Entrant:
 
 
 def _recipe(agent: Any, wrapped: Sequence[Wrap] = ()) -> Recipe:
-    """`wrapped` are the wrappers that were named for it, if it came in a `Wrapped`."""
+    """Build the recipe of any kind of agent. `wrapped` holds the wrappers of an outer `Wrapped`."""
     if isinstance(agent, Wrapped):
         found = [imported(each) if isinstance(each, str) else each for each in agent.wrappers]
         if not all(map(callable, found)):
@@ -152,9 +161,13 @@ def _recipe(agent: Any, wrapped: Sequence[Wrap] = ()) -> Recipe:
         drawing = [partial(_drawn_with, agent.picture)] * bool(agent.picture)
         recipe = _recipe(agent.agent, [*wrapped, *drawing, *wrappers])
         picture = agent.picture or recipe.picture
-        return recipe._replace(probed=True, wrappers=[*wrappers, *recipe.wrappers], picture=picture)
+        return recipe._replace(
+            has_user_code=True, wrappers=[*wrappers, *recipe.wrappers], picture=picture
+        )
     if isinstance(agent, Factory):
-        return Recipe(partial(_from_factory, None, freeze(agent.make), "", wrapped), probed=True)
+        return Recipe(
+            partial(_from_factory, None, freeze(agent.make), "", wrapped), has_user_code=True
+        )
 
     agent, statistics = agent if isinstance(agent, tuple) and len(agent) == 2 else (agent, None)
     if inspect.ismethod(agent) and agent.__name__ == "predict" and _is_model(agent.__self__):
@@ -165,25 +178,29 @@ def _recipe(agent: Any, wrapped: Sequence[Wrap] = ()) -> Recipe:
         from nnm_gym.benchmark.entrants.zips import live_recipe
 
         return live_recipe(agent, statistics, wrapped)
-    _require_none(statistics)
+    _require_no_statistics(statistics)
     if isinstance(agent, controllers.Agent):
         source = digest(
             repr((agent.settings, agent.torque_limit.tolist(), agent.pendulum)).encode()
         )
         return Recipe(partial(_controller_of, agent), source)
-    return Recipe(partial(_copy, freeze(agent)), probed=True)
+    return Recipe(partial(_copy, freeze(agent)), has_user_code=True)
 
 
 def _recipe_of_text(given: Any, statistics: Any, wrapped: Sequence[Wrap]) -> Recipe:
-    """Files are told apart by what they hold, as a name with a dot gets saved without `.zip`."""
+    """Build the recipe for a path or a "package.module:factory".
+
+    Files are recognised by their contents, since Stable-Baselines3 does not append `.zip` to a name
+    that has a dot.
+    """
     path = _existing(Path(given))
-    if path is None and _FACTORY.fullmatch(str(given)) and Path(given).suffix != ".zip":
-        _require_none(statistics)
+    if path is None and _FACTORY_SPEC.fullmatch(str(given)) and Path(given).suffix != ".zip":
+        _require_no_statistics(statistics)
         factory, frozen = imported(str(given)), None
         with suppress(InputError):
             frozen = freeze(factory)
         build = partial(_from_factory, str(given), frozen, str(Path.cwd()), wrapped)
-        return Recipe(build, probed=True)
+        return Recipe(build, has_user_code=True)
     if path is None and Path(given).suffix != ".npz":
         raise InputError(
             f"{given} does not exist; expected a file, a run's folder or package.module:factory"
@@ -197,23 +214,26 @@ def _recipe_of_text(given: Any, statistics: Any, wrapped: Sequence[Wrap]) -> Rec
         from nnm_gym.benchmark.entrants.zips import zip_recipe
 
         return zip_recipe(path, statistics, wrapped)
-    _require_none(statistics)
+    _require_no_statistics(statistics)
     if "data.pkl" in members:
         return _recipe(_torch_file(path, scripted="constants.pkl" in members))
     if "kind.npy" in members or path.suffix == ".npz":
         return _recipe(controllers.Agent.load(path))
-    raise InputError(f"{given} is of no known kind; expected a zip, an .npz or a PyTorch module")
+    raise InputError(f"{given} has an unknown format; expected a zip, an .npz or a PyTorch module")
 
 
 def _existing(path: Path) -> Path | None:
-    """As Stable-Baselines3 finds a model: the file, that name with `.zip`, or the folder."""
+    """Look for a model as Stable-Baselines3 does: the file, the name plus `.zip`, or the folder."""
     if not path.is_file() and Path(f"{path}.zip").is_file():
         return Path(f"{path}.zip")
     return path if path.exists() else None
 
 
 def _agent_in(folder: Path) -> Path:
-    """Of `nnm-gym train`, or of RL Zoo: its last model, as `enjoy` takes, or else its best."""
+    """Find the agent's file in a run folder of `nnm-gym train` or of RL Zoo.
+
+    For RL Zoo, this is the last model, which its `enjoy` script loads, or else the best one.
+    """
     candidates = [
         folder / "agent.npz",
         *sorted(folder.glob(f"*{ENV_ID}.zip")),
@@ -221,7 +241,7 @@ def _agent_in(folder: Path) -> Path:
     ]
     if (found := next((each for each in candidates if each.is_file()), None)) is None:
         raise InputError(
-            f"{folder} is no run's folder of nnm-gym train or RL Zoo; name the agent's file"
+            f"{folder} is not a run folder of nnm-gym train or RL Zoo; pass the agent's file"
         )
     return found
 
@@ -231,7 +251,7 @@ def _torch_file(path: Path, scripted: bool) -> Any:
     import torch
 
     warnings.warn("a PyTorch file runs code when loaded: load only trusted ones", stacklevel=2)
-    _search(str(Path.cwd()))  # for the module of its class
+    _add_to_sys_path(str(Path.cwd()))  # unpickling must import the module's class
     try:
         module = (
             load_script(path.read_bytes())
@@ -240,9 +260,9 @@ def _torch_file(path: Path, scripted: bool) -> Any:
         )
     except Exception as error:  # unpickling can raise anything
         lost = isinstance(error, ImportError | AttributeError)
-        cure = "; its class must be in a module that imports from the working folder" * lost
+        hint = "; its class must be in a module that imports from the working folder" * lost
         raise InputError(
-            f"{path} is no readable PyTorch module ({describe(error)}){cure}"
+            f"{path} cannot be read as a PyTorch module ({describe(error)}){hint}"
         ) from None
     if not is_module(module):
         raise InputError(
@@ -261,14 +281,14 @@ def _is_model(agent: Any) -> bool:
     return isinstance(agent, BaseAlgorithm | BasePolicy)
 
 
-def _require_none(statistics: Any) -> None:
+def _require_no_statistics(statistics: Any) -> None:
     if statistics is not None:
-        raise InputError("VecNormalize statistics go with a Stable-Baselines3 model or its zip")
+        raise InputError("VecNormalize statistics need a Stable-Baselines3 model or its zip")
 
 
 def imported(spec: str, folder: str | None = None) -> Any:
-    """The named thing. `folder`, by default the working one, may hold its module."""
-    _search(folder or str(Path.cwd()))
+    """Import "package.module:name", also searching `folder`, by default the working directory."""
+    _add_to_sys_path(folder or str(Path.cwd()))
     module, _, name = spec.partition(":")
     try:
         return attrgetter(name)(importlib.import_module(module))
@@ -276,7 +296,7 @@ def imported(spec: str, folder: str | None = None) -> Any:
         raise InputError(f"{spec} cannot be imported: {describe(error)}") from None
 
 
-def _search(folder: str) -> None:
+def _add_to_sys_path(folder: str) -> None:
     if folder not in sys.path:
         sys.path.append(folder)
 
@@ -284,16 +304,16 @@ def _search(folder: str) -> None:
 def _from_factory(
     spec: str | None, frozen: Frozen | None, folder: str, wrapped: Sequence[Wrap], env: Env
 ) -> Any:
-    """By a copy, whose globals are fresh, or else by the one in its module."""
+    """Build a policy from a copy of the factory with fresh globals, or else from the original."""
 
     def product(factory: Any) -> Any:
         if is_module(factory) or not callable(factory) or _is_model(factory):
-            return factory  # the agent itself was named
+            return factory  # this is the agent itself, and not a factory
         return factory(env) if inspect.signature(factory).parameters else factory()
 
-    _search(folder or str(Path.cwd()))
+    _add_to_sys_path(folder or str(Path.cwd()))
     policy = None
-    # A copy has only the globals that its code names.
+    # A copy has only the globals that its code mentions, so a dynamic look-up can fail.
     with suppress(KeyError, NameError) if spec else nullcontext():
         policy = frozen and product(frozen.thaw())
     if policy is None and spec:
@@ -302,7 +322,7 @@ def _from_factory(
         return policy
     recipe = _recipe(policy, wrapped)
     if recipe.wrappers:
-        raise InputError(f"the model of a factory trained under wrappers; {CURE}")
+        raise InputError(f"the factory's model was trained with wrappers; {WRAPPER_HINT}")
     return recipe.build(env)
 
 
@@ -321,7 +341,7 @@ def _call_copy(frozen: Frozen, env: Any, **options: Any) -> Any:
 
 
 def _drawn_with(picture: Mapping[str, Any], env: Any) -> Env:
-    """For trying wrappers out: an env like this one that draws."""
+    """Return an env of the same task that renders frames, for testing wrappers that need them."""
     return make_env(env.unwrapped.task, **picture)
 
 

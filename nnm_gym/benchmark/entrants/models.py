@@ -1,4 +1,4 @@
-"""A Stable-Baselines3 model behind the normalisation and the stacking that it learned with."""
+"""Run a Stable-Baselines3 model with the normalisation and frame stacking of its training."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -10,14 +10,14 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from nnm_gym.benchmark.entrants.calling import Caller
-from nnm_gym.benchmark.entrants.entrant import CURE
+from nnm_gym.benchmark.entrants.entrant import WRAPPER_HINT
 from nnm_gym.envs.task import observation_space
 from nnm_gym.support.checks import Array, InputError, brief
 from nnm_gym.training.policies import SymmetricPPOPolicy, SymmetricSACPolicy
 
 _SYMMETRIC = SymmetricPPOPolicy, SymmetricSACPolicy
 
-# What a model needs only for learning, and which may be huge or hold processes.
+# Attributes that a model needs only for training. They may be huge, or hold processes.
 _FOR_LEARNING = (
     *("env", "_vec_normalize_env", "replay_buffer", "rollout_buffer"),
     *("_logger", "start_time", "ep_info_buffer"),
@@ -27,27 +27,29 @@ _FOR_LEARNING = (
 class Normalise(NamedTuple):
     mean: Array
     spread: Array
-    most: float
+    bound: float
 
     @classmethod
     def like(cls, normaliser: Any) -> list["Normalise"]:
-        """What a `VecNormalize` does to observations: this, or nothing."""
+        """Return the stage that reproduces a `VecNormalize`, or no stage if `norm_obs` is off."""
         if not isinstance(normaliser, VecNormalize):
-            raise InputError(f"its statistics are a {type(normaliser).__name__}, no VecNormalize")
+            raise InputError(
+                f"its statistics are a {type(normaliser).__name__}, not a VecNormalize"
+            )
         if not normaliser.norm_obs:
             return []
         statistics: Any = normaliser.obs_rms
         if isinstance(statistics, dict):
-            raise InputError(f"its VecNormalize is of a dict of observations; {CURE}")
+            raise InputError(f"its VecNormalize is for dict observations; {WRAPPER_HINT}")
         spread = np.sqrt(statistics.var + normaliser.epsilon)
         return [cls(statistics.mean.copy(), spread, normaliser.clip_obs)]
 
     def __call__(self, observations: Array, before: Any) -> Array:
-        return ((observations - self.mean) / self.spread).clip(-self.most, self.most).astype("f4")
+        return ((observations - self.mean) / self.spread).clip(-self.bound, self.bound).astype("f4")
 
 
 class Stack(NamedTuple):
-    """As `VecFrameStack`: the newest frame last, and zeros before the episode began."""
+    """Stacks frames like `VecFrameStack`: newest last, and zeros before the episode's start."""
 
     frames: int
 
@@ -61,7 +63,7 @@ Stage = Normalise | Stack
 
 
 class Staged:
-    """A model or a policy, with the stages that an observation passes on its way there."""
+    """A model or a policy, with the stages that preprocess its observations."""
 
     def __init__(self, model: Any, stages: Sequence[Stage]) -> None:
         self._model, self._stages = model, stages
@@ -93,41 +95,45 @@ class _Shape(NamedTuple):
 
 
 def for_acting(model: Any) -> Any:
-    """The model, of its own class and so with its own `predict`, less what only learning needs."""
+    """Return a shallow copy of the model, without the attributes that only training needs.
+
+    The copy keeps the model's class, and so its `predict`.
+    """
     slim = copy.copy(model)
     vars(slim).update({key: None for key in _FOR_LEARNING if key in vars(slim)})
     return slim
 
 
 def stacks_in(space: Any) -> list[Stack]:
-    """The `VecFrameStack` that a model's observation space shows. Refuses any other change."""
+    """Infer frame stacking from a model's observation space. Any other change to it is refused."""
     plain, size = observation_space().high, np.size(getattr(space, "high", ()))
     frames = size // len(plain)
     if space.shape != (frames * len(plain),) or not np.allclose(space.high, plain.repeat(frames)):
         hint = ""
         if space.shape == (7,) and space.high[-1] == 1:
-            hint = " sb3_contrib.common.wrappers:TimeFeatureWrapper, if that made it"
+            hint = " sb3_contrib.common.wrappers:TimeFeatureWrapper, if you trained with that"
         elif space.shape == plain.shape:
-            hint = "; if they changed no value, benchmark.Wrapped(agent) says so"
+            hint = "; if they leave the values unchanged, pass benchmark.Wrapped(agent)"
         raise InputError(
-            f"its observation space is {brief(space)}, and not the env's; {CURE}{hint}"
+            f"its observation space is {brief(space)}, and not the env's; {WRAPPER_HINT}{hint}"
         )
     return [Stack(frames)] * (frames > 1)
 
 
 def in_order(space: Any, stacks: list[Stack], normalisers: list[Normalise]) -> list[Stage]:
-    """The shape of the statistics shows which of the two came first."""
+    """Order stacking and normalisation. The shape of the statistics shows which comes first."""
     if normalisers and normalisers[0].mean.shape == space.shape:
         return [*stacks, *normalisers]
     return [*normalisers, *stacks]
 
 
 def was_normalised(model: Mapping[str, Any], wrapped: bool) -> bool | None:
-    """From a model's attributes, or None if they do not tell.
+    """Whether a model was trained on normalised observations, or None if its attributes do not say.
 
-    A model keeps its last observations, and normalised ones no longer have cos² + sin² = 1. Loading
-    clears them, but not the originals. An off-policy model always has those, and an on-policy one
-    only under a `VecNormalize`. If it is `wrapped`, its wrappers may have changed the angles too.
+    A model keeps its last observations, and normalised ones no longer satisfy cos² + sin² = 1.
+    Loading a model clears them, but keeps `_last_original_obs`. An off-policy model always has that
+    attribute set, and an on-policy model only under a `VecNormalize`. If the model is `wrapped`,
+    its wrappers may also have changed the angles.
     """
     last, originals = model.get("_last_obs"), model.get("_last_original_obs")
     off_policy = "buffer_size" in model
@@ -141,7 +147,7 @@ def was_normalised(model: Mapping[str, Any], wrapped: bool) -> bool | None:
 
 
 def _has_angles(observations: Any) -> bool:
-    """In the newest of stacked frames, or before any features that were added."""
+    """Whether cos² + sin² = 1 in the newest stacked frame, or in front of any appended features."""
     if (
         not isinstance(observations, np.ndarray)
         or observations.ndim < 2
@@ -154,13 +160,13 @@ def _has_angles(observations: Any) -> bool:
 
 
 def notes_without_statistics(model: Mapping[str, Any], wrapped: bool) -> list[str]:
-    """Refuses a model that is known to need some."""
+    """Return the notes for a model run without statistics, or raise if it is known to need them."""
     normalised = was_normalised(model, wrapped)
     if normalised:
         raise InputError(
-            "it was trained on normalised observations, and would score nonsense without them; "
-            "name its VecNormalize file (benchmark's --vec-normalize, or a pair of the two), "
-            f"or else {CURE}"
+            "it was trained on normalised observations, and needs their statistics; pass its "
+            "VecNormalize file (with benchmark's --vec-normalize, or as a pair with the model), "
+            f"or else {WRAPPER_HINT}"
         )
     if normalised is None and model.get("num_timesteps"):
         return ["does not show whether it learned on normalised observations, and ran without"]
@@ -168,7 +174,7 @@ def notes_without_statistics(model: Mapping[str, Any], wrapped: bool) -> list[st
 
 
 def trained_for(model: Mapping[str, Any]) -> dict[str, Any]:
-    """What our symmetric policies were told of their env."""
+    """The torque limit and pendulum that a symmetric policy was set up for; empty for others."""
     told = (model.get("policy_kwargs") or {}).get("features_extractor_kwargs") or {}
     if "torque_limit" not in told or not issubclass(model["policy_class"], _SYMMETRIC):
         return {}

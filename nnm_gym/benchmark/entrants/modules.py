@@ -1,4 +1,4 @@
-"""Call a bare PyTorch module on an observation. Nothing here imports PyTorch by itself."""
+"""Call a plain PyTorch module on an observation. This file never imports PyTorch itself."""
 
 import copy
 import sys
@@ -10,7 +10,7 @@ import numpy as np
 
 from nnm_gym.support.checks import InputError
 
-_ROWS = 16  # of the batch that a module is tried on: more than it could take for features
+_ROWS = 16  # size of the trial batch: too large for a module to mistake its rows for features
 
 
 def is_module(thing: Any) -> bool:
@@ -19,13 +19,16 @@ def is_module(thing: Any) -> bool:
 
 
 def as_array(value: Any) -> Any:
-    """A tensor as an array, and anything else as it is."""
+    """Convert a tensor to a NumPy array, and return anything else unchanged."""
     return value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
 
 
 class ModuleCall:
-    """Without gradients, in the module's own precision, and in the form that it was written for: a
-    batch of one, a bare tensor, or the array itself. Copies of it show which."""
+    """Calls a module without gradients, in its own precision, and with the input that it expects.
+
+    That input is a batch of one, an unbatched tensor or a NumPy array. Trial calls on copies of the
+    module determine which.
+    """
 
     def __init__(self, module: Any) -> None:
         self._module, self._torch = module, sys.modules["torch"]
@@ -56,10 +59,11 @@ class ModuleCall:
                 kind = (
                     f"shape {action.shape}" if hasattr(action, "shape") else type(action).__name__
                 )
-                raise InputError(f"the module gives no action but {kind}; wrap it in a function")
+                raise InputError(f"the module returns {kind}, not an action; wrap it in a function")
             return action
 
-        # One that slices a bare observation may run on a batch too, and slice its rows instead.
+        # A module that slices an unbatched observation may also accept a batch, but slice its
+        # rows instead. So check that a batch of equal rows gets the same action in each row.
         with suppress(Exception):
             uneven = np.asarray(observation) + np.linspace(0.1, 0.4, np.shape(observation)[-1])
             rows = action_for(self._tensor([uneven] * _ROWS))

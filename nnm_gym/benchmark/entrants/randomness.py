@@ -20,8 +20,10 @@ def seed_everything(seed: int) -> None:
 
 @contextmanager
 def generators_restored() -> Iterator[None]:
-    """Put the global generators back afterwards. Otherwise every training that follows a benchmark
-    would start from the same weights."""
+    """Restore the global random generators on exit.
+
+    Otherwise every training that follows a benchmark would start from the same weights.
+    """
     python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
     torch = sys.modules["torch"].get_rng_state() if "torch" in sys.modules else None
     try:
@@ -31,13 +33,15 @@ def generators_restored() -> Iterator[None]:
         np.random.set_state(numpy)  # noqa: NPY002
         if torch is not None:
             sys.modules["torch"].set_rng_state(torch)
-        elif "torch" in sys.modules:  # it was imported meanwhile, and should be unseeded
+        elif "torch" in sys.modules:  # PyTorch was imported meanwhile, so give it a random seed
             sys.modules["torch"].default_generator.seed()
 
 
 def reseed(thing: Any, seed: int) -> None:
-    """Give the generators that a fresh copy of an agent holds a stream of this episode's own, or
-    every episode would replay the same draws. Seed 0 keeps the streams that its owner gave it."""
+    """Reseed the generators inside a fresh copy of an agent, so that episodes draw differently.
+
+    Seed 0 leaves the generators as the agent's owner set them.
+    """
     for generator in generators_in(thing) if seed else ():
         if isinstance(generator, np.random.Generator):
             bits = generator.bit_generator

@@ -22,49 +22,57 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from nnm_gym import ENV_ID
 from nnm_gym.benchmark.conditions import Env
 from nnm_gym.benchmark.entrants import models
-from nnm_gym.benchmark.entrants.entrant import CURE, Recipe, Wrap
+from nnm_gym.benchmark.entrants.entrant import WRAPPER_HINT, Recipe, Wrap
 from nnm_gym.benchmark.entrants.freezing import Frozen, digest, freeze
 from nnm_gym.benchmark.entrants.models import Normalise, Stack, Stage, Staged
 from nnm_gym.benchmark.entrants.training_envs import (
-    LEFT_BEHIND,
-    Reading,
+    IGNORED_WRAPPERS,
+    Preprocessing,
     normalises,
     read_env,
     read_single_env,
 )
 from nnm_gym.support.checks import InputError, describe
 
-# Schedules are pickled code that often breaks across Python versions, and acting needs none.
+# Schedules are pickled code that often breaks across Python versions. Only training needs them.
 _NOT_NEEDED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)
 _SETTINGS = ("torque_limit", "pendulum", "frame_skip")
 
 
 def live_recipe(model: Any, statistics: Any, named: Sequence[Wrap]) -> Recipe:
-    """Of a model or its policy. With `named` wrappers, only its normalisation is looked for."""
+    """Build the recipe of a model or a policy that is in memory.
+
+    If the user `named` its wrappers, only the normalisation is taken from its training env.
+    """
     attributes, env = vars(model), getattr(model, "env", None)
     if env is None or named:
         if named and normalises(named):
-            reading = _read_spaces(attributes, statistics, named, needs=False)
+            preprocessing = _read_spaces(attributes, statistics, named, needs=False)
         else:
             own = env and model.get_vec_normalize_env()
-            reading = _read_spaces(attributes, statistics or own, named, needs=True)
+            preprocessing = _read_spaces(attributes, statistics or own, named, needs=True)
     else:
-        reading = read_env(env)
-        stacks = [stage for stage in reading.stages if isinstance(stage, Stack)]
-        reloaded = getattr(model, "_last_obs", None) is None  # onto what may be another env
+        preprocessing = read_env(env)
+        stacks = [stage for stage in preprocessing.stages if isinstance(stage, Stack)]
+        reloaded = getattr(model, "_last_obs", None) is None  # perhaps onto a different env
         if statistics is not None:
-            reading.stages[:] = models.in_order(
+            preprocessing.stages[:] = models.in_order(
                 model.observation_space, stacks, _normalisers(statistics)
             )
-        elif reloaded and not reading.wrappers and model.get_vec_normalize_env() is None:
-            reading.notes.extend(models.notes_without_statistics(attributes, wrapped=False))
-    build = partial(_staged_copy, freeze(models.for_acting(model)), reading.stages)
-    known = reading.trained_for or models.trained_for(attributes)
-    return Recipe(build, "", True, reading.wrappers, known, reading.notes, reading.picture)
+        elif reloaded and not preprocessing.wrappers and model.get_vec_normalize_env() is None:
+            preprocessing.notes.extend(models.notes_without_statistics(attributes, wrapped=False))
+    build = partial(_staged_copy, freeze(models.for_acting(model)), preprocessing.stages)
+    known = preprocessing.trained_for or models.trained_for(attributes)
+    return Recipe(
+        build, "", True, preprocessing.wrappers, known, preprocessing.notes, preprocessing.picture
+    )
 
 
 def zip_recipe(path: Path, statistics: Any, named: Sequence[Wrap]) -> Recipe:
-    """The statistics are the given ones, or else those saved beside it under a usual name."""
+    """Build the recipe of a saved model.
+
+    Without `statistics`, a `VecNormalize` file is looked for beside the zip, under the usual names.
+    """
     warnings.warn(
         "a Stable-Baselines3 zip holds pickles, which run code when loaded: load only trusted ones",
         stacklevel=2,
@@ -72,7 +80,7 @@ def zip_recipe(path: Path, statistics: Any, named: Sequence[Wrap]) -> Recipe:
     model = path.read_bytes()
     attributes = _open(model)[0]
     if (config := zoo_config(path.parent)) is not None and not named:
-        reading = _read_zoo(config, statistics)
+        preprocessing = _read_zoo(config, statistics)
     else:
         needs, found = not (named and normalises(named)), None
         evidence = models.was_normalised(attributes, bool(named))
@@ -80,33 +88,42 @@ def zip_recipe(path: Path, statistics: Any, named: Sequence[Wrap]) -> Recipe:
             found = _statistics_beside(
                 path, sure=bool(evidence), trained=bool(attributes.get("num_timesteps"))
             )
-        reading = _read_spaces(attributes, statistics or found, named, needs)
+        preprocessing = _read_spaces(attributes, statistics or found, named, needs)
         if found and not evidence:
-            reading.notes.append(f"ran with the statistics in {found.name}, which it may not need")
-    known = reading.trained_for or _run_settings(path.parent) or models.trained_for(attributes)
-    source = digest(model, pickle.dumps([tuple(each) for each in reading.stages]))
-    build = partial(_staged_zip, model, reading.stages)
-    wrappers = reading.wrappers
-    return Recipe(build, source, bool(wrappers), wrappers, known, reading.notes, reading.picture)
+            preprocessing.notes.append(
+                f"ran with the statistics in {found.name}, which it may not need"
+            )
+    known = (
+        preprocessing.trained_for or _run_settings(path.parent) or models.trained_for(attributes)
+    )
+    source = digest(model, pickle.dumps([tuple(each) for each in preprocessing.stages]))
+    build = partial(_staged_zip, model, preprocessing.stages)
+    wrappers = preprocessing.wrappers
+    return Recipe(
+        build, source, bool(wrappers), wrappers, known, preprocessing.notes, preprocessing.picture
+    )
 
 
 def _read_spaces(
     model: Mapping[str, Any], statistics: Any, named: Sequence[Wrap], needs: bool
-) -> Reading:
-    """For a model whose env is not at hand. If it learned normalised, it `needs` statistics."""
+) -> Preprocessing:
+    """Infer the preprocessing from a model's attributes, when its env is not available.
+
+    With `needs`, a model that was trained on normalised observations must come with `statistics`.
+    """
     wrapped, space = bool(named), model["observation_space"]
     stacks = [] if wrapped else models.stacks_in(space)
     notes = models.notes_without_statistics(model, wrapped) if needs and statistics is None else []
-    return Reading([], models.in_order(space, stacks, _normalisers(statistics)), {}, notes)
+    return Preprocessing([], models.in_order(space, stacks, _normalisers(statistics)), {}, notes)
 
 
 def zoo_config(folder: Path) -> Path | None:
-    """The config.yml of a run of RL Zoo, if this is the folder of one."""
+    """Return the config.yml of an RL Zoo run, or None if this is not the folder of one."""
     return next(iter(sorted(folder.glob(f"*{ENV_ID}/config.yml"))), None)
 
 
-def _read_zoo(config: Path, statistics: Any) -> Reading:
-    """As `rl_zoo3.enjoy` does: the env's wrappers, the normalisation, and then the stacking."""
+def _read_zoo(config: Path, statistics: Any) -> Preprocessing:
+    """Follow `rl_zoo3.enjoy`: apply the env's wrappers, then normalise, then stack frames."""
     hyperparameters: Any
     arguments: Any
     try:
@@ -120,12 +137,14 @@ def _read_zoo(config: Path, statistics: Any) -> Reading:
             from rl_zoo3.utils import get_wrapper_class
 
             env = get_wrapper_class(hyperparameters)(env)  # type: ignore[misc]
-    except Exception as error:  # it names classes of the user's, which may raise anything
-        raise InputError(f"{config} cannot be followed ({describe(error)}); {CURE}") from None
-    watchers = {kind.__name__ for kind in LEFT_BEHIND}
+    except Exception as error:  # the config may name the user's classes, which can raise anything
+        raise InputError(
+            f"{config} cannot be applied ({describe(error)}); {WRAPPER_HINT}"
+        ) from None
+    ignored = {kind.__name__ for kind in IGNORED_WRAPPERS}
     listed = np.ravel(hyperparameters.get("vec_env_wrapper") or [])
-    if any(str(each).rpartition(".")[2] not in watchers for each in listed):
-        raise InputError(f"its run has a vec_env_wrapper; {CURE}")
+    if any(str(each).rpartition(".")[2] not in ignored for each in listed):
+        raise InputError(f"its run has a vec_env_wrapper; {WRAPPER_HINT}")
     stages: list[Stage] = []
     if hyperparameters.get("normalize") or statistics is not None:
         stages += _normalisers(statistics or config.with_name("vecnormalize.pkl"))
@@ -135,7 +154,11 @@ def _read_zoo(config: Path, statistics: Any) -> Reading:
 
 
 def _statistics_beside(path: Path, sure: bool, trained: bool) -> Path | None:
-    """Unless it is `sure` to need some, a file with a general name may be another model's."""
+    """Find the `VecNormalize` file beside a zip, or return None.
+
+    A file with a generic name may belong to another model. It is used only if this model is `sure`
+    to need statistics, or is `trained` and is the only zip in the folder.
+    """
     name = path.name.removesuffix(".zip")
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", name)
     names = [f"{checkpoint}.pkl"] * (checkpoint != name)
@@ -149,9 +172,9 @@ def _statistics_beside(path: Path, sure: bool, trained: bool) -> Path | None:
         candidates += general
     elif trained and not any(map(Path.is_file, candidates)) and any(map(Path.is_file, general)):
         raise InputError(
-            "it does not show whether it needs the statistics beside it, which may be another "
-            f"zip's; name them (benchmark's --vec-normalize), or move {path.name} to a folder of "
-            "its own"
+            "it is unclear whether it needs the VecNormalize file beside it, which may be another "
+            f"zip's; pass that file (with benchmark's --vec-normalize), or move {path.name} to a "
+            "folder of its own"
         )
     found = next((each for each in candidates if each.is_file()), None)
     if found is not None:
@@ -160,19 +183,21 @@ def _statistics_beside(path: Path, sure: bool, trained: bool) -> Path | None:
 
 
 def _normalisers(statistics: Any) -> list[Normalise]:
-    """From a `VecNormalize`, its file, or None."""
+    """Return the normalisation stages for a `VecNormalize`, the path of its file, or None."""
     if isinstance(statistics, str | Path) or hasattr(statistics, "__fspath__"):
         if not Path(statistics).is_file():
             raise InputError(f"there is no VecNormalize file at {statistics}")
         try:
             statistics = pickle.loads(Path(statistics).read_bytes())
         except Exception as error:  # unpickling can raise anything
-            raise InputError(f"{statistics} is no VecNormalize file ({describe(error)})") from None
+            raise InputError(
+                f"{statistics} is not a VecNormalize file ({describe(error)})"
+            ) from None
     return [] if statistics is None else Normalise.like(statistics)
 
 
 def _run_settings(folder: Path) -> dict[str, Any]:
-    """Of `nnm-gym train`, if the zip lies in such a run's folder."""
+    """The env's settings from run.json, if this is a run folder of `nnm-gym train`."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads((folder / "run.json").read_bytes())
         return {key: stored[key] for key in _SETTINGS}
@@ -189,7 +214,7 @@ def _staged_zip(model: bytes, stages: list[Stage], env: Env) -> Staged:
 
 @functools.lru_cache(maxsize=8)
 def _frozen_policy(model: bytes) -> Frozen:
-    """A zip does not name its algorithm, but its policy's class is all that acting needs."""
+    """Rebuild a zip's policy. A zip does not name its algorithm, but the policy can act alone."""
     data, parameters = _open(model)
     kind, options = data["policy_class"], dict(data["policy_kwargs"])
     options.pop("device", None)
@@ -197,7 +222,7 @@ def _frozen_policy(model: bytes) -> Frozen:
         options["use_sde"] = True
     takes = inspect.signature(kind).parameters
     scheduled = "lr_schedule" in takes or any(p.kind is p.VAR_POSITIONAL for p in takes.values())
-    ars = sys.modules.get("sb3_contrib.ars.policies")  # which learns without an optimiser
+    ars = sys.modules.get("sb3_contrib.ars.policies")  # ARS has no optimiser, and so no schedule
     schedule = [_no_learning] * (scheduled and not (ars and issubclass(kind, ars.ARSPolicy)))
     policy = kind(data["observation_space"], data["action_space"], *schedule, **options)
     policy.load_state_dict(parameters["policy"])
@@ -213,7 +238,7 @@ def _open(model: bytes) -> tuple[Any, Any]:
         data, parameters, _ = load_from_zip_file(io.BytesIO(model), True, _NOT_NEEDED, "cpu")
     except Exception as error:  # unpickling can raise anything
         raise InputError(
-            f"the zip is no readable Stable-Baselines3 model ({describe(error)})"
+            f"the zip holds no readable Stable-Baselines3 model ({describe(error)})"
         ) from error
     if not data or "policy" not in parameters:
         raise InputError("the zip holds no Stable-Baselines3 model")

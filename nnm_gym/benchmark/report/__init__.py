@@ -1,1 +1,1 @@
-"""Showing a summary: as tables, in each file format, and as a page with figures."""
+"""Present a summary as tables in several file formats, and as an HTML page with figures."""

@@ -1,4 +1,4 @@
-"""How the task of some results differs from that of their suite."""
+"""Describe how the task of a run differs from the default task of its suite."""
 
 from dataclasses import asdict
 from typing import Any
@@ -12,8 +12,10 @@ from nnm_gym.physics.rig import rig_text
 
 
 def changes(results: Summary) -> str:
-    """Such as "a pendulum with gravity 1; frame_skip 10", or nothing. The limits, the starts and
-    the numbers of episodes are not among them, as every table shows those."""
+    """Return text such as "a pendulum with gravity 1; frame_skip 10", or "" if nothing differs.
+
+    Torque limits, starts and numbers of episodes are left out, as every table shows them.
+    """
     suite, tasks = SUITES.get(results.settings.suite), [x.task for x in results.settings.conditions]
     task, usual = tasks[0], make_task(**(suite.settings if suite else {}))
     first, fields = results.settings.conditions[0], _differences(task.pendulum, usual.pendulum)

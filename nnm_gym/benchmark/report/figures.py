@@ -1,4 +1,4 @@
-"""Which figures a summary allows, and what each shows."""
+"""Choose the figures that a summary has data for, and collect the data of each."""
 
 import math
 from collections import defaultdict
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from nnm_gym.benchmark.conditions import DISTURBANCES
 from nnm_gym.benchmark.report.changes import changes
-from nnm_gym.benchmark.report.tables import boards, ranking
+from nnm_gym.benchmark.report.tables import leaderboards, ranking
 from nnm_gym.benchmark.summary import Cell, Summary, cells_on
 from nnm_gym.planning.floor import power_floor
 from nnm_gym.plots import comparison
@@ -23,22 +23,22 @@ _COSTS = {"work": "mean work, J", "peak_speed": "mean peak joint speed, rad/s"}
 
 
 class Picture(NamedTuple):
-    name: str  # of its files
+    name: str  # the stem of its file names
     title: str
     caption: str
     draw: Callable[[], Figure]
 
 
 def figures(results: Summary) -> Iterator[Picture]:
-    """All are for the first start. A changed task is named on the figure itself."""
+    """Yield the figures, all for the first start. Each notes any change to the suite's task."""
     start = results.settings.conditions[0].task.start
     names, note = list(map(results.title, results.settings.rows)), changes(results)
-    robots = [robot for each, robot in boards(results) if each == start]
+    robots = [robot for each, robot in leaderboards(results) if each == start]
     limits = dict.fromkeys(
         x.task.torque_limit for x in results.settings.conditions if x.disturbance
     )
     pictures = chain(
-        *(_of_a_robot(results, start, robot, names) for robot in robots),
+        *(_robot_figures(results, start, robot, names) for robot in robots),
         *(_robustness(results, start, names, limit, k) for k, limit in enumerate(limits)),
         _trajectories(results, start, names),
     )
@@ -50,23 +50,23 @@ def _annotated(draw: Callable[[], Figure], note: str) -> Figure:
     return comparison.annotated(draw(), note and f"Changed from the suite: {note}")
 
 
-def _place_of(cell: Cell) -> float:
-    """On the axis of the torque limit: the mean of the motors that there are."""
+def _mean_limit(cell: Cell) -> float:
+    """A cell's position on the torque axis: the mean of its nonzero torque limits."""
     return fmean(limit for limit in cell.condition.task.torque_limit if limit)
 
 
 def _floor(cells: list[Cell]) -> Curve:
-    """The power floor at each limit. It is empty where it would not be proven."""
+    """The lower bound on swing-up time at each limit, or an empty curve if it may not hold."""
     for condition in (cell.condition for cell in cells):
         task = condition.task
         if condition.is_altered or task.start != "hanging" or task.rig.torque_noise:
             return Curve([], [])
-    floors = sorted(((_place_of(x), power_floor(x.condition.task)) for x in cells), reverse=True)
+    floors = sorted(((_mean_limit(x), power_floor(x.condition.task)) for x in cells), reverse=True)
     lowest = {place: floor for place, floor in dict(floors).items() if floor > 0}
     return Curve([*lowest], [*lowest.values()])
 
 
-def _of_a_robot(results: Summary, start: str, robot: str, names: list[str]) -> Iterator[Picture]:
+def _robot_figures(results: Summary, start: str, robot: str, names: list[str]) -> Iterator[Picture]:
     rows: dict[str, list[Cell]] = {}
     for name in chain(*ranking(results, start, robot).values()):
         cells = cells_on(results, name, start, robot)
@@ -77,14 +77,14 @@ def _of_a_robot(results: Summary, start: str, robot: str, names: list[str]) -> I
     ending, suffix = (f"-{robot}", f", {robot}") if robot else ("", "")
     times = {
         name: Curve(
-            [_place_of(cell) for cell in cells],
+            [_mean_limit(cell) for cell in cells],
             *zip(*(cell.swing_up_time for cell in cells), strict=True),
         )
         for name, cells in rows.items()
     }
     caption = (
-        f"From {start}, with 95% intervals. A median that is a failure has no point, and an "
-        "interval that includes failure runs off the top."
+        f"From {start}, with 95% intervals. A failure counts as an infinite time: an infinite "
+        "median is not drawn, and an infinite interval runs off the top."
     )
     title, draw = "Swing-up time", partial(comparison.time_by_name, names, times)
     if len({x for curve in times.values() for x in curve.x}) > 1:
@@ -92,13 +92,13 @@ def _of_a_robot(results: Summary, start: str, robot: str, names: list[str]) -> I
         title = "Time against torque limit"
         draw = partial(comparison.time_against_limit, names, times, floor)
         caption += (
-            " An unequal pair of motors stands at its mean. The curves are shifted a little "
-            "sideways, so that all show."
+            " Unequal torque limits are plotted at their mean. The curves are shifted slightly "
+            "sideways, so that all are visible."
         )
         caption += " Below the grey line, the motors cannot supply the energy." * bool(floor.x)
     yield Picture(f"times{ending}", title + suffix, caption, draw)
 
-    # The limit at which most rows swing up, and of those the strongest.
+    # Plot the costs at the limit where the most rows swing up; in a tie, at the strongest.
     at_limit: dict[tuple[float, float], dict[str, Cell]] = defaultdict(dict)
     for name, cells in rows.items():
         for cell in (each for each in cells if math.isfinite(each.swing_up_time.value)):
@@ -112,7 +112,7 @@ def _of_a_robot(results: Summary, start: str, robot: str, names: list[str]) -> I
         if not all(math.isnan(cell.costs[key]) for cell in at_limit[limit].values())
     }
     where = f"from {start} at {limit_text(limit)} N·m"
-    caption = f"Episodes {where}. Work and peak speed are those of whole episodes."
+    caption = f"Episodes {where}. Work and peak speed are measured over whole episodes."
     if panels:
         draw_costs = partial(comparison.time_against_costs, names, panels, where)
         yield Picture(f"costs{ending}", f"Time against work and speed{suffix}", caption, draw_costs)
@@ -132,7 +132,7 @@ def _robustness(
     if sweeps:
         caption = (
             f"At {limit_text(limit)} N·m. The controllers keep the nominal model. The curves are "
-            "shifted a little sideways, so that all show."
+            "shifted slightly sideways, so that all are visible."
         )
         draw = partial(comparison.panels, names, sweeps, "success, %", sweeps=True)
         ending = f"-{limit_text(limit).replace(':', '_')}" * (place > 0)

@@ -9,19 +9,19 @@ from nnm_gym.support.files import atomic
 
 
 def write_summaries(results: Summary, folder: Path) -> None:
-    # These bring in Matplotlib.
+    # Imported here, because they load Matplotlib.
     from nnm_gym.benchmark.report.figures import figures
     from nnm_gym.benchmark.report.page import html_report
     from nnm_gym.plots.style import save
 
-    # A figure that today's results do not allow must not stay from earlier ones.
+    # Remove earlier figures, since the current results may not replace all of them.
     for name in FIGURE_FILES:
         (folder / name).unlink(missing_ok=True)
     shown = []
     for picture in figures(results):
         figure = picture.draw()
         figure.draw_without_rendering()
-        figure.set_layout_engine("none")  # it takes most of the time, and once is enough
+        figure.set_layout_engine("none")  # layout is the slow part, so do it only once
         for suffix in FIGURE_FORMATS:
             save(figure, folder / FIGURES / f"{picture.name}.{suffix}", dpi=300)
         shown.append((picture, (folder / FIGURES / f"{picture.name}.svg").read_bytes()))

@@ -29,7 +29,7 @@ img[class^="times"], img[class^="costs"] { min-width: 0; max-width: 32rem; }
 
 
 def html_report(results: Summary, pictures: Sequence[tuple[Picture, bytes]]) -> str:
-    """Each of `pictures` comes with its SVG."""
+    """Return the page. `pictures` pairs each figure with its SVG."""
     settings = results.settings
     versions = ", ".join(f"{name} {version}" for name, version in settings.versions.items())
     parts = [

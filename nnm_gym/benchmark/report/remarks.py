@@ -1,17 +1,17 @@
-"""What the tables cannot say, a line each."""
+"""The remarks that are printed under the tables, one to a line."""
 
 from collections import Counter
 from collections.abc import Iterator
 
 from nnm_gym.benchmark.fitting import rate_advice
-from nnm_gym.benchmark.report.tables import ABSENT, ENOUGH, episodes_text
+from nnm_gym.benchmark.report.tables import ABSENT, MIN_EPISODES_TO_RANK, episodes_text
 from nnm_gym.benchmark.settings import UNKNOWN
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.support.spelling import limit_text
 
 
 def remarks(results: Summary) -> list[str]:
-    """Rows of which the same is true share a line."""
+    """Return the remarks. Rows with the same remark share a line."""
     rows: dict[str, list[str]] = {}
     for name in results.settings.rows:
         for remark in _remarks_on(results, name):
@@ -20,23 +20,26 @@ def remarks(results: Summary) -> list[str]:
     if results.unfinished:
         lines.append(f"{results.unfinished} cells are unfinished, and are shown as {ABSENT}")
     conditions = results.settings.conditions
-    if results.settings.suite != "paper" and min(each.seeds for each in conditions) < ENOUGH:
-        lines.append("To rank by, take --seeds 20")
+    if (
+        results.settings.suite != "paper"
+        and min(each.seeds for each in conditions) < MIN_EPISODES_TO_RANK
+    ):
+        lines.append("To rank the controllers, run more episodes, for example with --seeds 20")
     return [*filter(None, [rate_advice(conditions[0].task)]), *lines]
 
 
 def _remarks_on(results: Summary, name: str) -> Iterator[str]:
-    """Why it sat out, raised or failed, and how its seeds differed."""
+    """Yield a row's remarks: its skipped conditions, notes, errors, failures and training seeds."""
     settings, cells = results.settings, [x for x in results.cells if x.controller == name]
     if reasons := settings.skipped[name]:
-        yield f"{ABSENT} where it cannot run, as in: {reasons[min(reasons)]}"
+        yield f"{ABSENT} where it cannot run, for example: {reasons[min(reasons)]}"
     if notes := [*settings.notes.get(name, ()), *_notes_with_limits(results, name)]:
         yield "; ".join(notes)
     if any(UNKNOWN in plan.agents for plan in settings.plans[name].values()):
         yield "holds something whose contents cannot be read, so it is run again every time"
     if name in results.errors:
         count = sum(cell.errors for cell in cells)
-        yield f"failed {count} episodes by an error, as in: {results.errors[name]}"
+        yield f"failed {count} episodes by an error, for example: {results.errors[name]}"
     if failures := sum((Counter(cell.failures) for cell in cells), Counter[str]()):
         yield "; ".join(f"{why} in {episodes_text(n)}" for why, n in failures.most_common())
     if (agents := max((len(cell.success_by_agent) for cell in cells), default=0)) > 1:

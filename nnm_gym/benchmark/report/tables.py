@@ -1,4 +1,4 @@
-"""The tables of a summary, as plain text in cells. Every output format shows these same ones."""
+"""The tables of a summary, as plain strings. Every output format shows these same tables."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ from nnm_gym.benchmark.summary import (
     Summary,
     cells_on,
     reliable_limits,
-    reliable_run,
+    reliable_prefix,
     robot_of,
 )
 from nnm_gym.envs.task import make_task
@@ -24,14 +24,14 @@ from nnm_gym.physics.rig import rig_text
 from nnm_gym.support.spelling import limit_text
 
 ABSENT = "n/a"
-_OWN = "your own"  # the group of a row that the benchmark knows nothing of
+_OWN = "your own"  # the heading for rows whose group is unknown
 _PUBLISHED = " †"
-ENOUGH = 10  # episodes a cell, to speak of nine in ten
+MIN_EPISODES_TO_RANK = 10  # with fewer in a cell, "nine in ten" has no meaning
 _DIGITS = {"work": 1, "effort": 3, "roughness": 3, "return": 0, "peak_speed": 1, "action_us": 0}
 
 
 class Table(NamedTuple):
-    """A row of one cell is the heading of a group."""
+    """A table of strings. A row with a single entry is the heading of a group."""
 
     title: str
     note: str
@@ -40,18 +40,18 @@ class Table(NamedTuple):
 
 
 def overview(results: Summary) -> Iterator[Table]:
-    """The leaderboard for each start and kind of robot, and the robustness of any sweeps."""
+    """Yield a leaderboard for each start and robot, and robustness tables if any were run."""
     if results.settings.suite == "paper":
-        yield _captioned(results, _beside_the_paper(results))
+        yield _captioned(results, _paper_comparison(results))
         return
-    for start, robot in boards(results):
+    for start, robot in leaderboards(results):
         yield _captioned(results, _leaderboard(results, start, robot))
         for limit in _limits(results, start, robot) if has_sweeps(results) else ():
             yield _captioned(results, _robustness(results, start, limit))
 
 
-def boards(results: Summary) -> list[tuple[str, str]]:
-    """Each start and robot that was run."""
+def leaderboards(results: Summary) -> list[tuple[str, str]]:
+    """The pairs (start, robot) that were run, each of which gets a leaderboard."""
     return list(
         dict.fromkeys((c.task.start, robot_of(c.task)) for c in results.settings.conditions)
     )
@@ -81,14 +81,14 @@ def details(results: Summary) -> Table:
         "as ∞. The last six columns are means over whole episodes."
     )
     if any(len(agents) > 1 for agents in results.settings.rows.values()):
-        note += " The intervals of a row of several agents also take in the spread between them."
+        note += " For a row of several agents, the intervals also cover the spread between them."
     if any(condition.seeds < FEWEST_STARTS for condition in results.settings.conditions):
-        note += f" With under {FEWEST_STARTS} episodes, a median has too few for an interval."
+        note += f" Fewer than {FEWEST_STARTS} episodes are too few for an interval on the median."
     return _captioned(results, Table("All metrics", note, header, rows))
 
 
 def training_seeds(results: Summary) -> Iterator[Table]:
-    """If some row has several agents, the figures of each."""
+    """Yield a table of each agent's own results, if any row has several agents."""
     cells = [x for x in results.cells if x.success_by_agent[1:] and not x.condition.disturbance]
     if not cells:
         return
@@ -107,7 +107,7 @@ def training_seeds(results: Summary) -> Iterator[Table]:
 
 
 def versus(results: Summary, other: str) -> Table:
-    """Every other row against this one, on the same starts."""
+    """Compare every other row with the row `other`, on the same starts."""
     rows = [
         [
             results.title(name)
@@ -124,14 +124,15 @@ def versus(results: Summary, other: str) -> Table:
     ]
     header = ["controller", "start", "N·m", "starts faster, slower", "time difference, s", "p"]
     note = (
-        f"The median over the starts of a row's swing-up time less that of {other}, with its exact "
-        f"95% interval, and the sign test. A failure's time counts as ∞. On {_simulator(results)}."
+        f"The median over the starts of a row's swing-up time minus that of {other}, with its "
+        "exact 95% interval, and the p-value of the sign test. A failure's time counts as ∞. "
+        f"On {_simulator(results)}."
     )
     return _captioned(results, Table(f"Against {other}", note, header, rows))
 
 
 def _captioned(results: Summary, table: Table) -> Table:
-    """With what a reader of any table must be told: a changed task, and published episodes."""
+    """Add to a table's note any change to the task, and the meaning of the mark †."""
     note = table.note
     if changed := changes(results):
         note += f" Changed from the {results.settings.suite} suite: {changed}."
@@ -154,12 +155,12 @@ def has_sweeps(results: Summary) -> bool:
 
 
 def ranking(results: Summary, start: str, robot: str) -> dict[str, list[str]]:
-    """The rows of each group, by the weakest motor that they manage, then by mean log time."""
+    """The names in each group, sorted by the weakest motor that works, then by mean log time."""
 
     def rank(name: str) -> tuple[float, ...]:
         if not (cells := cells_on(results, name, start, robot)):
             return (1,)
-        passed, success = reliable_run(cells), min(cells[0].success.value, RELIABLE)
+        passed, success = reliable_prefix(cells), min(cells[0].success.value, RELIABLE)
         times = [math.log(cell.swing_up_time.value + 1e-3) for cell in passed or cells[:1]]
         weakest = sum(passed[-1].condition.task.torque_limit) if passed else math.inf
         return 0, weakest, -success, sum(times) / len(times)
@@ -195,26 +196,26 @@ def _leaderboard(results: Summary, start: str, robot: str) -> Table:
             verdict = "≤ " * (len(passed) == len(cells))
             verdict += limit_text(passed[-1].condition.task.torque_limit)
         times = [_outcome(cells.get(limit), "swing_up_time") for limit in limits]
-        return times + [verdict] * (episodes >= ENOUGH)
+        return times + [verdict] * (episodes >= MIN_EPISODES_TO_RANK)
 
     note = (
         f"Median swing-up time in s (successes/episodes) on {_simulator(results)} at "
         f"{_rate(results)}, for each torque limit."
     )
     header = ["controller", *(f"{limit_text(limit)} N·m" for limit in limits)]
-    if episodes >= ENOUGH:
+    if episodes >= MIN_EPISODES_TO_RANK:
         header.append("weakest")
         note += (
-            " Last: the weakest motor down to which nine in ten episodes succeed, with ≤ if no "
-            "weaker one was run."
+            " The last column is the weakest motor down to which nine in ten episodes succeed, "
+            "with ≤ if no weaker one was run."
         )
     else:
-        note += f" A glimpse of {episodes_text(episodes)} a cell, too few to rank by."
+        note += f" With only {episodes_text(episodes)} in a cell, the ranking is unreliable."
     title = f"Swing-up of the {robot} from {start}" if robot else f"Swing-up from {start}"
     return Table(title, note, header, _grouped(results, start, robot, entries))
 
 
-def _beside_the_paper(results: Summary) -> Table:
+def _paper_comparison(results: Summary) -> Table:
     header, conditions = ["N·m"], results.settings.conditions
     rows = [[limit_text(each.task.torque_limit)] for each in conditions]
     cells = {(cell.controller, cell.condition.task): cell for cell in results.cells}
@@ -238,7 +239,7 @@ def _robustness(results: Summary, start: str, limit: tuple[float, float]) -> Tab
     def breaks(name: str, disturbance: str) -> str:
         cells = results.select(name, start) + results.select(name, start, disturbance)
         cells = [cell for cell in cells if cell.condition.task.torque_limit == limit]
-        passed = len(reliable_run(cells))
+        passed = len(reliable_prefix(cells))
         if len(cells) <= len(DISTURBANCES[disturbance].levels):
             return ABSENT
         if passed == len(cells):
@@ -247,9 +248,10 @@ def _robustness(results: Summary, start: str, limit: tuple[float, float]) -> Tab
 
     note = (
         "The smallest tested disturbance at which fewer than nine in ten episodes succeed. 0 means "
-        f"that it does so undisturbed, and > that it never did. On {_simulator(results)}. "
+        "that this happens even without the disturbance, and > that it happened at no tested size. "
+        f"On {_simulator(results)}. "
         f"Each mrad of sensor noise comes with {SPEED_NOISE / 1000:g} rad/s on the speeds. The "
-        "encoder's step is that of a rig which the controllers know of."
+        "encoder step is part of the rig, which the controllers are told about."
     )
     header = ["controller", *(f"{name}, {sweep.unit}" for name, sweep in DISTURBANCES.items())]
     robot = robot_of(make_task(limit))

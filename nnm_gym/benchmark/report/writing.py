@@ -41,14 +41,14 @@ _GREEK = dict(
     )
 )
 _RAISED = {"<super>": "textsuperscript", "<sub>": "textsubscript"}
-_SAME_LETTERS = ("<compat>", "<font>", "<wide>", "<narrow>", "<noBreak>")  # in another shape
+_SAME_LETTERS = ("<compat>", "<font>", "<wide>", "<narrow>", "<noBreak>")  # variants of plain text
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0308\u030a\u030c\u0327", "`'^~=\"rvc", strict=True)
 )
 
 
 def csv_text(results: Summary) -> str:
-    """A line for each cell, disturbed ones too, at full precision."""
+    """Return a CSV line for each cell, including the disturbed ones, at full precision."""
     text, changed = io.StringIO(), changes(results)
     rows = [_csv_row(results, cell, changed) for cell in results.cells]
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
@@ -79,7 +79,7 @@ def latex(results: Summary) -> str:
 
 
 def _csv_row(results: Summary, cell: Cell, changed: str) -> dict[str, Any]:
-    # A spreadsheet would take a name that starts so for a formula.
+    # A spreadsheet would read a name that starts with one of these characters as a formula.
     guard = "'" if cell.controller.lstrip().startswith(("=", "+", "-", "@")) else ""
     row = {
         "controller": guard + cell.controller,
@@ -92,9 +92,8 @@ def _csv_row(results: Summary, cell: Cell, changed: str) -> dict[str, Any]:
     for key in ("success", "swing_up_time", "settle_time"):
         row |= dict(zip((key, f"{key}_low", f"{key}_high"), getattr(cell, key), strict=True))
     row |= {"best_known_multiple": cell.best_known_multiple} | cell.costs
-    peak_speed = row.pop(
-        "peak_speed"
-    )  # newer columns go last, so that the others keep their places
+    # Newer columns go last, so that the others keep their positions.
+    peak_speed = row.pop("peak_speed")
     label = results.settings.labels.get(cell.controller)
     row |= {"backend": results.settings.backend, "served": cell.served, "label": label}
     row["group"] = results.settings.groups.get(cell.controller)
@@ -109,7 +108,7 @@ def _markdown(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    """Text that plain pdfLaTeX can set."""
+    """Escape text so that plain pdfLaTeX can typeset it."""
     return "".join(map(_latex_character, text))
 
 
@@ -132,7 +131,7 @@ def _latex_character(char: str) -> str:
     base, *marks = list(unicodedata.normalize("NFD", char))
     if base.isascii() and base.isalpha() and "".join(marks) in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
-    if base.isalpha() and base != char:  # a letter is still itself without its accents
+    if base.isalpha() and base != char:  # fall back to the letter without its accents
         return _latex(base)
     return f"{{[}}U+{ord(char):04X}{{]}}"
 

@@ -1,4 +1,4 @@
-"""Admit an entrant to a task: who is it, and what should a reader of its score know?"""
+"""Check an entrant on a task before the run, identify it, and collect notes for the report."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -9,7 +9,7 @@ from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.entrants.contents import contents_digest
 from nnm_gym.benchmark.entrants.entrant import refusal, unwrapped
 from nnm_gym.benchmark.entrants.freezing import digest
-from nnm_gym.benchmark.running.trials import ABREAST, BATCHED, try_out
+from nnm_gym.benchmark.running.trials import BATCHED, INTERLEAVED, try_out
 from nnm_gym.benchmark.settings import UNKNOWN
 from nnm_gym.controllers import (
     AgentController,
@@ -35,7 +35,7 @@ from nnm_gym.support.checks import (
 )
 from nnm_gym.support.spelling import limit_text
 
-GROUPS = MODEL_BASED, AIDED, CURRICULUM, PLAIN, IDLE = (
+GROUPS = MODEL_BASED, AIDED, CURRICULUM, UNAIDED, TRIVIAL = (
     "model-based",
     "learned with aids",
     "learned with a curriculum",
@@ -43,26 +43,28 @@ GROUPS = MODEL_BASED, AIDED, CURRICULUM, PLAIN, IDLE = (
     "not trying",
 )
 
-_RANDOM = "acts at random: the same observations give other actions in another episode"
+_RANDOM_NOTE = "acts at random: the same observations give other actions in another episode"
 
 
 class Admission(NamedTuple):
-    """What is known of an entrant on one task.
+    """What is known about an entrant on one task.
 
     Attributes:
-        fingerprint: tells it from another agent of the same name, by its contents. Or UNKNOWN.
-        conduct: of its files and some of its actions, which must be the same on every worker.
-        pace: BATCHED, ABREAST or IN_TURN.
+        fingerprint: a hash of the agent's contents, which distinguishes it from another agent of
+            the same name. It is UNKNOWN if the contents cannot be read.
+        behaviour_digest: a hash of the agent's files and trial actions. Every worker must reproduce
+            it.
+        batching: BATCHED, INTERLEAVED or SEQUENTIAL.
         served: the trained agent that a shipped controller runs, such as "ppo-0.2".
-        label: what every table says after its name.
-        notes: what a reader of its score should know.
-        limit_notes: the same, for what holds only at this torque limit.
-        group: one of GROUPS, if that is known.
+        label: text that the tables show after the row's name.
+        notes: remarks that help to interpret the agent's score.
+        limit_notes: remarks that hold only at this torque limit.
+        group: one of GROUPS, or None if it is unknown.
     """
 
     fingerprint: str
-    conduct: str
-    pace: str
+    behaviour_digest: str
+    batching: str
     served: str | None
     label: str | None
     notes: list[str]
@@ -71,10 +73,10 @@ class Admission(NamedTuple):
 
 
 def admit(entrant: Entrant, task: Task) -> Admission:
-    """Refuses one that cannot be scored as its owner would score it."""
+    """Check an entrant on a task. Raises if it would not act as in its owner's evaluation loop."""
     if task.max_steps > limits.EPISODE_STEPS:
         raise InputError(
-            f"an episode of {task.time_limit:g} s has too many steps to keep, over "
+            f"an episode of {task.time_limit:g} s has too many steps to record, over "
             f"{limits.EPISODE_STEPS:,}; set a shorter time_limit"
         )
     try:
@@ -94,25 +96,30 @@ def _admit(entrant: Entrant, task: Task) -> Admission:
     policy = entrant.policy(env, 0)
     core = unwrapped(policy)
     identity = [each.tobytes() for each in core._loaded()] if isinstance(core, Controller) else []
-    pace, notes = ABREAST if isinstance(core, RandomController) else BATCHED, [*recipe.notes]
+    batching, notes = (
+        INTERLEAVED if isinstance(core, RandomController) else BATCHED,
+        [*recipe.notes],
+    )
     contents: str | None = ""
-    if recipe.probed or not isinstance(policy, Controller):
+    if recipe.has_user_code or not isinstance(policy, Controller):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # each copy would repeat those of the first
-            answers, pace, is_random = try_out(entrant, env, policy)
-        notes += [_RANDOM] * is_random
-        if recipe.probed:
+            warnings.simplefilter("ignore")  # each copy would repeat the first one's warnings
+            answers, batching, is_random = try_out(entrant, env, policy)
+        notes += [_RANDOM_NOTE] * is_random
+        if recipe.has_user_code:
             identity.append(answers.encode())
             contents = contents_digest([core, recipe.wrappers, dict(recipe.picture)])
-    conduct = digest(recipe.source.encode(), *identity)
-    fingerprint = UNKNOWN if contents is None else digest(conduct.encode(), contents.encode())
+    behaviour_digest = digest(recipe.source.encode(), *identity)
+    fingerprint = (
+        UNKNOWN if contents is None else digest(behaviour_digest.encode(), contents.encode())
+    )
 
     agents, known, served = getattr(core, "agents", None), dict(recipe.trained_for), None
     limit_notes = []
     if isinstance(core, Controller):
         known["pendulum"] = core.pendulum
     if isinstance(core, Controller) and agents:
-        known["frame_skip"] = make_task().frame_skip  # `nnm-gym train` knows no other
+        known["frame_skip"] = make_task().frame_skip  # `nnm-gym train` always uses the default
         if "rig" in agents[0].settings:
             known["rig"] = agents[0].settings["rig"]
         known["torque_limit"] = limit = agents[0].torque_limit
@@ -130,7 +137,9 @@ def _admit(entrant: Entrant, task: Task) -> Admission:
         notes.append(f"was set up for {rig_text(core._known_rig)}, and also runs behind another")
     notes += ["had its reset() called before each episode"] * getattr(policy, "was_reset", False)
     group = _group(entrant, core)
-    return Admission(fingerprint, conduct, pace, served, label, notes, limit_notes, group)
+    return Admission(
+        fingerprint, behaviour_digest, batching, served, label, notes, limit_notes, group
+    )
 
 
 def _group(entrant: Entrant, core: Any) -> str | None:
@@ -138,9 +147,9 @@ def _group(entrant: Entrant, core: Any) -> str | None:
         raw = core.agents[0].settings["features"] == RAW
         if not raw or isinstance(core, AgentLQRController):
             return AIDED
-        return CURRICULUM if core.agents[0].settings.get("recipe") == "curriculum" else PLAIN
+        return CURRICULUM if core.agents[0].settings.get("recipe") == "curriculum" else UNAIDED
     if isinstance(core, ZeroController | RandomController):
-        return IDLE
+        return TRIVIAL
     return MODEL_BASED if entrant.is_shipped or isinstance(core, FVIController) else None
 
 

@@ -29,26 +29,26 @@ FAILURES = (
     f"was upright for less than {STAY:g} s when time ran out",
 )
 
-NOT_SCORED = "the episode was not scored, and what had finished is kept"
+NOT_SCORED = "this episode was not scored, and the finished episodes are kept"
 
-_AT_REST = 1e-12  # rad and rad/s from upright, which is ten times the noise of rounding
-_TRACE_POINTS = 250  # of the sample trajectory that each row's first episode keeps for the report
+_AT_REST = 1e-12  # rad and rad/s from upright: ten times the rounding noise
+_TRACE_POINTS = 250  # points in the sample trajectory that the report plots for a cell
 
 
 @dataclass(frozen=True)
 class Episode:
-    """What truly happened, whatever the policy was shown.
+    """The true course of an episode of n steps, regardless of what the policy observed.
 
     Attributes:
         task: the env's settings.
-        states: (n + 1, 4), unwrapped.
-        torques: (n, 2), in N·m, the mean of what the motors applied in each step.
-        commands: (n, 2), in N·m, what the policy asked for within the limits.
-        info: that of the last step.
+        states: `(n + 1, 4)`, in rad and rad/s, with unwrapped angles.
+        torques: `(n, 2)`, in N·m, the mean torque that the motors applied in each step.
+        commands: `(n, 2)`, in N·m, the torques that the policy asked for, clipped to the limits.
+        info: the `info` of the last step.
         total_reward: the undiscounted return.
-        thinking: s spent in `predict`, for each action.
-        error: why the policy stopped early, if it did.
-        cause: the exception behind that.
+        predict_times: the time spent in `predict` for each action, in s.
+        error: why the episode ended early, or None.
+        cause: the exception behind that error, if any.
     """
 
     task: Task
@@ -57,7 +57,7 @@ class Episode:
     commands: Array
     info: dict[str, Any]
     total_reward: float
-    thinking: Array
+    predict_times: Array
     error: str | None
     cause: Exception | None = None
 
@@ -72,23 +72,23 @@ class Episode:
 
     @property
     def failure(self) -> str:
-        """Why it is no success, if it ran out and is none."""
-        return why_not(self.task.pendulum, self.energies.max(), self.states[-1])
+        """Why the episode failed. Valid only if it reached the time limit without success."""
+        return failure_reason(self.task.pendulum, self.energies.max(), self.states[-1])
 
 
-class _Over(BaseException):
-    """Carries the end of the episode out through an agent's wrappers, whatever they catch."""
+class _EpisodeOver(BaseException):
+    """Ends the episode. It is a `BaseException`, so that an agent's wrappers do not catch it."""
 
     def __init__(self, fault: Exception | None = None) -> None:
-        self.fault = fault  # of the env or the caller, and so not the agent's
+        self.fault = fault  # an error in the env or the caller, which is not the agent's fault
 
 
 class WrapperFault(InputError):
-    """An agent's wrappers do something with which no episode can be played."""
+    """An agent's wrappers make it impossible to run an episode."""
 
 
-class _Referee:
-    """Owns the env that is judged. It sets the start, keeps the record and ends the episode."""
+class _Recorder:
+    """Owns the scored env: sets the initial state, records each step and ends the episode."""
 
     def __init__(
         self, env: Env, start: dict[str, Any], steps: int, after_step: Any, until_at_rest: bool
@@ -97,7 +97,7 @@ class _Referee:
         self._until_at_rest = until_at_rest
         inner: Any = env.unwrapped
         self._inner = inner
-        self.rules: Task = inner.task
+        self.task: Task = inner.task
         self.states, self.torques = np.empty((steps + 1, 4)), np.empty((steps, 2))
         self.actions, self.steps, self.total = np.empty((steps, 2)), 0, 0.0
 
@@ -122,13 +122,13 @@ class _Referee:
             if not self.steps % 1000:
                 stop_if_cancelled()
         except Exception as fault:
-            raise _Over(fault) from None
-        self.was_stopped = terminated  # only a wrapper does that, as a safety stop would
+            raise _EpisodeOver(fault) from None
+        self.was_stopped = terminated  # only a wrapper terminates, for example as a safety stop
         if terminated or truncated or self.steps == len(self.torques):
-            raise _Over
+            raise _EpisodeOver
         if self._until_at_rest and self.info["is_success"] and _is_at_rest(observation):
             self.total += float(reward) * (len(self.torques) - self.steps)
-            raise _Over
+            raise _EpisodeOver
         return observation, float(reward), self.info, self.states[self.steps]
 
 
@@ -147,50 +147,53 @@ def run_episode(
     steps: int | None = None,
     until_at_rest: bool = False,
 ) -> Episode:
-    """One episode to its end, or to the first action that the policy fails to give.
+    """Run one episode to its end, or until the policy fails to return a valid action.
 
-    The policy acts through the wrappers of `view`. A trial may begin at `state`, and end after
-    `steps`. With `until_at_rest`, a success that has come to rest is taken to stay so: that is only
-    for a policy which is known to be stable there, on an env that nothing disturbs.
+    The policy acts through the wrappers of `view`. `state` overrides the initial state, and `steps`
+    the episode's length. With `until_at_rest`, a successful episode ends once the pendulum is at
+    rest upright, and is assumed to stay there. Use that only with a policy that is known to be
+    stable there, on an undisturbed env.
     """
     inner: Any = env.unwrapped
     start = {"seed": seed, "options": None if state is None else {"state": state}}
-    referee = _Referee(env, start, steps or inner.task.max_steps, after_step, until_at_rest)
-    thinking, memory, error, cause = list[float](), None, None, None
-    observation, wrapped = referee.reset()[0], view is not None and bool(view.wrappers)
+    recorder = _Recorder(env, start, steps or inner.task.max_steps, after_step, until_at_rest)
+    predict_times, memory, error, cause = list[float](), None, None, None
+    observation, wrapped = recorder.reset()[0], view is not None and bool(view.wrappers)
     try:
         with ExitStack() as stack:
-            step: Any = referee.step
+            step: Any = recorder.step
             if view is not None and wrapped:
-                shown = stand_in(view.task, view.picture, referee.reset, referee.step)
-                observation, step = _through(
+                shown = stand_in(view.task, view.picture, recorder.reset, recorder.step)
+                observation, step = _wrap_and_reset(
                     view.wrappers, stack.enter_context(shown), policy, seed
                 )
             stack.enter_context(untimed())
             while True:
                 began = time.perf_counter()
-                action, memory = policy.predict(observation, memory, np.array([not thinking]), True)
-                thinking.append(time.perf_counter() - began)
-                before, observation = referee.steps, step(action)[0]
-                if referee.steps == before:
+                action, memory = policy.predict(
+                    observation, memory, np.array([not predict_times]), True
+                )
+                predict_times.append(time.perf_counter() - began)
+                before, observation = recorder.steps, step(action)[0]
+                if recorder.steps == before:
                     raise WrapperFault("one of its wrappers does not step the env")
-    except _Over as over:
+    except _EpisodeOver as over:
         if over.fault is not None:
             raise over.fault from None
-        if referee.was_stopped:
-            error = f"at {referee.steps * referee.rules.dt:.6g} s: an env wrapper terminated it"
+        if recorder.was_stopped:
+            error = f"at {recorder.steps * recorder.task.dt:.6g} s: an env wrapper terminated it"
     except Exception as failure:  # a user's agent can raise anything
-        # Behind wrappers, even one of our controllers may fail by what they give it.
-        error = stopped_at(referee.steps, referee.rules, None if wrapped else policy, failure)
+        # If a shipped controller fails behind the user's wrappers, they may be the cause.
+        error = error_message(recorder.steps, recorder.task, None if wrapped else policy, failure)
         cause = failure
-    states, torques = referee.states[: referee.steps + 1], referee.torques[: referee.steps]
-    commands = referee.actions[: referee.steps].clip(-1, 1) * referee.rules.torque_limit
-    record = states, torques, commands, referee.info, referee.total, np.array(thinking)
-    return Episode(referee.rules, *record, error, cause)
+    states, torques = recorder.states[: recorder.steps + 1], recorder.torques[: recorder.steps]
+    commands = recorder.actions[: recorder.steps].clip(-1, 1) * recorder.task.torque_limit
+    record = states, torques, commands, recorder.info, recorder.total, np.array(predict_times)
+    return Episode(recorder.task, *record, error, cause)
 
 
-def _through(wrappers: Sequence[Wrap], env: Any, policy: Any, seed: int) -> tuple[Any, Any]:
-    """The first observation of the wrapped env, and its `step`."""
+def _wrap_and_reset(wrappers: Sequence[Wrap], env: Any, policy: Any, seed: int) -> tuple[Any, Any]:
+    """Wrap and reset the env, and return its first observation and its `step` function."""
     for wrap in wrappers:
         env = wrap(env)
     if not hasattr(env, "observation_space"):
@@ -200,7 +203,7 @@ def _through(wrappers: Sequence[Wrap], env: Any, policy: Any, seed: int) -> tupl
     if isinstance(env, gym.Env):
         return env.reset(seed=seed)[0], env.step
 
-    def only(batch: Any) -> Any:  # a Stable-Baselines3 `VecEnv` of this one env
+    def only(batch: Any) -> Any:  # unbatch from a Stable-Baselines3 `VecEnv` of one env
         return (
             {key: each[0] for key, each in batch.items()} if isinstance(batch, dict) else batch[0]
         )
@@ -208,8 +211,11 @@ def _through(wrappers: Sequence[Wrap], env: Any, policy: Any, seed: int) -> tupl
     return only(env.reset()), lambda action: [only(env.step(np.asarray(action)[None])[0])]
 
 
-def stopped_at(steps: int, task: Task, policy: Any, failure: Exception) -> str:
-    """Why an agent failed its episode. A fault of ours or of the machine stops the run instead."""
+def error_message(steps: int, task: Task, policy: Any, failure: Exception) -> str:
+    """Return the error message for an episode in which the agent failed.
+
+    If a shipped controller or the machine is at fault, raise `JobFailed` to stop the run instead.
+    """
     reason = f"at {steps * task.dt:.6g} s: {located(failure)}"
     if is_machine_fault(failure):
         raise JobFailed(f"the machine failed {reason}; {NOT_SCORED}") from failure
@@ -221,8 +227,11 @@ def stopped_at(steps: int, task: Task, policy: Any, failure: Exception) -> str:
 def step_costs(
     task: Task, torques: Array, commands: Array, before: Array, turns: Array
 ) -> tuple[Array, Array, Array]:
-    """Each step's work, effort and roughness (...), from its torques, its commands, those of the
-    step before, and the joints' turns, all (..., 2)."""
+    """Return the work, effort and roughness of each step, each of shape `(...)`.
+
+    The arrays have shape `(..., 2)`. `before` holds the previous step's commands, and `turns` the
+    changes of the joint angles during the step.
+    """
     work, squares, changes = np.abs(torques * turns), commands**2, np.abs(commands - before)
     return (
         work[..., 0] + work[..., 1],
@@ -231,18 +240,18 @@ def step_costs(
     )
 
 
-def why_not(pendulum: Pendulum, highest_energy: float, last_state: Array) -> str:
-    """One of FAILURES, for an episode that ran out without success."""
+def failure_reason(pendulum: Pendulum, highest_energy: float, last_state: Array) -> str:
+    """Return one of FAILURES, for an episode that reached the time limit without success."""
     if is_upright(trig_of(last_state[0], last_state[1])):
         return FAILURES[2]
-    least = pendulum.max_energy * (1 + np.cos(UPRIGHT_ANGLE)) / 2  # of any state that is upright
+    least = pendulum.max_energy * (1 + np.cos(UPRIGHT_ANGLE)) / 2  # lowest upright energy
     return FAILURES[bool(highest_energy >= least)]
 
 
 def metrics(
     info: dict[str, Any], error: str | None, costs: Sequence[float], failure: str | None = None
 ) -> dict[str, Any]:
-    """An episode's. A failure has no times, and one cut short by an error has no costs."""
+    """Return an episode's metrics. Times are infinite on failure, and costs NaN after an error."""
     success = error is None and bool(info["is_success"])
     times = {key: float(info[key]) if success else np.inf for key in TIMES}
     costs = [np.nan] * len(COSTS) if error else costs
@@ -257,14 +266,14 @@ def measure(episode: Episode) -> dict[str, Any]:
     commands, turns = episode.commands, np.diff(episode.states[:, :2], axis=0)
     before = np.vstack([[0, 0], commands[:-1]])
     steps = step_costs(episode.task, episode.torques, commands, before, turns)
-    sums = np.cumsum(steps, axis=1)[:, -1]  # in the order of a batch, and so to the same last digit
-    costs = [*sums, episode.total_reward, np.median(episode.thinking) * 1e6]
+    sums = np.cumsum(steps, axis=1)[:, -1]  # sum in a batch's order, to get the same rounding
+    costs = [*sums, episode.total_reward, np.median(episode.predict_times) * 1e6]
     costs.append(np.abs(episode.states[:, 2:]).max())
     return metrics(episode.info, None, costs, episode.failure)
 
 
 def trace(task: Task, states: Array, swing_up_time: float) -> dict[str, list[float]]:
-    """Some points of a trajectory, until a little after its swing-up."""
+    """Subsample a trajectory for the report, until shortly after the swing-up."""
     end = min((1.3 * swing_up_time + 1) / task.dt, len(states) - 1)
     rows = np.unique(np.linspace(0, end, _TRACE_POINTS).astype(int))
     q1, q2, v1, v2 = states[rows].T

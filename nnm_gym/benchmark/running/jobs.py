@@ -1,4 +1,7 @@
-"""A job is some episodes of one cell. It gives the same records in any process, or is refused."""
+"""Jobs, each of which runs some episodes of one cell.
+
+A job returns the same records in any process. A worker that would differ stops the run.
+"""
 
 import functools
 import hashlib
@@ -21,7 +24,7 @@ from nnm_gym.benchmark.running import admission
 from nnm_gym.benchmark.running.admission import Admission
 from nnm_gym.benchmark.running.batch import BatchFailed, run_batch
 from nnm_gym.benchmark.running.episode import measure, metrics, run_episode, trace
-from nnm_gym.benchmark.running.trials import ABREAST, BATCHED, IN_TURN
+from nnm_gym.benchmark.running.trials import BATCHED, INTERLEAVED, SEQUENTIAL
 from nnm_gym.benchmark.world import World
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.model import untimed
@@ -30,12 +33,12 @@ from nnm_gym.support.cache import cache_in
 from nnm_gym.support.checks import InputError, describe, is_machine_fault
 from nnm_gym.support.compat import jax_in_float64
 
-# Episodes a job on the numba back end. They are fixed, since a batch may round by its size.
-BLOCKS = {BATCHED: 1024, ABREAST: 128, IN_TURN: 1}
-# And on MuJoCo, for our own controllers, whose episodes are the same in a batch to the last bit.
-_MUJOCO_BLOCK = 10
+# For the numba back end. The sizes are fixed, since rounding may depend on the size of a batch.
+EPISODES_PER_JOB = {BATCHED: 1024, INTERLEAVED: 128, SEQUENTIAL: 1}
+# On MuJoCo only shipped controllers are batched, as their results are bit-identical in a batch.
+_MUJOCO_EPISODES_PER_JOB = 10
 
-# The libraries that an episode may depend on, by their modules.
+# The module names of the libraries that an episode may depend on.
 _LIBRARIES = (
     "gymnasium",
     "mujoco",
@@ -49,21 +52,22 @@ _LIBRARIES = (
 )
 
 # Agents may share the global generators, so a worker with several threads plays one job at a time.
-_TURN = threading.Lock()
+_JOB_LOCK = threading.Lock()
 
 Outcome = dict[str, Any]
 
 
 class Job(NamedTuple):
-    entrant: int  # places in the `Programme`
-    condition: int
+    entrant: int  # an index into `JobRunner.entrants`
+    condition: int  # an index into `JobRunner.conditions`
     seeds: range
 
 
-class Programme:
-    """All that the jobs of a run need. It goes to each worker once.
+class JobRunner:
+    """Runs jobs, and holds everything that they need. It is sent to each worker once.
 
-    With it travel the plans and the modes in the command's cache, and what a worker must match.
+    Its pickle also carries the main process's cached plans and modes, and the versions that a
+    worker must match.
     """
 
     def __init__(
@@ -93,30 +97,38 @@ class Programme:
             Path(self._cache.name, folder).mkdir(exist_ok=True)
             Path(self._cache.name, folder, name).write_bytes(data)
 
-    def block(self, entrant: int, condition: int) -> int:
-        """How many episodes make a job."""
-        pace = self.admissions[entrant, self.conditions[condition].task].pace
+    def episodes_per_job(self, entrant: int, condition: int) -> int:
+        """The largest number of episodes in one job of this entrant and condition."""
+        batching = self.admissions[entrant, self.conditions[condition].task].batching
         if self.world.wrappers or _ends_at_rest(self.entrants[entrant], self.conditions[condition]):
             return 1
         if self.backend == "numba":
-            return BLOCKS[pace]
-        return _MUJOCO_BLOCK if self.entrants[entrant].is_shipped and pace == BATCHED else 1
+            return EPISODES_PER_JOB[batching]
+        return (
+            _MUJOCO_EPISODES_PER_JOB
+            if self.entrants[entrant].is_shipped and batching == BATCHED
+            else 1
+        )
 
     def play(self, job: Job) -> list[Outcome]:
-        """Each episode has a fresh env and policy, so that no order or worker can matter."""
+        """Run a job on fresh envs and policies, so that neither job order nor worker matters."""
         entrant, condition = self.entrants[job.entrant], self.conditions[job.condition]
-        with _TURN, warnings.catch_warnings(), self._as_at_home(job.entrant, condition.task):
+        with (
+            _JOB_LOCK,
+            warnings.catch_warnings(),
+            self._matching_main_process(job.entrant, condition.task),
+        ):
             warnings.simplefilter("ignore")  # they were shown once, when the entrant was admitted
-            pace = self.admissions[job.entrant, condition.task].pace
-            is_batch = self.block(job.entrant, job.condition) > 1
+            batching = self.admissions[job.entrant, condition.task].batching
+            is_batch = self.episodes_per_job(job.entrant, job.condition) > 1
             if is_batch and (self.backend == "numba" or len(job.seeds) > 1):
                 with suppress(BatchFailed), untimed():
-                    return _play_batch(entrant, condition, job.seeds, pace, self.backend)
+                    return _play_batch(entrant, condition, job.seeds, batching, self.backend)
             return [_play_one(entrant, condition, x, self.backend, self.world) for x in job.seeds]
 
     @contextmanager
-    def _as_at_home(self, place: int, task: Task) -> Iterator[None]:
-        """On a worker: use the command's cache, and refuse to differ from it in anything else."""
+    def _matching_main_process(self, place: int, task: Task) -> Iterator[None]:
+        """On a worker, use the main process's cache, and require the same versions and actions."""
         if self._sent is None:
             with _one_torch_thread():
                 yield
@@ -127,8 +139,8 @@ class Programme:
                 self._require_same_versions(self._sent[0])
                 with warnings.catch_warnings(action="ignore"):
                     found = admission.admit(self.entrants[place], task)
-                self._require_same_versions(self._sent[0])  # building may have imported more
-                if found.conduct != self.admissions[place, task].conduct:
+                self._require_same_versions(self._sent[0])  # `admit` may import more libraries
+                if found.behaviour_digest != self.admissions[place, task].behaviour_digest:
                     raise InputError(
                         f"{self.entrants[place].name!r} acts differently on a worker than here: "
                         "give the workers the same files, modules and kind of processor"
@@ -141,8 +153,8 @@ class Programme:
         for name, found in _installed().items():
             if (name in sys.modules or name not in _LIBRARIES) and wanted.get(name, found) != found:
                 raise InputError(
-                    f"a worker has {name} {found}, and this command {wanted[name]}: "
-                    "install the same on both"
+                    f"a worker has {name} {found}, but this command has {wanted[name]}: "
+                    "install the same version on both"
                 )
 
 
@@ -164,7 +176,7 @@ def _installed() -> dict[str, str]:
 
 @contextmanager
 def _one_torch_thread() -> Iterator[None]:
-    """As on a worker: more threads sum in another order."""
+    """Limit PyTorch to one thread, as on a worker. More threads would sum in another order."""
     if (torch := sys.modules.get("torch")) is None or (threads := torch.get_num_threads()) == 1:
         yield
         return
@@ -176,9 +188,12 @@ def _one_torch_thread() -> Iterator[None]:
 
 
 def _ends_at_rest(entrant: Entrant, condition: Condition) -> bool:
-    """Most of the paper's experiment would be spent in a hold where nothing moves any more."""
+    """Whether the episode may end early, once the pendulum is at rest upright.
+
+    This applies to the paper's experiment, which would spend most of its time holding still.
+    """
     is_ours = entrant.is_shipped and not condition.is_altered
-    return is_ours and paper.is_the_experiment(entrant.name, condition.task)
+    return is_ours and paper.is_paper_experiment(entrant.name, condition.task)
 
 
 def _play_one(
@@ -193,22 +208,24 @@ def _play_one(
     env = world.around(condition.true_env(seed, backend))
     view, until_at_rest = entrant.view(condition.task), _ends_at_rest(entrant, condition)
     episode = run_episode(env, policy, seed, view=view, until_at_rest=until_at_rest)
-    return _traced(measure(episode), entrant, condition, seed, episode.states)
+    return _with_trace(measure(episode), entrant, condition, seed, episode.states)
 
 
 def _play_batch(
-    entrant: Entrant, condition: Condition, seeds: range, pace: str, backend: str
+    entrant: Entrant, condition: Condition, seeds: range, batching: str, backend: str
 ) -> list[Outcome]:
     env = make_env(condition.task)
     try:
-        policies = [entrant.policy(env, seed) for seed in seeds[: 1 if pace == BATCHED else None]]
+        policies = [
+            entrant.policy(env, seed) for seed in seeds[: 1 if batching == BATCHED else None]
+        ]
     except Exception as failure:
         raise BatchFailed from failure
     (first, *others), states = run_batch(condition, policies, seeds, backend)
-    return [_traced(first, entrant, condition, seeds.start, states), *others]
+    return [_with_trace(first, entrant, condition, seeds.start, states), *others]
 
 
-def _traced(
+def _with_trace(
     outcome: Outcome, entrant: Entrant, condition: Condition, seed: int, states: Any
 ) -> Outcome:
     if seed == entrant.member == 0 and condition.disturbance is None:

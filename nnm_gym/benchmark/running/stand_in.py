@@ -1,4 +1,4 @@
-"""What an agent's wrappers get in place of the env that is judged."""
+"""The proxy env that an agent's wrappers get instead of the scored env."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,19 +15,21 @@ from nnm_gym.support.checks import Array
 
 
 class StandIn(WeakDoublePendulumEnv):
-    """An env of the nominal task that simulates nothing. It hands each action on, and takes the
-    state that the observation shows. Whatever is written to it has no effect on the episode."""
+    """An env of the nominal task that simulates nothing, and forwards actions to the scored env.
 
-    judged_reset: Callable[[], Any]
-    judged_step: Callable[[Any], Any]
+    Its state is reconstructed from the observation. Writing to it has no effect on the episode.
+    """
+
+    scored_reset: Callable[[], Any]
+    scored_step: Callable[[Any], Any]
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
         super().reset(seed=seed)
-        observation, info, state = self.judged_reset()
+        observation, info, state = self.scored_reset()
         return observation, self._mirror(observation, info, state)
 
     def step(self, action: Any) -> Any:
-        observation, reward, info, state = self.judged_step(action)
+        observation, reward, info, state = self.scored_step(action)
         self.data.time += self._task.dt
         self._action = tuple(np.clip(action, -1, 1).tolist())
         self.data.ctrl[:] = np.multiply(self._action, self._controls)
@@ -35,7 +37,10 @@ class StandIn(WeakDoublePendulumEnv):
         return observation, reward, False, False, self._mirror(observation, info, state)
 
     def _mirror(self, observation: Array, info: Mapping[str, Any], state: Array) -> dict[str, Any]:
-        """`state` is the true one, of which only the whole turns may show through sensor noise."""
+        """Set this env's state from the observation, and return `info` with the observed energy.
+
+        Under sensor noise, the true `state` supplies only the number of whole turns.
+        """
         angles = state[:2]
         if not np.allclose(observation[:4], trig_of(*angles), rtol=0, atol=1e-14):
             angles = angles + wrap(np.arctan2(observation[1:4:2], observation[0:4:2]) - angles)
@@ -47,10 +52,10 @@ class StandIn(WeakDoublePendulumEnv):
 def stand_in(
     task: Task, picture: Mapping[str, Any], reset: Callable[[], Any], step: Callable[[Any], Any]
 ) -> gym.Env[Any, Any]:
-    """`picture` holds the env's arguments for rendering."""
+    """Make a `StandIn`. `picture` holds the env's rendering arguments."""
     spec = replace(gym.spec(ENV_ID), entry_point=f"{__name__}:StandIn", disable_env_checker=True)
     env: Any = gym.make(spec, **vars(task), **picture)
-    # Closures, so that looking through its attributes does not lead to the judged env.
-    env.unwrapped.judged_reset = lambda: reset()
-    env.unwrapped.judged_step = lambda action: step(action)
+    # Use closures, so that the stand-in's attributes do not expose the scored env.
+    env.unwrapped.scored_reset = lambda: reset()
+    env.unwrapped.scored_step = lambda action: step(action)
     return env

@@ -1,4 +1,4 @@
-"""Try an agent before the run: can it act, does it start afresh, and can it take a batch?"""
+"""Test an agent before the run: that it acts, that copies are independent, and how it batches."""
 
 import pickle
 from collections.abc import Iterator, Sequence
@@ -19,59 +19,64 @@ from nnm_gym.physics.rig import EXACT
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array, InputError, is_machine_fault, located, numbers
 
-# How the numba back end may run an entrant's episodes: with one `predict` for all, side by side
-# with a copy of the policy for each, or only one after another.
-BATCHED, ABREAST, IN_TURN = "batched", "abreast", "in turn"
+# How the numba back end may run an entrant's episodes: with one `predict` call for all of them,
+# in lockstep with a copy of the policy for each, or only one after another.
+BATCHED, INTERLEAVED, SEQUENTIAL = "batched", "interleaved", "sequential"
 
 _TRIALS, _TRIAL_STEPS = 4, 32
 
-Answer = Array | Exception  # an action, or why there was none
+Answer = Array | Exception  # an action, or the exception that was raised instead
 
 
 def try_out(entrant: Entrant, env: Env, first: Any) -> tuple[str, str, bool]:
-    """Its answers as text if they repeat, its pace, and whether it acts at random."""
+    """Run an agent on fixed trials, and raise if it cannot be scored.
+
+    Returns its actions as text (empty if they are not reproducible), its batching mode, and whether
+    it acts at random.
+    """
     answers = [_trial(entrant, env, k, k) for k in range(_TRIALS)]
     if all(isinstance(trial[0], Exception) for trial in answers):
         reason: Any = answers[0][0]
-        raise InputError(f"it cannot act in any start that was tried: {located(reason)}")
+        raise InputError(f"it cannot act from any of the trial starts: {located(reason)}")
     if not _same(answers, [_trial(entrant, env, k, k) for k in range(_TRIALS)]):
         states = (pickle.dumps(generators_in(unwrapped(entrant.policy(env, 0)))) for _ in range(2))
         if len(set(states)) > 1:
-            return "", IN_TURN, True  # each copy makes a generator with no seed, as its owner wants
+            return "", SEQUENTIAL, True  # each copy deliberately makes its own unseeded generator
         raise InputError(
             "two fresh copies of it act differently on the same seed, so it keeps a memory outside "
-            "itself, or draws from a generator with no seed; keep both in an object with predict"
+            "itself, or draws from an unseeded generator; keep the memory and the generator in an "
+            "object with a predict method"
         )
     moved: Any = make_env(env.unwrapped.task)  # type: ignore[attr-defined]
     moved.unwrapped.state = 1, 2, 3, 4
     if not _same(answers[:1], [_trial(entrant, moved, 0, 0)]):
         raise InputError(
-            "it reads the state of the env that it was made with, which is not the one that is "
-            "played; act on the observation"
+            "it reads the state of the env that it was made with, but episodes run on another "
+            "env; use only the observation"
         )
     is_random = not _same(answers, [_trial(entrant, env, k, _TRIALS + k) for k in range(_TRIALS)])
-    return _spelt(answers), _pace(entrant, env, first, answers), is_random
+    return _as_text(answers), _batching_mode(entrant, env, first, answers), is_random
 
 
-def _pace(entrant: Entrant, env: Env, first: Any, answers: list[list[Answer]]) -> str:
+def _batching_mode(entrant: Entrant, env: Env, first: Any, answers: list[list[Answer]]) -> str:
     if entrant.recipe.wrappers:
-        return IN_TURN
+        return SEQUENTIAL
     if not isinstance(first, Caller) or first.batched:
         with suppress(Exception):
             together = np.array(list(_as_a_batch(entrant.policy(env, 0))), float).swapaxes(0, 1)
             alone = np.array(answers, float)
             if together.shape == alone.shape and np.allclose(together, alone, atol=1e-4):
                 return BATCHED
-    abreast = zip(*[_answers(entrant.policy(env, k), k) for k in range(_TRIALS)], strict=True)
-    return ABREAST if _same(answers, list(zip(*abreast, strict=True))) else IN_TURN
+    interleaved = zip(*[_answers(entrant.policy(env, k), k) for k in range(_TRIALS)], strict=True)
+    return INTERLEAVED if _same(answers, list(zip(*interleaved, strict=True))) else SEQUENTIAL
 
 
 def _same(first: Sequence[Sequence[Answer]], second: Sequence[Sequence[Answer]]) -> bool:
-    return _spelt(first) == _spelt(second)
+    return _as_text(first) == _as_text(second)
 
 
 def _states() -> Array:
-    """(trials, steps, 4), about hanging and upright at every distance."""
+    """Trial states `(trials, steps, 4)` around hanging and upright, from very near to far away."""
     n = _TRIALS * _TRIAL_STEPS // 2
     offsets = np.random.default_rng(0).uniform(-1, 1, (n, 4)) * np.geomspace(1e-4, 30, n)[:, None]
     return np.vstack([offsets, offsets + GOAL]).reshape(_TRIALS, _TRIAL_STEPS, 4)
@@ -83,8 +88,10 @@ def _observations() -> Array:
 
 
 def _trial(entrant: Entrant, env: Env, k: int, seed: int) -> list[Answer]:
-    """The answers of a fresh copy. Wrappers need an env under them, and so get a short episode,
-    without the noise of a rig."""
+    """Return the actions of a fresh copy of the agent in trial `k`.
+
+    An agent with wrappers needs an env under them, so it runs a short episode on the exact rig.
+    """
     policy, task = entrant.policy(env, seed), env.unwrapped.task  # type: ignore[attr-defined]
     if not entrant.recipe.wrappers:
         return list(_answers(policy, k))
@@ -101,7 +108,7 @@ def _answers(policy: Any, k: int) -> Iterator[Answer]:
         try:
             action, state = policy.predict(observation, state, np.array([not step]), True)
             yield numbers("action", action, (2,))
-        except Exception as error:  # if it can act elsewhere, only some episodes will fail
+        except Exception as error:  # an agent may fail in some states and still be scored
             if is_machine_fault(error):
                 raise
             yield error
@@ -116,7 +123,7 @@ def _as_a_batch(policy: Any) -> Iterator[Array]:
         yield np.array(actions)
 
 
-def _spelt(answers: Sequence[Sequence[Answer]]) -> str:
+def _as_text(answers: Sequence[Sequence[Answer]]) -> str:
     words = (
         type(each).__name__ if isinstance(each, Exception) else f"{each[0]:.4g} {each[1]:.4g}"
         for trial in answers
