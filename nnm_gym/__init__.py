@@ -8,12 +8,14 @@ import gymnasium
 
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import Rig
-from nnm_gym.support import processes as _processes  # noqa: F401  # it must precede any fork
+from nnm_gym.support import processes as _processes  # noqa: F401  # import before any fork
 
 __all__ = ["ENV_ID", "Pendulum", "Rig"]
 __version__ = "0.4.0.dev0"
 
 ENV_ID = "WeakDoublePendulum-v0"
+"""The environment's ID, for `gymnasium.make` and `gymnasium.make_vec`."""
+
 _SUBPACKAGES = (
     "benchmark",
     "controllers",
@@ -26,8 +28,8 @@ _SUBPACKAGES = (
     "wrappers",
 )
 
-# In the source tree, `controllers` and `assets` stand beside this folder, and symlinks bring them
-# in. A downloaded zip, or a clone on Windows, has text files in place of those.
+# In the source tree, `controllers` and `assets` are symlinks to folders beside this one. In a
+# downloaded zip or a clone on Windows the symlinks are text files, so search the parent folder too.
 if not Path(__path__[0], "controllers").is_dir():
     __path__.append(str(Path(__path__[0]).parent))
 
@@ -39,7 +41,7 @@ gymnasium.register(
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Load a subpackage on first use: most of them bring in Numba, PyTorch or JAX."""
+    """Import a subpackage on first use, because most of them import Numba, PyTorch or JAX."""
     if name in _SUBPACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,5 +1,4 @@
-"""Gymnasium wrappers to test or to train with: what hardware adds, random pendulums, and the
-state estimator."""
+"""Gymnasium wrappers for disturbances, domain randomisation and state estimation."""
 
 from nnm_gym.envs.disturbances import ActionDelay, Pushes, SensorNoise, TorqueNoise
 from nnm_gym.envs.randomisation import RandomPendulum, VectorRandomPendulum

@@ -1,1 +1,1 @@
-"""The task, and the single and vector environments that pose it."""
+"""The swing-up task, and the single, vector and JAX environments that implement it."""

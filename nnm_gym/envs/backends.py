@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.envs.sub_envs import sharing
+from nnm_gym.envs.sub_envs import group_by_identity
 from nnm_gym.physics import lanes
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.jit import compiled
@@ -16,26 +16,26 @@ from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
 from nnm_gym.support.checks import Array
 from nnm_gym.support.compat import mujoco_batch
 
-Spans = Sequence[tuple[Array, int]]
+Spans = Sequence[tuple[Array, int]]  # successive torques (n, 2), each with its physics step count
 
 
 class Backend:
-    """Advances a batch of states by one action, a run of sub-envs on each thread.
+    """Advances a batch of states by one action. Each thread takes one contiguous chunk of it.
 
     Attributes:
-        table: a `lanes.table_row` for each sub-env.
+        table: One `lanes.table_row` for each sub-env.
     """
 
-    _BLOCK = 1  # a run is a whole number of such blocks of sub-envs
-    _LEAST_STEPS = 1  # waking a thread costs about as much as this many physics steps
+    _BLOCK = 1  # chunks start at multiples of this many sub-envs
+    _MIN_STEPS_PER_THREAD = 1  # waking a thread costs about as much as this many physics steps
 
     def __init__(self, pendulums: Sequence[Pendulum], frame_skip: int, num_threads: int) -> None:
         self._pendulums, self._frame_skip = list(pendulums), frame_skip
         self._num_threads, n = num_threads, len(pendulums)
         blocks = -(-n // self._BLOCK)
-        threads = max(min(num_threads, n * frame_skip // self._LEAST_STEPS, blocks), 1)
+        threads = max(min(num_threads, n * frame_skip // self._MIN_STEPS_PER_THREAD, blocks), 1)
         edges = (np.linspace(0, blocks, threads + 1).astype(int) * self._BLOCK).clip(max=n)
-        self._runs = [slice(*edge) for edge in pairwise(edges.tolist())]
+        self._chunks = [slice(*edge) for edge in pairwise(edges.tolist())]
         self._pools: dict[int, ThreadPoolExecutor] = {}  # by process: threads do not survive a fork
         self.table = np.empty((n, len(lanes.table_row(pendulums[0]))))
         self._prepare()
@@ -45,13 +45,13 @@ class Backend:
         return type(self), (self._pendulums, self._frame_skip, self._num_threads)
 
     def replace(self, pendulums: Mapping[int, Pendulum]) -> None:
-        """Give some sub-envs other pendulums."""
+        """Replace the pendulums of the sub-envs whose indices are the keys of `pendulums`."""
         for i, pendulum in pendulums.items():
             self._pendulums[i] = pendulum
-        groups = sharing(pendulums)
+        groups = group_by_identity(pendulums)
         for rows in groups:
             self.table[rows] = lanes.table_row(self._pendulums[rows[0]])
-        self._follow(groups)
+        self._update_pendulums(groups)
 
     def advance(
         self,
@@ -61,18 +61,18 @@ class Backend:
         ends: Array,
         then: Callable[[slice], None],
     ) -> None:
-        """Fill `ends`, and call `then` on each run of sub-envs once it is there.
+        """Write the next states to `ends`, and call `then` with each chunk's slice as it finishes.
 
-        `spans` are the torques (n, 2) that act in turn, each with its number of physics steps.
+        `spans` lists the torques (n, 2) that act in turn, each with its number of physics steps.
         """
 
         def work(k: int) -> None:
-            run = self._runs[k]
-            own = [(torques[run], steps) for torques, steps in spans]
-            self._advance(k, states[run], observations[run], own, ends[run])
-            then(run)
+            chunk = self._chunks[k]
+            own = [(torques[chunk], steps) for torques, steps in spans]
+            self._advance(k, states[chunk], observations[chunk], own, ends[chunk])
+            then(chunk)
 
-        others = range(1, len(self._runs))
+        others = range(1, len(self._chunks))
         if others and os.getpid() not in self._pools:
             self._pools = {os.getpid(): ThreadPoolExecutor(len(others), "nnm-gym")}
         futures = [self._pools[os.getpid()].submit(work, k) for k in others]
@@ -86,38 +86,41 @@ class Backend:
             pool.shutdown()
 
     def _prepare(self) -> None:
-        """Set up the simulator for the runs."""
+        """Set up the simulator for the chunks."""
 
-    def _follow(self, groups: list[list[int]]) -> None:
-        """Take up new pendulums. The sub-envs of a group share one."""
+    def _update_pendulums(self, groups: list[list[int]]) -> None:
+        """Update the simulator after a change of pendulums. Each group of sub-envs shares one."""
         raise NotImplementedError
 
     def _advance(self, k: int, states: Array, trigs: Array, spans: Spans, ends: Array) -> None:
-        """Do the k-th run."""
+        """Advance the k-th chunk."""
         raise NotImplementedError
 
 
 class MujocoBackend(Backend):
-    """MuJoCo's own batch, bit for bit the single env. Its own threads would hang after a fork."""
+    """MuJoCo's batch simulator, which matches the single env bit for bit.
 
-    _LEAST_STEPS = 20
+    It runs on our threads, because MuJoCo's own would hang after a fork.
+    """
+
+    _MIN_STEPS_PER_THREAD = 20
 
     def _prepare(self) -> None:
-        from nnm_gym.physics.model import WARNED_ALREADY, physics_model
+        from nnm_gym.physics.model import INITIAL_WARNING_COUNT, physics_model
 
         self._model_of, self._models = physics_model, [None] * len(self._pendulums)
         model = physics_model(self._pendulums[0])
-        sizes = (run.stop - run.start for run in self._runs)
-        self._batches = [mujoco_batch(model, size, WARNED_ALREADY) for size in sizes]
+        sizes = (chunk.stop - chunk.start for chunk in self._chunks)
+        self._batches = [mujoco_batch(model, size, INITIAL_WARNING_COUNT) for size in sizes]
         self._views = [[each.bind(x) for x in ("qpos", "qvel", "ctrl")] for each in self._batches]
 
-    def _follow(self, groups: list[list[int]]) -> None:
+    def _update_pendulums(self, groups: list[list[int]]) -> None:
         for rows in groups:
             model = self._model_of(self._pendulums[rows[0]])
             for i in rows:
                 self._models[i] = model
-        for batch, run in zip(self._batches, self._runs, strict=True):
-            batch.set_models(self._models[run])
+        for batch, chunk in zip(self._batches, self._chunks, strict=True):
+            batch.set_models(self._models[chunk])
 
     def _advance(self, k: int, states: Array, trigs: Array, spans: Spans, ends: Array) -> None:
         qpos, qvel, ctrl = self._views[k]
@@ -129,11 +132,11 @@ class MujocoBackend(Backend):
 
 
 class NumbaBackend(Backend):
-    """The same RK4 on the closed-form dynamics, in vector instructions."""
+    """MuJoCo's RK4 scheme applied to the closed-form dynamics, compiled to SIMD instructions."""
 
-    _BLOCK, _LEAST_STEPS = lanes.LANES, 8000
+    _BLOCK, _MIN_STEPS_PER_THREAD = lanes.LANES, 8000
 
-    def _follow(self, groups: list[list[int]]) -> None:
+    def _update_pendulums(self, groups: list[list[int]]) -> None:
         first = self._pendulums[0]
         plain = not any(first.friction) and (self.table == self.table[0]).all()
         self._shared = first.coefficients if plain else None
@@ -144,7 +147,7 @@ class NumbaBackend(Backend):
                 states, trigs = ends, _trigs(ends)
             arguments = states, trigs, torques, TIMESTEP, steps, ends
             if self._shared is None:
-                lanes.advance_each(self.table[self._runs[k]], *arguments)
+                lanes.advance_each(self.table[self._chunks[k]], *arguments)
             else:
                 lanes.advance(self._shared, *arguments)
 

@@ -1,4 +1,4 @@
-"""The sub-envs of a vector env at one moment, and the kernel that judges their states."""
+"""The arrays that describe a vector env's sub-envs, and the compiled function that fills them."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -15,7 +15,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 
 class Batch(NamedTuple):
-    """Everything about the sub-envs at one moment, a row each."""
+    """The data of all sub-envs at one time step, with one row per sub-env."""
 
     states: Array
     observations: Array
@@ -28,8 +28,8 @@ class Batch(NamedTuple):
         tallies = np.empty((n, 3), np.int64)
         return cls(np.empty((n, 4)), np.empty((n, 6)), tallies, np.empty(n), np.empty(n))
 
-    def rows(self, run: slice) -> "Batch":
-        return Batch(*(column[run] for column in self))  # type: ignore[arg-type]
+    def rows(self, chunk: slice) -> "Batch":
+        return Batch(*(column[chunk] for column in self))  # type: ignore[arg-type]
 
 
 @compiled
@@ -43,7 +43,10 @@ def assess_states(
     energies: Array,
     rewards: Array,
 ) -> None:
-    """Fill the last four arrays from `states`. A state that blew up gets a NaN for its energy."""
+    """Fill the last four arrays from `states` and the previous tallies, `before`.
+
+    A state that has blown up gets NaN as its energy.
+    """
     for i in range(len(states)):
         q1, q2, v1, v2 = states[i, 0], states[i, 1], states[i, 2], states[i, 3]
         trig, tally = trig_of(q1, q2), (before[i, 0], before[i, 1], before[i, 2])

@@ -1,4 +1,4 @@
-"""The single env on the numba back end's integrator, for what can only run an episode at a time."""
+"""The single env with the numba back end's integrator, for agents that cannot run in a batch."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from nnm_gym.physics.pendulum import TIMESTEP
 
 
 class ClosedFormEnv(WeakDoublePendulumEnv):
-    """MuJoCo still holds the state. The pendulum must not change."""
+    """Integrates the closed-form dynamics, but keeps the state in MuJoCo's `data`.
+
+    The pendulum must not change.
+    """
 
     _backend: NumbaBackend | None = None
 
@@ -18,5 +21,5 @@ class ClosedFormEnv(WeakDoublePendulumEnv):
         self._backend = self._backend or NumbaBackend([task.pendulum], task.frame_skip, 1)
         state, end = self.state[None], np.empty((1, 4))
         trigs, spans = np.array([trig_of(*data.qpos)]), [(data.ctrl[None], steps)]
-        self._backend.advance(state, trigs, spans, end, lambda run: None)
+        self._backend.advance(state, trigs, spans, end, lambda chunk: None)
         data.qpos, data.qvel, data.time = end[0, :2], end[0, 2:], data.time + steps * TIMESTEP

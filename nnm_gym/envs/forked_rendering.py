@@ -1,7 +1,7 @@
-"""Drawing for a forked process, by a fresh one.
+"""Rendering for a forked process, done in a newly started helper process.
 
-An OpenGL driver's threads do not survive a fork. If any library drew in the parent, the child's
-first frame would wait for them forever.
+An OpenGL driver's threads do not survive a fork. If any library rendered in the parent, the child's
+first frame would wait for those threads forever.
 """
 
 import os
@@ -29,7 +29,7 @@ class DrawingProcess:
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-                start_new_session=True,  # Ctrl-C is for the process that it serves
+                start_new_session=True,  # so that Ctrl-C reaches only the calling process
             )
         self.free = weakref.finalize(self, _end, self._pipe, process, os.getpid())
         self._pipe.send(renderer)
@@ -40,7 +40,7 @@ class DrawingProcess:
             answer = self._pipe.recv()
         except (EOFError, OSError):
             raise RenderingUnavailable(
-                'the process that draws for this forked one died; start workers by "spawn"'
+                'the rendering process of this forked worker died; start workers with "spawn"'
             ) from None
         if isinstance(answer, Exception):
             raise answer
@@ -55,13 +55,13 @@ def serve(descriptor: int) -> None:
             arguments = pipe.recv()
             try:
                 answer = renderer.render(*arguments)
-            except Exception as error:  # it is raised again where the frame was asked for
+            except Exception as error:  # the calling process raises it again
                 answer = error
             pipe.send(answer)
 
 
 def _end(pipe: Connection, process: "subprocess.Popen[bytes]", owner: int) -> None:
     pipe.close()
-    if owner == os.getpid():  # and not a process that was forked from it in turn
+    if owner == os.getpid():  # a fork of the owner must not kill the owner's helper process
         process.kill()
         process.wait()

@@ -20,19 +20,40 @@ from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, coefficients_of, peak_gravity
 from nnm_gym.support.checks import InputError, one_of, whole
 
-_RK4 = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's reach and weight
+_RK4 = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's node and weight
 
 
 class _Replaceable:
     def replace(self, **changes: Any) -> Self:
-        """A copy with other values, which may be traced."""
-        return dataclasses.replace(self, **{k: _leaves(k, v) for k, v in changes.items()})  # type: ignore[type-var]
+        """Return a copy with some fields replaced. It also works inside `jax.jit`.
+
+        Args:
+            **changes: New values by field name. They are converted to arrays, and may be traced.
+                `pendulum` also takes a `Pendulum`, a dict of its fields or a file's path.
+
+        Returns:
+            The changed copy.
+        """
+        return dataclasses.replace(self, **{k: _as_arrays(k, v) for k, v in changes.items()})  # type: ignore[type-var]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PendulumParams(_Replaceable):
-    """The fields of a `Pendulum` as arrays: (2,) each, and () for gravity. Nothing checks them."""
+    """The fields of a `Pendulum` as JAX arrays. Their values are not checked.
+
+    `gravity` is a scalar. Every other field has shape `(2,)`, as (shoulder, elbow).
+
+    Attributes:
+        mass: The mass of each link, in kg.
+        length: The length of each link, in m.
+        com: The distance from each link's joint to its centre of mass, in m.
+        inertia: The moment of inertia of each link about its centre of mass, in kg·m².
+        damping: The viscous friction of each joint, in N·m·s/rad.
+        friction: The dry friction of each joint, in N·m.
+        gravity: The gravitational acceleration, in m/s².
+        armature: The rotor inertia at each joint, in kg·m².
+    """
 
     mass: Array
     length: Array
@@ -45,14 +66,22 @@ class PendulumParams(_Replaceable):
 
     @property
     def coefficients(self) -> Coefficients:
-        """The combinations that the motion depends on, and so all that a fit can find."""
+        """The combinations of parameters in the equations of motion.
+
+        A fit to recorded motion can identify only these combinations, and the dry friction.
+        """
         return coefficients_of(self)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Params(_Replaceable):
-    """What may be batched and differentiated. `torque_limit` is (2,), or one number, in N·m."""
+    """The env's parameters that can be batched and differentiated.
+
+    Attributes:
+        torque_limit: The limit in N·m, as a scalar or of shape `(2,)` for (shoulder, elbow).
+        pendulum: The physical parameters.
+    """
 
     torque_limit: Array
     pendulum: PendulumParams
@@ -61,12 +90,14 @@ class Params(_Replaceable):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class State(_Replaceable):
-    """Where an episode stands.
+    """The state of one episode.
 
     Attributes:
-        x: [q1, q2, q̇1, q̇2]. Each step wraps the angles, which would else outgrow float32.
-        tally: the steps taken, the length of the stay upright, and the steps since it settled.
-        rig: what the rig holds, unless that is exact.
+        x: The true `[q1, q2, q̇1, q̇2]`, in rad and rad/s. Each step wraps the angles, because
+            large angles would lose precision in float32.
+        tally: Three integer counters: the steps taken, the length of the current stay upright in
+            steps, and the steps since the pendulum first settled.
+        rig: The rig's last measurements and delayed torques, or None if the rig is exact.
     """
 
     x: Array
@@ -75,12 +106,12 @@ class State(_Replaceable):
 
     @property
     def time(self) -> Array:
-        """The steps taken in this episode."""
+        """The number of steps taken in this episode."""
         return self.tally[..., 0]
 
 
-def _leaves(name: str, value: Any) -> Any:
-    """A field's value as the arrays that it holds."""
+def _as_arrays(name: str, value: Any) -> Any:
+    """Convert the value of the field `name` to JAX arrays."""
     if name == "rig":
         return value
     if name != "pendulum":
@@ -88,42 +119,72 @@ def _leaves(name: str, value: Any) -> Any:
     if isinstance(value, PendulumParams):
         return value
     fields = dataclasses.asdict(as_pendulum(value))
-    return PendulumParams(**{key: _leaves(key, each) for key, each in fields.items()})
+    return PendulumParams(**{key: _as_arrays(key, each) for key, each in fields.items()})
 
 
 @dataclass(frozen=True)
 class FunctionalEnv:
-    """What is fixed when the functions are traced. The motors and the pendulum come in `Params`."""
+    """The environment as pure JAX functions. Create one with `make`.
+
+    It holds the settings that are fixed when the functions are traced. The torque limit and the
+    pendulum are passed to each call in `Params`.
+
+    Attributes:
+        observation_space: The Gymnasium space of `[cos q1, sin q1, cos q2, sin q2, q̇1, q̇2]`.
+        action_space: The Gymnasium space of the two torques, as fractions of their limits.
+    """
 
     _task: Task
-    _default_time: bool
-    _most_steps: int | None
+    _has_default_time_limit: bool
+    _max_episode_steps: int | None
 
     observation_space = property(lambda self: task.observation_space())
     action_space = property(lambda self: task.action_space())
 
     @property
     def dt(self) -> float:
-        """The time from one action to the next, s."""
+        """The time from one action to the next, in s."""
         return self._task.dt
 
     def max_steps(self, params: Params) -> Array:
-        """The length of an episode. A default time limit follows `params`."""
+        """Return the length of an episode.
+
+        Args:
+            params: The torque limit and the pendulum. They determine the time limit, unless `make`
+                was given one.
+
+        Returns:
+            The number of steps, as an integer scalar.
+        """
         steps = jnp.asarray(min(self._task.max_steps, np.iinfo(np.int32).max))
-        if self._default_time:
+        if self._has_default_time_limit:
             peak = peak_gravity(params.pendulum.coefficients)
             seconds = task.default_time_limit(
                 peak / jnp.max(params.torque_limit), self._task.start, jnp.maximum
             )
             slack = 1e-12 + 4 * np.finfo(seconds.dtype).eps  # a whole number must not round up
             steps = jnp.ceil(seconds / self.dt * (1 - slack)).astype(int)
-        return steps if self._most_steps is None else jnp.minimum(steps, self._most_steps)
+        return (
+            steps
+            if self._max_episode_steps is None
+            else jnp.minimum(steps, self._max_episode_steps)
+        )
 
     @partial(jax.jit, static_argnums=0)
     def reset(
         self, key: Array, params: Params, start: ArrayLike | None = None
     ) -> tuple[Array, State]:
-        """The first observation and state: drawn by `key`, or at `start`, [q1, q2, q̇1, q̇2]."""
+        """Start an episode.
+
+        Args:
+            key: The random key for the initial state and the rig's noise.
+            params: The torque limit and the pendulum.
+            start: An initial state `[q1, q2, q̇1, q̇2]`, in rad and rad/s, to use instead of a
+                random one.
+
+        Returns:
+            The first observation, of shape `(6,)`, and the `State`.
+        """
         x: Any
         if start is None:
             x = self._task.starts(jax.random.uniform(key, (4,), minval=-1))  # type: ignore[arg-type]
@@ -132,26 +193,37 @@ class FunctionalEnv:
         signals = (
             None if self._task.rig.is_exact else functional_rig.first_signals(self._task, key, x)
         )
-        state = self._judge(params, x, task.BEFORE_START, signals)[2]
+        state = self._assess(params, x, task.BEFORE_START, signals)[2]
         return observe(state), state
 
     @partial(jax.jit, static_argnums=0)
     def step(
         self, key: Array, state: State, action: ArrayLike, params: Params
     ) -> tuple[Array, State, Array, Array, Array, dict[str, Array]]:
-        """The observation, the state, the reward, `terminated`, `truncated` and `info`.
+        """Apply one action, and start a new episode if this one ends.
 
-        When an episode ends, the first two are those of a new one, drawn by `key`. That also draws
-        a rig's noise, so give each step a new one. `info` is always of the step itself.
-        It adds "final_observation", and "non_finite", which is true where the
-        other envs would raise; the episode then goes on as NaN to its end.
+        Args:
+            key: The random key for the rig's noise and for a new episode. Use a new key in each
+                step.
+            state: The state from `reset` or from the previous step.
+            action: The torques as fractions of their limits, of shape `(2,)`. They are clipped to
+                `[−1, 1]`.
+            params: The torque limit and the pendulum.
+
+        Returns:
+            The tuple `(observation, state, reward, terminated, truncated, info)`. When an episode
+                ends, the observation and the state belong to the new episode, but `info` still
+                describes this step. It has the Gymnasium env's keys and two more.
+                "final_observation" is the observation before any reset. "non_finite" is true where
+                the other envs would raise an error; the episode then continues with NaN until its
+                end.
         """
         action = _of_shape("action", action, 2)
-        clipped = jnp.where(jnp.abs(action) <= 1, action, jnp.sign(action))  # full slope at ±1
-        # An action that is not finite spoils the state. A NaN written here would trip debug_nans.
+        clipped = jnp.where(jnp.abs(action) <= 1, action, jnp.sign(action))  # gradient 1 at ±1
+        # Pass a non-finite action on to the state. A literal NaN here would trigger debug_nans.
         torque = jnp.where(jnp.isfinite(action), clipped, action) * params.torque_limit
         x, signals = self._move(key, state, torque, params)
-        energy, reward, state = self._judge(params, x, tuple(state.tally), signals)
+        energy, reward, state = self._assess(params, x, tuple(state.tally), signals)
         last = observe(state)
         truncated = state.time >= self.max_steps(params)
         info = self._task.info(energy, tuple(state.tally), jnp.where)
@@ -161,7 +233,7 @@ class FunctionalEnv:
         return observation, state, reward, jnp.zeros((), bool), truncated, info
 
     def _move(self, key: Array, state: State, torque: Array, params: Params) -> tuple[Array, Any]:
-        """The next state, and what the rig then holds."""
+        """Return the next `x`, and the rig's next signals."""
         x, steps, signals = state.x, self._task.frame_skip, state.rig
         if signals is not None:
             torques = functional_rig.queued(self._task, key, signals, torque, params.torque_limit)
@@ -175,7 +247,7 @@ class FunctionalEnv:
             signals = functional_rig.next_signals(self._task, key, signals, torques, x, whole_turns)
         return x, signals
 
-    def _judge(
+    def _assess(
         self, params: Params, x: Any, tally: Any, signals: Any
     ) -> tuple[Array, Array, State]:
         trig, c, dense = _trig(x), params.pendulum.coefficients, self._task.reward == "dense"
@@ -189,7 +261,18 @@ def observe(state: State) -> Array:
 
 
 def make(*, max_episode_steps: int | None = None, **settings: Any) -> tuple[FunctionalEnv, Params]:
-    """The env and its `Params`, from the arguments of `gym.make`, less those for drawing."""
+    """Create the functional env and its default parameters.
+
+    Args:
+        max_episode_steps: If given, episodes are truncated after this many steps, unless the time
+            limit comes first.
+        **settings: The Gymnasium env's arguments, except those for rendering: `torque_limit`,
+            `frame_skip`, `time_limit`, `start`, `reset_noise_scale`, `reward`, `pendulum` and
+            `rig`.
+
+    Returns:
+        The env, and the `Params` that hold the given torque limit and pendulum.
+    """
     known = [field.name for field in dataclasses.fields(Task)]
     if settings.pop("render_mode", None) is not None:
         raise InputError("the functional env cannot render; give its state.x to a Gymnasium env")
@@ -199,14 +282,16 @@ def make(*, max_episode_steps: int | None = None, **settings: Any) -> tuple[Func
     most = None if max_episode_steps is None else whole("max_episode_steps", max_episode_steps)
     env = FunctionalEnv(checked, settings.get("time_limit") is None, most)
     return env, Params(
-        *(_leaves(name, getattr(checked, name)) for name in ("torque_limit", "pendulum"))
+        *(_as_arrays(name, getattr(checked, name)) for name in ("torque_limit", "pendulum"))
     )
 
 
 def _of_shape(name: str, value: ArrayLike, size: int) -> Array:
     array = jnp.asarray(value, float)
     if array.shape != (size,):
-        raise InputError(f"{name} must have shape ({size},), got {array.shape}; batch by jax.vmap")
+        raise InputError(
+            f"{name} must have shape ({size},), got {array.shape}; use jax.vmap for batches"
+        )
     return array
 
 
@@ -214,25 +299,25 @@ def _trig(x: Array) -> Trig:
     return jnp.cos(x[0]), jnp.sin(x[0]), jnp.cos(x[1]), jnp.sin(x[1])
 
 
-@partial(jax.checkpoint, static_argnums=3)  # a gradient then keeps one state an action, not eighty
+@partial(jax.checkpoint, static_argnums=3)  # gradients store 1 state per action, not 80
 def _advance(pendulum: Any, x: Array, torque: Array, steps: int) -> Array:
-    """MuJoCo's RK4. Within an action, sines and cosines are turned, as on the numba back end."""
+    """Take `steps` RK4 steps as MuJoCo does, updating sines and cosines as in `physics.lanes`."""
     c, dry = pendulum.coefficients, dry_friction(pendulum)
 
     def turned(trig: Trig, by1: Array, by2: Array) -> Trig:
         return turn(*trig[:2], by1) + turn(*trig[2:], by2)
 
     def step(index: int, carry: Any) -> Any:
-        trig, now = carry  # `now` has the turns since the action began, and the speeds
+        trig, now = carry  # `now`: the change in the angles during this action, and the speeds
 
         def stage(slopes: Any, factors: Array) -> Any:
-            (last, total), (reach, weight) = slopes, factors
-            v1, v2 = moved(now, reach, last)[2:]
-            there = turned(trig, reach * last[0], reach * last[1])
+            (last, total), (node, weight) = slopes, factors
+            v1, v2 = moved(now, node, last)[2:]
+            there = turned(trig, node * last[0], node * last[1])
             slope = v1, v2, *rough_acceleration(c, dry, there, v1, v2, torque[0], torque[1])
             return (slope, moved(total, weight, slope)), None
 
-        # Unrolled, XLA would compute the early stages again for each result: it is 4 times slower.
+        # If unrolled, XLA recomputes the early stages for each output and is 4 times slower.
         (_, total), _ = jax.lax.scan(stage, ((zero,) * 4,) * 2, TIMESTEP * jnp.array(_RK4))
         return turned(trig, total[0], total[1]), moved(now, 1.0, total)
 

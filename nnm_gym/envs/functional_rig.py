@@ -1,4 +1,4 @@
-"""A rig in JAX, for one pendulum. Its effects are those of the other envs, on other draws."""
+"""A rig in JAX, for one pendulum. It acts as in the other envs, but draws other random numbers."""
 
 from dataclasses import dataclass
 
@@ -9,19 +9,21 @@ from jax import Array
 from nnm_gym.envs.effects import differenced, noisy, quantised
 from nnm_gym.envs.task import Task
 
-_FIRST_READING, _READING, _TORQUE = range(1, 4)  # folded into a key, which itself draws the start
+_FIRST_READING, _READING, _TORQUE = range(
+    1, 4
+)  # folded into the key, to separate the noise streams
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Signals:
-    """What a rig holds between two steps.
+    """A rig's internal state between two steps.
 
     Attributes:
-        measured: the angles and the speeds as they were last read.
-        torques: those that are still on their way to the motors, the oldest first.
-        offset: what the whole turns that were wrapped off the angles add to them, in rad, less
-            any whole steps of the encoder.
+        measured: The last measured angles and speeds.
+        torques: The delayed torques that are still on their way to the motors, oldest first.
+        offset: The whole turns that wrapping has removed from the angles, modulo the encoder's
+            step, in rad. With it, a wrapped angle is rounded as the unwrapped one would be.
     """
 
     measured: Array
@@ -37,7 +39,7 @@ def first_signals(task: Task, key: Array, x: Array) -> Signals:
 
 
 def queued(task: Task, key: Array, signals: Signals, command: Array, limit: Array) -> Array:
-    """The torques on their way, with that of this command last. The first two act in this step."""
+    """Return the delayed torques with this command appended. The first two act in this step."""
     draws = jax.random.normal(jax.random.fold_in(key, _TORQUE), (2,), command.dtype)
     return jnp.vstack([signals.torques, noisy(command, task.rig.torque_noise * (limit > 0), draws)])
 
@@ -45,7 +47,7 @@ def queued(task: Task, key: Array, signals: Signals, command: Array, limit: Arra
 def next_signals(
     task: Task, key: Array, signals: Signals, torques: Array, x: Array, wrapped_off: Array
 ) -> Signals:
-    """At the state `x`, from whose angles so much has just been taken to wrap them."""
+    """Return the signals at the new state `x`, whose angles were just reduced by `wrapped_off`."""
     offset = (signals.offset + wrapped_off) % (task.rig.angle_step or 2 * jnp.pi)
     last = signals.measured[:2] - wrapped_off
     measured = _read(task, jax.random.fold_in(key, _READING), x, offset, last)

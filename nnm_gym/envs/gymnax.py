@@ -1,4 +1,4 @@
-"""The functional env under gymnax's protocol. It does not need gymnax."""
+"""The functional env with gymnax's interface. It works without gymnax installed."""
 
 import importlib
 import importlib.util
@@ -15,24 +15,25 @@ from nnm_gym import ENV_ID
 from nnm_gym.envs import functional
 from nnm_gym.envs.functional import FunctionalEnv, Params, State
 
-_NEVER = 2**31 - 1  # steps
+_UNLIMITED_STEPS = 2**31 - 1  # steps
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GymnaxParams(Params):
-    """`Params` and the episode's length. As in gymnax, that follows none of the other fields."""
+    """`Params` plus the episode length, which as in gymnax is independent of the other fields."""
 
     max_steps_in_episode: int
 
     def replace(self, **changes: Any) -> "GymnaxParams":
+        """Return a copy with some fields replaced."""
         steps = changes.pop("max_steps_in_episode", self.max_steps_in_episode)
         return replace(super().replace(**changes), max_steps_in_episode=steps)
 
 
 @dataclass(frozen=True)
 class _Box:
-    """Stands in for gymnax's `Box` where that is not installed."""
+    """A substitute for gymnax's `Box`, used when gymnax is not installed."""
 
     low: Array
     high: Array
@@ -56,12 +57,13 @@ class GymnaxEnv:
         self._env, self.default_params, self._legacy_step = env, params, legacy_step
 
     def reset(self, key: Array, params: GymnaxParams | None = None) -> tuple[Array, State]:
+        """Start an episode, and return the first observation and the state."""
         return self._env.reset(key, params or self.default_params)
 
     def step(
         self, key: Array, state: State, action: ArrayLike, params: GymnaxParams | None = None
     ) -> tuple[Any, ...]:
-        """As `FunctionalEnv.step`, or with `legacy_step`, with one flag `done` for its two."""
+        """Like `FunctionalEnv.step`. With `legacy_step`, one `done` flag replaces its two flags."""
         params = params or self.default_params
         *moved, terminated, _, info = self._env.step(key, state, action, params)
         observation, state, reward = moved
@@ -76,31 +78,38 @@ class GymnaxEnv:
         return observation, state, reward, *flags, info
 
     def get_obs(self, state: State, params: GymnaxParams | None = None, key: Any = None) -> Array:
+        """Return the observation of `state`."""
         return functional.observe(state)
 
     def observation_space(self, params: GymnaxParams | None = None) -> Any:
+        """Return the observation space, as a gymnax `Box`."""
         return _box(self._env.observation_space)
 
     def action_space(self, params: GymnaxParams | None = None) -> Any:
+        """Return the action space, as a gymnax `Box`."""
         return _box(self._env.action_space)
 
 
 def make_gymnax(*, legacy_step: bool = False, **settings: Any) -> tuple[GymnaxEnv, GymnaxParams]:
-    """The env and its default parameters, as `gymnax.make` gives them.
+    """Create an env with gymnax's interface, as `gymnax.make` does.
 
     Args:
-        legacy_step: whether `step` gives the five values of gymnax 0.x, which rejax 0.1 and
-            PureJaxRL expect, in place of the six of gymnax 1.x.
-        **settings: those of `functional.make`.
+        legacy_step: Whether `step` returns the five values of gymnax 0.x, which rejax 0.1 and
+            PureJaxRL expect, instead of the six of gymnax 1.x.
+        **settings: The arguments of `functional.make`.
+
+    Returns:
+        The env and its default parameters. These are `Params` with one more field,
+            `max_steps_in_episode`, which does not change with the other fields.
     """
     env, params = functional.make(**settings)
     defaults = GymnaxParams(params.torque_limit, params.pendulum, int(env.max_steps(params)))
-    endless: Any = settings | {"time_limit": _NEVER * env.dt, "max_episode_steps": None}
+    endless: Any = settings | {"time_limit": _UNLIMITED_STEPS * env.dt, "max_episode_steps": None}
     return GymnaxEnv(functional.make(**endless)[0], defaults, legacy_step), defaults
 
 
 def _box(space: "spaces.Box[Any]") -> Any:
-    """Gymnax's own class if it is there, since its wrappers check for that."""
+    """Convert a space, to gymnax's own `Box` if installed, since its wrappers check the type."""
     kind = _Box
     if importlib.util.find_spec("gymnax") is not None:
         kind = importlib.import_module("gymnax.environments.spaces").Box

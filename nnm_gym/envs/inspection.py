@@ -17,7 +17,10 @@ _TRANSFORMS = (
 
 
 def tasks_of(env: Any, *, same_pendulum: bool = True) -> Sequence[Task]:
-    """The settings of each sub-env. They may differ in their limits, but not in their physics."""
+    """Return the task of each sub-env.
+
+    The sub-envs must share one control step and one rig and, if `same_pendulum`, one pendulum.
+    """
     inner = getattr(env, "unwrapped", env)
     try:
         if hasattr(inner, "get_attr"):
@@ -35,7 +38,7 @@ def tasks_of(env: Any, *, same_pendulum: bool = True) -> Sequence[Task]:
 
 
 def require_plain(env: Any) -> None:
-    """Refuse an env whose wrappers are known to change observations or actions."""
+    """Raise if `env` has a wrapper that is known to change observations or actions."""
     _require_plain_interface(env)
     _require_plain_wrappers(env)
 
@@ -51,7 +54,7 @@ def _require_plain_interface(env: Any) -> None:
 
 
 def layers_of(env: Any) -> list[Any]:
-    """An env and all that it wraps, as far as they are in this process."""
+    """Return `env` and the envs that it wraps, as far as they live in this process."""
     layers = [env]
     for layer in layers:
         inside = vars(layer)
@@ -61,10 +64,10 @@ def layers_of(env: Any) -> list[Any]:
 
 
 def _require_plain_wrappers(env: Any) -> None:
-    """Refuse the wrappers that change what passes through them, yet may keep the spaces."""
+    """Raise for wrappers that change observations or actions even if they keep the spaces."""
     for layer in layers_of(env):
         if isinstance(layer, _TRANSFORMS) or vars(layer).get("norm_obs"):
             raise InputError(
                 f"{type(layer).__name__} changes the env's observations or actions, and the "
-                "controllers need them as they are"
+                "controllers need them unchanged"
             )

@@ -10,7 +10,7 @@ import gymnasium as gym
 
 
 class RenderingUnavailable(gym.error.DependencyNotInstalled, OSError):
-    """There is no OpenGL to draw with. The message says what to install or set."""
+    """OpenGL is not available. The message says what to install or set."""
 
 
 class Window:
@@ -35,7 +35,7 @@ class Window:
         return self._glfw.get_framebuffer_size(self._window)
 
     def show(self) -> bool:
-        """Put the drawn frame on the screen. False once the user has closed the window."""
+        """Show the rendered frame. Returns False once the user has closed the window."""
         self._glfw.swap_buffers(self._window)
         self._glfw.poll_events()
         return not self._glfw.window_should_close(self._window)
@@ -45,7 +45,7 @@ class Window:
 
 
 def open_window(width: int, height: int) -> Window:
-    """A window on the screen."""
+    """Open a visible window."""
     try:
         return Window(width, height, visible=True)
     except (ImportError, RuntimeError) as error:
@@ -55,7 +55,7 @@ def open_window(width: int, height: int) -> Window:
 
 
 def open_offscreen(width: int, height: int) -> Any:
-    """A context from the back end that MUJOCO_GL names, or else from the first that works."""
+    """Open an off-screen context with the back end in MUJOCO_GL, or else the first that works."""
     failures = []
     for backend in _backends():
         try:

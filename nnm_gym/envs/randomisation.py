@@ -1,4 +1,4 @@
-"""Wrappers that draw the pendulum anew for each episode."""
+"""Domain randomisation: wrappers that draw new pendulum parameters for each episode."""
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -16,11 +16,11 @@ from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, numbers, one_of
 from nnm_gym.support.compat import AutoresetMode, autoreset_mode
 
-_STREAM = 4  # of an episode's seed; the disturbances have the ones before
+_STREAM = 4  # the number of this random stream; the disturbance wrappers use the lower ones
 
 
 class _Ranges:
-    """(low, high) for some fields of a `Pendulum`, checked."""
+    """Validated (low, high) ranges for some fields of a `Pendulum`."""
 
     def __init__(self, ranges: Mapping[str, Any]) -> None:
         if not ranges:
@@ -48,23 +48,26 @@ class _Ranges:
 
 
 class RandomPendulum(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """At each reset, draws the named fields of the pendulum uniformly, for each link by itself.
+    """Draws new pendulum parameters at each reset, uniformly and independently for each link.
 
     Args:
-        **ranges: (low, high) in the field's unit, such as `mass=(0.6, 0.7)`. An end may be a pair
-            for (shoulder, elbow). The other fields stay as the env has them.
+        env: A single env.
+        **ranges: A range (low, high) for each `Pendulum` field to randomise, in the field's unit,
+            such as `mass=(0.6, 0.7)`. Either bound may be a pair (shoulder, elbow). The other
+            fields keep the env's values.
     """
 
     def __init__(self, env: gym.Env[Any, Any], **ranges: Any) -> None:
         if isinstance(env, VectorEnv):
             raise InputError(
-                "RandomPendulum wraps a single env; this one needs VectorRandomPendulum"
+                "RandomPendulum wraps a single env; for a vector env, use VectorRandomPendulum"
             )
         RecordConstructorArgs.__init__(self, **ranges)
         gym.Wrapper.__init__(self, env)
         self._ranges, self._random = _Ranges(ranges), np.random.default_rng()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        """Draw a new pendulum, and then reset the env."""
         inner: Any = self.unwrapped
         if seed is not None:
             self._random = stream(_STREAM, seed)
@@ -73,13 +76,19 @@ class RandomPendulum(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
 
 class VectorRandomPendulum(ForwardingWrapper):
-    """The same for a vector env, in any autoreset mode. Each sub-env draws what a single env with
-    its seed would."""
+    """`RandomPendulum` for a vector env.
+
+    Each sub-env draws the same pendulums as a single env with its seed would.
+
+    Args:
+        env: A vector env, in any autoreset mode.
+        **ranges: A range (low, high) for each field to randomise, as for `RandomPendulum`.
+    """
 
     def __init__(self, env: VectorEnv[Any, Any, Any], **ranges: Any) -> None:
         if not isinstance(env, VectorEnv):
             raise InputError(
-                "VectorRandomPendulum wraps a vector env; this one needs RandomPendulum"
+                "VectorRandomPendulum wraps a vector env; for a single env, use RandomPendulum"
             )
         super().__init__(env)
         self._ranges, self._mode = _Ranges(ranges), autoreset_mode(env)
@@ -87,6 +96,7 @@ class VectorRandomPendulum(ForwardingWrapper):
         self._ended = np.zeros(self.num_envs, bool)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        """Reset the sub-envs, and draw a new pendulum for each one that was reset."""
         mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         observations, info = self.env.reset(seed=seed, options=options)
         seeds = range(seed, seed + self.num_envs) if isinstance(seed, int | np.integer) else seed
@@ -98,6 +108,7 @@ class VectorRandomPendulum(ForwardingWrapper):
         return observations, info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Step the sub-envs, and draw a new pendulum for each one that was reset automatically."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         before, self._ended = self._ended, terminated | truncated
         if self._mode is not AutoresetMode.DISABLED:
@@ -105,7 +116,10 @@ class VectorRandomPendulum(ForwardingWrapper):
         return observations, rewards, terminated, truncated, info
 
     def _draw(self, mask: Any, info: Any) -> None:
-        """For sub-envs that have just been reset. Of their starts, only the energy then changes."""
+        """Draw pendulums for the sub-envs in `mask`, which have just been reset.
+
+        Their initial states stay the same, so only the energy in `info` needs updating.
+        """
         if not mask.any():
             return
         inner: Any = self.unwrapped

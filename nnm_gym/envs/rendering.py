@@ -26,20 +26,20 @@ from nnm_gym.support.processes import is_forked
 Frame: TypeAlias = NDArray[np.uint8]
 
 RENDER_MODES = ["rgb_array", "human"]
-PICTURE_SETTINGS = ("render_mode", "width", "height", "overlay")  # among an env's arguments
+PICTURE_SETTINGS = ("render_mode", "width", "height", "overlay")  # the env's rendering arguments
 SIZE = 480  # pixels, by default
 
-_WINDOW_FPS = 60  # faster envs skip frames, or the window could not keep to real time
+_WINDOW_FPS = 60  # faster envs skip frames, so that the window keeps up with real time
 _ARC_RADIUS = 0.1  # m
 _FULL_ARC = 1.5 * np.pi  # rad that a torque arrow sweeps at the limit
 _ARC_PIECES = 14
 _ARC_COLOUR = np.array([1.0, 0.25, 0.3, 1.0], np.float32)
-_HIDDEN = 5  # a group of geoms that MuJoCo does not draw
+_HIDDEN_GROUP = 5  # a group of geoms that MuJoCo does not draw
 _GOAL_OPACITY = {False: 0.25, True: 0.9}  # by whether the pendulum is upright
 
 
 class Renderer:
-    """Draws an env's frames. OpenGL is opened by the first one, and is left out of copies."""
+    """Renders an env's frames. The first frame opens an OpenGL context, which copies leave out."""
 
     def __init__(self, mode: str | None, dt: float, width: int, height: int, overlay: bool) -> None:
         one_of("render_mode", mode, [None, *RENDER_MODES])
@@ -51,15 +51,15 @@ class Renderer:
             require_at_most("height", whole("height", height), PIXELS),
         )
         self._canvas: Any = None  # a `_Canvas`, or in a forked process a `DrawingProcess`
-        self._owner = 0  # the process that made it
-        self._due = 0.0  # when the window should show its next frame
-        self._dismissed = False
+        self._owner = 0  # the ID of the process that created the canvas
+        self._next_frame = 0.0  # when the window should show its next frame
+        self._closed_by_user = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Renderer, (self.mode, self.dt, *self._size, self._overlay)
 
     def in_mode(self, mode: str | None) -> "Renderer":
-        """Its successor."""
+        """Close this renderer, and return one with the same settings in another render mode."""
         successor = Renderer(mode, self.dt, *self._size, self._overlay)
         self.close()
         return successor
@@ -72,7 +72,7 @@ class Renderer:
             gym.logger.warn('render() needs the env to be made with render_mode="rgb_array"')
             return None
         stride = max(round(1 / (_WINDOW_FPS * self.dt)), 1)
-        if self.mode == "human" and (self._dismissed or round(clock / self.dt) % stride):
+        if self.mode == "human" and (self._closed_by_user or round(clock / self.dt) % stride):
             return None
         if self._canvas is None or self._owner != os.getpid():
             self._open()
@@ -82,10 +82,10 @@ class Renderer:
         if self.mode == "rgb_array":
             return self._canvas.pixels()
 
-        time.sleep(max(self._due - time.monotonic(), 0))
-        self._due = max(self._due, time.monotonic() - self.dt) + stride * self.dt
+        time.sleep(max(self._next_frame - time.monotonic(), 0))
+        self._next_frame = max(self._next_frame, time.monotonic() - self.dt) + stride * self.dt
         if not self._canvas.gl.show():
-            self._dismissed = True
+            self._closed_by_user = True
             self.close()
         return None
 
@@ -114,7 +114,7 @@ class _Canvas:
             half = np.tan(np.radians(model.cam_fovy / 2)) * height / width
             model.cam_fovy = 2 * np.degrees(np.arctan(half))
         if not overlay:
-            model.geom("goal").group = model.geom("post").group = _HIDDEN
+            model.geom("goal").group = model.geom("post").group = _HIDDEN_GROUP
         self._data = mujoco.MjData(self.model)
         self._scene = mujoco.MjvScene(self.model, maxgeom=100)
         self._camera = mujoco.MjvCamera()
@@ -128,7 +128,7 @@ class _Canvas:
         target = buffers.mjFB_WINDOW if on_screen else buffers.mjFB_OFFSCREEN
         mujoco.mjr_setBuffer(target, self._context)
         self.free = weakref.finalize(self, _free, self.gl, self._context, os.getpid())
-        # The last to register runs first, so this comes before the OpenGL library shuts down.
+        # atexit runs handlers in reverse order, so this one runs before OpenGL shuts down.
         atexit.register(self.free)
 
     def draw(self, pendulum: Pendulum, state: Array, action: Sequence[float], clock: float) -> None:
@@ -158,7 +158,7 @@ class _Canvas:
         return frame[::-1].copy()
 
     def _add_torque_arrow(self, anchor: Array, link_angle: float, fraction: float) -> None:
-        """An arc from the link around its joint, as long as the torque is near its limit."""
+        """Draw a curved arrow around a joint, with a length proportional to torque / limit."""
         if abs(fraction) < 0.02:
             return
 
@@ -177,7 +177,7 @@ class _Canvas:
             self._scene.ngeom += 1
 
 
-_inherited: list[Any] = []  # contexts of a parent process, which would hang this one if freed
+_inherited: list[Any] = []  # a parent process's contexts, kept because freeing them would hang
 
 
 def _free(gl: Any, context: mujoco.MjrContext, owner: int) -> None:

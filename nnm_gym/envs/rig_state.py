@@ -1,7 +1,7 @@
-"""A rig at work on a batch of pendulums. The single env has a batch of one.
+"""Simulates a rig for a batch of pendulums. The single env uses a batch of one.
 
-Its noise is a hash of an episode's key and the step. So it needs no generator for each sub-env,
-leaves the starts as they are, and is the same on the single env and on both back ends.
+The noise is a hash of the episode's key and the step number. So it needs no generator per sub-env,
+does not affect the initial states, and is the same on the single env and on both back ends.
 """
 
 from collections.abc import Iterator
@@ -20,8 +20,8 @@ from nnm_gym.support.checks import Array
 Keys = NDArray[np.uint64]
 Steps = NDArray[np.int64]
 
-_ANGLES, _SPEEDS, _TORQUES, _CHANNELS = range(4)  # each step has a pair of draws for each
-_STREAM = 4  # mixed into a seed, so that the keys differ from what draws the starts
+_ANGLES, _SPEEDS, _TORQUES, _CHANNELS = range(4)  # each step draws two numbers per channel
+_STREAM = 4  # mixed into the seed, to make the noise independent of the initial state
 
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
@@ -56,7 +56,7 @@ def _normals(key: Any, step: int, channel: int) -> tuple[float, float]:
 
 
 @compiled
-def _driven(spread: float, keys: Keys, steps: Steps, limits: Array, commands: Array) -> Array:
+def _add_noise(spread: float, keys: Keys, steps: Steps, limits: Array, commands: Array) -> Array:
     torques = np.empty_like(commands)
     for i in range(len(keys)):
         draws = _normals(keys[i], steps[i], _TORQUES)
@@ -67,7 +67,7 @@ def _driven(spread: float, keys: Keys, steps: Steps, limits: Array, commands: Ar
 
 @compiled
 def _read(sensors: _Sensors, keys: Keys, steps: Steps, states: Array, readings: Array) -> Array:
-    """The observations. `readings` has the last angles that were read, and gets the new ones."""
+    """Return the observations. `readings` holds the last measured angles, and is updated."""
     observations, none = np.empty((len(keys), 6)), (0.0, 0.0)
     for i in range(len(keys)):
         angle_draws = _normals(keys[i], steps[i], _ANGLES) if sensors.angle_noise else none
@@ -92,8 +92,10 @@ class RigState:
     """The torques that are on their way to the motors, and the sensors' last readings.
 
     Args:
-        n: the number of pendulums.
-        frame_skip, timestep: a control step is so many physics steps of so many seconds.
+        rig: The rig to simulate.
+        n: The number of pendulums.
+        frame_skip: The number of physics steps in one control step.
+        timestep: The duration of one physics step, in s.
     """
 
     def __init__(self, rig: Rig, n: int, frame_skip: int, timestep: float = TIMESTEP) -> None:
@@ -103,9 +105,9 @@ class RigState:
         self.retime(frame_skip, timestep)
 
     def retime(self, frame_skip: int, timestep: float) -> None:
-        """Torques that were on their way are lost."""
+        """Change the timing of the steps. This discards the delayed torques."""
         rig, self._frame_skip = self._rig, frame_skip
-        whole, self._rest = rig.split_delay(frame_skip, timestep)
+        whole, self._delay_remainder = rig.split_delay(frame_skip, timestep)
         self._queue = [np.zeros_like(self._readings) for _ in range(whole + 1)]  # oldest first
         noise = rig.angle_step, rig.angle_noise, rig.speed_noise
         self._sensors = _Sensors(*noise, rig.speeds == "differenced", frame_skip * timestep)
@@ -114,7 +116,7 @@ class RigState:
         self._keys[i] = np.random.SeedSequence([_STREAM, seed, 1]).generate_state(1, np.uint64)[0]
 
     def restart(self, rows: Any, states: Array) -> Array:
-        """Begin episodes in the pendulums that `rows` picks. Gives their first observations."""
+        """Start new episodes for the pendulums in `rows`, and return their first observations."""
         keys = self._keys[rows] = _hashed(self._keys[rows] + _GAMMA)
         for torques in self._queue:
             torques[rows] = 0
@@ -124,19 +126,24 @@ class RigState:
         return observations
 
     def drive(self, commands: Array, limits: Array, steps: Steps) -> Array:
-        """The torques (n, 2) that these clipped commands become, after so many steps."""
+        """Return the clipped `commands` (n, 2) plus the torque noise for the given `steps`."""
         spread = self._rig.torque_noise
-        return _driven(spread, self._keys, steps, limits, commands) if spread else commands.copy()
+        return (
+            _add_noise(spread, self._keys, steps, limits, commands) if spread else commands.copy()
+        )
 
     def spans(self, torques: Array) -> Iterator[tuple[Array, int]]:
-        """What acts in the step that has these new torques, and for how many physics steps."""
+        """Yield each torque that acts in this step, with its number of physics steps.
+
+        `torques` is the step's new command, after `drive`.
+        """
         older, newer = [*self._queue, torques][:2]
-        if self._rest:
-            yield older, self._rest
-        yield newer, self._frame_skip - self._rest
+        if self._delay_remainder:
+            yield older, self._delay_remainder
+        yield newer, self._frame_skip - self._delay_remainder
 
     def finish(self, torques: Array, states: Array, steps: Steps) -> tuple[Array, Array]:
-        """Take that step as done. Gives the observations of `states`, and its mean torques."""
+        """Complete the step. Return the observations of `states`, and the step's mean torques."""
         self._queue.append(torques)
-        mean = blended(self._queue.pop(0), self._queue[0], self._rest / self._frame_skip)
+        mean = blended(self._queue.pop(0), self._queue[0], self._delay_remainder / self._frame_skip)
         return _read(self._sensors, self._keys, steps, states, self._readings), mean

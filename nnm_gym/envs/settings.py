@@ -14,13 +14,13 @@ from nnm_gym.support.checks import InputError
 
 CHANGEABLE = ("torque_limit", "pendulum", "time_limit", "start", "reset_noise_scale", "reward")
 
-# What people try to set in vain, and the cure for each.
-_FIXED = {
+# Attributes that cannot be set on a running env, each with the advice for its error message.
+_NOT_SETTABLE = {
     **dict.fromkeys(("frame_skip", "dt"), "make a new env with that frame_skip"),
     "rig": "make a new env with that rig",
     **dict.fromkeys(
         ("width", "height", "overlay", "backend", "num_threads", "autoreset_mode", "stagger"),
-        "give it to gym.make",
+        "pass it to gym.make",
     ),
     **dict.fromkeys(("max_episode_steps", "max_steps"), "set time_limit, in seconds"),
     **{
@@ -31,28 +31,30 @@ _FIXED = {
 
 
 class Settings(NamedTuple):
-    """A task, and whether its time limit is the default, which then follows the rest."""
+    """A task, and whether it has the default time limit, which tracks the other settings."""
 
     task: Task
-    derived: bool
+    has_default_time_limit: bool
 
     @classmethod
     def of(cls, **arguments: Any) -> "Settings":
         return cls(make_task(**arguments), arguments.get("time_limit") is None)
 
     def changed(self, **changes: Any) -> "Settings":
-        arguments = arguments_of(self.task) | ({"time_limit": None} if self.derived else {})
+        arguments = arguments_of(self.task) | (
+            {"time_limit": None} if self.has_default_time_limit else {}
+        )
         new = self.of(**arguments | changes | {"frame_skip": self.task.frame_skip})
         return new._replace(task=with_timestep(new.task, self.task.timestep))
 
 
 def require_changeable(name: str) -> None:
-    if name in _FIXED:
-        raise InputError(f"{name} cannot be set on a running env; {_FIXED[name]}")
+    if name in _NOT_SETTABLE:
+        raise InputError(f"{name} cannot be set on a running env; {_NOT_SETTABLE[name]}")
 
 
 class Setting:
-    """An attribute that its env reads by `_get_setting`, and writes by `_set_setting`."""
+    """A descriptor that reads through the env's `_get_setting` and writes by `_set_setting`."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -65,14 +67,17 @@ class Setting:
     def __set__(self, env: Any, value: Any) -> None:
         is_ours = type(env).__module__.startswith("nnm_gym.")
         if self._name == "rig" and not (is_ours or isinstance(value, Rig) or str(value) in NAMED):
-            vars(env)["rig"] = value  # a subclass that is older than rigs may use the name
+            vars(env)["rig"] = value  # a user's subclass may use this name for something else
             return
         require_changeable(self._name)
         env._set_setting(self._name, value)
 
 
-class _Fixed:
-    """An attribute that would do nothing, and so refuses. A subclass may have its own."""
+class _NotSettable:
+    """A descriptor that rejects an assignment that would have no effect.
+
+    A user's subclass may still use the name for an attribute of its own.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -89,7 +94,7 @@ class _Fixed:
 
 
 class Changeable:
-    """What the single and the vector env share: settings as attributes, and a spec that is true."""
+    """A mixin for the single and vector envs: settings as attributes, and an up-to-date spec."""
 
     torque_limit = Setting()
     pendulum = Setting()
@@ -125,5 +130,5 @@ class Changeable:
         self._changes.watch(self)
 
 
-for _name in _FIXED.keys() - {"frame_skip", "dt", "rig", "autoreset_mode"}:
-    setattr(Changeable, _name, _Fixed(_name))
+for _name in _NOT_SETTABLE.keys() - {"frame_skip", "dt", "rig", "autoreset_mode"}:
+    setattr(Changeable, _name, _NotSettable(_name))

@@ -13,35 +13,47 @@ from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
 from nnm_gym.envs.settings import Changeable, Settings, require_changeable
 from nnm_gym.envs.spec import Changes
 from nnm_gym.envs.task import Task
-from nnm_gym.physics.model import WARNED_ALREADY, physics_model, read_model, refresh, write_pendulum
+from nnm_gym.physics.model import (
+    INITIAL_WARNING_COUNT,
+    physics_model,
+    read_model,
+    refresh,
+    write_pendulum,
+)
 from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.physics.rig import RigLike
 from nnm_gym.support.checks import Array, InputError, numbers
 
 
 class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
-    """Swing up a double pendulum whose motors cannot lift it, and keep it there.
+    """Swing up a double pendulum whose motors are too weak to lift it, and balance it upright.
+
+    The arguments `torque_limit`, `time_limit`, `start`, `reset_noise_scale`, `reward` and
+    `pendulum` are also attributes, which may be set at any time. `frame_skip` and `rig` are
+    read-only attributes.
 
     Args:
-        torque_limit: N·m, a number or (shoulder, elbow). One zero leaves that joint passive.
-        frame_skip: physics steps of 1 ms for each action.
-        time_limit: s. None gives 20 s at 0.5 N·m and more for weaker motors.
-        start: "hanging", "anywhere" (uniform angles, at rest) or "upright".
-        reset_noise_scale: half-width of the uniform noise on the start's angles and speeds.
-        reward: "dense", in [0, 1], or "sparse", 1 while upright.
-        pendulum: a `Pendulum` or a parameter file's path; the paper's by default.
+        torque_limit: The limit in N·m, as one number or as (shoulder, elbow). A zero makes that
+            joint passive.
+        frame_skip: The number of 1 ms physics steps per action.
+        time_limit: The length of an episode, in s. The default is 20 s at 0.5 N·m, and more for
+            weaker motors.
+        start: The initial state: "hanging", "anywhere" (uniform angles, at rest) or "upright".
+        reset_noise_scale: The half-width of the uniform noise on a hanging or upright initial
+            state, in rad and rad/s.
+        reward: "dense", which lies in `[0, 1]`, or "sparse", which is 1 while upright.
+        pendulum: A `Pendulum`, a dict of its fields, or the path of a parameter file. The default
+            is the paper's pendulum.
         render_mode: None, "rgb_array" or "human".
-        width, height: of a frame, in pixels.
-        overlay: whether a frame also shows the goal, the torques, the time and the energy.
-        rig: the sensors and the drives: a `Rig`, a dict or a file of its fields, or "encoder".
-            They are exact by default. The reward and `info` are always of the true state.
-
-    The first seven are attributes too, and all of those but `frame_skip` may be set at any time.
-    `rig` can be read.
+        width: The width of a frame, in pixels.
+        height: The height of a frame, in pixels.
+        overlay: Whether a frame also shows the goal, the torques, the time and the energy.
+        rig: The sensors and motor drives: a `Rig`, a dict or a file of its fields, or "encoder".
+            The default is exact. The reward and `info` always use the true state.
 
     Attributes:
-        model, data: the MuJoCo simulation. The env follows edits of the model, or refuses them.
-            After a step, `data.ctrl` is the mean torque that acted in it.
+        model: The MuJoCo model. The env adopts edits to it, or raises if it cannot support them.
+        data: The MuJoCo data. After a step, `data.ctrl` is the mean torque that acted in that step.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
@@ -80,14 +92,14 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._action = (0.0, 0.0)
         self._rig: Any = None
         if not self._task.rig.is_exact:
-            from nnm_gym.envs.rig_state import RigState  # it brings in Numba
+            from nnm_gym.envs.rig_state import RigState  # imported late, as it loads Numba
 
             self._rig = RigState(self._task.rig, 1, self._task.frame_skip)
 
     @property
     def task(self) -> Task:
-        """The settings, checked, as they are now."""
-        self._follow_model()
+        """The env's current, validated settings."""
+        self._sync_with_model()
         return self._task
 
     @task.setter
@@ -99,12 +111,15 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     @property
     def dt(self) -> float:
-        """The time from one action to the next, s."""
+        """The time from one action to the next, in s."""
         return self.task.dt
 
     @property
     def state(self) -> Array:
-        """[q1, q2, q̇1, q̇2], unwrapped. Assign to it to knock the pendulum; the clock runs on."""
+        """The true state `[q1, q2, q̇1, q̇2]`, in rad and rad/s, with unwrapped angles.
+
+        Assigning to it moves the pendulum without restarting the episode.
+        """
         return np.concatenate([self.data.qpos, self.data.qvel])
 
     @state.setter
@@ -114,10 +129,16 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         mujoco.mj_forward(self.model, self.data)
 
     def set_state(self, qpos: ArrayLike, qvel: ArrayLike) -> None:
-        """Set the angles and the speeds, as in Gymnasium's MuJoCo envs."""
+        """Set the angles and the speeds, as in Gymnasium's MuJoCo envs.
+
+        Args:
+            qpos: The angles `[q1, q2]`, in rad.
+            qvel: The speeds `[q̇1, q̇2]`, in rad/s.
+        """
         self.state = task.state_from_parts(qpos, qvel)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Set an attribute, or raise if it is a setting that cannot change on a running env."""
         require_changeable(name)
         if settable := force or hasattr(self, name):
             setattr(self, name, value)
@@ -128,12 +149,12 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
     ) -> tuple[Array, dict[str, Any]]:
         """Start an episode, at `options["state"]` if that is given. Other options are ignored."""
         state = task.requested_state(options, (4,))
-        self._follow_model()
+        self._sync_with_model()
         super().reset(seed=seed)
         if state is None:
             state = self._task.starts(self.np_random.uniform(-1, 1, 4))
         mujoco.mj_resetData(self.model, self.data)
-        self.data.warning.number[:] = WARNED_ALREADY
+        self.data.warning.number[:] = INITIAL_WARNING_COUNT
         self.state = state
         self._tally, self._action = task.BEFORE_START, (0.0, 0.0)
         observation, _, info = self._observe(*state.tolist())
@@ -147,7 +168,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         """Hold the torques `clip(action, −1, 1) · torque_limit` for `frame_skip` milliseconds."""
         if self._tally == task.BEFORE_START:
             raise gym.error.ResetNeeded("call reset() before step()")
-        self._follow_model()
+        self._sync_with_model()
         a1, a2 = _clipped(action)
         data, (limit1, limit2) = self.data, self._controls
         qpos, qvel, time = data.qpos, data.qvel, data.time
@@ -166,7 +187,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
             mujoco.mj_forward(self.model, data)
             raise task.blow_up("the simulation", before)
 
-        mujoco.mj_forward(self.model, data)  # a step leaves the positions of the moment before
+        mujoco.mj_forward(self.model, data)  # mj_step leaves the derived positions out of date
         self._action = a1, a2
         observation, reward, info = self._observe(q1, q2, v1, v2)
         if self._rig is not None:
@@ -175,7 +196,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         return observation, reward, False, self._tally[0] >= self._changes.steps, info
 
     def render(self) -> Frame | None:
-        """A picture for "rgb_array"; for "human" it goes to a window."""
+        """Return a frame in "rgb_array" mode, or show it in a window in "human" mode."""
         clock = self.dt * max(self._tally[0], 0)
         return self._renderer.render(self.task.pendulum, self.state, self._action, clock)
 
@@ -187,7 +208,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         mujoco.mj_step(self.model, self.data, steps)
 
     def _simulate_behind_the_rig(self) -> Array:
-        """The command is in `data.ctrl`. Gives the torques (1, 2) that it became."""
+        """Simulate the command in `data.ctrl` through the rig. Return it with its noise, (1, 2)."""
         torques = self._rig.drive(self.data.ctrl[None], np.array([self._controls]), self._steps())
         for acting, steps in self._rig.spans(torques):
             self.data.ctrl[:] = acting[0]
@@ -204,8 +225,8 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._change({name: value})
 
     def _change(self, changes: dict[str, Any]) -> None:
-        """Take up new settings, and write them to the model. Bad ones change nothing."""
-        self._follow_model()
+        """Apply new settings, and write them to the model. Invalid settings change nothing."""
+        self._sync_with_model()
         settings = self._settings.changed(**changes)
         if "pendulum" in changes:
             write_pendulum(self.model, settings.task.pendulum)
@@ -213,8 +234,8 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
             self.model.actuator_gear[:, 0], self._controls = 1, settings.task.torque_limit
         self._adopt(settings)
 
-    def _follow_model(self) -> None:
-        """Take up whatever was edited in the model."""
+    def _sync_with_model(self) -> None:
+        """Update the settings if the user has edited the MuJoCo model."""
         if self._snapshot() != self._known_model:
             pendulum, gears = read_model(self.model, self._task.pendulum)
             limit = np.multiply(self._controls, gears)
@@ -223,13 +244,13 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
             self._adopt(self._retimed(settings))
 
     def _retimed(self, settings: Settings) -> Settings:
-        """The task, the clock and the frame rate follow the model's time step."""
+        """Adapt the task, the step counts and the frame rate to the model's time step."""
         if (timestep := self.model.opt.timestep) == self._task.timestep:
             return settings
         settings = settings._replace(task=task.with_timestep(settings.task, timestep))
         if self._tally != task.BEFORE_START:
             shorter = self._task.milliseconds / settings.task.milliseconds
-            self._tally = task.recounted(self._tally, shorter)
+            self._tally = task.rescale_tally(self._tally, shorter)
         if self._rig is not None:
             self._rig.retime(self._task.frame_skip, timestep)
         self.metadata["render_fps"] = 1 / settings.task.dt
@@ -243,9 +264,12 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         if settings.task.dt != self._task.dt or "frame_skip" in self._changes.arguments:
             # A new env from the spec has steps of 1 ms, and should act as often as this one.
             self._changes.arguments["frame_skip"] = settings.task.milliseconds
-        if settings.derived != self._settings.derived or "time_limit" in self._changes.arguments:
+        if (
+            settings.has_default_time_limit != self._settings.has_default_time_limit
+            or "time_limit" in self._changes.arguments
+        ):
             self._changes.arguments["time_limit"] = (
-                None if settings.derived else settings.task.time_limit
+                None if settings.has_default_time_limit else settings.task.time_limit
             )
         self._settings, self._task = settings, settings.task
         self._coefficients, self._changes.steps = (
@@ -274,7 +298,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
 
 def _clipped(action: Any) -> tuple[float, float]:
-    """An action as two floats in [−1, 1]. The usual one skips the slower general check."""
+    """Return an action as two floats in [−1, 1]. A float array skips the slower general check."""
     usual = type(action) is np.ndarray and action.shape == (2,) and action.dtype.kind == "f"
     a1, a2 = action.tolist() if usual else (math.nan, math.nan)
     if not math.isfinite(a1 + a2):

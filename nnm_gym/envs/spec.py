@@ -1,8 +1,8 @@
-"""A spec that stays true while its env changes.
+"""An `EnvSpec` that stays up to date when its env's settings change.
 
-Gymnasium takes a spec to be constant: each wrapper makes a deep copy of it, enters itself there,
-and keeps that for good. So a deep copy is a snapshot, and follows the env again once a wrapper's
-field is set.
+Gymnasium assumes that a spec is constant: each wrapper makes a deep copy of it, records itself in
+the copy, and caches the result. So here a deep copy starts as a frozen snapshot, and tracks the env
+again as soon as one of the fields that wrappers write is set.
 """
 
 import copy
@@ -17,11 +17,16 @@ from gymnasium.envs.registration import EnvSpec
 
 from nnm_gym.support.checks import InputError
 
-_OF_WRAPPERS = ("additional_wrappers", "max_episode_steps", "order_enforce", "disable_env_checker")
+_WRAPPER_FIELDS = (
+    "additional_wrappers",
+    "max_episode_steps",
+    "order_enforce",
+    "disable_env_checker",
+)
 
 
 class Changes:
-    """What the specs of an env know of it: its episodes' length, and the arguments that changed."""
+    """What an env shares with its specs: the episode length, and the arguments that changed."""
 
     _env: Any = None
 
@@ -31,9 +36,9 @@ class Changes:
     def watch(self, env: Any) -> None:
         self._env = weakref.ref(env)
 
-    def now(self) -> "Changes":
-        """After the env has taken up any edit of its model."""
-        with suppress(InputError):  # its next step will refuse that
+    def synced(self) -> "Changes":
+        """Make the env adopt any edit of its MuJoCo model, and return `self`."""
+        with suppress(InputError):  # the env's next step reports an unsupported edit
             getattr(self._env and self._env(), "task", None)
         return self
 
@@ -41,17 +46,17 @@ class Changes:
         return {"steps": self.steps, "arguments": self.arguments}
 
     def snapshot(self) -> "Changes":
-        twin = Changes(self.now().steps)
-        twin.arguments = dict(self.arguments)
-        return twin
+        duplicate = Changes(self.synced().steps)
+        duplicate.arguments = dict(self.arguments)
+        return duplicate
 
 
 class LiveSpec(EnvSpec):
-    """A spec whose `max_episode_steps` and `kwargs` are those of its env, as it is now."""
+    """A spec whose `max_episode_steps` and `kwargs` reflect its env's current settings."""
 
     _changes: Changes | None = None
-    _cap: int | None = None  # of a `TimeLimit` around the env
-    _original: Changes | None = None  # in a snapshot, those of the env that it was taken of
+    _cap: int | None = None  # the step limit of a `TimeLimit` wrapper around the env
+    _original: Changes | None = None  # in a snapshot, the live `Changes` of the original env
 
     @classmethod
     def following(cls, spec: EnvSpec, changes: Changes) -> "LiveSpec":
@@ -60,20 +65,20 @@ class LiveSpec(EnvSpec):
         return live
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "LiveSpec":
-        twin = memo[id(self)] = copy.copy(self)
+        duplicate = memo[id(self)] = copy.copy(self)
         rest = {k: v for k, v in vars(self).items() if k not in ("_changes", "_original")}
-        vars(twin).update(copy.deepcopy(rest, memo))
+        vars(duplicate).update(copy.deepcopy(rest, memo))
         if self._changes is None or id(self._changes) in memo:  # then its env is being copied too
-            twin._changes = memo.get(id(self._changes))
+            duplicate._changes = memo.get(id(self._changes))
         else:
-            twin._changes, twin._original = (
+            duplicate._changes, duplicate._original = (
                 self._changes.snapshot(),
                 self._original or self._changes,
             )
-        return twin
+        return duplicate
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _OF_WRAPPERS and self._original is not None:
+        if name in _WRAPPER_FIELDS and self._original is not None:
             self._changes, self._original = self._original, None
         super().__setattr__(name, value)
 
@@ -87,26 +92,27 @@ class LiveSpec(EnvSpec):
     def max_episode_steps(self) -> int | None:
         if self._changes is None:
             return self._cap
-        return min(self._changes.now().steps, self._cap or sys.maxsize)
+        return min(self._changes.synced().steps, self._cap or sys.maxsize)
 
     @max_episode_steps.setter
     def max_episode_steps(self, steps: int | None) -> None:
         if self._changes and steps and steps > self._changes.steps:
             gym.logger.warn(
                 f"max_episode_steps={steps} cannot lengthen an episode, which ends after "
-                f"{self._changes.steps} steps: give gym.make a time_limit, in seconds"
+                f"{self._changes.steps} steps: pass time_limit, in seconds, to gym.make"
             )
         self._cap = steps
 
     @property
     def kwargs(self) -> dict[str, Any]:
-        for name, value in self._changes.now().arguments.items() if self._changes else ():
-            if name not in self._taken or self._taken[name] != value:  # once, so that edits stay
-                self._kwargs[name] = self._taken[name] = value
+        for name, value in self._changes.synced().arguments.items() if self._changes else ():
+            # Copy each change only once, so that a user's later edit of `kwargs` is kept.
+            if name not in self._copied or self._copied[name] != value:
+                self._kwargs[name] = self._copied[name] = value
         return self._kwargs
 
     @kwargs.setter
     def kwargs(self, kwargs: dict[str, Any]) -> None:
-        """Whoever replaces them is describing another env."""
-        self._kwargs, self._taken = kwargs, dict[str, Any]()
+        """New `kwargs` describe a different env, so the spec stops tracking this one."""
+        self._kwargs, self._copied = kwargs, dict[str, Any]()
         self._changes = self._original = None

@@ -9,11 +9,11 @@ from nnm_gym.envs.settings import CHANGEABLE
 from nnm_gym.envs.task import state_from_parts
 from nnm_gym.support.checks import InputError
 
-_OF_THE_TASK = (*CHANGEABLE, "frame_skip", "dt", "rig")
+_TASK_ATTRIBUTES = (*CHANGEABLE, "frame_skip", "dt", "rig")
 
 
 class SubEnvView:
-    """Has the single env's attributes and methods, as far as a row of a batch can."""
+    """Offers the single env's attributes and methods for one row of a batch, where possible."""
 
     def __init__(self, batch: Any, index: int) -> None:
         self._batch, self._index = batch, index
@@ -22,7 +22,7 @@ class SubEnvView:
         batch = self._batch
         if name in ("observation_space", "action_space"):
             return getattr(batch, f"single_{name}")
-        if name in ("task", *_OF_THE_TASK):
+        if name in ("task", *_TASK_ATTRIBUTES):
             task = batch.tasks[self._index]
             return task if name == "task" else getattr(task, name)
         if name == "state":
@@ -30,9 +30,7 @@ class SubEnvView:
         if name in ("np_random", "np_random_seed"):
             return batch.generator_of(self._index)[name == "np_random_seed"]
         if callable(shared := getattr(batch, name)):
-            raise InputError(
-                f"a sub-env has no {name}() of its own here; call it on the vector env"
-            )
+            raise InputError(f"a sub-env has no {name}() of its own; call it on the vector env")
         return shared
 
     def get_wrapper_attr(self, name: str) -> Any:

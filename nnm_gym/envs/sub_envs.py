@@ -12,18 +12,19 @@ from nnm_gym.support.checks import InputError, numbers
 
 
 class SubEnvs:
-    """The settings of each, and as arrays, what a step needs of them.
+    """Each sub-env's settings, and the arrays of them that a step needs.
 
-    Sub-envs with the same arguments share one object, so that it is checked only once.
+    Sub-envs with the same arguments share one `Settings`, so that it is checked only once.
 
     Attributes:
-        limits: (n, 2), in N·m.
-        dense: whether the reward is.
-        max_steps: the length of an episode, which is at most `most_steps`.
-        centres, widths: (n, 4) each, of the box that an episode starts in.
+        limits: The torque limits (n, 2), in N·m.
+        dense: Whether each sub-env has the dense reward.
+        max_steps: Each sub-env's episode length, which is at most `max_episode_steps`.
+        centres: The centres (n, 4) of the boxes that initial states are drawn from.
+        widths: The half-widths (n, 4) of those boxes.
     """
 
-    def __init__(self, n: int, arguments: Mapping[str, Any], most_steps: int) -> None:
+    def __init__(self, n: int, arguments: Mapping[str, Any], max_episode_steps: int) -> None:
         arguments = {**arguments, "rig": as_rig(arguments.get("rig"))}  # a file is read once
         columns = {
             name: spread(name, value, n) if name in CHANGEABLE else [value] * n
@@ -35,14 +36,14 @@ class SubEnvs:
             if (key := tuple(map(id, values))) not in made:
                 made[key] = Settings.of(**dict(zip(columns, values, strict=True)))
             self._settings.append(made[key])
-        self._most_steps = most_steps
+        self._max_episode_steps = max_episode_steps
         self.limits, self.dense = np.empty((n, 2)), np.empty(n, bool)
         self.centres, self.widths = np.empty((2, n, 4))
         self.max_steps = np.empty(n, np.int64)
         self._adopt(dict(enumerate(self._settings)))
 
     def change(self, name: str, values: Mapping[int, Any]) -> list[int]:
-        """Gives the sub-envs that have changed. A bad value changes none."""
+        """Change one setting, and return the changed indices. An invalid value changes nothing."""
         made: dict[tuple[int, int], Settings] = {}
         changed = {}
         for i, value in values.items():
@@ -55,25 +56,27 @@ class SubEnvs:
         return list(changed)
 
     def argument(self, name: str) -> list[Any]:
-        """What would make each of them anew."""
+        """Return, for each sub-env, the value of the argument `name` that would recreate it."""
         return [
-            None if name == "time_limit" and each.derived else getattr(each.task, name)
+            None
+            if name == "time_limit" and each.has_default_time_limit
+            else getattr(each.task, name)
             for each in self._settings
         ]
 
     def _adopt(self, settings: Mapping[int, Settings]) -> None:
         for i, each in settings.items():
             self._settings[i] = each
-        for rows in sharing(settings):
+        for rows in group_by_identity(settings):
             new = self._settings[rows[0]].task
             self.limits[rows], self.dense[rows] = new.torque_limit, new.reward == "dense"
-            self.max_steps[rows] = min(new.max_steps, self._most_steps)
+            self.max_steps[rows] = min(new.max_steps, self._max_episode_steps)
             self.centres[rows], self.widths[rows] = new.start_box
         self.tasks: tuple[Task, ...] = tuple(each.task for each in self._settings)
 
 
-def sharing(values: Mapping[int, Any]) -> list[list[int]]:
-    """The sub-envs, in groups that have one and the same object."""
+def group_by_identity(values: Mapping[int, Any]) -> list[list[int]]:
+    """Group the indices of the sub-envs whose values are the very same object."""
     groups: dict[int, list[int]] = {}
     for i, value in values.items():
         groups.setdefault(id(value), []).append(i)
@@ -81,9 +84,10 @@ def sharing(values: Mapping[int, Any]) -> list[list[int]]:
 
 
 def spread(name: str, value: Any, n: int, *, pairs_first: bool = True) -> list[Any]:
-    """One value, or one for each of `n` sub-envs, as a list with one for each.
+    """Expand one value, or one value per sub-env, to a list of length `n`.
 
-    With two sub-envs, two bare torque limits are (shoulder, elbow) only if `pairs_first`.
+    With two sub-envs, a pair of torque limits is ambiguous. It means (shoulder, elbow) if
+    `pairs_first`, and otherwise one limit per sub-env.
     """
     if name == "state":
         return list(value) if np.ndim(value) == 2 and len(value) == n else [value] * n
@@ -110,6 +114,6 @@ def _limits(value: Any, n: int, pairs_first: bool) -> list[tuple[float, float]]:
             f"torque_limit must be a number, a pair, or of shape ({n}, 2), ({n}, 1) or ({n},), "
             f"got shape {limits.shape}"
         )
-    pairs: dict[Any, Any] = {}  # equal ones become one object, and are then checked only once
+    pairs: dict[Any, Any] = {}  # equal pairs share one object, so each is checked only once
     rows = map(tuple, np.broadcast_to(limits.reshape(n, -1), (n, 2)).tolist())
     return [pairs.setdefault(row, row) for row in rows]

@@ -1,7 +1,7 @@
-"""The swing-up task: its settings, starts, reward and criteria, apart from any simulator.
+"""The swing-up task, independent of any simulator: settings, initial states, reward and success.
 
 The functions of the state are branch-free arithmetic. They take Python floats or arrays of any
-leading shape, and compile as they stand, so every env shares this one definition.
+leading shape, and compile unchanged, so every env shares this one definition.
 """
 
 import math
@@ -23,7 +23,7 @@ STARTS = ("hanging", "anywhere", "upright")
 REWARDS = ("dense", "sparse")
 
 UPRIGHT_ANGLE = 0.1  # rad from straight up, for each link
-STAY = 3.0  # s upright without a break that make a success
+STAY = 3.0  # s that the pendulum must stay upright, without a break, for a success
 SETTLED = 1e-3  # rad and rad/s, the paper's thresholds for t_end
 MAX_VALUE = 1e10  # rad or rad/s; MuJoCo calls a state beyond this a blow-up
 
@@ -32,20 +32,21 @@ _BASE_WEAKNESS = Pendulum().peak_gravity_torque / 0.5
 _STEPS_PER_SECOND = round(1 / TIMESTEP)
 _UPRIGHT_COSINE = math.cos(UPRIGHT_ANGLE)
 
-# The dense reward. Being upright outweighs the rest, so that no other state scores as much, and
-# energy alone, which circling keeps for free, earns little.
+# The dense reward's weights. The upright term dominates, so that no other state scores as much.
+# The energy term is small, because a pendulum that keeps rotating holds its energy at no cost.
 _ENERGY_WEIGHT, _NEARNESS_WEIGHT, _UPRIGHT_WEIGHT = 0.1, 0.4, 0.5
-_NEARNESS_WIDTH = (1 - _UPRIGHT_COSINE) / 2  # of E_max: both links at the edge of upright, at rest
+# The energy deficit with both links at rest at UPRIGHT_ANGLE, as a fraction of E_max.
+_NEARNESS_WIDTH = (1 - _UPRIGHT_COSINE) / 2
 
-# Counts of states in an episode: the steps taken, the length of the current stay upright, and the
-# states since the first settled one, that one included.
+# An episode's three counters: the steps taken, the number of states in the current stay upright,
+# and the number of states from the first settled one onwards.
 Tally: TypeAlias = tuple[Real, Real, Real]
 BEFORE_START: Tally = (-1, 0, 0)
 
 
 @dataclass(frozen=True)
 class Task:
-    """The checked settings of one env. The docs of the env say what each means."""
+    """The validated settings of one env. `WeakDoublePendulumEnv` documents each of them."""
 
     torque_limit: tuple[float, float]
     frame_skip: int
@@ -68,29 +69,29 @@ class Task:
 
     @property
     def milliseconds(self) -> float:
-        """`dt` in ms. Times are counted in these, so that 3 steps of 20 ms are exactly 0.06 s."""
+        """`dt` in ms. Times are computed in ms, so that 3 steps of 20 ms are exactly 0.06 s."""
         return self.frame_skip
 
     @property
     def max_steps(self) -> int:
-        """The first step at or past the time limit."""
+        """The episode length: the number of the first step at or past the time limit."""
         return max(math.ceil(self.time_limit / self.dt - 1e-9), 1)
 
     @property
     def start_box(self) -> tuple[Array, Array]:
-        """The centre and the half-widths of the states that an episode starts in."""
+        """The centre and the half-widths of the box that initial states are drawn from."""
         if self.start == "anywhere":
             return np.zeros(4), np.array([np.pi, np.pi, 0, 0])
         centre = np.array([np.pi * (self.start == "upright"), 0, 0, 0])
         return centre, np.full(4, self.reset_noise_scale)
 
     def starts(self, draws: Array) -> Array:
-        """Start states (..., 4) from as many uniform draws in [−1, 1)."""
+        """Map uniform draws (..., 4) in [−1, 1) to initial states."""
         centre, widths = self.start_box
         return draws * widths + centre
 
     def info(self, energy: Real, tally: Tally, where: Any = np.where) -> dict[str, Any]:
-        """What a step reports. `where` is that of the arrays' library."""
+        """Return a step's `info` dict. `where` is `np.where`, or its equivalent in JAX."""
         steps, stay, since_settled = tally
         milliseconds = self.milliseconds
         is_success = (stay - 1) * milliseconds >= STAY * _STEPS_PER_SECOND
@@ -99,8 +100,8 @@ class Task:
         return {
             "energy": energy,
             "is_success": is_success,
-            "swing_up_time": _or_never(is_success, began, where),
-            "settle_time": _or_never(since_settled > 0, settled, where),
+            "swing_up_time": _time_or_inf(is_success, began, where),
+            "settle_time": _time_or_inf(since_settled > 0, settled, where),
         }
 
 
@@ -120,7 +121,7 @@ class RetimedTask(Task):
 
 
 def arguments_of(task: Task) -> dict[str, Any]:
-    """The env's arguments that give this task, but for its time step."""
+    """Return the env arguments that recreate this task, except for an edited time step."""
     return {field.name: getattr(task, field.name) for field in fields(Task)}
 
 
@@ -132,9 +133,10 @@ def with_timestep(task: Task, timestep: float) -> Task:
 
 
 def default_time_limit(weakness: Real, start: str, larger: Any = None) -> Real:
-    """In s, for a peak gravity torque of `weakness` times the stronger motor's limit.
+    """Return the default time limit, in s.
 
-    `larger` is the `maximum` of an array library, if the weakness is one of its arrays.
+    Here `weakness` is the peak gravity torque divided by the stronger motor's limit. If it is an
+    array, pass its library's `maximum` function as `larger`.
     """
     seconds = _BASE_TIME * (larger or max)(weakness / _BASE_WEAKNESS, 1)
     return (seconds if larger else round(seconds, 9)) * (2 if start == "anywhere" else 1)
@@ -155,7 +157,7 @@ def make_task(
     pendulum: PendulumLike = None,
     rig: RigLike = None,
 ) -> Task:
-    """Check an env's arguments, and fill in what they leave open."""
+    """Validate an env's arguments, and fill in the defaults."""
     pendulum = as_pendulum(pendulum)
     shoulder, elbow = as_torque_limit(torque_limit).tolist()
     one_of("start", start, STARTS)
@@ -175,7 +177,10 @@ def make_task(
 
 
 def observation_space() -> "Box[Any]":
-    """[cos q1, sin q1, cos q2, sin q2, q̇1, q̇2]. The envs raise before a speed leaves it."""
+    """The space of [cos q1, sin q1, cos q2, sin q2, q̇1, q̇2].
+
+    The envs raise an error before a speed exceeds its bound.
+    """
     high = np.array([1, 1, 1, 1, MAX_VALUE, MAX_VALUE])
     return Box(-high, high, dtype=np.float64)
 
@@ -186,13 +191,13 @@ def action_space() -> "Box[Any]":
 
 
 def requested_state(options: Mapping[str, Any] | None, shape: tuple[int, ...]) -> Array | None:
-    """The start that `reset(options=...)` asks for, if any."""
+    """Return the initial state that `reset(options=...)` asks for, if any."""
     state = (options or {}).get("state")
     return None if state is None else as_state(state, shape)
 
 
 def as_state(value: Any, shape: tuple[int, ...]) -> Array:
-    """`value` as states of `shape`; one state serves for all."""
+    """Validate `value` as states of `shape`. A single state is broadcast to that shape."""
     state = numbers("state", value)
     if state.shape not in (shape, (4,)):
         raise InputError(f"state [q1, q2, q̇1, q̇2] must have shape {shape}, got {state.shape}")
@@ -216,12 +221,15 @@ def is_settled(trig: Trig, v1: Real, v2: Real) -> Real:
     """Whether ‖q − (π, 0)‖ and ‖q̇‖ are both under SETTLED, with the angles wrapped."""
     cos1, sin1, cos2, sin2 = trig
     x1, x2 = sin1 * sin1, sin2 * sin2
-    distance = x1 * (1 + x1 / 3) + x2 * (1 + x2 / 3)  # the sum of arcsin², to 1e-12 where it counts
+    distance = x1 * (1 + x1 / 3) + x2 * (1 + x2 / 3)  # the sum of arcsin², to 1e-12 near the goal
     return (cos1 < 0) & (cos2 > 0) & (distance < SETTLED**2) & (v1 * v1 + v2 * v2 < SETTLED**2)
 
 
 def dense_reward(height: Real, motion: Real, upright: Real) -> Real:
-    """From 0 hanging to 1 at rest upright. Potential and kinetic energy come as shares of E_max."""
+    """Return the dense reward, from 0 when hanging to 1 at rest upright.
+
+    `height` and `motion` are the potential and the kinetic energy, as fractions of E_max.
+    """
     distance = abs(1 - height) + motion
     energy = 1 - abs(1 - height - motion)
     nearness = (1 - abs(1 - height)) * _NEARNESS_WIDTH / (_NEARNESS_WIDTH + distance)
@@ -235,7 +243,7 @@ def dense_reward(height: Real, motion: Real, upright: Real) -> Real:
 def judge(
     c: Coefficients, dense: bool, tally: Tally, trig: Trig, v1: Real, v2: Real
 ) -> tuple[Real, Real, Tally]:
-    """The energy and the reward of an episode's next state, and the tally that includes it."""
+    """Return the energy and the reward of an episode's next state, and the updated tally."""
     potential, kinetic = potential_energy(c, trig), kinetic_energy(c, trig, v1, v2)
     upright, top = is_upright(trig), 2 * peak_gravity(c)
     reward = dense_reward(potential / top, kinetic / top, upright) if dense else 1.0 * upright
@@ -245,21 +253,21 @@ def judge(
     return potential + kinetic, reward, tally
 
 
-def recounted(tally: Tally, factor: float) -> Tally:
-    """The same times, counted in steps that are `factor` times shorter."""
+def rescale_tally(tally: Tally, factor: float) -> Tally:
+    """Convert a tally to steps that are `factor` times shorter, keeping the times it stands for."""
     steps, stay, settled = tally
     return steps * factor, stay and (stay - 1) * factor + 1, settled and (settled - 1) * factor + 1
 
 
 def blow_up(who: str, state: Any) -> FloatingPointError:
-    """The error for a step that left the numbers behind."""
+    """Return the error for a step in which the simulation diverged."""
     return FloatingPointError(
         f"{who} blew up stepping from {np.asarray(state).tolist()}: the speeds or torques are too "
         f"large for steps of {TIMESTEP} s. The step was not taken"
     )
 
 
-def _or_never(happened: Real, time: Real, where: Any) -> Real:
+def _time_or_inf(happened: Real, time: Real, where: Any) -> Real:
     if isinstance(happened, bool):
         return time if happened else math.inf
     return where(happened, time, np.inf)

@@ -1,4 +1,4 @@
-"""`gym.make_vec("WeakDoublePendulum-v0")`: the task on a batch, with no Python per sub-env."""
+"""`gym.make_vec("WeakDoublePendulum-v0")`: the task on a batch, stepped as whole arrays."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -30,25 +30,31 @@ Info: TypeAlias = dict[str, Any]
 
 
 class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
-    """`num_envs` pendulums that behave, step for step, as `SyncVectorEnv` over the single env.
+    """A batch of pendulums that behaves, step for step, like `SyncVectorEnv` over the single env.
 
     Args:
-        num_envs: the number of sub-envs.
-        torque_limit: as for the single env, or one for each sub-env: of shape (num_envs, 2),
-            (num_envs, 1) or (num_envs,). Two bare numbers always mean (shoulder, elbow).
+        num_envs: The number of sub-envs.
+        torque_limit: The limit in N·m, as for the single env, or one limit per sub-env, of shape
+            `(num_envs, 2)`, `(num_envs, 1)` or `(num_envs,)`. A plain pair of numbers always means
+            (shoulder, elbow).
         backend: "mujoco", or "numba" for the same integrator on the closed-form dynamics.
-        num_threads: the most threads to use; by default, one a core.
-        autoreset_mode: an `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
-        max_episode_steps: truncate after so many steps, if the time limit has not done so.
-        stagger: whether the first episodes after `reset()` end one after another, evenly over an
-            episode's length. Otherwise all sub-envs stay in lockstep, as none ever terminates.
-        render_mode: None, "rgb_array" for a picture of each sub-env, or "human" for the first.
-        width, height, overlay: as for the single env.
-        **settings: the single env's other arguments. `pendulum` may be one for each sub-env.
-            All share one `rig`.
+        num_threads: The largest number of threads to use. The default is one per core.
+        autoreset_mode: An `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
+        max_episode_steps: If given, episodes are truncated after this many steps, unless the time
+            limit comes first.
+        stagger: Whether to shorten the first episodes after `reset()`, so that their ends are
+            spread evenly over one episode length. Otherwise all sub-envs stay in lockstep, because
+            no episode ever terminates early.
+        render_mode: None, "rgb_array" for a frame of each sub-env, or "human" to show the first
+            sub-env in a window.
+        width: The width of a frame, in pixels.
+        height: The height of a frame, in pixels.
+        overlay: Whether a frame also shows the goal, the torques, the time and the energy.
+        **settings: The single env's other arguments. `pendulum` may be a list with one per sub-env.
+            All sub-envs share one `rig`.
 
     Attributes:
-        torques: (n, 2), the mean torques that acted in the last step, in N·m.
+        torques: The mean torques that acted in the last step, in N·m, of shape `(num_envs, 2)`.
     """
 
     metadata = {  # noqa: RUF012
@@ -78,13 +84,13 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             if max_episode_steps is None
             else whole("max_episode_steps", max_episode_steps)
         )
-        self._each = SubEnvs(n, settings | {"torque_limit": torque_limit}, most)
-        self._task = self.tasks[0]  # for what all share: the clock
-        self._changes = Changes(int(self._each.max_steps.max()))
+        self._sub_envs = SubEnvs(n, settings | {"torque_limit": torque_limit}, most)
+        self._task = self.tasks[0]  # only for what all sub-envs share, such as the timing
+        self._changes = Changes(int(self._sub_envs.max_steps.max()))
 
         one_of("stagger", stagger, (True, False))
-        self._first_shares = np.arange(1, n + 1) / n if stagger else np.ones(n)
-        self._shares = np.ones(n)  # of its full length that each one's present episode gets
+        self._first_length_fractions = np.arange(1, n + 1) / n if stagger else np.ones(n)
+        self._length_fractions = np.ones(n)  # current episode length / full length, per sub-env
         one_of("backend", backend, BACKENDS)
         threads = usable_cores() if num_threads is None else whole("num_threads", num_threads)
         self._backend = BACKENDS[backend](self.pendulum, self._task.frame_skip, threads)
@@ -108,13 +114,16 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         self._actions, self.torques = np.zeros((2, n, 2))
         rig = self._task.rig
         self._rig = None if rig.is_exact else RigState(rig, n, self._task.frame_skip)
-        self._measured = np.empty((n, 6))  # the observations behind a rig
+        self._measured = np.empty((n, 6))  # the observations, if the rig is not exact
         self._ended = np.zeros(n, bool)
         self._started = False
 
     @property
     def state(self) -> Array:
-        """[q1, q2, q̇1, q̇2] of each sub-env. Assign to it to knock them; the clocks run on."""
+        """The true `[q1, q2, q̇1, q̇2]` of each sub-env, of shape `(num_envs, 4)`.
+
+        Assigning to it moves the pendulums without restarting their episodes.
+        """
         return self._batch.states.copy()
 
     @state.setter
@@ -125,46 +134,51 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
 
     @property
     def tasks(self) -> tuple[task.Task, ...]:
-        """The checked settings of each sub-env, as they are now."""
-        return self._each.tasks
+        """The current, validated settings of each sub-env."""
+        return self._sub_envs.tasks
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """A method's result, or an attribute, for each sub-env, as `SyncVectorEnv` gives it."""
-        if name in ("task", "state"):  # these are asked for often, and a batch may be large
+        """Call a method, or read an attribute, of each sub-env, as `SyncVectorEnv.call` does."""
+        if name in ("task", "state"):  # a fast path, since these are read often
             return self.tasks if name == "task" else tuple(self.state)
         found = (getattr(SubEnvView(self, i), name) for i in range(self.num_envs))
         return tuple(each(*args, **kwargs) if callable(each) else each for each in found)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """An attribute of each sub-env."""
+        """Return an attribute of each sub-env."""
         return self.call(name)
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Change a setting or the state: to one value, or one for each sub-env. A bad value changes
-        none of them. As in Gymnasium, as many values as there are sub-envs are one for each."""
+        """Change a setting or the state of every sub-env. An invalid value changes none of them.
+
+        Args:
+            name: The name of a setting, or "state".
+            values: One value for all sub-envs, or one for each. As in Gymnasium, a sequence of
+                length `num_envs` is taken as one value for each.
+        """
         _require_settable(name)
         self.set_each(name, dict(enumerate(spread(name, values, self.num_envs, pairs_first=False))))
 
     def set_each(self, name: str, values: Mapping[int, Any]) -> None:
-        """The same for some sub-envs, by their indices."""
+        """Like `set_attr`, for only the sub-envs whose indices are the keys of `values`."""
         _require_settable(name)
         if name == "state":
             states = self.state
             states[list(values)] = [task.as_state(each, (4,)) for each in values.values()]
             self.state = states
             return
-        changed = self._each.change(name, values)
+        changed = self._sub_envs.change(name, values)
         if name == "pendulum" and changed:
             self._backend.replace({i: self.tasks[i].pendulum for i in changed})
-        self._changes.steps = int(self._each.max_steps.max())
-        self._changes.arguments[name] = self._each.argument(name)
+        self._changes.steps = int(self._sub_envs.max_steps.max())
+        self._changes.arguments[name] = self._sub_envs.argument(name)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Array, Info]:
-        """Start episodes. A seed s gives sub-env i the seed s + i.
+        """Start new episodes. An integer seed s gives sub-env i the seed s + i.
 
-        `options["reset_mask"]` picks the sub-envs, and `options["state"]` their starts.
+        `options["reset_mask"]` selects the sub-envs, and `options["state"]` sets their states.
         """
         n = self.num_envs
         mask = np.asarray((options or {}).get("reset_mask", np.ones(n, bool)))
@@ -188,36 +202,41 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
 
         self._restart(mask, None if states is None else states[mask])
         if "reset_mask" not in (options or {}):
-            self._shares = self._first_shares.copy()
+            self._length_fractions = self._first_length_fractions.copy()
         self._started = True
         if self.render_mode == "human":
             self.render()
         return self._observations.copy(), self._info(mask)
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Mask, Mask, Info]:
-        """Step every sub-env. An error leaves all of them as they were."""
+        """Step every sub-env. If this raises an error, no sub-env has changed."""
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
         clipped, ended = _clipped(actions, self.num_envs), self._ended
         if self.autoreset_mode is AutoresetMode.DISABLED and ended.any():
-            raise gym.error.ResetNeeded(f"{_sub_envs(ended)} must be reset before the next step")
+            raise gym.error.ResetNeeded(
+                f"{_name_sub_envs(ended)} must be reset before the next step"
+            )
 
         old, new = self._batch, Batch.empty(self.num_envs)
 
-        def assess(run: slice) -> None:
+        def assess(chunk: slice) -> None:
             assess_states(
-                self._backend.table[run], self._each.dense[run], old.tallies[run], *new.rows(run)
+                self._backend.table[chunk],
+                self._sub_envs.dense[chunk],
+                old.tallies[chunk],
+                *new.rows(chunk),
             )
 
-        torques, rig = clipped * self._each.limits, self._rig
+        torques, rig = clipped * self._sub_envs.limits, self._rig
         spans = [(torques, self._task.frame_skip)]
         if rig is not None:
-            torques = rig.drive(torques, self._each.limits, old.tallies[:, 0].copy())
+            torques = rig.drive(torques, self._sub_envs.limits, old.tallies[:, 0].copy())
             spans = list(rig.spans(torques))
         self._backend.advance(old.states, old.observations, spans, new.states, assess)
         blown = np.isnan(new.energies) & ~ended
         if blown.any():
-            raise task.blow_up(_sub_envs(blown), old.states[blown][0])
+            raise task.blow_up(_name_sub_envs(blown), old.states[blown][0])
         if rig is not None:
             self._measured, torques = rig.finish(torques, new.states, new.tallies[:, 0].copy())
         self._batch, self._actions, self.torques = new, clipped, torques
@@ -225,7 +244,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         if ended.any():
             self._restart(ended)
             new.rewards[ended] = self.torques[ended] = 0
-        truncated = new.tallies[:, 0] >= self._each.max_steps * self._shares
+        truncated = new.tallies[:, 0] >= self._sub_envs.max_steps * self._length_fractions
         self._ended, final = truncated.copy(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
             final = self._final(truncated)
@@ -236,13 +255,13 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         return self._observations.copy(), new.rewards, terminated, truncated, final | self._info()
 
     def render(self) -> tuple[Frame, ...] | None:
-        """A picture of each sub-env for "rgb_array"; for "human" the first goes to a window."""
+        """Return a frame of each sub-env, or in "human" mode show the first one in a window."""
         shown = self.num_envs if self.render_mode == "rgb_array" else 1
         frames = map(self.render_one, range(shown))
         return tuple(frame for frame in frames if frame is not None) or None
 
     def render_one(self, i: int) -> Frame | None:
-        """The picture of sub-env i. A window shows only the first."""
+        """Render sub-env i. In "human" mode, only the first sub-env is shown."""
         if i and self.render_mode == "human":
             return None
         state, clock = self._batch.states[i], self._batch.tallies[i, 0] * self._task.dt
@@ -251,12 +270,13 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         )
 
     def generator_of(self, i: int) -> tuple[np.random.Generator, int]:
-        """The generator that draws the starts of sub-env i, and its seed."""
+        """Return the random generator that draws the initial states of sub-env i, and its seed."""
         seeded = self._generators[i] = self._generators[i] or np_random()
         return seeded
 
     def close_extras(self, **kwargs: Any) -> None:
-        if "_renderer" in vars(self):  # Gymnasium 1.0 also closes an env whose arguments were bad
+        """Stop the threads, and free the OpenGL context or the window."""
+        if "_renderer" in vars(self):  # Gymnasium 1.0 also closes an env whose __init__ raised
             self._backend.close()
             self._renderer.close()
 
@@ -275,18 +295,18 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         if states is None:
             rows = np.flatnonzero(mask).tolist()
             draws = 2 * np.array([self.generator_of(i)[0].random(4) for i in rows]) - 1
-            states = draws * self._each.widths[mask] + self._each.centres[mask]
+            states = draws * self._sub_envs.widths[mask] + self._sub_envs.centres[mask]
         fresh.states[:], fresh.tallies[:] = states, task.BEFORE_START
-        assess_states(self._backend.table[mask], self._each.dense[mask], fresh.tallies, *fresh)
+        assess_states(self._backend.table[mask], self._sub_envs.dense[mask], fresh.tallies, *fresh)
         for name in ("states", "observations", "tallies", "energies"):
             getattr(self._batch, name)[mask] = getattr(fresh, name)
         if self._rig is not None:
             self._measured[mask] = self._rig.restart(mask, fresh.states)
-        self._actions[mask], self._shares[mask] = 0, 1
+        self._actions[mask], self._length_fractions[mask] = 0, 1
         self._ended = self._ended & ~mask
 
     def _info(self, mask: Mask | None = None) -> Info:
-        """The task's report in Gymnasium's batched form: zero outside the mask, which is `_key`."""
+        """Return `info` in Gymnasium's batched form: zero outside `mask`, with masks in `_key`."""
         info = self._task.info(self._batch.energies.copy(), tuple(self._batch.tallies.T))
         if mask is None:
             mask = np.ones(self.num_envs, bool)
@@ -316,11 +336,11 @@ def _clipped(actions: ArrayLike, n: int) -> Array:
             raise
         bad = ~np.isfinite(array.astype(float)).all(axis=1)
         raise InputError(
-            f"the action of {_sub_envs(bad)} must be finite, got {array[bad][0].tolist()}"
+            f"the action of {_name_sub_envs(bad)} must be finite, got {array[bad][0].tolist()}"
         ) from None
     return checked.clip(-1, 1, out=checked)
 
 
-def _sub_envs(mask: Mask) -> str:
+def _name_sub_envs(mask: Mask) -> str:
     first, *others = np.flatnonzero(mask)
     return f"sub-env {first}" + (f" (and {len(others)} more)" if others else "")

@@ -1,1 +1,1 @@
-"""Estimate the state behind a rig: a Kalman filter, and wrappers that put it before an agent."""
+"""State estimation from a rig's measurements: a Kalman filter, and env wrappers that apply it."""

@@ -1,8 +1,9 @@
 """An extended Kalman filter on the state, the links' parameters and the joints' friction.
 
-`correct` takes in an observation, and `predict` the command that was given in answer. The torque
-that it predicts with is the one that acts, after the rig's delay. A reading that the filter's own
-doubt cannot explain is put down to a push, and one that is far off starts the state afresh.
+Call `correct` with each observation, and then `predict` with the command that followed it. The
+prediction uses the torque that really acts, after the rig's delay. If an innovation is too large
+for the filter's covariance, the filter assumes that the pendulum was pushed. If an angle is far
+from its prediction, the filter restarts the state estimate from the measurement.
 """
 
 import numpy as np
@@ -25,28 +26,31 @@ from nnm_gym.support.checks import Array
 from nnm_gym.support.records import Fields, Record, Records
 
 FIELDS: Fields = {
-    "state": (4,),  # as expected at the next observation
+    "state": (4,),  # the prediction for the next observation
     "links": (5,),  # the first five of the pendulum's `coefficients`
     "damping": (2,),  # N·m·s/rad
     "friction": (2,),  # N·m
-    "covariance": (SIZE, SIZE),  # of those four, in that order
+    "covariance": (SIZE, SIZE),  # of the four fields above, in that order
     "commands": (QUEUE, 2),  # N·m, the latest first
-    "reading": (2,),  # the last angles
+    "reading": (2,),  # the last measured angles
     "started": (),
 }
 
-# Friction is in doubt by this share of the stronger motor, or of the peak gravity torque if less.
-_FRICTION_DOUBT, _MOST_FRICTION_DOUBT = 0.3, 0.05
-# The shares of a joint's dry friction that count as torque noise: while it slides, and in a step in
-# which it may stick or turn back, where no linear model holds.
+# The initial standard deviation of dry friction is the smaller of these two fractions: the first of
+# the stronger motor's limit, and the second of the peak gravity torque.
+_FRICTION_STD, _MAX_FRICTION_STD = 0.3, 0.05
+# The fractions of a joint's dry friction that count as torque noise: while the joint slides, and in
+# a step in which it may stick or reverse, where no linear model holds.
 _SLIDING_ERROR, _STICKING_ERROR = 0.02, 0.3
-_JUMP = 0.15  # rad beyond the sensors' noise: no push moves an angle so far from the forecast
-# Sums of squared errors, in standard deviations: one that chance gives once in millions of steps,
-# and one that a push explains well enough.
-_SURPRISE, _EXPLAINED = 33.0, 4.0
-_PUSH_SIZES = 24  # that are tried, each twice the last
-_RELEARNING = 1e-4  # of their first doubt, which the parameters get back after each surprise
-_FLATTEST = 0.2  # of the model's least determinant of M: links beyond that are no longer believed
+_RESTART_DISTANCE = 0.15  # rad beyond the noise; no push moves an angle so far from its prediction
+# Thresholds on the normalised innovation squared (NIS). Noise alone exceeds the first once in
+# millions of steps, so a push is assumed. A push size is accepted if the NIS is below the second.
+_PUSH_NIS, _ACCEPTED_NIS = 33.0, 4.0
+_MAX_ATTEMPTS = 24  # the most attempts at an update; each doubles the size of the assumed push
+# After each push, this fraction of the parameters' initial covariance is added to their covariance.
+_PARAMETER_INFLATION = 1e-4
+# The filter restarts if its estimate of the smallest det M falls to this fraction of the nominal.
+_MIN_DETERMINANT = 0.2
 
 
 def _measured(observation: Array) -> State:
@@ -80,29 +84,31 @@ def _copy(source: Array, target: Array) -> None:
             target[row, column] = source[row, column]
 
 
-def _doubt_parameters(design: Design, limit: Array, share: float, covariance: Array) -> None:
-    """Add this share of the doubt that an episode starts with."""
+def _add_parameter_covariance(
+    design: Design, limit: Array, share: float, covariance: Array
+) -> None:
+    """Add the fraction `share` of the parameters' initial covariance to `covariance`."""
     for row in range(5):
         for column in range(5):
             covariance[LINKS + row, LINKS + column] += share * design.link_covariance[row, column]
     peak = design.nominal[LINKS + 3] + design.nominal[LINKS + 4]
-    dry = min(_FRICTION_DOUBT * max(limit[0], limit[1]), _MOST_FRICTION_DOUBT * peak)
+    dry = min(_FRICTION_STD * max(limit[0], limit[1]), _MAX_FRICTION_STD * peak)
     for k in range(2):
         covariance[FRICTION + k, FRICTION + k] += share * dry**2
         covariance[DAMPING + k, DAMPING + k] += share * (dry / design.fast_rate) ** 2
 
 
 def _start_state(design: Design, x: State, z: Array, covariance: Array) -> None:
-    """Believe a reading, and forget what was known of the state."""
+    """Set the state estimate to the measurement `x`, and reset the state's covariance."""
     for k in range(4):
         for other in range(SIZE):
             covariance[k, other] = covariance[other, k] = 0
     for k in range(2):
         z[k], z[2 + k], covariance[k, k] = x[k], x[2 + k], design.angle_variance
-        lag = x[2 + k] * design.fast_rate * design.dt  # what a differenced speed may be off by
-        unread = design.start_variance + lag**2
+        lag = x[2 + k] * design.fast_rate * design.dt  # the possible error of a differenced speed
+        unmeasured = design.start_variance + lag**2
         covariance[2 + k, 2 + k] = (
-            design.speed_variance if design.speed_variance < np.inf else unread
+            design.speed_variance if design.speed_variance < np.inf else unmeasured
         )
 
 
@@ -110,32 +116,35 @@ def _is_a_new_start(design: Design, own: Record, x: State) -> bool:
     far = has_moved = False
     for k in range(2):
         spread = np.sqrt(own.covariance[k, k] + design.angle_variance)
-        far |= not abs(wrap(x[k] - own.state[k])) < _JUMP + 6 * min(spread, 0.5)
+        far |= not abs(wrap(x[k] - own.state[k])) < _RESTART_DISTANCE + 6 * min(spread, 0.5)
         has_moved |= abs(wrap(x[k] - own.reading[k])) > 1e-6
     return far or (design.shows_resets and has_moved and x[2] == 0 and x[3] == 0)
 
 
 def _update(design: Design, x: State, z: Array, covariance: Array) -> float:
-    """Take in a reading, one number at a time. Gives the sum of its squared, scaled errors."""
-    surprise, column = 0.0, np.empty(SIZE)
+    """Apply the measurement update one component at a time, and return the NIS."""
+    nis, column = 0.0, np.empty(SIZE)
     for k in range(4 if design.speed_variance < np.inf else 2):
         error = wrap(x[k] - z[k]) if k < 2 else x[k] - z[k]
         variance = covariance[k, k] + (design.angle_variance if k < 2 else design.speed_variance)
-        surprise += error**2 / variance
+        nis += error**2 / variance
         for row in range(SIZE):
             column[row] = covariance[row, k] / np.sqrt(variance)
             z[row] += covariance[row, k] / variance * error
         for row in range(SIZE):
             for other in range(SIZE):
                 covariance[row, other] -= column[row] * column[other]
-    return surprise
+    return nis
 
 
-def _doubt_a_push(design: Design, z: Array, size: float, covariance: Array) -> None:
-    """Add an impulse at any time in the last step. A `size` of 1 would just show in an angle."""
+def _add_push_covariance(design: Design, z: Array, size: float, covariance: Array) -> None:
+    """Add the covariance of an impulse at a random time in the last step.
+
+    An impulse of `size` 1 is just large enough to show in a measured angle.
+    """
     mass, dt = mass_matrix(coefficients_in(z, design.known), z[1]), design.dt
     m11, m12, m22 = mass[0, 0], mass[0, 1], mass[1, 1]
-    shape = (m22**2 + m12**2, -m12 * (m11 + m22), m11**2 + m12**2)  # M⁻², but for a factor
+    shape = (m22**2 + m12**2, -m12 * (m11 + m22), m11**2 + m12**2)  # proportional to M⁻²
     smallest = min(design.angle_variance / dt**2, design.speed_variance)
     scale = size**2 * smallest / (shape[0] + shape[2])
     for row in range(4):
@@ -146,36 +155,36 @@ def _doubt_a_push(design: Design, z: Array, size: float, covariance: Array) -> N
 
 def _corrected(design: Design, own: Record, limit: Array, x: State) -> Array:
     covariance = np.empty((SIZE, SIZE))
-    for attempt in range(_PUSH_SIZES):
+    for attempt in range(_MAX_ATTEMPTS):
         z = _vector(own)
         _copy(own.covariance, covariance)
         if attempt:
-            _doubt_a_push(design, z, 2.0**attempt, covariance)
-        if _update(design, x, z, covariance) < (_EXPLAINED if attempt else _SURPRISE):
+            _add_push_covariance(design, z, 2.0**attempt, covariance)
+        if _update(design, x, z, covariance) < (_ACCEPTED_NIS if attempt else _PUSH_NIS):
             break
     if attempt:
-        _doubt_parameters(design, limit, _RELEARNING, covariance)
+        _add_parameter_covariance(design, limit, _PARAMETER_INFLATION, covariance)
     _copy(covariance, own.covariance)
     return z
 
 
 def _determinant(z: Array, armature: float) -> float:
-    """Of M(q) with the elbow straight, where that is least."""
+    """Return det M(q) with the elbow straight, where it is smallest."""
     m12 = z[LINKS + 1] + z[LINKS + 2]
     return (z[LINKS] + m12 + z[LINKS + 2]) * (z[LINKS + 1] + armature) - m12**2
 
 
-def _is_sound(design: Design, z: Array) -> bool:
-    least = _FLATTEST * _determinant(design.nominal, design.known[0])
-    sound = _determinant(z, design.known[0]) > least and np.isfinite(z[0] + z[1] + z[2] + z[3])
+def _is_plausible(design: Design, z: Array) -> bool:
+    least = _MIN_DETERMINANT * _determinant(design.nominal, design.known[0])
+    plausible = _determinant(z, design.known[0]) > least and np.isfinite(z[0] + z[1] + z[2] + z[3])
     for k in range(LINKS, DAMPING):
-        sound &= z[k] > 0
-    return sound
+        plausible &= z[k] > 0
+    return plausible
 
 
 @compiled
 def follow_on(design: Design, memory: Records, observations: Array) -> NDArray[np.bool_]:
-    """For each row, whether the observation can belong to the episode that the filter is in."""
+    """Return, for each row, whether the observation can continue the filter's current episode."""
     follows = np.empty(len(memory), np.bool_)
     for i in range(len(memory)):
         follows[i] = not _is_a_new_start(design, memory[i], _measured(observations[i]))
@@ -184,17 +193,20 @@ def follow_on(design: Design, memory: Records, observations: Array) -> NDArray[n
 
 @compiled
 def correct(design: Design, memory: Records, limits: Array, observations: Array) -> Array:
-    """The estimated observations (n, 6), for the moment at which the next command will act."""
+    """Update the filters with `observations`, and return the estimated observations (n, 6).
+
+    The estimates are for the moment at which the next command will act.
+    """
     estimates, no_slopes = np.empty_like(observations), np.empty((0, COLUMNS))
     for i in range(len(memory)):
         own, x = memory[i], _measured(observations[i])
         z, is_new = _vector(own), not own.started or _is_a_new_start(design, own, x)
         if not is_new:
             z = _corrected(design, own, limits[i], x)
-        if not (own.started and _is_sound(design, z)):
+        if not (own.started and _is_plausible(design, z)):
             z, is_new = design.nominal.copy(), True
             _copy(np.zeros((SIZE, SIZE)), own.covariance)
-            _doubt_parameters(design, limits[i], 1.0, own.covariance)
+            _add_parameter_covariance(design, limits[i], 1.0, own.covariance)
         if is_new:
             _start_state(design, x, z, own.covariance)
         _store(own, z)
@@ -209,7 +221,7 @@ def correct(design: Design, memory: Records, limits: Array, observations: Array)
 
 
 def _torque_variance(design: Design, own: Record, z: Array, limit: Array, k: int) -> float:
-    """Of joint k, in the step from the state in `own` to that in `z`."""
+    """Return the torque noise's variance at joint k, for the step from `own.state` to `z`."""
     before, after = own.state[2 + k], z[2 + k]
     slides = before * after > 0 and min(before**2, after**2) > 9 * own.covariance[2 + k, 2 + k]
     slides &= min(abs(before), abs(after)) > design.known[1 + k] * own.friction[k] * design.dt
@@ -217,8 +229,8 @@ def _torque_variance(design: Design, own: Record, z: Array, limit: Array, k: int
     return (design.torque_noise * (limit[k] > 0)) ** 2 + design.model_error**2 + dry**2
 
 
-def _spread(slopes: Array, variances: tuple[float, float], covariance: Array) -> None:
-    """P ← F·P·Fᵀ + G·Σ·Gᵀ. The state's rows of [F G] are `slopes`; the parameters do not move."""
+def _propagate_covariance(slopes: Array, variances: tuple[float, float], covariance: Array) -> None:
+    """P ← F·P·Fᵀ + G·Σ·Gᵀ. `slopes` holds the state's rows of [F G]; parameters are constant."""
     rows = np.zeros((4, SIZE))
     for row in range(4):
         for k in range(SIZE):
@@ -237,7 +249,7 @@ def _spread(slopes: Array, variances: tuple[float, float], covariance: Array) ->
 
 @compiled
 def predict(design: Design, memory: Records, limits: Array, torques: Array) -> None:
-    """Move the estimate on by one control step, in which these commands (n, 2) were given."""
+    """Advance the estimates by one control step, in which `torques` (n, 2) were commanded."""
     for i in range(len(memory)):
         own, limit, age = memory[i], limits[i], design.whole_delay
         for k in range(2):
@@ -253,5 +265,7 @@ def predict(design: Design, memory: Records, limits: Array, torques: Array) -> N
                 z, design.known, own.commands[age + older], duration, design.longest_step, slopes
             )
         shoulder = _torque_variance(design, own, z, limit, 0)
-        _spread(slopes, (shoulder, _torque_variance(design, own, z, limit, 1)), own.covariance)
+        _propagate_covariance(
+            slopes, (shoulder, _torque_variance(design, own, z, limit, 1)), own.covariance
+        )
         _store(own, z)

@@ -1,6 +1,7 @@
-"""The filter's model of the motion, and its slopes by all that the filter estimates.
+"""The filter's process model, and its Jacobian with respect to everything that is estimated.
 
-The filter's vector z holds the state, and then the parameters that the motion depends on.
+The filter's vector z holds the state, followed by the parameters that the motion depends on.
+Jacobians are called `slopes` in the code.
 """
 
 import math
@@ -14,17 +15,17 @@ from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
 # Where the parts of z begin: [q1, q2, q̇1, q̇2], the first five `Coefficients`, and the two kinds of
-# friction at each joint. The slopes have two more columns, for the torques.
+# friction at each joint. The Jacobians have two more columns, for the torques.
 STATE, LINKS, DAMPING, FRICTION, SIZE, COLUMNS = 0, 4, 9, 11, 13, 15
 
-_NUDGE = 1e-7  # of a finite difference, in SI units
-_CREEP = 0.01  # rad/s, below which a negative friction fades out
+_DIFFERENCE_STEP = 1e-7  # in SI units
+_FADE_SPEED = 0.01  # rad/s, below which a negative friction fades out
 
-# What the filter takes as known: the elbow's armature, and the give of each joint's dry friction.
-Known = tuple[float, float, float]
+# The parameters that are not estimated: the elbow's armature, and each joint's `DryFriction.give`.
+KnownParameters = tuple[float, float, float]
 
 
-def coefficients_in(z: Array, known: Known) -> Coefficients:
+def coefficients_in(z: Array, known: KnownParameters) -> Coefficients:
     links, damping = z[LINKS:DAMPING], z[DAMPING:FRICTION]
     return Coefficients(
         links[0], links[1], links[2], links[3], links[4], damping[0], damping[1], known[0]
@@ -32,17 +33,25 @@ def coefficients_in(z: Array, known: Known) -> Coefficients:
 
 
 def _acceleration(
-    z: Array, known: Known, trig: Trig, v1: float, v2: float, torque1: float, torque2: float
+    z: Array,
+    known: KnownParameters,
+    trig: Trig,
+    v1: float,
+    v2: float,
+    torque1: float,
+    torque2: float,
 ) -> tuple[float, float]:
-    """Friction may be negative here. Clipping its estimate at zero would bias all the others."""
+    """Return q̈. Friction may be negative, as clipping its estimate would bias the other ones."""
     dry = DryFriction(max(z[FRICTION], 0.0), max(z[FRICTION + 1], 0.0), known[1], known[2])
-    torque1 -= min(z[FRICTION], 0.0) * min(max(v1 / _CREEP, -1.0), 1.0)
-    torque2 -= min(z[FRICTION + 1], 0.0) * min(max(v2 / _CREEP, -1.0), 1.0)
+    torque1 -= min(z[FRICTION], 0.0) * min(max(v1 / _FADE_SPEED, -1.0), 1.0)
+    torque2 -= min(z[FRICTION + 1], 0.0) * min(max(v2 / _FADE_SPEED, -1.0), 1.0)
     return rough_acceleration(coefficients_in(z, known), dry, trig, v1, v2, torque1, torque2)
 
 
-def rk4_step(z: Array, known: Known, x: State, torque: Array, h: float) -> tuple[State, State]:
-    """One step of RK4. Gives the states at its middle and at its end."""
+def rk4_step(
+    z: Array, known: KnownParameters, x: State, torque: Array, h: float
+) -> tuple[State, State]:
+    """Take one RK4 step, and return the states at its middle and at its end."""
     slope = total = 0.0, 0.0, 0.0, 0.0
     middle = x
     for reach, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
@@ -54,27 +63,33 @@ def rk4_step(z: Array, known: Known, x: State, torque: Array, h: float) -> tuple
     return middle, moved(x, h / 6, total)
 
 
-def _acceleration_slopes(z: Array, known: Known, x: State, torque: Array, slopes: Array) -> None:
-    """Fill `slopes` (2, COLUMNS) with those of q̈ at `x`, by finite differences."""
+def _acceleration_slopes(
+    z: Array, known: KnownParameters, x: State, torque: Array, slopes: Array
+) -> None:
+    """Fill `slopes` (2, COLUMNS) with the Jacobian of q̈ at `x`, by finite differences."""
     cos1, sin1, cos2, sin2 = trig = trig_of(x[0], x[1])
     plain = _acceleration(z, known, trig, x[2], x[3], torque[0], torque[1])
     for column in range(COLUMNS):
-        trig = turn(cos1, sin1, _NUDGE * (column == 0)) + turn(cos2, sin2, _NUDGE * (column == 1))
-        v1, v2 = x[2] + _NUDGE * (column == 2), x[3] + _NUDGE * (column == 3)
-        torque1 = torque[0] + _NUDGE * (column == SIZE)
-        torque2 = torque[1] + _NUDGE * (column == SIZE + 1)
+        trig = turn(cos1, sin1, _DIFFERENCE_STEP * (column == 0)) + turn(
+            cos2, sin2, _DIFFERENCE_STEP * (column == 1)
+        )
+        v1, v2 = x[2] + _DIFFERENCE_STEP * (column == 2), x[3] + _DIFFERENCE_STEP * (column == 3)
+        torque1 = torque[0] + _DIFFERENCE_STEP * (column == SIZE)
+        torque2 = torque[1] + _DIFFERENCE_STEP * (column == SIZE + 1)
         place = column if LINKS <= column < SIZE else STATE  # the state in z is not read
         kept = z[place]
-        z[place] = kept + _NUDGE
+        z[place] = kept + _DIFFERENCE_STEP
         nudged = _acceleration(z, known, trig, v1, v2, torque1, torque2)
         z[place] = kept
         for k in range(2):
-            slopes[k, column] = (nudged[k] - plain[k]) / _NUDGE
+            slopes[k, column] = (nudged[k] - plain[k]) / _DIFFERENCE_STEP
 
 
-def _carry(local: Array, h: float, slopes: Array) -> None:
-    """Carry the state's `slopes` (4, COLUMNS) over a step, by the midpoint rule. `local` are those
-    of the acceleration in the middle of the step."""
+def _propagate_jacobian(local: Array, h: float, slopes: Array) -> None:
+    """Propagate the state's Jacobian `slopes` (4, COLUMNS) over one step, by the midpoint rule.
+
+    `local` is the Jacobian of the acceleration in the middle of the step.
+    """
     for column in range(COLUMNS):
         start = slopes[0, column], slopes[1, column], slopes[2, column], slopes[3, column]
         direct, now = column >= LINKS, start
@@ -87,11 +102,11 @@ def _carry(local: Array, h: float, slopes: Array) -> None:
 
 
 def advance(
-    z: Array, known: Known, torque: Array, duration: float, longest: float, slopes: Array
+    z: Array, known: KnownParameters, torque: Array, duration: float, longest: float, slopes: Array
 ) -> None:
-    """Move the state in `z` on under a constant torque, in steps of at most `longest` seconds.
+    """Advance the state in `z` under a constant torque, in steps of at most `longest` seconds.
 
-    `slopes` are carried along, unless they have no rows.
+    The Jacobian `slopes` is propagated too, unless it has no rows.
     """
     steps, local = math.ceil(duration / longest - 1e-9), np.empty((2, COLUMNS))
     x = z[0], z[1], z[2], z[3]
@@ -99,5 +114,5 @@ def advance(
         middle, x = rk4_step(z, known, x, torque, duration / steps)
         if len(slopes):
             _acceleration_slopes(z, known, middle, torque, local)
-            _carry(local, duration / steps, slopes)
+            _propagate_jacobian(local, duration / steps, slopes)
     z[0], z[1], z[2], z[3] = x

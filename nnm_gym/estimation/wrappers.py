@@ -19,7 +19,7 @@ from nnm_gym.support.records import as_records, record_type, width_of
 
 
 class _Filters:
-    """One for each sub-env. The filter is imported late, because it brings in Numba."""
+    """One Kalman filter per sub-env. The filter's modules are imported late, as they load Numba."""
 
     def __init__(self, n: int, pendulum: Pendulum, task: Task) -> None:
         from nnm_gym.estimation import design, kalman
@@ -35,7 +35,7 @@ class _Filters:
         kalman.predict(self._design, memory, limits, actions * limits)
 
     def estimate(self, limits: Array, observations: Array, starts: Any, rows: Any = ...) -> Array:
-        """For the sub-envs that `rows` picks. Those that `starts` picks begin an episode."""
+        """Return estimates for the sub-envs in `rows`, after resetting the filters in `starts`."""
         from nnm_gym.estimation import kalman
 
         self._rows[starts] = 0
@@ -50,19 +50,23 @@ class _Filters:
 
 
 class EstimateState(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
-    """Replaces each observation by the state estimator's, which has the same form.
+    """Replaces each observation with a Kalman filter's estimate, in the same format.
 
     The estimate is for the moment at which the next action will act, so the agent sees no delay.
 
     Args:
-        env: an env whose observations and actions no wrapper has changed. Its rig sizes the filter.
-        pendulum: the model to believe in. By default, the one that the env has now, even if a
-            wrapper draws others later.
+        env: A single env whose observations and actions no wrapper has changed. The filter takes
+            its noise levels and its delay from this env's rig.
+        pendulum: The filter's nominal model: a `Pendulum`, a dict of its fields, or the path of a
+            parameter file. The default is the env's current pendulum, even if a wrapper randomises
+            it later.
     """
 
     def __init__(self, env: gym.Env[Array, Any], pendulum: PendulumLike = None) -> None:
         if isinstance(env, VectorEnv):
-            raise InputError("EstimateState wraps a single env; this one needs VectorEstimateState")
+            raise InputError(
+                "EstimateState wraps a single env; for a vector env, use VectorEstimateState"
+            )
         RecordConstructorArgs.__init__(self, pendulum=pendulum)
         gym.Wrapper.__init__(self, env)
         (task,) = tasks_of(env)
@@ -70,6 +74,7 @@ class EstimateState(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
         self._filters = _Filters(1, self._model, task)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
+        """Reset the env and the filter, and return the first estimate with the info."""
         observation, info = self.env.reset(seed=seed, options=options)
         task = self._task()
         if self._filters.settings[1:] != (task.rig, task.dt, task.reset_noise_scale):
@@ -77,6 +82,7 @@ class EstimateState(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
         return self._filters.estimate(np.array([task.torque_limit]), observation[None], 0)[0], info
 
     def step(self, action: Any) -> Any:
+        """Step the env, and return its results with the estimate in place of the observation."""
         limits = np.array([self._task().torque_limit])
         observation, *rest = self.env.step(action)
         self._filters.command(limits, numbers("action", action, (2,))[None])
@@ -88,12 +94,23 @@ class EstimateState(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
 
 
 class VectorEstimateState(ForwardingWrapper):
-    """The same for a vector env, in any autoreset mode. By default its model is the pendulum that
-    the first sub-env has now."""
+    """`EstimateState` for a vector env, with one filter per sub-env.
+
+    Args:
+        env: A vector env in any autoreset mode, whose observations and actions no wrapper has
+            changed.
+        pendulum: The nominal model of all the filters. The default is the first sub-env's current
+            pendulum.
+
+    Attributes:
+        model: The nominal model, as a `Pendulum`.
+    """
 
     def __init__(self, env: VectorEnv[Any, Any, Any], pendulum: PendulumLike = None) -> None:
         if not isinstance(env, VectorEnv):
-            raise InputError("VectorEstimateState wraps a vector env; this one needs EstimateState")
+            raise InputError(
+                "VectorEstimateState wraps a vector env; for a single env, use EstimateState"
+            )
         super().__init__(env)
         self._tasks: Sequence[Task] = ()
         task, self._mode = tasks_of(env, same_pendulum=False)[0], autoreset_mode(env)
@@ -102,6 +119,7 @@ class VectorEstimateState(ForwardingWrapper):
         self._ended, self._estimates = np.zeros(self.num_envs, bool), np.zeros((self.num_envs, 6))
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, Any]:
+        """Reset the sub-envs and their filters, and return the estimates with the info."""
         mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         observations, info = self.env.reset(seed=seed, options=options)
         self._ended &= ~mask
@@ -109,6 +127,7 @@ class VectorEstimateState(ForwardingWrapper):
         return self._estimates.copy(), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Step the sub-envs, and return their results with estimates in place of observations."""
         limits = self._limits()
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         self._filters.command(limits, np.array(actions, float))
@@ -129,12 +148,12 @@ class VectorEstimateState(ForwardingWrapper):
         self._estimates[mask] = fresh
 
     def _limits(self) -> Array:
-        """As they are now, since a curriculum may change them."""
+        """Return the current torque limits (n, 2), which a curriculum may have changed."""
         if (tasks := self.get_attr("task")) is not self._tasks:
             self._tasks, self._known_limits = tasks, np.array([x.torque_limit for x in tasks])
         return self._known_limits
 
 
 def is_estimated(env: Any) -> bool:
-    """Whether one of these wrappers already gives the env's observations."""
+    """Whether `env` is already wrapped in `EstimateState` or `VectorEstimateState`."""
     return any(isinstance(each, EstimateState | VectorEstimateState) for each in layers_of(env))

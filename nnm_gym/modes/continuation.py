@@ -1,4 +1,4 @@
-"""Follow a family of brake orbits from its linear mode to the top, and tabulate it."""
+"""Follow a family of brake orbits from its linear mode up to E_max, and tabulate it."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -16,20 +16,24 @@ from nnm_gym.support.checks import Array, Unsupported, one_of
 from nnm_gym.support.progress import Report, silent
 
 LOWEST_LEVEL = -20.0  # 2e-9 of E_max: below it the orbits are the linear mode's, to 1e-8
-HIGHEST_LEVEL = 18.0  # 1.5e-8 of E_max under the top: 2e-7 J for the paper's pendulum
-_USEFUL_LEVEL = 8.0  # 3e-4 of E_max under the top: enough for motors of about 4% of the weight
+HIGHEST_LEVEL = 18.0  # a relative 1.5e-8 below E_max: 2e-7 J for the paper's pendulum
+# A relative 3e-4 below E_max: enough for motors with about 4% of the peak gravity torque.
+_USEFUL_LEVEL = 8.0
 
-_LONGEST_ARC, _SHORTEST_ARC = 0.5, 1e-4  # steps along the family
+_LONGEST_ARC, _SHORTEST_ARC = 0.5, 1e-4  # bounds on the continuation's step length
 _MAX_BEND = 0.1  # rad between successive tangents; a longer step could land on another branch
 _MAX_ORBITS = 1500
 _TOLERANCE = 2e-7  # on interpolation between rows, relative to each quantity's range on the orbit
-_TIME_TOLERANCE = 1e-5  # likewise between columns
-_WORST_TIME_ERROR = 1e-3  # on the most columns, for an orbit to be kept at all
-_SAMPLES = (12, 24, 48, 96)  # columns a segment; the fewest that meet the tolerance are kept
+_TIME_TOLERANCE = 1e-5  # the same, for interpolation between columns
+_WORST_TIME_ERROR = 1e-3  # an orbit with a larger error even at the finest sampling is rejected
+_SAMPLES = (12, 24, 48, 96)  # columns per segment; the fewest that meet the tolerance are used
 
 
 class UnusableMode(Unsupported):
-    """A mode that does not lead to upright with its energy rising all the way."""
+    """Raised for a mode whose orbits cannot be followed to upright with steadily rising energy.
+
+    It is a `ValueError`. The message gives the cause and the energy at which it occurs.
+    """
 
 
 class _Fold(UnusableMode):
@@ -37,12 +41,13 @@ class _Fold(UnusableMode):
 
 
 class Survey(NamedTuple):
-    """What becomes of a family of brake orbits, followed up to its first fold.
+    """The result of following a family of brake orbits up to E_max or to its first fold.
 
     Attributes:
-        reaches_top: whether it comes within 2e-8 of E_max with its energy rising all the way.
-        fold_energy: where its energy turns back, in J, if it does.
-        monotonic_phase: whether atan2(q̇1, q1) is a phase on its orbits, but for the last 3e-4.
+        reaches_top: Whether the energy rises steadily to within a relative 2e-8 of E_max.
+        fold_energy: The energy at which the family folds back, in J, or None if no fold was found.
+        monotonic_phase: Whether atan2(q̇1, q1) is a valid phase on all of the orbits, ignoring
+            those within a relative 3e-4 of E_max.
     """
 
     reaches_top: bool
@@ -56,7 +61,7 @@ class _Row(NamedTuple):
 
 
 def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenmanifold:
-    """The eigenmanifold of a pendulum without its friction. `progress` hears from 0 to 1."""
+    """Compute a mode's eigenmanifold, ignoring friction. `progress` gets the fraction done."""
     shooting = Shooting(pendulum)
     rows: list[_Row] = []
     early_end = None
@@ -64,10 +69,10 @@ def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenma
         for orbit in _trace(shooting, mode):
             rows.append(_tabulate(shooting, mode, orbit))
             progress((orbit[LEVEL] - LOWEST_LEVEL) / (HIGHEST_LEVEL - LOWEST_LEVEL) / 2)
-    except UnusableMode as refusal:
-        # A fault in the last hair under the top leaves a table that serves all but the weakest
-        # motors. The rows nearest to it go, since the family is at its least smooth there.
-        rows, early_end = rows[:-1], str(refusal)
+    except UnusableMode as failure:
+        # If the continuation fails just below E_max, the table still serves all but the weakest
+        # motors. The last row is dropped, since the family is least smooth near the failure.
+        rows, early_end = rows[:-1], str(failure)
         if not rows or rows[-1].orbit[LEVEL] < _USEFUL_LEVEL:
             raise
     rows, energy_error = _refine(shooting, mode, rows, lambda done: progress((1 + done) / 2))
@@ -94,35 +99,48 @@ def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenma
 
 
 def survey(mode: int, pendulum: PendulumLike = None) -> Survey:
-    """Follow a mode without tabulating it, which is quicker than `load` and refuses nothing."""
+    """Check whether a mode leads to upright, without building its table.
+
+    This is quicker than `load`, and it reports an unusable mode instead of raising.
+
+    Args:
+        mode: 1 for the slow mode, or 2 for the fast one.
+        pendulum: A `Pendulum`, a dict of its fields, or the path of a parameter file. The default
+            is the paper's pendulum. Its friction is ignored.
+
+    Returns:
+        A named tuple. `reaches_top` is whether the energy rises steadily to E_max. `fold_energy` is
+            the energy in J at which the family folds back, or None. `monotonic_phase` is whether
+            atan2(q̇1, q1) is a valid phase on the orbits.
+    """
     one_of("mode", mode, MODES)
     shooting, level, monotonic = Shooting(as_pendulum(pendulum)), LOWEST_LEVEL, True
     try:
         for orbit in _trace(shooting, mode):
             level = orbit[LEVEL]
             monotonic &= level > _USEFUL_LEVEL or has_phase(_quarter(shooting, orbit))
-    except UnusableMode as refusal:
+    except UnusableMode as failure:
         energy = float(shooting.pendulum.max_energy * amplitude(level) ** 2)
-        return Survey(False, energy if isinstance(refusal, _Fold) else None, bool(monotonic))
+        return Survey(False, energy if isinstance(failure, _Fold) else None, bool(monotonic))
     return Survey(True, None, bool(monotonic))
 
 
 def _trace(shooting: Shooting, mode: int) -> Iterator[Array]:
-    """Orbits of rising level, by pseudo-arclength continuation, which can see a fold."""
+    """Yield orbits of rising level by pseudo-arclength continuation, which can detect a fold."""
     guess = shooting.linear_guess(mode, LOWEST_LEVEL)
-    # Arc length counts the level in full, and each state by its share of its initial range.
+    # In the arc length, the level has weight 1, and each state is relative to its initial range.
     ranges = np.abs(guess[:-2].reshape(-1, 4)).max(axis=0).reshape(2, 2).max(axis=1)
     metric = np.append(np.tile(np.repeat(ranges, 2), SEGMENTS) ** -2 / SEGMENTS, [1, 1])
     tangent = np.eye(len(guess))[LEVEL]
     orbit = shooting.correct(guess, tangent)
     if orbit is None:
-        raise _refusal(shooting, mode, guess, "has no orbit near its linear mode")
+        raise _unusable_mode(shooting, mode, guess, "has no orbit near its linear mode")
     yield orbit
 
     arc = _LONGEST_ARC
     while orbit[LEVEL] < HIGHEST_LEVEL:
         if arc < _SHORTEST_ARC:
-            raise _refusal(shooting, mode, orbit, "cannot be continued")
+            raise _unusable_mode(shooting, mode, orbit, "cannot be continued")
         ahead = shooting.correct(orbit + arc * tangent, metric * tangent)
         if ahead is None:
             arc /= 2
@@ -135,7 +153,7 @@ def _trace(shooting: Shooting, mode: int) -> Iterator[Array]:
             arc /= 2
             continue
         if onward[LEVEL] <= 0 or ahead[LEVEL] <= orbit[LEVEL]:
-            raise _Fold(_refusal(shooting, mode, ahead, "folds back in energy"))
+            raise _Fold(_unusable_mode(shooting, mode, ahead, "folds back in energy"))
         orbit, tangent = ahead, onward
         arc = min(arc * (1.3 if bend < _MAX_BEND / 2 else 1), _LONGEST_ARC)
         yield orbit
@@ -148,14 +166,14 @@ def _quarter(shooting: Shooting, orbit: Array) -> Array:
 def _tabulate(shooting: Shooting, mode: int, orbit: Array) -> _Row:
     row = _Row(orbit, _quarter(shooting, orbit) / amplitude(orbit[LEVEL]))
     if _time_error(row, _SAMPLES[-1]) > _WORST_TIME_ERROR:
-        raise _refusal(shooting, mode, orbit, "moves too fast to be tabulated")
+        raise _unusable_mode(shooting, mode, orbit, "moves too fast to be tabulated")
     return row
 
 
 def _refine(
     shooting: Shooting, mode: int, rows: list[_Row], progress: Report
 ) -> tuple[list[_Row], float]:
-    """Add rows until interpolation matches a freshly shot orbit in the middle of every gap."""
+    """Add rows until, midway between all rows, interpolation matches an orbit found by shooting."""
     middles: dict[float, _Row] = {}
     for sweep in range(_MAX_ORBITS):
         levels = np.array([row.orbit[LEVEL] for row in rows])
@@ -167,7 +185,7 @@ def _refine(
             if level not in middles:
                 orbit = shooting.correct(guess, np.eye(len(guess))[LEVEL])
                 if orbit is None or len(middles) > _MAX_ORBITS:
-                    raise _refusal(shooting, mode, guess, "changes too fast to be tabulated")
+                    raise _unusable_mode(shooting, mode, guess, "changes too fast to be tabulated")
                 middles[level] = _tabulate(shooting, mode, orbit)
             true = middles[level]
             errors[level] = max(
@@ -183,7 +201,7 @@ def _refine(
 
 
 def _time_error(row: _Row, samples: int) -> float:
-    """How far interpolation on `samples` columns a segment misses the states midway between."""
+    """Return the interpolation error midway between columns, with `samples` columns per segment."""
     stride = 2 * _SAMPLES[-1] // samples
     (columns,) = with_ghosts(row.quarter[None, ::stride])
     weights = lagrange_weights(np.arange(float(STENCIL)), (STENCIL - 1) / 2)
@@ -197,10 +215,8 @@ def _relative_error(states: Array, true: Array) -> float:
     return float((errors / sizes).max())
 
 
-def _refusal(shooting: Shooting, mode: int, orbit: Array, fault: str) -> UnusableMode:
+def _unusable_mode(shooting: Shooting, mode: int, orbit: Array, fault: str) -> UnusableMode:
     share = amplitude(orbit[LEVEL]) ** 2
     energy = share * shooting.pendulum.max_energy
-    where = (
-        f"{share:.1%} of the top" if share < 0.999 else f"{1 - share:.0e} of E_max under the top"
-    )
+    where = f"{share:.1%} of E_max" if share < 0.999 else f"a relative {1 - share:.0e} below E_max"
     return UnusableMode(f"mode {mode} of this pendulum {fault} at {energy:.4g} J ({where})")

@@ -1,4 +1,4 @@
-"""The eigenmanifold of one mode, and its file."""
+"""The eigenmanifold of one mode, and its file format."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -26,26 +26,30 @@ from nnm_gym.physics.stored import Format, Stored, require_same_pendulum
 from nnm_gym.support.checks import Array, InputError, Unsupported, numbers
 from nnm_gym.support.files import PathLike
 
-MODES = (1, 2)  # the slow and the fast
+MODES = (1, 2)  # the slow mode and the fast mode
 
 # A file holds each orbit's shooting nodes only; the states between them are integrated on loading.
 _FORMAT = Format("eigenmanifold", 1, ("levels", "nodes", "periods", "stability"))
-_LAST_HAIR = 5e-4  # of E_max; if a phase fails only this near the top, `state` still answers
+_PHASE_MARGIN = 5e-4  # `state` ignores an invalid phase that begins within this fraction of E_max
 _MAX_SAMPLES = 1024
-_JOIN_TOLERANCE = 1e-5  # of an orbit's range; true orbits join to 1e-9
+_JOIN_TOLERANCE = 1e-5  # on the gaps between segments, relative to the range; real gaps are 1e-9
 
 
 class Eigenmanifold:
-    """The family of brake orbits that grows out of one linear mode.
+    """The family of periodic orbits that grows out of one linear mode as the energy rises.
 
-    Get one from `nnm_gym.modes.load` or `Eigenmanifold.load`. The methods take energies in J, of
-    any shape, from 0 to `top_energy`.
+    Each orbit is a brake orbit: an unforced, frictionless swing between two turning points, at
+    which both joints are at rest. There is one orbit for each energy.
+
+    Get an instance from `nnm_gym.modes.load` or `Eigenmanifold.load`. The methods take energies in
+    J, as numbers or arrays of any shape, from 0 to `top_energy`.
 
     Attributes:
-        mode: 1 for the slow mode, 2 for the fast one.
-        pendulum: the frictionless pendulum that it belongs to.
-        top_energy: the energy of the highest orbit, just under `pendulum.max_energy`.
-        phase_energy: up to this energy, atan2(q̇1, q1) is a phase on every orbit.
+        mode: 1 for the slow mode, or 2 for the fast one.
+        pendulum: The frictionless pendulum that the orbits belong to.
+        top_energy: The energy of the highest orbit, in J. It is just below `pendulum.max_energy`.
+        phase_energy: The energy up to which atan2(q̇1, q1) is a valid phase on every orbit, in J.
+        chart: The interpolation table, which the compiled controllers read.
     """
 
     def __init__(self, stored: Stored) -> None:
@@ -68,45 +72,92 @@ class Eigenmanifold:
 
     @property
     def settings(self) -> Mapping[str, Any]:
-        """How it was computed, and the interpolation error that was measured then."""
+        """The settings that the orbits were computed with, and the measured interpolation error."""
         return dict(self._stored.settings)
 
     def period(self, energy: ArrayLike) -> Array:
-        """T(E) in s."""
-        return self._along(self._stored.arrays["periods"], energy)
+        """Return the period T(E) of the orbit at each energy.
+
+        Args:
+            energy: Energies in J, of any shape.
+
+        Returns:
+            The periods in s, with the shape of `energy`.
+        """
+        return self._interpolate(self._stored.arrays["periods"], energy)
 
     def generator(self, energy: ArrayLike) -> Array:
-        """G(E), (..., 2): the turning point that starts out with q1 > 0, unwrapped."""
+        """Return the generator G(E), which is a turning point of the orbit at each energy.
+
+        Of the two turning points, it is the one on the branch that has q1 > 0 at low energy.
+
+        Args:
+            energy: Energies in J, of any shape.
+
+        Returns:
+            The unwrapped angles `[q1, q2]` in rad, of shape `(..., 2)`.
+        """
         scale = np.sqrt(self._checked(energy) / self.pendulum.max_energy)
-        return self._along(self._generators, energy) * scale[..., None]
+        return self._interpolate(self._generators, energy) * scale[..., None]
 
     def state(self, energy: ArrayLike, phase: ArrayLike) -> Array:
-        """[q1, q2, q̇1, q̇2], (..., 4), at the phase atan2(q̇1, q1). The arguments broadcast."""
+        """Return the state at a given energy and phase.
+
+        Args:
+            energy: Energies in J, of any shape.
+            phase: Values of atan2(q̇1, q1) in rad, which broadcast with `energy`.
+
+        Returns:
+            The states `[q1, q2, q̇1, q̇2]` in rad and rad/s, of shape `(..., 4)`.
+
+        Raises:
+            ValueError: If an energy is above `phase_energy`, unless that is within 0.05% of E_max.
+                `orbit` works at every energy.
+        """
         energies, phases = np.broadcast_arrays(self._checked(energy), numbers("phase", phase))
-        usable = self.phase_energy > (1 - _LAST_HAIR) * self.pendulum.max_energy
+        usable = self.phase_energy > (1 - _PHASE_MARGIN) * self.pendulum.max_energy
         if not usable and (energies > self.phase_energy).any():
             raise Unsupported(
                 f"on mode {self.mode} of this pendulum, atan2(q̇1, q1) is a phase only up to "
-                f"{self.phase_energy:.9g} J; orbit(energy, share) needs none"
+                f"{self.phase_energy:.9g} J; orbit(energy, share) works without a phase"
             )
         states = states_at(self.chart, energies.flatten(), phases.flatten())
         return states.reshape(*energies.shape, 4)
 
     def orbit(self, energy: ArrayLike, share: ArrayLike) -> Array:
-        """[q1, q2, q̇1, q̇2], (..., 4), a `share` of the period after the generator. The arguments
-        broadcast."""
+        """Return the state at a given energy and fraction of the period.
+
+        Args:
+            energy: Energies in J, of any shape.
+            share: The time since the orbit left the generator, as a fraction of the period. It
+                broadcasts with `energy`.
+
+        Returns:
+            The states `[q1, q2, q̇1, q̇2]` in rad and rad/s, of shape `(..., 4)`.
+        """
         energies, shares = np.broadcast_arrays(self._checked(energy), numbers("share", share))
         states = states_in_time(self.chart, energies.flatten(), shares.flatten())
         return states.reshape(*energies.shape, 4)
 
     def multipliers(self, energy: ArrayLike) -> NDArray[np.complex128]:
-        """The characteristic multipliers, (..., 4): λ, 1, 1 and 1/λ, with |λ| ≥ 1."""
-        index = self._along(self._stored.arrays["stability"], energy)
+        """Return the characteristic (Floquet) multipliers of the orbit at each energy.
+
+        Args:
+            energy: Energies in J, of any shape.
+
+        Returns:
+            The complex multipliers λ, 1, 1 and 1/λ, with |λ| ≥ 1, of shape `(..., 4)`.
+        """
+        index = self._interpolate(self._stored.arrays["stability"], energy)
         largest = (np.abs(index) + np.sqrt(index**2 - 1 + 0j)) ** 2
         return np.stack(np.broadcast_arrays(largest, 1, 1, 1 / largest), axis=-1)
 
     def unstable_energy(self) -> float | None:
-        """The lowest energy with a multiplier outside the unit circle, if there is one."""
+        """Return the lowest energy at which a multiplier lies outside the unit circle.
+
+        Returns:
+            The energy in J, or None if every orbit is stable.
+        """
         levels, index = self.chart.levels, self._stored.arrays["stability"]
         unstable = np.flatnonzero(np.abs(index) > 1)
         if not len(unstable) or unstable[0] == 0:
@@ -115,7 +166,19 @@ class Eigenmanifold:
         return self._energy_at(brentq(lambda x: abs(along_family(levels, index, x)) - 1, *bracket))
 
     def critical_energy(self, torque_limit: ArrayLike) -> float:
-        """The energy from which on the motors can hold every turning point above the level."""
+        """Return the energy above which the motors can hold the pendulum at every turning point.
+
+        Only turning points with the first link above the horizontal count.
+
+        Args:
+            torque_limit: The limit in N·m, as one number or as (shoulder, elbow).
+
+        Returns:
+            The critical energy E_crit, in J.
+
+        Raises:
+            ValueError: If the motors cannot hold even the highest turning point.
+        """
         limit = as_torque_limit(torque_limit)
 
         def excess(level: float) -> float:
@@ -134,8 +197,18 @@ class Eigenmanifold:
         return self._energy_at(brentq(excess, levels[below], levels[below + 1]))
 
     def stall_energy(self, torque_limit: ArrayLike, pendulum: PendulumLike) -> float | None:
-        """The lowest energy at which this pendulum's friction takes more over a period than the
-        motors can put in along M·q̇. None if they can climb all the way."""
+        """Return the lowest energy at which friction would stop the swing-up along this mode.
+
+        At that energy, friction removes more over one period than the motors can add with the
+        largest torque in the direction of M·q̇.
+
+        Args:
+            torque_limit: The limit in N·m, as one number or as (shoulder, elbow).
+            pendulum: The pendulum whose damping and dry friction are used.
+
+        Returns:
+            The energy in J, or None if the motors overcome friction on every orbit.
+        """
         limit, lossy = as_torque_limit(torque_limit), as_pendulum(pendulum)
         for level, quarter in zip(self.chart.levels, self.chart.table, strict=True):
             _, q2, v1, v2 = quarter.T * amplitude(level)
@@ -150,12 +223,27 @@ class Eigenmanifold:
         return None
 
     def save(self, path: PathLike) -> None:
-        """Write an `.npz` file, atomically."""
+        """Write the eigenmanifold to an `.npz` file, atomically.
+
+        Args:
+            path: The file to write.
+        """
         _FORMAT.write(path, self._stored)
 
     @classmethod
     def load(cls, path: PathLike, pendulum: PendulumLike = None) -> Self:
-        """Read a file. If `pendulum` is given, a file made for another is refused."""
+        """Read an eigenmanifold from a file that `save` wrote.
+
+        Args:
+            path: The `.npz` file to read.
+            pendulum: If given, the file must have been made for this pendulum, friction aside.
+
+        Returns:
+            The eigenmanifold.
+
+        Raises:
+            ValueError: If the file is missing, damaged or made for another pendulum.
+        """
         stored = _FORMAT.read(path)
         if not _tables_fit(stored):
             raise _FORMAT.damaged(path, "its tables do not fit together")
@@ -178,7 +266,7 @@ class Eigenmanifold:
             )
         return energies
 
-    def _along(self, values: Array, energy: ArrayLike) -> Array:
+    def _interpolate(self, values: Array, energy: ArrayLike) -> Array:
         energies = self._checked(energy)
         levels = [level_of(each, self.pendulum.max_energy) for each in energies.flat]
         found = np.array([along_family(self.chart.levels, values, level) for level in levels])
@@ -200,7 +288,7 @@ def _tables_fit(stored: Stored) -> bool:
 
 
 def _orbits_join(stored: Stored) -> bool:
-    """Whether each orbit starts on its level, and each of its segments ends at the next node."""
+    """Whether each orbit starts at its stated energy, and each segment ends at the next node."""
     c = stored.pendulum.coefficients
     rows = (stored.arrays[name] for name in ("levels", "nodes", "periods"))
     for level, nodes, period in zip(*rows, strict=True):

@@ -16,14 +16,14 @@ from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
 from nnm_gym.support.checks import Array
 
-SEGMENTS = 16  # near the top an error grows 1e10-fold over the quarter, but 5-fold over a segment
-STEPS = 192  # RK4 steps a segment: 0.05 to 1 ms for the paper's pendulum
-_JACOBIAN_STEPS = STEPS // 4  # Newton's method needs fewer digits in the slope than in the residual
+SEGMENTS = 16  # near E_max an error grows 1e10-fold over a quarter period, 5-fold over a segment
+STEPS = 192  # RK4 steps per segment: 0.05 to 1 ms for the paper's pendulum
+_JACOBIAN_STEPS = STEPS // 4  # Newton's method needs less accuracy here than in the residual
 _TOLERANCE = 1e-9  # on the last Newton step
 _ITERATIONS = 10
 _NO_TORQUE = np.zeros((SEGMENTS, 2))
 
-LEVEL = -1  # where the level stands among the unknowns
+LEVEL = -1  # the index of the level in the vector of unknowns
 
 
 def amplitude(level: Real) -> Real:
@@ -32,7 +32,7 @@ def amplitude(level: Real) -> Real:
 
 
 def sample(c: Coefficients, nodes: Array, duration: float, per_segment: int) -> Array:
-    """States at even times along segments that start at `nodes`, both ends included."""
+    """Sample the segments that start at `nodes` at equal time steps, including both ends."""
     states, no_torque = [nodes], np.zeros((len(nodes), 2))
     for _ in range(per_segment):
         steps = max(STEPS // per_segment, 1)
@@ -62,10 +62,11 @@ class Shooting:
         return orbit[:-2].reshape(-1, 4) * amplitude(orbit[LEVEL]), np.exp(orbit[-2]) / SEGMENTS
 
     def linearise(self, orbit: Array) -> tuple[Array, Array]:
-        """The residual of the conditions on an orbit, and its Jacobian: one column more than rows.
+        """Return the residual of the conditions on an orbit, and its Jacobian.
 
-        The conditions: each segment ends where the next starts, the last at q = 0, and the first
-        starts at rest on the level.
+        Each segment must end where the next starts, the last must end at q = 0, and the first must
+        start at rest with the energy of the orbit's level. There is one more unknown than there are
+        conditions.
         """
         nodes, duration = self.unpack(orbit)
         scale = amplitude(orbit[LEVEL])
@@ -88,12 +89,12 @@ class Shooting:
         start[2, :2] = slope * scale
         start[2, LEVEL] = slope @ nodes[0, :2] * growth - 1
 
-        # The speeds at q = 0 are free, so their two rows go.
+        # The speeds at q = 0 are free, so their two rows are dropped.
         residual = np.concatenate([gaps[:-2], orbit[2:4], [level - orbit[LEVEL]]])
         return residual, np.vstack([joins[:-2], start])
 
     def correct(self, guess: Array, normal: Array) -> Array | None:
-        """The orbit on the plane through `guess` with this normal, or None if Newton fails."""
+        """Find the orbit on the plane through `guess` with this normal, or None if Newton fails."""
         orbit = guess
         for _ in range(_ITERATIONS):
             residual, jacobian = self.linearise(orbit)
@@ -111,7 +112,7 @@ class Shooting:
         μ is an eigenvalue of the map over half a period, mirrored. In positions and momenta the
         quarter's Jacobian [[A, B], [C, D]] is symplectic, and by the orbit's symmetries that map
         has the trace 4 − 4·tr(A·Dᵀ). Unlike the eigenvalues of the whole period's Jacobian, this
-        keeps its digits near the top, where the multipliers pass 1e30.
+        stays accurate near E_max, where the multipliers exceed 1e30.
         """
         nodes, duration = self.unpack(orbit)
         blocks = flow_jacobian(self._c, nodes, _NO_TORQUE, duration, STEPS, 4)
@@ -121,7 +122,10 @@ class Shooting:
         return 1 - 2 * np.trace(quarter[:2, :2] @ momenta.T)
 
     def _level_at(self, q1: float, q2: float) -> tuple[float, Array]:
-        """The level of a turning point and its gradient. Half angles keep both ends exact."""
+        """Return the level of a turning point, and its gradient.
+
+        Half-angle formulas avoid cancellation near both zero energy and E_max.
+        """
         weights, halves = np.array([self._c.weight1, self._c.weight2]), np.array([q1, q1 + q2]) / 2
         below, above = 2 * weights @ np.sin(halves) ** 2, 2 * weights @ np.cos(halves) ** 2
         slope = np.array(gravity_torque(self._c, trig_of(q1, q2))) * (1 / below + 1 / above)

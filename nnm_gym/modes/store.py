@@ -1,4 +1,4 @@
-"""Where eigenmanifolds come from: the shipped files, the user's cache, or a fresh continuation."""
+"""Load eigenmanifolds from the shipped files or the user's cache, or compute them."""
 
 import functools
 import warnings
@@ -18,12 +18,22 @@ from nnm_gym.support.progress import progress_bar
 
 
 def load(mode: int, pendulum: PendulumLike = None) -> Eigenmanifold:
-    """The eigenmanifold of mode 1 or 2 of a pendulum, taken without its friction.
+    """Return the eigenmanifold of one mode of a pendulum.
 
-    The paper's pendulum has shipped ones. Any other's is computed once, in seconds, and cached.
+    Both modes of the paper's pendulum ship with the package. For any other pendulum, a mode is
+    computed on first use, which takes seconds, and is then cached.
+
+    Args:
+        mode: 1 for the slow mode, or 2 for the fast one.
+        pendulum: A `Pendulum`, a dict of its fields, or the path of a parameter file. The default
+            is the paper's pendulum. Its friction is ignored.
+
+    Returns:
+        The mode's eigenmanifold.
 
     Raises:
-        UnusableMode: if the mode does not lead to upright. The message says why, and where.
+        UnusableMode: If the mode does not lead to upright. The message gives the cause and the
+            energy at which it occurs.
     """
     one_of("mode", mode, MODES)
     mode, links = int(mode), as_pendulum(pendulum).frictionless()
@@ -36,7 +46,10 @@ def load(mode: int, pendulum: PendulumLike = None) -> Eigenmanifold:
 
 
 def rebuild(pendulum: Pendulum) -> tuple[list[Eigenmanifold], list[str]]:
-    """Both modes computed anew, and cached unless shipped; and why any is missing."""
+    """Recompute both modes, and cache them unless they ship with the package.
+
+    Returns the eigenmanifolds of the usable modes, and the error message of any unusable one.
+    """
     manifolds, refusals = [], []
     for mode in MODES:
         try:
@@ -46,7 +59,7 @@ def rebuild(pendulum: Pendulum) -> tuple[list[Eigenmanifold], list[str]]:
     if not manifolds:
         raise UnusableMode("; and ".join(refusals))
     for manifold in manifolds if pendulum != Pendulum() else ():
-        with suppress(OSError, InputError):  # `load` says so when it next needs the cache
+        with suppress(OSError, InputError):  # `load` warns if the cache cannot be written
             manifold.save(cache_folder(pendulum) / file_name(manifold.mode))
     return manifolds, refusals
 
@@ -62,7 +75,7 @@ def _compute(mode: int, pendulum: Pendulum) -> Eigenmanifold:
 
 @functools.lru_cache(maxsize=8)
 def _find(mode: int, pendulum: Pendulum) -> Eigenmanifold | str:
-    """The eigenmanifold, or why there is none."""
+    """Return the eigenmanifold, or the error message if the mode is unusable."""
     if pendulum == Pendulum():
         return _read(assets.FOLDER / file_name(mode), mode, pendulum)
     try:
@@ -78,7 +91,8 @@ def _cached(mode: int, pendulum: Pendulum) -> Eigenmanifold:
         with FileLock(path.with_suffix(".lock")):  # other processes wait, and then read
             try:
                 stored = _read(path, mode, pendulum)
-                if "phase" not in (stored.settings.get("early_end") or ""):  # as 0.2.0 cut it short
+                # A file from version 0.2.0 may end where the phase fails, and is then recomputed.
+                if "phase" not in (stored.settings.get("early_end") or ""):
                     return stored
             except InputError as error:
                 if path.exists():

@@ -14,7 +14,7 @@ from nnm_gym.support.checks import Array
 Real: TypeAlias = Any  # a number, or anything that does arithmetic like one
 Trig: TypeAlias = tuple[Real, Real, Real, Real]  # cos q1, sin q1, cos q2, sin q2
 
-REVERSED = np.array([1.0, 1.0, -1.0, -1.0])  # times a state, the same motion backwards in time
+REVERSED = np.array([1.0, 1.0, -1.0, -1.0])  # multiply a state by this to reverse time
 
 
 def trig_of(q1: Real, q2: Real) -> Trig:
@@ -22,7 +22,7 @@ def trig_of(q1: Real, q2: Real) -> Trig:
 
 
 def turn(cos: Real, sin: Real, angle: Real) -> tuple[Real, Real]:
-    """The cosine and sine after turning by a small angle: exact to rounding up to 0.125 rad."""
+    """The cosine and sine after adding a small `angle`, exact to rounding up to 0.125 rad."""
     x = angle * angle
     sine = angle + angle * x * (-1 / 6 + x * (1 / 120 + x * (-1 / 5040 + x * (1 / 362880))))
     versine = x * (1 / 2 + x * (-1 / 24 + x * (1 / 720 + x * (-1 / 40320))))
@@ -30,12 +30,12 @@ def turn(cos: Real, sin: Real, angle: Real) -> tuple[Real, Real]:
 
 
 def wrap(angle: Real) -> Real:
-    """The same direction in [−π, π)."""
+    """Wrap an angle to [−π, π)."""
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 def quick_wrap(angle: float) -> float:
-    """`wrap` for inner loops: it vectorises, and differs in the last bit."""
+    """A `wrap` that the compiler can vectorise, for inner loops. It may differ in the last bit."""
     return angle - 2 * np.pi * np.floor(angle * (0.5 / np.pi) + 0.5)
 
 

@@ -1,4 +1,4 @@
-"""Read a YAML file of `key: number` and `key: [number, number]`, however an editor saved it.
+"""Read a YAML file of `key: number` and `key: [number, number]`, in any common text encoding.
 
 The file is only parsed into nodes. No object is ever constructed from it, so it cannot run code.
 """
@@ -21,7 +21,7 @@ _LOOKALIKES = str.maketrans("\t−–‘’“”", " --''\"\"", "\ufeff\u200b\x
 
 
 def read_numbers(path: Path, words: Collection[str] = ()) -> dict[str, Any]:
-    """The keys among `words` take a word, which is given in lower case."""
+    """Return the file's values by key. Keys in `words` hold a word, returned in lower case."""
     try:
         root = yaml.compose(_text(path), yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
@@ -66,7 +66,7 @@ def _text(path: Path) -> str:
         raise InputError(f"cannot be read: {error.strerror}") from None
     if len(data) > _MAX_BYTES:
         raise InputError("is over 1 MB, too large for a parameter file")
-    # Keys and numbers are ASCII, so a byte of some legacy code page matters only in a comment.
+    # Keys and numbers are ASCII, so undecodable bytes belong to comments and can be replaced.
     text = data.decode(json.detect_encoding(data), errors="replace").translate(_LOOKALIKES)
     return "".join(" " if unicodedata.category(char) == "Zs" else char for char in text)
 

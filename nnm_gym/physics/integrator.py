@@ -11,7 +11,7 @@ from nnm_gym.support.checks import Array
 
 State: TypeAlias = tuple[Real, Real, Real, Real]  # q1, q2, q̇1, q̇2
 
-# A complex step has no subtraction to lose digits in, so it can be far below rounding.
+# Complex-step differentiation has no cancellation error, so the step can be tiny.
 _COMPLEX_STEP = 1e-30
 
 
@@ -39,7 +39,7 @@ def rk4(c: Coefficients, x: State, torque1: Real, torque2: Real, h: Real, steps:
 
 @compiled
 def flow(c: Coefficients, states: Array, torques: Array, duration: float, steps: int) -> Array:
-    """Where `states` (n, 4) are after `duration` seconds of `torques` (n, 2), in `steps` steps."""
+    """Integrate `states` (n, 4) for `duration` seconds under `torques` (n, 2), in `steps` steps."""
     ends = np.empty_like(states)
     for i in range(len(states)):
         x = states[i, 0], states[i, 1], states[i, 2], states[i, 3]
@@ -53,10 +53,11 @@ def flow(c: Coefficients, states: Array, torques: Array, duration: float, steps:
 def flow_jacobian(
     c: Coefficients, states: Array, torques: Array, duration: float, steps: int, columns: int
 ) -> Array:
-    """The derivative of `flow`, (n, 4, columns): by the state (4), or by state and torque (6).
+    """Return the Jacobian of `flow`, of shape (n, 4, columns).
 
-    An imaginary nudge carried through the integrator is the variational equation, integrated by
-    the same method and exact to rounding.
+    With 4 `columns` it is taken with respect to the state, and with 6 to the state and the torque.
+    Complex-step differentiation through the integrator is equivalent to integrating the variational
+    equation by the same method, and is exact to rounding.
     """
     jacobians = np.empty((len(states), 4, columns))
     z = np.empty(6, np.complex128)

@@ -18,13 +18,13 @@ _registered: set[FunctionType] = set()
 
 
 class _FirstRunNotice(event.Listener):  # type: ignore[misc]
-    """Says once, and not on every worker, why the program is about to pause."""
+    """Warns that compilation is starting, once and in the main process only."""
 
-    is_due = True
+    is_pending = True
 
     def on_start(self, compiling: Any) -> None:
-        if self.is_due and _ours(compiling.data["dispatcher"].py_func):
-            self.is_due = False
+        if self.is_pending and _in_package(compiling.data["dispatcher"].py_func):
+            self.is_pending = False
             if multiprocessing.parent_process() is None:
                 logging.getLogger("nnm_gym").warning(
                     "nnm-gym is compiling its code, which can take a minute. Later runs skip this."
@@ -38,21 +38,21 @@ event.register("numba:compile", _FirstRunNotice())
 
 
 def compiled(function: Function, **options: Any) -> Function:
-    """`function` as cached machine code that releases the GIL. `options` go to `numba.njit`.
+    """Compile `function` to cached machine code that releases the GIL.
 
     The helpers that it calls by their bare names need no decorator, and stay ordinary Python for
-    every other caller.
+    every other caller. `options` are passed to `numba.njit`.
     """
     assert isinstance(function, FunctionType)
     helpers: dict[FunctionType, None] = {}
-    ingredients = list(_ingredients(function, helpers))
+    dependencies = list(_dependencies(function, helpers))
     for helper in helpers.keys() - _registered:
         register_jitable(error_model="numpy", forceinline=True)(helper)
         _registered.add(helper)
 
     # Numba notices edits to the function's own file only, and freezes every global that it reads.
-    # Naming the cache entry after all that goes in keeps a change from running stale code.
-    digest = hashlib.sha256(repr(ingredients).encode())
+    # A hash of all dependencies in the cache entry's name prevents stale code from running.
+    digest = hashlib.sha256(repr(dependencies).encode())
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
 
     options = {"nogil": True, "error_model": "numpy", **options}
@@ -62,8 +62,11 @@ def compiled(function: Function, **options: Any) -> Function:
         return numba.njit(**options)(function)
 
 
-def _ingredients(function: FunctionType, helpers: dict[FunctionType, None]) -> Iterator[Any]:
-    """The code and constants of a function, and of our functions under it, noted in `helpers`."""
+def _dependencies(function: FunctionType, helpers: dict[FunctionType, None]) -> Iterator[Any]:
+    """Yield the bytecode and constants of `function` and of the nnm_gym functions that it calls.
+
+    The called functions are also added to `helpers`.
+    """
     codes = [function.__code__]
     yield function.__defaults__
     for code in codes:
@@ -72,17 +75,17 @@ def _ingredients(function: FunctionType, helpers: dict[FunctionType, None]) -> I
     names = [name for code in codes for name in code.co_names]
     scopes = [function.__globals__]
     modules = (scopes[0].get(name) for name in names)
-    scopes += [vars(each) for each in modules if isinstance(each, ModuleType) and _ours(each)]
+    scopes += [vars(each) for each in modules if isinstance(each, ModuleType) and _in_package(each)]
     for value in (scope[name] for scope in scopes for name in names if name in scope):
         value = getattr(value, "py_func", value)
-        if isinstance(value, FunctionType) and _ours(value) and value not in helpers:
+        if isinstance(value, FunctionType) and _in_package(value) and value not in helpers:
             helpers[value] = None
-            yield from _ingredients(value, helpers)
+            yield from _dependencies(value, helpers)
         elif isinstance(value, int | float | str | tuple | np.ndarray | np.generic):
             yield value.tolist() if isinstance(value, np.ndarray) else value
         elif isinstance(value, type):
             yield getattr(value, "_fields", None)
 
 
-def _ours(thing: Any) -> bool:
+def _in_package(thing: Any) -> bool:
     return (getattr(thing, "__module__", thing.__name__) or "").startswith("nnm_gym")

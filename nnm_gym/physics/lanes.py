@@ -1,11 +1,12 @@
-"""RK4 for many pendulums at once, laid out so that the compiler uses vector instructions.
+"""RK4 for many pendulums at once, laid out so that the compiler uses SIMD instructions.
 
-A call to sine or cosine would stop it from doing so. Within a step the angles move little, so their
-sines and cosines are turned by short polynomials instead. A pendulum too fast for those is done
-again with the library's.
+Pendulums are integrated in blocks, and a "lane" is one pendulum's slot in a block. A call to sine
+or cosine would prevent vectorisation. The angles change little within a step, so their sines and
+cosines are updated with short polynomials instead. A pendulum that moves too fast for the
+polynomials is integrated again with the library's sine and cosine.
 
-The helpers take `c`: the coefficients of all lanes, or None if each lane has a pendulum of its own,
-with dry friction. The compiler keeps only the branch that it needs.
+The helpers take `c`: the coefficients that all lanes share, or None if each lane has its own
+pendulum, with dry friction. The compiler keeps only the branch that it needs.
 """
 
 from functools import partial
@@ -19,18 +20,18 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
 from nnm_gym.support.checks import Array
 
-LANES = 32  # pendulums a block, whose work area then stays in the first-level cache
-_MAX_TURN = 0.125  # rad a step (125 rad/s at 1 ms); up to here the polynomials are exact
+LANES = 32  # pendulums per block; few enough for the work area to stay in the L1 cache
+_MAX_TURN = 0.125  # rad per step (125 rad/s at 1 ms); up to here the polynomials are exact
 
 # The work area is one flat array with a row of LANES numbers for each quantity. Fixed offsets let
-# the compiler prove that the rows do not overlap. The rows from OWN on are the caller's.
-STATE, TRIG, SLOPE, TOTAL, TORQUE, _TURNED, OWN, _END = (
+# the compiler prove that the rows do not overlap. The caller may use the rows from OWN on.
+STATE, TRIG, SLOPE, TOTAL, TORQUE, _LARGEST_TURN, OWN, _END = (
     LANES * n for n in (0, 4, 8, 12, 16, 18, 19, 31)
 )
 
 
 def table_row(pendulum: Pendulum) -> tuple[float, ...]:
-    """A pendulum as `advance_each` takes it: its coefficients, and then its dry friction."""
+    """Return a pendulum's row for `advance_each`: its coefficients, then its dry friction."""
     return (*pendulum.coefficients, *dry_friction(pendulum))
 
 
@@ -42,9 +43,9 @@ def write(work: Array, at: int, values: Trig) -> None:
     work[at], work[at + LANES], work[at + 2 * LANES], work[at + 3 * LANES] = values
 
 
-def _turned(work: Array, i: int, turn1: float, turn2: float) -> Trig:
+def _rotated_trig(work: Array, i: int, turn1: float, turn2: float) -> Trig:
     cos1, sin1, cos2, sin2 = read(work, TRIG + i)
-    work[_TURNED + i] = max(work[_TURNED + i], max(abs(turn1), abs(turn2)))
+    work[_LARGEST_TURN + i] = max(work[_LARGEST_TURN + i], max(abs(turn1), abs(turn2)))
     return turn(cos1, sin1, turn1) + turn(cos2, sin2, turn2)
 
 
@@ -60,7 +61,7 @@ def _slope(c: Coefficients | None, work: Array, i: int, trig: Trig, v1: float, v
     return v1, v2, a1, a2
 
 
-# A loop for each stage keeps more lanes in flight than one loop over the whole step would.
+# One loop per RK4 stage lets the processor overlap more lanes than one loop per step would.
 
 
 def _first_stage(c: Coefficients | None, work: Array) -> None:
@@ -72,7 +73,7 @@ def _first_stage(c: Coefficients | None, work: Array) -> None:
 def _next_stage(c: Coefficients | None, work: Array, h: float, weight: float) -> None:
     for i in range(LANES):
         x, k = read(work, STATE + i), read(work, SLOPE + i)
-        trig = _turned(work, i, h * k[0], h * k[1])
+        trig = _rotated_trig(work, i, h * k[0], h * k[1])
         k = _slope(c, work, i, trig, x[2] + h * k[2], x[3] + h * k[3])
         write(work, TOTAL + i, moved(read(work, TOTAL + i), weight, k))
 
@@ -80,12 +81,12 @@ def _next_stage(c: Coefficients | None, work: Array, h: float, weight: float) ->
 def _finish_step(work: Array, h: float) -> None:
     for i in range(LANES):
         total = read(work, TOTAL + i)
-        write(work, TRIG + i, _turned(work, i, h * total[0], h * total[1]))
+        write(work, TRIG + i, _rotated_trig(work, i, h * total[0], h * total[1]))
         write(work, STATE + i, moved(read(work, STATE + i), h, total))
 
 
 def step_lanes(c: Coefficients | None, work: Array, h: float, steps: int) -> None:
-    """Advance every lane's STATE and TRIG under its TORQUE, however far the angles turn."""
+    """Advance every lane's STATE and TRIG under its TORQUE, without checking `_MAX_TURN`."""
     for _ in range(steps):
         _first_stage(c, work)
         _next_stage(c, work, h / 2, 2.0)
@@ -95,7 +96,7 @@ def step_lanes(c: Coefficients | None, work: Array, h: float, steps: int) -> Non
 
 
 def _one_lane(c: Coefficients | None, work: Array, i: int, x: State, h: float, steps: int) -> State:
-    """The same steps for lane i alone, at any speed."""
+    """Integrate lane i alone with the library's sine and cosine, which are valid at any speed."""
     for _ in range(steps):
         k = total = 0.0, 0.0, 0.0, 0.0
         for share, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
@@ -114,7 +115,7 @@ def _block(
     h: float,
     steps: int,
 ) -> None:
-    """Advance the pendulums from row `first` on, as many as there are lanes."""
+    """Advance one block of up to LANES pendulums, starting at row `first` of the batch."""
     states, trigs, torques, ends = batch
     lanes = min(LANES, len(states) - first)
     for i in range(lanes):
@@ -123,11 +124,11 @@ def _block(
             work[TRIG + k * LANES + i] = trigs[first + i, k]
         for k in range(2):
             work[TORQUE + k * LANES + i] = torques[first + i, k]
-        work[_TURNED + i] = 0
+        work[_LARGEST_TURN + i] = 0
     step_lanes(c, work, h, steps)
     for i in range(lanes):
         n, end = first + i, read(work, STATE + i)
-        if not work[_TURNED + i] <= _MAX_TURN:
+        if not work[_LARGEST_TURN + i] <= _MAX_TURN:
             start = states[n, 0], states[n, 1], states[n, 2], states[n, 3]
             end = _one_lane(c, work, i, start, h, steps)
         ends[n, 0], ends[n, 1], ends[n, 2], ends[n, 3] = end
@@ -150,7 +151,7 @@ def advance(
 def advance_each(
     table: Array, states: Array, trigs: Array, torques: Array, h: float, steps: int, ends: Array
 ) -> None:
-    """The same, where each has a pendulum of its own, with dry friction: a `table_row`."""
+    """Like `advance`, with dry friction and one pendulum per state, each given by a `table_row`."""
     work = np.zeros(_END)
     for first in range(0, len(states), LANES):
         for i in range(min(LANES, len(states) - first)):

@@ -11,14 +11,32 @@ from nnm_gym.support.checks import Array
 
 
 class LinearModes(NamedTuple):
-    """The two small oscillations, slow one first."""
+    """The two normal modes of small oscillations about hanging, with the slow mode first.
 
-    frequencies: Array  # (2,), rad/s
-    shapes: Array  # (2, 2), one mode a row, with q1 = 1
+    Attributes:
+        frequencies: The angular frequencies in rad/s, of shape `(2,)`.
+        shapes: The mode shapes, of shape `(2, 2)`. Each row is one mode's `(q1, q2)`, scaled so
+            that q1 = 1.
+    """
+
+    frequencies: Array
+    shapes: Array
 
 
 def linear_modes(pendulum: PendulumLike = None) -> LinearModes:
-    """Solve (∂²V/∂q² − ω²·M)·v = 0 at the hanging position."""
+    """Compute the normal modes of the pendulum linearised about the hanging position.
+
+    They solve (∂²V/∂q² − ω²·M)·v = 0.
+
+    Args:
+        pendulum: A `Pendulum`, a dict of its fields, or the path of a parameter file. The default
+            is the paper's pendulum.
+
+    Returns:
+        A named tuple of the `frequencies` ω in rad/s, of shape `(2,)`, and the `shapes` v, of shape
+            `(2, 2)`. Each row of `shapes` is one mode, scaled so that q1 = 1. The slow mode comes
+            first.
+    """
     c = as_pendulum(pendulum).coefficients
     stiffness = [[peak_gravity(c), c.weight2], [c.weight2, c.weight2]]
     squares, vectors = np.linalg.eig(np.linalg.solve(mass_matrix(c, 0.0), stiffness))
@@ -28,5 +46,5 @@ def linear_modes(pendulum: PendulumLike = None) -> LinearModes:
 
 
 def slowness(pendulum: PendulumLike) -> float:
-    """The period of its slow mode, over that of the paper's pendulum."""
+    """Return the period of this pendulum's slow mode, divided by that of the paper's pendulum."""
     return linear_modes().frequencies[0] / linear_modes(pendulum).frequencies[0]

@@ -1,4 +1,4 @@
-"""MuJoCo models of a `Pendulum`: a bare one to step, and a dressed one to draw."""
+"""MuJoCo models of a `Pendulum`: one without visuals to simulate, and one with them to render."""
 
 import copy
 import ctypes
@@ -20,28 +20,28 @@ from nnm_gym.support.compat import mujoco_damping_flag, unknown_mujoco_flags
 LINKS = ("link1", "link2")
 JOINTS = ("shoulder", "elbow")
 
-# MuJoCo writes MUJOCO_LOG.TXT when a warning's count leaves zero. The envs raise on a blow-up
-# themselves, and start the counts here so that no file appears.
-WARNED_ALREADY = 1
+# MuJoCo writes MUJOCO_LOG.TXT when a warning's count first rises from zero. The envs raise their
+# own error on a blow-up, so they start the counts at this value and no file appears.
+INITIAL_WARNING_COUNT = 1
 
 _BITS = mujoco.mjtDisableBit
-# Fields that may differ from the plain model's: MuJoCo derives them, the motion in the plane does
-# not depend on them, or they only tune the solver.
-_FREE = (
+# Fields that `read_model` does not compare with an unedited model: MuJoCo derives them, the planar
+# motion does not depend on them, or they only tune the solver.
+_UNCHECKED_FIELDS = (
     *("body_subtreemass", "body_invweight0", "dof_invweight0", "dof_M0", "dof_length"),
     *("actuator_acc0", "actuator_length0", "body_inertia", "dof_solref", "dof_solimp"),
 )
 
 
 def physics_model(pendulum: Pendulum) -> mujoco.MjModel:
-    """The model that is simulated. It has nothing to draw, since that would slow every step."""
+    """Return the model to simulate. It has no visual elements, since they would slow every step."""
     model = copy.copy(_bare_model())
     write_pendulum(model, pendulum)
     return model
 
 
 def write_pendulum(model: mujoco.MjModel, pendulum: Pendulum) -> None:
-    """Make a physics model that of `pendulum`."""
+    """Write the parameters of `pendulum` into a physics model."""
     model.opt.gravity = [0, 0, -pendulum.gravity]
     model.body_pos[2, 2] = -pendulum.length[0]
     model.body_mass[1:] = pendulum.mass
@@ -53,7 +53,7 @@ def write_pendulum(model: mujoco.MjModel, pendulum: Pendulum) -> None:
 
 
 def refresh(model: mujoco.MjModel) -> None:
-    """Derive the constants again, and run the solver only if there is dry friction for it."""
+    """Recompute the derived constants, and enable the constraint solver only for dry friction."""
     model.opt.disableflags |= _BITS.mjDSBL_CONSTRAINT.value
     if model.dof_frictionloss.any():
         model.opt.disableflags &= ~_BITS.mjDSBL_CONSTRAINT.value
@@ -61,9 +61,10 @@ def refresh(model: mujoco.MjModel) -> None:
 
 
 def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[float]]:
-    """The pendulum that an edited physics model of `before` is now, and the gears of its motors.
+    """Return the pendulum and the motor gears that an edited physics model now describes.
 
-    Refuses an edit that the two cannot stand for, such as a spring.
+    `before` is the pendulum before the edit. An edit that a pendulum and gears cannot represent,
+    such as a joint spring, raises `InputError`.
     """
     if (model.nbody, model.nv, model.nu) != (3, 2, 2):
         raise InputError("the env's model must keep its two links, joints and motors")
@@ -81,14 +82,18 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
             armature=model.dof_armature,
         )
     except InputError as error:
-        raise InputError(f"the edited model is no pendulum: {error}") from None
-    plain, gears = physics_model(pendulum), model.actuator_gear[:, 0]
-    plain.actuator_gear[:, 0] = np.abs(gears)
-    plain.body_mass[0] = model.body_mass[0]  # of the world, which never moves
-    edits = [name for name in _watched() if (getattr(model, name) != getattr(plain, name)).any()]
+        raise InputError(f"the edited model is not a valid pendulum: {error}") from None
+    unedited, gears = physics_model(pendulum), model.actuator_gear[:, 0]
+    unedited.actuator_gear[:, 0] = np.abs(gears)
+    unedited.body_mass[0] = model.body_mass[0]  # the world body, which never moves
+    edits = [
+        name
+        for name in _checked_fields()
+        if (getattr(model, name) != getattr(unedited, name)).any()
+    ]
     for name in ("gravity", "disableactuator"):
         edits += [f"opt.{name}"] * bool(
-            np.any(getattr(model.opt, name) != getattr(plain.opt, name))
+            np.any(getattr(model.opt, name) != getattr(unedited.opt, name))
         )
     for bit in (
         _BITS.mjDSBL_GRAVITY,
@@ -101,8 +106,8 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
         edits.append("opt.disableflags (mjDSBL_CONSTRAINT)")
     if edits:
         raise InputError(
-            f"the env cannot honour the edit of model.{', model.'.join(edits)}; undo it. It "
-            "follows masses, inertias, lengths along the links, vertical gravity, armature, "
+            f"the env does not support the edit of model.{', model.'.join(edits)}; undo it. You "
+            "can edit masses, inertias, lengths along the links, vertical gravity, armature, "
             "damping, frictionloss, gears and the time step"
         )
     return pendulum, gears.tolist()
@@ -110,9 +115,10 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
 
 @contextmanager
 def untimed() -> Iterator[None]:
-    """Stop MuJoCo's profiler, whose reading of the clock takes half of a step of so small a model.
+    """Disable MuJoCo's profiler inside the `with` block.
 
-    It is one for the whole process, so the envs leave it alone.
+    For a model this small, reading the clock takes half of each step. The profiler is shared by the
+    whole process, so the envs do not disable it themselves.
     """
     clock = _profilers_clock()
     before, clock.value = clock.value, None
@@ -124,7 +130,7 @@ def untimed() -> Iterator[None]:
 
 @functools.cache
 def _profilers_clock() -> ctypes.c_void_p:
-    """`mjcb_time` of MuJoCo's C interface. Its Python setter cannot clear it."""
+    """Return the timer `mjcb_time` of MuJoCo's C API. Its Python setter cannot clear it."""
     for library in Path(mujoco.__file__).parent.glob("*mujoco.*"):
         with suppress(OSError, ValueError):
             return ctypes.c_void_p.in_dll(ctypes.CDLL(str(library)), "mjcb_time")
@@ -132,12 +138,12 @@ def _profilers_clock() -> ctypes.c_void_p:
 
 
 def scene_model() -> mujoco.MjModel:
-    """The model that is drawn. `fit_scene` gives it a pendulum's proportions."""
+    """Return the model to render. `fit_scene` gives it a pendulum's proportions."""
     return _compile(_mjcf())
 
 
 def fit_scene(model: mujoco.MjModel, pendulum: Pendulum) -> None:
-    """Scaled to a reach of 1 m."""
+    """Give a scene model the pendulum's link lengths, scaled so that they add up to 1 m."""
     lengths = [length / sum(pendulum.length) for length in pendulum.length]
     model.body("link2").pos[2] = -lengths[0]
     for link, length in zip(LINKS, lengths, strict=True):
@@ -154,9 +160,11 @@ def _bare_model() -> mujoco.MjModel:
 
 
 @functools.cache
-def _watched() -> list[str]:
+def _checked_fields() -> list[str]:
     model, parts = _bare_model(), ("body_", "jnt_", "dof_", "actuator_", "qpos")
-    names = [name for name in dir(model) if name.startswith(parts) and name not in _FREE]
+    names = [
+        name for name in dir(model) if name.startswith(parts) and name not in _UNCHECKED_FIELDS
+    ]
     return [name for name in names if isinstance(getattr(model, name), np.ndarray)]
 
 

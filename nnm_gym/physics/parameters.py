@@ -1,4 +1,4 @@
-"""What a `pendulum=` argument stands for: a `Pendulum`, its fields, or a parameter file."""
+"""Convert a `pendulum=` argument: a `Pendulum`, a dict of its fields, or a parameter file."""
 
 import dataclasses
 import difflib
@@ -15,7 +15,7 @@ from nnm_gym.support.checks import InputError, positive
 PendulumLike: TypeAlias = Pendulum | Mapping[str, Any] | str | os.PathLike[str] | None
 
 _FIELDS = [field.name for field in dataclasses.fields(Pendulum)]
-_REQUIRED = ("mass", "length", "com", "inertia")  # a file must not inherit the paper's links
+_REQUIRED = ("mass", "length", "com", "inertia")  # a file gets no defaults for these
 _REALAIGYM_REQUIRED = (
     *(f"{key}{link}" for key in ("m", "l", "r", "I", "b", "cf") for link in (1, 2)),
     *("g", "gr", "Ir"),
@@ -42,7 +42,10 @@ def as_pendulum(pendulum: PendulumLike) -> Pendulum:
             return _from_realaigym(with_known_keys(values, _REALAIGYM, _REALAIGYM_REQUIRED))
         found = Pendulum(**with_known_keys(values, _FIELDS, _REQUIRED))
         if any(com > 2 * length for com, length in zip(found.com, found.length, strict=True)):
-            warnings.warn(f"{pendulum}: a com lies far beyond its link; is it in m?", stacklevel=2)
+            warnings.warn(
+                f"{pendulum}: a centre of mass lies far beyond its link; is com in metres?",
+                stacklevel=2,
+            )
         return found
     except InputError as error:
         raise InputError(f"{pendulum}: {error}") from None
@@ -51,7 +54,7 @@ def as_pendulum(pendulum: PendulumLike) -> Pendulum:
 def with_known_keys(
     values: Mapping[str, Any], known: Collection[str], required: Collection[str]
 ) -> dict[str, Any]:
-    """`values` under the known spelling of each key, whatever its letter case."""
+    """Match the keys of `values` to `known`, ignoring case. Raise on an unknown or missing key."""
     spelling = {key.lower(): key for key in known}
     for key in values:
         if str(key).lower() not in spelling:
@@ -65,13 +68,13 @@ def with_known_keys(
 
 
 def _from_realaigym(raw: Mapping[str, Any]) -> Pendulum:
-    """RealAIGym's inertias are about the joints, and its friction differs from ours."""
+    """Convert RealAIGym's parameters, which have inertias about the joints and smooth friction."""
     p = {
         key: positive(key, value, or_zero=key[0] not in "mlr" and key not in ("g", "I1", "I2"))
         for key, value in raw.items()
     }
     # A rotor adds (gr² + 1)·Ir to M11, gr²·Ir to M22 and −gr·Ir to M12. Link 2's inertia is in all
-    # three, so it takes the last, and link 1 and the elbow's armature make up the other two.
+    # three, so it absorbs the M12 term. Link 1 and the elbow's armature absorb what remains.
     armature = (p["gr"] ** 2 + p["gr"]) * p["Ir"]
     about_elbow = p["I2"] - p["gr"] * p["Ir"]
     about_shoulder = p["I1"] + armature + p["Ir"] + p["m2"] * p["l1"] ** 2
@@ -79,13 +82,13 @@ def _from_realaigym(raw: Mapping[str, Any]) -> Pendulum:
         raise InputError(f"gr·Ir = {p['gr'] * p['Ir']:g} must be less than I2 = {p['I2']}")
 
     # Identification can give I < m·r², which no body has. The motion depends only on the two
-    # inertias and the two first moments, so heavier links with those same four are equivalent.
+    # inertias and the two first moments, so heavier links with the same four values are equivalent.
     moment2 = p["m2"] * p["r2"]
     m2 = max(p["m2"], moment2**2 / about_elbow)
     moment1 = p["m1"] * p["r1"] + (p["m2"] - m2) * p["l1"]
     about_shoulder -= m2 * p["l1"] ** 2
     if moment1 <= 0 or about_shoulder <= 0:
-        raise InputError(f"I2 = {p['I2']} is too far under m2·r2² for any two rigid links")
+        raise InputError(f"I2 = {p['I2']} is too far below m2·r2² for any two rigid links")
     m1 = max(p["m1"], moment1**2 / about_shoulder)
 
     if p["cf1"] or p["cf2"]:

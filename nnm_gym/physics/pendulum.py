@@ -10,7 +10,7 @@ from nnm_gym.support.checks import Array, InputError, numbers, positive
 
 Pair: TypeAlias = tuple[float, float]
 
-TIMESTEP = 1e-3  # s; RK4 at 5 ms drifts by more energy than the weakest motors can catch
+TIMESTEP = 1e-3  # s; at 5 ms, RK4's energy drift is more than the weakest motors can correct
 
 
 class Coefficients(NamedTuple):
@@ -29,7 +29,7 @@ class Coefficients(NamedTuple):
 
 
 def coefficients_of(p: Any) -> Coefficients:
-    """From the fields of a `Pendulum`, as numbers or as arrays of any library."""
+    """Compute the coefficients from a `Pendulum`'s fields, which may be arrays of any library."""
     (m1, m2), (l1, _), (r1, r2), (i1, i2) = p.mass, p.length, p.com, p.inertia
     return Coefficients(
         i1 + m1 * r1**2 + m2 * l1**2 + p.armature[0],
@@ -44,29 +44,32 @@ def coefficients_of(p: Any) -> Coefficients:
 
 
 def peak_gravity(c: Coefficients) -> float:
-    """The shoulder torque that holds the pendulum out level, in N·m. E_max is twice that, in J."""
+    """The shoulder torque that holds both links horizontal, in N·m. E_max is twice that, in J."""
     return c.weight1 + c.weight2
 
 
 def top_speed(c: Coefficients) -> float:
-    """The most that the elbow can turn at with E_max, in rad/s: as it passes hanging straight."""
+    """The highest elbow speed at the energy E_max, in rad/s. It occurs at the hanging position."""
     m11, m12 = c.inertia1 + c.inertia2 + 2 * c.coupling, c.inertia2 + c.coupling
     return float(np.sqrt(4 * peak_gravity(c) / (c.inertia2 + c.armature2 - m12**2 / m11)))
 
 
 @dataclass(frozen=True)
 class Pendulum:
-    """Two rigid links, in SI units. Pairs are (shoulder, elbow); the defaults are the paper's.
+    """The physical parameters of a planar double pendulum with two rigid links, in SI units.
+
+    Each pair is (shoulder, elbow), or equally (first link, second link). The defaults are those of
+    the paper by Sachtler et al.
 
     Attributes:
-        mass: kg.
-        length: m.
-        com: distance from a link's joint to its centre of mass, m.
-        inertia: about the centre of mass, kg·m².
-        damping: viscous joint friction, N·m·s/rad.
-        friction: dry joint friction, N·m.
-        gravity: m/s².
-        armature: rotor inertia at each joint, kg·m².
+        mass: The mass of each link, in kg.
+        length: The length of each link, in m.
+        com: The distance from each link's joint to its centre of mass, in m.
+        inertia: The moment of inertia of each link about its centre of mass, in kg·m².
+        damping: The viscous friction of each joint, in N·m·s/rad.
+        friction: The dry friction of each joint, in N·m.
+        gravity: The gravitational acceleration, in m/s².
+        armature: The rotor inertia at each joint, in kg·m².
     """
 
     mass: Pair = (0.66183, 0.66183)
@@ -91,31 +94,32 @@ class Pendulum:
 
     @property
     def coefficients(self) -> Coefficients:
+        """The combinations of parameters that appear in the equations of motion."""
         return coefficients_of(self)
 
     @property
     def peak_gravity_torque(self) -> float:
-        """The shoulder torque that holds the pendulum out level, N·m."""
+        """The shoulder torque that holds both links horizontal, in N·m."""
         return peak_gravity(self.coefficients)
 
     @property
     def max_energy(self) -> float:
-        """The energy at rest upright, J. Hanging at rest is zero."""
+        """E_max, the energy at rest upright, in J. The energy at rest hanging is zero."""
         return 2 * self.peak_gravity_torque
 
     def frictionless(self) -> "Pendulum":
-        """The same links on ideal joints."""
+        """Return a copy with no damping and no dry friction."""
         return replace(self, damping=(0.0, 0.0), friction=(0.0, 0.0))
 
 
 def stored_fields(pendulum: Pendulum) -> dict[str, Any]:
-    """A pendulum as files hold it. No armature is zero, so zero is left out."""
+    """Return a pendulum's fields as files store them. An armature of zero is left out."""
     fields = asdict(pendulum)
     return {key: value for key, value in fields.items() if key != "armature" or any(value)}
 
 
 def as_torque_limit(torque_limit: ArrayLike) -> Array:
-    """What a `torque_limit=` argument stands for: (2,), in N·m."""
+    """Check a `torque_limit=` argument, and return it as an array of shape (2,), in N·m."""
     limit = numbers("torque_limit", torque_limit)
     if limit.shape not in ((), (2,)):
         raise InputError(f"torque_limit must be a number or a pair, got shape {limit.shape}")

@@ -13,7 +13,7 @@ from nnm_gym.support.checks import InputError, brief, one_of, positive
 
 SPEEDS = ("exact", "differenced")
 
-# The largest values, with their units. A larger one was probably meant in another unit.
+# Upper bounds, with their units. A larger value was probably meant in another unit.
 _LARGEST = {
     "angle_step": (1.0, "rad"),
     "angle_noise": (1.0, "rad"),
@@ -25,18 +25,21 @@ _LARGEST = {
 
 @dataclass(frozen=True)
 class Rig:
-    """What lies between a real pendulum and its controller. The default is exact.
+    """A model of the sensors and motor drives between a real pendulum and its controller.
+
+    The default rig is exact: it has no noise, no rounding and no delay.
 
     Attributes:
-        angle_step: rad. After their noise, the angles are rounded to the nearest multiple.
-        angle_noise: rad, the standard deviation of Gaussian noise.
-        speed_noise: the same for the speeds, in rad/s.
-        speeds: "exact", or "differenced": this reading's angles less the last one's, over the
-            control step. That is zero after a reset.
-        delay: s for which the previous torque still acts, rounded to the physics step. The torque
-            is zero before the first.
-        torque_noise: N·m, the standard deviation of Gaussian noise. It is drawn once an action, and
-            added to the clipped torque of each joint that has a motor.
+        angle_step: The encoder resolution, in rad. After noise is added, each angle is rounded to
+            the nearest multiple of it. Zero means no rounding.
+        angle_noise: The standard deviation of Gaussian noise on the angles, in rad.
+        speed_noise: The standard deviation of Gaussian noise on the speeds, in rad/s.
+        speeds: How the speeds are measured. "exact" uses the true speeds. "differenced" divides the
+            change in the measured angles by the control step, and is zero after a reset.
+        delay: The time for which the previous torque still acts after a new command, in s. It is
+            rounded to the physics step. The torque is zero until the first command arrives.
+        torque_noise: The standard deviation of Gaussian noise on the torques, in N·m. It is drawn
+            once per action, and added to the clipped torque of each joint that has a motor.
     """
 
     angle_step: float = 0.0
@@ -58,11 +61,19 @@ class Rig:
 
     @property
     def is_exact(self) -> bool:
+        """Whether this is the default rig, which changes neither observations nor torques."""
         return self == EXACT
 
     def split_delay(self, frame_skip: int, timestep: float = TIMESTEP) -> tuple[int, int]:
-        """The delay as whole control steps of `frame_skip` physics steps, and the physics steps
-        that are left over."""
+        """Split the delay into whole control steps and remaining physics steps.
+
+        Args:
+            frame_skip: The number of physics steps in one control step.
+            timestep: The duration of one physics step, in s.
+
+        Returns:
+            The number of whole control steps, and the number of physics steps left over.
+        """
         return divmod(math.floor(self.delay / timestep + 0.5), frame_skip)
 
 
@@ -75,7 +86,7 @@ NAMED = {"exact": EXACT, "encoder": ENCODER}
 
 
 def as_rig(rig: RigLike) -> Rig:
-    """What a `rig=` argument stands for: a `Rig`, its fields, its name, or a file of its fields."""
+    """Convert a `rig=` argument: a `Rig`, a dict of its fields, a name, or a file's path."""
     if rig is None or isinstance(rig, Rig):
         return rig or EXACT
     if isinstance(rig, Mapping):
@@ -85,7 +96,7 @@ def as_rig(rig: RigLike) -> Rig:
     if str(rig) in NAMED:
         return NAMED[str(rig)]
     if not Path(rig).exists():
-        raise InputError(f"the rig {str(rig)!r} is no file, nor one of {', '.join(NAMED)}")
+        raise InputError(f"the rig {str(rig)!r} is neither a file nor one of {', '.join(NAMED)}")
 
     from nnm_gym.physics.flat_yaml import read_numbers
 
@@ -96,7 +107,7 @@ def as_rig(rig: RigLike) -> Rig:
 
 
 def rig_text(rig: Rig) -> str:
-    """Such as "the encoder rig", or "a rig with delay 0.01"."""
+    """Describe a rig for a message, such as "the encoder rig" or "a rig with delay 0.01"."""
     if name := next((name for name, each in NAMED.items() if each == rig), None):
         return f"the {name} rig"
     changed = ((key, x) for key, x in vars(rig).items() if x != getattr(EXACT, key))

@@ -1,4 +1,4 @@
-"""What is made for one pendulum and kept: array files labelled with it, and its cache folder."""
+"""Array files that record which pendulum they were made for, and each pendulum's cache folder."""
 
 import dataclasses
 import hashlib
@@ -55,7 +55,7 @@ class Format:
         try:
             with Path(path).open("rb") as file:
                 if not zipfile.is_zipfile(file):
-                    raise ValueError("it is not a whole .npz archive")
+                    raise ValueError("it is not a complete .npz archive")
                 file.seek(0)
                 entries = dict(np.load(file, allow_pickle=False))
             kind, version = str(entries["kind"]), int(entries["format_version"])
@@ -77,11 +77,11 @@ class Format:
         )
 
     def damaged(self, path: PathLike, cause: str) -> InputError:
-        return InputError(f"{path} is damaged or is no {self.kind} file: {cause}")
+        return InputError(f"{path} is damaged or is not a valid {self.kind} file: {cause}")
 
 
 def require_same_pendulum(what: str, made_for: Pendulum, used_on: Pendulum) -> None:
-    """Refuse something made for other rigid bodies. Friction may differ: no file models it."""
+    """Raise if `what` was made for another pendulum. Friction may differ, as no file models it."""
     made, used = (dataclasses.asdict(each.frictionless()) for each in (made_for, used_on))
     differences = [f"{key} {made[key]}, not {used[key]}" for key in made if made[key] != used[key]]
     if differences:
@@ -89,12 +89,12 @@ def require_same_pendulum(what: str, made_for: Pendulum, used_on: Pendulum) -> N
 
 
 def cache_folder(pendulum: Pendulum) -> Path:
-    """The folder for these links in the user's cache. It may not exist."""
+    """Return this pendulum's cache folder, which may not exist yet. Friction does not affect it."""
     links = json.dumps(stored_fields(pendulum.frictionless()), sort_keys=True)
     return cache_root() / hashlib.sha256(links.encode()).hexdigest()[:16]
 
 
 def flags(pendulum: Pendulum, limit: ArrayLike) -> str:
-    """The flags that ask a command for this pendulum and this limit."""
+    """Return the command-line flags that select this pendulum and torque limit, for a message."""
     own = "" if pendulum.frictionless() == Pendulum() else " --pendulum FILE"
     return f"--torque-limit {limit_text(limit)}{own}"

@@ -1,4 +1,4 @@
-"""The pendulum linearised about upright, and how much of a fall its motors can undo."""
+"""The pendulum linearised about upright, and the states from which the motors can recover."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +12,12 @@ GOAL = np.array([np.pi, 0.0, 0.0, 0.0])
 
 
 def fall_coordinates(pendulum: Pendulum, torque_limit: ArrayLike) -> Array:
-    """The matrix (2, 4) that takes x − GOAL to its slow and its fast unstable coordinate.
+    """Return the matrix (2, 4) that maps x − GOAL to the slow and the fast unstable coordinate.
 
-    Upright has the mass matrix of hanging and the opposite stiffness, so it has the same shapes v,
-    and each frequency ω turns into a rate of falling. The coordinate z = vᵀ·M·(Δq + q̇/ω) obeys
-    ż = ω·z + vᵀ·τ/ω. It is scaled so that past |z| = 1 no torque within the limit brings it back.
+    Upright has the same mass matrix as hanging and the opposite stiffness. So it has the same mode
+    shapes v, and each frequency ω becomes a rate of divergence. The coordinate z = vᵀ·M·(Δq + q̇/ω)
+    obeys ż = ω·z + vᵀ·τ/ω. Each z is scaled so that beyond |z| = 1 no torque within the limit can
+    bring it back.
     """
     rates, shapes = linear_modes(pendulum)
     rows = shapes @ mass_matrix(pendulum.coefficients, 0.0)

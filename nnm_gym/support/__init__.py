@@ -1,1 +1,1 @@
-"""Helpers that import nothing else of the package: checks, files, workers and the like."""
+"""Helpers that depend on no other part of the package, such as input checks and worker pools."""

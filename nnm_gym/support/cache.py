@@ -1,4 +1,4 @@
-"""The user's cache folder, which keeps what was computed for their own pendulums and limits."""
+"""The cache folder, which stores the modes and plans computed for a user's own pendulums."""
 
 import os
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ _root: ContextVar[Path | None] = ContextVar("cache", default=None)
 
 @contextmanager
 def cache_in(root: Path) -> Iterator[None]:
-    """Within the block, this thread's cache is there."""
+    """Use `root` as the cache folder inside the `with` block, for this thread only."""
     token = _root.set(root)
     try:
         yield
@@ -22,6 +22,9 @@ def cache_in(root: Path) -> Iterator[None]:
 
 
 def cache_root() -> Path:
-    """NNM_GYM_CACHE, or the platform's place. It may not exist."""
+    """Return the cache folder, which may not exist yet.
+
+    The default is `NNM_GYM_CACHE` if that is set, and otherwise the platform's user cache.
+    """
     chosen = _root.get() or os.environ.get("NNM_GYM_CACHE")
     return Path(chosen or platformdirs.user_cache_dir("nnm-gym", False))

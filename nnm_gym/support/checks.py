@@ -1,4 +1,4 @@
-"""The error for bad input, and the checks that raise it."""
+"""The package's exceptions, and the checks on user input."""
 
 import errno
 import importlib.util
@@ -19,11 +19,11 @@ class InputError(ValueError):
 
 
 class Unsupported(InputError):
-    """Sound input that a controller has no answer for, such as a limit with no trained agent."""
+    """Valid input that a controller cannot handle, such as a torque limit with no trained agent."""
 
 
 class JobFailed(RuntimeError):
-    """Work that was under way has been lost, as when a worker dies. The message is one line."""
+    """A running job was lost, for example because its worker died. The message is one line."""
 
 
 class MissingExtra(ImportError):
@@ -31,7 +31,7 @@ class MissingExtra(ImportError):
 
 
 def numbers(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
-    """`value` as a new array of finite floats, of `shape` if one is given."""
+    """Return `value` as a new array of finite floats, and check its `shape` if one is given."""
     try:
         array = np.asarray(value)
     except (TypeError, ValueError):
@@ -47,7 +47,7 @@ def numbers(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Arra
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
-    """`value` as one finite float above zero."""
+    """Return `value` as a finite float, which must be positive (or zero, if `or_zero`)."""
     number = float(numbers(name, value, ()))
     if number < 0 or (number == 0 and not or_zero):
         raise InputError(f"{name} must be {'zero or more' if or_zero else 'positive'}, got {value}")
@@ -55,21 +55,21 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
-    """`value` as an integer of at least `least`."""
+    """Return `value` as an integer, which must be at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number, {least} or more, got {value!r}")
     return int(value)
 
 
 def one_of(name: str, value: Any, valid: Collection[Any]) -> None:
-    """Refuse a `value` that is not among `valid`, and list those."""
+    """Raise an `InputError` that lists the choices if `value` is not in `valid`."""
     if value not in list(valid):
         choices = ", ".join(map(str, valid))
         raise InputError(f"unknown {name} {value!r}; choose from {choices or 'none'}")
 
 
 def require_extra(extra: str, *modules: str) -> None:
-    """Say which of the package's extras to install, if one of `modules` is missing."""
+    """Raise `MissingExtra`, naming the extra to install, if one of `modules` is missing."""
     for module in modules:
         if importlib.util.find_spec(module) is None:
             raise MissingExtra(
@@ -79,32 +79,32 @@ def require_extra(extra: str, *modules: str) -> None:
 
 
 def is_machine_fault(failure: BaseException) -> bool:
-    """Whether the machine ran out of memory, disk or files, whatever code was running."""
-    lacks = errno.ENOMEM, errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EMFILE, errno.ENFILE
+    """Whether `failure` means that the machine ran out of memory, disk space or file handles."""
+    exhausted = errno.ENOMEM, errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EMFILE, errno.ENFILE
     return isinstance(failure, MemoryError) or (
-        isinstance(failure, OSError) and failure.errno in lacks
+        isinstance(failure, OSError) and failure.errno in exhausted
     )
 
 
 def describe(failure: BaseException) -> str:
-    """An exception in one line."""
+    """Return an exception's type and message on one line."""
     return f"{type(failure).__name__}: {' '.join(str(failure).split())}"[:500]
 
 
 def located(failure: BaseException) -> str:
-    """`describe`, with the last line of the user's own code that it passed through."""
+    """Return `describe(failure)`, plus the last line of the user's own code in the traceback."""
     libraries = [sysconfig.get_path(each) for each in ("stdlib", "purelib")]
     for frame, line in reversed(list(traceback.walk_tb(failure.__traceback__))):
         path, module = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "")
-        foreign = module.startswith("nnm_gym") or any(map(path.is_relative_to, libraries))
-        copied = path.name == "<dynamic-code>"  # cloudpickle keeps the line, but not the file
-        if not foreign and (copied or path.suffix == ".py"):
-            where = frame.f_code.co_name if copied else path.name
+        is_library = module.startswith("nnm_gym") or any(map(path.is_relative_to, libraries))
+        is_pickled = path.name == "<dynamic-code>"  # cloudpickle keeps lines, not file names
+        if not is_library and (is_pickled or path.suffix == ".py"):
+            where = frame.f_code.co_name if is_pickled else path.name
             return f"{describe(failure)} ({where}, line {line})"
     return describe(failure)
 
 
 def brief(value: Any) -> str:
-    """A value in a short line."""
+    """Return `repr(value)` on one line of at most 80 characters."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 80 else f"{text[:77]}..."

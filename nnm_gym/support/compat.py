@@ -1,4 +1,4 @@
-"""What older releases of Gymnasium, MuJoCo, JAX and Typer lack."""
+"""Workarounds for older releases of Gymnasium, MuJoCo, JAX and Typer."""
 
 import enum
 import importlib
@@ -17,7 +17,7 @@ if TYPE_CHECKING or _HAS_AUTORESET_MODES:
 else:
 
     class AutoresetMode(enum.Enum):
-        """As Gymnasium has it from 1.1 on."""
+        """A copy of the enum that Gymnasium added in 1.1."""
 
         NEXT_STEP = "NextStep"
         SAME_STEP = "SameStep"
@@ -25,19 +25,19 @@ else:
 
 
 def autoreset_mode(env: gym.vector.VectorEnv[Any, Any, Any]) -> AutoresetMode:
-    """Of any vector env. Those of Gymnasium 1.0 do not say, and reset on the next step."""
+    """Return a vector env's autoreset mode. Gymnasium 1.0 names none, and uses next-step resets."""
     return env.unwrapped.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
 
 
 def require_partial_resets(env: gym.vector.VectorEnv[Any, Any, Any], who: str) -> None:
-    """Refuse a vector env of Gymnasium 1.0, which would ignore a `reset_mask`."""
+    """Raise if `env` is one of Gymnasium 1.0's own vector envs, which ignore a `reset_mask`."""
     if not _HAS_AUTORESET_MODES and not hasattr(env.unwrapped, "tasks"):
         kind = type(env.unwrapped).__name__
         raise InputError(f"{who} needs Gymnasium 1.1 for a {kind}; the native vector env works")
 
 
 def usage_error() -> Any:
-    """The class that Typer raises for a bad command line. It was Click's in older releases."""
+    """Return the exception class for a bad command line. Older Typer releases use Click's."""
     import typer
 
     return getattr(typer, "TyperException", typer.BadParameter.__base__)
@@ -51,7 +51,7 @@ def jax_in_float64() -> Any:
 
 
 def unknown_mujoco_flags() -> list[str]:
-    """Those in our MJCF that this MuJoCo would refuse. Both only save time."""
+    """Return the flags in our MJCF that the installed MuJoCo rejects. They only affect speed."""
     import mujoco
 
     return [
@@ -60,7 +60,7 @@ def unknown_mujoco_flags() -> list[str]:
 
 
 def mujoco_damping_flag() -> Any:
-    """The flag that turns damping off. It once stood for all passive forces."""
+    """Return the flag that disables damping. Older MuJoCo has one flag for all passive forces."""
     import mujoco
 
     bits = mujoco.mjtDisableBit
@@ -68,7 +68,7 @@ def mujoco_damping_flag() -> Any:
 
 
 def mujoco_batch(model: Any, size: int, warnings: int) -> Any:
-    """`size` simulations on one thread, whose counts of warnings start at `warnings`."""
+    """Return a single-threaded batch of `size` simulations, with warning counts of `warnings`."""
     try:
         from mujoco.batch import Batch
     except ImportError:
@@ -79,7 +79,7 @@ def mujoco_batch(model: Any, size: int, warnings: int) -> Any:
 
 
 class _LoopedBatch:
-    """What we use of `mujoco.batch.Batch`, as a loop over one `MjData`."""
+    """A fallback for the parts of `mujoco.batch.Batch` that we use. It loops over one `MjData`."""
 
     def __init__(self, model: Any, size: int, warnings: int) -> None:
         import mujoco

@@ -1,4 +1,4 @@
-"""Files that are written whole or not at all, and folders that one process holds."""
+"""Atomic file writes, and folder locks."""
 
 import os
 import shutil
@@ -18,7 +18,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 def require_writable(path: PathLike) -> None:
-    """Refuse a path that cannot take a file, so that a long job fails before it starts."""
+    """Raise if no file can be written at `path`, so that a long job fails before it starts."""
     path = Path(path)
     if _written_in_place(path) and os.access(path, os.W_OK):
         return
@@ -31,9 +31,10 @@ def require_writable(path: PathLike) -> None:
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """A scratch path that replaces `path` if the block ends well, and vanishes otherwise.
+    """Yield a temporary path that replaces `path` if the block succeeds, and is deleted if not.
 
-    A link stays one, and its target is replaced. A pipe or a device gets the finished bytes.
+    If `path` is a symlink, its target is replaced. If it is a pipe or a device, the finished file
+    is copied into it.
     """
     path = Path(path)
     require_writable(path)
@@ -57,14 +58,17 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 def _written_in_place(path: Path) -> bool:
-    """Whether a new file under this name would cut it off from its reader or its other names."""
+    """Whether `path` must be overwritten in place, like a pipe, a device or a hard-linked file.
+
+    Replacing such a file would disconnect it from its reader or from its other names.
+    """
     if not path.exists() or path.is_dir():
         return False
     return not path.is_file() or path.stat().st_nlink > 1 or _descriptor_of(path) is not None
 
 
 def _descriptor_of(path: Path) -> int | None:
-    """Of standard output or error, if that goes to `path`."""
+    """Return the file descriptor of standard output or error, if that stream goes to `path`."""
     for descriptor in (1, 2):
         with suppress(OSError):
             if os.path.samestat(os.fstat(descriptor), path.stat()):
@@ -73,7 +77,10 @@ def _descriptor_of(path: Path) -> int | None:
 
 
 def _standard_stream(path: Path) -> BinaryIO | None:
-    """Opening it anew would write from the start, over what else is printed."""
+    """Return a duplicate of standard output or error, if that stream goes to `path`.
+
+    Opening `path` again would write from its start, over what has been printed.
+    """
     if (descriptor := _descriptor_of(path)) is None:
         return None
     sys.stdout.flush()
@@ -82,7 +89,7 @@ def _standard_stream(path: Path) -> BinaryIO | None:
 
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """Make a folder, and hold it against other processes. A kill lets go of it."""
+    """Create `folder` and lock it against other processes. A killed process releases the lock."""
     require_writable(folder / ".lock")
     folder.mkdir(parents=True, exist_ok=True)
     try:

@@ -1,11 +1,14 @@
-"""The largest sizes that are taken. They lie far above real use, and catch a slip of the finger
-before it takes all the memory or claims a folder."""
+"""Upper bounds on the sizes that a user can ask for.
+
+They are far above real use. They catch a typing mistake before it uses all the memory or ties a
+results folder to the wrong settings.
+"""
 
 from nnm_gym.support.checks import InputError
 
-SEEDS = 1_000_000  # episodes in a cell or a dataset; the seeds of validation start there
-EPISODES = 20_000_000  # in a run of the benchmark, whose summary takes 100 bytes for each
-EPISODE_STEPS = 20_000_000  # an episode's record takes 100 bytes a step
+SEEDS = 1_000_000  # episodes in a benchmark cell or a dataset; validation seeds start here
+EPISODES = 20_000_000  # in one benchmark run; the summary takes 100 bytes per episode
+EPISODE_STEPS = 20_000_000  # an episode's record takes 100 bytes per step
 FRAME_SKIP = 1_000_000
 SUB_ENVS = 4_194_304  # each takes about 2 kB
 PIXELS = 16_384  # in a frame's width or height

@@ -26,44 +26,44 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_IDLE_TIMEOUT = 60  # s after which an idle worker exits, as it must if its parent was killed
+_IDLE_TIMEOUT = 60  # s; idle workers then exit, so none lingers after its parent is killed
 _CONNECT_TIMEOUT = 10  # s
-_PARCELS_KEPT = 3
+_PAYLOADS_KEPT = 3  # earlier calls of `Pool.run` whose shared arguments a worker keeps
 _CLUSTER_BACKLOG = 2048  # jobs handed to a scheduler at a time
 
 
 def usable_cores() -> int:
-    """The cores that Slurm or a container has granted, or else all."""
+    """Return the number of usable cores, respecting the limits of Slurm or a container."""
     from loky import cpu_count
 
     return cpu_count()
 
 
 class Pool(NamedTuple):
-    """Somewhere to run jobs: an executor, or None for this process."""
+    """Runs jobs on an executor, or in this process if the executor is None."""
 
     executor: Executor | None = None
-    backlog: int = 1  # jobs in flight, which bounds the memory
-    post: Callable[[bytes], Any] = bytes  # puts bytes where the workers can fetch them
+    backlog: int = 1  # the most jobs submitted at a time, which bounds the memory use
+    upload: Callable[[bytes], Any] = bytes  # puts bytes where the workers can fetch them
 
     def run(
         self, function: Callable[..., Outcome], jobs: Iterable[Job], *shared: Any
     ) -> Iterator[tuple[Job, Outcome]]:
-        """Each job with `function(*shared, job)`, in the order in which they finish.
+        """Yield `(job, function(*shared, job))` for each job, in the order in which they finish.
 
-        What is `shared` travels to each worker once, and not with every job.
+        The `shared` arguments are sent to each worker once, rather than with every job.
         """
         if self.executor is None:
             yield from ((job, function(*shared, job)) for job in jobs)
             return
         import cloudpickle
 
-        key, parcel = uuid.uuid4().hex, self.post(cloudpickle.dumps(shared))
+        key, payload = uuid.uuid4().hex, self.upload(cloudpickle.dumps(shared))
         waiting, running = iter(jobs), dict[Future[Outcome], Job]()
         try:
             while True:
                 for job in islice(waiting, self.backlog - len(running)):
-                    running[self.executor.submit(_work, function, key, parcel, job)] = job
+                    running[self.executor.submit(_run_job, function, key, payload, job)] = job
                 if not running:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -72,33 +72,35 @@ class Pool(NamedTuple):
             killed = getattr(sys.modules.get("distributed"), "KilledWorker", BrokenExecutor)
             if isinstance(error, (BrokenExecutor, CancelledError, killed)):
                 raise JobFailed(
-                    "a worker died, as by a crash in an agent or a lack of memory; what had "
-                    "finished is kept, and --workers 1 shows the cause"
+                    "a worker died, perhaps because an agent crashed or memory ran out; finished "
+                    "results are kept, and --workers 1 shows the cause"
                 ) from None
             raise
 
 
-_unpacked: dict[str, Any] = {}  # on a worker, what the last few runs share
+_shared_arguments: dict[str, Any] = {}  # on a worker: the `shared` arguments of recent runs
 
 
-def _work(function: Callable[..., Outcome], key: str, parcel: bytes | Path, job: Any) -> Outcome:
-    if (shared := _unpacked.get(key)) is None:
+def _run_job(
+    function: Callable[..., Outcome], key: str, payload: bytes | Path, job: Any
+) -> Outcome:
+    if (shared := _shared_arguments.get(key)) is None:
         try:
-            shared = pickle.loads(parcel.read_bytes() if isinstance(parcel, Path) else parcel)
+            shared = pickle.loads(payload.read_bytes() if isinstance(payload, Path) else payload)
         except Exception as error:  # unpickling can raise anything
             raise InputError(
-                f"a worker cannot load the work ({describe(error)}): install the same there"
+                f"a worker cannot load its job ({describe(error)}): install the same packages there"
             ) from None
-        for old in list(_unpacked)[:-_PARCELS_KEPT]:
-            _unpacked.pop(old, None)
-        _unpacked[key] = shared
+        for old in list(_shared_arguments)[:-_PAYLOADS_KEPT]:
+            _shared_arguments.pop(old, None)
+        _shared_arguments[key] = shared
     return function(*shared, job)
 
 
 def stop_if_cancelled() -> None:
-    """Raise in a job on a Dask worker whose command has gone. Dask would let it run to its end."""
+    """Raise inside a Dask job that has been cancelled, which Dask would let run to its end."""
     if (distributed := sys.modules.get("distributed")) is not None:
-        with suppress(ValueError, AttributeError, KeyError):  # this is no job of Dask's
+        with suppress(ValueError, AttributeError, KeyError):  # not running in a Dask job
             worker = distributed.get_worker()
             if worker.state.tasks[worker.get_current_task()].state == "cancelled":
                 raise CancelledError
@@ -106,28 +108,28 @@ def stop_if_cancelled() -> None:
 
 @contextmanager
 def open_pool(workers: int | None = None, scheduler: str | None = None) -> Iterator[Pool]:
-    """The Dask scheduler at an address, or else `workers` processes: by default, one a core."""
+    """Open a pool on the Dask `scheduler`, or else on `workers` processes (default: all cores)."""
     workers = usable_cores() if workers is None else whole("workers", workers)
     require_at_most("workers", workers, WORKERS)
     if scheduler is not None:
-        with _connect(scheduler) as client:  # closing it cancels whatever is left
-            post = partial(client.submit, bytes, pure=False)
-            yield Pool(client.get_executor(pure=False), _CLUSTER_BACKLOG, post)
+        with _connect(scheduler) as client:  # closing the client cancels the remaining jobs
+            upload = partial(client.submit, bytes, pure=False)
+            yield Pool(client.get_executor(pure=False), _CLUSTER_BACKLOG, upload)
     elif workers == 1:
         yield Pool()
     else:
-        # Unlike multiprocessing, loky sends lambdas, and needs no main guard in a user's script.
+        # Unlike multiprocessing, loky can send lambdas, and a script needs no `__main__` guard.
         from loky import ProcessPoolExecutor
 
         executor = ProcessPoolExecutor(workers, timeout=_IDLE_TIMEOUT, env=_ONE_THREAD)
         with tempfile.TemporaryDirectory() as folder:
             try:
-                yield Pool(executor, 2 * workers, partial(_post_in, Path(folder)))
+                yield Pool(executor, 2 * workers, partial(_write_payload, Path(folder)))
             finally:
                 executor.shutdown(kill_workers=True)
 
 
-def _post_in(folder: Path, data: bytes) -> Path:
+def _write_payload(folder: Path, data: bytes) -> Path:
     path = folder / uuid.uuid4().hex
     path.write_bytes(data)
     return path

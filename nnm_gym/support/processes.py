@@ -6,5 +6,5 @@ _IMPORTED_IN = os.getpid()
 
 
 def is_forked() -> bool:
-    """Whether it was forked after `import nnm_gym`."""
+    """Whether this process was forked after `import nnm_gym`."""
     return os.getpid() != _IMPORTED_IN

@@ -1,19 +1,19 @@
-"""A progress bar on standard error, for everything that takes long."""
+"""A progress bar on standard error, for long computations."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
-Report: TypeAlias = Callable[[float], None]  # hears the share that is done, from 0 to 1
+Report: TypeAlias = Callable[[float], None]  # is called with the fraction done, from 0 to 1
 
 
 def silent(done: float) -> None:
-    """The report for callers who want none."""
+    """A progress callback that does nothing."""
 
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Report]:
-    """A live bar on a terminal. In a log or a pipe, a plain line for each tenth."""
+    """Yield a callback that draws a bar on a terminal, and otherwise prints a line every 10%."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nnm_gym.support.checks import Array
 
-Fields: TypeAlias = Mapping[str, tuple[int, ...]]  # each name with its shape, () for one number
+Fields: TypeAlias = Mapping[str, tuple[int, ...]]  # maps each name to its shape, () for a scalar
 Records: TypeAlias = NDArray[Any]  # one for each sub-env
 Record: TypeAlias = Any
 
@@ -25,10 +25,10 @@ def _record_type(fields: tuple[tuple[str, tuple[int, ...]], ...]) -> np.dtype[An
 
 
 def width_of(kind: np.dtype[Any]) -> int:
-    """How many floats a record holds."""
+    """Return the number of floats in one record."""
     return kind.itemsize // 8
 
 
 def as_records(rows: Array, kind: np.dtype[Any]) -> Records:
-    """A view of the first columns of contiguous `rows`, so that writing to a field changes them."""
+    """View the first columns of contiguous `rows` as records. Writing to a field changes `rows`."""
     return np.ndarray(len(rows), kind, rows, 0, rows.strides[:1] if kind.itemsize else None)

@@ -1,4 +1,4 @@
-"""How things are spelt: a torque limit in messages and file names, and symbols on any terminal."""
+"""Text formatting: torque limits in messages and file names, and ASCII fallbacks for symbols."""
 
 import codecs
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-PLAIN = "nnm-gym-plain"  # an error handler for encoding, which spells out what a code page lacks
+PLAIN = "nnm-gym-plain"  # a codec error handler that writes unencodable symbols in ASCII
 _IN_ASCII = {"∞": "inf", "≤": "<=", "τ": "tau", "∫": "integral ", "·": " ", "×": "x", "µ": "u"}
 _IN_ASCII |= {"²": "^2", "π": "pi", "−": "-", "─": "-", "…": "...", "\u0307": "'"}
 
@@ -20,16 +20,19 @@ codecs.register_error(PLAIN, _spell_out)
 
 
 def printable(text: str, stream: Any) -> str:
-    """`text` as far as the stream's encoding has it. Output redirected on Windows is cp1252."""
+    """Return `text` with ASCII in place of the symbols that `stream` cannot encode.
+
+    Redirected output on Windows, for example, is encoded as cp1252.
+    """
     encoding = getattr(stream, "encoding", None) or "utf-8"
     return text.encode(encoding, PLAIN).decode(encoding)
 
 
 def limit_text(limit: ArrayLike, between: str = ":") -> str:
-    """A limit as the command line takes it: "0.5", or "0.5:0.2" for an unequal pair."""
+    """Format a torque limit as on the command line: "0.5", or "0.5:0.2" for an unequal pair."""
     return between.join(dict.fromkeys(f"{x:.10g}" for x in np.ravel(limit)))
 
 
 def file_name(kind: str, limit: ArrayLike) -> str:
-    """The name of a plan or an agent, such as plan-0.5.npz."""
+    """Return the file name of a plan or an agent, such as plan-0.5.npz."""
     return f"{kind}-{limit_text(limit, '_')}.npz"

@@ -112,7 +112,7 @@ def test_a_rig_from_a_name_or_a_file():
         ({"torque_noise": [1, 2]}, "torque_noise must be one number"),
         ({"speeds": "filtered"}, "unknown speeds 'filtered'"),
         ({"angle_nose": 1}, "is it angle_noise"),
-        ("encoders", "is no file, nor one of exact, encoder"),
+        ("encoders", "is neither a file nor one of exact, encoder"),
         (14, "rig must be a nnm_gym.Rig"),
     ],
 )
