@@ -1,4 +1,7 @@
-"""The baselines. `make(name, env)` gives a policy with Stable-Baselines3's `predict`."""
+"""The baseline controllers, and the base classes for controllers of your own.
+
+`make(name, env)` returns a policy that has the `predict` method of Stable-Baselines3.
+"""
 
 import inspect
 import re
@@ -64,22 +67,24 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "random": RandomController,
 }
 BASELINES = tuple(_MAKERS)
-_ONCE_FREE = (
-    "ppo-curriculum",
-    "ppo-history",
-)  # users of 0.3.0 could register these, and theirs go first
+# Code written for version 0.3.0 may register these names, and then replaces the baseline.
+_REPLACEABLE_BASELINES = ("ppo-curriculum", "ppo-history")
 _registered: dict[str, Callable[..., Any]] = {}
 
 
 def register(name: str, maker: Callable[..., Any]) -> None:
-    """Name a controller of your own, so that `make`, the suites and the commands find it.
+    """Give your own controller a name, so that `make`, the suites and the commands can find it.
 
-    `maker` takes the env, and gives a policy: it is a subclass of `Controller`, for one. A later
-    call replaces an earlier one of the same name.
+    Registering a name again replaces the earlier controller.
+
+    Args:
+        name: A word of letters, digits, `-` and `_`. It must not be "none" or a baseline's name.
+        maker: A callable that takes the env and returns a policy, such as a subclass of
+            `Controller`.
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name) or name == "none":
         raise InputError(f"a controller's name is a word of letters, digits, - and _, got {name!r}")
-    if name in _MAKERS and name not in _ONCE_FREE:
+    if name in _MAKERS and name not in _REPLACEABLE_BASELINES:
         raise InputError(f"the name {name!r} belongs to a baseline; give the controller another")
     if not callable(maker):
         raise InputError(f"{name!r} needs a class or a function that takes the env, got {maker!r}")
@@ -87,19 +92,29 @@ def register(name: str, maker: Callable[..., Any]) -> None:
 
 
 def registered() -> Mapping[str, Callable[..., Any]]:
-    """The makers that `register` was given, by their names."""
+    """Returns the makers that were passed to `register`, by name."""
     return dict(_registered)
 
 
 def names() -> list[str]:
-    """The names that `make` takes: the baselines, and then those that were registered."""
+    """List the names that `make` accepts.
+
+    Returns:
+        The names of the baselines, followed by the registered names.
+    """
     return list(_MAKERS | _registered)
 
 
 def make(name: str, env: Any, **options: Any) -> Controller:
-    """The controller of this name, set up for a single, vector or Stable-Baselines3 env.
+    """Create the controller with this name, set up for an env.
 
-    `options` go to its class.
+    Args:
+        name: One of `names()`.
+        env: A single, vector or Stable-Baselines3 env. The controller reads its settings once.
+        **options: Keyword arguments for the controller's class.
+
+    Returns:
+        The controller. Call its `predict` to get actions.
     """
     one_of("controller", name, names())
     if name in _registered:
@@ -111,11 +126,14 @@ def make(name: str, env: Any, **options: Any) -> Controller:
 
 
 def loop(name: str | Callable[[Any], Any], *, rig: RigLike = "encoder", **settings: Any) -> Loop:
-    """A controller for a real pendulum, which takes raw angles and gives torques in N·m.
+    """Create a controller for a real pendulum, which takes measured angles and returns torques.
 
     Args:
-        name: a controller's name, or a function that takes an env and gives a controller.
-        rig: the sensors and the drives, as from `nnm-gym identify`.
-        **settings: arguments of the env, such as `pendulum`, `torque_limit` and `frame_skip`.
+        name: A controller's name, or a function that takes an env and returns a controller.
+        rig: A description of the sensors and the drives, such as `nnm-gym identify` writes.
+        **settings: Arguments of the env, such as `pendulum`, `torque_limit` and `frame_skip`.
+
+    Returns:
+        A `Loop`, to be called once in each control step.
     """
     return Loop(name if callable(name) else partial(make, name), rig, **settings)

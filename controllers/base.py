@@ -1,4 +1,4 @@
-"""What every controller shares: reading an env's settings, its layers, and `predict`."""
+"""The base classes of all controllers. They read the env's settings and run the layers."""
 
 import warnings
 from functools import cached_property
@@ -19,32 +19,36 @@ from nnm_gym.physics.linear import linear_modes
 from nnm_gym.support.checks import Array, InputError, Unsupported, numbers, one_of
 from nnm_gym.support.records import Records, as_records, record_type, width_of
 
-# What the law remembers, and then what each layer does, from the outermost in: (n, width) each.
+# The state that `predict` returns: the control law's memory, followed by each layer's memory from
+# the outermost layer in. Each array has one row for each sub-env.
 Memory: TypeAlias = tuple[Array, ...]
 
-_FASTEST_FEEDBACK = 0.3  # rate · dt; a critically damped loop rings from about 0.5 on
+# The largest feedback rate times dt. A critically damped loop starts to oscillate at about 0.5.
+_MAX_RATE_TIMES_DT = 0.3
 _ALL_HOOKS = ("act", "swing_up", "bootstrap", "hold")
-_ENTRIES = ("predict", "_act", "_torques")  # from which a subclass may call methods of its own
+# A subclass that overrides one of these may call any of its own methods from there.
+_ENTRY_POINTS = ("predict", "_act", "_torques")
 
 
 class Controller:
-    """A policy that reads its env's settings once, and after that sees only observations.
+    """Base class of a policy that reads its env's settings once, and then sees only observations.
 
-    A subclass overrides `act`, and gets `predict` for single and vector envs.
+    A subclass overrides `act`, and inherits a `predict` that works for single and vector envs.
 
     Args:
-        env: the env to read the settings from.
-        estimate_state: whether the law sees the state estimator's observations. By default it does
-            if the env's rig is not exact, and no wrapper estimates the state already.
+        env: The env to read the settings from.
+        estimate_state: Whether to pass the observations through the state estimator first. By
+            default this is done if the env's rig is not exact and no wrapper estimates the state
+            already.
 
     Attributes:
-        memory_size: how many numbers `act` remembers of each episode.
-        pendulum: the model that it believes in.
-        dt: s from one action to the next.
+        memory_size: How many numbers `act` stores for each episode. Set it on the subclass.
+        pendulum: The controller's model of the pendulum.
+        dt: The time from one action to the next, in s.
     """
 
     memory_size = 0
-    _HOOKS: ClassVar[tuple[str, ...]] = ("act",)  # the methods that it calls of a subclass
+    _HOOKS: ClassVar[tuple[str, ...]] = ("act",)  # the methods that a subclass can override
 
     def __init__(self, env: Any, *, estimate_state: bool | None = None) -> None:
         _require_hooks_that_run(type(self))
@@ -52,19 +56,21 @@ class Controller:
         tasks = tasks_of(env)
         self.pendulum, self.dt, self._known_rig = tasks[0].pendulum, tasks[0].dt, tasks[0].rig
         limits = np.array([task.torque_limit for task in tasks])
-        # The distinct torque limits, and for each sub-env which of them it has.
+        # The distinct torque limits, and for each sub-env the index of its limit among them.
         self._limits, self._which = np.unique(limits, axis=0, return_inverse=True)
         self._inverse_limits = 1 / np.where(self._limits > 0, self._limits, np.inf)
-        self._model = self._c = self.pendulum.coefficients  # to forecast by, and for the laws
+        # `_model` is used for predictions, and `_c` by the control laws.
+        self._model = self._c = self.pendulum.coefficients
         self._rates = linear_modes(self.pendulum).frequencies
-        # 1/s, of the hold and the bootstrap: the fast mode's, unless the steps are too long for it.
-        self._feedback_rate = min(self._rates[1], _FASTEST_FEEDBACK / self.dt)
-        self._kept: tuple[Array, Array, Memory] | None = None
+        # The feedback rate of the Hold and Bootstrap stages, in 1/s. It is the fast mode's
+        # frequency, unless the control step is too long for that.
+        self._feedback_rate = min(self._rates[1], _MAX_RATE_TIMES_DT / self.dt)
+        self._last_call: tuple[Array, Array, Memory] | None = None
         self._batch_shape: tuple[int, ...] = ()
 
         # Each layer, with the type of its records.
         self._layer_stack: list[tuple[Layer, np.dtype[Any]]] = []
-        self._added_layers: set[str] = set()  # the names of the user's, whose work is checked
+        self._added_layers: set[str] = set()  # names of the user's layers, whose output is checked
         if estimate_state is None:
             estimate_state = not (self._known_rig.is_exact or is_estimated(env))
         self._state_estimator = StateEstimator(tasks[0]) if estimate_state else None
@@ -78,14 +84,25 @@ class Controller:
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[NDArray[np.float32], Memory]:
-        """The action for one observation (6,) or a batch (n, 6), and the state for the next call.
+        """Compute the action for one observation or for a batch, as in Stable-Baselines3.
 
-        If `state` is never passed back, the controller keeps its own, and starts afresh whenever an
-        observation does not follow from the one before.
+        If `state` is never passed back, the controller keeps the state itself. It then assumes a
+        new episode whenever an observation cannot have followed from the previous one.
+
+        Args:
+            observation: One observation of shape `(6,)`, or a batch of shape `(n, 6)`.
+            state: The state that the previous call returned, or None.
+            episode_start: For each observation, whether it begins an episode. The controller's
+                memory is cleared where this is true.
+            deterministic: Ignored. It is accepted for compatibility with Stable-Baselines3.
+
+        Returns:
+            The action and the state for the next call. The action has shape `(2,)` or `(n, 2)`, and
+                is a fraction of the torque limit, from −1 to 1.
         """
         observations = checked_observations(observation)
         self._batch_shape, observations = observations.shape[:-1], observations.reshape(-1, 6)
-        which, memory = self._which_limits(len(observations)), self._recall(observations, state)
+        which, memory = self._which_limits(len(observations)), self._memory_of(observations, state)
         if episode_start is not None:
             starts = np.asarray(episode_start, bool).ravel()
             if len(starts) != len(which):
@@ -94,30 +111,54 @@ class Controller:
                 part[starts] = 0
         actions = self._through_layers(observations, which, memory)
 
-        self._kept = None
+        self._last_call = None
         if state is None and any(part.size for part in memory):
             torques = actions * self._limits[which]
-            self._kept = observations, torques, tuple(part.copy() for part in memory)
+            self._last_call = observations, torques, tuple(part.copy() for part in memory)
         return actions.astype(np.float32).reshape(*self._batch_shape, 2), memory
 
     def set_random_seed(self, seed: int | None = None) -> None:
-        """Seed whatever is random in the controller, as on a Stable-Baselines3 model."""
+        """Seed the controller's random numbers, if it uses any, as in Stable-Baselines3.
+
+        Args:
+            seed: The seed, or None for an unpredictable one.
+        """
 
     def act(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
-        """Actions (n, 2), as shares of the `limits` (n, 2) in N·m, for `observations` (n, 6).
+        """Compute the actions for a batch of observations. A subclass overrides this method.
 
-        `memory` (n, `memory_size`) is zero when an episode starts, and is changed in place.
+        Args:
+            observations: Shape `(n, 6)`. Each row is cos q1, sin q1, cos q2, sin q2, q̇1 and q̇2.
+            limits: The torque limits in N·m, shape `(n, 2)`.
+            memory: Shape `(n, memory_size)`. A row is zero when its episode starts. Change it in
+                place to remember something.
+
+        Returns:
+            The torques as fractions of `limits`, shape `(n, 2)`. They are then clipped to ±1.
         """
         raise NotImplementedError(f"{type(self).__name__} must override act")
 
     def energy(self, observations: Array) -> Array:
-        """The model's energy (n,) in J: 0 hanging at rest, and `pendulum.max_energy` upright."""
+        """Compute the pendulum's mechanical energy according to the controller's model.
+
+        Args:
+            observations: Shape `(n, 6)`.
+
+        Returns:
+            The energies in J, shape `(n,)`. At rest, the energy is 0 when hanging and
+                `pendulum.max_energy` when upright.
+        """
         cos1, sin1, cos2, sin2, v1, v2 = observations.T
         return energy(self._model, (cos1, sin1, cos2, sin2), v1, v2)
 
     def add_layer(self, layer: Layer) -> None:
-        """Put a layer around all that the controller has, but inside of its state estimator, which
-        must see the torque that goes to the motors."""
+        """Add a layer around the control law and the existing layers.
+
+        The state estimator stays outermost, because it must see the torque that goes to the motors.
+
+        Args:
+            layer: The layer. Its name must differ from those of the controller's other layers.
+        """
         if not isinstance(layer, Layer):
             raise InputError(f"add_layer takes a controllers.Layer, got {layer!r}")
         if layer.name in (each.name for each, _ in self._layer_stack):
@@ -125,16 +166,23 @@ class Controller:
         place = int(self._state_estimator is not None)
         self._layer_stack.insert(place, (layer, record_type(layer.fields)))
         self._added_layers.add(layer.name)
-        self._kept = None
+        self._last_call = None
 
     def layer_memories(self, state: Memory) -> dict[str, Records]:
-        """What each layer remembers in a `state` of `predict`: by its name, a record a sub-env."""
+        """Look up what each layer has stored in a state that `predict` returned.
+
+        Args:
+            state: The second result of `predict`.
+
+        Returns:
+            For each layer's name, a structured array of shape `(n,)` with that layer's fields.
+        """
         parts = zip(self._layer_stack, state[1:], strict=True)
         return {layer.name: as_records(part, kind) for (layer, kind), part in parts}
 
     @cached_property
     def _memory_size(self) -> int:
-        """How many numbers the law remembers."""
+        """How many numbers the control law stores for each sub-env."""
         return self.memory_size
 
     def _add_innermost(self, layer: Layer) -> None:
@@ -159,16 +207,16 @@ class Controller:
         return np.minimum(np.maximum(signals.torques * self._inverse_limits[which], -1), 1)
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        """The torques (n, 2) in N·m."""
+        """Returns the control law's torques (n, 2) in N·m."""
         return self._act(signals.observations, signals.which, memory) * signals.limits
 
     def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        """Actions (n, 2) in [−1, 1], where row i has `_limits[which[i]]`. By default, `act`'s."""
+        """Returns actions (n, 2) in [−1, 1]. The torque limit of row i is `_limits[which[i]]`."""
         actions = self.act(observations, self._limits[which], memory)
         return numbers("what act returns", actions, (len(observations), 2)).clip(-1, 1)
 
     def _loaded(self) -> list[Array]:
-        """Numbers from each file that it runs on, by which a benchmark tells two apart."""
+        """Returns arrays from the loaded files, by which a benchmark identifies the controller."""
         return []
 
     def _which_limits(self, n: int) -> NDArray[np.intp]:
@@ -181,16 +229,16 @@ class Controller:
             )
         return self._which
 
-    def _recall(self, observations: Array, state: Memory | None) -> Memory:
+    def _memory_of(self, observations: Array, state: Memory | None) -> Memory:
         n = len(observations)
         shapes = [(n, self._memory_size), *((n, width_of(kind)) for _, kind in self._layer_stack)]
         if state is not None:
             if not isinstance(state, tuple) or list(map(np.shape, state)) != shapes:
                 raise InputError("state must be None, or what predict last returned for this batch")
             return tuple([np.array(part, float, order="C") for part in state])
-        if self._kept is None or self._kept[0].shape != observations.shape:
+        if self._last_call is None or self._last_call[0].shape != observations.shape:
             return tuple(map(np.zeros, shapes))
-        before, torques, memory = self._kept
+        before, torques, memory = self._last_call
         if (estimator := self._state_estimator) is not None:
             follows = estimator.follows(observations, self.layer_memories(memory)[estimator.name])
         else:
@@ -199,7 +247,7 @@ class Controller:
         return tuple(np.where(follows[:, None], part, 0.0) for part in memory)
 
     def _has_passive_friction(self) -> NDArray[np.bool_]:
-        """For each distinct limit, whether the model has dry friction where there is no motor."""
+        """For each distinct limit, whether a joint without a motor has dry friction."""
         return ((self._limits == 0) & (np.array(self.pendulum.friction) > 0)).any(axis=1)
 
     def _require_both_motors(self, name: str) -> None:
@@ -209,15 +257,17 @@ class Controller:
 
 
 class StagedController(Controller):
-    """A state machine for the frictionless pendulum, under a layer that cancels friction.
+    """A state machine for the frictionless pendulum, inside a layer that cancels friction.
 
-    The first number that its law remembers is the index of its stage.
+    The first number in the control law's memory is the index of the current stage.
     """
 
     STAGES: tuple[str, ...]
     _HOOKS: ClassVar[tuple[str, ...]] = ()
     _memory_size = 1
-    _PATIENCE = 0.5  # periods of the slow mode near hanging, after which it is pushed off
+    # The time near hanging after which the friction layer gives a push, in periods of the slow
+    # mode.
+    _PERIODS_BEFORE_PUSH = 0.5
 
     def __init__(
         self, env: Any, *, compensate_friction: bool = True, estimate_state: bool | None = None
@@ -226,18 +276,21 @@ class StagedController(Controller):
         if compensate_friction:
             slow, fast = self._rates
             self._c = self.pendulum.frictionless().coefficients
-            patience = self._PATIENCE * 2 * np.pi / slow
-            self._add_innermost(FrictionLayer(self._c, self.dt, fast, patience))
+            push_delay = self._PERIODS_BEFORE_PUSH * 2 * np.pi / slow
+            self._add_innermost(FrictionLayer(self._c, self.dt, fast, push_delay))
         self._stages = np.zeros(1, np.intp)
 
     @property
     def stage(self) -> Any:
-        """The stage that gave the last action: one of `STAGES`, or an array of them for a batch."""
+        """The name of the stage that chose the last action, or an array of names for a batch.
+
+        `STAGES` lists the possible names.
+        """
         names = np.array(self.STAGES)[self._stages]
         return names if self._batch_shape else str(names[0])
 
     def _add_catch(self, limits: Array | None = None) -> catch.CatchLayer:
-        """`limits` are what the controller may use of each of the motors' limits, if not all."""
+        """Add the LQR catch. Pass `limits` if the controller may not use the full torque limits."""
         layer = catch.CatchLayer(self.pendulum, self._c, self._limits, self.dt, limits)
         self._add_innermost(layer)
         return layer
@@ -250,25 +303,29 @@ class StagedController(Controller):
     def _torques(
         self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
     ) -> Array:
-        """Like `_act`, but in N·m and not yet clipped. `spare` is the limits less the friction."""
+        """Like `_act`, but in N·m and unclipped. `spare` is the limit minus friction."""
         raise NotImplementedError
 
     def _hook_torques(self, name: str, signals: Signals, memory: Array) -> Array:
-        """From a method like `swing_up`. They are clipped to what is spare, or with friction a law
-        would brake harder than it can pump."""
+        """Call a method such as `swing_up`, and return its torques in N·m.
+
+        They are clipped to the torque that friction leaves. Otherwise, with friction, a control law
+        could brake harder than it can pump.
+        """
         actions = getattr(self, name)(signals.observations, signals.spare.copy(), memory)
         shares = numbers(f"what {name} returns", actions, signals.spare.shape)
         return shares.clip(-1, 1) * signals.spare
 
 
 class SwingUpController(StagedController):
-    """A swing-up law of your own, with the LQR catch after it and the friction layer around both.
+    """Base class for your own swing-up law, which adds the LQR catch and friction compensation.
 
     A subclass overrides `swing_up`, and may set `memory_size`.
 
     Args:
-        env, estimate_state: as for `Controller`.
-        compensate_friction: whether to learn the joints' friction and cancel it.
+        env: The env to read the settings from.
+        compensate_friction: Whether to estimate the joints' friction and cancel it.
+        estimate_state: Whether to use the state estimator. The default is as for `Controller`.
     """
 
     STAGES = catch.STAGES
@@ -283,7 +340,19 @@ class SwingUpController(StagedController):
         self._add_catch()
 
     def swing_up(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
-        """As `act`, where `limits` are what friction leaves. It is overruled during the catch."""
+        """Compute the swing-up actions for a batch. A subclass overrides this method.
+
+        It is called in every step, but its result is ignored wherever the LQR catch has taken over.
+
+        Args:
+            observations: Shape `(n, 6)`.
+            limits: The torque that is left after friction compensation, in N·m, shape `(n, 2)`.
+            memory: Shape `(n, memory_size)`. A row is zero when its episode starts. Change it in
+                place to remember something.
+
+        Returns:
+            The torques as fractions of `limits`, shape `(n, 2)`. They are then clipped to ±1.
+        """
         raise NotImplementedError(f"{type(self).__name__} must override swing_up")
 
     @cached_property
@@ -296,17 +365,20 @@ class SwingUpController(StagedController):
 
 
 def overridden(kind: type) -> set[str]:
-    """The methods that a controller's class has from outside this package."""
+    """Returns the names of the methods that a controller class defines outside this package."""
     own = [each for each in kind.__mro__ if not each.__module__.startswith("nnm_gym.controllers")]
     return {name for each in own[:-1] for name, value in vars(each).items() if callable(value)}
 
 
 def _require_hooks_that_run(kind: type[Controller]) -> None:
-    """A class that overrides something which does run may call anything of its own from there."""
+    """Refuse a subclass whose overrides would never be called.
+
+    A subclass that overrides any method that is called passes, since it may call the rest itself.
+    """
     own, hooks = overridden(kind), kind._HOOKS
     if "act" in own and "act" not in hooks and own.intersection(hooks) and "predict" not in own:
         warnings.warn(f"predict never calls {kind.__name__}.act", stacklevel=2)
-    if (idle := own.intersection(_ALL_HOOKS)) and not own.intersection((*hooks, *_ENTRIES)):
+    if (idle := own.intersection(_ALL_HOOKS)) and not own.intersection((*hooks, *_ENTRY_POINTS)):
         instead = f"override {' or '.join(hooks)}" if hooks else "subclass SwingUpController"
         raise InputError(
             f"{kind.__name__}.{min(idle)} would never be called; {instead}, or use add_layer"

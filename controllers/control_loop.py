@@ -1,4 +1,4 @@
-"""A controller for a control loop of your own: raw angles in, and torques out."""
+"""Run a controller in your own control loop, from measured angles to torques."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,22 +13,25 @@ from nnm_gym.physics.dynamics import trig_of, wrap
 from nnm_gym.physics.rig import RigLike, as_rig
 from nnm_gym.support.checks import Array, numbers
 
-# Angles at which it is tried before the first real step: at rest, in a swing, and upright.
-_WARM_UP = (0.0, 0.0), (0.001, 0.0), (1.0, 0.5), (1.0, 0.5), (np.pi, 0.0), (np.pi, 0.0)
+# Angles (at rest, swinging and upright) that the controller is called with in advance, so that its
+# code is compiled before the first real step.
+_WARM_UP_ANGLES = (0.0, 0.0), (0.001, 0.0), (1.0, 0.5), (1.0, 0.5), (np.pi, 0.0), (np.pi, 0.0)
 
 
 class Loop:
-    """Call it once in each control step. It simulates nothing, and has compiled all that it needs
-    by the time that it is made.
+    """A controller for a real pendulum. Call it in each control step, with the measured angles.
+
+    It runs no simulator, and its code is compiled by the time that the constructor returns.
 
     Args:
-        maker: takes an env, and gives the controller.
-        rig: the sensors and the drives. The loop differences the angles, whatever its `speeds` are.
-        **settings: arguments of the env, such as `pendulum`, `torque_limit` and `frame_skip`.
+        maker: A callable that takes an env and returns the controller.
+        rig: A description of the sensors and the drives. Its `speeds` setting is ignored, because
+            the loop always computes the speeds from successive angles.
+        **settings: Arguments of the env, such as `pendulum`, `torque_limit` and `frame_skip`.
 
     Attributes:
-        controller: what it runs.
-        dt: the time from one call to the next, in s.
+        controller: The controller that the loop runs.
+        dt: The expected time from one call to the next, in s.
     """
 
     def __init__(self, maker: Any, rig: RigLike, **settings: Any) -> None:
@@ -39,12 +42,19 @@ class Loop:
         self._limit = np.array(env.unwrapped.torque_limit)
         self._last: Array | None = None
         self._state: Any = None
-        for angles in _WARM_UP:
+        for angles in _WARM_UP_ANGLES:
             self(angles)
         self.reset()
 
     def __call__(self, angles: ArrayLike) -> Array:
-        """The two torques to apply now, in N·m, for the two angles as they were read, in rad."""
+        """Compute the torques to apply now.
+
+        Args:
+            angles: The measured shoulder and elbow angles in rad, shape `(2,)`.
+
+        Returns:
+            The shoulder and elbow torques in N·m, shape `(2,)`.
+        """
         now = numbers("angles", angles, (2,))
         speeds = np.zeros(2) if self._last is None else wrap(now - self._last) / self.dt
         start = [self._last is None]
@@ -53,5 +63,5 @@ class Loop:
         return action * self._limit
 
     def reset(self) -> None:
-        """Forget all about the run so far. Call it after any pause."""
+        """Start a new run, and forget the previous one. Call this after any pause."""
         self._last = self._state = None

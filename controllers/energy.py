@@ -1,4 +1,4 @@
-"""Classical energy shaping with an LQR catch: what can be done without any mode."""
+"""Classical energy shaping with an LQR catch: a baseline that uses no normal mode."""
 
 from typing import NamedTuple
 
@@ -12,43 +12,58 @@ from nnm_gym.support.checks import Array
 
 
 class Gains(NamedTuple):
-    """Each term's torque as a fraction of the limit, so that one set serves every limit."""
+    """Each term's torque as a fraction of the limit, so that the same gains suit every limit."""
 
-    energy: float  # for an error of one radian's work at a speed of the slow mode's frequency
-    elbow_spring: float  # at a right angle
-    elbow_damper: float  # at that speed
-    most: float  # the energy term's ceiling, which lets the elbow's terms act during the climb
+    # At a speed equal to the slow mode's frequency, and an energy error equal to the work of the
+    # stronger motor over 1 rad.
+    energy: float
+    elbow_spring: float  # with the elbow at a right angle
+    elbow_damper: float  # at a speed equal to the slow mode's frequency
+    energy_cap: float  # caps the energy term, so that the elbow terms also act while pumping
 
 
-# From a cross-entropy search on success and time, over four pendulums and limits from 3% to 8% of
-# the weight. A higher ceiling is faster on the paper's pendulum, and stalls some others.
-_GAINS = Gains(energy=5.9, elbow_spring=12.6, elbow_damper=6.5, most=7.0)
+# Found by a cross-entropy search on success and time, over four pendulums and torque limits from 3%
+# to 8% of the gravity torque. A higher cap is faster on the paper's pendulum, but stalls some
+# others.
+_GAINS = Gains(energy=5.9, elbow_spring=12.6, elbow_damper=6.5, energy_cap=7.0)
 
 
 @compiled
-def _shape(c: Coefficients, gains: Gains, rate: float, limits: Array, observations: Array) -> Array:
+def _shaping(
+    c: Coefficients, gains: Gains, rate: float, limits: Array, observations: Array
+) -> Array:
     """τ = k_E·(E_max − E)·q̇, and on the elbow −k_P·sin q2 − k_D·q̇2 to straighten the pendulum."""
     actions = np.empty_like(limits)
     for i in range(len(limits)):
         x, limit = state_of(observations[i]), limits[i]
-        lack = (2 * peak_gravity(c) - energy_of(c, x)) / max(limit[0], limit[1])
+        deficit = (2 * peak_gravity(c) - energy_of(c, x)) / max(limit[0], limit[1])
         speed = x[2:] / rate
-        action = min(max(gains.energy * lack, -gains.most), gains.most) * speed
+        action = min(max(gains.energy * deficit, -gains.energy_cap), gains.energy_cap) * speed
         action[1] -= gains.elbow_spring * np.sin(x[1]) + gains.elbow_damper * speed[1]
-        if lack > 0 and speed[0] == 0 and speed[1] == 0:
+        if deficit > 0 and speed[0] == 0 and speed[1] == 0:
             action = np.ones(2)  # at exact rest the law gives no torque, and would never start
         put(actions[i], action)
     return actions
 
 
 class EnergyController(SwingUpController):
-    """Pump until the energy is that of upright, and catch the pendulum when it passes there.
+    """Energy shaping: pump energy until it equals that of upright, and catch the pendulum by LQR.
 
     Args:
-        env: the env to read the settings from.
-        compensate_friction: whether to learn the joints' friction and cancel it.
-        estimate_state: as for `Controller`.
+        env: The env to read the settings from.
+        compensate_friction: Whether to estimate the joints' friction and cancel it.
+        estimate_state: Whether to use the state estimator. The default is as for `Controller`.
     """
 
     def swing_up(self, observations: Array, limits: Array, memory: Array) -> Array:
-        return _shape(self._c, _GAINS, self._rates[0], limits, observations)
+        """Compute τ = k·(E_max − E)·q̇, plus a PD term that straightens the elbow.
+
+        Args:
+            observations: Shape `(n, 6)`.
+            limits: The torque that is left after friction compensation, in N·m, shape `(n, 2)`.
+            memory: Not used.
+
+        Returns:
+            The torques as fractions of `limits`, not yet clipped, shape `(n, 2)`.
+        """
+        return _shaping(self._c, _GAINS, self._rates[0], limits, observations)

@@ -1,4 +1,4 @@
-"""Look ahead on the model, and take the torque that a learned value network likes best."""
+"""Fitted value iteration: choose the torque whose predicted outcome has the highest value."""
 
 import warnings
 from typing import Any
@@ -15,24 +15,28 @@ from nnm_gym.controllers.parts.values import mark_caught
 from nnm_gym.support.checks import Array, Unsupported
 from nnm_gym.support.files import PathLike
 
-# Over the limit that a network was trained for. Motors under _WORTHWHILE times as strong are held
-# to that limit: a little more torque leaves the paths that the network knows best, and often loses
-# time. Past _MOST, an action would step over what the network aims for.
-_WORTHWHILE, _MOST = 1.5, 2.0
+# Both are multiples of the torque limit that a network was trained for. Motors weaker than the
+# first are held to the training limit, because a little more torque leaves the trajectories that
+# the network knows best, and often loses time. No action exceeds the second, because it would
+# overshoot the states that the network aims for.
+_MIN_RATIO, _MAX_RATIO = 1.5, 2.0
 
 
 class FVIController(StagedController):
-    """τ = the bang-bang torque whose outcome has the highest value, and then the LQR catch.
+    """Swing up with a learned value network, and then hand over to the LQR catch.
+
+    In each step it predicts the outcome of the four bang-bang torques with the model, and applies
+    the torque whose outcome has the highest value.
 
     Args:
-        env: the env to read the settings from.
-        agent: "fvi" for the strongest shipped value network that the motors allow, or an `Agent`
-            from `nnm-gym train fvi`, or its file.
-        compensate_friction: whether to learn the joints' friction and cancel it.
-        estimate_state: as for `Controller`.
+        env: The env to read the settings from.
+        agent: An `Agent` from `nnm-gym train fvi`, or the path of its file. "fvi" selects the
+            shipped value network with the highest torque limit that the motors can supply.
+        compensate_friction: Whether to estimate the joints' friction and cancel it.
+        estimate_state: Whether to use the state estimator. The default is as for `Controller`.
 
     Attributes:
-        agents: the value network that serves each of the env's distinct torque limits.
+        agents: The value network for each of the env's distinct torque limits.
     """
 
     STAGES = catch.STAGES
@@ -51,12 +55,12 @@ class FVIController(StagedController):
         )
         self.agents = agents_for(agent, self.pendulum, self._limits, values=True)
         trained = np.array([each.torque_limit for each in self.agents])
-        stronger = (self._limits * ROUNDING >= _WORTHWHILE * trained).all(axis=1, keepdims=True)
+        stronger = (self._limits * ROUNDING >= _MIN_RATIO * trained).all(axis=1, keepdims=True)
         self._usable = np.where(stronger, self._limits, np.minimum(self._limits, trained))
-        self._most = _MOST * trained
+        self._max_torques = _MAX_RATIO * trained
         if not np.minimum(self._usable, trained).any(axis=1).all():
             raise Unsupported("the value network was trained for the motor that this env lacks")
-        self._look = LookAhead(self.pendulum, held_steps(self.pendulum, self.dt) * self.dt)
+        self._look_ahead = LookAhead(self.pendulum, held_steps(self.pendulum, self.dt) * self.dt)
         self._catches = self._add_catch(self._usable).catches
         if self._has_passive_friction().any():
             warnings.warn(
@@ -74,8 +78,8 @@ class FVIController(StagedController):
         for k, agent in enumerate(self.agents):
             rows = np.flatnonzero((which == k) & (self._stages == catch.SWING_UP))
             if len(rows):
-                choices = np.minimum(spare[rows], self._most[k])[:, None] * BANG_BANG
-                outcomes = self._look(observations[rows], choices)
+                choices = np.minimum(spare[rows], self._max_torques[k])[:, None] * BANG_BANG
+                outcomes = self._look_ahead(observations[rows], choices)
                 logits = agent(outcomes.reshape(-1, 6)).reshape(len(rows), -1)
                 mark_caught(self._c, self._catches, which[rows], spare[rows], outcomes, logits)
                 torques[rows] = choices[np.arange(len(rows)), logits.argmax(axis=1)]

@@ -15,19 +15,20 @@ from nnm_gym.support.files import PathLike
 
 
 class AgentController(Controller):
-    """A trained network and nothing else.
+    """A trained policy network that acts alone, without a catch or friction compensation.
 
     Args:
-        env: the env to read the settings from.
-        agent: "ppo" or "sac" for the strongest shipped agent that the motors allow, which then
-            uses only the torque that it was trained with. Or an `Agent` or its file: if that was
-            trained for another limit, it runs on the env's with its actions as they are.
-        training_seed: for the model-free baselines, which of their five seeds to take, from 0 to 4.
-            By default it is the one that was best in validation.
-        estimate_state: whether the network sees the state estimator's observations.
+        env: The env to read the settings from.
+        agent: The name of a shipped method, such as "ppo" or "sac". This selects the agent with the
+            highest torque limit that the motors can supply, which then uses only the torque that it
+            was trained with. It can also be an `Agent` or the path of its file, whose actions are
+            fractions of the env's limit even if it was trained for another.
+        training_seed: For the model-free baselines, which of the five training seeds to use, from 0
+            to 4. The default is the seed that was best in validation.
+        estimate_state: Whether to pass the observations through the state estimator first.
 
     Attributes:
-        agents: the one that serves each of the env's distinct torque limits.
+        agents: The network for each of the env's distinct torque limits.
     """
 
     _HOOKS = ()
@@ -44,7 +45,7 @@ class AgentController(Controller):
         self.agents = agents_for(
             agent, self.pendulum, self._limits, values=False, training_seed=training_seed
         )
-        # It remembers whether it has begun, and the observations before the present one.
+        # The memory holds a flag that is set after the first step, then the earlier observations.
         history = self.agents[0].history
         self._memory_size = 1 + 6 * (history - 1) if history > 1 else self.memory_size
         self._shares = np.ones_like(self._limits)
@@ -74,15 +75,16 @@ class AgentController(Controller):
 
 
 class AgentLQRController(StagedController):
-    """A trained network that hands over to the LQR catch.
+    """A trained policy network that hands over to the LQR catch near upright.
 
     Args:
-        env, agent: as for `AgentController`.
-        compensate_friction: whether to learn the joints' friction and cancel it.
-        estimate_state: as for `Controller`.
+        env: The env to read the settings from.
+        agent: The name of a shipped method, an `Agent` or its file, as for `AgentController`.
+        compensate_friction: Whether to estimate the joints' friction and cancel it.
+        estimate_state: Whether to use the state estimator. The default is as for `Controller`.
 
     Attributes:
-        agents: as for `AgentController`.
+        agents: The network for each of the env's distinct torque limits.
     """
 
     STAGES = catch.STAGES
@@ -108,5 +110,5 @@ class AgentLQRController(StagedController):
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         self._stages = catch.stages_in(signals)
-        # The network learned the full limit, and does worse on less.
+        # The network was trained with the full limit, and does worse if it is scaled down.
         return self._network._act(signals.observations, signals.which, memory) * signals.limits

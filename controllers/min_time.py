@@ -1,4 +1,4 @@
-"""Track a plan that was optimised offline for time, and end in the hold."""
+"""Track a swing-up that was optimised offline for time, and then hold the pendulum upright."""
 
 import warnings
 from itertools import pairwise
@@ -26,53 +26,59 @@ from nnm_gym.support.records import Record, Records, as_records, record_type, wi
 from nnm_gym.support.spelling import limit_text
 
 BOOTSTRAP, TRACK, HOLD = range(3)
-# What a sub-env remembers: its stage, its step in the plan, and which of its plans that is.
-_RECORD = record_type({"stage": (), "step": (), "rung": ()})
+# The memory of a sub-env: its stage, its step within the plan, and which plan it is following.
+_RECORD = record_type({"stage": (), "step": (), "choice": ()})
 
-# A plan starts once the swing is so small that the spare torque absorbs it. Any plan absorbs the
-# first share of E_max, which covers the env's start. One with a reserve also absorbs an energy of
-# the second times limit² / peak gravity torque.
-_AT_REST, _STILL = 5e-5, 0.1
-_EXACT = 1e-3  # of the limit: the most unforeseen torque under which a plan needs no reserve
-_OFF_PLAN = 0.1  # of E_max: a deviation at which the attempt has failed
-_TRIES = 4  # plans at hand: the fastest, the fastest with a reserve, and two for weaker motors
-# The shares of a plan's limit that friction may take. A plan is begun only if it is safe at its
-# peak speeds, and given up only if it is hopeless at its mean ones.
-_SAFE, _HOPELESS = 0.03, 0.07
+# A plan starts once the swing is so small that the spare torque can correct it. Any plan can
+# correct an energy of _AT_REST · E_max, which covers the env's initial noise. A plan with a torque
+# reserve can also correct _NEARLY_AT_REST · limit² / peak gravity torque.
+_AT_REST, _NEARLY_AT_REST = 5e-5, 0.1
+# A plan without a reserve tolerates this much unmodelled torque, as a fraction of the limit.
+_MAX_TORQUE_ERROR = 1e-3
+_OFF_PLAN = 0.1  # fraction of E_max: a deviation at which the attempt has failed
+_PLANS_PER_LIMIT = 4  # the fastest, the fastest with a reserve, and two for weaker motors
+# The fractions of a plan's torque limit that friction may take. A plan is started only if friction
+# at its peak speeds is within the first, and abandoned only if friction at its mean speeds exceeds
+# the second.
+_FRICTION_TO_START, _FRICTION_TO_ABORT = 0.03, 0.07
 
 
 class Design(NamedTuple):
-    rate: float  # 1/s, of the bootstrap
+    rate: float  # 1/s, the braking rate of the Bootstrap stage
     slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
     hold: Hold
     motors: Array  # the distinct torque limits
-    firsts: NDArray[np.intp]  # for each, the rung to begin with: 0 only for a plan without reserve
+    # For each limit, the index of the plan to try first. It is 0 only for a plan without a reserve.
+    firsts: NDArray[np.intp]
 
 
-class Ladder(NamedTuple):
-    """For each torque limit, its plans from the fastest down: (n, _TRIES, 2) each."""
+class PlanTable(NamedTuple):
+    """The plans for each torque limit, fastest first. Each array is (limits, plans, 2)."""
 
-    spans: NDArray[np.intp]  # the first and the last-plus-one row in the `Reference`
+    spans: NDArray[np.intp]  # the start and the end (exclusive) of its rows in the `Reference`
     limits: Array  # N·m
     peaks: Array  # each joint's highest speed, rad/s
-    means: Array  # and its mean
+    means: Array  # each joint's mean speed, rad/s
 
 
 def is_exact(motors: Array, friction: Record) -> bool:
     """Whether the pendulum has so far moved as its model says."""
     errors = torque_error(friction, 0) / motors[0], torque_error(friction, 1) / motors[1]
-    return max(errors) < _EXACT
+    return max(errors) < _MAX_TORQUE_ERROR
 
 
-def will_do(
-    limits: Array, speeds: Array, rung: int, excess: float, motors: Array, friction: Record
+def is_feasible(
+    limits: Array, speeds: Array, choice: int, excess: float, motors: Array, friction: Record
 ) -> bool:
-    """Whether a plan leaves the motors enough for the friction, or there is no weaker one."""
+    """Whether a plan leaves enough torque to cancel friction, or is the weakest plan anyway.
+
+    `excess` is the fraction of the plan's limit that friction may take.
+    """
     fits = weakest = True
     for k in range(2):
-        needed = (1 - excess) * limits[rung, k] + friction_at(friction, k, speeds[rung, k])
+        needed = (1 - excess) * limits[choice, k] + friction_at(friction, k, speeds[choice, k])
         fits &= needed <= motors[k]
-        weakest &= limits[rung, k] == limits[-1, k]
+        weakest &= limits[choice, k] == limits[-1, k]
     return fits or weakest
 
 
@@ -81,42 +87,46 @@ def _control(
     c: Coefficients,
     design: Design,
     plans: Reference,
-    ladder: Ladder,
+    table: PlanTable,
     which: NDArray[np.intp],
     spare: Array,
     observations: Array,
     memory: Records,
     frictions: Records,
 ) -> Array:
-    """The torques (n, 2)."""
+    """Update each sub-env's stage, and return the torques (n, 2) in N·m."""
     torques, peak = np.empty_like(spare), peak_gravity(c)
     for i, j in enumerate(which):
         x, limit, motors = state_of(observations[i]), spare[i], design.motors[j]
         own, friction = memory[i], frictions[i]
-        before, step, rung = int(own.stage), int(own.step), max(int(own.rung), design.firsts[j])
-        first, end = ladder.spans[j, rung, 0], ladder.spans[j, rung, 1]
+        before, step, choice = int(own.stage), int(own.step), max(int(own.choice), design.firsts[j])
+        first, end = table.spans[j, choice, 0], table.spans[j, choice, 1]
         if before == TRACK and first + step < end:
             deviation = error(x, plans.states[first + step])
             off_plan = size_of(mass_matrix(c, x[1]), deviation, design.slow_rate) / (2 * peak)
-            viable = will_do(ladder.limits[j], ladder.means[j], rung, _HOPELESS, motors, friction)
-            viable &= rung > 0 or is_exact(motors, friction)
+            viable = is_feasible(
+                table.limits[j], table.means[j], choice, _FRICTION_TO_ABORT, motors, friction
+            )
+            viable &= choice > 0 or is_exact(motors, friction)
             stage = TRACK if off_plan < _OFF_PLAN and viable else BOOTSTRAP
         elif can_hold(c, design.hold, x, limit, before == HOLD):
             stage = HOLD
         else:
             energy = energy_of(c, x)
             at_rest = energy < _AT_REST * 2 * peak
-            still = at_rest or energy < _STILL * min(motors[0], motors[1]) ** 2 / peak
-            if rung == 0 and (not is_exact(motors, friction) or (still and not at_rest)):
-                rung = 1
+            still = at_rest or energy < _NEARLY_AT_REST * min(motors[0], motors[1]) ** 2 / peak
+            if choice == 0 and (not is_exact(motors, friction) or (still and not at_rest)):
+                choice = 1
             stage, step = TRACK if still and before != TRACK else BOOTSTRAP, 0
-            while not will_do(ladder.limits[j], ladder.peaks[j], rung, _SAFE, motors, friction):
-                rung += 1
+            while not is_feasible(
+                table.limits[j], table.peaks[j], choice, _FRICTION_TO_START, motors, friction
+            ):
+                choice += 1
         if before == TRACK and stage == BOOTSTRAP:
-            rung = min(rung + 1, _TRIES - 1)
+            choice = min(choice + 1, _PLANS_PER_LIMIT - 1)
 
-        row = ladder.spans[j, rung, 0] + step
-        own.stage, own.step, own.rung = stage, step + 1, rung
+        row = table.spans[j, choice, 0] + step
+        own.stage, own.step, own.choice = stage, step + 1, choice
         if stage == TRACK:
             feedback = times(plans.gains[row], error(x, plans.states[row]))
             put(torques[i], plans.torques[row] - feedback)
@@ -128,23 +138,27 @@ def _control(
 
 
 class MinTimeController(StagedController):
-    """Bootstrap → Track → Hold. Off its plan it comes to rest hanging, and tries again.
+    """Track a precomputed, near minimum-time swing-up with time-varying LQR.
 
-    Its fastest plans use nearly all of the torque, so they need exact sensors and an exact model.
-    Behind a rig, or if the pendulum does not move as modelled, it takes a plan with a reserve.
-    After a failed attempt, or on meeting much friction, it takes one for weaker motors.
+    Its stages are Bootstrap, Track and Hold. If the pendulum strays from the plan, the controller
+    brings it to rest hanging, and tries again.
+
+    The fastest plans use nearly all of the torque, so they need exact sensors and an exact model.
+    If the rig is not exact, or the pendulum does not move as modelled, the controller takes a plan
+    that keeps some torque in reserve. After a failed attempt, or if it finds much friction, it
+    takes a plan for weaker motors.
 
     Args:
-        env: the env to read the settings from.
-        plan: a `Plan` or its file. By default, the shortest shipped or cached one that fits.
-            A given plan has no fallback.
-        compensate_friction: whether to learn the joints' friction and cancel it.
-        estimate_state: as for `Controller`.
+        env: The env to read the settings from. Both joints must have a motor.
+        plan: A `Plan` or the path of its file, which is then the only plan used. The default is the
+            fastest shipped or cached plan within the torque limit.
+        compensate_friction: Whether to estimate the joints' friction and cancel it.
+        estimate_state: Whether to use the state estimator. The default is as for `Controller`.
     """
 
     STAGES = ("Bootstrap", "Track", "Hold")
     _memory_size = width_of(_RECORD)
-    _PATIENCE = np.inf  # it waits near hanging on purpose, and a plan starts by itself
+    _PERIODS_BEFORE_PUSH = np.inf  # it waits near hanging on purpose, and a plan needs no push
 
     def __init__(
         self,
@@ -159,38 +173,38 @@ class MinTimeController(StagedController):
         )
         self._require_both_motors("min-time")
         if plan is None:
-            tries = [plans_for(self.pendulum, limit, _TRIES) for limit in self._limits]
-            self._advise([row[0] for row in tries])
+            options = [plans_for(self.pendulum, limit, _PLANS_PER_LIMIT) for limit in self._limits]
+            self._warn_of_weaker_plan([row[0] for row in options])
         else:
-            tries = [[self._checked(plan)] * _TRIES] * len(self._limits)
+            options = [[self._checked(plan)] * _PLANS_PER_LIMIT] * len(self._limits)
 
         frame_skip = round(self.dt / TIMESTEP)
-        references = {each: reference(each, frame_skip) for row in tries for each in row}
+        references = {each: reference(each, frame_skip) for row in options for each in row}
         self._plans = Reference(*map(np.concatenate, zip(*references.values(), strict=True)))
         edges = np.cumsum([0, *(len(each.states) for each in references.values())])
         spans = dict(zip(references, pairwise(edges), strict=True))
         speeds = {each: np.abs(each.states[:, 2:]) for each in references}
-        rungs = {
+        entries = {
             each: (spans[each], each.torque_limit, speed.max(axis=0), speed.mean(axis=0))
             for each, speed in speeds.items()
         }
-        self._ladder = Ladder(
-            *(np.array([[rungs[each][k] for each in row] for row in tries]) for k in range(4))
+        self._table = PlanTable(
+            *(np.array([[entries[each][k] for each in row] for row in options]) for k in range(4))
         )
         rate, hold = self._feedback_rate, design_hold(self.pendulum, self._feedback_rate)
         exact = self._known_rig.is_exact and self.pendulum == self.pendulum.frictionless()
-        firsts = np.array([not (exact and row[0] is not row[1]) for row in tries], np.intp)
+        firsts = np.array([not (exact and row[0] is not row[1]) for row in options], np.intp)
         self._design = Design(rate, self._rates[0], hold, self._limits, firsts)
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        designs, own = (self._design, self._plans, self._ladder), as_records(memory, _RECORD)
+        designs, own = (self._design, self._plans, self._table), as_records(memory, _RECORD)
         which, spare, friction = signals.which, signals.spare, friction_in(signals)
         torques = _control(self._c, *designs, which, spare, signals.observations, own, friction)
         self._stages = memory[:, 0].astype(np.intp)
         return torques
 
     def _loaded(self) -> list[Array]:
-        return [self._plans.torques, self._ladder.limits]
+        return [self._plans.torques, self._table.limits]
 
     def _checked(self, given: Plan | PathLike) -> Plan:
         plan = given if isinstance(given, Plan) else Plan.load(given)
@@ -203,7 +217,7 @@ class MinTimeController(StagedController):
             )
         return plan
 
-    def _advise(self, plans: list[Plan]) -> None:
+    def _warn_of_weaker_plan(self, plans: list[Plan]) -> None:
         for plan, limit in zip(plans, self._limits, strict=True):
             if (plan.torque_limit != limit).any():
                 how = how_to_plan(self.pendulum, limit)

@@ -1,4 +1,4 @@
-"""Model-predictive control: plan online from the state at hand, with one motor or two."""
+"""Model-predictive control: plan online from the current state, with one motor or two."""
 
 import warnings
 from typing import Any
@@ -18,39 +18,45 @@ from nnm_gym.planning.problem import Preferences
 from nnm_gym.support.checks import Array, positive
 from nnm_gym.support.records import Fields, Record, as_records, record_type, width_of
 
-CATCH, TRACK = catch.CATCH, 2  # Search is the catch's SWING_UP
+CATCH, TRACK = catch.CATCH, 2  # the Search stage has the index `catch.SWING_UP`
 
 _FIELDS: Fields = {
-    "steps": (),  # since the last node
-    "planned": (2,),  # the torque that the plan had for that node
-    "torque": (2,),  # the last one that was asked for
-    "arrives": (),  # this and the rest are the outlook
+    "steps": (),  # control steps since the plan's last node
+    "planned": (2,),  # the plan's torque at that node
+    "torque": (2,),  # the last torque that was commanded
+    "arrives": (),  # this and the fields below store the `Outlook`
     "spacing": (),
-    "rows": (),  # of its path
+    "rows": (),  # how many rows of "path" are in use
 }
-_GENTLE_REACH = (
-    0.05  # rad. The catch knows no preferences, so with any it takes over only this near.
-)
-_FRICTION_MARGIN = 2.0  # how many times the dry friction of both joints a single motor needs
+# The LQR catch ignores the top speed and the prices. If any is set, the catch takes over only this
+# close to upright, in rad.
+_CATCH_DISTANCE = 0.05
+_FRICTION_MARGIN = 2.0  # a single motor needs this many times the dry friction of both joints
 
 
 class MPCController(StagedController):
-    """Model-predictive control, which finds its own way up from any state.
+    """Model-predictive control, which plans a swing-up online from any state.
 
-    Its stages are Search, Track and Catch. It searches again if it loses the plan or the catch.
-    By default it plans for time alone. With prices, it minimises
-    ∫ 1 + effort_price·|τ|² + torque_change_price·|τ̇|² + speed_price·|q̇|² dt.
+    Its stages are Search, Track and Catch. It returns to Search if the plan or the catch fails. By
+    default it minimises only the time. The prices add terms to that cost:
+
+        ∫ 1 + effort_price·|τ|² + torque_change_price·|τ̇|² + speed_price·|q̇|² dt
 
     Args:
-        env: the env to read the settings from.
-        top_speed: in rad/s, the most that either joint should turn at.
-        effort_price: in 1/(N·m)². A torque of 1/√price then costs as much as the time it lasts.
-        torque_change_price: in 1/(N·m/s)². With it, the torque also ramps from one node of the plan
-            to the next, if the env's steps are shorter than those.
-        speed_price: in 1/(rad/s)².
-        compensate_friction: whether to learn the joints' friction. A motor then cancels that of its
-            joint, and the plan allows for that of a joint without a motor.
-        estimate_state: as for `Controller`. It then plans with the links as they are estimated.
+        env: The env to read the settings from.
+        top_speed: The speed that neither joint should exceed, in rad/s. It is a soft limit, and
+            there is none by default.
+        effort_price: The weight of the squared torque, in 1/(N·m)². A torque of 1/√price doubles
+            the cost of the time for which it acts.
+        torque_change_price: The weight of the torque's squared rate of change, in 1/(N·m/s)². If it
+            is set, and the env's steps are shorter than the plan's, the torque also ramps from one
+            step of the plan to the next.
+        speed_price: The weight of the squared joint speeds, in 1/(rad/s)².
+        compensate_friction: Whether to estimate the joints' friction. Each motor then cancels the
+            friction of its own joint, and the plan includes the estimated friction of a joint
+            without a motor.
+        estimate_state: Whether to use the state estimator. The default is as for `Controller`. With
+            the estimator, the plan uses the estimated link parameters.
     """
 
     STAGES = ("Search", "Catch", "Track")
@@ -76,11 +82,13 @@ class MPCController(StagedController):
             positive("speed_price", speed_price, or_zero=True),
         )
         model = self.pendulum.frictionless() if compensate_friction else self.pendulum
-        self._plan = OnlinePlanner(model, self.dt)
-        self._optimise = OptimisingPlanner(self._plan.grid, self._preferences)
-        self._add_catch().reach = np.inf if self._preferences == Preferences() else _GENTLE_REACH
-        self._held = round(self._plan.grid.node / self.dt)
-        rows = max(self._plan.longest, MOST_INTERVALS + 2)
+        self._planner = OnlinePlanner(model, self.dt)
+        self._optimiser = OptimisingPlanner(self._planner.grid, self._preferences)
+        self._add_catch().max_distance = (
+            np.inf if self._preferences == Preferences() else _CATCH_DISTANCE
+        )
+        self._node_steps = round(self._planner.grid.node / self.dt)
+        rows = max(self._planner.longest, MOST_INTERVALS + 2)
         self._record = record_type({**_FIELDS, "path": (rows, 6)})
         self._memory_size = width_of(self._record)
         self._to_go = np.full(1, np.nan)
@@ -88,8 +96,10 @@ class MPCController(StagedController):
 
     @property
     def time_to_go(self) -> Any:
-        """The s from the last observation until its plan is upright, or an array of them for a
-        batch. NaN outside Track."""
+        """The time from the last observation until the current plan ends upright, in s.
+
+        It is NaN outside the Track stage, and an array of shape `(n,)` for a batch.
+        """
         return self._to_go.copy() if self._batch_shape else float(self._to_go[0])
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
@@ -101,37 +111,37 @@ class MPCController(StagedController):
                 own["steps"] = own["rows"] = own["arrives"] = own["planned"] = own["torque"] = 0
                 continue
             if own["steps"] == 0:
-                c, x = with_links(self._plan.grid.c, links, i), state_of(signals.observations[i])
+                c, x = with_links(self._planner.grid.c, links, i), state_of(signals.observations[i])
                 self._replan(own, c, x, signals.spare[i], None if passive is None else passive[i])
             if own["arrives"]:
                 self._stages[i] = TRACK
-                this_node = (self._held - own["steps"]) * self.dt
+                this_node = (self._node_steps - own["steps"]) * self.dt
                 self._to_go[i] = this_node + (own["rows"] - 2) * own["spacing"]
             torques[i] = own["torque"] = self._next_torque(own)
-            own["steps"] = (own["steps"] + 1) % self._held
+            own["steps"] = (own["steps"] + 1) % self._node_steps
         return torques
 
     def _replan(
         self, own: Record, c: Coefficients, x: Array, limit: Array, passive: Array | None
     ) -> None:
-        """`passive` is a row of `passive_friction`, if a joint has no motor."""
+        """Update one sub-env's plan. `passive` is its row of `passive_friction`, or None."""
         path, friction = own["path"], np.zeros(4) if passive is None else passive
         before = Outlook(path[: int(own["rows"])], bool(own["arrives"]), float(own["spacing"]))
         c = c if passive is None else with_damping(c, passive)
         if self._preferences == Preferences() and not (friction[0] or friction[1]):
-            outlook = self._plan.on_model(c)(x, limit, before)
+            outlook = self._planner.on_model(c)(x, limit, before)
         else:
             dry = dry_friction_of(c, friction)
-            outlook = self._optimise(c, dry, x, limit, before, own["planned"].copy())
+            outlook = self._optimiser(c, dry, x, limit, before, own["planned"].copy())
         path[: len(outlook.path)] = outlook.path
         own["rows"], own["arrives"], own["spacing"] = len(outlook.path), *outlook[1:]
         own["planned"] = path[0, 4:]
 
     def _next_torque(self, own: Record) -> Array:
-        if not self._preferences.torque_change_price or self._held == 1:
+        if not self._preferences.torque_change_price or self._node_steps == 1:
             return own["planned"]
         at_next_node = (own["planned"] + own["path"][1, 4:]) / 2
-        return own["torque"] + (at_next_node - own["torque"]) / (self._held - own["steps"])
+        return own["torque"] + (at_next_node - own["torque"]) / (self._node_steps - own["steps"])
 
     def _warn_of_a_weak_motor(self) -> None:
         needed = _FRICTION_MARGIN * sum(self.pendulum.friction)

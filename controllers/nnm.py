@@ -1,4 +1,8 @@
-"""The controller of Sachtler et al.: climb a nonlinear normal mode until it passes by upright."""
+"""The controller of Sachtler et al., which swings up along a nonlinear normal mode (NNM).
+
+A mode is a family of periodic orbits of the unforced pendulum, one for each energy. The controller
+keeps the pendulum on that family while it adds energy, until an orbit passes close to upright.
+"""
 
 import inspect
 import warnings
@@ -14,11 +18,11 @@ from nnm_gym.controllers.base import StagedController, overridden
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
 from nnm_gym.controllers.parts.climb import (
     Design,
-    eased,
     energy_torque,
-    is_losing,
+    has_strayed,
     mode_state,
     only_sways,
+    pumping_share,
     sampled_gains,
     small_swing_torque,
     stabiliser_torque,
@@ -50,35 +54,44 @@ from nnm_gym.support.records import Records, as_records, record_type, width_of
 from nnm_gym.support.spelling import limit_text
 
 BOOTSTRAP, START, SWING_UP, HOLD = range(4)
-# Beside its stage, a sub-env remembers the stabiliser's recent peak over the limit, and whether the
-# climb has strayed from the mode.
-_RECORD = record_type({"stage": (), "strain": (), "trouble": ()})
+# The memory of a sub-env: its stage, the stabiliser's recent peak torque as a fraction of the
+# limit, and whether the pendulum has strayed from the mode.
+_RECORD = record_type({"stage": (), "peak_load": (), "strayed": ()})
 _ANY_STAGE = -1
 _STAGES_OF_HOOKS = {"bootstrap": (BOOTSTRAP,), "swing_up": (START, SWING_UP), "hold": (HOLD,)}
 LAWS = ("auto", "phase", "nearest")
 
-_STABILISER_RATE = 1.25  # √k_p over the fast mode's frequency: k_p = 151 s⁻² for the paper's
+# √k_p divided by the fast mode's frequency. For the paper's pendulum, k_p = 151 s⁻².
+_STABILISER_RATE = 1.25
 _LEAD_STEPS = 4  # RK4 steps over half a control step
 _START_GAIN = 0.01  # the paper's β
-_TANH_WIDTH = 0.03  # rad; times the weaker limit, the energy error at which pumping eases off
+# rad. Multiplied by the weaker limit, it is the energy error at which pumping eases off.
+_TANH_WIDTH = 0.03
 _TARGET_SHARE = 0.1  # E_des lies this far along the way from E_max down to E_crit
-# By mode, the most shoulder torque that the climb uses, over the elbow's limit. More would push the
-# pendulum off the mode harder than the elbow can steer it back.
+# For each mode, the largest shoulder torque that the swing-up uses, as a multiple of the elbow's
+# limit. More would push the pendulum off the mode harder than the elbow can steer it back.
 _SHOULDER_CAP = {1: 3.0, 2: 1.25}
 
-# By mode, the share of E_max up to which the idle torque is used. On mode 2, little is idle.
-_FREE_SWING = {1: 0.1, 2: 0.0}
-_STRAIN_TIME = 5.0  # time constants of the slow mode, in which the strain fades
+# For each mode, the fraction of E_max up to which `small_swing_torque` may act. It uses torque that
+# the paper's law leaves unused, and on mode 2 there is little of that.
+_SMALL_SWING_PUMPING = {1: 0.1, 2: 0.0}
+_LOAD_DECAY_TIME = 5.0  # how slowly "peak_load" decays, in time constants of the slow mode
 
-_AT_REST = 1e-14  # of E_max: below this q̇ gives the pumping no direction
-_SMALL_SWING = 0.03  # of E_max: the motion is near linear, and any can be steered onto the mode
-_ON_MODE = 0.01  # rad; times the weaker limit, a deviation small enough to climb on from
-_OFF_MODE = 0.05  # of E_max: a deviation at which the attempt has failed
+_AT_REST = 1e-14  # fraction of E_max: below this, q̇ is too small to set the pumping direction
+# Fraction of E_max. Below it the motion is nearly linear, and any state can be steered onto the
+# mode.
+_SMALL_SWING = 0.03
+# rad. Multiplied by the weaker limit, it is a deviation small enough to swing up from.
+_ON_MODE = 0.01
+_OFF_MODE = 0.05  # fraction of E_max: a deviation at which the attempt has failed
 
 
 def next_stage(stage: int, share: float, off_mode: float, weaker: float) -> int:
-    """The transitions outside Hold. The energy, the deviation and the work that the weaker motor
-    does in a radian all come as shares of E_max."""
+    """Returns the next stage, for a pendulum that cannot be held upright.
+
+    `share` is the energy, `off_mode` the deviation from the mode, and `weaker` the work of the
+    weaker motor over 1 rad. All three are fractions of E_max.
+    """
     if stage == SWING_UP and share > 2 * _SMALL_SWING and off_mode > max(_OFF_MODE, weaker):
         return BOOTSTRAP
     if stage in (BOOTSTRAP, HOLD) and share > _SMALL_SWING and off_mode > _ON_MODE * weaker:
@@ -98,10 +111,11 @@ def _control(
     memory: Records,
     forced: int,
 ) -> tuple[Array, Array]:
-    """The torques (n, 2), and the stabiliser's share of them.
+    """Returns the torques (n, 2) in N·m, and the part of them that comes from the stabiliser.
 
-    `limits` are what friction leaves. `motors` (n,) is the weaker limit without that: friction
-    makes a sound climb stray by more, not less. `forced` is the stage to take, or _ANY_STAGE.
+    `limits` is the torque that friction leaves. `motors` (n,) is the weaker motor's limit before
+    friction is subtracted, because friction makes a normal swing-up deviate more, not less.
+    `forced` is the stage to use, or _ANY_STAGE to follow the transitions.
     """
     torques, stabilisers = np.zeros((len(limits), 2)), np.zeros((len(limits), 2))
     for i in range(len(limits)):
@@ -115,13 +129,13 @@ def _control(
         # A torque is held for a whole step, so it is computed for the middle of that step.
         ahead = forecast(c, x, np.zeros(2), design.dt / 2, _LEAD_STEPS)
         mass, energy, top = mass_matrix(c, ahead[1]), energy_of(c, x), chart.max_energy
-        nearness = design.nearness[int(own.trouble)]
+        nearness = design.nearness[int(own.strayed)]
         deviation = error(ahead, mode_state(c, chart, nearness, energy, ahead))
         off_mode, weaker = size_of(mass, deviation, design.slow_rate), min(limit[0], limit[1])
         stage = next_stage(before, energy / top, off_mode / top, weaker / top)
         own.stage = stage = stage if is_free or (forced, stage) == (SWING_UP, START) else forced
-        if before == SWING_UP and is_losing(c, design, energy / top, off_mode, motors[i]):
-            own.trouble = 1
+        if before == SWING_UP and has_strayed(c, design, energy / top, off_mode, motors[i]):
+            own.strayed = 1
         if stage == BOOTSTRAP:
             put(torques[i], bootstrap_torque(c, x, design.brake_rate))
         elif stage == START:
@@ -130,18 +144,22 @@ def _control(
             put(torques[i], small_swing_torque(mass, design.shape, ahead[2:], energy, limit))
         else:
             wanted = stabiliser_torque(mass, deviation, design.k_p, design.k_d)
-            lack, width = targets[i] - energy, design.tanh_width * weaker
-            pumping = energy_torque(mass, ahead[2:], lack, width, design.dt, wanted, limit)
+            deficit, width = targets[i] - energy, design.tanh_width * weaker
+            pumping = energy_torque(mass, ahead[2:], deficit, width, design.dt, wanted, limit)
             if nearness > 0:
-                own.strain = max(design.fading * own.strain, load(wanted, limit))
-                pumping *= eased(own.strain)
+                own.peak_load = max(design.load_decay * own.peak_load, load(wanted, limit))
+                pumping *= pumping_share(own.peak_load)
             put(stabilisers[i], saturate(mass, wanted, limit))
             put(torques[i], stabilisers[i] + pumping)
     return torques, stabilisers
 
 
 def _is_a_hook(controller: Any, name: str) -> bool:
-    """A subclass with its own `predict` may have a helper of this name, with other arguments."""
+    """Whether a subclass overrides the stage method `name`.
+
+    A subclass with its own `predict` may have an unrelated method of that name with other
+    arguments, which does not count.
+    """
     own = overridden(type(controller))
     if name in own and "predict" in own:
         try:
@@ -152,31 +170,42 @@ def _is_a_hook(controller: Any, name: str) -> bool:
 
 
 class NNMController(StagedController):
-    """Bootstrap → Start → SwingUp → Hold, and back to Bootstrap after a failure or a knock.
+    """The controller of Sachtler et al., which adds energy along a nonlinear normal mode.
+
+    Its stages are Bootstrap, Start, SwingUp and Hold. It returns to Bootstrap after a failed
+    attempt or a large disturbance.
 
     A subclass may override `bootstrap`, `swing_up` or `hold` to change the torque of one stage. The
-    transitions stay, and `super()` gives the built-in law. They share `memory_size` numbers.
+    transitions stay the same, and `super()` returns the built-in actions. An override is called in
+    every step with the whole batch, but its result is used only for the sub-envs in its stage. All
+    overrides share one `memory`, with `memory_size` numbers for each sub-env.
 
     Args:
-        env: the env to read the settings from.
-        mode: 1 or 2.
-        manifold: an `Eigenmanifold` or its file, in place of `modes.load(mode, pendulum)`.
-        k_p: the stabiliser's gain in 1/s², in place of the rule for it.
-        law: which state of the mode it steers for. "phase" is the paper's, of the same
-            atan2(q̇1, q1). "nearest" needs no phase. "auto" is the paper's wherever that is valid,
-            until the climb strays from the mode.
-        compensate_friction: whether to learn the joints' friction and cancel it.
-        estimate_state: as for `Controller`.
+        env: The env to read the settings from. Both joints must have a motor.
+        mode: The mode to follow: 1 is the slow one, and 2 the fast one.
+        manifold: An `Eigenmanifold` or the path of its file. The default is
+            `modes.load(mode, pendulum)`.
+        k_p: The stabiliser's proportional gain in 1/s². By default, √k_p is 1.25 times the fast
+            mode's frequency.
+        law: How the stabiliser picks its target on the orbit of the current energy. "phase" is the
+            paper's law, and picks the state with the same atan2(q̇1, q1). "nearest" picks the
+            nearest state, and also works where that angle is not a valid phase. "auto" uses "phase"
+            if it is valid, and changes to "nearest" if the pendulum strays from the mode.
+        compensate_friction: Whether to estimate the joints' friction and cancel it.
+        estimate_state: Whether to use the state estimator. The default is as for `Controller`.
 
     Attributes:
-        manifold: the eigenmanifold that it climbs.
-        law: "phase" or "nearest", with which an episode begins.
+        manifold: The eigenmanifold, or family of orbits, that the controller follows.
+        law: The law with which each episode begins: "phase" or "nearest".
     """
 
     STAGES = ("Bootstrap", "Start", "SwingUp", "Hold")
     _HOOKS = tuple(_STAGES_OF_HOOKS)
-    _TROUBLE: Mapping[str, float] = {"phase": 0.4, "nearest": 0.4}  # for `is_losing`, by the law
-    _ELBOW_CAP = np.inf  # over the shoulder's limit; pumping along M·q̇ never overuses the elbow
+    # For each law, the threshold of `has_strayed`.
+    _STRAY_THRESHOLDS: Mapping[str, float] = {"phase": 0.4, "nearest": 0.4}
+    # The largest elbow torque, as a multiple of the shoulder's limit. Pumping along M·q̇ never
+    # overuses the elbow, so it needs no cap.
+    _ELBOW_CAP = np.inf
 
     def __init__(
         self,
@@ -212,38 +241,66 @@ class NNMController(StagedController):
             slow_rate=slow,
             shape=linear_modes(self.pendulum).shapes[mode - 1].copy(),
             tanh_width=_TANH_WIDTH,
-            free_energy=_FREE_SWING[mode] * top,
-            fading=np.exp(-slow * self.dt / _STRAIN_TIME),
-            trouble=self._TROUBLE[self.law],
+            small_swing_energy=_SMALL_SWING_PUMPING[mode] * top,
+            load_decay=np.exp(-slow * self.dt / _LOAD_DECAY_TIME),
+            stray_threshold=self._STRAY_THRESHOLDS[self.law],
             hold=design_hold(self.pendulum, self._feedback_rate),
             nearness=(fast * (self.law == "nearest"), fast * (law != "phase")),
         )
         self._parts = np.zeros((1, 2)), np.zeros((1, 2))
-        self._own_stages = [name for name in self._HOOKS if _is_a_hook(self, name)]
+        self._overridden_hooks = [name for name in self._HOOKS if _is_a_hook(self, name)]
         self._before: Array = np.zeros((0, width_of(_RECORD)))  # the records when this step began
         if self.pendulum != self.pendulum.frictionless():
             self._warn_of_friction()
 
     @property
     def torque_parts(self) -> dict[str, Array]:
-        """The last torque's "stabiliser" and "energy" parts in N·m. Both are 0 outside SwingUp."""
+        """The last torque, split into a "stabiliser" part and an "energy" part.
+
+        Each is in N·m, and has the shape of the action. Both are zero outside the SwingUp stage.
+        """
         torques, stabilisers = self._parts
         pumping = (torques - stabilisers) * (self._stages == SWING_UP)[:, None]
         shape = *self._batch_shape, 2
         return {"stabiliser": stabilisers.reshape(shape), "energy": pumping.reshape(shape)}
 
     def bootstrap(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
-        """Brake, until the swing is small enough to begin from. The arguments and the result are
-        those of `SwingUpController.swing_up`. An override is called in every step, for the whole
-        batch, and counts for the sub-envs that are in its stage."""
+        """Compute the actions of Bootstrap, which brakes until the swing is small enough to start.
+
+        Args:
+            observations: Shape `(n, 6)`.
+            limits: The torque that is left after friction compensation, in N·m, shape `(n, 2)`.
+            memory: Shape `(n, memory_size)`, for an override to change in place.
+
+        Returns:
+            The torques as fractions of `limits`, shape `(n, 2)`.
+        """
         return self._built_in(BOOTSTRAP, observations, limits)
 
     def swing_up(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
-        """The same for Start and SwingUp: steer onto the mode, and pump energy along it."""
+        """Compute the actions of Start and SwingUp, which steer onto the mode and add energy.
+
+        Args:
+            observations: Shape `(n, 6)`.
+            limits: The torque that is left after friction compensation, in N·m, shape `(n, 2)`.
+            memory: Shape `(n, memory_size)`, for an override to change in place.
+
+        Returns:
+            The torques as fractions of `limits`, shape `(n, 2)`.
+        """
         return self._built_in(SWING_UP, observations, limits)
 
     def hold(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
-        """The same for Hold: a PD law with gravity compensation."""
+        """Compute the actions of Hold, which balances by a PD law with gravity compensation.
+
+        Args:
+            observations: Shape `(n, 6)`.
+            limits: The torque that is left after friction compensation, in N·m, shape `(n, 2)`.
+            memory: Shape `(n, memory_size)`, for an override to change in place.
+
+        Returns:
+            The torques as fractions of `limits`, shape `(n, 2)`.
+        """
         return self._built_in(HOLD, observations, limits)
 
     @cached_property
@@ -255,7 +312,7 @@ class NNMController(StagedController):
         batch = signals.observations, signals.which, signals.spare, own
         torques, stabilisers = self._parts = self._stage_torques(*batch, _ANY_STAGE)
         self._stages = memory[:, 0].astype(np.intp)
-        for name in self._own_stages:
+        for name in self._overridden_hooks:
             rows = np.isin(self._stages, _STAGES_OF_HOOKS[name])
             users = memory[:, width_of(_RECORD) :]
             torques[rows], stabilisers[rows] = self._hook_torques(name, signals, users)[rows], 0
@@ -286,9 +343,9 @@ class NNMController(StagedController):
         stall = self.manifold.stall_energy(limit, self.pendulum)
         if stall is not None:
             warnings.warn(
-                f"friction takes more than motors of {limit_text(limit)} N·m can make up on mode "
-                f"{self.manifold.mode} at {stall:.3g} J, of the {self.pendulum.max_energy:.3g} J "
-                "needed: the swing-up will stall there or sooner",
+                f"friction takes more than motors of {limit_text(limit)} N·m can supply: the "
+                f"swing-up on mode {self.manifold.mode} will stall at {stall:.3g} J or sooner, and "
+                f"upright needs {self.pendulum.max_energy:.3g} J",
                 stacklevel=4,
             )
 

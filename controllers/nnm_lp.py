@@ -1,7 +1,8 @@
-"""Steering and pumping: climb the mode with the most power that a Lyapunov constraint allows.
+"""Swing up along a mode with the most power that a Lyapunov constraint allows.
 
-The idea of one linear program for both is from the sequel to the paper (Natural Swing-Up of an
-Underpowered Double Pendulum, arXiv:2611.17575). This design of it is ours.
+The idea of choosing the steering and the pumping by one linear program comes from the sequel to the
+paper (Natural Swing-Up of an Underpowered Double Pendulum, arXiv:2611.17575). The design here is
+our own.
 """
 
 import math
@@ -33,52 +34,55 @@ from nnm_gym.support.checks import Array
 from nnm_gym.support.files import PathLike
 from nnm_gym.support.records import Records
 
-_LOOKS = 3  # forecasts that the distance is averaged over
-_LOOK_TURN, _STEP_TURN = 1.3, 0.5  # rad at top speed in an RK4 step: of a look, and of an action
-_PROBE = 0.01  # of the limit: the torque by which the constraint's slope is measured
+_SAMPLES = 3  # predicted states over which the distance from the mode is averaged
+# The most that a joint at top speed may turn in one RK4 step, in rad: when predicting those states,
+# and when predicting one control step.
+_RK4_TURN, _STEP_TURN = 1.3, 0.5
+_PROBE = 0.01  # fraction of the limit: the finite-difference step for the constraint's slope
 
-# Energies, in radians of the weaker motor's full torque.
-_TAPER = 5.0  # the constraint tightens over this much below the target
-_FIRST = 2.0  # below this the swing is too small to outweigh the sway: the paper's law pumps
-_LAST = 1.0  # and within this of the target, it lands the energy
+# These energies are in units of the weaker motor's work over 1 rad.
+_TAPER_ENERGY = 5.0  # the constraint tightens over this range below the target energy
+_MIN_ENERGY = 2.0  # the paper's law acts below this, where deviations are as large as the swing
+_MIN_DEFICIT = 1.0  # it also acts within this of the target, to reach that energy precisely
 
 
 class Tube(NamedTuple):
-    """The constraint: the distance must head for a tube about the mode, or pay for slack."""
+    """The soft constraint that the pendulum must move towards a tube around the mode."""
 
-    horizon: float  # s over which the distance looks ahead
+    horizon: float  # s, how far ahead `distance` predicts
     spring: float  # 1/s, weighs angles against speeds in the distance
-    pull: float  # 1/s at which the distance must return to the tube
+    pull: float  # 1/s, the rate at which the distance must shrink to the tube's radius
     radius: float  # √J for each N·m of the weaker limit
-    price: float  # J; slack costs this times the distance over the weaker limit
+    price: float  # J. The cost of slack is this times the distance, divided by the weaker limit.
     nearness: float = 0.0  # as in the controller's `Design`
-    look_steps: int = 3  # RK4 steps of a look
-    action_steps: int = 2  # and of an action
+    sample_steps: int = 3  # RK4 steps for each predicted state
+    action_steps: int = 2  # RK4 steps for one control step
 
 
-# By mode, in units of the fast mode's frequency and the elbow's gravity torque. Mode 2 does best
-# with a soft pull onto the mode. The same stalls mode 1, which gets a hard wall around it.
+# For each mode, in units of the fast mode's frequency and the elbow's gravity torque. Mode 2 does
+# best with a soft pull onto the mode. That stalls mode 1, which has a hard constraint instead.
 _TUBES = {1: Tube(1.5, 3.2, 0.3, 1.3, np.inf), 2: Tube(2.5, 1.4, 2.0, 0.0, 0.7)}
 
 
 def distance(c: Coefficients, chart: Chart, tube: Tube, x: Array) -> float:
-    """The Lyapunov function, in √J: the RMS deviation from the mode if the motors went off now.
+    """The Lyapunov function, in √J: the predicted RMS deviation from the mode with the motors off.
 
-    Looking ahead makes it blind to the harmless sway about the mode, and quick to see a drift.
+    Predicting ahead averages out harmless oscillations about the mode, and reveals a drift early.
     """
     total, off = 0.0, np.zeros(2)
-    for _ in range(_LOOKS):
-        x = forecast(c, x, off, tube.horizon / _LOOKS, tube.look_steps)
+    for _ in range(_SAMPLES):
+        x = forecast(c, x, off, tube.horizon / _SAMPLES, tube.sample_steps)
         deviation = error(x, mode_state(c, chart, tube.nearness, energy_of(c, x), x))
         total += size_of(mass_matrix(c, x[1]), deviation, tube.spring)
-    return np.sqrt(total / _LOOKS)
+    return np.sqrt(total / _SAMPLES)
 
 
 def most_power(speed: Array, slope: Array, room: float, price: float, limit: Array) -> Array:
-    """The τ within the limit that maximises speedᵀ·τ − price·δ, with slopeᵀ·τ ≤ room + δ, δ ≥ 0.
+    """Returns the τ that maximises speedᵀ·τ − price·δ, subject to slopeᵀ·τ ≤ room + δ and δ ≥ 0.
 
-    This is a fractional knapsack: from full power, give up first the joint that buys the most room
-    for the power it costs, unless slack is cheaper. At an infinite price the constraint is hard.
+    τ also stays within `limit`. This is a fractional knapsack problem. Start from full power, and
+    first reduce the joint that relieves the constraint most for the power lost, unless the slack δ
+    is cheaper. An infinite price makes the constraint hard.
     """
     torque = np.sign(speed) * limit
     first = 0 if abs(speed[0] * slope[1]) < abs(speed[1] * slope[0]) else 1
@@ -102,14 +106,22 @@ def _reallocate(
     torques: Array,
     steering: Array,
 ) -> None:
-    """Replace the paper's torques, and their part that does no work, in the middle of a climb."""
+    """In the middle of a swing-up, replace the paper's `torques` by the linear program's, in place.
+
+    `steering` receives the part of each new torque that does no work.
+    """
     for i in range(len(limits)):
         x, limit, own = state_of(observations[i]), limits[i], memory[i]
         energy, weaker = energy_of(c, x), min(limit[0], limit[1])
-        lack = (targets[i] - energy) / weaker
-        if own.stage != SWING_UP or own.trouble or lack < _LAST or energy < _FIRST * weaker:
+        deficit = (targets[i] - energy) / weaker
+        if (
+            own.stage != SWING_UP
+            or own.strayed
+            or deficit < _MIN_DEFICIT
+            or energy < _MIN_ENERGY * weaker
+        ):
             continue
-        own.strain = 0  # the paper's stabiliser is not what acts
+        own.peak_load = 0  # the paper's stabiliser is not acting
 
         now = distance(c, chart, tube, x)
         coasting = distance(c, chart, tube, forecast(c, x, np.zeros(2), dt, tube.action_steps))
@@ -119,11 +131,12 @@ def _reallocate(
             probe[joint] = _PROBE * limit[joint]
             probed = distance(c, chart, tube, forecast(c, x, probe, dt, tube.action_steps))
             slope[joint] = (probed - coasting) / probe[joint]
-        scale = weaker * min(lack / _TAPER, 1.0)
+        scale = weaker * min(deficit / _TAPER_ENERGY, 1.0)
         room = now - coasting + tube.pull * dt * (tube.radius * scale - now)
         price = tube.price * coasting / scale / dt
 
-        # Power is counted along the mode: along the true q̇ it would pump the deviation too.
+        # Power is measured with the speeds on the mode. Using the actual q̇ would also pump energy
+        # into the deviation.
         speed = mode_state(c, chart, tube.nearness, energy, x)[2:]
         torque = most_power(speed, slope, room, price, limit)
         momentum = momentum_of(c, x)
@@ -133,14 +146,29 @@ def _reallocate(
 
 
 class NNMLPController(NNMController):
-    """The NNM controller with another SwingUp torque: τ = steering + p·M·q̇, from one program.
+    """The NNM controller, with a SwingUp torque that comes from a linear program.
 
-    The arguments are those of `NNMController`. In `torque_parts`, "stabiliser" is the steering.
+    The program maximises the power along the mode, under a constraint on the distance from the
+    mode. Its torque splits into τ = steering + p·M·q̇, and `torque_parts` reports the steering as
+    "stabiliser".
+
+    Args:
+        env: The env to read the settings from. Both joints must have a motor.
+        mode: The mode to follow: 1 is the slow one, and 2 the fast one.
+        manifold: An `Eigenmanifold` or the path of its file. The default is
+            `modes.load(mode, pendulum)`.
+        k_p: The gain of the paper's stabiliser in 1/s², as for `NNMController`. That stabiliser
+            acts at the start and the end of the swing-up, and once the pendulum has strayed.
+        law: How the target on the mode is picked: "auto", "phase" or "nearest", as for
+            `NNMController`.
+        compensate_friction: Whether to estimate the joints' friction and cancel it.
+        estimate_state: Whether to use the state estimator. The default is as for `Controller`.
     """
 
-    # It strays further on purpose, which only the tamer orbits that have a phase forgive.
-    _TROUBLE: Mapping[str, float] = {"phase": 1.0, "nearest": 0.3}
-    _ELBOW_CAP = 1.25  # the program would use all of a strong elbow, and shake off the mode
+    # This controller deviates further from the mode on purpose. Only the milder orbits, which have
+    # a valid phase, tolerate that.
+    _STRAY_THRESHOLDS: Mapping[str, float] = {"phase": 1.0, "nearest": 0.3}
+    _ELBOW_CAP = 1.25  # the program would use all of a strong elbow's torque, and leave the mode
 
     def __init__(
         self,
@@ -171,7 +199,7 @@ class NNMLPController(NNMController):
             tube.radius / np.sqrt(weight),
             tube.price * weight,
             self._design.nearness[0],
-            max(math.ceil(speed * tube.horizon / fast / _LOOKS / _LOOK_TURN), tube.look_steps),
+            max(math.ceil(speed * tube.horizon / fast / _SAMPLES / _RK4_TURN), tube.sample_steps),
             max(math.ceil(speed * self.dt / _STEP_TURN), tube.action_steps),
         )
 

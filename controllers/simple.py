@@ -1,4 +1,4 @@
-"""The two controllers that do not try."""
+"""Two reference controllers that make no attempt to swing up."""
 
 from typing import Any
 
@@ -10,7 +10,12 @@ from nnm_gym.support.checks import Array
 
 
 class ZeroController(Controller):
-    """No torque."""
+    """A controller that applies no torque.
+
+    Args:
+        env: The env to read the settings from.
+        estimate_state: Whether to run the state estimator. It has no effect on the actions.
+    """
 
     _HOOKS = ()
 
@@ -22,7 +27,13 @@ class ZeroController(Controller):
 
 
 class RandomController(Controller):
-    """Uniform torques, drawn anew at each step, whatever `deterministic` says."""
+    """A controller that draws uniformly random torques, even if `deterministic` is set.
+
+    Args:
+        env: The env to read the settings from.
+        seed: The seed of the random torques, or None for an unpredictable one.
+        estimate_state: Whether to run the state estimator. It has no effect on the actions.
+    """
 
     _HOOKS = ()
 
@@ -31,6 +42,11 @@ class RandomController(Controller):
         self.set_random_seed(seed)
 
     def set_random_seed(self, seed: int | None = None) -> None:
+        """Restart the random torques from a seed.
+
+        Args:
+            seed: The seed, or None for an unpredictable one.
+        """
         # A child stream, so that an env with the same seed draws other numbers.
         (self._random,) = np.random.default_rng(seed).spawn(1)
 

@@ -13,30 +13,39 @@ from nnm_gym.physics.stored import Format, Stored
 from nnm_gym.support.checks import Array, InputError, numbers, one_of, whole
 from nnm_gym.support.files import PathLike
 
-RAW = "observation"  # the name of no features at all
+RAW = "observation"  # the "features" setting of a network that takes plain observations
 
 MIRROR = np.array([1.0, -1, 1, -1, -1, -1])  # the signs of an observation's mirror image
-SHOULDER_SPEED = 4  # its place in an observation
+SHOULDER_SPEED = 4  # the index of q̇1 in an observation
 
 _FORMAT = Format("agent", 3, ("torque_limit", "parameters"))
 
 
 class Agent:
-    """A multilayer perceptron from observations to actions, or to a value.
+    """A trained multilayer perceptron that maps observations to actions, or to a value.
 
-    Its settings say how to read `parameters`: "features", the "widths" of the layers from input to
-    output, the hidden "activation", the "output" function, and whether it is "mirrored". Each layer
-    is a weight (inputs, outputs) and then a bias. A mirrored policy is (f(x) − f(−x)) / 2. A
-    mirrored value network takes the mean of its first layer over x and −x. A policy with
-    "fold_below" gives −f(−x) where the shoulder's speed is below that, and f(x) elsewhere. One
-    with a "history" takes so many of the latest observations in a row, the oldest first.
+    Use `Agent.load` to read one from a file. These keys of `settings` describe the network:
+
+    - "features": the name of the function that turns an observation into the network's input.
+    - "widths": the sizes of the layers, from input to output.
+    - "activation" and "output": the activation functions of the hidden layers and of the last one.
+    - "mirrored": whether the left–right symmetry is built in. A mirrored policy is
+        `(f(x) − f(−x)) / 2`. A mirrored value network averages its first layer over x and −x.
+    - "fold_below": if present, the policy is −f(−x) where the shoulder's speed is below this value,
+        and f(x) elsewhere.
+    - "history": how many of the latest observations the input holds, oldest first.
+
+    Args:
+        stored: The contents of an agent's file: its pendulum, settings and arrays.
 
     Attributes:
-        pendulum, torque_limit: what it was trained for.
-        parameters: all weights and biases, in one row.
-        settings: the above, and how it was trained.
-        history: how many observations it takes.
-        is_value: whether it is the value network of `fvi`, and so gives no actions by itself.
+        pendulum: The pendulum that the agent was trained for.
+        torque_limit: The torque limit that it was trained for, in N·m, shape `(2,)`.
+        parameters: All weights and biases in one flat array. Each layer has a weight matrix of
+            shape `(inputs, outputs)`, followed by a bias.
+        settings: The keys above, and a record of how the agent was trained.
+        history: How many observations the network takes.
+        is_value: Whether this is a value network for `fvi`, which returns no actions.
     """
 
     def __init__(self, stored: Stored) -> None:
@@ -54,7 +63,9 @@ class Agent:
         if self.history > 1 and (
             kind or "fold_below" in settings or self.history > parameters.size
         ):
-            raise InputError("a history needs a plain network on the observations")
+            raise InputError(
+                "a network with a history must take raw observations, with no fold_below"
+            )
         mirror = np.ones(6 * self.history) if kind is None else kind.MIRROR
 
         widths = [whole("a layer's width", each) for each in np.ravel(settings.get("widths", []))]
@@ -80,13 +91,20 @@ class Agent:
         )
 
     def __call__(self, observations: Array) -> Array:
-        """Actions (n, 2) for observations (n, 6 · history), or a value network's logits (n, 1)."""
+        """Evaluate the network on a batch.
+
+        Args:
+            observations: Shape `(n, 6 * history)`.
+
+        Returns:
+            The actions, shape `(n, 2)`. A value network returns logits instead, shape `(n, 1)`.
+        """
         features = self._features
         if self.is_value:
             assert isinstance(features, MomentumFeatures)
             inputs = features(observations)
             return forward(self._network, inputs) + prior_logit(features, inputs)[:, None]
-        # Rounded as in training: the fine features would magnify the difference.
+        # Round to float32 as in training, since the fine-scale features magnify any difference.
         x: Any = observations.astype(np.float32)
         if features is not None:
             x = features(x).astype(np.float32)
@@ -97,11 +115,23 @@ class Agent:
         return forward(self._network, np.ascontiguousarray(x, float))
 
     def save(self, path: PathLike) -> None:
-        """Write an `.npz` file, atomically."""
+        """Write the agent to an `.npz` file, atomically.
+
+        Args:
+            path: The file to write.
+        """
         _FORMAT.write(path, self._stored)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
+        """Read an agent from an `.npz` file.
+
+        Args:
+            path: A file that `save` or `nnm-gym train` wrote.
+
+        Returns:
+            The agent.
+        """
         stored = _FORMAT.read(path)
         try:
             return cls(stored)
@@ -110,6 +140,9 @@ class Agent:
 
 
 def prior_logit(features: MomentumFeatures, inputs: Any) -> Any:
-    """What a value network adds its output to: the time that the energy still needs, in horizons,
-    negated. `inputs` are features (..., 22), as an array or a tensor."""
+    """The baseline that is added to a value network's output.
+
+    It is minus the time needed to correct the energy, in units of the discount horizon. `inputs`
+    are features (..., 22), as an array or a tensor.
+    """
     return -abs(inputs[..., features.ROOT_ERROR]) * (features.climb / features.horizon)

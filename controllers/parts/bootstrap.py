@@ -1,4 +1,4 @@
-"""Bootstrap: take the energy out, so that a swing-up can begin from hanging."""
+"""The Bootstrap stage: remove energy, so that a swing-up can begin from hanging."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The laws by which the modal controllers climb a mode. Each takes one state."""
+"""The control laws with which the NNM controllers gain energy along a mode, for a single state."""
 
 from typing import NamedTuple
 
@@ -15,12 +15,13 @@ from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
-_UNDER_WAY = 0.15  # of E_max: by here the deviation of the start has died away
-_SWAY = 5.0  # in units of `sway`: the deviation that `small_swing_torque` may cause
-# Where a family bends sharply, full pumping drives the stabiliser past its limit, and the orbit is
-# lost. The nearest law then pumps less for a while.
-_CAUTION = 20.0
-_LEAST_PUMPING = 0.15  # sensor noise strains it too, and must not stall the climb
+_TRANSIENT_END = 0.15  # fraction of E_max by which the initial deviation has died away
+# The deviation that `small_swing_torque` may cause, in units of `deviation_scale`.
+_SMALL_SWING_DEVIATION = 5.0
+# Where the family of orbits bends sharply, full pumping saturates the stabiliser, and the pendulum
+# leaves the orbit. The "nearest" law then pumps less for a while, and this sets how much less.
+_SATURATION_GAIN = 20.0
+_LEAST_PUMPING = 0.15  # sensor noise also saturates the stabiliser, and must not stop the pumping
 
 
 class Design(NamedTuple):
@@ -29,30 +30,34 @@ class Design(NamedTuple):
     k_p: float  # 1/s²
     k_d: float  # 1/s
     dt: float  # s
-    brake_rate: float  # 1/s, of the bootstrap
+    brake_rate: float  # 1/s, the braking rate of the Bootstrap stage
     slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
     shape: Array  # the mode's linear shape
     tanh_width: float  # rad
     hold: Hold
-    trouble: float  # in units of `sway`
-    free_energy: float  # J, up to which `small_swing_torque` may act
-    fading: float  # of the strain, in a step
-    # 1/s, weighs angles against speeds in the nearest law, and is 0 for the phase law: at first,
-    # and after trouble.
+    stray_threshold: float  # for `has_strayed`, in units of `deviation_scale`
+    small_swing_energy: float  # J, up to which `small_swing_torque` may act
+    load_decay: float  # the factor by which the stabiliser's peak load decays in one step
+    # The weight of angles against speeds in the "nearest" law, in 1/s, or 0 for the "phase" law.
+    # The first applies from the start, and the second once the pendulum has strayed from the mode.
     nearness: tuple[float, float]
 
 
 def mode_state(c: Coefficients, chart: Chart, nearness: float, energy: float, x: Array) -> Array:
-    """The state to steer for, on the orbit of this energy: that of x's phase, or the nearest."""
+    """Returns the target state on the orbit of this energy.
+
+    It has the same phase as `x` if `nearness` is 0, and is otherwise the state nearest to `x`.
+    """
     if nearness == 0:
         return state_on_ray(chart, energy, wrap(x[0]), x[2])
     return nearest_state(chart, energy, x, mass_matrix(c, x[1]), nearness)
 
 
 def sampled_gains(rate: float, dt: float) -> tuple[float, float]:
-    """k_p and k_d that damp critically at `rate` when held for `dt` and led by half of that.
+    """Returns the k_p and k_d that give critical damping at `rate` under sampled control.
 
-    As dt shrinks they become the paper's k_p = rate² and k_d = 2·√k_p.
+    The torque is held for `dt`, and computed for the state half a step ahead. As dt shrinks, the
+    gains approach the paper's k_p = rate² and k_d = 2·√k_p.
     """
     pole = np.exp(-rate * dt)
     return ((1 - pole) / dt) ** 2, (1 - pole**2) / dt
@@ -66,24 +71,25 @@ def stabiliser_torque(mass: Array, deviation: Array, k_p: float, k_d: float) -> 
 
 
 def energy_torque(
-    mass: Array, speed: Array, lack: float, width: float, dt: float, base: Array, limit: Array
+    mass: Array, speed: Array, deficit: float, width: float, dt: float, base: Array, limit: Array
 ) -> Array:
-    """τ_E = α·tanh(lack / width)·M·q̇, with the largest α that the torque `base` leaves room for.
+    """τ_E = α·tanh(deficit / width)·M·q̇, with the largest α that `base` leaves room for.
 
-    The width is never less than the work of one step at full α, which would overshoot and chatter.
+    The width is at least the work of one step at full α. A smaller one would overshoot and chatter.
     """
     momentum = times(mass, speed)
-    headroom = torque_headroom(base, np.sign(lack) * momentum, limit)
-    return headroom * np.tanh(lack / max(width, headroom * dot(speed, momentum) * dt)) * momentum
+    headroom = torque_headroom(base, np.sign(deficit) * momentum, limit)
+    return headroom * np.tanh(deficit / max(width, headroom * dot(speed, momentum) * dt)) * momentum
 
 
 def small_swing_torque(
     mass: Array, shape: Array, speed: Array, energy: float, limit: Array
 ) -> Array:
-    """Pumping along the linear mode's M·v, and with what that leaves idle of the weaker limit.
+    """Pump along M·v, with v the linear mode's shape, and add the torque that this leaves unused.
 
-    The idle part follows the swing as a sine. It adds power, and makes the pendulum sway a little
-    about the mode. A stabiliser would spend the motors on that sway, so none acts.
+    The added part, up to the weaker limit, follows the swing as a sine. It adds power, and makes
+    the pendulum oscillate a little about the mode. A stabiliser would waste torque on that
+    oscillation, so none acts.
     """
     along = times(mass, shape)
     plain = torque_headroom(np.zeros(2), along, limit) * along
@@ -92,25 +98,28 @@ def small_swing_torque(
     return np.sign(swing) * plain + swing * (full - plain)
 
 
-def sway(c: Coefficients, limit: float) -> float:
+def deviation_scale(c: Coefficients, limit: float) -> float:
     """The scale, in J, of the deviations that a motor causes, and can correct."""
     return limit**2 / c.weight2
 
 
-def is_losing(
+def has_strayed(
     c: Coefficients, design: Design, share: float, off_mode: float, weaker: float
 ) -> bool:
-    """Whether the climb, at this share of E_max, is further off the mode than a sound one gets."""
-    return share > _UNDER_WAY and off_mode > design.trouble * sway(c, weaker)
+    """Whether the deviation is larger than in a normal swing-up. `share` is E / E_max."""
+    return share > _TRANSIENT_END and off_mode > design.stray_threshold * deviation_scale(c, weaker)
 
 
 def only_sways(
     c: Coefficients, design: Design, energy: float, off_mode: float, weaker: float
 ) -> bool:
     """Whether the swing is small, and no further off the mode than `small_swing_torque` puts it."""
-    return energy < design.free_energy and off_mode < _SWAY * sway(c, weaker)
+    return (
+        energy < design.small_swing_energy
+        and off_mode < _SMALL_SWING_DEVIATION * deviation_scale(c, weaker)
+    )
 
 
-def eased(strain: float) -> float:
-    """The share of the pumping that is left, after the stabiliser asked for `strain` limits."""
-    return max(1 / (1 + _CAUTION * max(strain - 1, 0.0) ** 2), _LEAST_PUMPING)
+def pumping_share(peak_load: float) -> float:
+    """The fraction of the pumping to keep. `peak_load` is the stabiliser's torque / limit."""
+    return max(1 / (1 + _SATURATION_GAIN * max(peak_load - 1, 0.0) ** 2), _LEAST_PUMPING)

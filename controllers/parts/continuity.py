@@ -1,4 +1,4 @@
-"""Check observations: are they the env's own, and do they follow from the last?"""
+"""Check that observations have the env's format, and that each one follows from the last."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,19 +8,22 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array, InputError, numbers
 
-# How far an observation may be from the model's forecast and still belong to the same episode:
-# rad, or rad/s over the slow mode's frequency. Far above sensor noise, far below a reset's jump.
-_JUMP = 0.15
-_JUMP_BEHIND_A_RIG = 0.5  # rad. Its speeds lag, so they are not compared, and spoil the forecast.
+# How far an observation may be from the model's prediction and still belong to the same episode. It
+# bounds the angles in rad, and the speeds divided by the slow mode's frequency. This is far above
+# sensor noise, and far below the jump at a reset.
+_MAX_JUMP = 0.15
+# The same in rad, for inexact sensors. Their speeds lag, so they are not compared, and they make
+# the prediction worse.
+_MAX_JUMP_INEXACT = 0.5
 _FORECAST_STEP = 0.005  # s
 
 
 def checked_observations(observation: ArrayLike) -> Array:
-    """One (6,) or a batch (n, 6), as a new array."""
+    """Validate one observation (6,) or a batch (n, 6), and return it as a new array."""
     observations = np.ascontiguousarray(numbers("observation", observation))
     if observations.shape[-1:] != (6,) or observations.ndim > 2:
         raise InputError(f"observation must have shape (6,) or (n, 6), got {np.shape(observation)}")
-    if not _on_the_circles(observations.reshape(-1, 6)):
+    if not _has_unit_pairs(observations.reshape(-1, 6)):
         raise InputError(
             "an observation's first four numbers must be cosines and sines; has a wrapper "
             "normalised them?"
@@ -29,12 +32,12 @@ def checked_observations(observation: ArrayLike) -> Array:
 
 
 def forecast_steps(dt: float) -> int:
-    """RK4 steps for a control step."""
+    """Returns the number of RK4 steps with which to predict one control step."""
     return int(dt / _FORECAST_STEP) + 1
 
 
 @compiled
-def _on_the_circles(observations: Array) -> bool:
+def _has_unit_pairs(observations: Array) -> bool:
     """Whether both (cos, sin) pairs have about unit length, as they do even under heavy noise."""
     worst = 0.0
     for i in range(len(observations)):
@@ -47,8 +50,10 @@ def _on_the_circles(observations: Array) -> bool:
 def follow_on(
     c: Coefficients, dt: float, rate: float, exact: bool, before: Array, torques: Array, now: Array
 ) -> NDArray[np.bool_]:
-    """For each row, whether `now` is where `before` leads. From `exact` sensors, the same
-    observation again is a new start."""
+    """For each row, whether the observation `now` can follow from `before` under `torques`.
+
+    With `exact` sensors, a repeated observation counts as the start of a new episode.
+    """
     follows, steps = np.empty(len(now), np.bool_), forecast_steps(dt)
     for i in range(len(now)):
         old, new = state_of(before[i]), state_of(now[i])
@@ -56,6 +61,6 @@ def follow_on(
         angles, speeds = max(abs(miss[0]), abs(miss[1])), max(abs(miss[2]), abs(miss[3])) / rate
         is_new = (old[0], old[1], old[2], old[3]) != (new[0], new[1], new[2], new[3])
         follows[i] = (
-            max(angles, speeds) < _JUMP and is_new if exact else angles < _JUMP_BEHIND_A_RIG
+            max(angles, speeds) < _MAX_JUMP and is_new if exact else angles < _MAX_JUMP_INEXACT
         )
     return follows

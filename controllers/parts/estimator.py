@@ -15,7 +15,7 @@ _NO_LINKS = np.empty((0, 5))
 
 
 class StateEstimator(Layer):
-    """Those further in see the estimated state, at the moment when their torque will act."""
+    """Replaces each observation by the estimated state at the time when the torque will act."""
 
     name, fields = "estimator", kalman.FIELDS
 
@@ -30,12 +30,12 @@ class StateEstimator(Layer):
         kalman.predict(self._design, memory, signals.limits, signals.torques)
 
     def follows(self, observations: Array, memory: Records) -> NDArray[np.bool_]:
-        """For each row, whether the observation can belong to the episode that `memory` is of."""
+        """For each row, whether the observation can belong to the episode in `memory`."""
         return kalman.follow_on(self._design, memory, observations)
 
 
 def estimated_links(signals: Signals) -> Array:
-    """The first five coefficients (n, 5) of each pendulum. It has no rows without an estimator."""
+    """Returns each sub-env's first five `Coefficients` (n, 5), or no rows without an estimator."""
     estimates = signals.memories.get(StateEstimator.name)
     return _NO_LINKS if estimates is None else estimates["links"].copy()
 

@@ -15,14 +15,15 @@ from nnm_gym.physics.pendulum import Coefficients, Pendulum
 from nnm_gym.physics.upright import fall_coordinates
 from nnm_gym.support.checks import Array
 
-_NEAR_TOP = 0.1  # of E_max; about 0.6 rad, past which the linearised fall means little
+# Fraction of E_max. It is about 0.6 rad from upright, beyond which the linearisation is poor.
+_NEAR_TOP = 0.1
 
 
 class Features:
-    """Angles, speeds and the energy error on coarse and fine scales, and the way it would fall."""
+    """The angles, the speeds, the energy error on two scales, and the fall coordinates."""
 
     NAME = "swing-up-1"
-    # The sign that each takes in the mirror image, x → −x.
+    # The sign of each feature under the mirror symmetry x → −x.
     MIRROR = np.array([1.0] * 6 + [-1.0] * 11)
 
     def __init__(self, pendulum: Pendulum, torque_limit: ArrayLike) -> None:
@@ -32,7 +33,7 @@ class Features:
         self._radian_of_work = float(np.asarray(torque_limit).mean())
 
     def __call__(self, observations: Array) -> Array:
-        """(..., 6) in, (..., 17) out, each of order one."""
+        """Map observations (..., 6) to features (..., 17), each of order one."""
         cos1, sin1, cos2, sin2, v1, v2 = np.moveaxis(observations, -1, 0)
         cos12, sin12 = cos1 * cos2 - sin1 * sin2, sin1 * cos2 + cos1 * sin2
         surplus, nearness, slow, fast = self.landmarks(observations)
@@ -45,9 +46,10 @@ class Features:
         return np.stack(even + odd, axis=-1)
 
     def landmarks(self, observations: Array) -> tuple[Array, Array, Array, Array]:
-        """Where a state stands: its surplus, its nearness, and its slow and fast fall coordinates.
+        """Returns the energy surplus, the nearness to upright, and the two fall coordinates.
 
-        The surplus is E − E_max in radians of full torque. Nearness falls from 1 at rest upright.
+        The surplus is E − E_max, divided by the work of the mean torque limit over 1 rad. The
+        nearness is 1 at rest upright, and falls towards 0. The slow fall coordinate comes first.
         """
         cos1, sin1, cos2, sin2, v1, v2 = np.moveaxis(observations, -1, 0)
         trig = cos1, sin1, cos2, sin2
@@ -65,25 +67,25 @@ class Scales(NamedTuple):
     c: Coefficients
     top: float  # J, E_max
     rate: float  # 1/s, the slow mode's frequency
-    fall: Array  # (2, 4), to the fall coordinates
-    radian_of_work: float  # J
+    fall: Array  # (2, 4), the matrix of `fall_coordinates`
+    radian_of_work: float  # J, the work of the mean torque limit over 1 rad
 
 
 class MomentumFeatures:
-    """Those of `Features`, compiled, and the generalised momenta with their products.
+    """Features like those of `Features`, plus the generalised momenta and their products.
 
-    A torque changes the momenta directly, so they say best what an action can do.
+    A torque changes the momenta directly, so they show best what an action can do.
 
     Attributes:
-        climb: about the least time in which the motors can put in E_max, s.
-        horizon: the time constant by which a learner discounts, s: a few passes, and a share of
-            the climb.
+        climb: Roughly the shortest time in which the motors can supply E_max, in s.
+        horizon: The time constant of a learner's discounting, in s. It covers a few swings, plus a
+            fraction of `climb`.
     """
 
     NAME = "swing-up-2"
     MIRROR = np.array([1.0] * 9 + [-1.0] * 13)
-    # Where some of them stand. With full power, √E grows evenly, so the size of the first, times
-    # `climb`, is the time that the energy still needs.
+    # The indices of some features. At full power √E grows at a constant rate, so the magnitude of
+    # ROOT_ERROR, times `climb`, is the time still needed to reach E_max.
     ROOT_ERROR, NEARNESS, SLOW, FAST, FINE = 3, 5, 18, 19, slice(20, 22)
 
     def __init__(self, pendulum: Pendulum, torque_limit: ArrayLike) -> None:
@@ -95,7 +97,7 @@ class MomentumFeatures:
         self._scales = Scales(pendulum.coefficients, top, slow, fall, work)
 
     def __call__(self, observations: Array) -> Array:
-        """(..., 6) in, (..., 22) out, each of order one."""
+        """Map observations (..., 6) to features (..., 22), each of order one."""
         rows = np.ascontiguousarray(observations, float).reshape(-1, 6)
         return _momentum_features(self._scales, rows).reshape(*observations.shape[:-1], -1)
 
@@ -106,7 +108,7 @@ def _squashed(x: float) -> float:
 
 
 def _compressed(x: float) -> float:
-    """asinh, without the library's care for digits that no network reads."""
+    """asinh, by a formula that is faster than the library's and precise enough for a network."""
     return np.copysign(np.log(abs(x) + np.sqrt(1 + x * x)), x)
 
 

@@ -1,10 +1,10 @@
-"""Learn each joint's friction from the observations, and add the torque that cancels it.
+"""Estimate each joint's friction from the observations, and add the torque that cancels it.
 
-After each step, the momentum that a joint lacks against the frictionless model's forecast is put
-down to a torque f·sign(q̇) + b·q̇, and least squares over the episode gives f and b. What they do
-not explain counts against them, so that noise, a push or a wrong mass is rarely taken for friction.
-With a true model and no friction, both are exactly zero. Behind the state estimator, the model has
-the links that it estimates.
+After each step, a joint's momentum is compared with the frictionless model's prediction. The loss
+is attributed to a torque f·sign(q̇) + b·q̇, and least squares over the episode gives f and b. A
+large residual shrinks both estimates, so that noise, a push or a wrong mass is rarely mistaken for
+friction. With a correct model and no friction, both are exactly zero. If the controller has a state
+estimator, the model uses the estimated link parameters.
 """
 
 from typing import NamedTuple
@@ -26,45 +26,50 @@ from nnm_gym.support.records import Fields, Record, Records, record_type
 FIELDS: Fields = {
     "dry": (2,),  # f, N·m
     "viscous": (2,),  # b, N·m·s/rad
-    "trust": (2,),  # from 0 to 1, the share of the least-squares fit that those two are
-    "speed": (2,),  # when the step began
-    "forecast": (4,),  # of the state at its end
+    "trust": (2,),  # from 0 to 1, the factor by which the fit was shrunk to give f and b
+    "speed": (2,),  # at the start of the step
+    "forecast": (4,),  # the predicted state at the end of the step
     "s": (2,),  # the smoothed sign of the speed
     "v": (2,),  # the smoothed speed
     "r": (2,),  # the smoothed torque that was lost
     **dict.fromkeys(("ss", "sv", "vv", "sr", "vr", "rr"), (2,)),  # the sums of their products
-    "samples": (2,),  # how many independent samples those are worth
-    "idle": (),  # s that it has spent near hanging
+    "samples": (2,),  # the effective number of independent samples in those sums
+    "idle": (),  # s that the pendulum has spent near hanging
 }
 
-# A joint may be stuck below this speed: a share of the lean that the motors can hold, swung at the
-# fast mode's frequency. That is 0.03 rad/s at 0.5 N·m.
-_SLIDING = 0.04
-_RESET = 0.15  # rad; an angle so far from the forecast was not reached by this step
+# A joint may be stuck below a threshold speed. The threshold is this fraction of the lean that the
+# motors can hold, times the fast mode's frequency. That is 0.03 rad/s at 0.5 N·m.
+_MIN_SLIDING = 0.04
+_RESET_JUMP = 0.15  # rad; an angle this far from the prediction means a reset, and is not used
 _EVIDENCE = 9.0  # squared standard errors that an estimate must exceed
-_RIDGE = 0.1  # of the typical speed; until a joint has moved faster, all is put down to f
-_NEGLIGIBLE = 0.005  # of the limit
-_SLIGHT = 1e-4  # of the peak gravity torque, at 1 rad/s: less on a passive joint is left out
-_LOW = 0.05  # rad, times the peak gravity torque: a swing of more energy is never pushed
-# rad from upright. Nearer, friction only helps, and too high an estimate would keep up a tremor.
-_BALANCED = 0.03
-_LEAST_SPARE = 0.05  # of the limit: the laws get this much even if friction takes it all
+# Fraction of the typical speed. Until a joint has moved faster, all its friction counts as dry.
+_RIDGE = 0.1
+_NEGLIGIBLE = 0.005  # fraction of the limit below which friction is ignored
+# Friction on a joint without a motor is ignored if, at 1 rad/s, it is below this fraction of the
+# peak gravity torque.
+_NEGLIGIBLE_PASSIVE = 1e-4
+# rad. A swing with more energy than this times the peak gravity torque is never pushed.
+_MAX_PUSH_ENERGY = 0.05
+# Friction is not cancelled within this many rad of upright. It only helps there, and an
+# overestimate would sustain an oscillation.
+_BALANCE_ANGLE = 0.03
+_LEAST_SPARE = 0.05  # fraction of the limit that the control law gets, however high the friction
 
 
 class Observer(NamedTuple):
     dt: float  # s
     steps: int  # RK4 steps of a forecast over dt
-    rate: float  # 1/s, the fast mode's frequency: of the smoothing, and the typical speed
-    patience: float  # s near hanging, after which the pendulum is taken to be stuck
+    rate: float  # 1/s, the fast mode's frequency. It sets the smoothing and the typical speed.
+    push_delay: float  # s near hanging, after which the pendulum is taken to be stuck
 
 
 def friction_at(own: Record, k: int, speed: float) -> float:
-    """f + b·|q̇| of joint k in N·m, as one sub-env's record has it."""
+    """Returns the estimated friction f + b·|q̇| of joint k, in N·m, from one sub-env's record."""
     return own.dry[k] + own.viscous[k] * abs(speed)
 
 
 def torque_error(own: Record, k: int) -> float:
-    """The root mean square, in N·m, of the torque on joint k that the model has not foreseen."""
+    """Returns the RMS torque on joint k that the frictionless model does not explain, in N·m."""
     return np.sqrt(own.rr[k] / (own.ss[k] + 1e-300))
 
 
@@ -74,8 +79,11 @@ def mean_friction(dry: float, viscous: float, first: float, last: float) -> floa
 
 
 def _add_sample(own: Record, k: int, speed: float, lost: float, weight: float) -> None:
-    """All three signals pass one filter, which keeps their relation and takes out the noise that
-    comes of differencing speeds."""
+    """Smooth the speed, its sign and the lost torque, and add them to the least-squares sums.
+
+    All three pass through the same filter. That keeps the relation between them, and removes the
+    noise that comes from differencing speeds.
+    """
     blend = 1 - np.exp(-weight)
     s = own.s[k] = own.s[k] + blend * (np.sign(speed) - own.s[k])
     v = own.v[k] = own.v[k] + blend * (speed - own.v[k])
@@ -86,7 +94,7 @@ def _add_sample(own: Record, k: int, speed: float, lost: float, weight: float) -
 
 
 def _fit(own: Record, k: int, speed: float, negligible: float) -> None:
-    """Least squares with f, b ≥ 0, shrunk by the doubt that the residual leaves."""
+    """Fit f, b ≥ 0 by least squares, and shrink them according to the size of the residual."""
     ss, sv, vv, sr, vr = own.ss[k], own.sv[k], own.vv[k], own.sr[k], own.vr[k]
     vv += (_RIDGE * speed) ** 2
     viscous = max((ss * vr - sv * sr) / (ss * vv - sv * sv), 0.0)
@@ -104,14 +112,14 @@ def _unstick(
 ) -> None:
     """Push a pendulum that stays near hanging, for half a period of the fast mode.
 
-    Dry friction kills the small swing that a feedback law starts from, and shows only in motion.
-    Near means with about the energy of the lean that the weaker motor can hold.
+    Dry friction stops the small swing that a feedback law starts from, and can be measured only in
+    motion. "Near" means with at most about the energy of the lean that the weaker motor can hold.
     """
-    energy, peak, pushed = energy_of(c, x), peak_gravity(c), own.idle - observer.patience
+    energy, peak, pushed = energy_of(c, x), peak_gravity(c), own.idle - observer.push_delay
     weaker = min(limit[0], limit[1]) or max(limit[0], limit[1])
-    if 0 < pushed < np.pi / observer.rate and energy < _LOW * peak:
+    if 0 < pushed < np.pi / observer.rate and energy < _MAX_PUSH_ENERGY * peak:
         torque[0], torque[1] = limit[0], -limit[1]
-    elif pushed > 0 or energy > min(weaker**2 / peak, _LOW * peak):
+    elif pushed > 0 or energy > min(weaker**2 / peak, _MAX_PUSH_ENERGY * peak):
         own.idle = 0
     own.idle += observer.dt
 
@@ -132,18 +140,18 @@ def _learn(
     observations: Array,
     memory: Records,
 ) -> Array:
-    """Update the estimates. Gives the torque (n, 2) that friction leaves to a control law."""
+    """Update the estimates, and return the torque (n, 2) that friction leaves to a control law."""
     spare = limits.copy()
     for i in range(len(limits)):
         c, x, own = with_links(model, links, i), state_of(observations[i]), memory[i]
         ahead = np.array((own.forecast[0], own.forecast[1], own.forecast[2], own.forecast[3]))
         miss = error(x, ahead)
         expected, found = momentum_of(c, ahead), momentum_of(c, x)
-        creep = _SLIDING * observer.rate * max(limits[i, 0], limits[i, 1]) / peak_gravity(c)
+        creep = _MIN_SLIDING * observer.rate * max(limits[i, 0], limits[i, 1]) / peak_gravity(c)
         for k in range(2):
             before, after = own.speed[k], x[2 + k]
             slides = before * after > 0 and min(abs(before), abs(after)) > creep
-            if slides and max(abs(miss[0]), abs(miss[1])) < _RESET:
+            if slides and max(abs(miss[0]), abs(miss[1])) < _RESET_JUMP:
                 lost = (expected[k] - found[k]) / observer.dt
                 _add_sample(own, k, (before + after) / 2, lost, observer.rate * observer.dt)
                 _fit(own, k, observer.rate, _NEGLIGIBLE * limits[i, k])
@@ -162,15 +170,15 @@ def _compensate(
     memory: Records,
     torques: Array,
 ) -> None:
-    """Add to `torques` the friction of the motion that they are meant to cause."""
+    """Add to `torques`, in place, the friction that is expected during the coming step."""
     for i in range(len(limits)):
         x, own, torque, limit = state_of(observations[i]), memory[i], torques[i], limits[i]
         c = with_links(model, links, i)
         _unstick(c, observer, x, limit, own, torque)
         ahead = _next_state(c, observer, x, torque, limit)
         lean = error(x, GOAL)
-        rough = friction_at(own, 0, 1.0) + friction_at(own, 1, 1.0) > 0
-        if rough and max(abs(lean[0]), abs(lean[1])) > _BALANCED:
+        has_friction = friction_at(own, 0, 1.0) + friction_at(own, 1, 1.0) > 0
+        if has_friction and max(abs(lean[0]), abs(lean[1])) > _BALANCE_ANGLE:
             for k in range(2):
                 torque[k] += mean_friction(own.dry[k], own.viscous[k], x[2 + k], ahead[2 + k])
             ahead = _next_state(c, observer, x, torque, limit)
@@ -180,17 +188,19 @@ def _compensate(
 
 
 class FrictionLayer(Layer):
-    """Leaves the law what friction does not take of the limits, and adds the rest to its torque.
+    """Subtracts the estimated friction from the law's limits, and adds it to the law's torque.
 
     Args:
-        c: of the frictionless model.
-        dt, rate, patience: as in `Observer`.
+        c: The coefficients of the frictionless model.
+        dt: The time from one action to the next, in s.
+        rate: The fast mode's frequency, in 1/s.
+        push_delay: The time near hanging after which the pendulum is pushed, in s.
     """
 
     name, fields = "friction", FIELDS
 
-    def __init__(self, c: Coefficients, dt: float, rate: float, patience: float) -> None:
-        self._c, self._observer = c, Observer(dt, forecast_steps(dt), rate, patience)
+    def __init__(self, c: Coefficients, dt: float, rate: float, push_delay: float) -> None:
+        self._c, self._observer = c, Observer(dt, forecast_steps(dt), rate, push_delay)
 
     def before(self, signals: Signals, memory: Records) -> None:
         model = self._c, estimated_links(signals), self._observer
@@ -202,22 +212,23 @@ class FrictionLayer(Layer):
 
 
 def friction_in(signals: Signals) -> Records:
-    """The layer's records, which are all zero in a controller without it."""
+    """Returns the friction layer's records, or zeros if the controller has no such layer."""
     if FrictionLayer.name in signals.memories:
         return signals.memories[FrictionLayer.name]
     return np.zeros(len(signals.which), record_type(FIELDS))
 
 
 def passive_friction(signals: Signals, pendulum: Pendulum) -> Array:
-    """What no motor can cancel, (n, 4): f and then b of each joint, and zero where it has a motor.
+    """Returns the friction that no motor can cancel, as rows (n, 4) of f1, f2, b1 and b2.
 
-    These are the model's, as far as the layer has not learned better.
+    It is zero for a joint with a motor. The model's values give way to the layer's estimates as the
+    trust in those grows.
     """
     own = friction_in(signals)
     doubt = 1 - own["trust"]
     dry, viscous = own["dry"] + doubt * pendulum.friction, own["viscous"] + doubt * pendulum.damping
     found = np.stack([dry, viscous], axis=1) * (signals.limits == 0)[:, None]
-    slight = _SLIGHT * pendulum.peak_gravity_torque
+    slight = _NEGLIGIBLE_PASSIVE * pendulum.peak_gravity_torque
     return np.where(found > slight, found, 0.0).reshape(-1, 4)
 
 

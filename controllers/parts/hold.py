@@ -1,4 +1,4 @@
-"""Hold: the paper's PD law with gravity compensation, and when it can take over."""
+"""The Hold stage: the paper's PD law with gravity compensation, and when it can take over."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,10 @@ from nnm_gym.physics.pendulum import Coefficients, Pendulum
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
 
-_CAUGHT = 0.8  # of the limit; the rest of the torque is what brings the pendulum in
-_LOST = 3.0  # of the limit; far enough past 1 that noise does not end a hold
+# Hold begins when stopping the fall needs less than this fraction of the limit. The remaining
+# torque brings the pendulum to upright.
+_ENTRY_LOAD = 0.8
+_EXIT_LOAD = 3.0  # Hold ends at this multiple of the limit, far enough above 1 to ignore noise
 
 
 class Hold(NamedTuple):
@@ -21,11 +23,11 @@ class Hold(NamedTuple):
 
 
 def design_hold(pendulum: Pendulum, rate: float) -> Hold:
-    """K_R = rate²·M, so that both links close in at `rate`, in 1/s.
+    """Choose K_R = rate²·M, so that both links converge to upright at `rate`, in 1/s.
 
-    A mode of the upright pendulum falls with Δq + q̇/ω. The torque that stops both such falls is,
-    at rest, the gravity torque, so it carries the paper's test at a turning point over to a
-    pendulum that still moves.
+    Each mode of the upright pendulum has the unstable coordinate Δq + q̇/ω. At rest, the torque
+    that keeps both coordinates from growing is the gravity torque. So this torque extends the
+    paper's test, which applies at a turning point, to a pendulum that is still moving.
     """
     mass = mass_matrix(pendulum.coefficients, 0.0)
     rates, shapes = linear_modes(pendulum)
@@ -34,9 +36,11 @@ def design_hold(pendulum: Pendulum, rate: float) -> Hold:
 
 
 def can_hold(c: Coefficients, hold: Hold, x: Array, limit: Array, holding: bool) -> bool:
-    """Whether to begin holding, or if already `holding`, to go on."""
+    """Whether Hold can begin or, if already `holding`, continue."""
     need = load(times(hold.balance, error(x, GOAL)), limit)
-    return need < _LOST if holding else need < _CAUGHT and load(gravity_at(c, x), limit) < 1
+    return (
+        need < _EXIT_LOAD if holding else need < _ENTRY_LOAD and load(gravity_at(c, x), limit) < 1
+    )
 
 
 def matrix_root(matrix: Array) -> Array:

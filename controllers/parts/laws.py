@@ -1,6 +1,6 @@
-"""The small algebra that the control laws are written in.
+"""Small vector and matrix functions that the control laws share.
 
-Everything here takes one state x = [q1, q2, q̇1, q̇2] or one torque, and runs compiled or not.
+Each takes a single state x = [q1, q2, q̇1, q̇2] or torque, and runs both in Python and in Numba.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from nnm_gym.support.checks import Array
 
 
 def state_of(observation: Array) -> Array:
-    """The state behind an observation, with the angles in [−π, π]."""
+    """Convert an observation to a state, with the angles in [−π, π]."""
     cos1, sin1, cos2, sin2, v1, v2 = observation
     return np.array((np.arctan2(sin1, cos1), np.arctan2(sin2, cos2), v1, v2))
 
@@ -86,7 +86,7 @@ def torque_headroom(base: Array, direction: Array, limit: Array) -> float:
 
 
 def saturate(mass: Array, torque: Array, limit: Array) -> Array:
-    """The torque within the limit whose acceleration is nearest to that of `torque`.
+    """Returns the torque within the limit whose acceleration is nearest to that of `torque`.
 
     Clipping each joint alone can reverse an acceleration, because the joints are strongly coupled.
     This is the projection in the metric M⁻¹: one joint is clipped, and the other makes up for it.
@@ -95,8 +95,8 @@ def saturate(mass: Array, torque: Array, limit: Array) -> Array:
     for joint in range(2):
         other, nearest = 1 - joint, np.empty(2)
         nearest[joint] = clip(torque[joint], limit[joint])
-        amends = mass[0, 1] / mass[joint, joint] * (nearest[joint] - torque[joint])
-        nearest[other] = clip(torque[other] + amends, limit[other])
+        correction = mass[0, 1] / mass[joint, joint] * (nearest[joint] - torque[joint])
+        nearest[other] = clip(torque[other] + correction, limit[other])
         miss1, miss2 = nearest[0] - torque[0], nearest[1] - torque[1]
         cost = mass[1, 1] * miss1**2 - 2 * mass[0, 1] * miss1 * miss2 + mass[0, 0] * miss2**2
         if cost < least:

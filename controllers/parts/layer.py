@@ -18,16 +18,18 @@ from nnm_gym.support.records import Fields, Records
 
 @dataclass(slots=True)
 class Signals:
-    """What passes through the layers in one step, with a row for each of n sub-envs.
+    """The values that pass through a controller's layers in one step, for n sub-envs.
 
     Attributes:
-        observations: (n, 6). A layer may replace them for those further in.
-        limits: (n, 2), those of the motors, in N·m.
-        spare: (n, 2), what the layers further out leave of the limits. The model-based laws and
-            `swing_up` plan within it. Networks and `act` do not, so limit `torques` for those.
-        torques: (n, 2), in N·m, from the law on. They are clipped to the limits at the end.
-        which: (n,), the index of each row's limit among the env's distinct ones.
-        memories: the records of each layer, by its name.
+        observations: Shape `(n, 6)`. A layer may replace them for the inner layers and the law.
+        limits: The motors' torque limits in N·m, shape `(n, 2)`.
+        spare: The part of `limits` that the outer layers leave, in N·m, shape `(n, 2)`. The
+            model-based laws and `swing_up` plan within it. Networks and `act` ignore it, so to
+            restrict those, clip `torques` instead.
+        torques: The torques in N·m, shape `(n, 2)`. They are zero until the control law has run,
+            and are clipped to `limits` after the last layer.
+        which: The index of each row's torque limit among the env's distinct limits, shape `(n,)`.
+        memories: Each layer's memory, by the layer's name.
     """
 
     observations: Array
@@ -38,7 +40,13 @@ class Signals:
     memories: dict[str, Records] = field(default_factory=dict)
 
     def check(self, layer: str) -> None:
-        """Refuse what that layer has left, if it could not go to the motors."""
+        """Raise an error unless the observations, spare torques and torques are valid.
+
+        They must be finite, and have the right shapes.
+
+        Args:
+            layer: The name of the layer that ran last, for the error message.
+        """
         for name, width in (("observations", 6), ("spare", 2), ("torques", 2)):
             what = f"signals.{name} after the layer {layer!r}"
             checked = numbers(what, getattr(self, name), (len(self.which), width))
@@ -46,21 +54,32 @@ class Signals:
 
 
 class Layer:
-    """One step of processing around a controller's law. `Controller.add_layer` puts it to work.
+    """A processing step around a controller's law. Add one with `Controller.add_layer`.
 
-    A subclass overrides `before`, `after` or both. Their `memory` has a record for each sub-env,
-    which is zero when an episode starts and is changed in place, as by `memory["steps"] += 1`.
+    A subclass overrides `before`, `after` or both. Both receive the layer's `memory`, a structured
+    array with one record for each sub-env. A record is zero when its episode starts. Change it in
+    place, as in `memory["steps"] += 1`.
 
     Attributes:
-        name: under which its records are found.
-        fields: the name and the shape of each thing that it remembers, such as `{"steps": ()}`.
+        name: The key of the layer's memory in `Controller.layer_memories`.
+        fields: The name and the shape of each field of the memory, such as `{"steps": ()}`.
     """
 
     name = "layer"
     fields: Fields = MappingProxyType({})
 
     def before(self, signals: Signals, memory: Records) -> None:
-        """On the way to the law: change `signals.observations` or `signals.spare`."""
+        """Run before the control law. It may change `signals.observations` or `signals.spare`.
+
+        Args:
+            signals: The values of this step, to be changed in place.
+            memory: The layer's records, shape `(n,)`.
+        """
 
     def after(self, signals: Signals, memory: Records) -> None:
-        """On the way to the motors: change `signals.torques`."""
+        """Run after the control law. It may change `signals.torques`.
+
+        Args:
+            signals: The values of this step, to be changed in place.
+            memory: The layer's records, shape `(n,)`.
+        """

@@ -1,4 +1,4 @@
-"""Where the model says that a batch of pendulums will be, after one held torque each."""
+"""Predict with the model where a batch of pendulums will be after a constant torque."""
 
 import math
 
@@ -12,30 +12,31 @@ from nnm_gym.support.checks import Array
 
 BANG_BANG = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]])
 
-# In time constants of the fast mode. For the paper's pendulum they are 60 ms and 3 ms.
-_HOLD, _STEP = 0.6, 0.03
+# How long an action is held, and the RK4 step, in time constants of the fast mode. For the paper's
+# pendulum they are 60 ms and 3 ms.
+_HOLD_TIME, _RK4_STEP = 0.6, 0.03
 
 
 def held_steps(pendulum: Pendulum, dt: float) -> int:
-    """For how many env steps a learner holds an action: one alone changes too little to judge."""
-    return max(round(_HOLD / float(linear_modes(pendulum).frequencies[1]) / dt), 1)
+    """For how many env steps a learner holds an action. One step changes too little to evaluate."""
+    return max(round(_HOLD_TIME / float(linear_modes(pendulum).frequencies[1]) / dt), 1)
 
 
 class LookAhead:
-    """The frictionless model, over `duration` seconds."""
+    """Predicts `duration` seconds ahead with the frictionless model."""
 
     def __init__(self, pendulum: Pendulum, duration: float) -> None:
         self.duration, self._c = duration, pendulum.frictionless().coefficients
-        self._steps = math.ceil(duration * linear_modes(pendulum).frequencies[1] / _STEP)
+        self._steps = math.ceil(duration * linear_modes(pendulum).frequencies[1] / _RK4_STEP)
 
     def __call__(self, observations: Array, torques: Array) -> Array:
-        """What is observed (n, k, 6) after `observations` (n, 6) under `torques` (n, k, 2)."""
+        """Returns the outcomes (n, k, 6) of k `torques` (n, k, 2) from `observations` (n, 6)."""
         arrays = (np.ascontiguousarray(each, float) for each in (observations, torques))
-        return _look(self._c, self.duration / self._steps, self._steps, *arrays)
+        return _predict(self._c, self.duration / self._steps, self._steps, *arrays)
 
 
 @compiled
-def _look(c: Coefficients, h: float, steps: int, observations: Array, torques: Array) -> Array:
+def _predict(c: Coefficients, h: float, steps: int, observations: Array, torques: Array) -> Array:
     n, choices = torques.shape[:2]
     states, after = np.empty((n * choices, 4)), np.empty((n * choices, 6))
     for i in range(n):

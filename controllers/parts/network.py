@@ -14,15 +14,16 @@ _RELU, _TANH, _CLIP, _SILU, _LINEAR = range(len(FUNCTIONS))
 
 
 class Network(NamedTuple):
-    """The layers, and how the mirror symmetry is built in.
+    """The layers of a network, and how the mirror symmetry is built in.
 
-    An input and its mirror image both pass the first `twin_layers` layers. Then half their sum goes
-    on, or for an odd network half their difference, which meets no more biases.
+    An input and its mirror image both pass through the first `twin_layers` layers. An even network
+    continues with half the sum of the two results. An odd network continues with half their
+    difference, and uses no biases after that.
     """
 
     parameters: NDArray[np.float32]  # for each layer, a weight (inputs, outputs) and then a bias
     widths: NDArray[np.intp]  # from input to output
-    activation: int  # places in FUNCTIONS
+    activation: int  # this and `output` are indices into FUNCTIONS
     output: int
     mirror: Array  # the sign of each input in the mirror image
     twin_layers: int  # zero for no symmetry
@@ -44,22 +45,22 @@ def _apply(function: int, y: Array) -> None:
             y[j] = y[j] / (1 + np.exp(-y[j]))
 
 
-def _layer(block: Any, bias_share: float, x: Array, y: Array, live: NDArray[np.intp]) -> None:
-    """y = x·W + bias_share·b, where `block` is W stacked on b. `live` is room to work in."""
+def _layer(block: Any, bias_share: float, x: Array, y: Array, used: NDArray[np.intp]) -> None:
+    """y = x·W + bias_share·b, where `block` is W stacked on b. `used` is scratch space."""
     inputs, outputs, count = len(block) - 1, len(y), 0
     for j in range(outputs):
         y[j] = bias_share * block[inputs, j]
     for i in range(inputs):  # after a ReLU most inputs are zero
-        live[count] = i
+        used[count] = i
         count += x[i] != 0
     whole = count - count % 4
     for k in range(0, whole, 4):  # four at a time, as storing y is what costs most
-        x0, x1, x2, x3 = x[live[k]], x[live[k + 1]], x[live[k + 2]], x[live[k + 3]]
-        w0, w1, w2, w3 = block[live[k]], block[live[k + 1]], block[live[k + 2]], block[live[k + 3]]
+        x0, x1, x2, x3 = x[used[k]], x[used[k + 1]], x[used[k + 2]], x[used[k + 3]]
+        w0, w1, w2, w3 = block[used[k]], block[used[k + 1]], block[used[k + 2]], block[used[k + 3]]
         for j in range(outputs):
             y[j] = y[j] + x0 * w0[j] + x1 * w1[j] + x2 * w2[j] + x3 * w3[j]
     for k in range(whole, count):
-        x0, w0 = x[live[k]], block[live[k]]
+        x0, w0 = x[used[k]], block[used[k]]
         for j in range(outputs):
             y[j] += x0 * w0[j]
 
@@ -70,7 +71,7 @@ def forward(network: Network, inputs: Array) -> Array:
     widths, layers = network.widths, len(network.widths) - 1
     outputs = np.empty((len(inputs), widths[layers]))
     x, y = np.empty((2, widths.max())), np.empty((2, widths.max()))
-    live = np.empty(widths.max(), np.intp)
+    used = np.empty(widths.max(), np.intp)
     for row in range(len(inputs)):
         for i in range(widths[0]):
             x[0, i], x[1, i] = inputs[row, i], inputs[row, i] * network.mirror[i]
@@ -80,7 +81,7 @@ def forward(network: Network, inputs: Array) -> Array:
             block = network.parameters[at : at + (n + 1) * m].reshape(n + 1, m)
             bias_share = 0.0 if k >= network.twin_layers and network.parity < 0 else 1.0
             for twin in range(2 if k < network.twin_layers else 1):
-                _layer(block, bias_share, x[twin], y[twin, :m], live)
+                _layer(block, bias_share, x[twin], y[twin, :m], used)
                 _apply(network.activation if k < layers - 1 else network.output, y[twin, :m])
             if k + 1 == network.twin_layers:
                 for j in range(m):

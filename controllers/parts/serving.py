@@ -1,4 +1,4 @@
-"""Which trained agent serves a torque limit: the one that was given, or a shipped one."""
+"""Choose the trained agent for a torque limit: the one that was given, or a shipped one."""
 
 import functools
 import warnings
@@ -16,7 +16,8 @@ MODEL_FREE = ("ppo-no-aids", "sac-no-aids", "ppo-curriculum")  # all their train
 METHODS = ("ppo", "sac", "fvi", "ppo-history", *MODEL_FREE)
 TRAINING_SEEDS = range(5)
 SEEDS_FOLDER = assets.FOLDER / "seeds"
-ROUNDING = 1 + 1e-6  # a limit such as 0.7 − 0.2, or one in float32, must count as its rung
+# A tolerance, so that a limit such as 0.7 − 0.2, or one in float32, still selects its agent.
+ROUNDING = 1 + 1e-6
 
 
 def is_shipped(agent: Agent | PathLike) -> bool:
@@ -31,7 +32,7 @@ def agents_for(
     values: bool,
     training_seed: int | None = None,
 ) -> list[Agent]:
-    """An agent for each of `limits`: value networks if `values`, and else policies."""
+    """Returns an agent for each of `limits`: value networks if `values`, and otherwise policies."""
     name = "the agent" if isinstance(agent, Agent) else str(agent)
     if training_seed is not None:
         if name not in MODEL_FREE:
@@ -56,14 +57,16 @@ def agents_for(
 def shipped_agent(
     method: str, pendulum: Pendulum, limit: Array, training_seed: int | None
 ) -> Agent:
-    """The strongest agent that needs no more than `limit` on either joint: of one training seed, or
-    else of the one that was best in validation."""
+    """Returns the shipped agent with the highest torque limit within `limit` on both joints.
+
+    Without a `training_seed`, it comes from the seed that was best in validation.
+    """
     if training_seed is None:
         shipped = map(_read, assets.FOLDER.glob(f"{method}-[0-9]*.npz"))
     else:
         shipped = map(_read, SEEDS_FOLDER.glob(f"{method}-[0-9]*-seed-{training_seed:.0f}.npz"))
     agents = [agent for agent in shipped if agent.pendulum == pendulum.frictionless()]
-    # One that learned with a single motor serves only where there is no other.
+    # An agent is used only if it was trained with motors on the same joints as the env has.
     agents = [x for x in agents if ((x.torque_limit > 0) == (limit > 0)).all()]
     agents.sort(key=lambda agent: agent.torque_limit.tolist(), reverse=True)
     for agent in agents:
@@ -78,7 +81,7 @@ def shipped_agent(
 
 
 def train_command(method: str) -> str:
-    """Such as "train ppo --no-aids"."""
+    """Returns the subcommand that trains a method, such as "train ppo --no-aids"."""
     if method == "ppo-history":
         return "train ppo --no-aids --rig encoder"
     return f"train {method.replace('-', ' --', 1)}"

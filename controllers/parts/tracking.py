@@ -13,12 +13,12 @@ from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.planning import Plan
 from nnm_gym.support.checks import Array
 
-# A deviation costs this many times the torque that gravity would put on it. Firmer feedback asks
-# for more than the plan's spare torque.
+# The cost of a deviation, relative to that of the gravity torque that it causes. A higher weight
+# would ask for more than the plan's spare torque.
 _DEVIATION_WEIGHT = 0.01
-# Feedback costs more where the plan leaves it less room. These are shares of the limit: the room at
-# which it has the weight 1, and the most that counts.
-_USUAL_ROOM, _MOST_ROOM = 0.045, 0.3
+# Feedback costs more where the plan leaves less spare torque. As fractions of the limit, these are
+# the spare torque at which feedback has the weight 1, and the most spare torque that counts.
+_USUAL_SPARE, _MAX_SPARE = 0.045, 0.3
 _JACOBIAN_STEP = 4  # physics steps in each RK4 step of the linearisation
 
 
@@ -32,7 +32,7 @@ class Reference(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def reference(plan: Plan, frame_skip: int) -> Reference:
-    """The plan on the env's clock, with the feedback that keeps a pendulum on it."""
+    """Resample a plan to the env's control step, and compute the feedback gains that track it."""
     c, dt, limit = plan.pendulum.coefficients, frame_skip * TIMESTEP, plan.torque_limit
     within = [plan.states[:-1]]
     for _ in range(plan.frame_skip - 1):
@@ -45,8 +45,8 @@ def reference(plan: Plan, frame_skip: int) -> Reference:
     jacobians = flow_jacobian(c, states, torques, dt, -(-frame_skip // _JACOBIAN_STEP), 6)
     rate, mass = linear_modes(plan.pendulum).frequencies[0], mass_matrix(c, 0.0)
     q = _DEVIATION_WEIGHT * rate**2 * mass[0, 0] * np.kron(np.diag([rate**2, 1]), mass)
-    room = np.clip(1 - np.abs(torques) / limit, 1e-6, _MOST_ROOM)
-    weights = (limit.max() / limit * _USUAL_ROOM / room) ** 2
+    room = np.clip(1 - np.abs(torques) / limit, 1e-6, _MAX_SPARE)
+    weights = (limit.max() / limit * _USUAL_SPARE / room) ** 2
     cost, gains = lqr(plan.pendulum, limit, dt)[1], np.empty((len(states), 2, 4))
     for k in reversed(range(len(states))):
         a, b, r = jacobians[k, :, :4], jacobians[k, :, 4:], np.diag(weights[k])

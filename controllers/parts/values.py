@@ -1,4 +1,4 @@
-"""What a value network means, V = exp(−T / horizon), with T the time until the catch takes over."""
+"""A value network estimates V = exp(−T / horizon), with T the time until the catch takes over."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,7 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
-CAUGHT = 30.0  # the logit of a state that the catch holds: V = 1 to all that matters
+CAUGHT = 30.0  # the logit of a state that the catch can hold, for which V is practically 1
 
 
 @compiled
@@ -20,9 +20,9 @@ def mark_caught(
     outcomes: Array,
     logits: Array,
 ) -> None:
-    """Raise `logits` (n, k) by CAUGHT where the catch would hold the observations (n, k, 6).
+    """Set `logits` (n, k) to at least CAUGHT where the catch would hold `outcomes` (n, k, 6).
 
-    The network's own opinion stays in the sum, to choose among several such.
+    A positive logit from the network is added on top, to break ties among such outcomes.
     """
     for i, k in enumerate(which):
         for j in range(outcomes.shape[1]):

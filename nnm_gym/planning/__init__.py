@@ -1,4 +1,4 @@
-"""Swing-ups planned offline and online."""
+"""Swing-up planning. `Plan` is the result of the offline planner, which `min-time` tracks."""
 
 from nnm_gym.planning.plan import Plan
 

@@ -1,4 +1,4 @@
-"""The least time in which motors can supply the energy of a swing-up."""
+"""A lower bound on the swing-up time, from the rate at which the motors can supply energy."""
 
 import math
 
@@ -9,10 +9,11 @@ from nnm_gym.physics.dynamics import energy, mass_matrix, potential_energy, trig
 
 
 def power_floor(task: Task) -> float:
-    """In s: no controller is upright sooner, from any of the task's starts near hanging.
+    """Returns a time in s that no controller can beat, from any of the task's starts near hanging.
 
-    By the Cauchy–Schwarz inequality, Ė = τᵀ·q̇ ≤ √(τᵀ·M⁻¹·τ)·√(2·E). So √(2·E) rises no faster
-    than the first root. That is convex in τ and in cos q2, and so is largest at their extremes.
+    By the Cauchy–Schwarz inequality, Ė = τᵀ·q̇ ≤ √(τᵀ·M⁻¹·τ)·√(2·E). So √(2·E) rises at a rate of
+    at most √(τᵀ·M⁻¹·τ). The expression under that root is convex in τ and in cos q2, so it is
+    largest at their extremes.
     """
     c, noise = task.pendulum.coefficients, task.reset_noise_scale
     torques = np.array([[1, 1], [1, -1]]) * task.torque_limit
@@ -23,6 +24,7 @@ def power_floor(task: Task) -> float:
     )
     needed = potential_energy(c, trig_of(np.pi - UPRIGHT_ANGLE, 0.0))
     lean = min(noise, np.pi / 2)
-    # No start has more than the highest one would with the kinetic energy of a straight pendulum.
+    # An upper bound on the initial energy: the highest start, plus the kinetic energy of a straight
+    # pendulum at the highest initial speeds.
     given = potential_energy(c, trig_of(lean, lean)) + energy(c, trig_of(0, 0), noise, noise)
     return max(math.sqrt(2 * needed) - math.sqrt(2 * given), 0) / rate * (noise < np.pi / 2)

@@ -1,4 +1,4 @@
-"""The time grid of online planning, and the coordinates in which a plan nears the top."""
+"""The time grid of the online planners, and the modal coordinates of the upright pendulum."""
 
 import math
 from typing import NamedTuple
@@ -12,22 +12,23 @@ from nnm_gym.physics.pendulum import Coefficients, Pendulum, top_speed
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
 
-_NODE = 0.2  # of the fast mode's time constant: 20 ms for the paper's pendulum
-_NODE_TURN = 1.5  # rad, the most that a joint may turn from node to node, if the rate allows
-_STEP_TURN = 0.25  # rad, the most in one RK4 step
+# The time between nodes, in time constants of the fast mode: 20 ms for the paper's pendulum.
+_NODE_SPACING = 0.2
+_NODE_TURN = 1.5  # rad, the most that a joint may turn between nodes, if the control rate allows
+_STEP_TURN = 0.25  # rad, the most that a joint may turn in one RK4 step
 
 
 class Grid(NamedTuple):
-    """A plan has a state at each node, and one torque from there to the next."""
+    """A plan's time grid, with a state at each node and a constant torque between nodes."""
 
     c: Coefficients
-    node: float  # s
+    node: float  # s from one node to the next
     steps: int  # RK4 steps from node to node
-    rates: Array  # (2,), 1/s, of the slow and the fast fall from upright
-    # (4, 4), from x − GOAL to the two growing and then the two decaying modes of upright. Each is
-    # in rad, as the lean of the link that it moves most.
+    rates: Array  # (2,), 1/s, the growth rates of the slow and the fast mode at upright
+    # (4, 4), maps x − GOAL to the two growing and then the two decaying modes of upright. Each
+    # coordinate is in rad, and equals the lean of the link that the mode moves most.
     modal: Array
-    shapes: Array  # (4, 4), the inverse of that
+    shapes: Array  # (4, 4), the inverse of `modal`
 
 
 def grid_for(pendulum: Pendulum, dt: float) -> Grid:
@@ -36,21 +37,24 @@ def grid_for(pendulum: Pendulum, dt: float) -> Grid:
     shapes = shapes.T / np.abs(np.cumsum(shapes, axis=1)).max(axis=1)
     shapes = np.block([[shapes, shapes], [shapes * rates, -shapes * rates]])
     speed = top_speed(pendulum.coefficients)
-    node = dt * max(round(min(_NODE / rates[1], _NODE_TURN / speed) / dt), 1)
+    node = dt * max(round(min(_NODE_SPACING / rates[1], _NODE_TURN / speed) / dt), 1)
     steps = math.ceil(node * speed / _STEP_TURN)
     modal = np.linalg.inv(shapes).astype(float)
     return Grid(pendulum.coefficients, float(node), steps, rates, modal, shapes)
 
 
 def modes_at(grid: Grid, row: Array) -> tuple[Array, Array]:
-    """A state's modal coordinates, and the nearest of the unwrapped upright states."""
+    """Returns a state's modal coordinates, and the nearest upright state in unwrapped angles."""
     deviation = row[:4] - GOAL
     deviation[:2] = wrap(deviation[:2])
     return grid.modal @ deviation, row[:4] - deviation
 
 
 def continued_to_upright(grid: Grid, path: Array, more: int) -> Array:
-    """The path and `more` nodes without torque, over which all its modes fade: a mere guess."""
+    """Extend a path by `more` nodes without torque, over which all its modes fade to zero.
+
+    The extension does not obey the dynamics. It is only an initial guess for an optimiser.
+    """
     (modes, top), nodes = modes_at(grid, path[-1]), np.arange(1, more + 1)[:, None]
     fading = np.exp(-grid.node * nodes * grid.rates[[0, 1, 0, 1]]) * (1 - (nodes / more) ** 2)
     longer = np.zeros((len(path) + more, 6))

@@ -45,7 +45,7 @@ def _solve_in_place(matrix: Array, vector: Array) -> None:
 
 
 def _line_search(free: Array, along: Array, low: Array, high: Array, wanted: float) -> float:
-    """The step t at which along · clip(free + t·along) is `wanted`: a rising, broken line."""
+    """Solve along · clip(free + t·along) = wanted for t. The left side is piecewise linear."""
     step, below, above = 1.0, 0.0, np.inf
     for _ in range(_LINE_STEPS):
         value, slope = -wanted, 1e-300
@@ -64,11 +64,11 @@ def _line_search(free: Array, along: Array, low: Array, high: Array, wanted: flo
 
 @partial(compiled, fastmath={"contract", "reassoc"})
 def bounded_least_squares(slopes: Array, residual: Array, least: Array, most: Array) -> Array:
-    """The w (n,) with least ≤ w ≤ most that minimises |residual + slopes·w|² + |w|².
+    """Returns the w (n,) with least ≤ w ≤ most that minimises |residual + slopes·w|² + |w|².
 
-    With the m residuals as further unknowns, this is the shortest vector that meets m equations.
-    That is clip(Aᵀ·y) for some y (m,), which Newton's method finds. Chaos makes the equations
-    nearly parallel, so they are made orthonormal first.
+    With the m residuals as further unknowns, the solution is the shortest vector that satisfies m
+    equations. It has the form clip(Aᵀ·y), and Newton's method finds y (m,). Chaotic dynamics make
+    the equations nearly parallel, so they are orthonormalised first.
     """
     m, n = slopes.shape
     rows, target = np.zeros((m, n + m)), -residual

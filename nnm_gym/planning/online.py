@@ -1,7 +1,8 @@
-"""Plan a swing-up from any state, a little more at each node, with work that is bounded by counts.
+"""Plan a swing-up from any state, with a bounded number of iterations at each node.
 
-Rollouts look for a pass near the top, and steering bends it into a plan that arrives. From then on
-the plan is repaired and hurried at each node, while the rollouts look for a shorter one.
+Random rollouts look for a "pass": a motion that comes close to upright. Steering then turns a pass
+into a plan that ends upright. Once there is such a plan, the planner corrects it at every node and
+tries to shorten it, while the rollouts keep searching for a faster one.
 """
 
 import copy
@@ -18,42 +19,48 @@ from nnm_gym.planning.rollouts import PASS, Rollouts, generator_at, roll_out
 from nnm_gym.planning.steering import steer
 from nnm_gym.support.checks import Array
 
-# In time constants of the slow mode, 0.26 s for the paper's pendulum.
-_HORIZON = 15.0  # of the rollouts
-_TAIL = 5.0  # that a plan may add to one, for closing in on upright
-_SHORTEST = 0.6  # a plan keeps this much ahead, until the catch takes over
-_RESERVE, _RAMP = 0.05, 4.0  # the share of the limit that a plan leaves for repairs, from so far on
+# These times are in time constants of the slow mode, 0.26 s for the paper's pendulum.
+_HORIZON = 15.0  # the length of a rollout
+_TAIL = 5.0  # how much a plan may add to a rollout, to converge to upright
+_SHORTEST = 0.6  # a plan always extends this far ahead, until the catch takes over
+# A plan leaves a fraction of the limit for later corrections. That fraction rises from zero at the
+# present node to _RESERVE at _RESERVE_RAMP time constants ahead.
+_RESERVE, _RESERVE_RAMP = 0.05, 4.0
 
-_LOOKED_AT, _STEERED = 8, 2  # of the nearest passes, at each node
-_FARTHEST = 2.0  # the worst score of a pass that is worth steering
-_NEW_STEPS, _OLD_STEPS = 6, 4  # Gauss–Newton steps for a pass, and for a plan at hand
-_GAIN = 3  # nodes by which a pass must promise to beat the plan
-_HURRY = 0.1  # the share of the last lean that each node tries to take away
-_CONVERGED = 0.05  # rad; a step that moves no state by more leaves gaps that the next will close
-# Misses, as shares of the fall that the motors can undo: of a plan that arrives, and one given up.
-_ARRIVES, _HOPELESS = 0.3, 5.0
+# How many of the best passes are considered at each node, and how many of those are steered.
+_PASSES_CONSIDERED, _PASSES_STEERED = 8, 2
+_MAX_PASS_SCORE = 2.0  # the worst score of a pass that is worth steering
+_NEW_STEPS, _REPAIR_STEPS = 6, 4  # Gauss–Newton steps for a new pass, and for the current plan
+_MIN_SAVING = 3  # a pass is steered only if it is this many nodes shorter than the plan
+_SPEED_UP = 0.1  # the fraction of the final lean that each node tries to remove, to arrive sooner
+# rad. After a step that moves no state by more than this, the remaining gaps can be left to the
+# next node.
+_CONVERGED = 0.05
+# Errors at the end of a plan, as fractions of the largest error that the motors can correct. Below
+# the first, a plan counts as arriving. Above the second, a new pass is abandoned.
+_ARRIVAL_MISS, _ABORT_MISS = 0.3, 5.0
 
 
 class Outlook(NamedTuple):
-    """A path (n, 6) of states and torques from the present node on, and whether it ends upright."""
+    """What a planner intends to do from the present node on."""
 
-    path: Array
-    arrives: bool
-    spacing: float = 0.0  # s that each interval lasts, but for the first, which lasts one node
+    path: Array  # (n, 6), the state and the torque at each node
+    arrives: bool  # whether the path ends upright
+    spacing: float = 0.0  # s, the duration of every interval but the first, which lasts one node
 
 
-class _Now(NamedTuple):
+class _Situation(NamedTuple):
     x: Array
     limit: Array
-    tolerances: Array  # (2,), rad: what the motors can undo of each growing mode
+    tolerances: Array  # (2,), rad: how much of each growing mode the motors can correct
 
 
 class OnlinePlanner:
-    """For one pendulum and control step. It remembers nothing: the caller keeps the outlook.
+    """The planner for one pendulum and control step. It has no state: the caller keeps the outlook.
 
     Attributes:
-        grid: the nodes that it plans on.
-        longest: the most rows of a path.
+        grid: The time grid of its plans.
+        longest: The largest number of rows in a path.
     """
 
     def __init__(self, pendulum: Pendulum, dt: float) -> None:
@@ -63,11 +70,11 @@ class OnlinePlanner:
         self._shortest = max(math.ceil(_SHORTEST / per_node), 4)
         self.longest = self._horizon + math.ceil(_TAIL / per_node) + self._shortest
         nodes = np.arange(self.longest)
-        self._sparing = 1 - _RESERVE * np.minimum(nodes * per_node / _RAMP, 1)
+        self._with_reserve = 1 - _RESERVE * np.minimum(nodes * per_node / _RESERVE_RAMP, 1)
         self._full = np.ones(self.longest)
         self._decay = np.exp(-grid.rates * grid.node * nodes[:, None])
         pushes = grid.modal[:2, 2:] @ np.linalg.inv(mass_matrix(grid.c, 0.0))
-        self._reach = np.abs(pushes) / grid.rates[:, None]
+        self._correctable = np.abs(pushes) / grid.rates[:, None]
 
     def on_model(self, c: Coefficients) -> "OnlinePlanner":
         """A planner with the same nodes and modes, for a pendulum that is a little different."""
@@ -78,8 +85,8 @@ class OnlinePlanner:
         return planner
 
     def __call__(self, x: Array, limit: Array, before: Outlook) -> Outlook:
-        """The outlook at `x`, one node after `before`. The same arguments give the same result."""
-        now = _Now(x, limit, np.minimum(self._reach @ limit, UPRIGHT_ANGLE / 2))
+        """Returns the outlook at `x`, one node after `before`. It depends only on the arguments."""
+        now = _Situation(x, limit, np.minimum(self._correctable @ limit, UPRIGHT_ANGLE / 2))
         path, nodes, node = before.path[1:], self._horizon, self.grid.node
         plan = self._repaired(now, path) if before.arrives else None
         if plan is not None:
@@ -88,34 +95,43 @@ class OnlinePlanner:
                 return Outlook(plan, True, node)
 
         rollouts = roll_out(self.grid, x, limit, path[:, 4:], nodes, generator_at(x))
-        found = self._steered(now, rollouts, self.longest + _GAIN if plan is None else len(plan))
+        found = self._steered(
+            now, rollouts, self.longest + _MIN_SAVING if plan is None else len(plan)
+        )
         if found is not None or plan is not None:
             return Outlook(path if found is None else found, True, node)
         return Outlook(rollouts.most_promising(), False, node)
 
-    def _repaired(self, now: _Now, path: Array) -> Array | None:
-        """The plan, fitted to the state, and hurried if it can spare the torque. None if lost."""
+    def _repaired(self, now: _Situation, path: Array) -> Array | None:
+        """Returns the plan corrected for the current state, or None if it no longer arrives.
+
+        The plan is also made faster if there is torque to spare.
+        """
         plan = self._retimed(path, self._shortest - len(path))
         if plan is None:
             return None
-        repaired = self._converged(now, plan, self._sparing, _OLD_STEPS)
+        repaired = self._converged(now, plan, self._with_reserve, _REPAIR_STEPS)
         if repaired is None:
-            repaired = self._converged(now, plan, self._full, _OLD_STEPS)
+            repaired = self._converged(now, plan, self._full, _REPAIR_STEPS)
         else:
-            hurried = self._converged(now, repaired, self._sparing, _OLD_STEPS, hurry=_HURRY)
-            repaired = repaired if hurried is None else hurried
+            faster = self._converged(
+                now, repaired, self._with_reserve, _REPAIR_STEPS, speed_up=_SPEED_UP
+            )
+            repaired = repaired if faster is None else faster
         return None if repaired is None else self._retimed(repaired)
 
-    def _steered(self, now: _Now, rollouts: Rollouts, to_beat: int) -> Array | None:
-        """A plan of fewer than `to_beat` rows, out of one of the nearest passes."""
+    def _steered(self, now: _Situation, rollouts: Rollouts, to_beat: int) -> Array | None:
+        """Steer the best passes. Returns a plan of fewer than `to_beat` rows, or None."""
         tries = 0
-        for lane in np.argsort(rollouts.scores[PASS], kind="stable")[:_LOOKED_AT]:
-            if tries == _STEERED or not rollouts.scores[PASS, lane] < _FARTHEST:
+        for lane in np.argsort(rollouts.scores[PASS], kind="stable")[:_PASSES_CONSIDERED]:
+            if tries == _PASSES_STEERED or not rollouts.scores[PASS, lane] < _MAX_PASS_SCORE:
                 break
-            guess = self._retimed(rollouts.path(lane, rollouts.nodes[PASS, lane]), _GAIN)
-            if guess is not None and len(guess) + _GAIN <= to_beat:
+            guess = self._retimed(rollouts.path(lane, rollouts.nodes[PASS, lane]), _MIN_SAVING)
+            if guess is not None and len(guess) + _MIN_SAVING <= to_beat:
                 tries += 1
-                plan = self._converged(now, guess, self._sparing, _NEW_STEPS, worst=_HOPELESS)
+                plan = self._converged(
+                    now, guess, self._with_reserve, _NEW_STEPS, worst=_ABORT_MISS
+                )
                 plan = None if plan is None else self._retimed(plan)
                 if plan is not None and len(plan) < to_beat:
                     return plan
@@ -123,28 +139,28 @@ class OnlinePlanner:
 
     def _converged(
         self,
-        now: _Now,
+        now: _Situation,
         guess: Array,
         shares: Array,
         steps: int,
-        hurry: float = 0.0,
+        speed_up: float = 0.0,
         worst: float = np.inf,
     ) -> Array | None:
-        """A motion near `guess` that arrives, if as many steps find one."""
+        """Steer `guess` for up to `steps` steps. Returns a path that ends upright, or None."""
         path = guess.copy()
         for step in range(steps):
-            size, miss = steer(self.grid, path, *now, shares, hurry * (step == 0))
+            size, miss = steer(self.grid, path, *now, shares, speed_up * (step == 0))
             if not miss < worst:
                 break
             if size < _CONVERGED:
-                return path if miss < _ARRIVES else None
+                return path if miss < _ARRIVAL_MISS else None
         return None
 
     def _retimed(self, path: Array, least: int = 0) -> Array | None:
-        """The path, cut or continued to where it is upright; continued by `least` nodes or more.
+        """Cut or extend the path to end on reaching upright. Returns None if it is too long.
 
-        It goes on by the decaying modes alone, so the growing ones become a gap to close. None if
-        that is too long.
+        If `least` is positive, at least that many nodes are added. The extension follows only the
+        decaying modes, so the growing modes become a gap for steering to close.
         """
         modes, top = modes_at(self.grid, path[-1])
         more = max(int((self._decay @ np.abs(modes[2:]) > UPRIGHT_ANGLE).sum()), least)

@@ -1,4 +1,4 @@
-"""An open-loop swing-up from rest to rest, and its file."""
+"""An open-loop swing-up from rest to rest, and its file format."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,23 +16,27 @@ from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array, InputError, whole
 from nnm_gym.support.files import PathLike
 
-USUAL_RESERVE = 0.045  # of the limit: enough to follow a plan behind real encoders
+USUAL_RESERVE = 0.045  # fraction of the limit left to feedback: enough for real encoders
 
 _FORMAT = Format("plan", 1, ("torque_limit", "states", "torques"))
-_TOLERANCE = 1e-5  # rad or rad/s, on the ends and on each interval's join
+_TOLERANCE = 1e-5  # rad or rad/s, at the two ends and between consecutive intervals
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Torques that take the frictionless pendulum from hanging to upright.
+    """A sequence of torques that takes the frictionless pendulum from hanging to upright.
+
+    It starts and ends at rest. The constructor checks that the states follow from the torques.
 
     Attributes:
-        pendulum: the links that it was made for.
-        torque_limit: (2,), N·m. The torques stay a little inside it, to leave room for feedback.
-        frame_skip: physics steps for which each torque is held.
-        states: (n + 1, 4), unwrapped.
-        torques: (n, 2), N·m.
-        settings: how it was found.
+        pendulum: The pendulum that the plan was made for.
+        torque_limit: The limit in N·m, shape `(2,)`. The torques usually stay a little below it, to
+            leave room for feedback.
+        frame_skip: The number of physics steps of 1 ms for which each torque is held.
+        states: The states q1, q2, q̇1 and q̇2 in rad and rad/s, shape `(n + 1, 4)`. The angles are
+            not wrapped.
+        torques: The torques in N·m, shape `(n, 2)`.
+        settings: A record of how the plan was found.
     """
 
     pendulum: Pendulum
@@ -57,26 +61,38 @@ class Plan:
 
     @property
     def duration(self) -> float:
-        """In s, from rest to rest."""
+        """The length of the whole plan, from rest to rest, in s."""
         return round(len(self.torques) * self.frame_skip * TIMESTEP, 9)
 
     @property
     def swing_up_time(self) -> float:
-        """In s, from when both links stay upright. It comes to rest after that."""
+        """The time from which both links stay upright, in s. The plan comes to rest later."""
         leans = np.abs(wrap(np.cumsum(self.states[:, :2], axis=1) - np.pi)).max(axis=1)
         return round(
             (np.flatnonzero(leans > UPRIGHT_ANGLE)[-1] + 1) * self.frame_skip * TIMESTEP, 9
         )
 
     def save(self, path: PathLike) -> None:
-        """Write an `.npz` file, atomically."""
+        """Write the plan to an `.npz` file, atomically.
+
+        Args:
+            path: The file to write.
+        """
         arrays = {name: getattr(self, name) for name in _FORMAT.arrays}
         settings = {**self.settings, "frame_skip": self.frame_skip}
         _FORMAT.write(path, Stored(self.pendulum, settings, arrays))
 
     @classmethod
     def load(cls, path: PathLike, pendulum: PendulumLike = None) -> Self:
-        """Read a file. If `pendulum` is given, a file made for another is refused."""
+        """Read a plan from an `.npz` file.
+
+        Args:
+            path: A file that `save` or `nnm-gym plan` wrote.
+            pendulum: If given, a plan that was made for a different pendulum raises an error.
+
+        Returns:
+            The plan.
+        """
         made_for, settings, arrays = _FORMAT.read(path)
         if pendulum is not None:
             require_same_pendulum(str(path), made_for, as_pendulum(pendulum))

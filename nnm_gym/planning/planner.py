@@ -1,7 +1,8 @@
-"""Find a short swing-up offline: the best of many episodes of the online planner, each polished.
+"""Find a fast swing-up offline: run the online planner many times, and optimise each result.
 
-After the first, an episode branches off the best plan so far. Its motors are a little stronger than
-the true ones, so that it finds paths with fewer swings, which the polish may still make feasible.
+Once there is a plan, each episode branches off the best plan so far. It runs with slightly stronger
+motors than the real ones, so that it finds paths with fewer swings. `Polish` may then make such a
+path feasible for the real motors.
 """
 
 from contextlib import suppress
@@ -25,20 +26,23 @@ from nnm_gym.support.progress import Report, silent
 _ENV_STEP = 0.02  # s; a plan's intervals are a multiple of the default env's
 _PER_ROUND = 2  # episodes that branch off the same plan, so that two workers can share them
 _ROUNDS_PER_TRY = 4
-_ROUGH, _FINE = 3, 8  # rounds of polish: for each episode, and for one that beats the best
-_LATEST_BRANCH = 0.9  # of the best time
-# An episode's motors are stronger by what would save up to this many time constants of the slow
-# mode, and this share of the time that is left. The last is the most in all.
-_SAVING, _SAVED_SHARE, _MOST_BOOST = 1.5, 0.01, 0.3
-_HANDED_OVER = 4.5  # time constants before the top, from where the online plan itself is taken
+# Rounds of optimisation: for every episode, and then for one that may beat the best plan.
+_FIRST_ROUNDS, _FINAL_ROUNDS = 3, 8
+_LATEST_BRANCH = 0.9  # as a fraction of the best plan's time
+# An episode's motors are stronger by a random fraction. At most, that fraction would save
+# _BOOST_TIME time constants of the slow mode, plus _BOOST_SHARE of the remaining time. It never
+# exceeds _MAX_BOOST.
+_BOOST_TIME, _BOOST_SHARE, _MAX_BOOST = 1.5, 0.01, 0.3
+# Within this many time constants of upright, an episode stops and appends the online plan.
+_FINAL_APPROACH = 4.5
 
 
 class NoPlan(RuntimeError):
-    """No try converged."""
+    """No episode of the search led to a valid plan."""
 
 
 class _Best(NamedTuple):
-    time: float  # s until it is upright, before that is rounded up to whole intervals
+    time: float  # s until the plan is upright, before rounding up to whole intervals
     plan: Plan
 
 
@@ -60,15 +64,28 @@ def find_plan(
     workers: int | None = None,
     report: Report = silent,
 ) -> Plan:
-    """The shortest plan of eight episodes a try. It is the same for any number of workers.
+    """Search for a fast swing-up. The result does not depend on the number of workers.
 
-    `reserve` is the share of the limit that the plan leaves to feedback throughout.
+    Args:
+        torque_limit: In N·m, for both joints or for each. Both must have a motor.
+        pendulum: The pendulum, whose friction is ignored. The default is the paper's.
+        seed: The seed of the search.
+        tries: How long to search. Each try is eight episodes.
+        reserve: The fraction of the limit that the plan always leaves to feedback.
+        workers: The number of worker processes.
+        report: Called with the fraction of the search that is done.
+
+    Returns:
+        The fastest plan that was found.
+
+    Raises:
+        NoPlan: If no episode led to a valid plan.
     """
     limit, links = as_torque_limit(torque_limit), as_pendulum(pendulum).frictionless()
     if not limit.all():
         raise InputError(f"planning needs both motors, got torque_limit {limit.tolist()}")
     if not positive("reserve", reserve, or_zero=True) < 1:
-        raise InputError(f"reserve is a share of the limit, and must be under 1, got {reserve}")
+        raise InputError(f"reserve is a fraction of the limit, so must be under 1, got {reserve}")
     search = _Search(links, limit, reserve, whole("seed", seed, 0), whole("tries", tries))
 
     best, rounds = None, _ROUNDS_PER_TRY * tries
@@ -85,7 +102,7 @@ def find_plan(
 
 
 def _attempt(search: _Search, best: _Best | None, number: int) -> _Best | None:
-    """One episode and its polish. None unless it beats `best`."""
+    """Run one episode and optimise its path. Returns None unless the result beats `best`."""
     random = np.random.default_rng([search.seed, number])
     planner = OnlinePlanner(search.pendulum, _ENV_STEP)
     grid, usable = planner.grid, (1 - search.reserve) * search.limit
@@ -97,16 +114,16 @@ def _attempt(search: _Search, best: _Best | None, number: int) -> _Best | None:
         branch = int(random.uniform(0, _LATEST_BRANCH) * best.time / grid.node)
         kept = np.hstack([best.plan.states[:branch], best.plan.torques[:branch]])
         x, left = best.plan.states[branch], best.time - branch * grid.node
-        boost = random.random() * min(_SAVING / grid.rates[0] / left + _SAVED_SHARE, _MOST_BOOST)
+        boost = random.random() * min(_BOOST_TIME / grid.rates[0] / left + _BOOST_SHARE, _MAX_BOOST)
     x = x + random.uniform(-1e-6, 1e-6, 4)  # the online planner takes its seed from the state
     rest = _episode(planner, x, (1 + boost) * usable, round(left / grid.node))
     if rest is None:
         return None
 
     polish, to_beat = Polish(grid, usable, np.vstack([kept, rest])), best.time if best else np.inf
-    if not (polish.shorten(_ROUGH) and polish.time < to_beat + grid.node):
+    if not (polish.shorten(_FIRST_ROUNDS) and polish.time < to_beat + grid.node):
         return None
-    if not (polish.shorten(_FINE) and (time := polish.time) < to_beat):
+    if not (polish.shorten(_FINAL_ROUNDS) and (time := polish.time) < to_beat):
         return None
     polish.make_exact()
     states, torques = polish.path[:, :4].copy(), polish.path[:-1, 4:].clip(-usable, usable)
@@ -120,11 +137,11 @@ def _attempt(search: _Search, best: _Best | None, number: int) -> _Best | None:
 
 
 def _episode(planner: OnlinePlanner, x: Array, limit: Array, most: int) -> Array | None:
-    """The path of the online planner from `x`, if it has nearly arrived within `most` nodes."""
+    """Returns the online planner's path from `x`, or None if it needs more than `most` nodes."""
     grid, outlook, rows = planner.grid, Outlook(np.empty((0, 6)), False), list[Array]()
     for _ in range(most):
         outlook = planner(x, limit, outlook)
-        if outlook.arrives and len(outlook.path) * grid.node * grid.rates[0] < _HANDED_OVER:
+        if outlook.arrives and len(outlook.path) * grid.node * grid.rates[0] < _FINAL_APPROACH:
             end = outlook.path.copy()
             end[:, :2] += 2 * np.pi * np.round((x - end[0, :4])[:2] / (2 * np.pi))
             return np.vstack([*rows, end])

@@ -1,4 +1,4 @@
-"""From a rough swing-up to a locally shortest one, which is an exact motion of the env."""
+"""Optimise an approximate swing-up into a locally fastest one that obeys the env's dynamics."""
 
 import math
 
@@ -15,21 +15,26 @@ from nnm_gym.planning.sqp import Intervals, Solver, Step, improve
 from nnm_gym.support.checks import Array
 
 _TAIL = 8.0  # time constants of the slow mode, from reaching upright to rest
-_LEAN = 0.98 * UPRIGHT_ANGLE  # in the tail, which leaves the tracking a little room
-_STRETCH = 0.1
-# Barriers keep a reserve where it costs least time: where a torque changes sign. These are their
-# weights for each second. Early on there is a second one, for absorbing the noise of the start.
-_BARRIER, _FIRST_BARRIER, _EARLY = 5e-4, 5e-3, 0.1  # the last is a share of the time
-_EVEN_EVERY = 4  # steps, after which the intervals are made even again
-_HOPELESS, _CLOSED = 1e-2, 1e-3  # rad, sums of the gaps that a step cannot close
+_LEAN = 0.98 * UPRIGHT_ANGLE  # the largest lean in the tail, which leaves room for tracking errors
+_STRETCH = 0.1  # the fraction by which one step may change an interval's duration
+# Logarithmic barriers keep torque in reserve where that costs least time, which is where a torque
+# changes sign. The first two numbers are their weights per second. The second barrier absorbs the
+# noise of the initial state, and decays over the fraction _START_SHARE of the swing-up.
+_BARRIER, _START_BARRIER, _START_SHARE = 5e-4, 5e-3, 0.1
+_STEPS_PER_ROUND = 4  # steps, after which the intervals are resampled to equal lengths
+# Values of `Step.miss`, in rad. Above the first the path is abandoned, and below the second its
+# gaps count as closed.
+_ABORT_MISS, _CLOSED_MISS = 1e-2, 1e-3
+# The trust-region radius of each step of `make_exact`, in rad.
 _LAST_RADII = (0.1, 0.1, 0.05, 0.02, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-4)
 
 
 class Polish:
-    """A path from rest to rest, as it is optimised for the time at which it is upright for good.
+    """Minimises the time after which a path from rest to rest stays upright.
 
     Attributes:
-        path: (n + 1, 6), on even intervals, and then those of a tail that lasts a fixed time.
+        path: The states and torques (n + 1, 6). Equal intervals lead up to upright. They are
+            followed by a tail of fixed duration, in which the pendulum comes to rest.
     """
 
     def __init__(self, grid: Grid, limit: Array, path: Array) -> None:
@@ -47,27 +52,27 @@ class Polish:
 
     @property
     def time(self) -> float:
-        """In s, until it is upright."""
+        """The time until the path is upright, in s."""
         return float(self._durations[: -self._tail].sum())
 
     def shorten(self, rounds: int) -> bool:
-        """Whether it is close to a motion after so many rounds of steps."""
+        """Optimise for `rounds` rounds, and return whether the path nearly obeys the dynamics."""
         for left in reversed(range(rounds)):
-            for _ in range(_EVEN_EVERY):
+            for _ in range(_STEPS_PER_ROUND):
                 step = self._step(0.2 if left else 0.05, 1e-9, _STRETCH)
-            if not step.miss < _HOPELESS:
+            if not step.miss < _ABORT_MISS:
                 return False
             count = math.ceil(self.time / self._node)
             even = np.repeat([self.time / count, self._node], [count, self._tail])
             self.path = resampled(self._problem.model, self.path, self._durations, even)
             self._durations = even
-        return step.miss < _CLOSED
+        return step.miss < _CLOSED_MISS
 
     def make_exact(self) -> None:
         """Stretch each interval to a whole node, and close the gaps with the env's RK4 steps."""
         self._durations[:] = self._node
         model = self._problem.model._replace(steps=round(self._node / TIMESTEP) // 2)
-        self._problem = self._problem._replace(model=model)  # the gaps take twice its steps
+        self._problem = self._problem._replace(model=model)  # `shoot` doubles these steps
         for radius in _LAST_RADII:
             self._step(radius, 1e-12, 0.0)
 
@@ -75,7 +80,7 @@ class Polish:
         count = len(self._durations) - self._tail
         nodes = np.arange(len(self._durations))
         rising = 1.0 * (nodes < count)
-        barrier = self._node * (_BARRIER + _FIRST_BARRIER * np.exp(-nodes / (_EARLY * count)))
+        barrier = self._node * (_BARRIER + _START_BARRIER * np.exp(-nodes / (_START_SHARE * count)))
         intervals = Intervals(rising, stretch * rising, np.where(rising, np.inf, _LEAN), barrier)
         return improve(
             self._problem, self._solver, intervals, self.path, self._durations, radius, softness

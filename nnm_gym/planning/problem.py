@@ -12,7 +12,7 @@ from nnm_gym.support.checks import Array
 
 
 class Preferences(NamedTuple):
-    """What a swing-up should respect besides time. `MPCController` says what each means."""
+    """The speed limit and the cost weights of a swing-up. `MPCController` documents each."""
 
     top_speed: float = np.inf
     effort_price: float = 0.0
@@ -27,7 +27,7 @@ class Problem(NamedTuple):
     node: float  # s, the usual duration of an interval
     rate: float  # 1/s: a speed of this many rad/s counts as much as an angle of 1 rad
     last_torque: Array  # (2,), N·m, from which the change of the first torque is measured
-    # rad of lean, within which time costs less. A plan then gets near the top soon, and takes its
-    # time to come to rest there.
+    # rad. Within about this lean of upright, time costs less. A plan then gets near upright soon,
+    # and comes to rest there slowly.
     arrival: float = 0.0
     end_tolerance: float = 0.0  # rad, by which the last state may be off upright

@@ -3,9 +3,10 @@
     minimise    Σ curvature·w²/2 + gradient·w − barrier·(log(w − low) + log(high − w))
     subject to  slopes[k] @ w[k] + gaps[k] = w[k + 1, :STATES]
 
-Each node has UNKNOWNS numbers, of which the first STATES are fixed by the node before. The
-equations are soft, so there is always an answer. If it leaves them open, the bounds are too tight.
-The normal equations are block-tridiagonal, so the work is linear in the number of nodes.
+Each node has UNKNOWNS variables, of which the first STATES are determined by the previous node. The
+equations are soft constraints, so there is always a solution. If the solution violates them, the
+bounds are too tight. The normal equations are block-tridiagonal, so the work is linear in the
+number of nodes.
 """
 
 from functools import partial
@@ -17,9 +18,9 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.support.checks import Array
 
 STATES, UNKNOWNS = 6, 9
-_TO_BOUNDARY = 0.99  # the share of its way to a bound that one step may take an unknown
-_CENTRING = 0.1  # each step aims for this share of the present duality gap
-_SLOW_CENTRING = 0.4  # what is left of the gap after a step that was cut short
+_TO_BOUNDARY = 0.99  # the fraction of its distance to a bound that an unknown may move in one step
+_CENTRING = 0.1  # each step aims for this fraction of the present duality gap
+_SLOW_CENTRING = 0.4  # the fraction of the gap that remains after a step that was cut short
 
 
 class Program(NamedTuple):
@@ -35,20 +36,23 @@ class Program(NamedTuple):
     softness: float  # an equation that is off by e costs e² / (2·softness)
 
 
-def _factorise(p: Program, give: Array, diagonal: Array, beside: Array) -> None:
-    """The Cholesky factor of the normal equations, in blocks. Its diagonal holds reciprocals."""
+def _factorise(p: Program, weight: Array, diagonal: Array, beside: Array) -> None:
+    """Fill `diagonal` and `beside` with the blocks of the normal equations' Cholesky factor.
+
+    The entries on the factor's diagonal are stored as reciprocals.
+    """
     slopes = p.slopes
     for k in range(len(slopes)):
         for i in range(STATES):
             for j in range(STATES if k else 0):
-                total = -slopes[k, i, j] * give[k, j]
+                total = -slopes[k, i, j] * weight[k, j]
                 for m in range(j):
                     total -= beside[k, i, m] * diagonal[k - 1, j, m]
                 beside[k, i, j] = total * diagonal[k - 1, j, j]
             for j in range(i + 1):
                 total = 0.0
                 for m in range(UNKNOWNS):
-                    total += slopes[k, i, m] * give[k, m] * slopes[k, j, m]
+                    total += slopes[k, i, m] * weight[k, m] * slopes[k, j, m]
                 for m in range(STATES):
                     total -= beside[k, i, m] * beside[k, j, m]
                 for m in range(j):
@@ -56,11 +60,16 @@ def _factorise(p: Program, give: Array, diagonal: Array, beside: Array) -> None:
                 if j < i:
                     diagonal[k, i, j] = total * diagonal[k, j, j]
                 else:
-                    diagonal[k, i, i] = 1 / np.sqrt(max(total + give[k + 1, i], 0.0) + p.softness)
+                    diagonal[k, i, i] = 1 / np.sqrt(max(total + weight[k + 1, i], 0.0) + p.softness)
 
 
-def _project(p: Program, give: Array, factor: tuple[Array, Array], w: Array, prices: Array) -> None:
-    """Move `w` onto the equations, each unknown by its `give`. Fills their Lagrange multipliers."""
+def _project(
+    p: Program, weight: Array, factor: tuple[Array, Array], w: Array, duals: Array
+) -> None:
+    """Project `w` onto the equations in place, and fill `duals` with their Lagrange multipliers.
+
+    Each unknown moves in proportion to its `weight`, which is the inverse of its curvature.
+    """
     (diagonal, beside), slopes, n = factor, p.slopes, len(p.gaps)
     for k in range(n):
         for i in range(STATES):
@@ -68,39 +77,40 @@ def _project(p: Program, give: Array, factor: tuple[Array, Array], w: Array, pri
             for m in range(UNKNOWNS):
                 total += slopes[k, i, m] * w[k, m]
             for m in range(STATES if k else 0):
-                total -= beside[k, i, m] * prices[k - 1, m]
+                total -= beside[k, i, m] * duals[k - 1, m]
             for m in range(i):
-                total -= diagonal[k, i, m] * prices[k, m]
-            prices[k, i] = total * diagonal[k, i, i]
+                total -= diagonal[k, i, m] * duals[k, m]
+            duals[k, i] = total * diagonal[k, i, i]
     for k in range(n - 1, -1, -1):
         for i in range(STATES - 1, -1, -1):
-            total = prices[k, i]
+            total = duals[k, i]
             for m in range(STATES if k < n - 1 else 0):
-                total -= beside[k + 1, m, i] * prices[k + 1, m]
+                total -= beside[k + 1, m, i] * duals[k + 1, m]
             for m in range(i + 1, STATES):
-                total -= diagonal[k, m, i] * prices[k, m]
-            prices[k, i] = total = total * diagonal[k, i, i]
-            w[k + 1, i] += give[k + 1, i] * total
+                total -= diagonal[k, m, i] * duals[k, m]
+            duals[k, i] = total = total * diagonal[k, i, i]
+            w[k + 1, i] += weight[k + 1, i] * total
             for m in range(UNKNOWNS):
-                w[k, m] -= give[k, m] * slopes[k, i, m] * total
+                w[k, m] -= weight[k, m] * slopes[k, i, m] * total
 
 
 @partial(compiled, fastmath={"contract", "reassoc", "arcp"})
 def solve(p: Program, first_gap: float, steps: int) -> tuple[Array, Array]:
-    """The unknowns, and the Lagrange multipliers (n, STATES) of the equations.
+    """Returns the unknowns (n + 1, UNKNOWNS), and the equations' Lagrange multipliers (n, STATES).
 
-    It takes `steps` Newton steps from a duality gap of `first_gap` for each bound, or fewer if the
-    barrier is reached sooner. A step is cut short for each unknown alone, so that one near its
-    bound does not hold back thousands of others.
+    It starts from a duality gap of `first_gap` for each bound, and takes `steps` Newton steps, or
+    fewer if the gap falls to the barrier's weight sooner. The step is shortened for each unknown
+    separately, so that one unknown near its bound does not hold back thousands of others.
     """
     n, size = len(p.gaps), p.low.size
     low, high, barrier = p.low.ravel(), p.high.ravel(), p.barrier.ravel()
     curvature, gradient = p.curvature.ravel(), p.gradient.ravel()
-    give, aim = np.empty((n + 1, UNKNOWNS)), np.empty((n + 1, UNKNOWNS))
-    gives, aims, prices = give.ravel(), aim.ravel(), np.zeros((n, STATES))
+    weight, aim = np.empty((n + 1, UNKNOWNS)), np.empty((n + 1, UNKNOWNS))
+    weights, aims, duals = weight.ravel(), aim.ravel(), np.zeros((n, STATES))
     factor = np.zeros((n, STATES, STATES)), np.zeros((n, STATES, STATES))
 
-    w, below, above = np.empty(size), np.empty(size), np.empty(size)  # and the bounds' multipliers
+    # `below` and `above` are the Lagrange multipliers of the bounds.
+    w, below, above = np.empty(size), np.empty(size), np.empty(size)
     for j in range(size):
         margin = 0.1 * (high[j] - low[j])
         w[j] = min(max(0.0, low[j] + margin), high[j] - margin)
@@ -113,12 +123,12 @@ def solve(p: Program, first_gap: float, steps: int) -> tuple[Array, Array]:
             mu = max(_CENTRING * gap, barrier[j])
             to_low, to_high = 1 / (w[j] - low[j] + 1e-30), 1 / (high[j] - w[j] + 1e-30)
             stiffness = curvature[j] + below[j] * to_low + above[j] * to_high
-            gives[j] = (low[j] < high[j]) / stiffness
-            aims[j] = w[j] - gives[j] * (
+            weights[j] = (low[j] < high[j]) / stiffness
+            aims[j] = w[j] - weights[j] * (
                 curvature[j] * w[j] + gradient[j] - mu * (to_low - to_high)
             )
-        _factorise(p, give, *factor)
-        _project(p, give, factor, aim, prices)
+        _factorise(p, weight, *factor)
+        _project(p, weight, factor, aim, duals)
 
         blocked = 0
         for j in range(size):
@@ -133,4 +143,4 @@ def solve(p: Program, first_gap: float, steps: int) -> tuple[Array, Array]:
         if not blocked and gap * _CENTRING < barrier.min():
             break
         gap *= _SLOW_CENTRING if blocked else _CENTRING
-    return w.reshape(n + 1, UNKNOWNS), prices
+    return w.reshape(n + 1, UNKNOWNS), duals

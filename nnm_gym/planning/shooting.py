@@ -1,6 +1,6 @@
-"""Integrate each interval of a path from its own node, with dry friction, in vector lanes.
+"""Multiple shooting with dry friction: integrate all intervals of a path at once, in SIMD lanes.
 
-Each interval has a duration of its own, so that an optimiser can stretch time.
+Each interval has its own duration, so that an optimiser can stretch time.
 """
 
 from functools import partial
@@ -17,9 +17,9 @@ from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
 DURATION, FREE = OWN, OWN + LANES  # rows of the work area. Those from FREE on are the caller's.
-_NUDGE = 1e-7  # rad, rad/s or N·m
-_NO_TIME = 1e-12  # s
-_FINER = 2  # the ends are found with this many times the RK4 steps of the slopes
+_NUDGE = 1e-7  # the finite-difference step, in rad, rad/s or N·m
+_TIME_TOLERANCE = 1e-12  # s
+_FINER = 2  # the end states use this many times as many RK4 steps as the derivatives
 
 
 class Model(NamedTuple):
@@ -74,10 +74,11 @@ def step_intervals(model: Model, work: Array, steps: int) -> None:
 
 @partial(compiled, fastmath={"contract"})
 def shoot(model: Model, path: Array, durations: Array, wanted: Array) -> tuple[Array, Array]:
-    """Where each of the n intervals of a path ends, (n, 4), and the slopes of that, (n, 4, 7).
+    """Returns the end states (n, 4) of a path's n intervals, and their Jacobians (n, 4, 7).
 
-    The slopes are by the state, the torques and the duration. Of the first six, those where
-    `wanted` (6,) is zero are left at zero, and all six if its first is.
+    The derivatives are with respect to the state, the two torques and the duration. Of the first
+    six columns, those where `wanted` (6,) is zero are left at zero. All six are if `wanted[0]` is
+    zero.
     """
     n = len(durations)
     ends, slopes = np.empty((n, 4)), np.zeros((n, 4, 7))
@@ -90,7 +91,9 @@ def shoot(model: Model, path: Array, durations: Array, wanted: Array) -> tuple[A
             write(start, TRIG + i, trig_of(row[0], row[1]))
             start[TORQUE + i], start[TORQUE + LANES + i] = row[4], row[5]
             start[DURATION + i] = durations[first + i]
-        for run in range(-2, 6):  # the fine one, the plain one, and one for each nudge
+        # Run −2 finds the end states, run −1 is the unperturbed baseline of the finite
+        # differences, and runs 0 to 5 each perturb one input.
+        for run in range(-2, 6):
             if run > -2 and wanted[0] * wanted[max(run, 0)] == 0:
                 continue
             for k in range(FREE):
@@ -116,21 +119,22 @@ def shoot(model: Model, path: Array, durations: Array, wanted: Array) -> tuple[A
 
 @compiled
 def resampled(model: Model, path: Array, durations: Array, new: Array) -> Array:
-    """The same motion on intervals in the proportions of `new`, each with its mean torque."""
+    """Resample a path onto intervals in the proportions of `new`, each with its mean torque."""
     n, scale = len(new), durations.sum() / new.sum()
     rows, starts, into = np.zeros((n + 1, 6)), np.empty((n, 6)), np.empty(n)
-    sources, source, used = np.empty(n, np.intp), 0, 0.0  # an old interval, and so many s of it
+    # `source` is the current old interval, and `used` is how many s of it have been covered.
+    sources, source, used = np.empty(n, np.intp), 0, 0.0
     for k in range(n):
         sources[k], into[k], left = source, used, scale * new[k]
         for j in range(6):
             starts[k, j] = path[source, j]
-        while left > _NO_TIME:
+        while left > _TIME_TOLERANCE:
             is_last = source == len(durations) - 1
             part = left if is_last else min(left, durations[source] - used)
             for j in (4, 5):
                 rows[k, j] += path[source, j] * part / (scale * new[k])
             left, used = left - part, used + part
-            if used > durations[source] - _NO_TIME and not is_last:
+            if used > durations[source] - _TIME_TOLERANCE and not is_last:
                 source, used = source + 1, 0.0
     none = np.zeros(6)
     ends, reached = shoot(model, path, durations, none)[0], shoot(model, starts, into, none)[0]

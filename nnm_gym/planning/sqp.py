@@ -1,8 +1,9 @@
-"""Make a path to upright cheaper, by sequential quadratic programming on multiple shooting.
+"""Lower the cost of a path to upright, by sequential quadratic programming with multiple shooting.
 
-A path is an array (n + 1, 6): at each node the state, and the torque from there on. Each interval
-has a duration of its own. A step stays within a trust region, and closes the gaps between the
-intervals as it goes. Damping stands in for the curvature of the dynamics.
+A path is an array (n + 1, 6) that holds the state at each node, and the torque from there on. Each
+interval has its own duration. A "gap" is the difference between the end of an interval and the next
+node's state. Each step stays within a trust region, and also closes the gaps. Damping takes the
+place of the second derivatives of the dynamics.
 """
 
 from functools import partial
@@ -17,41 +18,42 @@ from nnm_gym.planning.quadratic import STATES, UNKNOWNS, Program, solve
 from nnm_gym.planning.shooting import shoot
 from nnm_gym.support.checks import Array
 
-# The unknowns of a node are changes of: each link's angle from hanging, the joints' speeds, the
-# torques, their steps to the next node, and the duration. All are scaled to order one.
+# The unknowns of a node are the changes to each link's angle from hanging, the joint speeds, the
+# torques, the torque differences to the next node, and the duration. All are scaled to order one.
 _ANGLE, _SPEED, _TORQUE, _CHANGE, _DURATION = 0, 2, 4, 6, 8
 
-_SETTLING_PRICE = 0.1  # of time at upright, if the problem has an `arrival`
-_SAFE_SPEED = 0.95  # of the top speed. A joint is faster between two nodes than at either.
-_OVERSPEED_PRICE = 100.0  # of a second in which the excess is as large as the top speed
-_SPEED_SLACK = 1.03  # a path that is too fast already may stay so, or it might have no solution
-_ANY_CHANGE = 10.0  # of the limit: a bound that never binds
+_SETTLING_PRICE = 0.1  # the relative cost of time at upright, if the problem has an `arrival`
+# The penalty starts at this fraction of the top speed, as the speed can peak between two nodes.
+_SAFE_SPEED = 0.95
+_OVERSPEED_PRICE = 100.0  # the cost of a second in which the excess equals the top speed
+_SPEED_SLACK = 1.03  # a path that is already too fast may stay so, or there might be no solution
+_MAX_CHANGE = 10.0  # a bound on torque differences that is never active, in limits
 
 
 class Solver(NamedTuple):
-    """The dampings are what a step of one costs in each second of the path."""
+    """The settings of `improve`. Each damping weighs a squared step, per second of the path."""
 
     state_damping: float
     torque_damping: float
     stretch_damping: float
     newton_steps: int  # of the interior-point method
-    first_gap: float  # its duality gap for each bound, in intervals
-    last_gap: float  # the same at the end, for a trust region of 1 rad
+    first_gap: float  # the initial duality gap for each bound, in units of `Problem.node`
+    last_gap: float  # the final duality gap, for a trust region of 1 rad
 
 
 class Intervals(NamedTuple):
-    """A number for each interval."""
+    """Settings that vary along the path. Each array has one number for each interval."""
 
     time_price: Array
-    stretch: Array  # the most that a step may change its duration, as a share of it
-    lean: Array  # rad, the most that a link may be from upright at its start
+    stretch: Array  # the largest fraction by which one step may change the duration
+    lean: Array  # rad, the most that a link may be from upright at the interval's start
     barrier: Array  # s, the weight of a logarithmic barrier that keeps torque in reserve
 
 
 class Step(NamedTuple):
-    gaps: float  # rad, between the intervals before the step, summed
-    miss: float  # rad, what it would leave of them even if the dynamics were linear
-    cost: float  # s, before the step, with the gaps at what it costs to close them
+    gaps: float  # rad, the sum of the gaps before the step
+    miss: float  # rad, the sum of the gaps after the step, according to the linearised dynamics
+    cost: float  # s, the cost before the step, plus the estimated cost of closing the gaps
 
 
 def _scales(p: Problem) -> Array:
@@ -82,7 +84,7 @@ def _linear_equations(p: Problem, path: Array, durations: Array) -> tuple[Array,
 
 
 def _add_square(qp: Program, k: int, j: int, weight: float, value: float, scale: float) -> float:
-    """Add weight·(value + scale·w)² for unknown j of node k. Gives it at w = 0."""
+    """Add weight·(value + scale·w)² for unknown j of node k. Returns its value at w = 0."""
     qp.curvature[k, j] += 2 * weight * scale**2
     qp.gradient[k, j] += 2 * weight * scale * value
     return weight * value**2
@@ -91,12 +93,13 @@ def _add_square(qp: Program, k: int, j: int, weight: float, value: float, scale:
 def _add_costs(
     qp: Program, p: Problem, solver: Solver, k: int, path: Array, h: float, time_price: float
 ) -> float:
-    """Of interval k, which lasts `h` seconds. Gives its cost."""
+    """Add the costs of interval k, which lasts `h` seconds, to `qp`. Returns their current sum."""
     top_speed, effort_price, change_price, speed_price = p.preferences
     leans = _leans(path[k])
     distance = leans[0] ** 2 + leans[1] ** 2 + p.arrival**2 + 1e-300
     discount = (1 - _SETTLING_PRICE) * p.arrival**2 / distance
-    # The three grow with the duration, fall with it, and are left out of its gradient.
+    # `running` grows with the duration, and `changing` falls with it. `other` is left out of the
+    # gradient with respect to the duration.
     running, changing, other = h * time_price * (1 - discount), 0.0, 0.0
     for j in range(2):
         speed, torque, limit = path[k, _SPEED + j], path[k, _TORQUE + j], p.limit[j]
@@ -128,7 +131,7 @@ def _keep_within(qp: Program, k: int, j: int, value: float, most: float, radius:
 def _add_bounds(
     qp: Program, p: Problem, intervals: Intervals, path: Array, durations: Array, radius: float
 ) -> None:
-    """What is left without bounds has zero for both, and so stays as it is."""
+    """Set the bounds of `qp`. An unknown that is skipped keeps both bounds at zero, so is fixed."""
     n = len(durations)
     for k in range(n + 1):
         leans = _leans(path[k])
@@ -147,7 +150,7 @@ def _add_bounds(
                 _keep_within(qp, k, _TORQUE + j, used, 1.0 * (k < n), np.inf)
             if p.limit[j] > 0 and k < n:
                 qp.barrier[k, _TORQUE + j] = intervals.barrier[k]
-                _keep_within(qp, k, _CHANGE + j, 0.0, _ANY_CHANGE, np.inf)
+                _keep_within(qp, k, _CHANGE + j, 0.0, _MAX_CHANGE, np.inf)
         if k < n:
             most = intervals.stretch[k] * durations[k] / p.node
             _keep_within(qp, k, _DURATION, 0.0, most, np.inf)
@@ -163,11 +166,10 @@ def improve(
     radius: float,
     softness: float,
 ) -> Step:
-    """One step on a path and its durations, in place. The first state stays as it is.
+    """Take one optimisation step on `path` and `durations`, in place. The first state is fixed.
 
-    Args:
-        radius: of the trust region, in rad.
-        softness: a gap of e rad that the step leaves open costs it e² / (2·softness) seconds.
+    `radius` is the size of the trust region, in rad. A gap of e rad that the step leaves open costs
+    e² / (2·softness) seconds.
     """
     n, scales, cost = len(durations), _scales(p), 0.0
     slopes, gaps = _linear_equations(p, path, durations)

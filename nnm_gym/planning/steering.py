@@ -1,9 +1,10 @@
-"""Bend a motion so that it runs into upright: Gauss–Newton steps of multiple shooting.
+"""Steer a path so that it ends upright, by Gauss–Newton steps with multiple shooting.
 
-A path is an array (n + 1, 6): at each node the state, and the torque from there on. Its states need
-not follow from each other. Each step closes those gaps in the linearised model, with the least
-change of torque within the limits that brings the two growing modes to zero at the end. No step
-integrates further than one node, so chaos does it no harm, and the nodes run in vector lanes.
+A path is an array (n + 1, 6) that holds the state at each node, and the torque from there on. Its
+states need not follow from each other. Each step closes those gaps in the linearised model. It uses
+the smallest change of torque within the limits that brings the two growing modes to zero at the
+end. No integration spans more than one interval, so chaos cannot amplify errors, and the intervals
+run in parallel in SIMD lanes.
 """
 
 from functools import partial
@@ -17,18 +18,22 @@ from nnm_gym.planning.grid import Grid, modal_of
 from nnm_gym.planning.least_squares import bounded_least_squares
 from nnm_gym.support.checks import Array
 
-_NUDGE = 1e-7  # rad, rad/s, or of the limit
-_REACH = 0.4  # rad, the most that one step may move a state: as far as the linear model holds
-# Against a change of the whole limit at one node, which costs 1. The growing modes come first.
-_GROWING_WEIGHT = 100.0  # for the fall that the motors can undo
-_DECAYING_WEIGHT = 100.0  # for a radian
-_FINER = 2  # the gaps are measured with this many times the RK4 steps of the slopes
+_NUDGE = 1e-7  # the finite-difference step: rad, rad/s, or a fraction of the limit
+_TRUST_RADIUS = 0.4  # rad, the most that one step may move a state: the linear model's range
+# The weights of the modes at the end of the path. For comparison, changing one node's torque by the
+# whole limit costs 1. The growing modes take priority.
+_GROWING_WEIGHT = 100.0  # per tolerance, which is the most that the motors can correct
+_DECAYING_WEIGHT = 100.0  # per rad
+_FINER = 2  # the gaps use this many times as many RK4 steps as the derivatives
 
 
 @partial(compiled, fastmath={"contract"})
 def linearise(grid: Grid, path: Array, limit: Array) -> tuple[Array, Array]:
-    """The gaps (n, 4) by which each node's motion misses the next, and its slopes (n, 6, 4): by
-    the state, and by the torque as a share of `limit`."""
+    """Returns the gaps (n, 4) from each node to the end of the interval before it, and Jacobians.
+
+    The Jacobians (n, 6, 4) are those of each interval's end state, with respect to its initial
+    state and to its torque as a fraction of `limit`.
+    """
     n = len(path) - 1
     gaps, slopes = np.empty((n, 4)), np.empty((n, 6, 4))
     work, start, plain = np.zeros(OWN), np.zeros(OWN), np.empty(4 * LANES)
@@ -39,7 +44,9 @@ def linearise(grid: Grid, path: Array, limit: Array) -> tuple[Array, Array]:
             write(start, STATE + i, (row[0], row[1], row[2], row[3]))
             write(start, TRIG + i, trig_of(row[0], row[1]))
             start[TORQUE + i], start[TORQUE + LANES + i] = row[4], row[5]
-        for run in range(-2, 6):  # the fine one, the plain one, and one for each nudge
+        # Run −2 finds the gaps, run −1 is the unperturbed baseline of the finite differences,
+        # and runs 0 to 5 each perturb one input.
+        for run in range(-2, 6):
             for k in range(OWN):
                 work[k] = start[k]
             for i in range(LANES * (run >= 0)):
@@ -64,34 +71,40 @@ def linearise(grid: Grid, path: Array, limit: Array) -> tuple[Array, Array]:
     return gaps, slopes
 
 
-def _along(a: Array, b: Array) -> float:
+def _dot(a: Array, b: Array) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
 def _condense(
     gaps: Array, slopes: Array, first: Array, reading: Array, weight: float, effects: Array
 ) -> float:
-    """How far weight · reading · (last state) moves if the first state moves by `first` and the
-    gaps close. Fills `effects` (2·n,) with its slopes by each torque."""
+    """Returns the change of weight · reading · (last state) in the linearised model.
+
+    That change comes from moving the first state by `first` and closing the gaps. `effects` (2·n,)
+    is filled with its derivatives with respect to each torque.
+    """
     adjoint, before, total = np.empty(4), np.empty(4), 0.0
     for k in range(4):
         adjoint[k] = weight * reading[k]
     for node in range(len(gaps) - 1, -1, -1):
-        total += _along(adjoint, gaps[node])
+        total += _dot(adjoint, gaps[node])
         for joint in range(2):
-            effects[2 * node + joint] = _along(adjoint, slopes[node, 4 + joint])
+            effects[2 * node + joint] = _dot(adjoint, slopes[node, 4 + joint])
         for k in range(4):
-            before[k] = _along(adjoint, slopes[node, k])
+            before[k] = _dot(adjoint, slopes[node, k])
         adjoint, before = before, adjoint
-    return total + _along(adjoint, first)
+    return total + _dot(adjoint, first)
 
 
 def _propagate(gaps: Array, slopes: Array, changes: Array, rate: float, moves: Array) -> float:
-    """Fill `moves` from its first row on. Gives the largest, with speeds divided by `rate`."""
+    """Fill in each state's change in `moves`, given the first row and the torque `changes`.
+
+    Returns the largest change, with the speeds divided by `rate`.
+    """
     size = 0.0
     for node in range(len(gaps)):
         for k in range(4):
-            move = gaps[node, k] + _along(slopes[node, :, k], moves[node])
+            move = gaps[node, k] + _dot(slopes[node, :, k], moves[node])
             for joint in range(2):
                 move += slopes[node, 4 + joint, k] * changes[2 * node + joint]
             moves[node + 1, k] = move
@@ -101,16 +114,22 @@ def _propagate(gaps: Array, slopes: Array, changes: Array, rate: float, moves: A
 
 @partial(compiled, fastmath={"contract"})
 def steer(
-    grid: Grid, path: Array, x: Array, limit: Array, tolerances: Array, shares: Array, hurry: float
+    grid: Grid,
+    path: Array,
+    x: Array,
+    limit: Array,
+    tolerances: Array,
+    shares: Array,
+    speed_up: float,
 ) -> tuple[float, float]:
-    """One step on `path`, in place, towards a motion that starts at `x` and arrives.
+    """Take one step on `path`, in place, towards a motion that starts at `x` and ends upright.
 
-    Node k may use `shares[k]` of the limit. The step also tries to take the share `hurry` off the
-    decaying modes at the end, which is to arrive sooner.
+    Node k may use the fraction `shares[k]` of the limit. To arrive sooner, the step also tries to
+    shrink the decaying modes at the end by the fraction `speed_up`.
 
     Returns:
-        The size of the whole step in rad, of which it takes _REACH at most; and the larger growing
-        mode that the whole step would leave, over its tolerance (2,).
+        The size of the full step in rad, of which at most _TRUST_RADIUS is taken. Then the larger
+            growing mode that the full step would leave, divided by its entry in `tolerances` (2,).
     """
     n = len(path) - 1
     gaps, slopes = linearise(grid, path, limit)
@@ -121,7 +140,7 @@ def steer(
     residual, effects = np.empty(4), np.empty((4, 2 * n))
     for row in range(4):
         weight = _GROWING_WEIGHT / tolerances[row] if row < 2 else _DECAYING_WEIGHT
-        residual[row] = weight * modal_of(grid.modal, row, end) * (1.0 if row < 2 else hurry)
+        residual[row] = weight * modal_of(grid.modal, row, end) * (1.0 if row < 2 else speed_up)
         residual[row] += _condense(gaps, slopes, moves[0], grid.modal[row], weight, effects[row])
     least, most = np.zeros(2 * n), np.zeros(2 * n)
     for j in range(2 * n):
@@ -131,12 +150,12 @@ def steer(
     changes = bounded_least_squares(effects, residual, least, most)
 
     size, miss = _propagate(gaps, slopes, changes, grid.rates[1], moves), 0.0
-    if not np.isfinite(_along(moves[n], moves[n])):
+    if not np.isfinite(_dot(moves[n], moves[n])):
         return np.inf, np.inf
     for row in range(2):
-        left = modal_of(grid.modal, row, end) + _along(grid.modal[row], moves[n])
+        left = modal_of(grid.modal, row, end) + _dot(grid.modal[row], moves[n])
         miss = max(miss, abs(left) / tolerances[row])
-    length = min(_REACH / size, 1.0)
+    length = min(_TRUST_RADIUS / size, 1.0)
     for node in range(n + 1):
         for k in range(4):
             path[node, k] += length * moves[node, k]

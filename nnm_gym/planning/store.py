@@ -1,4 +1,4 @@
-"""Where plans come from: the shipped files and the user's cache."""
+"""Find plans among the shipped files and in the user's cache."""
 
 import functools
 import warnings
@@ -13,8 +13,10 @@ from nnm_gym.planning.plan import USUAL_RESERVE, Plan
 from nnm_gym.support.checks import Array, InputError, Unsupported
 from nnm_gym.support.spelling import file_name, limit_text
 
-_SOME_RESERVE = 0.02  # of the limit
-_FALLBACK_SHARE = 0.7  # of the plan's limit before it: the rest is left to feedback and friction
+_MIN_RESERVE = 0.02  # the fraction of the limit that a plan must leave to count as having a reserve
+# A fallback plan's limit is at most this fraction of the previous plan's. The rest of the torque is
+# left to feedback and friction.
+_FALLBACK_SHARE = 0.7
 
 
 def known_plans(pendulum: Pendulum) -> tuple[list[Plan], list[Plan]]:
@@ -30,11 +32,13 @@ def known_plans(pendulum: Pendulum) -> tuple[list[Plan], list[Plan]]:
 
 
 def plans_for(pendulum: Pendulum, limit: Array, count: int) -> list[Plan]:
-    """`count` plans within a limit: the fastest, and the fastest that keeps a reserve, which may be
-    the same. After those, each is for weaker motors while such a one is known.
+    """Returns `count` plans within a torque limit, in the order in which to try them.
 
-    One shipped for this very limit always wins, so that the published figures do not depend on
-    anyone's cache.
+    The first is the fastest. The second is the fastest that keeps a reserve, and may be the same
+    plan. Each further one is for weaker motors, or repeats the last if no such plan is known.
+
+    Plans that ship for exactly this limit always take precedence, so that the published figures do
+    not depend on anyone's cache.
     """
     shipped, cached = known_plans(pendulum)
     fitting = [plan for plan in shipped if (plan.torque_limit == limit).all()]
@@ -49,12 +53,12 @@ def plans_for(pendulum: Pendulum, limit: Array, count: int) -> list[Plan]:
 
 
 def has_reserve(plan: Plan) -> bool:
-    """Whether it leaves the feedback enough torque for more than an exact model and sensors."""
-    return bool((np.abs(plan.torques) <= (1 - _SOME_RESERVE) * plan.torque_limit).all())
+    """Whether a plan leaves enough torque for feedback with an inexact model or sensors."""
+    return bool((np.abs(plan.torques) <= (1 - _MIN_RESERVE) * plan.torque_limit).all())
 
 
 def plan_name(limit: Array, reserve: float) -> str:
-    """Of its file."""
+    """Returns the file name of the plan for a torque limit and a reserve."""
     return file_name("plan" if reserve == USUAL_RESERVE else f"plan-reserve-{reserve:g}", limit)
 
 

@@ -20,15 +20,16 @@ _COLOURS = [
     *(colormaps["tab10"](k) for k in range(10)),
     *("black", "navy", "gold", "darkred", "lime", "magenta", "teal", "tan", "skyblue", "indigo"),
     *("darkgreen", "salmon"),
-]  # one fewer than the markers, so that 506 rows have 506 pairs
-_FAN = 1.3  # the ratio in x over which curves are spread, so that none hides another
-_COLUMN, _PAGE, _PAPER_FONT = 3.4, 7.0, 7.5  # inches and points, for a paper of two columns
+]  # one fewer than the markers, which gives 506 distinct pairs of colour and marker
+_SPREAD = 1.3  # the ratio in x over which curves are spread, so that none hides another
+# For a two-column paper: the widths of a column and a page in inches, and the font size in points.
+_COLUMN, _PAGE, _PAPER_FONT = 3.4, 7.0, 7.5
 _THIN: Any = {"lw": 0.8, "markersize": 3}
 _TIME = "median swing-up time, s"
 
 
 class Curve(NamedTuple):
-    """Values with their intervals. Infinite points are left out, and an open interval runs off."""
+    """Values with their intervals. Infinite values are left out, and open intervals are cut."""
 
     x: Sequence[float]
     y: Sequence[float]
@@ -37,22 +38,22 @@ class Curve(NamedTuple):
 
 
 def time_against_limit(names: Sequence[str], curves: Mapping[str, Curve], floor: Curve) -> Figure:
-    """Swing-up time over torque limit, log-log, above the `floor` that motor power sets."""
+    """Plot swing-up time against torque limit, log-log, with the lower bound `floor`."""
     limits = sorted({x for curve in curves.values() for x in curve.x})
-    nearest = min(b / a for a, b in pairwise(limits)) if limits[1:] else _FAN
-    fanned = {
-        name: _shifted(curve, place, len(curves), min(_FAN, nearest**0.6))
+    nearest = min(b / a for a, b in pairwise(limits)) if limits[1:] else _SPREAD
+    spread_out = {
+        name: _shifted(curve, place, len(curves), min(_SPREAD, nearest**0.6))
         for place, (name, curve) in enumerate(curves.items())
     }
     with styled(_COLUMN, 3.1 + _legend_height(curves), _PAPER_FONT) as figure:
         axes = figure.add_subplot(xscale="log", yscale="log")
-        drawn = {name: _draw(axes, names, name, x, **_THIN) for name, x in fanned.items()}
+        drawn = {name: _draw(axes, names, name, x, **_THIN) for name, x in spread_out.items()}
         if floor.x:
             (drawn["floor set by motor power"],) = axes.plot(
                 floor.x, floor.y, "--", color="grey", lw=1
             )
-        _draw_intervals(axes, names, fanned)
-        _mark(axes, set(limits))
+        _draw_intervals(axes, names, spread_out)
+        _set_x_ticks(axes, set(limits))
         axes.set_xlim(limits[0] / 1.2, limits[-1] * 1.2)
         _plain_log(axes.yaxis)
         axes.set(xlabel="torque limit, N·m", ylabel=_TIME)
@@ -61,7 +62,7 @@ def time_against_limit(names: Sequence[str], curves: Mapping[str, Curve], floor:
 
 
 def time_by_name(names: Sequence[str], curves: Mapping[str, Curve]) -> Figure:
-    """The same for curves of one point each: a column for each name, from the fastest on."""
+    """Plot the swing-up times of curves with one point each, side by side and fastest first."""
     order = sorted(curves, key=lambda name: curves[name].y[0])
     placed = {name: curves[name]._replace(x=[k]) for k, name in enumerate(order)}
     with styled(_COLUMN, 2.8, _PAPER_FONT) as figure:
@@ -78,7 +79,10 @@ def time_by_name(names: Sequence[str], curves: Mapping[str, Curve]) -> Figure:
 def time_against_costs(
     names: Sequence[str], points: Mapping[str, Mapping[str, Curve]], where: str
 ) -> Figure:
-    """A panel for each x label in `points`. The markers are hollow, so that none hides another."""
+    """Plot swing-up time against costs, with a panel for each x label in `points`.
+
+    The markers are hollow, so that none hides another.
+    """
     height = 2.4 + _legend_height(next(iter(points.values())))
     with styled(_COLUMN, height, _PAPER_FONT) as figure:
         grid, drawn = figure.subplots(1, len(points), sharey=True, squeeze=False)[0], {}
@@ -94,7 +98,7 @@ def time_against_costs(
 
 
 def annotated(figure: Figure, note: str) -> Figure:
-    """With a line of small print on top, if there is one."""
+    """Add `note` in small print at the top of the figure, unless it is empty."""
     if note:
         lines = textwrap.fill(note, round(18 * figure.get_figwidth()))
         figure.suptitle(lines, fontsize=6, parse_math=False)
@@ -104,7 +108,7 @@ def annotated(figure: Figure, note: str) -> Figure:
 def panels(
     names: Sequence[str], curves: Mapping[str, Mapping[str, Curve]], ylabel: str, sweeps: bool
 ) -> Figure:
-    """A panel for each x label in `curves`: marked points on a log axis for sweeps, else lines."""
+    """Plot a panel for each x label in `curves`. With `sweeps`, the x axes are logarithmic."""
     columns = min(len(curves), 2)
     rows = ceil(len(curves) / columns)
     with styled(_PAGE, 1.7 * rows + 0.6, _PAPER_FONT) as figure:
@@ -113,20 +117,20 @@ def panels(
             axes = figure.add_subplot(rows, columns, place, xlabel=xlabel, ylabel=ylabel)
             for name, curve in panel.items():
                 if sweeps:
-                    curve = _shifted(curve, names.index(name), len(names), _FAN)
-                # Lines that meet still show by their markers, each of which has its own phase.
+                    curve = _shifted(curve, names.index(name), len(names), _SPREAD)
+                # Each line's markers are offset differently, so overlapping lines stay visible.
                 spaced = {"markevery": (0.15 * names.index(name) / len(names), 0.15)}
                 drawn[name] = _draw(axes, names, name, curve, **_THIN, **{} if sweeps else spaced)
             if sweeps:
                 axes.set(xscale="log", ylim=(-5, 105))
-                _mark(axes, {x for curve in panel.values() for x in curve.x}, "{x:.2g}")
+                _set_x_ticks(axes, {x for curve in panel.values() for x in curve.x}, "{x:.2g}")
         figure.legend(drawn.values(), map(_short, drawn), loc="outside lower center", ncols=5)
     return figure
 
 
-def _shifted(curve: Curve, place: int, count: int, fan: float) -> Curve:
-    """On a logarithmic axis, to its own place among `count` curves that span the ratio `fan`."""
-    return curve._replace(x=[x * fan ** ((place + 0.5) / count - 0.5) for x in curve.x])
+def _shifted(curve: Curve, place: int, count: int, spread: float) -> Curve:
+    """Shift a curve along a log axis to its `place` among `count` curves spanning `spread`."""
+    return curve._replace(x=[x * spread ** ((place + 0.5) / count - 0.5) for x in curve.x])
 
 
 def _short(name: str) -> str:
@@ -170,7 +174,7 @@ def _draw_intervals(axes: Axes, names: Sequence[str], curves: Mapping[str, Curve
         axes.vlines(x, low, high.clip(max=top), colors=[_colour(names, name)], lw=0.8)
 
 
-def _mark(axes: Axes, ticks: set[float], form: str = "{x:g}") -> None:
+def _set_x_ticks(axes: Axes, ticks: set[float], form: str = "{x:g}") -> None:
     axes.set_xticks(sorted(ticks))
     axes.xaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_formatter(StrMethodFormatter(form))

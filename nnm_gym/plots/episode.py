@@ -1,4 +1,4 @@
-"""One episode, in the panes of the paper's figure of its experiments."""
+"""Plot one episode, with the same panels as the paper's figure of its experiments."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -26,11 +26,12 @@ def plot_episode(
     stages: Sequence[str] = (),
     arrivals: Array | None = None,
 ) -> Figure:
-    """The angles, the speeds, the torques and the energy over time.
+    """Plot the angles, the speeds, the torques and the energy against time.
 
-    With a `stabiliser`, which only the NNM controllers have, it adds the phase along the mode, and
-    the energy over that phase. With `arrivals`, it adds the times at which a planner expected to be
-    upright. Those two, `torques` and `stages` have one row fewer than the rest.
+    `stabiliser` is the stabiliser's torque, which only the NNM controllers have. If it is given,
+    the figure also shows the phase along the mode, and the energy against that phase. `arrivals`
+    adds the times at which a planner expected to be upright. `stabiliser`, `arrivals`, `torques`
+    and `stages` have one row fewer than the other arrays.
     """
     labels = ["angle, rad", "speed, rad/s", "torque, N·m", "energy, J"]
     labels += ["phase, rad"] * (stabiliser is not None)

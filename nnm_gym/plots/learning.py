@@ -20,7 +20,7 @@ _LINES = ("-", "--", "-.", ":")
 
 
 class Band(NamedTuple):
-    """A curve over env steps: the median, the least and the most of its training seeds."""
+    """A curve over env steps: the median, the minimum and the maximum over the training seeds."""
 
     steps: Array
     median: Array
@@ -29,8 +29,10 @@ class Band(NamedTuple):
 
 
 def band(points: Sequence[Point], metric: str) -> Band:
-    """Of one method at one limit, over the steps that all of its seeds have reached. Between two of
-    its validations, a seed keeps the earlier score."""
+    """Summarise the seeds of one method at one limit, over the steps that all of them have reached.
+
+    Between two validations, a seed keeps the earlier score.
+    """
     runs: dict[int, list[Point]] = {}
     for point in points:
         run = runs.setdefault(point.seed, [])

@@ -1,4 +1,4 @@
-"""The paper's modal analysis, for whichever of a pendulum's modes lead to upright."""
+"""The figures of the paper's modal analysis, for those modes of a pendulum that reach upright."""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
@@ -20,12 +20,12 @@ Manifolds = Sequence[Eigenmanifold]
 
 _NAMES = ("q1, rad", "q2, rad", "q̇1, rad/s", "q̇2, rad/s")
 _PHASES = np.linspace(-np.pi, np.pi, 721)
-_SHARES = np.linspace(0.05, 0.98, 10)  # of E_max: the orbits that are drawn
+_SHARES = np.linspace(0.05, 0.98, 10)  # the energies of the drawn orbits, as fractions of E_max
 _EXAMPLE_SHARE = 0.85  # the paper shows the orbit at 11 J
 
 
 def _energies(manifold: Eigenmanifold) -> Array:
-    """Dense at both ends."""
+    """Returns energies from zero to the highest orbit's, spaced densely at both ends."""
     return manifold.top_energy / (1 + np.exp(-np.linspace(-9, 14, 500)))
 
 
@@ -33,7 +33,7 @@ def _orbit(manifold: Eigenmanifold, share: float) -> Array:
     return manifold.orbit(share * manifold.pendulum.max_energy, _PHASES / (2 * np.pi))
 
 
-def _look(manifold: Eigenmanifold) -> dict[str, Any]:
+def _line_style(manifold: Eigenmanifold) -> dict[str, Any]:
     return {"color": MODE_COLOURS[manifold.mode], "label": f"mode {manifold.mode}"}
 
 
@@ -50,7 +50,7 @@ def generators(manifolds: Manifolds) -> Figure:
             for share in _SHARES:
                 axes.plot(*_orbit(manifold, share).T[:2], color="0.45", lw=0.5)
             generator = manifold.generator(_energies(manifold))
-            axes.plot(*generator.T, lw=2, **_look(manifold))
+            axes.plot(*generator.T, lw=2, **_line_style(manifold))
             axes.plot(*-generator.T, "--", lw=2, color=MODE_COLOURS[manifold.mode])
             axes.plot(*np.outer(generator[-1], (1, -1)), "o", color="purple")
         axes.plot(0, 0, "o", color="white", markeredgecolor="k")
@@ -71,7 +71,7 @@ def torus(manifolds: Manifolds) -> Figure:
         )
         for manifold in manifolds:
             generator = manifold.generator(_energies(manifold))
-            axes.plot(*on_torus(*generator.T), lw=2, **_look(manifold))
+            axes.plot(*on_torus(*generator.T), lw=2, **_line_style(manifold))
             axes.plot(*on_torus(*-generator.T), "--", lw=2, color=MODE_COLOURS[manifold.mode])
         for q1, colour in ((0, "white"), (np.pi, "purple")):
             axes.plot(*on_torus(q1, 0), "o", color=colour, markeredgecolor="k", markersize=8)
@@ -87,7 +87,7 @@ def periods(manifolds: Manifolds) -> Figure:
         axes = figure.add_subplot(xlabel="energy, J", ylabel="period, s", title="Periods")
         for manifold in manifolds:
             energies = _energies(manifold)
-            axes.plot(energies, manifold.period(energies), **_look(manifold))
+            axes.plot(energies, manifold.period(energies), **_line_style(manifold))
         axes.set_ylim(
             0, 1.1 * max(float(each.period(0.999 * each.top_energy)) for each in manifolds)
         )
@@ -102,7 +102,7 @@ def multipliers(manifolds: Manifolds) -> Figure:
         for manifold in manifolds:
             energies = _energies(manifold)
             sizes = np.log10(np.abs(manifold.multipliers(energies)))
-            axes.plot(energies, sizes[:, 0], **_look(manifold))
+            axes.plot(energies, sizes[:, 0], **_line_style(manifold))
             axes.plot(energies, sizes[:, 3], color=MODE_COLOURS[manifold.mode])
         axes.legend()
     return figure

@@ -1,4 +1,4 @@
-"""Measured against predicted motion."""
+"""Plot a recording's measured motion together with a model's predictions."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,12 +10,12 @@ from nnm_gym.identification.result import HORIZON, Prediction
 from nnm_gym.plots.style import styled
 
 _MOST_RECORDINGS = 8
-_SHOWN = 6.0  # s of each recording, where it moves the most
+_SHOWN = 6.0  # s that are shown of each recording, from the part with the most motion
 _COLOURS = "#0072B2", "#D55E00"
 
 
 def plot_predictions(models: Mapping[str, Sequence[Prediction]]) -> Figure:
-    """A row for each recording, and a column for each joint. Each model has the same windows."""
+    """Plot a row for each recording and a column for each joint. All models share their windows."""
     first = next(iter(models.values()))[:_MOST_RECORDINGS]
     with styled(10, 0.8 + 1.9 * len(first)) as figure:
         for k, panes in enumerate(figure.subplots(len(first), 2, squeeze=False)):
@@ -46,7 +46,7 @@ def plot_predictions(models: Mapping[str, Sequence[Prediction]]) -> Figure:
 
 
 def _shown_windows(prediction: Prediction) -> list[int]:
-    """Some that follow each other without overlap."""
+    """Returns the indices of consecutive, non-overlapping windows with the most motion."""
     windows = prediction.windows
     stride = round(windows.offsets[-1] / (windows.firsts[1] - windows.firsts[0]))
     motion = np.ptp(windows.measured[::stride], axis=1).sum(axis=1)

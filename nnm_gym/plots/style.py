@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from nnm_gym.support.checks import one_of
 from nnm_gym.support.files import atomic, require_writable
 
-JOINT_COLOURS = ("#1f77b4", "#f28e1c")  # as the links are drawn
+JOINT_COLOURS = ("#1f77b4", "#f28e1c")  # the colours of the rendered links
 MODE_COLOURS = {1: "#1f77b4", 2: "#d62728"}
 
 _STYLE: Any = {
@@ -43,7 +43,7 @@ def require_picture_path(path: Path) -> None:
 
 
 def save(figure: Figure, path: Path, dpi: int = 130) -> None:
-    """A file has no date, so that the same figure gives the same bytes."""
+    """Save a figure without a date in the file, so that the same figure gives the same bytes."""
     undated = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}.get(path.suffix.lower())
     options: dict[str, Any] = {"metadata": undated} if undated else {}
     with atomic(path) as scratch, matplotlib.rc_context(_STYLE):

@@ -1,4 +1,4 @@
-"""Video that goes to disk frame by frame: a long episode would not fit in memory."""
+"""Write video to disk frame by frame, because a long episode would not fit in memory."""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -28,7 +28,7 @@ def require_video_path(path: Path) -> None:
 
 @contextmanager
 def video_writer(path: Path, size: int, fps: float) -> Iterator[Callable[[Any], None]]:
-    """A function that takes square RGB frames. The file appears when the block ends well."""
+    """Yields a function that writes square RGB frames. The file appears only if no error occurs."""
     with atomic(path) as scratch:
         options = _FORMATS[path.suffix.lower()]
         with closing(

@@ -1,1 +1,1 @@
-"""Keeping what a controller does: one episode to look at, or many as a dataset."""
+"""Record what a controller does: one episode to look at, or many episodes as a dataset."""

@@ -27,7 +27,7 @@ _RANDOM_EPISODES = 100
 
 
 class _Recorder(gym.Wrapper[Any, Any, Any, Any]):
-    """Keeps an episode as the env sees it, so that its actions replay to its observations."""
+    """Records the actions that reach the env, so that a replay gives the same observations."""
 
     def reset(self, **options: Any) -> Any:
         self.first = self.env.reset(**options)
@@ -57,7 +57,7 @@ class _Recorder(gym.Wrapper[Any, Any, Any, Any]):
 def record_dataset(
     name: str, entrant: Entrant, task: Task, seeds: Sequence[int], noise: float
 ) -> tuple[Path, int]:
-    """Write an episode for each seed. Gives the dataset's folder, and the number of successes."""
+    """Record an episode for each seed. Returns the dataset's folder and the number of successes."""
     require_extra("data", "minari", "h5py")
     from minari.data_collector import EpisodeBuffer
     from minari.dataset.minari_dataset import parse_dataset_id
@@ -92,7 +92,7 @@ def record_dataset(
 
 @contextmanager
 def _staged(name: str, path: Path) -> Iterator[None]:
-    """Have Minari write in a hidden root, and move the dataset to `path` only once it is whole."""
+    """Have Minari write to a hidden folder, and move the dataset to `path` once it is complete."""
     from minari import namespace
     from minari.storage.datasets_root_dir import get_dataset_path
 
@@ -110,17 +110,19 @@ def _staged(name: str, path: Path) -> Iterator[None]:
 
 
 def _reference_scores(task: Task) -> dict[str, float]:
-    """The returns that Minari normalises to 0 and 1: that of random torques, and that of being
-    upright throughout. Neither depends on a controller, so scores compare across releases."""
+    """Compute the episode returns that Minari normalises to 0 and 1.
+
+    They are the return of random torques, and that of being upright throughout. Neither depends on
+    a controller, so scores can be compared across releases.
+    """
     envs = gym.make_vec(ENV_ID, _RANDOM_EPISODES, backend="numba", num_threads=1, **vars(task))
     envs.reset(seed=0)
     draw = np.random.default_rng(0).uniform
     rewards = (envs.step(draw(-1, 1, (_RANDOM_EPISODES, 2)))[1] for _ in range(task.max_steps))
     least = float(sum(each.mean() for each in rewards))
     return {
-        "ref_min_score": least
-        if least < task.max_steps
-        else 0.0,  # too short an episode to fall in
+        # In an episode that is too short to fall in, random torques earn the maximum too.
+        "ref_min_score": least if least < task.max_steps else 0.0,
         "ref_max_score": float(task.max_steps),
         "num_episodes_average_score": _RANDOM_EPISODES,
     }

@@ -24,12 +24,13 @@ from nnm_gym.support.progress import progress_bar
 from nnm_gym.support.spelling import limit_text
 
 _VIDEO_FPS = 25
-_SHOWN_SHARE, _SHOWN_AFTER = 1.05, 2.0  # of the swing-up time, and s more
+# The plot and the video end at this multiple of the swing-up time, plus this many s.
+_SHOWN_SHARE, _SHOWN_AFTER = 1.05, 2.0
 _CSV_HEADER = "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"
 
 
-class _Log(gym.Wrapper[Any, Any, Any, Any]):
-    """Keeps the readings, which a rig's own log would hold."""
+class _SensorLog(gym.Wrapper[Any, Any, Any, Any]):
+    """Records the sensor readings, as the log of a real pendulum would."""
 
     def __init__(self, env: Env, keeps: bool) -> None:
         super().__init__(env)
@@ -47,7 +48,7 @@ class _Log(gym.Wrapper[Any, Any, Any, Any]):
         return result
 
     def measured(self, states: Array) -> Array:
-        """The readings of these true states, with their whole turns."""
+        """Returns the readings of these true `states`, with the angles unwrapped to match them."""
         seen, angles = np.array(self._observations), states[:, :2]
         errors = wrap(np.arctan2(seen[:, 1:4:2], seen[:, 0:4:2]) - angles)
         return np.hstack([angles + errors, seen[:, 4:]])
@@ -64,9 +65,9 @@ def show_episode(
     window: bool,
     whole: bool = False,
 ) -> tuple[Episode, str]:
-    """Run an episode and write the files that are named. Gives it, and its outcome in a line.
+    """Run an episode, and write the requested files. Returns the episode and a one-line summary.
 
-    The plot and the video end soon after the swing-up, unless they are to show the `whole` episode.
+    The plot and the video end soon after the swing-up, unless `whole` is set.
     """
     checks = (require_picture_path, require_video_path, require_writable)
     for path, check in zip((plot, video, csv), checks, strict=True):
@@ -83,7 +84,7 @@ def show_episode(
     with ExitStack() as stack:
         mode = "human" if window else None
         true_env = world.applied_to(Condition(task, 1)).true_env(seed, render_mode=mode)
-        env = stack.enter_context(_Log(world.around(true_env), keeps=csv is not None))
+        env = stack.enter_context(_SensorLog(world.around(true_env), keeps=csv is not None))
         report = stack.enter_context(progress_bar("Running"))
 
         def after_step() -> None:
@@ -115,12 +116,15 @@ def show_episode(
         top = episode.task.pendulum.max_energy
         save(plot_episode(verdict, *motion, top, share, stages[:end], planned), plot)
     if video:
-        _film(episode, end, video)
+        _write_video(episode, end, video)
     return episode, verdict
 
 
-def _film(episode: Episode, end: int, path: Path) -> None:
-    """The first `end` steps. Only afterwards is it known which stay upright was the last."""
+def _write_video(episode: Episode, end: int, path: Path) -> None:
+    """Render the first `end` steps to a video.
+
+    This runs after the episode, because only then is the swing-up time, and so `end`, known.
+    """
     task = episode.task
     stride, limit = max(round(1 / _VIDEO_FPS / task.dt), 1), np.array(task.torque_limit)
     actions = episode.commands / np.where(limit > 0, limit, 1)

@@ -20,7 +20,7 @@ def test_a_new_plan_is_reproducible_and_min_time_finds_it(cli):
 
 
 def test_a_plan_that_does_not_converge_is_reported_and_not_saved(cli, monkeypatch):
-    monkeypatch.setattr(polish, "_CLOSED", 0)
+    monkeypatch.setattr(polish, "_CLOSED_MISS", 0)
     assert "no plan converged" in cli(COMMAND, "--workers", 1, code=1).err
     assert not list(Path().rglob("*.npz"))
 
