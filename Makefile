@@ -6,7 +6,7 @@ COMPILE := import nnm_gym.benchmark as b; b.run(seeds=1, time_limit=3, workers=1
 # Nothing is compiled at install, so without this each new process would compile PyTorch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: benchmark test test-newest test-oldest lint
+.PHONY: benchmark docs test test-newest test-oldest lint
 
 benchmark: .venv/core.stamp
 	$(BIN)/nnm-gym benchmark --suite paper
@@ -14,6 +14,9 @@ benchmark: .venv/core.stamp
 
 test: .venv/dev.stamp
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+docs: .venv/docs.stamp
+	$(BIN)/mkdocs build --quiet
 
 test-newest test-oldest: test-%: .venv/dev.stamp
 	$(BIN)/python scripts/stacks.py $*
@@ -30,6 +33,10 @@ $(BIN)/python:
 
 .venv/core.stamp: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .
+	@touch $@
+
+.venv/docs.stamp: .venv/core.stamp
+	$(INSTALL) '.[docs]'
 	@touch $@
 
 # pip keeps one core busy. On another, Numba compiles once what each test process would compile.

@@ -11,7 +11,16 @@ from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
 from nnm_gym.controllers.parts.friction import friction_at, friction_in, torque_error
 from nnm_gym.controllers.parts.hold import Hold, can_hold, design_hold, hold_torque
-from nnm_gym.controllers.parts.laws import energy_of, error, put, size_of, state_of, times
+from nnm_gym.controllers.parts.laws import (
+    clip,
+    deviation_energy,
+    energy_of,
+    error,
+    forecast,
+    put,
+    state_of,
+    times,
+)
 from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.controllers.parts.tracking import Reference, reference
 from nnm_gym.physics.dynamics import mass_matrix
@@ -19,7 +28,7 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, peak_gravity
 from nnm_gym.physics.stored import require_same_pendulum
 from nnm_gym.planning import Plan
-from nnm_gym.planning.store import how_to_plan, plans_for
+from nnm_gym.planning.store import has_reserve, how_to_plan, plans_for
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import PathLike
 from nnm_gym.support.records import Record, Records, as_records, record_type, width_of
@@ -27,12 +36,17 @@ from nnm_gym.support.spelling import limit_text
 
 BOOTSTRAP, TRACK, HOLD = range(3)
 # The memory of a sub-env: its stage, its step within the plan, and which plan it is following.
-_RECORD = record_type({"stage": (), "step": (), "choice": ()})
+# `refused` is the energy at which the trial last failed.
+_RECORD = record_type({"stage": (), "step": (), "choice": (), "refused": ()})
 
-# A plan starts once the swing is so small that the spare torque can correct it. Any plan can
-# correct an energy of _AT_REST · E_max, which covers the env's initial noise. A plan with a torque
-# reserve can also correct _NEARLY_AT_REST · limit² / peak gravity torque.
-_AT_REST, _NEARLY_AT_REST = 5e-5, 0.1
+# A plan with a reserve starts once the energy is under the larger of two bounds. The first is this
+# fraction of E_max, which covers the env's start. The second is this multiple of limit² / peak
+# gravity torque.
+_START_NOISE, _SMALL_SWING = 5e-5, 0.1
+# A plan without a reserve must also pass a trial on the model, from a start that is this many times
+# further off. If it fails, the controller brakes until the energy has fallen to the second
+# fraction, and tries again. At the third fraction of a small swing, it takes the other plan.
+_TRIAL_MARGIN, _RETRY, _GIVE_UP = 1.2, 0.6, 1e-3
 # A plan without a reserve tolerates this much unmodelled torque, as a fraction of the limit.
 _MAX_TORQUE_ERROR = 1e-3
 _OFF_PLAN = 0.1  # fraction of E_max: a deviation at which the attempt has failed
@@ -46,6 +60,7 @@ _FRICTION_TO_START, _FRICTION_TO_ABORT = 0.03, 0.07
 class Design(NamedTuple):
     rate: float  # 1/s, the braking rate of the Bootstrap stage
     slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
+    frame_skip: int
     hold: Hold
     motors: Array  # the distinct torque limits
     # For each limit, the index of the plan to try first. It is 0 only for a plan without a reserve.
@@ -82,6 +97,26 @@ def is_feasible(
     return fits or weakest
 
 
+def is_off_plan(c: Coefficients, design: Design, x: Array, deviation: Array) -> bool:
+    energy = deviation_energy(mass_matrix(c, x[1]), deviation, design.slow_rate)
+    return not energy < _OFF_PLAN * 2 * peak_gravity(c)
+
+
+def can_follow(
+    c: Coefficients, design: Design, plans: Reference, first: int, end: int, limit: Array, x: Array
+) -> bool:
+    """Whether, on the model, the tracking law follows these rows of `plans` from the state `x`."""
+    x = _TRIAL_MARGIN * error(x, plans.states[first])
+    for row in range(first, end):
+        deviation = error(x, plans.states[row])
+        if is_off_plan(c, design, x, deviation):
+            return False
+        wanted = plans.torques[row] - times(plans.gains[row], deviation)
+        torque = np.array((clip(wanted[0], limit[0]), clip(wanted[1], limit[1])))
+        x = forecast(c, x, torque, design.frame_skip * TIMESTEP, design.frame_skip)
+    return True
+
+
 @compiled
 def _control(
     c: Coefficients,
@@ -102,21 +137,26 @@ def _control(
         before, step, choice = int(own.stage), int(own.step), max(int(own.choice), design.firsts[j])
         first, end = table.spans[j, choice, 0], table.spans[j, choice, 1]
         if before == TRACK and first + step < end:
-            deviation = error(x, plans.states[first + step])
-            off_plan = size_of(mass_matrix(c, x[1]), deviation, design.slow_rate) / (2 * peak)
+            off_plan = is_off_plan(c, design, x, error(x, plans.states[first + step]))
             viable = is_feasible(
                 table.limits[j], table.means[j], choice, _FRICTION_TO_ABORT, motors, friction
             )
             viable &= choice > 0 or is_exact(motors, friction)
-            stage = TRACK if off_plan < _OFF_PLAN and viable else BOOTSTRAP
+            stage = TRACK if viable and not off_plan else BOOTSTRAP
         elif can_hold(c, design.hold, x, limit, before == HOLD):
             stage = HOLD
         else:
-            energy = energy_of(c, x)
-            at_rest = energy < _AT_REST * 2 * peak
-            still = at_rest or energy < _NEARLY_AT_REST * min(motors[0], motors[1]) ** 2 / peak
-            if choice == 0 and (not is_exact(motors, friction) or (still and not at_rest)):
+            energy, weaker = energy_of(c, x), min(motors[0], motors[1], peak / 2)
+            noise, swing = _START_NOISE * 2 * peak, _SMALL_SWING * weaker**2 / peak
+            if choice == 0 and (not is_exact(motors, friction) or noise < energy < swing):
                 choice = 1
+            still = energy < max(noise, swing)
+            if still and choice == 0:
+                still = False
+                if own.refused == 0 or energy < _RETRY * own.refused:
+                    still = can_follow(c, design, plans, first, end, motors, x)
+                    own.refused = 0.0 if still else energy
+                    choice = int(not still and energy < _GIVE_UP * swing)
             stage, step = TRACK if still and before != TRACK else BOOTSTRAP, 0
             while not is_feasible(
                 table.limits[j], table.peaks[j], choice, _FRICTION_TO_START, motors, friction
@@ -135,6 +175,17 @@ def _control(
         else:
             put(torques[i], bootstrap_torque(c, x, design.rate))
     return torques
+
+
+def _first_choice(plans: list[Plan], is_exact: bool) -> int:
+    """0 for the plan without a reserve, if there is one and it can be followed exactly."""
+    if not (is_exact or has_reserve(plans[1])):
+        warnings.warn(
+            "min-time has only a plan that keeps no torque in reserve. It is likely to fail with "
+            "this rig, friction or control rate; run nnm-gym plan without --reserve",
+            stacklevel=5,
+        )
+    return 0 if is_exact and plans[0] is not plans[1] else 1
 
 
 class MinTimeController(StagedController):
@@ -192,9 +243,15 @@ class MinTimeController(StagedController):
             *(np.array([[entries[each][k] for each in row] for row in options]) for k in range(4))
         )
         rate, hold = self._feedback_rate, design_hold(self.pendulum, self._feedback_rate)
-        exact = self._known_rig.is_exact and self.pendulum == self.pendulum.frictionless()
-        firsts = np.array([not (exact and row[0] is not row[1]) for row in options], np.intp)
-        self._design = Design(rate, self._rates[0], hold, self._limits, firsts)
+        # Without the friction layer, nothing would notice that the model is not exact.
+        exact = compensate_friction and self._known_rig.is_exact
+        exact &= self.pendulum == self.pendulum.frictionless()
+        firsts = [
+            _first_choice(row, exact and row[0].frame_skip % frame_skip == 0) for row in options
+        ]
+        self._design = Design(
+            rate, self._rates[0], frame_skip, hold, self._limits, np.array(firsts, np.intp)
+        )
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         designs, own = (self._design, self._plans, self._table), as_records(memory, _RECORD)
@@ -219,7 +276,7 @@ class MinTimeController(StagedController):
 
     def _warn_of_weaker_plan(self, plans: list[Plan]) -> None:
         for plan, limit in zip(plans, self._limits, strict=True):
-            if (plan.torque_limit != limit).any():
+            if not np.allclose(plan.torque_limit, limit, atol=0):
                 how = how_to_plan(self.pendulum, limit)
                 warnings.warn(
                     f"min-time uses the plan for {limit_text(plan.torque_limit)} N·m at "

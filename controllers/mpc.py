@@ -72,14 +72,16 @@ class MPCController(StagedController):
         compensate_friction: bool = True,
         estimate_state: bool | None = None,
     ) -> None:
-        super().__init__(
-            env, compensate_friction=compensate_friction, estimate_state=estimate_state
-        )
         self._preferences = Preferences(
             np.inf if top_speed in (None, np.inf) else positive("top_speed", top_speed),
             positive("effort_price", effort_price, or_zero=True),
             positive("torque_change_price", torque_change_price, or_zero=True),
             positive("speed_price", speed_price, or_zero=True),
+        )
+        if self._preferences != Preferences():  # the friction layer's push would ignore them
+            self._PERIODS_BEFORE_PUSH = np.inf
+        super().__init__(
+            env, compensate_friction=compensate_friction, estimate_state=estimate_state
         )
         model = self.pendulum.frictionless() if compensate_friction else self.pendulum
         self._planner = OnlinePlanner(model, self.dt)

@@ -20,8 +20,8 @@ from nnm_gym.controllers.parts.climb import (
     Design,
     energy_torque,
     has_strayed,
+    is_small_swing,
     mode_state,
-    only_sways,
     pumping_share,
     sampled_gains,
     small_swing_torque,
@@ -29,13 +29,13 @@ from nnm_gym.controllers.parts.climb import (
 )
 from nnm_gym.controllers.parts.hold import can_hold, design_hold, hold_torque
 from nnm_gym.controllers.parts.laws import (
+    deviation_energy,
     energy_of,
     error,
     forecast,
     load,
     put,
     saturate,
-    size_of,
     state_of,
     times,
 )
@@ -131,7 +131,10 @@ def _control(
         mass, energy, top = mass_matrix(c, ahead[1]), energy_of(c, x), chart.max_energy
         nearness = design.nearness[int(own.strayed)]
         deviation = error(ahead, mode_state(c, chart, nearness, energy, ahead))
-        off_mode, weaker = size_of(mass, deviation, design.slow_rate), min(limit[0], limit[1])
+        off_mode, weaker = (
+            deviation_energy(mass, deviation, design.slow_rate),
+            min(limit[0], limit[1]),
+        )
         stage = next_stage(before, energy / top, off_mode / top, weaker / top)
         own.stage = stage = stage if is_free or (forced, stage) == (SWING_UP, START) else forced
         if before == SWING_UP and has_strayed(c, design, energy / top, off_mode, motors[i]):
@@ -140,7 +143,7 @@ def _control(
             put(torques[i], bootstrap_torque(c, x, design.brake_rate))
         elif stage == START:
             put(torques[i], _START_GAIN * times(mass, design.shape))
-        elif only_sways(c, design, energy, off_mode, weaker):
+        elif is_small_swing(c, design, energy, off_mode, weaker):
             put(torques[i], small_swing_torque(mass, design.shape, ahead[2:], energy, limit))
         else:
             wanted = stabiliser_torque(mass, deviation, design.k_p, design.k_d)

@@ -16,13 +16,13 @@ from nnm_gym.controllers.nnm import SWING_UP, NNMController
 from nnm_gym.controllers.parts.climb import mode_state
 from nnm_gym.controllers.parts.laws import (
     clip,
+    deviation_energy,
     dot,
     energy_of,
     error,
     forecast,
     momentum_of,
     put,
-    size_of,
     state_of,
 )
 from nnm_gym.modes import Eigenmanifold
@@ -73,7 +73,7 @@ def distance(c: Coefficients, chart: Chart, tube: Tube, x: Array) -> float:
     for _ in range(_SAMPLES):
         x = forecast(c, x, off, tube.horizon / _SAMPLES, tube.sample_steps)
         deviation = error(x, mode_state(c, chart, tube.nearness, energy_of(c, x), x))
-        total += size_of(mass_matrix(c, x[1]), deviation, tube.spring)
+        total += deviation_energy(mass_matrix(c, x[1]), deviation, tube.spring)
     return np.sqrt(total / _SAMPLES)
 
 

@@ -24,7 +24,7 @@ from nnm_gym.controllers.parts.lookahead import held_steps
 from nnm_gym.plots.style import save, styled
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.training.runs import evaluations_in
-from nnm_gym.training.validation import merit
+from nnm_gym.training.validation import ranking_key
 
 PAGE = DOCS / "learning.md"
 SEEDS = (0, 1, 2)
@@ -59,7 +59,7 @@ class Rung(NamedTuple):
             raise SystemExit(code)
 
     def best(self, seed: int) -> tuple[float, bool, float]:
-        return max(map(merit, evaluations_in(self.folder(seed))))
+        return max(map(ranking_key, evaluations_in(self.folder(seed))))
 
     @property
     def shipped(self) -> int:

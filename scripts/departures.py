@@ -91,13 +91,15 @@ class Variant:
             x, self.mesh(*place) if self.on.delaunay else self.manifold.state(*place)
         )
         mass = mass_matrix(c, x[1])
-        shares = np.array([energy, laws.size_of(mass, deviation, design.slow_rate), limit.min()])
+        shares = np.array(
+            [energy, laws.deviation_energy(mass, deviation, design.slow_rate), limit.min()]
+        )
         self.stage = nnm.next_stage(self.stage, *shares / self.top)
         if self.stage == nnm.BOOTSTRAP:
             return bootstrap.bootstrap_torque(c, x, design.brake_rate)
         if self.stage == nnm.START:
             return nnm._START_GAIN * mass @ design.shape
-        if not self.on.idle_elbow and climb.only_sways(c, design, *shares):
+        if not self.on.idle_elbow and climb.is_small_swing(c, design, *shares):
             return climb.small_swing_torque(mass, design.shape, x[2:], energy, limit)
         wanted = climb.stabiliser_torque(mass, deviation, design.k_p, design.k_d)
         width = 1 if self.on.wide_tanh else design.tanh_width * limit.min()

@@ -10,8 +10,8 @@ import numpy as np
 
 from nnm_gym import ENV_ID, __version__, controllers
 from nnm_gym.benchmark.entrants.freezing import digest
-from nnm_gym.benchmark.fitting import fitted_task
-from nnm_gym.physics.model import untimed
+from nnm_gym.benchmark.fitting import task_with_default_time
+from nnm_gym.physics.model import without_profiler
 
 EPISODES = 100
 
@@ -66,10 +66,10 @@ def _measure(agent: controllers.Agent, trial: Trial) -> Score:
     """
     kind = controllers.FVIController if agent.is_value else controllers.AgentController
     settings: Any = {"torque_limit": trial.limit or agent.torque_limit, "start": trial.start}
-    settings["time_limit"] = fitted_task(**settings).time_limit
+    settings["time_limit"] = task_with_default_time(**settings).time_limit
     envs: list[Any] = [gym.make(ENV_ID, **settings) for _ in range(EPISODES)]
     policy = kind(envs[0], agent)
-    with untimed():
+    with without_profiler():
         infos, lefts = _swing_up(envs, policy)
     states = np.array([env.unwrapped.state for env in envs])
     times = np.array([info["swing_up_time"] for info in infos])

@@ -19,12 +19,12 @@ from nnm_gym import ENV_ID, assets, controllers, curves
 from nnm_gym.cli import main
 from nnm_gym.controllers.parts.serving import SEEDS_FOLDER, TRAINING_SEEDS, train_command
 from nnm_gym.curves.files import PUBLISHED, csv_text
-from nnm_gym.physics.model import untimed
+from nnm_gym.physics.model import without_profiler
 from nnm_gym.support.checks import Array
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.training.history import curve_of
 from nnm_gym.training.runs import LAST_AGENT, evaluations_in
-from nnm_gym.training.validation import merit
+from nnm_gym.training.validation import ranking_key
 
 # A curriculum goes on from the limit before.
 LIMITS = {
@@ -59,7 +59,7 @@ def ship(root: Path, method: str) -> None:
         for seed, folder in enumerate(folders):
             shutil.copyfile(folder / LAST_AGENT, SEEDS_FOLDER / f"{method}-{limit}-seed-{seed}.npz")
             points += curve_of(folder, method)
-        best = max(folders, key=lambda folder: merit(evaluations_in(folder)[-1]))
+        best = max(folders, key=lambda folder: ranking_key(evaluations_in(folder)[-1]))
         shutil.copyfile(best / LAST_AGENT, assets.FOLDER / f"{method}-{limit}.npz")
     points.sort(key=lambda point: list(LIMITS).index(point.method))
     PUBLISHED.write_text(csv_text(points), "utf-8")
@@ -71,7 +71,7 @@ def swing_up_times(cell: tuple[str, str, int]) -> Array:
     env: Any = gym.make_vec(ENV_ID, EPISODES, num_threads=1, torque_limit=float(limit))
     policy = controllers.make(method, env, training_seed=seed)
     observations, info = env.reset(seed=0)
-    with untimed():
+    with without_profiler():
         for _ in range(env.tasks[0].max_steps):
             observations, _, _, _, info = env.step(policy.predict(observations)[0])
     return info["swing_up_time"]

@@ -17,7 +17,7 @@ from pages import DOCS, publish, table
 
 from nnm_gym import Pendulum, controllers
 from nnm_gym.benchmark.conditions import make_env
-from nnm_gym.benchmark.fitting import fitted_task
+from nnm_gym.benchmark.fitting import task_with_default_time
 from nnm_gym.benchmark.running.episode import run_episode
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.support.checks import Unsupported
@@ -61,7 +61,7 @@ CHOSEN = {
 
 def outcome(pendulum: Pendulum, name: str, limit: float, seed: int = SEED) -> float | str:
     """The swing-up time, or why there is none."""
-    env = make_env(fitted_task(limit, pendulum=pendulum))
+    env = make_env(task_with_default_time(limit, pendulum=pendulum))
     try:
         with warnings.catch_warnings(action="ignore"):
             episode = run_episode(env, controllers.make(name, env), seed)

@@ -10,7 +10,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from pages import DOCS, ROOT, publish, table
+from pages import DOCS, ROOT, outcome, publish, table
 
 from nnm_gym import benchmark
 from nnm_gym.benchmark.folder import EPISODES, SETTINGS
@@ -37,14 +37,21 @@ RUNS: dict[str, dict[str, Any]] = {
         "seeds": 20,
     },
 }
+HEADLINE = {
+    "nnm-mode2": "the paper's method",
+    "nnm-mode1": "on its other mode",
+    "min-time": "an offline plan",
+    "mpc": "online planning",
+    "energy": "energy shaping",
+    "ppo-curriculum": "RL, with a curriculum",
+    "ppo-no-aids": "plain RL",
+}
+HEADLINE_LIMITS = (0.5, 0.1, 0.02)
 PICTURES = {"standard": ["times", "costs"], "robustness": ["robustness", "robustness-0.1"]}
 
 
 def write(name: str, results: benchmark.Results) -> None:
     tables = list(overview(results))[name == "robustness" :]
-    if name == "standard":
-        headline, *tables = tables
-        publish(ROOT / "README.md", "headline", table(headline.header, headline.rows))
     if name == "paper":
         parts = [table(each.header, each.rows) for each in tables]
     else:
@@ -54,6 +61,27 @@ def write(name: str, results: benchmark.Results) -> None:
         save(results.plot(picture), DOCS / "images" / f"{picture}.png", dpi=200)
     if name not in ("paper", "between", "raw"):
         (DOCS / f"{name}.csv").write_text(csv_text(results), "utf-8")
+
+
+def headline(exact: benchmark.Results, encoder: benchmark.Results) -> str:
+    """The README's table."""
+    rows = []
+    for name, what in HEADLINE.items():
+        cells = {
+            x.condition.task.torque_limit[0]: outcome(x) for x in exact.select(name, "hanging")
+        }
+        behind = weakest(encoder, name)
+        if encoder.select(f"{name}+estimator", "hanging"):
+            behind += f" ({weakest(encoder, f'{name}+estimator')} with the estimator)"
+        times = [cells.get(limit, "n/a") for limit in HEADLINE_LIMITS]
+        rows.append([f"`{name}`: {what}", *times, weakest(exact, name), behind])
+    limits = [f"{limit} N·m" for limit in HEADLINE_LIMITS]
+    return table(["controller", *limits, "weakest motor", "behind encoders"], rows)
+
+
+def weakest(results: benchmark.Results, name: str) -> str:
+    limit = results.weakest_motor(name)
+    return "none" if limit is None else f"{limit[0]:g}"
 
 
 def ship(folder: Path) -> None:
@@ -70,3 +98,6 @@ if __name__ == "__main__":
         write(run, benchmark.run(out=Path(sys.argv[1], run), **RUNS[run]))
         if run == "standard":
             ship(Path(sys.argv[1], run))
+    folders = [Path(sys.argv[1], run) for run in ("standard", "encoder")]
+    if all(folder.exists() for folder in folders):
+        publish(ROOT / "README.md", "headline", headline(*map(benchmark.Results, folders)))

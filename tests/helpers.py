@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -50,6 +51,13 @@ def python(*arguments, prefix=(), **variables):
     done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def assert_it_acted(printed, row):
+    """The row has a mean effort, as only episodes that ran to their end do, and none failed."""
+    (details,) = re.findall(rf"^\| {row} \| hanging \|.*", printed, re.MULTILINE)
+    assert float(details.split("|")[9]) > 0
+    assert "by an error" not in printed
 
 
 def episodes(folder):

@@ -20,7 +20,7 @@ jobs:
         with:
           python-version: "3.11"
       - run: sudo apt-get update && sudo apt-get install -y libegl1 libgl1-mesa-dri xvfb xauth
-      - run: make lint
+      - run: make lint docs
       - run: make test
 
   stacks:

@@ -1,6 +1,6 @@
 """The LQR catch, which balances the pendulum once a controller has brought it near upright.
 
-The "fall" is the larger of the two unstable coordinates of `fall_coordinates`. Beyond a fall of 1,
+The "fall" is the larger of the two `unstable_coordinates` of upright. Beyond a fall of 1,
 the motors cannot bring the pendulum back. Before the catch takes over, it runs a "trial": a
 simulation of the LQR on the model.
 
@@ -20,13 +20,13 @@ from nnm_gym.controllers.parts.estimator import estimated_links, with_links
 from nnm_gym.controllers.parts.friction import dry_friction_of, passive_friction, with_damping
 from nnm_gym.controllers.parts.laws import clip
 from nnm_gym.controllers.parts.layer import Layer, Signals
-from nnm_gym.physics.dry_friction import DryFriction, gives_of, rough_rk4
+from nnm_gym.physics.dry_friction import DryFriction, regularisers_of, rk4_with_friction
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.integrator import State, flow_jacobian, rk4
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum
-from nnm_gym.physics.upright import GOAL, fall_coordinates
+from nnm_gym.physics.upright import GOAL, unstable_coordinates
 from nnm_gym.support.checks import Array, Unsupported
 from nnm_gym.support.records import Records
 
@@ -78,9 +78,9 @@ def _stuck_gain(pendulum: Pendulum, limit: Array, dt: float) -> Array:
     if limit.all():
         return np.zeros((2, 4))
     c, nudge = pendulum.coefficients, 1e-7
-    dry = DryFriction(float(limit[0] == 0), float(limit[1] == 0), *gives_of(c))
+    dry = DryFriction(float(limit[0] == 0), float(limit[1] == 0), *regularisers_of(c))
     starts = np.append(GOAL, [0, 0]) + nudge * np.eye(6)
-    ends = [rough_rk4(c, dry, tuple(row[:4]), row[4], row[5], dt) for row in starts]
+    ends = [rk4_with_friction(c, dry, tuple(row[:4]), row[4], row[5], dt) for row in starts]
     # The derivatives of the stuck joint's gravity torque with respect to the two angles.
     load = np.array([c.weight1 * (limit[0] == 0), 0]) + c.weight2
     load *= 1 + _CREEP_BACK * (limit == 0)
@@ -103,7 +103,7 @@ def _regulator(jacobian: Array, weights: Array, limit: Array, dt: float) -> tupl
 
 def design_catches(pendulum: Pendulum, limits: Array, dt: float) -> Catches:
     responses = [
-        np.vstack([lqr(pendulum, x, dt)[0], fall_coordinates(pendulum, x)]) for x in limits
+        np.vstack([lqr(pendulum, x, dt)[0], unstable_coordinates(pendulum, x)]) for x in limits
     ]
     slow, fast = linear_modes(pendulum).frequencies.tolist()
     stuck_gains = np.array([_stuck_gain(pendulum, x, dt) for x in limits])
@@ -163,7 +163,9 @@ def _holds_with_friction(
         if not _lean(x) < (_FRICTION_START_LEAN if 2 * step < steps else _FRICTION_END_LEAN):
             return False
         torque1, torque2 = _feedback(gain, x)
-        x = rough_rk4(c, dry, x, clip(torque1, limit[0]), clip(torque2, limit[1]), catches.dt)
+        x = rk4_with_friction(
+            c, dry, x, clip(torque1, limit[0]), clip(torque2, limit[1]), catches.dt
+        )
     return True
 
 

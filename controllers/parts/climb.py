@@ -110,7 +110,7 @@ def has_strayed(
     return share > _TRANSIENT_END and off_mode > design.stray_threshold * deviation_scale(c, weaker)
 
 
-def only_sways(
+def is_small_swing(
     c: Coefficients, design: Design, energy: float, off_mode: float, weaker: float
 ) -> bool:
     """Whether the swing is small, and no further off the mode than `small_swing_torque` puts it."""

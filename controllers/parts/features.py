@@ -12,7 +12,7 @@ from nnm_gym.physics.dynamics import kinetic_energy, mass_entries, potential_ene
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
-from nnm_gym.physics.upright import fall_coordinates
+from nnm_gym.physics.upright import unstable_coordinates
 from nnm_gym.support.checks import Array
 
 # Fraction of E_max. It is about 0.6 rad from upright, beyond which the linearisation is poor.
@@ -29,7 +29,7 @@ class Features:
     def __init__(self, pendulum: Pendulum, torque_limit: ArrayLike) -> None:
         self._c, self._top = pendulum.coefficients, pendulum.max_energy
         self._rate = linear_modes(pendulum).frequencies[0]
-        self._fall = fall_coordinates(pendulum, torque_limit)
+        self._fall = unstable_coordinates(pendulum, torque_limit)
         self._radian_of_work = float(np.asarray(torque_limit).mean())
 
     def __call__(self, observations: Array) -> Array:
@@ -67,7 +67,7 @@ class Scales(NamedTuple):
     c: Coefficients
     top: float  # J, E_max
     rate: float  # 1/s, the slow mode's frequency
-    fall: Array  # (2, 4), the matrix of `fall_coordinates`
+    fall: Array  # (2, 4), the matrix of `unstable_coordinates`
     radian_of_work: float  # J, the work of the mean torque limit over 1 rad
 
 
@@ -93,7 +93,7 @@ class MomentumFeatures:
         top, work = pendulum.max_energy, float(np.asarray(torque_limit).mean())
         self.climb = top / (fast * work)
         self.horizon = 13 / fast + 0.22 * self.climb
-        fall = fall_coordinates(pendulum, torque_limit)
+        fall = unstable_coordinates(pendulum, torque_limit)
         self._scales = Scales(pendulum.coefficients, top, slow, fall, work)
 
     def __call__(self, observations: Array) -> Array:

@@ -15,7 +15,7 @@ from nnm_gym.controllers.parts.continuity import forecast_steps
 from nnm_gym.controllers.parts.estimator import estimated_links, with_links
 from nnm_gym.controllers.parts.laws import clip, energy_of, error, forecast, momentum_of, state_of
 from nnm_gym.controllers.parts.layer import Layer, Signals
-from nnm_gym.physics.dry_friction import DryFriction, gives_of
+from nnm_gym.physics.dry_friction import DryFriction, regularisers_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, Pendulum, peak_gravity
 from nnm_gym.physics.upright import GOAL
@@ -240,5 +240,5 @@ def with_damping(c: Coefficients, passive: Array) -> Coefficients:
 
 def dry_friction_of(c: Coefficients, passive: Array) -> DryFriction:
     """The dry friction from a row of `passive_friction`."""
-    give1, give2 = gives_of(c)
-    return DryFriction(passive[0], passive[1], give1, give2)
+    regulariser1, regulariser2 = regularisers_of(c)
+    return DryFriction(passive[0], passive[1], regulariser1, regulariser2)

@@ -60,7 +60,7 @@ def put(row: Array, values: Array) -> None:
         row[i] = values[i]
 
 
-def size_of(mass: Array, deviation: Array, rate: float) -> float:
+def deviation_energy(mass: Array, deviation: Array, rate: float) -> float:
     """(Δq̇ᵀ·M·Δq̇ + rate²·Δqᵀ·M·Δq) / 2: the energy, in J, of a deviation on a spring."""
     angles, speeds = deviation[:2], deviation[2:]
     return (dot(speeds, times(mass, speeds)) + rate**2 * dot(angles, times(mass, angles))) / 2

@@ -18,7 +18,7 @@ from nnm_gym.support.checks import Array
 _DEVIATION_WEIGHT = 0.01
 # Feedback costs more where the plan leaves less spare torque. As fractions of the limit, these are
 # the spare torque at which feedback has the weight 1, and the most spare torque that counts.
-_USUAL_SPARE, _MAX_SPARE = 0.045, 0.3
+_USUAL_SPARE, _MAX_SPARE = 0.045, 0.1
 _JACOBIAN_STEP = 4  # physics steps in each RK4 step of the linearisation
 
 

@@ -13,7 +13,7 @@ _MAX_MOTOR_RATIO = 25.0  # beyond this ratio of the two torque limits, no more t
 _MAX_TURN = math.pi / 2  # rad between two actions; beyond it a held torque is often wrong
 
 
-def fitted_task(torque_limit: Any, **settings: Any) -> Task:
+def task_with_default_time(torque_limit: Any, **settings: Any) -> Task:
     """Like `make_task`, but with a default time limit that suits the pendulum and its motors.
 
     The default is set by the weaker motor, and grows with the period of the slow mode. For the
@@ -30,7 +30,7 @@ def fitted_task(torque_limit: Any, **settings: Any) -> Task:
 
 
 def has_default_time(task: Task) -> bool:
-    return task == fitted_task(**vars(task) | {"time_limit": None})
+    return task == task_with_default_time(**vars(task) | {"time_limit": None})
 
 
 def rate_advice(task: Task) -> str | None:

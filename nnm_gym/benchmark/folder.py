@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,15 @@ from nnm_gym.support.files import atomic
 SETTINGS, EPISODES, FIGURES = "settings.json", "episodes.jsonl", "figures"
 SUMMARIES = ("summary.csv", "summary.md", "summary.tex", "report.html")
 FIGURE_FORMATS = ("pdf", "png", "svg")
-FIGURE_FILES = [
-    f"{FIGURES}/{name}{robot}.{suffix}"
-    for name in ("times", "costs", "robustness", "trajectories")
-    for robot in ("", "-acrobot", "-pendubot")
-    for suffix in FIGURE_FORMATS
-]
+_FIGURE_NAME = re.compile(
+    r"(times|costs|robustness|trajectories)(-acrobot|-pendubot)?|robustness-[\d._e-]+"
+)
+
+
+def figure_files(folder: Any) -> list[Any]:
+    """Return the files in a results folder that have the name of one of its figures."""
+    paths = (folder / FIGURES).glob("*") if (folder / FIGURES).is_dir() else ()
+    return [x for x in paths if x.suffix[1:] in FIGURE_FORMATS and _FIGURE_NAME.fullmatch(x.stem)]
 
 
 class Folder:
@@ -34,7 +38,8 @@ class Folder:
         """
         if (self.path / SETTINGS).exists():
             return self.settings()
-        for name in (EPISODES, *SUMMARIES, *FIGURE_FILES):
+        figures = [f"{FIGURES}/{path.name}" for path in figure_files(self.path)]
+        for name in (EPISODES, *SUMMARIES, *figures):
             if (self.path / name).exists():
                 raise InputError(
                     f"{self.path} has {name} but no {SETTINGS}; nothing was changed: choose "

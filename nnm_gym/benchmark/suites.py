@@ -8,7 +8,7 @@ import numpy as np
 from nnm_gym import controllers
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import Condition, disturbed_conditions, scaled_limit
-from nnm_gym.benchmark.fitting import fitted_task
+from nnm_gym.benchmark.fitting import task_with_default_time
 from nnm_gym.controllers.parts.serving import MODEL_FREE
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.rig import as_rig
@@ -76,7 +76,7 @@ def conditions_of(
     for start, count in starts.items():
         count = count if seeds is None else require_at_most("seeds", whole("seeds", seeds), SEEDS)
         for limit in limits:
-            task = fitted_task(limit, start=start, **settings)
+            task = task_with_default_time(limit, start=start, **settings)
             conditions.append(Condition(task, count))
             conditions += disturbed_conditions(task, count) if suite.sweeps else ()
     return list(dict.fromkeys(conditions))

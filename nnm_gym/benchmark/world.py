@@ -14,7 +14,7 @@ from nnm_gym.benchmark.entrants.kinds import imported
 from nnm_gym.estimation.wrappers import is_estimated
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.support.checks import InputError, brief, is_machine_fault, located
+from nnm_gym.support.checks import InputError, brief, is_machine_fault, with_location
 
 
 class World(NamedTuple):
@@ -43,7 +43,9 @@ class World(NamedTuple):
             except Exception as error:  # a user's wrapper can raise anything
                 if is_machine_fault(error):
                     raise
-                raise InputError(f"the env wrapper {name} failed: {located(error)}") from error
+                raise InputError(
+                    f"the env wrapper {name} failed: {with_location(error)}"
+                ) from error
             if not isinstance(env, gym.Env) or env.unwrapped is not inner:
                 raise InputError(f"the env wrapper {name} must wrap its env, got {brief(env)}")
             if is_estimated(env):

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from nnm_gym.cli import benchmark, collect, curves, excite, identify, modes, plan, run, train
-from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, located
+from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, with_location
 from nnm_gym.support.compat import usage_error
 from nnm_gym.support.spelling import PLAIN
 
@@ -45,7 +45,7 @@ def _import_modules(
         try:
             imported = importlib.import_module(Path(given).stem if is_file else given)
         except Exception as error:  # a user's module can raise anything
-            raise InputError(f"--import {given}: {located(error)}") from None
+            raise InputError(f"--import {given}: {with_location(error)}") from None
         if is_file and Path(imported.__file__ or "").resolve() != Path(given).resolve():
             raise InputError(f"--import {given}: another module has its name; rename the file")
 

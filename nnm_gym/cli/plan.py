@@ -59,6 +59,7 @@ def plan(
                 seed=seed,
                 tries=tries,
                 reserve=reserve,
+                start=old,
                 workers=workers,
                 report=report,
             )

@@ -36,12 +36,12 @@ def run(
 ) -> None:
     """Show one episode of one controller."""
     from nnm_gym.benchmark.entrants import entrant_of
-    from nnm_gym.benchmark.fitting import fitted_task, rate_advice
+    from nnm_gym.benchmark.fitting import rate_advice, task_with_default_time
     from nnm_gym.benchmark.world import make_world
     from nnm_gym.recording.showing import show_episode
 
     settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig)
-    task = fitted_task(options.parse_limit(torque_limit), **settings)
+    task = task_with_default_time(options.parse_limit(torque_limit), **settings)
     world = make_world(true_pendulum, env_wrapper or ())
     episode, verdict = show_episode(
         entrant_of(controller, wrapper or ()), task, world, seed, plot, video, csv, window, whole

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from nnm_gym.envs import functional_rig, task
 from nnm_gym.envs.task import Task
-from nnm_gym.physics.dry_friction import dry_friction, rough_acceleration
+from nnm_gym.physics.dry_friction import acceleration_with_friction, dry_friction
 from nnm_gym.physics.dynamics import Trig, turn
 from nnm_gym.physics.integrator import moved
 from nnm_gym.physics.parameters import as_pendulum
@@ -314,7 +314,7 @@ def _advance(pendulum: Any, x: Array, torque: Array, steps: int) -> Array:
             (last, total), (node, weight) = slopes, factors
             v1, v2 = moved(now, node, last)[2:]
             there = turned(trig, node * last[0], node * last[1])
-            slope = v1, v2, *rough_acceleration(c, dry, there, v1, v2, torque[0], torque[1])
+            slope = v1, v2, *acceleration_with_friction(c, dry, there, v1, v2, torque[0], torque[1])
             return (slope, moved(total, weight, slope)), None
 
         # If unrolled, XLA recomputes the early stages for each output and is 4 times slower.

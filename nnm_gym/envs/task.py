@@ -263,7 +263,7 @@ def blow_up(who: str, state: Any) -> FloatingPointError:
     """Return the error for a step in which the simulation diverged."""
     return FloatingPointError(
         f"{who} blew up stepping from {np.asarray(state).tolist()}: the speeds or torques are too "
-        f"large for steps of {TIMESTEP} s. The step was not taken"
+        "large for the physics time step. The step was not taken"
     )
 
 

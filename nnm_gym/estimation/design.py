@@ -55,7 +55,7 @@ def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -
     return Design(
         nominal,
         _link_covariance(pendulum),
-        (c.armature2, dry.give1, dry.give2),
+        (c.armature2, dry.regulariser1, dry.regulariser2),
         dt,
         min(_MAX_TURN_PER_STEP / top_speed(c), _LONGEST_STEP),
         whole,

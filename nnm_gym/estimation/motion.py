@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import DryFriction, rough_acceleration
+from nnm_gym.physics.dry_friction import DryFriction, acceleration_with_friction
 from nnm_gym.physics.dynamics import Trig, trig_of, turn
 from nnm_gym.physics.integrator import State, moved
 from nnm_gym.physics.pendulum import Coefficients
@@ -45,7 +45,9 @@ def _acceleration(
     dry = DryFriction(max(z[FRICTION], 0.0), max(z[FRICTION + 1], 0.0), known[1], known[2])
     torque1 -= min(z[FRICTION], 0.0) * min(max(v1 / _FADE_SPEED, -1.0), 1.0)
     torque2 -= min(z[FRICTION + 1], 0.0) * min(max(v2 / _FADE_SPEED, -1.0), 1.0)
-    return rough_acceleration(coefficients_in(z, known), dry, trig, v1, v2, torque1, torque2)
+    return acceleration_with_friction(
+        coefficients_in(z, known), dry, trig, v1, v2, torque1, torque2
+    )
 
 
 def rk4_step(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nnm_gym.estimation.motion import SIZE, rk4_step
 from nnm_gym.identification.tracks import Track
-from nnm_gym.physics.dry_friction import gives_of
+from nnm_gym.physics.dry_friction import regularisers_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
@@ -58,7 +58,7 @@ class Windows(NamedTuple):
         """Simulate the env's dynamics, and return the angles with shape (n, samples, 2)."""
         z = np.zeros(SIZE)
         z[4:] = np.delete(terms, 7)
-        known = float(terms[7]), *gives_of(Coefficients(*terms[:8].tolist()))
+        known = float(terms[7]), *regularisers_of(Coefficients(*terms[:8].tolist()))
         return _simulate(z, known, starts, torques, *self._steps())
 
     def _steps(self) -> tuple[float, int]:

@@ -210,6 +210,8 @@ class Eigenmanifold:
             The energy in J, or None if the motors overcome friction on every orbit.
         """
         limit, lossy = as_torque_limit(torque_limit), as_pendulum(pendulum)
+        if not limit.all():
+            raise InputError(f"climbing a mode needs both motors, got {limit.tolist()} N·m")
         for level, quarter in zip(self.chart.levels, self.chart.table, strict=True):
             _, q2, v1, v2 = quarter.T * amplitude(level)
             m11, m12, m22 = mass_entries(self.pendulum.coefficients, np.cos(q2))

@@ -23,22 +23,22 @@ class DryFriction(NamedTuple):
 
     loss1: float  # N·m
     loss2: float
-    give1: float  # 1/(kg·m²)
-    give2: float
+    regulariser1: float  # 1/(kg·m²)
+    regulariser2: float
 
 
 def dry_friction(pendulum: Pendulum) -> DryFriction:
-    return DryFriction(*pendulum.friction, *gives_of(pendulum.coefficients))
+    return DryFriction(*pendulum.friction, *regularisers_of(pendulum.coefficients))
 
 
-def gives_of(c: Coefficients) -> tuple[float, float]:
+def regularisers_of(c: Coefficients) -> tuple[float, float]:
     """Return the diagonal of the regulariser R, in 1/(kg·m²)."""
     m11, m12, m22 = mass_entries(c, 1.0)
     scale = _SOFTNESS / (m11 * m22 - m12 * m12)
     return scale * m22, scale * m11
 
 
-def rough_acceleration(
+def acceleration_with_friction(
     c: Coefficients, dry: DryFriction, trig: Trig, v1: Real, v2: Real, torque1: Real, torque2: Real
 ) -> tuple[Real, Real]:
     """Return q̈ in rad/s², including dry friction."""
@@ -46,7 +46,7 @@ def rough_acceleration(
     m11, m12, m22 = mass_entries(c, trig[2])
     inverse_determinant = 1 / (m11 * m22 - m12 * m12)
     w11, w12, w22 = m22 * inverse_determinant, -m12 * inverse_determinant, m11 * inverse_determinant
-    h1, h2 = w11 + dry.give1, w22 + dry.give2
+    h1, h2 = w11 + dry.regulariser1, w22 + dry.regulariser2
     slope1, slope2 = a1 + _DAMPING_RATE * v1, a2 + _DAMPING_RATE * v2
     # Clip f1 of the unconstrained minimum, minimise over f2, and then minimise over f1 again.
     # In two dimensions this finds the exact minimum within the bounds.
@@ -56,7 +56,7 @@ def rough_acceleration(
     return a1 + w11 * f1 + w12 * f2, a2 + w12 * f1 + w22 * f2
 
 
-def rough_rk4(
+def rk4_with_friction(
     c: Coefficients, dry: DryFriction, x: State, torque1: float, torque2: float, duration: float
 ) -> State:
     """Return the state after `duration` seconds of constant torque, including dry friction."""
@@ -66,7 +66,7 @@ def rough_rk4(
         k = total = 0.0, 0.0, 0.0, 0.0
         for share, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
             q1, q2, v1, v2 = moved(x, share * h, k)
-            a1, a2 = rough_acceleration(c, dry, trig_of(q1, q2), v1, v2, torque1, torque2)
+            a1, a2 = acceleration_with_friction(c, dry, trig_of(q1, q2), v1, v2, torque1, torque2)
             k = v1, v2, a1, a2
             total = moved(total, weight, k)
         x = moved(x, h / 6, total)

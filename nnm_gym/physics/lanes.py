@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import DryFriction, dry_friction, rough_acceleration
+from nnm_gym.physics.dry_friction import DryFriction, acceleration_with_friction, dry_friction
 from nnm_gym.physics.dynamics import Trig, acceleration, trig_of, turn
 from nnm_gym.physics.integrator import State, moved
 from nnm_gym.physics.jit import compiled
@@ -54,7 +54,7 @@ def _slope(c: Coefficients | None, work: Array, i: int, trig: Trig, v1: float, v
     if c is None:
         own = Coefficients(*(read(work, OWN + i) + read(work, OWN + 4 * LANES + i)))
         dry = DryFriction(*read(work, OWN + 8 * LANES + i))
-        a1, a2 = rough_acceleration(own, dry, trig, v1, v2, torque1, torque2)
+        a1, a2 = acceleration_with_friction(own, dry, trig, v1, v2, torque1, torque2)
     else:
         a1, a2 = acceleration(c, trig, v1, v2, torque1, torque2)
     write(work, SLOPE + i, (v1, v2, a1, a2))

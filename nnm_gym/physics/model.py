@@ -114,7 +114,7 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, list[
 
 
 @contextmanager
-def untimed() -> Iterator[None]:
+def without_profiler() -> Iterator[None]:
     """Disable MuJoCo's profiler inside the `with` block.
 
     For a model this small, reading the clock takes half of each step. The profiler is shared by the

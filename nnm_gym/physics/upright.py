@@ -11,7 +11,7 @@ from nnm_gym.support.checks import Array
 GOAL = np.array([np.pi, 0.0, 0.0, 0.0])
 
 
-def fall_coordinates(pendulum: Pendulum, torque_limit: ArrayLike) -> Array:
+def unstable_coordinates(pendulum: Pendulum, torque_limit: ArrayLike) -> Array:
     """Return the matrix (2, 4) that maps x − GOAL to the slow and the fast unstable coordinate.
 
     Upright has the same mass matrix as hanging and the opposite stiffness. So it has the same mode

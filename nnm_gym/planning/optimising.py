@@ -158,7 +158,7 @@ class OptimisingPlanner:
         self, c: Coefficients, dry: DryFriction, x: Array, limit: Array, last_torque: Array
     ) -> _Situation:
         grid, is_rough = self._grid, dry.loss1 + dry.loss2 > 0
-        strength = min(limit.sum() / peak_gravity(c), 1.0)
+        strength = min(max(limit.sum() / peak_gravity(c), 1e-6), 1.0)
         model = Model(c, dry, max(grid.steps, is_rough * math.ceil(grid.node / LONGEST_STEP)))
         ends = (0.0, _END_TOLERANCE * strength) if is_rough else (_ARRIVAL, 0.0)
         scales = grid.node, grid.rates[1]

@@ -68,9 +68,8 @@ class Plan:
     def swing_up_time(self) -> float:
         """The time from which both links stay upright, in s. The plan comes to rest later."""
         leans = np.abs(wrap(np.cumsum(self.states[:, :2], axis=1) - np.pi)).max(axis=1)
-        return round(
-            (np.flatnonzero(leans > UPRIGHT_ANGLE)[-1] + 1) * self.frame_skip * TIMESTEP, 9
-        )
+        intervals = int(np.flatnonzero(leans > UPRIGHT_ANGLE)[-1]) + 1
+        return round(intervals * self.frame_skip * TIMESTEP, 9)
 
     def save(self, path: PathLike) -> None:
         """Write the plan to an `.npz` file, atomically.

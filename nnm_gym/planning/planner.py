@@ -16,6 +16,7 @@ from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.linear import slowness
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
+from nnm_gym.planning.grid import Grid, grid_for
 from nnm_gym.planning.online import OnlinePlanner, Outlook
 from nnm_gym.planning.plan import USUAL_RESERVE, Plan
 from nnm_gym.planning.polish import Polish
@@ -61,6 +62,7 @@ def find_plan(
     seed: int = 0,
     tries: int = 2,
     reserve: float = USUAL_RESERVE,
+    start: Plan | None = None,
     workers: int | None = None,
     report: Report = silent,
 ) -> Plan:
@@ -72,6 +74,7 @@ def find_plan(
         seed: The seed of the search.
         tries: How long to search. Each try is eight episodes.
         reserve: The fraction of the limit that the plan always leaves to feedback.
+        start: A plan to improve on. It is optimised again before the first episode.
         workers: The number of worker processes.
         report: Called with the fraction of the search that is done.
 
@@ -89,6 +92,11 @@ def find_plan(
     search = _Search(links, limit, reserve, whole("seed", seed, 0), whole("tries", tries))
 
     best, rounds = None, _ROUNDS_PER_TRY * tries
+    if start is not None:
+        path = np.hstack([start.states, np.vstack([start.torques, [0, 0]])])
+        grid = grid_for(links, _ENV_STEP)
+        if start.frame_skip == round(grid.node / TIMESTEP):
+            best = _polished(search, grid, path, np.inf)
     with open_pool(workers) as pool:
         for done in range(rounds):
             numbers = range(done * _PER_ROUND, (done + 1) * _PER_ROUND)
@@ -119,8 +127,13 @@ def _attempt(search: _Search, best: _Best | None, number: int) -> _Best | None:
     rest = _episode(planner, x, (1 + boost) * usable, round(left / grid.node))
     if rest is None:
         return None
+    return _polished(search, grid, np.vstack([kept, rest]), best.time if best else np.inf)
 
-    polish, to_beat = Polish(grid, usable, np.vstack([kept, rest])), best.time if best else np.inf
+
+def _polished(search: _Search, grid: Grid, path: Array, to_beat: float) -> _Best | None:
+    """Optimise a path into a plan. Returns None unless it is upright sooner than `to_beat`."""
+    usable = (1 - search.reserve) * search.limit
+    polish = Polish(grid, usable, path)
     if not (polish.shorten(_FIRST_ROUNDS) and polish.time < to_beat + grid.node):
         return None
     if not (polish.shorten(_FINAL_ROUNDS) and (time := polish.time) < to_beat):

@@ -18,6 +18,7 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.support.checks import Array
 
 STATES, UNKNOWNS = 6, 9
+_NO_ROOM = 1e-30  # stands in for the zero distance of a fixed unknown from its bounds
 _TO_BOUNDARY = 0.99  # the fraction of its distance to a bound that an unknown may move in one step
 _CENTRING = 0.1  # each step aims for this fraction of the present duality gap
 _SLOW_CENTRING = 0.4  # the fraction of the gap that remains after a step that was cut short
@@ -114,14 +115,14 @@ def solve(p: Program, first_gap: float, steps: int) -> tuple[Array, Array]:
     for j in range(size):
         margin = 0.1 * (high[j] - low[j])
         w[j] = min(max(0.0, low[j] + margin), high[j] - margin)
-        below[j] = max(first_gap, barrier[j]) / (w[j] - low[j] + 1e-30)
-        above[j] = max(first_gap, barrier[j]) / (high[j] - w[j] + 1e-30)
+        below[j] = max(first_gap, barrier[j]) / max(w[j] - low[j], _NO_ROOM)
+        above[j] = max(first_gap, barrier[j]) / max(high[j] - w[j], _NO_ROOM)
 
     gap = first_gap
     for _ in range(steps):
         for j in range(size):
             mu = max(_CENTRING * gap, barrier[j])
-            to_low, to_high = 1 / (w[j] - low[j] + 1e-30), 1 / (high[j] - w[j] + 1e-30)
+            to_low, to_high = 1 / max(w[j] - low[j], _NO_ROOM), 1 / max(high[j] - w[j], _NO_ROOM)
             stiffness = curvature[j] + below[j] * to_low + above[j] * to_high
             weights[j] = (low[j] < high[j]) / stiffness
             aims[j] = w[j] - weights[j] * (

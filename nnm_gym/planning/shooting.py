@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import DryFriction, rough_acceleration
+from nnm_gym.physics.dry_friction import DryFriction, acceleration_with_friction
 from nnm_gym.physics.dynamics import Trig, acceleration, trig_of, turn
 from nnm_gym.physics.integrator import State, moved
 from nnm_gym.physics.jit import compiled
@@ -41,7 +41,7 @@ def _rate(
     if dry is None:
         a1, a2 = acceleration(c, trig, x[2], x[3], torque1, torque2)
     else:
-        a1, a2 = rough_acceleration(c, dry, trig, x[2], x[3], torque1, torque2)
+        a1, a2 = acceleration_with_friction(c, dry, trig, x[2], x[3], torque1, torque2)
     return x[2], x[3], a1, a2
 
 

@@ -16,6 +16,7 @@ from nnm_gym.support.spelling import file_name, limit_text
 _MIN_RESERVE = 0.02  # the fraction of the limit that a plan must leave to count as having a reserve
 # A fallback plan's limit is at most this fraction of the previous plan's. The rest of the torque is
 # left to feedback and friction.
+_ROUNDING = 1e-6  # so that a limit such as 0.7 − 0.2, or one in float32, still finds its plan
 _FALLBACK_SHARE = 0.7
 
 
@@ -41,7 +42,7 @@ def plans_for(pendulum: Pendulum, limit: Array, count: int) -> list[Plan]:
     not depend on anyone's cache.
     """
     shipped, cached = known_plans(pendulum)
-    fitting = [plan for plan in shipped if (plan.torque_limit == limit).all()]
+    fitting = [plan for plan in shipped if np.allclose(plan.torque_limit, limit, _ROUNDING, 0)]
     fitting = fitting or _within(limit, shipped + cached)
     if not fitting:
         raise Unsupported(f"no plan fits {limit_text(limit)} N·m: {how_to_plan(pendulum, limit)}")
@@ -63,7 +64,7 @@ def plan_name(limit: Array, reserve: float) -> str:
 
 
 def _within(limit: Array, plans: list[Plan]) -> list[Plan]:
-    return [plan for plan in plans if (plan.torque_limit <= limit).all()]
+    return [plan for plan in plans if (plan.torque_limit <= (1 + _ROUNDING) * limit).all()]
 
 
 def _fastest(plans: list[Plan]) -> Plan:

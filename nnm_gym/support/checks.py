@@ -91,7 +91,7 @@ def describe(failure: BaseException) -> str:
     return f"{type(failure).__name__}: {' '.join(str(failure).split())}"[:500]
 
 
-def located(failure: BaseException) -> str:
+def with_location(failure: BaseException) -> str:
     """Return `describe(failure)`, plus the last line of the user's own code in the traceback."""
     libraries = [sysconfig.get_path(each) for each in ("stdlib", "purelib")]
     for frame, line in reversed(list(traceback.walk_tb(failure.__traceback__))):

@@ -23,7 +23,7 @@ from nnm_gym.training.history import env_steps
 from nnm_gym.training.hyperparameters import default_steps
 from nnm_gym.training.runs import Evaluation, Learner, Run
 from nnm_gym.training.tuning import TUNINGS, tuning_for
-from nnm_gym.training.validation import evaluate, merit
+from nnm_gym.training.validation import evaluate, ranking_key
 from nnm_gym.training.value_iteration import ValueIteration
 
 _EVALUATIONS = 20  # per run; each one also writes a checkpoint
@@ -159,7 +159,7 @@ class _TrainingLoop:
         if not run.task.rig.is_exact:
             provenance["rig"] = vars(run.task.rig)
         provenance["env_steps"] = env_steps(run, learner.steps)
-        if max([*learner.evaluations, latest], key=merit) is latest:
+        if max([*learner.evaluations, latest], key=ranking_key) is latest:
             learner.keep_as_best(provenance)
         learner.agent(provenance).save(self._folder / runs.LAST_AGENT)
         learner.evaluations.append(latest)

@@ -26,6 +26,6 @@ def evaluate(agent: Agent, task: Task) -> Evaluation:
     return score(FVIController(env, agent), task, _VALUE_EPISODES, min(task.max_steps, steps))
 
 
-def merit(evaluation: Evaluation) -> tuple[float, bool, float]:
+def ranking_key(evaluation: Evaluation) -> tuple[float, bool, float]:
     """Return the sort key that ranks agents. A larger key is better."""
     return evaluation["success"], evaluation.get("settled", 0) > 0.5, evaluation["return"]

@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 from nnm_gym import Pendulum, assets, benchmark
-from nnm_gym.benchmark.fitting import fitted_task, rate_advice
+from nnm_gym.benchmark.fitting import rate_advice, task_with_default_time
 from nnm_gym.envs.task import make_task
 
 
@@ -21,12 +21,12 @@ from nnm_gym.envs.task import make_task
     ],
 )
 def test_the_time_limit_follows_the_weaker_motor_and_the_time_scale(limit, settings, seconds):
-    assert fitted_task(limit, **settings).time_limit == pytest.approx(seconds)
+    assert task_with_default_time(limit, **settings).time_limit == pytest.approx(seconds)
 
 
 @pytest.mark.parametrize("limit", [2, 0.5, 0.3, 0.02])
 def test_the_papers_task_is_the_envs_own(limit):
-    assert fitted_task(limit, start="anywhere") == make_task(limit, start="anywhere")
+    assert task_with_default_time(limit, start="anywhere") == make_task(limit, start="anywhere")
 
 
 def test_a_slow_rate_is_named_by_both_commands(cli):

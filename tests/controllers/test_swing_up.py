@@ -6,9 +6,9 @@ from helpers import ROOT, make, make_vec, play
 
 from nnm_gym import Pendulum, assets, controllers
 from nnm_gym.benchmark import paper
+from nnm_gym.planning.store import plans_for
 
 FVI_TARGETS = (3.4, 5.3, 8.0, 15.5, 31, 83)
-MIN_TIME_TARGETS = (3.6, 5.4, 7.2, 13.5, 26, 70)
 RELEASED_TIMES = {  # the settle times of version 0.2.0 in the paper's experiment
     "nnm-mode1": (12.65, 20.74, 28.62, 56.31, 109.64, 274.91),
     "nnm-mode2": (6.82, 10.16, 14.03, 27.12, 51.85, 128.88),
@@ -51,16 +51,36 @@ def test_from_anywhere(name):
     assert batch(name, 20, start="anywhere")["is_success"].sum() >= 19
 
 
-def test_min_time_meets_its_targets():
+def test_min_time_is_as_fast_as_its_plans_and_faster_than_any_row_of_0_3_0():
     info = batch("min-time", 30, torque_limit=np.tile(paper.LIMITS, 5), time_limit=75)
     assert info["is_success"].all()
-    assert (info["settle_time"].reshape(5, 6) <= MIN_TIME_TARGETS).all()
+    planned = [plans_for(Pendulum(), np.full(2, x), 2)[0].swing_up_time for x in paper.LIMITS]
+    assert (info["swing_up_time"].reshape(5, 6) <= planned).all()
+    assert (planned < np.array([2.76, 4.29, 5.96, 11.80, 22.78, 56.94])).all()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"rig": "encoder"}, {"frame_skip": 7}, {"pendulum": Pendulum(mass=(0.665, 0.66183))}],
+    ids=["rig", "rate", "unknown mass"],
+)
+def test_min_time_takes_the_plan_with_a_reserve_where_it_needs_one(settings):
+    env = make_vec(4, torque_limit=0.2, time_limit=10, **settings)
+    model = make(torque_limit=0.2) if "pendulum" in settings else env
+    assert play(env, controllers.make("min-time", model))["swing_up_time"] == pytest.approx(
+        6, abs=0.3
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_min_time_finds_its_plan_for_a_limit_that_is_rounded():
+    assert batch("min-time", 1, torque_limit=0.7 - 0.2, time_limit=6)["swing_up_time"] < 2.7
 
 
 def test_min_time_uses_the_best_plan_that_fits_and_says_so():
     with pytest.warns(UserWarning, match=r"plan for 0.3 N·m.*nnm-gym plan --torque-limit 0.4:0.35"):
         info = batch("min-time", 3, torque_limit=(0.4, 0.35), time_limit=9)
-    assert (info["settle_time"] < 5.4).all()
+    assert (info["swing_up_time"] < 4.3).all()
 
 
 @pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "min-time"])

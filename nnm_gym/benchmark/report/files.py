@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from nnm_gym.benchmark.folder import FIGURE_FILES, FIGURE_FORMATS, FIGURES, SUMMARIES
+from nnm_gym.benchmark.folder import FIGURE_FORMATS, FIGURES, SUMMARIES, figure_files
 from nnm_gym.benchmark.report.writing import csv_text, latex, markdown
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.support.files import atomic
@@ -15,8 +15,8 @@ def write_summaries(results: Summary, folder: Path) -> None:
     from nnm_gym.plots.style import save
 
     # Remove earlier figures, since the current results may not replace all of them.
-    for name in FIGURE_FILES:
-        (folder / name).unlink(missing_ok=True)
+    for path in figure_files(folder):
+        path.unlink()
     shown = []
     for picture in figures(results):
         figure = picture.draw()

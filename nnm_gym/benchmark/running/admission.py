@@ -31,7 +31,7 @@ from nnm_gym.support.checks import (
     MissingExtra,
     Unsupported,
     is_machine_fault,
-    located,
+    with_location,
 )
 from nnm_gym.support.spelling import limit_text
 
@@ -88,7 +88,7 @@ def admit(entrant: Entrant, task: Task) -> Admission:
             raise type(error)(f"agent {entrant.name!r}: {error}") from None
         if isinstance(error, InputError):
             raise refusal(entrant.name, error) from None
-        raise refusal(entrant.name, f"it cannot be built: {located(error)}") from error
+        raise refusal(entrant.name, f"it cannot be built: {with_location(error)}") from error
 
 
 def _admit(entrant: Entrant, task: Task) -> Admission:

@@ -15,9 +15,16 @@ from nnm_gym.benchmark.entrants.randomness import reseed
 from nnm_gym.benchmark.running.stand_in import stand_in
 from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, is_upright
 from nnm_gym.physics.dynamics import energy, trig_of
-from nnm_gym.physics.model import untimed
+from nnm_gym.physics.model import without_profiler
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.support.checks import Array, InputError, JobFailed, is_machine_fault, located, numbers
+from nnm_gym.support.checks import (
+    Array,
+    InputError,
+    JobFailed,
+    is_machine_fault,
+    numbers,
+    with_location,
+)
 from nnm_gym.support.parallel import stop_if_cancelled
 
 TIMES = ("swing_up_time", "settle_time")
@@ -167,7 +174,7 @@ def run_episode(
                 observation, step = _wrap_and_reset(
                     view.wrappers, stack.enter_context(shown), policy, seed
                 )
-            stack.enter_context(untimed())
+            stack.enter_context(without_profiler())
             while True:
                 began = time.perf_counter()
                 action, memory = policy.predict(
@@ -216,7 +223,7 @@ def error_message(steps: int, task: Task, policy: Any, failure: Exception) -> st
 
     If a shipped controller or the machine is at fault, raise `JobFailed` to stop the run instead.
     """
-    reason = f"at {steps * task.dt:.6g} s: {located(failure)}"
+    reason = f"at {steps * task.dt:.6g} s: {with_location(failure)}"
     if is_machine_fault(failure):
         raise JobFailed(f"the machine failed {reason}; {NOT_SCORED}") from failure
     if type(policy).__module__.startswith("nnm_gym.controllers."):

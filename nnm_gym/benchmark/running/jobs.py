@@ -27,7 +27,7 @@ from nnm_gym.benchmark.running.episode import measure, metrics, run_episode, tra
 from nnm_gym.benchmark.running.trials import BATCHED, INTERLEAVED, SEQUENTIAL
 from nnm_gym.benchmark.world import World
 from nnm_gym.envs.task import Task
-from nnm_gym.physics.model import untimed
+from nnm_gym.physics.model import without_profiler
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
 from nnm_gym.support.checks import InputError, describe, is_machine_fault
@@ -122,7 +122,7 @@ class JobRunner:
             batching = self.admissions[job.entrant, condition.task].batching
             is_batch = self.episodes_per_job(job.entrant, job.condition) > 1
             if is_batch and (self.backend == "numba" or len(job.seeds) > 1):
-                with suppress(BatchFailed), untimed():
+                with suppress(BatchFailed), without_profiler():
                     return _play_batch(entrant, condition, job.seeds, batching, self.backend)
             return [_play_one(entrant, condition, x, self.backend, self.world) for x in job.seeds]
 

@@ -17,7 +17,7 @@ from nnm_gym.benchmark.running.episode import WrapperFault, run_episode
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.rig import EXACT
 from nnm_gym.physics.upright import GOAL
-from nnm_gym.support.checks import Array, InputError, is_machine_fault, located, numbers
+from nnm_gym.support.checks import Array, InputError, is_machine_fault, numbers, with_location
 
 # How the numba back end may run an entrant's episodes: with one `predict` call for all of them,
 # in lockstep with a copy of the policy for each, or only one after another.
@@ -37,7 +37,7 @@ def try_out(entrant: Entrant, env: Env, first: Any) -> tuple[str, str, bool]:
     answers = [_trial(entrant, env, k, k) for k in range(_TRIALS)]
     if all(isinstance(trial[0], Exception) for trial in answers):
         reason: Any = answers[0][0]
-        raise InputError(f"it cannot act from any of the trial starts: {located(reason)}")
+        raise InputError(f"it cannot act from any of the trial starts: {with_location(reason)}")
     if not _same(answers, [_trial(entrant, env, k, k) for k in range(_TRIALS)]):
         states = (pickle.dumps(generators_in(unwrapped(entrant.policy(env, 0)))) for _ in range(2))
         if len(set(states)) > 1:

@@ -1,0 +1,74 @@
+site_name: nnm-gym
+strict: true
+use_directory_urls: false # so that the site also opens from a folder, with no server
+hooks: [scripts/site_hooks.py]
+validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
+not_in_nav: /files/
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - offline
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_toc_entry: false
+            show_source: false
+            show_bases: true
+
+nav:
+  - Home: index.md
+  - tutorial.md
+  - The task:
+      - environment.md
+      - functional.md
+      - benchmark.md
+      - agents.md
+  - Control:
+      - method.md
+      - controllers.md
+      - own-controller.md
+  - Learning:
+      - model-free.md
+      - search.md
+      - learning.md
+      - ecosystem.md
+  - Real pendulums:
+      - encoders.md
+      - pendulums.md
+      - identification.md
+  - Results:
+      - results.md
+      - real-robots.md
+      - speed.md
+  - Reference:
+      - api/index.md
+      - api/commands.md
+      - api/nnm_gym.md
+      - api/wrappers.md
+      - api/functional.md
+      - api/controllers.md
+      - api/modes.md
+      - api/planning.md
+      - api/benchmark.md
+      - api/training.md
+      - api/curves.md
+      - api/identification.md
+  - Project:
+      - architecture.md
+      - changes.md

@@ -1,0 +1,89 @@
+"""Each test runs the commands in an example's docstring."""
+
+import re
+from pathlib import Path
+
+import imageio.v3 as imageio
+import numpy as np
+import pytest
+from helpers import ROOT, assert_it_acted, python
+from manual import commands_of_example, run_command
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    """In this process, which spares importing PyTorch anew."""
+
+    def run_example(name):
+        monkeypatch.setattr("sys.argv", [])
+        for words in commands_of_example(EXAMPLES / name):
+            run_command(words)
+        return capsys.readouterr().out
+
+    return run_example
+
+
+def run_apart(name):
+    """For one that forks, registers a controller or sets `jax.config`."""
+    return python(ROOT / "tests" / "manual.py", EXAMPLES / name)
+
+
+def test_no_example_is_left_out():
+    """`scripts/libraries.py` runs those that need a library of their own."""
+    text = Path(__file__).read_text("utf-8") + (ROOT / "scripts/libraries.py").read_text("utf-8")
+    assert not [x.name for x in EXAMPLES.glob("*.py") if x.stem.removeprefix("with_") not in text]
+
+
+def test_train_model_free(run):
+    assert_it_acted(run("train_model_free.py"), "my ppo")
+    assert Path("curves.pdf").exists()
+
+
+def test_clone_from_dataset(run):
+    assert_it_acted(run("clone_from_dataset.py"), "clone")
+
+
+def test_torque_curriculum(run):
+    printed = run("torque_curriculum.py")
+    assert "The limit is now (2.5, 2.5)" in printed
+    assert_it_acted(printed, "curriculum")
+
+
+def test_randomised_training(run):
+    printed = run("randomised_training.py")
+    assert_it_acted(printed, "ppo, randomised")
+    assert "was made for another pendulum" in printed
+
+
+def test_other_library(script):
+    printed = script(EXAMPLES / "other_library.py")
+    assert_it_acted(printed, "by a function")
+    rows = re.findall(r"^\| by a \w+ \| hanging (.*)\|.*\|$", printed, re.MULTILINE)
+    assert len(rows) == 2 and rows[0] == rows[1]
+
+
+def test_own_controller():
+    assert len((EXAMPLES / "own_controller.py").read_text("utf-8").splitlines()) < 40
+    assert_it_acted(run_apart("own_controller.py").split("| pump | hanging | 1")[0], "pump")
+    printed = python(EXAMPLES / "own_controller.py", LOKY_MAX_CPU_COUNT=None)  # its class travels
+    assert re.search(r"\| pump \| .* \([56]/6\)", printed)
+
+
+def test_mode_map():
+    assert "mode 2: {'reaches upright" in run_apart("mode_map.py")
+    colours = imageio.imread("map.png")[..., :3].astype(int)
+    above_the_legend = colours[: len(colours) * 3 // 4]
+    assert (np.ptp(above_the_legend, axis=2) > 60).sum() > 300
+
+
+def test_fit_parameters():
+    errors = re.findall(r"off by (.*)%", run_apart("fit_parameters.py"))
+    assert len(errors) == 5 and max(map(float, errors)) < 1
+
+
+def test_policy_by_gradients(run):
+    printed = run("policy_by_gradients.py")
+    assert re.search(r"\| by gradients \| .* \((9|10)/10\)", printed)
+    assert "| zero | ∞ (0/10)" in printed

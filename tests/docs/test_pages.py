@@ -1,0 +1,73 @@
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, assert_it_acted, make, python
+
+from nnm_gym import benchmark
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+MODULES = re.findall(r"^::: ([a-z_.]+)$", "".join(x.read_text("utf-8") for x in PAGES), re.M)
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if re.search("```(python|sh)", text_of(p))], ids=lambda p: p.name
+)
+def test_the_code_and_the_commands_on_a_page_run(page):
+    if "--agent model.zip" in text_of(page):
+        importlib.import_module("stable_baselines3").PPO("MlpPolicy", make()).save("model.zip")
+    printed = python(ROOT / "tests" / "manual.py", page)
+    if page.name == "README.md":
+        assert re.search(r"^True 13\.", printed, re.M) and Path("run.mp4").exists()
+    if page.name == "tutorial.md":
+        assert_it_acted(printed, "mine")
+    if page.name == "benchmark.md":
+        assert Path("paper/figures/times.pdf").exists() and Path("paper/curves.pdf").exists()
+    if page.name == "own-controller.md":
+        assert_it_acted(printed, "pump")
+    if page.name == "agents.md":
+        assert_it_acted(printed, "pump")
+        assert_it_acted(printed, "late")
+    if page.name == "ecosystem.md":
+        assert float(re.findall(r"\((\d+\.\d+)\)", printed)[0]) > 700  # the return of a swing-up
+        assert_it_acted(printed, "clone")
+        (run,) = Path().glob("logs/ppo/*")
+        results = benchmark.run(controllers=[], agents={"zoo": run}, time_limit=1, workers=1)
+        assert [cell.costs["effort"] > 0 for cell in results.cells] == [True] * 3
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere_and_no_table_is_missing(page):
+    for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', text_of(page)):
+        assert (page.parent / target).exists()
+    assert not re.search(r"-->\n<!-- /", text_of(page))
+
+
+def test_each_recipe_is_an_excerpt_of_its_example():
+    recipes = re.findall(
+        r"examples/(\w+.py)\).*?:\n\n```py\n(.*?)```", text_of(ROOT / "docs/agents.md"), re.DOTALL
+    )
+    assert len(recipes) == 6
+    assert all(code in text_of(ROOT / "examples" / name) for name, code in recipes)
+
+
+def test_the_functions_that_the_method_page_names_are_in_the_files_that_it_links_to():
+    text = text_of(ROOT / "docs" / "method.md")
+    code = "".join(text_of(ROOT / x) for x in re.findall(r"\(\.\./(\S+\.py)\)", text))
+    names = re.findall(r"`(\w+_(?:torque|state|stage|headroom))`", text)
+    assert len(names) >= 7 and all(f"def {name}(" in code for name in names)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_each_public_name_documents_its_arguments(name):
+    module = importlib.import_module(name)
+    for thing in filter(callable, (getattr(module, each) for each in module.__all__)):
+        docstring = inspect.getdoc(thing)
+        arguments = set(inspect.signature(thing).parameters) - {"args", "kwargs"}
+        assert docstring and not [x for x in arguments if not re.search(rf"\b{x}\b", docstring)]
