@@ -16,7 +16,7 @@ test: .venv/dev.stamp
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 docs: .venv/docs.stamp
-	$(BIN)/mkdocs build --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 test-newest test-oldest: test-%: .venv/dev.stamp
 	$(BIN)/python scripts/stacks.py $*

@@ -1,6 +1,7 @@
 site_name: nnm-gym
 strict: true
-use_directory_urls: false # so that the site also opens from a folder, with no server
+use_directory_urls: false # so that the pages also open from a folder; search needs a server
+extra_css: [site.css]
 hooks: [scripts/site_hooks.py]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 not_in_nav: /files/
@@ -16,7 +17,6 @@ markdown_extensions:
 
 plugins:
   - search
-  - offline
   - mkdocstrings:
       handlers:
         python:

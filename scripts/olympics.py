@@ -127,7 +127,7 @@ def simulate(
     observation, _ = world.reset(seed=start_seed, options=at_rest)
 
     steps, held, memory = round(seconds / STEP), 0, None
-    states, torques = np.empty((steps, 4)), np.empty((steps, 2))
+    states, torques, torque = np.empty((steps, 4)), np.empty((steps, 2)), np.zeros(2)
     for k in range(steps):
         states[k] = world.state
         if (forced := upsets(k * STEP, states[k])) is not None:
@@ -135,7 +135,7 @@ def simulate(
         else:
             if held == 0:
                 action, memory = policy.predict(observation, memory)
-                torque = action * limits
+                torque = action * np.array(limits, float)
             held = (held + 1) % (frame_skip // 2)
         torques[k] = torque
         observation = world.step(torque / LIMIT)[0]

@@ -5,14 +5,18 @@
 EnvPool and MJX are measured if they are installed: pip install envpool mujoco-mjx
 """
 
+import functools
 import importlib.util
+import platform
+import re
 import subprocess
 import sys
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import mujoco
@@ -21,28 +25,79 @@ from pages import DOCS, publish, table
 
 from nnm_gym import ENV_ID, Pendulum, benchmark, controllers
 from nnm_gym.physics.model import physics_model
+from nnm_gym.support.parallel import usable_cores
 
 PAGE = DOCS / "speed.md"
-SIZES = (1, 16, 256, 1024, 40960, 65536)
+BACKENDS = ("mujoco", "numba")
+SIZES = (1, 16, 256, 1024, 40960)
 EPISODES = (100, 1000, 10_000)
 TIMED = ("nnm-mode2", "nnm-lp", "energy", "min-time", "fvi", "ppo", "sac", "mpc")
 PEER, PEER_FRAME_SKIP, FRAME_SKIP = "InvertedDoublePendulum-v5", 5, 20
-ROUNDS, ROUND_TIME = 3, 0.25  # the median of so many rounds, each of at least so many seconds
+RUNS = 5  # of each timed table
+LEAST_TIME = 0.25  # s, for which a call is repeated in each run
+# Each with its label, the env's settings and the controller's options.
+MPC_CASES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
+    ("0.05 N·m", {"torque_limit": 0.05}, {}),
+    (
+        "acrobot with 3 N·m and dry friction",
+        {"torque_limit": (0, 3), "pendulum": {"friction": (0.2, 0.2)}},
+        {},
+    ),
+    ("acrobot with 6 N·m and a top speed", {"torque_limit": (0, 6)}, {"top_speed": 20}),
+    ("with a price on effort", {}, {"effort_price": 1}),
+]
 
 Step = Callable[[], object]
 
 
+class Timing(NamedTuple):
+    """One run's value for a cell of a table."""
+
+    value: float
+    unit: str = ""
+
+
+Table = tuple[list[str], list[list[Any]]]  # its header, and its rows
+
+
+def rounded(value: float) -> str:
+    """To three digits."""
+    return f"{float(f'{value:.3g}'):,.10g}"
+
+
+def over_runs(measure: Callable[[], Table]) -> str:
+    """The table, with the median and the range of each timing."""
+
+    def cell(*runs: Any) -> Any:
+        if not isinstance(runs[0], Timing):
+            return runs[0]
+        low, median, high = map(rounded, np.percentile([x.value for x in runs], [0, 50, 100]))
+        return f"{median}{runs[0].unit} ({low}–{high})"
+
+    headers, bodies = zip(*(measure() for _ in range(RUNS)), strict=True)
+    return table(headers[0], [list(map(cell, *rows)) for rows in zip(*bodies, strict=True)])
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
+    fields = dict(re.findall(r"^(.+?)\s*: (.*)$", info, re.MULTILINE))
+    name = fields.get("model name", platform.processor())
+    if fields:
+        megahertz = float(fields["cpu MHz"])
+        name += f" (family {fields['cpu family']}, model {fields['model']}, {megahertz:.0f} MHz)"
+    return f"The processor is an {name}, with {usable_cores()} logical cores.\n"
+
+
 def seconds(*steps: Step) -> list[float]:
-    """The time of one call of each. They take turns, so that a slow spell hits all alike."""
-    rounds = np.empty((ROUNDS, len(steps)))
-    for row in rounds:
-        for i, step in enumerate(steps):
-            calls, began = 0, time.perf_counter()
-            while not calls or time.perf_counter() - began < ROUND_TIME:
-                step()
-                calls += 1
-            row[i] = (time.perf_counter() - began) / calls
-    return np.median(rounds, axis=0).tolist()
+    """The time of one call of each."""
+    times = []
+    for step in steps:
+        calls, began = 0, time.perf_counter()
+        while not calls or time.perf_counter() - began < LEAST_TIME:
+            step()
+            calls += 1
+        times.append((time.perf_counter() - began) / calls)
+    return times
 
 
 def stepper(env: Any) -> Step:
@@ -134,26 +189,25 @@ def contenders() -> Iterator[tuple[str, int, int, Step]]:
         yield "MJX on our MJCF, physics only", 4096, FRAME_SKIP, mjx_stepper(4096)
 
 
-def rounded(rate: float) -> str:
-    return f"{float(f'{rate:.3g}'):,.0f}"
+built_contenders = functools.cache(lambda: list(contenders()))
 
 
-def comparison() -> str:
-    names, sizes, skips, steps = zip(*contenders(), strict=True)
+def comparison() -> Table:
+    names, sizes, skips, steps = zip(*built_contenders(), strict=True)
     rates = np.array(sizes) / seconds(*steps)
     rows = [
-        (name, f"{n:,}", rounded(rate), rounded(rate * skip), f"{rate / rates[0]:.3g}")
+        [name, f"{n:,}", Timing(rate / 1e3), Timing(rate * skip / 1e6), Timing(rate / rates[0])]
         for name, n, skip, rate in zip(names, sizes, skips, rates, strict=True)
     ]
-    return table(["", "envs", "env steps/s", "physics steps/s", "× the first row"], rows)
+    return ["", "envs", "thousand env steps/s", "million physics steps/s", "× the first row"], rows
 
 
-def scaling() -> str:
+def scaling() -> Table:
     rows = [
-        [f"`{backend}`", *(rounded(n / seconds(native(n, backend))[0]) for n in SIZES)]
-        for backend in ("mujoco", "numba")
+        [f"{n:,}", *(Timing(n / seconds(native(n, backend))[0] / 1e3) for backend in BACKENDS)]
+        for n in SIZES
     ]
-    return table(["envs", *(f"{n:,}" for n in SIZES)], rows)
+    return ["envs", *(f"`{backend}`" for backend in BACKENDS)], rows
 
 
 def friction_agreement() -> str:
@@ -174,41 +228,27 @@ def friction_agreement() -> str:
     return table(["after", "median", "worst", "starts within 1%"], rows)
 
 
-def benchmark_rates() -> str:
-    """Whole calls of `benchmark.run` at 0.5 N·m on one worker, with 1,000 seeds."""
+def benchmark_rates() -> Table:
+    """Whole calls of `benchmark.run` at 0.5 N·m on one worker."""
     rows = []
     for name in ("nnm-mode2", "ppo"):
         options: Any = {"controllers": [name], "torque_limits": [0.5], "workers": 1}
-        benchmark.run(seeds=2, backend="numba", **options)  # compiles
+        benchmark.run(seeds=2, backend="numba", time_limit=0.1, **options)  # compiles
         rates = []
-        for backend in ("mujoco", "numba"):
+        for backend, seeds in zip(BACKENDS, (20, 1000), strict=True):
             began = time.perf_counter()
-            (cell,) = benchmark.run(seeds=1000, backend=backend, **options).cells
-            rates.append(1000 / (time.perf_counter() - began))
-            success = "{:.1%} [{:.1%}, {:.1%}]".format(*cell.success)
-            median = "{:.2f} [{:.2f}, {:.2f}]".format(*cell.swing_up_time)
-            rows.append(
-                [
-                    f"`{name}`",
-                    f"`{backend}`",
-                    f"{rates[-1]:.1f}",
-                    f"{rates[-1] / rates[0]:.0f}",
-                    success,
-                    median,
-                ]
-            )
-    return table(
-        ["controller", "back end", "episodes/s", "× MuJoCo", "success", "swing-up, s"], rows
-    )
+            benchmark.run(seeds=seeds, backend=backend, **options)
+            rates.append(seeds / (time.perf_counter() - began))
+        rows.append([f"`{name}`", *map(Timing, rates), Timing(rates[1] / rates[0])])
+    return ["episodes/s", "`mujoco`, 20 seeds", "`numba`, 1,000 seeds", "ratio"], rows
 
 
-def fresh(code: str, runs: int = 5) -> float:
-    """The median of what new interpreters print."""
-    printed = [subprocess.check_output([sys.executable, "-c", code]) for _ in range(runs)]
-    return float(np.median(list(map(float, printed))))
+def fresh(code: str) -> float:
+    """What a new interpreter prints."""
+    return float(subprocess.check_output([sys.executable, "-c", code]))
 
 
-def overheads() -> str:
+def overheads() -> Table:
     env: Any = gym.make(ENV_ID)
     whole, bare = seconds(
         stepper(env), partial(mujoco.mj_step, env.unwrapped.model, env.unwrapped.data, 20)
@@ -225,14 +265,13 @@ def overheads() -> str:
     native(40960, "numba")
     memory = tracemalloc.get_traced_memory()[1] / 40960
     tracemalloc.stop()
-    rows = [
-        ("one step of the single env", f"{whole * 1e6:.0f} µs"),
-        ("over its 20 bare `mj_step` calls", f"{whole / bare:.2f} ×"),
-        ("peak memory of a `numba` sub-env", f"{memory:,.0f} bytes"),
-        ("`import nnm_gym` after Gymnasium", f"{imported * 1e3:.0f} ms"),
-        ("`nnm-gym --help`", f"{helped * 1e3:.0f} ms"),
+    return ["", "cost"], [
+        ["one step of the single env", Timing(whole * 1e6, " µs")],
+        ["that, over its 20 bare `mj_step` calls", Timing(whole / bare, " ×")],
+        ["peak memory of a `numba` sub-env", f"{memory:,.0f} bytes"],
+        ["`import nnm_gym` after Gymnasium", Timing(imported * 1e3, " ms")],
+        ["`nnm-gym --help`", Timing(helped * 1e3, " ms")],
     ]
-    return table(["", "cost"], rows)
 
 
 def benchmark_memory() -> str:
@@ -242,34 +281,34 @@ def benchmark_memory() -> str:
         "benchmark.run(controllers=['zero'], torque_limits=[0.5], time_limit=0.02, workers=1, "
         "seeds={}); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    peaks = [f"{fresh(code.format(n), runs=1) / 1024:.1f}" for n in EPISODES]
+    peaks = [f"{fresh(code.format(n)) / 1024:.1f}" for n in EPISODES]
     return table(["episodes", *(f"{n:,}" for n in EPISODES)], [["peak resident MiB", *peaks]])
 
 
-def predictions() -> str:
-    """Over five swing-ups, each until it is first upright: the hold after that costs less."""
-    rows = []
-    for name, limit in [*((name, 0.5) for name in TIMED), ("mpc", 0.05)]:
-        env, times = gym.make(ENV_ID, torque_limit=limit, reward="sparse"), []
-        policy = controllers.make(name, env)
-        for _ in range(2):  # the first call compiles the law, and the second its check of the last
-            policy.predict(env.reset()[0])
-        for seed in range(5):
-            (observation, _), state, over = env.reset(seed=seed), None, False
-            while not over:
-                began = time.perf_counter()
-                action, state = policy.predict(observation, state)
-                times.append(time.perf_counter() - began)
-                observation, upright, _, truncated, _ = env.step(action)
-                over = bool(upright) or truncated
-        label = f"`{name}`" + " (model-based)" * (name == "fvi") + f", {limit} N·m" * (limit != 0.5)
-        rows.append(
-            [label, *(f"{x * 1e6:.0f}" for x in (np.mean(times), np.percentile(times, 99)))]
-        )
-    return table(["µs", "mean", "99th percentile"], rows)
+def prediction_times(name: str, settings: dict[str, Any], options: dict[str, Any]) -> list[Timing]:
+    """Over three swing-ups, each until it is first upright. The hold after that costs less."""
+    env, times = gym.make(ENV_ID, reward="sparse", **settings), []
+    policy = controllers.make(name, env, **options)
+    for _ in range(2):  # the first call compiles the law, and the second its check of the last
+        policy.predict(env.reset()[0])
+    for seed in range(3):
+        (observation, _), state, over = env.reset(seed=seed), None, False
+        while not over:
+            began = time.perf_counter()
+            action, state = policy.predict(observation, state)
+            times.append(1e6 * (time.perf_counter() - began))
+            observation, upright, _, truncated, _ = env.step(action)
+            over = bool(upright) or truncated
+    return [Timing(float(np.mean(times))), Timing(float(np.percentile(times, 99)))]
 
 
-def rig() -> str:
+def predictions() -> Table:
+    rows = [[f"`{name}`", *prediction_times(name, {}, {})] for name in TIMED]
+    rows += [[f"`mpc`, {label}", *prediction_times("mpc", x, y)] for label, x, y in MPC_CASES]
+    return ["µs", "mean", "99th percentile"], rows
+
+
+def rig() -> Table:
     """What the encoder rig and the state estimator cost."""
     exact, rigged = seconds(
         *(native(4096, "numba", num_threads=1, rig=x) for x in (None, "encoder"))
@@ -284,11 +323,10 @@ def rig() -> str:
         partial(raw.predict, observation, raw.predict(observation)[1]),
         partial(policy.predict, observation, state),
     )
-    rows = [
-        ("the `numba` back end's speed with the rig, on one thread", f"{exact / rigged:.2f} ×"),
-        ("what the estimator adds to a `predict`", f"{(with_it - without) * 1e6:.0f} µs"),
+    return ["", "cost"], [
+        ["the `numba` back end's speed with the rig, on one thread", Timing(exact / rigged, " ×")],
+        ["what the estimator adds to a `predict`", Timing((with_it - without) * 1e6, " µs")],
     ]
-    return table(["", "cost"], rows)
 
 
 def agreement() -> str:
@@ -316,7 +354,9 @@ def agreement() -> str:
 
 
 if __name__ == "__main__":
-    measures = [agreement, friction_agreement, benchmark_memory, overheads, predictions, rig]
-    for measure in (*measures, scaling, comparison, benchmark_rates):
-        if measure.__name__ in sys.argv or not sys.argv[1:]:
-            publish(PAGE, measure.__name__, measure())
+    for exact in (processor, agreement, friction_agreement, benchmark_memory):
+        if exact.__name__ in sys.argv or not sys.argv[1:]:
+            publish(PAGE, exact.__name__, exact())
+    for timed in (overheads, predictions, rig, scaling, benchmark_rates, comparison):
+        if timed.__name__ in sys.argv or not sys.argv[1:]:
+            publish(PAGE, timed.__name__, over_runs(timed))
