@@ -44,6 +44,9 @@ class Eigenmanifold:
     Get an instance from `nnm_gym.modes.load` or `Eigenmanifold.load`. The methods take energies in
     J, as numbers or arrays of any shape, from 0 to `top_energy`.
 
+    Args:
+        stored: The contents of an eigenmanifold's file.
+
     Attributes:
         mode: 1 for the slow mode, or 2 for the fast one.
         pendulum: The frictionless pendulum that the orbits belong to.

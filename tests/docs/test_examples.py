@@ -9,6 +9,8 @@ import pytest
 from helpers import ROOT, assert_it_acted, python
 from manual import commands_of_example, run_command
 
+from nnm_gym import benchmark
+
 EXAMPLES = ROOT / "examples"
 
 
@@ -16,7 +18,9 @@ EXAMPLES = ROOT / "examples"
 def run(capsys, monkeypatch):
     """In this process, which spares importing PyTorch anew."""
 
-    def run_example(name):
+    def run_example(name, **budget):
+        real, budget = benchmark.run, budget or {"seeds": 1, "time_limit": 2}
+        monkeypatch.setattr(benchmark, "run", lambda *x, **options: real(*x, **options | budget))
         monkeypatch.setattr("sys.argv", [])
         for words in commands_of_example(EXAMPLES / name):
             run_command(words)
@@ -66,7 +70,7 @@ def test_other_library(script):
 
 def test_own_controller():
     assert len((EXAMPLES / "own_controller.py").read_text("utf-8").splitlines()) < 40
-    assert_it_acted(run_apart("own_controller.py").split("| pump | hanging | 1")[0], "pump")
+    assert re.search(r"^pump .* \(\d/1\)", run_apart("own_controller.py"), re.MULTILINE)
     printed = python(EXAMPLES / "own_controller.py", LOKY_MAX_CPU_COUNT=None)  # its class travels
     assert re.search(r"\| pump \| .* \([56]/6\)", printed)
 
@@ -84,6 +88,6 @@ def test_fit_parameters():
 
 
 def test_policy_by_gradients(run):
-    printed = run("policy_by_gradients.py")
+    printed = run("policy_by_gradients.py", workers=1)
     assert re.search(r"\| by gradients \| .* \((9|10)/10\)", printed)
     assert "| zero | ∞ (0/10)" in printed

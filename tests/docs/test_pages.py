@@ -26,11 +26,11 @@ def test_the_code_and_the_commands_on_a_page_run(page):
     if page.name == "README.md":
         assert re.search(r"^True 13\.", printed, re.M) and Path("run.mp4").exists()
     if page.name == "tutorial.md":
-        assert_it_acted(printed, "mine")
+        assert_it_acted(text_of(Path("results/summary.md")), "mine")
     if page.name == "benchmark.md":
         assert Path("paper/figures/times.pdf").exists() and Path("paper/curves.pdf").exists()
     if page.name == "own-controller.md":
-        assert_it_acted(printed, "pump")
+        assert_it_acted(text_of(Path("results/summary.md")), "pump")
     if page.name == "agents.md":
         assert_it_acted(printed, "pump")
         assert_it_acted(printed, "late")
@@ -69,5 +69,8 @@ def test_each_public_name_documents_its_arguments(name):
     module = importlib.import_module(name)
     for thing in filter(callable, (getattr(module, each) for each in module.__all__)):
         docstring = inspect.getdoc(thing)
-        arguments = set(inspect.signature(thing).parameters) - {"args", "kwargs"}
+        arguments = {x for x in inspect.signature(thing).parameters if x[0] != "_"} - {
+            "args",
+            "kwargs",
+        }
         assert docstring and not [x for x in arguments if not re.search(rf"\b{x}\b", docstring)]
