@@ -23,7 +23,8 @@ from nnm_gym.controllers.parts.laws import (
 )
 from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.controllers.parts.tracking import Reference, reference
-from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.envs.task import is_upright
+from nnm_gym.physics.dynamics import mass_matrix, trig_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, peak_gravity
 from nnm_gym.physics.stored import require_same_pendulum
@@ -136,15 +137,18 @@ def _control(
         own, friction = memory[i], frictions[i]
         before, step, choice = int(own.stage), int(own.step), max(int(own.choice), design.firsts[j])
         first, end = table.spans[j, choice, 0], table.spans[j, choice, 1]
-        if before == TRACK and first + step < end:
+        is_tracking = before == TRACK and first + step < end
+        # The hold settles faster than a plan's tail does.
+        may_hold = not is_tracking or is_upright(trig_of(x[0], x[1]))
+        if may_hold and can_hold(c, design.hold, x, limit, before == HOLD):
+            stage = HOLD
+        elif is_tracking:
             off_plan = is_off_plan(c, design, x, error(x, plans.states[first + step]))
             viable = is_feasible(
                 table.limits[j], table.means[j], choice, _FRICTION_TO_ABORT, motors, friction
             )
             viable &= choice > 0 or is_exact(motors, friction)
             stage = TRACK if viable and not off_plan else BOOTSTRAP
-        elif can_hold(c, design.hold, x, limit, before == HOLD):
-            stage = HOLD
         else:
             energy, weaker = energy_of(c, x), min(motors[0], motors[1], peak / 2)
             noise, swing = _START_NOISE * 2 * peak, _SMALL_SWING * weaker**2 / peak
@@ -243,9 +247,7 @@ class MinTimeController(StagedController):
             *(np.array([[entries[each][k] for each in row] for row in options]) for k in range(4))
         )
         rate, hold = self._feedback_rate, design_hold(self.pendulum, self._feedback_rate)
-        # Without the friction layer, nothing would notice that the model is not exact.
-        exact = compensate_friction and self._known_rig.is_exact
-        exact &= self.pendulum == self.pendulum.frictionless()
+        exact = self._known_rig.is_exact and self.pendulum == self.pendulum.frictionless()
         firsts = [
             _first_choice(row, exact and row[0].frame_skip % frame_skip == 0) for row in options
         ]

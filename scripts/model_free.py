@@ -30,7 +30,7 @@ from nnm_gym.training.validation import ranking_key
 LIMITS = {
     "ppo-no-aids": ("0.5",),
     "sac-no-aids": ("0.5",),
-    "ppo-curriculum": ("0.5", "0.3", "0.2"),
+    "ppo-curriculum": ("0.5", "0.3", "0.2", "0.1"),
 }
 HISTORY = "ppo-history"  # one seed, trained behind the encoder rig
 EPISODES = 100

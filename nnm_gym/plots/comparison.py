@@ -37,7 +37,9 @@ class Curve(NamedTuple):
     high: Sequence[float] = ()
 
 
-def time_against_limit(names: Sequence[str], curves: Mapping[str, Curve], floor: Curve) -> Figure:
+def time_against_limit(
+    names: Sequence[str], curves: Mapping[str, Curve], floor: Curve | None = None
+) -> Figure:
     """Plot swing-up time against torque limit, log-log, with the lower bound `floor`."""
     limits = sorted({x for curve in curves.values() for x in curve.x})
     nearest = min(b / a for a, b in pairwise(limits)) if limits[1:] else _SPREAD
@@ -48,7 +50,7 @@ def time_against_limit(names: Sequence[str], curves: Mapping[str, Curve], floor:
     with styled(_COLUMN, 3.1 + _legend_height(curves), _PAPER_FONT) as figure:
         axes = figure.add_subplot(xscale="log", yscale="log")
         drawn = {name: _draw(axes, names, name, x, **_THIN) for name, x in spread_out.items()}
-        if floor.x:
+        if floor is not None and floor.x:
             (drawn["floor set by motor power"],) = axes.plot(
                 floor.x, floor.y, "--", color="grey", lw=1
             )

@@ -100,9 +100,7 @@ TUNINGS = {
         bound_penalty=0.1,
     ),
     ("sac", "no-aids"): Tuning(
-        steps=18_000_000,
-        cooling=2.0,
-        buffer=400_000,
+        steps=13_000_000,
         hold=5,
         horizon=2.0,
         episode=1.0,

@@ -63,7 +63,7 @@ def test_the_workers_use_the_commands_plans(cluster):
     options = SMALL | {"controllers": ["min-time"], "torque_limits": [0.49], "time_limit": 8}
     for name, where in {"alone": {"workers": 1}, "dask": {"scheduler": cluster[1]}}.items():
         results = benchmark.run(agents={"mine": "planned:make"}, out=name, **options | where)
-        assert [cell.swing_up_time.value for cell in results.cells] == [4.22, 4.22]
+        assert [cell.swing_up_time.value for cell in results.cells] == [4.12, 4.12]
     assert episodes("dask") == episodes("alone")
 
 

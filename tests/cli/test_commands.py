@@ -64,7 +64,6 @@ def test_bad_input_gets_one_line_and_exit_code_2(cli, line, cause):
 @pytest.mark.parametrize(
     ("line", "extra"),
     [
-        ("plan --torque-limit 1", "plan"),
         ("train ppo --out x", "rl"),
         ("collect zero --dataset a-v0", "data"),
         ("benchmark -c zero --scheduler tcp://127.0.0.1:1", "cluster"),

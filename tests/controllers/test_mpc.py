@@ -18,8 +18,8 @@ def times(n, model=None, **settings):
         (0.5, "hanging", 3.4),
         (0.5, "anywhere", 2.2),
         (0.1, "hanging", 14),
-        ((0, 0.5), "hanging", 5.5),
-        ((0.5, 0), "hanging", 14),
+        ((0, 0.5), "hanging", 4.5),
+        ((0.5, 0), "hanging", 10),
     ],
 )
 def test_it_meets_its_targets(limit, start, target):
@@ -72,7 +72,7 @@ ROUGH = replace(LAB, friction=(0.2, 0.15))
 @pytest.mark.parametrize("model", [ROUGH, ROUGH.frictionless()], ids=["known", "learned"])
 def test_it_plans_with_the_friction_of_a_joint_without_a_motor(limit, model):
     believed = make(pendulum=model, torque_limit=limit)
-    assert np.isfinite(times(3, believed, pendulum=ROUGH, torque_limit=limit, time_limit=7)).all()
+    assert (times(3, believed, pendulum=ROUGH, torque_limit=limit, time_limit=7) < 3).all()
 
 
 @pytest.mark.parametrize(("name", "warning"), [("mpc", "needs about 0.6 N·m"), ("fvi", "ideal")])

@@ -110,9 +110,8 @@ def test_behind_encoders_the_baselines_swing_up_only_with_it(name, limit, second
     env = make_vec(3, rig="encoder", torque_limit=limit, time_limit=1.5 * seconds + 3)
     times = play(env, controllers.make(name, env), SEED)["swing_up_time"]
     assert np.median(times) < seconds and np.isfinite(times).all()
-    assert not play(env, controllers.make(name, env, estimate_state=False), SEED)[
-        "is_success"
-    ].all()
+    raw = play(env, controllers.make(name, env, estimate_state=False), SEED)
+    assert raw["is_success"].sum() <= (2 if name == "mpc" else 0)
 
 
 def test_friction_and_wrong_masses_behind_encoders():

@@ -47,3 +47,7 @@ def test_mpc_is_up_again_soon_after_an_upset(olympics):
     settings = olympics.SETTINGS[2025, "pendubot"]
     up = olympics.is_up(DESIGN, olympics.simulate(DESIGN, "pendubot", settings, 6, upsets)[0])
     assert up[1000] and up[-1] and 0.7 < up.mean() < 0.9
+
+
+def test_mpc_scores_well_by_the_rules_of_2024(olympics):
+    assert olympics.score_2024(olympics.run_2024(DESIGN, "pendubot", None)) > 0.65
