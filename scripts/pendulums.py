@@ -15,12 +15,11 @@ from typing import Any
 import numpy as np
 from pages import DOCS, publish, table
 
-from nnm_gym import Pendulum, controllers
+from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.benchmark.conditions import make_env
 from nnm_gym.benchmark.fitting import task_with_default_time
 from nnm_gym.benchmark.running.episode import run_episode
 from nnm_gym.physics.parameters import as_pendulum
-from nnm_gym.support.checks import Unsupported
 from nnm_gym.support.parallel import Pool, open_pool
 
 PAGE = DOCS / "pendulums.md"
@@ -65,9 +64,9 @@ def outcome(pendulum: Pendulum, name: str, limit: float, seed: int = SEED) -> fl
     try:
         with warnings.catch_warnings(action="ignore"):
             episode = run_episode(env, controllers.make(name, env), seed)
-    except Unsupported as refusal:
-        fault = str(refusal).partition("; mode")[0].partition("; and")[0]
-        return "refused: the mode " + ("folds back" if "folds" in fault else "cannot be tabulated")
+    except modes.UnusableMode:
+        folds = modes.survey(1 if name == "nnm-mode1" else 2, pendulum).fold_energy is not None
+        return "refused: the mode " + ("folds back" if folds else "cannot be tabulated")
     if episode.error:
         raise RuntimeError(episode.error)
     return episode.info["swing_up_time"] if episode.info["is_success"] else episode.failure

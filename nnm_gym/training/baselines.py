@@ -97,9 +97,8 @@ class BaselinesLearner:
         try:
             if isinstance(env, VecNormalize):
                 env = VecNormalize.load(str(_vec_normalize_path(path)), env.venv)
-            with warnings.catch_warnings():
-                # The warning is spurious: the loaded replay buffer does compute n-step returns.
-                warnings.filterwarnings("ignore", "`n_steps")
+            # Loading warns that `n_steps` is ignored, but the replay buffer does use it.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
                 return self._method.algorithm.load(path, env, device="cpu")
         except Exception as error:  # unpickling can raise anything
             raise InputError(f"{path} is missing or damaged ({type(error).__name__})") from error
