@@ -80,8 +80,11 @@ def headline(exact: benchmark.Results, encoder: benchmark.Results) -> str:
 
 
 def weakest(results: benchmark.Results, name: str) -> str:
-    limit = results.weakest_motor(name)
-    return "none" if limit is None else f"{limit[0]:g}"
+    """With ≤ if no weaker motor was tried."""
+    if (limit := results.weakest_motor(name)) is None:
+        return "none"
+    last = results.select(name, "hanging")[-1].condition.task.torque_limit
+    return "≤ " * (limit == last) + f"{limit[0]:g}"
 
 
 def ship(folder: Path) -> None:
