@@ -6,14 +6,17 @@ COMPILE := import nnm_gym.benchmark as b; b.run(seeds=1, time_limit=3, workers=1
 # Nothing is compiled at install, so without this each new process would compile PyTorch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: benchmark docs test test-newest test-oldest lint
+.PHONY: benchmark docs test test-slow test-newest test-oldest lint
 
 benchmark: .venv/core.stamp
 	$(BIN)/nnm-gym benchmark --suite paper
 	$(BIN)/nnm-gym benchmark --suite standard --published --start hanging
 
 test: .venv/dev.stamp
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/dev.stamp
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 docs: .venv/docs.stamp
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
@@ -42,4 +45,4 @@ $(BIN)/python:
 # pip keeps one core busy. On another, Numba compiles once what each test process would compile.
 .venv/dev.stamp: .venv/core.stamp
 	$(BIN)/python -c '$(COMPILE)' 2>/dev/null & $(INSTALL) '.[dev]' && wait
-	@touch $@
+	@touch $@ .venv/docs.stamp

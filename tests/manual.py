@@ -14,6 +14,7 @@ from pathlib import Path
 from helpers import ROOT
 
 from nnm_gym.cli import main
+from nnm_gym.plots.modes import FIGURES
 
 # What is added to a command. Where a flag is there already, the later one counts.
 BUDGETS = {
@@ -52,6 +53,9 @@ def run_ours(arguments):
         budget += " --time-limit 0.2" + " -c nnm-mode2,ppo" * ("-c" not in arguments)
     if command == "run" and "--csv" in arguments:
         budget = "--time-limit 8"  # enough of a log to fit a pendulum to
+    if command == "modes":  # a slow test draws all of them
+        for name in list(FIGURES)[1:]:
+            del FIGURES[name]
     assert main(arguments + budget.split()) == 0
 
 

@@ -21,7 +21,7 @@ jobs:
           python-version: "3.11"
       - run: sudo apt-get update && sudo apt-get install -y libegl1 libgl1-mesa-dri xvfb xauth
       - run: make lint docs
-      - run: make test
+      - run: make test test-slow
 
   stacks:
     strategy:

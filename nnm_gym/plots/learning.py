@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from nnm_gym.curves import Point
 from nnm_gym.plots.style import styled
@@ -88,7 +88,9 @@ def learning_curves(points: Sequence[Point], limits: Sequence[str]) -> Figure:
             low, high = column[-1].get_xlim()
             ticks = LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5))
             column[-1].xaxis.set(
-                major_locator=ticks, major_formatter="{x:g}", minor_formatter=NullFormatter()
+                major_locator=ticks if high > 5 * low else MaxNLocator(4),
+                major_formatter="{x:g}",
+                minor_formatter=NullFormatter(),
             )
             column[-1].set_xlabel("million env steps of 20 ms")
         figure.legend(

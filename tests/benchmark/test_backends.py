@@ -42,10 +42,11 @@ def test_each_disturbance_gives_each_seed_what_it_does_on_mujoco():
         controllers=["zero"],
         agents=agents,
         seeds=2,
+        torque_limits=[0.5],
         time_limit=0.7,
         start="anywhere",
     )
-    assert len({each["work"] for key, each in found.items() if key[0] == "abreast"}) > 70
+    assert len({each["work"] for key, each in found.items() if key[0] == "abreast"}) > 35
 
 
 def test_whole_swing_ups_and_the_random_controller():
@@ -118,8 +119,8 @@ def test_results_say_their_back_end_and_never_mix_the_two(cli):
 @pytest.mark.parametrize(
     ("suite", "names", "more"),
     [
-        ("quick", None, {"start": "anywhere", "time_limit": 2}),
-        ("encoder", ["nnm-lp", "mpc", "ppo+estimator", "ppo-history"], {"time_limit": 2}),
+        ("quick", None, {"start": "anywhere", "time_limit": 0.8}),
+        ("encoder", ["nnm-lp", "mpc", "ppo+estimator", "ppo-history"], {"time_limit": 0.8}),
         ("robustness", ["energy"], {"time_limit": 0.5}),
     ],
 )

@@ -110,11 +110,13 @@ def test_ctrl_c_ends_the_jobs(cluster):
     wait_for(lambda: busy() == 0)
 
 
+@pytest.mark.slow
 def test_a_training_sweep(cluster, cli):
     cli("train fvi --steps 1000 --seed 0 --seed 1 --out sweep --scheduler", cluster[1])
     assert len({path.read_bytes() for path in Path("sweep").glob("seed-*/agent.npz")}) == 2
 
 
+@pytest.mark.slow
 def test_the_jobs_of_a_lost_worker_are_run_again(cluster, cli):
     line = "benchmark -c nnm-mode2,random --torque-limit 0.5 --seeds 12 --time-limit 5"
     cli(line, "--workers", 1, "--out", "alone")

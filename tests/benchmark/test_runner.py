@@ -27,6 +27,7 @@ def start(*arguments):
     return subprocess.Popen([sys.executable, "-m", *arguments], stderr=subprocess.DEVNULL)
 
 
+@pytest.mark.slow
 def test_the_same_episodes_alone_and_in_parallel_after_a_kill(cli):
     cli(LONG, "--workers", 1, "--out", "alone")
     expected = episodes("alone")
@@ -226,6 +227,7 @@ def test_the_weakest_motor_and_the_paper_beside_it(cli):
     assert re.search(r"0\.5 +[67]\.\d\d \(1/1\) +8\.67", printed)
 
 
+@pytest.mark.slow
 def test_the_robustness_suite_finds_where_a_controller_breaks():
     options = {"controllers": ["nnm-mode2"], "seeds": 1, "time_limit": 12, "workers": 1}
     results = benchmark.run("robustness", torque_limits=[0.5], out="out", **options)

@@ -78,6 +78,7 @@ def test_a_missing_extra_is_named(cli, monkeypatch, line, extra):
     assert f'pip install ".[{extra}]"' in cli(line, code=2).err
 
 
+@pytest.mark.slow
 def test_a_controller_runs_from_a_downloaded_zip_where_no_cache_can_be_written():
     linked = ("controllers", "assets")
     for name in ("nnm_gym", *linked):

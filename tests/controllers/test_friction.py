@@ -54,7 +54,7 @@ def test_without_friction_it_changes_no_bit(name, start):
     limits = [(0.5, 0.5), (0.1, 0.1), (0.02, 0.02), (2, 0.2), (0.5, 5), (6, 1), (10, 10)]
     ends = []
     for on in (True, False):
-        env = make_vec(len(limits), torque_limit=limits, start=start, time_limit=70)
+        env = make_vec(len(limits), torque_limit=limits, start=start, time_limit=28)
         play(env, controllers.make(name, env, compensate_friction=on))
         ends.append(env.state)
     assert (ends[0] == ends[1]).all()

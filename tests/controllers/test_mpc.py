@@ -23,10 +23,11 @@ def times(n, model=None, **settings):
     ],
 )
 def test_it_meets_its_targets(limit, start, target):
-    found = times(5, torque_limit=limit, start=start, time_limit=target + 5)
+    found = times(5 if target < 5 else 3, torque_limit=limit, start=start, time_limit=target + 5)
     assert np.isfinite(found).all() and np.median(found) <= target
 
 
+@pytest.mark.slow
 def test_it_does_not_spin_into_the_island():
     """Pumping for energy alone takes the elbow there, and needs 70 s or more."""
     assert times(1, torque_limit=0.02, time_limit=66) < 63

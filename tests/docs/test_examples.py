@@ -82,11 +82,13 @@ def test_mode_map():
     assert (np.ptp(above_the_legend, axis=2) > 60).sum() > 300
 
 
+@pytest.mark.slow
 def test_fit_parameters():
     errors = re.findall(r"off by (.*)%", run_apart("fit_parameters.py"))
     assert len(errors) == 5 and max(map(float, errors)) < 1
 
 
+@pytest.mark.slow
 def test_policy_by_gradients(run):
     printed = run("policy_by_gradients.py", workers=1)
     assert re.search(r"\| by gradients \| .* \((9|10)/10\)", printed)

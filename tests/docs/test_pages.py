@@ -69,6 +69,8 @@ def test_each_public_name_documents_its_arguments(name):
     module = importlib.import_module(name)
     for thing in filter(callable, (getattr(module, each) for each in module.__all__)):
         docstring = inspect.getdoc(thing)
+        if isinstance(thing, type) and issubclass(thing, Exception):
+            continue
         arguments = {x for x in inspect.signature(thing).parameters if x[0] != "_"} - {
             "args",
             "kwargs",

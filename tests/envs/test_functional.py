@@ -82,6 +82,7 @@ def total_reward(actions, start, params):
     return jax.lax.scan(step, ENV.reset(KEY, params, start)[1], actions)[1].sum()
 
 
+@pytest.mark.slow
 def test_batches_of_params_and_gradients_through_everything():
     value, slopes = jax.jit(total_reward), jax.jit(jax.grad(total_reward, (0, 1, 2)))
     actions = np.random.default_rng(0).uniform(-0.9, 0.9, (10, 2))

@@ -111,7 +111,8 @@ def test_behind_encoders_the_baselines_swing_up_only_with_it(name, limit, second
     times = play(env, controllers.make(name, env), SEED)["swing_up_time"]
     assert np.median(times) < seconds and np.isfinite(times).all()
     raw = play(env, controllers.make(name, env, estimate_state=False), SEED)
-    assert raw["is_success"].sum() <= (2 if name == "mpc" else 0)
+    in_time = raw["swing_up_time"] < make(torque_limit=limit).unwrapped.time_limit - 3
+    assert in_time.sum() <= (2 if name == "mpc" else 0), raw["swing_up_time"]
 
 
 def test_friction_and_wrong_masses_behind_encoders():

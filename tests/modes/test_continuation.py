@@ -19,6 +19,7 @@ def test_the_shooting_jacobian_matches_finite_differences():
     np.testing.assert_allclose(shooting.linearise(orbit)[1], np.transpose(slopes) / 2e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_rebuilds_the_shipped_assets_and_draws_them(cli):
     printed = cli("modes --out built --plot figures")
     assert "Computing mode 2: 100%" in printed.err
@@ -42,6 +43,7 @@ def test_a_fold_is_named_and_the_other_mode_swings_up():
     assert play(env, controllers.make("nnm-mode2", env))["is_success"].all()
 
 
+@pytest.mark.slow
 def test_a_mode_whose_phase_turns_back_is_climbed_without_it():
     pendulum = rods(1, 1, 0.7, 0.3)
     manifold, top = modes.load(2, pendulum), pendulum.max_energy
@@ -60,6 +62,7 @@ def test_a_mode_whose_phase_turns_back_is_climbed_without_it():
         assert FIGURES[figure]([manifold]).axes
 
 
+@pytest.mark.slow
 def test_a_sharp_bend_of_the_family_is_taken_gently():
     """Near 54% of E_max, its orbits go from nearly stable to a multiplier of 100."""
     pendulum = Pendulum((1.91, 0.482), (0.225, 0.886), (0.0912, 0.529), (0.00806, 0.0315))
@@ -69,6 +72,7 @@ def test_a_sharp_bend_of_the_family_is_taken_gently():
     assert play(env, controllers.make("nnm-mode2", env))["is_success"].all()
 
 
+@pytest.mark.slow
 def test_processes_share_one_computation_through_the_cache():
     script = (
         "import sys, nnm_gym; sys.stderr = sys.stdout\n"

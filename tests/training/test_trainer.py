@@ -86,6 +86,7 @@ def test_an_interrupted_run_resumes_and_other_settings_are_refused(cli, monkeypa
     assert Path("run/evaluations.jsonl").read_text() == history
 
 
+@pytest.mark.slow
 def test_value_iteration_learns_resumes_bit_for_bit_and_starts_a_weaker_motor(cli, monkeypatch):
     command, real = "train fvi --torque-limit 2 --steps 300000 --out", trainer.evaluate
     assert "100% success" in cli(command, "whole").out
@@ -136,6 +137,7 @@ def test_lambda_returns_by_hand():
     assert lambda_returns(best, goes_on, 0.5, 0.75)[0] == pytest.approx(0.5 * (0.05 + 0.75 * 0.4))
 
 
+@pytest.mark.slow
 def test_ppo_learns_with_its_aids_and_starts_a_weaker_motor(cli, monkeypatch):
     assert "100% success" in cli("train ppo --torque-limit 2 --steps 400000 --out strong").out
     monkeypatch.setitem(hyperparameters.RECIPES["aided"]["ppo"].options, "learning_rate", 0.0)
