@@ -3,7 +3,7 @@
     python scripts/plans.py SEED TRIES [LIMIT ...]
 
 The search goes on from each shipped plan, or starts afresh if you delete that. The shipped ones are
-the result of about ten tries each. A try takes from seconds at 0.5 N·m to a minute at 0.02 N·m.
+the result of 1 to 20 tries each. A try takes from seconds at 0.5 N·m to a minute at 0.02 N·m.
 """
 
 import sys

@@ -1,8 +1,8 @@
 """MuJoCo's model of dry friction, in closed form.
 
 MuJoCo's `frictionloss` is a soft constraint. Its torques f, each within ±loss, minimise fᵀ·(M⁻¹ +
-R)·f / 2 + fᵀ·(q̈ + b·q̇), where q̈ is the acceleration without them. The diagonal regulariser R,
-called the "give" here, lets a joint creep under a load that would not move a true Coulomb joint.
+R)·f / 2 + fᵀ·(q̈ + b·q̇), where q̈ is the acceleration without them. The diagonal regulariser R
+lets a joint creep under a load that would not move a true Coulomb joint.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ LONGEST_STEP = 1 / _DAMPING_RATE  # s, the longest RK4 step that resolves the da
 
 
 class DryFriction(NamedTuple):
-    """Each joint's largest friction torque (`loss`) and its entry of R (`give`)."""
+    """Each joint's largest friction torque (`loss`) and its entry of R (`regulariser`)."""
 
     loss1: float  # N·m
     loss2: float

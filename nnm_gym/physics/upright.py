@@ -3,12 +3,17 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import Array
 
 GOAL = np.array([np.pi, 0.0, 0.0, 0.0])
+
+
+def largest_leans(states: Array) -> Array:
+    """Return, for each row of states, how far the link that leans more is from upright, in rad."""
+    return np.abs(wrap(np.cumsum(states[:, :2], axis=1) - np.pi)).max(axis=1)
 
 
 def unstable_coordinates(pendulum: Pendulum, torque_limit: ArrayLike) -> Array:

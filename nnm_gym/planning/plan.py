@@ -12,7 +12,7 @@ from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
 from nnm_gym.physics.stored import Format, Stored, require_same_pendulum
-from nnm_gym.physics.upright import GOAL
+from nnm_gym.physics.upright import GOAL, largest_leans
 from nnm_gym.support.checks import Array, InputError, whole
 from nnm_gym.support.files import PathLike
 
@@ -67,7 +67,7 @@ class Plan:
     @property
     def swing_up_time(self) -> float:
         """The time from which both links stay upright, in s. The plan comes to rest later."""
-        leans = np.abs(wrap(np.cumsum(self.states[:, :2], axis=1) - np.pi)).max(axis=1)
+        leans = largest_leans(self.states)
         intervals = int(np.flatnonzero(leans > UPRIGHT_ANGLE)[-1]) + 1
         return round(intervals * self.frame_skip * TIMESTEP, 9)
 

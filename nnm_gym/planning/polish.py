@@ -6,8 +6,8 @@ import numpy as np
 
 from nnm_gym.envs.task import UPRIGHT_ANGLE
 from nnm_gym.physics.dry_friction import DryFriction, regularisers_of
-from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.pendulum import TIMESTEP, peak_gravity
+from nnm_gym.physics.upright import largest_leans
 from nnm_gym.planning.grid import Grid, continued_to_upright
 from nnm_gym.planning.problem import Preferences, Problem
 from nnm_gym.planning.shooting import Model, resampled
@@ -43,7 +43,7 @@ class Polish:
     def __init__(self, grid: Grid, limit: Array, path: Array) -> None:
         self._node, self._tail = grid.node, math.ceil(_TAIL / grid.rates[0] / grid.node)
         path = continued_to_upright(grid, path, 2 * self._tail)
-        leans = np.abs(wrap(np.cumsum(path[:, :2], axis=1) - np.pi)).max(axis=1)
+        leans = largest_leans(path)
         self.path = path[: np.flatnonzero(leans > _LEAN)[-1] + self._tail + 2]
         self.path[0, :4] = 0
         self._durations = np.full(len(self.path) - 1, grid.node)
