@@ -41,7 +41,11 @@ class Design(NamedTuple):
     fast_rate: float  # 1/s, the fast mode's frequency
 
 
-def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -> Design:
+# The fields of a `Design` as a plain tuple, which Numba takes as an argument three times as fast.
+DesignFields = tuple[Any, ...]
+
+
+def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -> DesignFields:
     """Return the filter's settings. `start_noise` is the initial speeds' half-width, in rad/s."""
     whole, rest = rig.split_delay(max(round(dt / TIMESTEP), 1))
     if whole + 2 > QUEUE:
@@ -52,7 +56,7 @@ def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -
     c, dry, differenced = pendulum.coefficients, dry_friction(pendulum), rig.speeds == "differenced"
     nominal = np.zeros(SIZE)
     nominal[LINKS:DAMPING], nominal[DAMPING:] = c[:5], (*pendulum.damping, *pendulum.friction)
-    return Design(
+    design = Design(
         nominal,
         _link_covariance(pendulum),
         (c.armature2, dry.regulariser1, dry.regulariser2),
@@ -68,6 +72,7 @@ def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -
         _MODEL_ERROR * pendulum.peak_gravity_torque,
         float(linear_modes(pendulum).frequencies[1]),
     )
+    return tuple(design)
 
 
 def _link_covariance(pendulum: Pendulum) -> Array:

@@ -9,7 +9,7 @@ from its prediction, the filter restarts the state estimate from the measurement
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.estimation.design import QUEUE, Design
+from nnm_gym.estimation.design import QUEUE, Design, DesignFields
 from nnm_gym.estimation.motion import (
     COLUMNS,
     DAMPING,
@@ -183,20 +183,21 @@ def _is_plausible(design: Design, z: Array) -> bool:
 
 
 @compiled
-def follow_on(design: Design, memory: Records, observations: Array) -> NDArray[np.bool_]:
+def follow_on(fields: DesignFields, memory: Records, observations: Array) -> NDArray[np.bool_]:
     """Return, for each row, whether the observation can continue the filter's current episode."""
-    follows = np.empty(len(memory), np.bool_)
+    design, follows = Design(*fields), np.empty(len(memory), np.bool_)
     for i in range(len(memory)):
         follows[i] = not _is_a_new_start(design, memory[i], _measured(observations[i]))
     return follows
 
 
 @compiled
-def correct(design: Design, memory: Records, limits: Array, observations: Array) -> Array:
+def correct(fields: DesignFields, memory: Records, limits: Array, observations: Array) -> Array:
     """Update the filters with `observations`, and return the estimated observations (n, 6).
 
     The estimates are for the moment at which the next command will act.
     """
+    design = Design(*fields)
     estimates, no_slopes = np.empty_like(observations), np.empty((0, COLUMNS))
     for i in range(len(memory)):
         own, x = memory[i], _measured(observations[i])
@@ -248,8 +249,9 @@ def _propagate_covariance(slopes: Array, variances: tuple[float, float], covaria
 
 
 @compiled
-def predict(design: Design, memory: Records, limits: Array, torques: Array) -> None:
+def predict(fields: DesignFields, memory: Records, limits: Array, torques: Array) -> None:
     """Advance the estimates by one control step, in which `torques` (n, 2) were commanded."""
+    design = Design(*fields)
     for i in range(len(memory)):
         own, limit, age = memory[i], limits[i], design.whole_delay
         for k in range(2):
