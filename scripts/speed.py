@@ -6,35 +6,27 @@ EnvPool and MJX are measured if they are installed: pip install envpool mujoco-m
 """
 
 import functools
-import importlib.util
-import platform
-import re
 import subprocess
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import mujoco
 import numpy as np
 from pages import DOCS, publish, table
+from steppers import contenders, native, stepper
+from timing import Table, Timing, over_runs, processor, seconds
 
 from nnm_gym import ENV_ID, Pendulum, benchmark, controllers
-from nnm_gym.physics.model import physics_model
-from nnm_gym.support.parallel import usable_cores
 
 PAGE = DOCS / "speed.md"
 BACKENDS = ("mujoco", "numba")
 SIZES = (1, 16, 256, 1024, 40960)
 EPISODES = (100, 1000, 10_000)
 TIMED = ("nnm-mode2", "nnm-lp", "energy", "min-time", "fvi", "ppo", "sac", "mpc")
-PEER, PEER_FRAME_SKIP, FRAME_SKIP = "InvertedDoublePendulum-v5", 5, 20
-RUNS = 5  # of each timed table
-LEAST_TIME = 0.25  # s, for which a call is repeated in each run
 # Each with its label, the env's settings and the controller's options.
 MPC_CASES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
     ("0.05 N·m", {"torque_limit": 0.05}, {}),
@@ -46,148 +38,6 @@ MPC_CASES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
     ("acrobot with 6 N·m and a top speed", {"torque_limit": (0, 6)}, {"top_speed": 20}),
     ("with a price on effort", {}, {"effort_price": 1}),
 ]
-
-Step = Callable[[], object]
-
-
-class Timing(NamedTuple):
-    """One run's value for a cell of a table."""
-
-    value: float
-    unit: str = ""
-
-
-Table = tuple[list[str], list[list[Any]]]  # its header, and its rows
-
-
-def rounded(value: float) -> str:
-    """To three digits."""
-    return f"{float(f'{value:.3g}'):,.10g}"
-
-
-def over_runs(measure: Callable[[], Table]) -> str:
-    """The table, with the median and the range of each timing."""
-
-    def cell(*runs: Any) -> Any:
-        if not isinstance(runs[0], Timing):
-            return runs[0]
-        low, median, high = map(rounded, np.percentile([x.value for x in runs], [0, 50, 100]))
-        return f"{median}{runs[0].unit} ({low}–{high})"
-
-    headers, bodies = zip(*(measure() for _ in range(RUNS)), strict=True)
-    return table(headers[0], [list(map(cell, *rows)) for rows in zip(*bodies, strict=True)])
-
-
-def processor() -> str:
-    info = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
-    fields = dict(re.findall(r"^(.+?)\s*: (.*)$", info, re.MULTILINE))
-    name = fields.get("model name", platform.processor())
-    if fields:
-        megahertz = float(fields["cpu MHz"])
-        name += f" (family {fields['cpu family']}, model {fields['model']}, {megahertz:.0f} MHz)"
-    return f"The processor is an {name}, with {usable_cores()} logical cores.\n"
-
-
-def seconds(*steps: Step) -> list[float]:
-    """The time of one call of each."""
-    times = []
-    for step in steps:
-        calls, began = 0, time.perf_counter()
-        while not calls or time.perf_counter() - began < LEAST_TIME:
-            step()
-            calls += 1
-        times.append((time.perf_counter() - began) / calls)
-    return times
-
-
-def stepper(env: Any) -> Step:
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    actions = env.action_space.sample()
-    env.step(actions)
-    return lambda: env.step(np.negative(actions, out=actions))
-
-
-def native(n: int, backend: str, **options: Any) -> Step:
-    return stepper(gym.make_vec(ENV_ID, n, backend=backend, **options))
-
-
-def varied(n: int, threads: int | None) -> Step:
-    draws = np.random.default_rng(0).uniform(0.5, 1.5, (n, 2, 2))
-    bodies = [Pendulum(mass=0.66 * mass, friction=0.1 * friction) for mass, friction in draws]
-    return native(n, "numba", pendulum=bodies, num_threads=threads)
-
-
-def envpool_stepper(n: int) -> Step:
-    env = importlib.import_module("envpool").make(PEER, "gymnasium", num_envs=n)
-    env.reset()
-    return partial(env.step, np.random.default_rng(0).uniform(-1, 1, (n, 1)))
-
-
-def mjx_stepper(n: int) -> Step:
-    """Physics alone, on our MJCF and in double precision like the rest."""
-    jax, mjx = map(importlib.import_module, ("jax", "mujoco.mjx"))
-    jax.config.update("jax_enable_x64", True)
-    model = mjx.put_model(physics_model(Pendulum()))
-    data = jax.vmap(lambda q: mjx.make_data(model).replace(qpos=q))(np.ones((n, 2)))
-    one = jax.vmap(partial(mjx.step, model))
-    step = jax.jit(lambda d: jax.lax.fori_loop(0, FRAME_SKIP, lambda _, each: one(each), d))
-    jax.block_until_ready(step(data))
-    return lambda: jax.block_until_ready(step(data))
-
-
-def functional_stepper(n: int, x64: bool) -> Step:
-    jax, functional = map(importlib.import_module, ("jax", "nnm_gym.functional"))
-    with jax.enable_x64(x64):
-        env, params = functional.make()
-        keys, step = (
-            jax.random.split(jax.random.key(0), n),
-            jax.jit(jax.vmap(env.step, (0, 0, 0, None))),
-        )
-        states = jax.vmap(env.reset, (0, None))(keys, params)[1]
-        actions = jax.random.uniform(keys[0], (n, 2), minval=-1)
-
-    def once() -> None:
-        with jax.enable_x64(x64):
-            jax.block_until_ready(step(keys, states, actions, params))
-
-    once()
-    return once
-
-
-def sb3_stepper(n: int) -> Step:
-    env = importlib.import_module("nnm_gym.training").make_sb3_env(n)
-    env.reset()
-    return partial(env.step, np.zeros((n, 2), np.float32))
-
-
-def contenders() -> Iterator[tuple[str, int, int, Step]]:
-    """Each one's name, envs, physics steps an env step, and step."""
-    yield "`SyncVectorEnv` of ours", 4096, FRAME_SKIP, stepper(gym.make_vec(ENV_ID, 4096, "sync"))
-    yield "`AsyncVectorEnv` of ours", 8, FRAME_SKIP, stepper(gym.make_vec(ENV_ID, 8, "async"))
-    yield "**`mujoco` back end**", 4096, FRAME_SKIP, native(4096, "mujoco")
-    yield "**`numba` back end**", 4096, FRAME_SKIP, native(4096, "numba")
-    yield "`numba`, one thread", 4096, FRAME_SKIP, native(4096, "numba", num_threads=1)
-    for label, threads in (
-        ("each its own pendulum, with friction", None),
-        ("those on one thread", 1),
-    ):
-        yield f"`numba`, {label}", 4096, FRAME_SKIP, varied(4096, threads)
-    if importlib.util.find_spec("stable_baselines3"):
-        yield "`numba` as an SB3 `VecEnv`", 4096, FRAME_SKIP, sb3_stepper(4096)
-    for bits in (64, 32) if importlib.util.find_spec("jax") else ():
-        yield (
-            f"**`functional`, float{bits}**",
-            4096,
-            FRAME_SKIP,
-            functional_stepper(4096, bits == 64),
-        )
-    yield f"Gymnasium's `{PEER}`", 64, PEER_FRAME_SKIP, stepper(gym.make_vec(PEER, 64, "sync"))
-    if importlib.util.find_spec("envpool"):
-        yield f"EnvPool's `{PEER}`", 256, PEER_FRAME_SKIP, envpool_stepper(256)
-    if importlib.util.find_spec("mujoco.mjx"):
-        yield "MJX on our MJCF, physics only", 4096, FRAME_SKIP, mjx_stepper(4096)
-
 
 built_contenders = functools.cache(lambda: list(contenders()))
 
