@@ -51,16 +51,15 @@ def train(root: Path, method: str, seed: int) -> None:
         warm_start = [f"--warm-start={folder}"] * method.endswith("curriculum")
 
 
-def ship(root: Path, method: str) -> None:
-    """Copy the agents and the curves into the package."""
-    points = [point for point in curves.published() if point.method != method]
-    for limit in LIMITS[method]:
-        folders = [folder_of(root, method, limit, seed) for seed in TRAINING_SEEDS]
-        for seed, folder in enumerate(folders):
-            shutil.copyfile(folder / LAST_AGENT, SEEDS_FOLDER / f"{method}-{limit}-seed-{seed}.npz")
-            points += curve_of(folder, method)
-        best = max(folders, key=lambda folder: ranking_key(evaluations_in(folder)[-1]))
-        shutil.copyfile(best / LAST_AGENT, assets.FOLDER / f"{method}-{limit}.npz")
+def ship(root: Path, method: str, limit: str) -> None:
+    """Copy the agents and the curves of one torque limit into the package."""
+    points = [point for point in curves.published() if point[:2] != (method, limit)]
+    folders = [folder_of(root, method, limit, seed) for seed in TRAINING_SEEDS]
+    for seed, folder in enumerate(folders):
+        shutil.copyfile(folder / LAST_AGENT, SEEDS_FOLDER / f"{method}-{limit}-seed-{seed}.npz")
+        points += curve_of(folder, method)
+    best = max(folders, key=lambda folder: ranking_key(evaluations_in(folder)[-1]))
+    shutil.copyfile(best / LAST_AGENT, assets.FOLDER / f"{method}-{limit}.npz")
     points.sort(key=lambda point: list(LIMITS).index(point.method))
     PUBLISHED.write_text(csv_text(points), "utf-8")
 
@@ -128,5 +127,6 @@ if __name__ == "__main__":
     with open_pool() as pool:
         for method in (name for name in sys.argv[2:] or LIMITS if name in LIMITS):
             list(pool.run(train, TRAINING_SEEDS, root, method))
-            ship(root, method)
+            for limit in LIMITS[method]:
+                ship(root, method, limit)
         publish_tables(pool)

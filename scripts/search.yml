@@ -21,3 +21,5 @@ curriculum-7: {like: curriculum-5, anywhere: 0.15, fold_speed: 0.5}
 sac-tqc: {like: sac-3, algorithm: tqc}
 sac-4: {like: sac-3, steps: 18000000, cooling: 2, buffer: 400000}
 ppo-6: {like: ppo-5, limit: 0.3, steps: 16000000, hold: 8, horizon: 2.3, log_std: -0.6, compress: true}
+ppo-7: {like: ppo-6, steps: 38000000}
+ppo-8: {like: ppo-6, steps: 50000000, hold: 6, horizon: 2, episode: 1, log_std_drop: 0.9, learning_rate: 0.002}

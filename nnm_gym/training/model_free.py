@@ -124,7 +124,7 @@ class ModelFree:
         """Return the callbacks to pass to `learn`. A loaded model needs them too."""
         callbacks: list[BaseCallback] = []
         if issubclass(self.algorithm, OnPolicyAlgorithm):
-            callbacks.append(_TunedPPO(self.tuning.compress))
+            callbacks.append(_TunedPPO(self.tuning))
         if self.tuning.first_limit:
             callbacks.append(_FallingLimit(self))
         return callbacks
@@ -155,16 +155,21 @@ class _HalfwayDecay(LinearSchedule):
 
 
 class _TunedPPO(BaseCallback):
-    """Freezes the policy's standard deviation, and optionally compresses advantages by asinh."""
+    """Schedules the policy's standard deviation, and optionally compresses advantages by asinh."""
 
     model: Any
 
-    def __init__(self, compress: bool) -> None:
+    def __init__(self, tuning: Tuning) -> None:
         super().__init__()
-        self._compress = compress
+        self._tuning = tuning
 
     def _on_training_start(self) -> None:
         self.model.policy.log_std.requires_grad_(False)
+
+    def _on_rollout_start(self) -> None:
+        if drop := self._tuning.log_std_drop:
+            done = min(self.model.num_timesteps / self._tuning.steps, 1)
+            self.model.policy.log_std.fill_(self._tuning.log_std - drop * done)
 
     def _on_step(self) -> bool:
         """Bootstrap truncated episodes: add the last state's discounted value to the reward.
@@ -179,7 +184,7 @@ class _TunedPPO(BaseCallback):
         return True
 
     def _on_rollout_end(self) -> None:
-        if self._compress:
+        if self._tuning.compress:
             buffer = self.model.rollout_buffer
             typical = np.abs(buffer.advantages).mean() + 1e-12
             buffer.advantages = np.arcsinh(buffer.advantages / typical)

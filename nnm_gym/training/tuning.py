@@ -1,6 +1,6 @@
 """The hyperparameters of the model-free baselines. `scripts/search.py` varies them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nnm_gym.envs.task import Task, weakness
 
@@ -31,8 +31,10 @@ class Tuning(NamedTuple):
         rollout: For PPO, the number of actions per sub-env between two updates.
         epochs: For PPO, the number of passes over each rollout.
         gae_lambda: For PPO, the λ of generalised advantage estimation.
-        log_std: For PPO, the log standard deviation of the actions. It is frozen, because a learned
-            one shrinks before the agent has discovered the catch.
+        log_std: For PPO, the log standard deviation of the actions. It is not learned, because
+            it would then shrink before the agent has discovered the catch.
+        log_std_drop: For PPO, how far `log_std` falls, linearly over the run. Strong noise finds
+            the way to the top, but the agent can learn to balance only under weak noise.
         compress: For PPO, whether advantages pass through asinh, so that the few large ones near
             upright do not dominate those of energy pumping.
         bound_penalty: For PPO, the weight of a loss on mean actions far outside the action range.
@@ -69,6 +71,7 @@ class Tuning(NamedTuple):
     epochs: int = 1
     gae_lambda: float = 0.9
     log_std: float = -1.1
+    log_std_drop: float = 0.0
     compress: bool = False
     bound_penalty: float = 0.0
 
@@ -100,7 +103,9 @@ TUNINGS = {
         bound_penalty=0.1,
     ),
     ("sac", "no-aids"): Tuning(
-        steps=13_000_000,
+        steps=18_000_000,
+        cooling=2.0,
+        buffer=400_000,
         hold=5,
         horizon=2.0,
         episode=1.0,
@@ -130,6 +135,19 @@ TUNINGS = {
 # (power, cap): for a weaker motor, the steps are multiplied by min(weakness ** power, cap).
 _GROWTH = {"no-aids": (2, 2.8), "curriculum": (1, 10)}
 _VERY_WEAK = 3.0  # above this weakness, the advantages of pumping are so small as to need asinh
+# Above this weakness, PPO without aids would settle for circling at the right energy. It needs more
+# noise to find the top, and less later on to balance there.
+_WEAK = 1.25
+_WEAK_PLAIN_PPO: dict[str, Any] = {
+    "steps": 18_000_000,
+    "hold": 6,
+    "horizon": 2.0,
+    "episode": 1.0,
+    "learning_rate": 2e-3,
+    "log_std": -0.6,
+    "log_std_drop": 0.9,
+    "compress": True,
+}
 # The settings that a warm-started run must share with the run whose networks it copies.
 _INHERITED = ("hold", "observation_scale", "actor", "critic", "mirror", "fold_speed", "history")
 _HISTORY = 3  # enough to estimate accelerations, and so to undo the lag of differenced speeds
@@ -143,6 +161,8 @@ def tuning_for(
     factor = min(weakness(task) ** power, most)
     if recipe == "curriculum" and weakness(task) > _VERY_WEAK:
         tuning = tuning._replace(compress=True, learning_rate=2e-3)
+    if (algorithm, recipe) == ("ppo", "no-aids") and weakness(task) > _WEAK:
+        tuning = tuning._replace(**_WEAK_PLAIN_PPO)
     if not task.rig.is_exact:
         tuning = tuning._replace(history=_HISTORY)
     if earlier is not None:

@@ -56,6 +56,15 @@ def test_the_callback_of_ppo_changes_nothing_but_the_speed():
     np.testing.assert_allclose(our_weights, stock_weights, atol=1e-4)
 
 
+def test_the_noise_of_ppo_falls_linearly_and_a_resumed_run_keeps_to_that_line():
+    recipe = PLAIN._replace(**SMALL, steps=800, log_std=-0.5, log_std_drop=1.0)
+    method = ModelFree(PPO, recipe, make_task())
+    model = method.model(0).learn(400, method.callbacks())
+    assert model.policy.log_std.tolist() == [-0.75, -0.75]  # set before the second rollout of 200
+    model.learn(400, method.callbacks(), reset_num_timesteps=False)
+    assert model.policy.log_std.tolist() == [-1.25, -1.25]
+
+
 def test_the_limit_of_a_curriculum_falls_geometrically_and_keeps_a_passive_joint():
     recipe = CURRICULUM._replace(**SMALL, steps=1000, ramp=0.4)
     method = ModelFree(PPO, recipe, make_task((0, 0.2)), earlier_limit=(0, 0.8))
