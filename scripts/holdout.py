@@ -49,12 +49,12 @@ def _swing_up(envs: list[Any], policy: controllers.Controller) -> tuple[list[Any
     lefts, state = np.full(len(envs), envs[0].spec.max_episode_steps), None
     rising = np.arange(len(envs))
     while len(rising):
-        actions, (memory,) = policy.predict([seen[i] for i in rising], state)
+        actions, state = policy.predict([seen[i] for i in rising], state)
         for i, action in zip(rising, actions, strict=True):
             seen[i], _, _, _, infos[i] = envs[i].step(action)
         lefts[rising] -= 1
         still = [lefts[i] > 0 and not infos[i]["is_success"] for i in rising]
-        rising, state = rising[still], (memory[still],)
+        rising, state = rising[still], tuple(part[still] for part in state)
     return infos, lefts
 
 
