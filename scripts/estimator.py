@@ -10,7 +10,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from pages import table
+from pages import DOCS, publish, table
 from pendulums import random_pendulum
 
 from nnm_gym import Pendulum, Rig, benchmark
@@ -18,7 +18,7 @@ from nnm_gym.support.checks import Unsupported
 from nnm_gym.support.parallel import Pool, open_pool
 
 NAMES = ("nnm-mode2", "mpc")
-MASS_ERROR, MASS_LIMITS, EPISODES = 1.05, (0.1,), 5  # episodes for each pair of signs
+MASS_ERROR, MASS_LIMITS, EPISODES = 1.05, (0.1, 0.02), 5  # episodes for each pair of signs
 COARSE = Rig(2 * math.pi / 2**12, speeds="differenced", delay=0.014, torque_noise=0.003)
 PENDULUMS, SHARE, SEED = 50, 0.03, 0
 
@@ -67,4 +67,4 @@ if __name__ == "__main__":
     with open_pool() as pool:
         for measure in (masses, pendulums):
             if measure.__name__ in sys.argv or not sys.argv[1:]:
-                print(measure(pool))
+                publish(DOCS / "encoders.md", measure.__name__, measure(pool))

@@ -6,7 +6,7 @@ python scripts/hardware.py
 from functools import partial
 from typing import Any
 
-from pages import outcome, table
+from pages import DOCS, outcome, publish, table
 
 from nnm_gym import Pendulum, benchmark, controllers
 
@@ -15,15 +15,23 @@ DAMPING = (0.001, 0.001)
 FRICTIONS = {"A.0": (0.146, 0.123), "C.1": (0.251, 0.188)}  # N·m: (π/2)·cf of RealAIGym's designs
 LAYERED = ["mpc", "fvi", "min-time", "nnm-lp", "nnm-mode2", "nnm-mode1", "energy", "ppo-lqr"]
 BARE = ["ppo+estimator", "ppo-history"]  # a network alone has no friction layer
+SLOWEST, MORE_TIME = "nnm-mode1", 60  # s; the usual episode is too short for it
+PATIENT = f"{SLOWEST}, given {MORE_TIME} s"
+
+
+def outcomes(
+    design: str, with_layer: bool, layered: list[str], bare: list[str], **settings: Any
+) -> dict[str, str]:
+    make = partial(controllers.make, compensate_friction=with_layer)
+    agents = {f"{name} ": benchmark.Factory(partial(make, name)) for name in layered}
+    rough = Pendulum(damping=DAMPING, friction=FRICTIONS[design])
+    results = benchmark.run(controllers=bare, agents=agents, true_pendulum=rough, **RUN, **settings)
+    return {cell.controller.strip(): outcome(cell) for cell in results.cells}
 
 
 def column(design: str, with_layer: bool) -> dict[str, str]:
-    make = partial(controllers.make, compensate_friction=with_layer)
-    agents = {f"{name} ": benchmark.Factory(partial(make, name)) for name in LAYERED}
-    rough = Pendulum(damping=DAMPING, friction=FRICTIONS[design])
-    bare = [] if with_layer else BARE
-    results = benchmark.run(controllers=bare, agents=agents, true_pendulum=rough, **RUN)
-    return {cell.controller.strip(): outcome(cell) for cell in results.cells}
+    patient = outcomes(design, with_layer, [SLOWEST], [], time_limit=MORE_TIME)[SLOWEST]
+    return outcomes(design, with_layer, LAYERED, [] if with_layer else BARE) | {PATIENT: patient}
 
 
 if __name__ == "__main__":
@@ -32,5 +40,6 @@ if __name__ == "__main__":
         for design in FRICTIONS
         for on in (True, False)
     }
-    rows = [[name, *(x.get(name, "n/a") for x in columns.values())] for name in LAYERED + BARE]
-    print(table(["controller", *columns], rows))
+    names = [*LAYERED, *BARE, PATIENT]
+    rows = [[name, *(x.get(name, "n/a") for x in columns.values())] for name in names]
+    publish(DOCS / "encoders.md", "hardware", table(["controller", *columns], rows))

@@ -20,15 +20,16 @@ from nnm_gym.benchmark.report.writing import csv_text
 from nnm_gym.plots.style import save
 
 PAGE = DOCS / "results.md"
+SUITES = ("paper", "standard", "one-motor", "robustness", "encoder")
 RUNS: dict[str, dict[str, Any]] = {
-    **{name: {"suite": name} for name in ("paper", "standard", "one-motor", "robustness")},
-    "encoder": {"suite": "encoder", "torque_limits": [0.5, 0.2, 0.1]},
+    **{name: {"suite": name} for name in SUITES},
     "raw": {
         "suite": "encoder",
         "controllers": [
             f"{name}+raw" for name in ("nnm-mode1", "nnm-mode2", "nnm-lp", "min-time", "mpc", "fvi")
         ],
         "torque_limits": [0.5],
+        "time_limit": 60,  # s, so that being slow does not count as a failure
     },
     "between": {
         "suite": "standard",
