@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from nnm_gym.controllers.base import Controller, SwingUpController
 from nnm_gym.controllers.control_loop import Loop
+from nnm_gym.controllers.controller import Controller
 from nnm_gym.controllers.energy import EnergyController
 from nnm_gym.controllers.fvi import FVIController
 from nnm_gym.controllers.learned import AgentController, AgentLQRController
@@ -21,6 +21,7 @@ from nnm_gym.controllers.nnm_lp import NNMLPController
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.controllers.simple import RandomController, ZeroController
+from nnm_gym.controllers.staged import SwingUpController
 from nnm_gym.physics.rig import RigLike
 from nnm_gym.support.checks import InputError, one_of
 

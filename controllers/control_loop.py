@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnm_gym import ENV_ID
-from nnm_gym.controllers.base import Controller
+from nnm_gym.controllers.controller import Controller
 from nnm_gym.physics.dynamics import trig_of, wrap
 from nnm_gym.physics.rig import RigLike, as_rig
 from nnm_gym.support.checks import Array, numbers

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.controllers.base import SwingUpController
 from nnm_gym.controllers.parts.laws import energy_of, put, state_of
+from nnm_gym.controllers.staged import SwingUpController
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
 from nnm_gym.support.checks import Array

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import catch
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.controllers.parts.lookahead import BANG_BANG, LookAhead, held_steps
 from nnm_gym.controllers.parts.serving import ROUNDING, agents_for
 from nnm_gym.controllers.parts.values import mark_caught
+from nnm_gym.controllers.staged import StagedController
 from nnm_gym.support.checks import Array, Unsupported
 from nnm_gym.support.files import PathLike
 

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.controllers.base import Controller, StagedController
+from nnm_gym.controllers.controller import Controller
 from nnm_gym.controllers.parts import catch
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.controllers.parts.serving import agents_for, is_shipped
+from nnm_gym.controllers.staged import StagedController
 from nnm_gym.support.checks import Array
 from nnm_gym.support.files import PathLike
 

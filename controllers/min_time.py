@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
 from nnm_gym.controllers.parts.friction import friction_at, friction_in, torque_error
 from nnm_gym.controllers.parts.hold import Hold, can_hold, design_hold, hold_torque
@@ -23,6 +22,7 @@ from nnm_gym.controllers.parts.laws import (
 )
 from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.controllers.parts.tracking import Reference, reference
+from nnm_gym.controllers.staged import StagedController
 from nnm_gym.envs.task import is_upright
 from nnm_gym.physics.dynamics import mass_matrix, trig_of
 from nnm_gym.physics.jit import compiled

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.controllers.base import StagedController
 from nnm_gym.controllers.parts import catch
 from nnm_gym.controllers.parts.estimator import estimated_links, with_links
 from nnm_gym.controllers.parts.friction import dry_friction_of, passive_friction, with_damping
 from nnm_gym.controllers.parts.laws import state_of
 from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.controllers.staged import StagedController
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.planning.online import OnlinePlanner, Outlook
 from nnm_gym.planning.optimising import MOST_INTERVALS, OptimisingPlanner

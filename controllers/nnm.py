@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym import modes
-from nnm_gym.controllers.base import StagedController, overridden
+from nnm_gym.controllers.controller import overridden
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
 from nnm_gym.controllers.parts.climb import (
     Design,
@@ -40,6 +40,7 @@ from nnm_gym.controllers.parts.laws import (
     times,
 )
 from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.controllers.staged import StagedController
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.chart import Chart
 from nnm_gym.modes.eigenmanifold import MODES

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.controllers.base import Controller
+from nnm_gym.controllers.controller import Controller
 from nnm_gym.support.checks import Array
 
 

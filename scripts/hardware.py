@@ -13,7 +13,7 @@ from nnm_gym import Pendulum, benchmark, controllers
 RUN: dict[str, Any] = {"suite": "encoder", "torque_limits": [0.5], "seeds": 20}
 DAMPING = (0.001, 0.001)
 FRICTIONS = {"A.0": (0.146, 0.123), "C.1": (0.251, 0.188)}  # N·m: (π/2)·cf of RealAIGym's designs
-LAYERED = ["mpc", "fvi", "min-time", "nnm-lp", "nnm-mode2", "nnm-mode1", "energy", "ppo-lqr"]
+LAYERED = ["mpc", "fvi", "min-time", "nnm-lp", "nnm-mode2", "energy", "ppo-lqr"]
 BARE = ["ppo+estimator", "ppo-history"]  # a network alone has no friction layer
 SLOWEST, MORE_TIME = "nnm-mode1", 60  # s; the usual episode is too short for it
 PATIENT = f"{SLOWEST}, given {MORE_TIME} s"
