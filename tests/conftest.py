@@ -30,6 +30,13 @@ def own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "datasets"))
 
 
+@pytest.fixture(autouse=True)
+def no_figures(request, monkeypatch):
+    """Drawing a benchmark's figures takes longer than most of these runs."""
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr("nnm_gym.benchmark.report.figures.figures", lambda results: [])
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs a command line, checks its exit code, and gives what it printed."""

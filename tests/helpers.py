@@ -12,6 +12,7 @@ import pytest
 from hypothesis import strategies as st
 
 from nnm_gym import ENV_ID, Pendulum
+from nnm_gym.physics.model import without_profiler
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -38,9 +39,10 @@ def play(env, policy, seed=0, options=None):
     """One episode on a single or a vector env; gives the last info."""
     observation, info = env.reset(seed=seed, options=options)
     state, truncated = None, False
-    while not np.all(truncated):
-        action, state = policy.predict(observation, state)
-        observation, _, _, truncated, info = env.step(action)
+    with without_profiler():
+        while not np.all(truncated):
+            action, state = policy.predict(observation, state)
+            observation, _, _, truncated, info = env.step(action)
     return info
 
 

@@ -1,19 +1,25 @@
 """Run the commands and the code of the manual as they are written, but on a small budget.
 
-As a program, it runs one page. What one block defines or writes, the next can use.
+What one block of a page defines or writes, the next can use.
 """
 
+import multiprocessing
+import os
 import re
 import runpy
 import shlex
 import subprocess
 import sys
 import tomllib
+from itertools import islice
 from pathlib import Path
 
 from helpers import ROOT
 
+from nnm_gym import Pendulum
+from nnm_gym.benchmark.report import figures
 from nnm_gym.cli import main
+from nnm_gym.modes import store
 from nnm_gym.plots.modes import FIGURES
 
 # What is added to a command. Where a flag is there already, the later one counts.
@@ -31,6 +37,12 @@ EXAMPLE_BUDGETS = {
     "torque_curriculum.py": "100000",
     "train_model_free.py": "1000",
 }
+PRELOADED = [
+    "nnm_gym.benchmark",
+    "nnm_gym.benchmark.report.figures",
+    "nnm_gym.training.trainer",
+    "torch._dynamo",  # which PyTorch imports for its first optimiser
+]
 
 
 def commands_in(text):
@@ -53,9 +65,6 @@ def run_ours(arguments):
         budget += " --time-limit 0.2" + " -c nnm-mode2,ppo" * ("-c" not in arguments)
     if command == "run" and "--csv" in arguments:
         budget = "--time-limit 8"  # enough of a log to fit a pendulum to
-    if command == "modes":  # a slow test draws all of them
-        for name in list(FIGURES)[1:]:
-            del FIGURES[name]
     assert main(arguments + budget.split()) == 0
 
 
@@ -97,8 +106,39 @@ def commands_of_example(path):
     return commands_in("\n".join(lines))
 
 
-if __name__ == "__main__":
-    page = Path(sys.argv[1])
+def run_apart(page):
+    """Run a page, or an example's docstring, in a process of its own, and give what it printed.
+
+    The process is forked from a server that has imported the libraries, which saves seconds a page.
+    """
+    context = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
+    context.set_forkserver_preload(PRELOADED)
+    process = context.Process(target=_run_file, args=(page, dict(os.environ)))
+    process.start()
+    process.join(400)
+    process.kill()
+    out, err = (Path(name).read_text("utf-8") for name in ("stdout.txt", "stderr.txt"))
+    assert process.exitcode == 0, out + err
+    return out
+
+
+def _spare_what_other_tests_cover():
+    """Only the first of each set of figures is drawn, and the shipped modes are not rebuilt."""
+    for name in list(FIGURES)[1:]:
+        del FIGURES[name]
+    every_figure, rebuild = figures.figures, store.rebuild
+    figures.figures = lambda results: islice(every_figure(results), 1)
+    shipped = [store.load(1), store.load(2)], []
+    store.rebuild = lambda pendulum: shipped if pendulum == Pendulum() else rebuild(pendulum)
+
+
+def _run_file(page, variables):
+    os.environ.update(variables)
+    sys.stdout, sys.stderr = (
+        Path(name).open("w", buffering=1, encoding="utf-8")  # noqa: SIM115
+        for name in ("stdout.txt", "stderr.txt")
+    )
+    _spare_what_other_tests_cover()
     if page.suffix == ".md":
         run_page(page.read_text("utf-8"))
     else:

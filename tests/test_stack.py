@@ -12,7 +12,7 @@ from nnm_gym.physics.linear import linear_modes
 from nnm_gym.support import compat
 
 
-@pytest.mark.parametrize("backend", ["mujoco", "numba"])
+@pytest.mark.parametrize("backend", [pytest.param("mujoco", marks=pytest.mark.figures), "numba"])
 def test_each_baseline_that_always_succeeds_on_the_leaderboard_swings_up(backend):
     with (ROOT / "docs" / "standard.csv").open(encoding="utf-8") as file:
         published = {

@@ -27,12 +27,6 @@ def stored():
     return Path("out/episodes.jsonl").read_bytes()
 
 
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    """Drawing takes longer than these runs."""
-    monkeypatch.setattr("nnm_gym.benchmark.report.figures.figures", lambda results: [])
-
-
 @pytest.mark.parametrize("backend", ["mujoco", "numba"])
 def test_more_seeds_run_only_the_new_ones_and_equal_a_fresh_run(backend):
     options = {"controllers": ["nnm-mode2", "random"], "backend": backend}

@@ -42,8 +42,7 @@ def test_all_three_together_are_the_users_own_loop_and_every_table_says_so(cli):
         ({"env_wrappers": [partial(wrappers.Pushes, impulse=0.2)]}, "env_wrappers"),
     ],
 )
-def test_other_conditions_join_no_folder(other, key, monkeypatch):
-    monkeypatch.setattr("nnm_gym.benchmark.report.figures.figures", lambda results: [])
+def test_other_conditions_join_no_folder(other, key):
     options = RUN | {"env_wrappers": [partial(wrappers.Pushes, impulse=0.1)], "time_limit": 0.1}
     for _ in range(2):
         benchmark.run(out="out", **options)

@@ -11,6 +11,7 @@ from helpers import make
 from nnm_gym import ENV_ID, benchmark, controllers
 from nnm_gym.benchmark.pairing import paired
 
+pytestmark = pytest.mark.figures
 RUN = {"controllers": ["zero"], "torque_limits": [0.5], "seeds": 1, "time_limit": 0.1, "workers": 1}
 TABLES = ("summary.md", "summary.tex", "summary.csv", "report.html")
 

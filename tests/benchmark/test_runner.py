@@ -195,6 +195,7 @@ def test_a_name_stays_text_in_every_format():
     assert read[".tex"].isascii()
 
 
+@pytest.mark.figures
 def test_any_letter_is_set_in_latex():
     benchmark.run(agents={"PPO-λ Ωé 学": lambda x: x[4:]}, out="out", **SMALL)
     assert r"PPO-$\lambda$ $\Omega$\'{e} {[}U+5B66{]} &" in Path("out/summary.tex").read_text()
@@ -228,6 +229,7 @@ def test_the_weakest_motor_and_the_paper_beside_it(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.figures
 def test_the_robustness_suite_finds_where_a_controller_breaks():
     options = {"controllers": ["nnm-mode2"], "seeds": 1, "time_limit": 12, "workers": 1}
     results = benchmark.run("robustness", torque_limits=[0.5], out="out", **options)

@@ -107,6 +107,7 @@ def test_the_loop_that_drops_the_state_compensates_too():
         assert info["is_success"]
 
 
+@pytest.mark.slow
 def test_heavy_friction_is_not_taken_for_losing_the_mode():
     """Going over to the cautious law would leave too little pumping for what friction takes."""
     rough = make(pendulum=Pendulum(damping=(0.001, 0.001), friction=(0.251, 0.188)), time_limit=30)

@@ -7,7 +7,7 @@ import imageio.v3 as imageio
 import numpy as np
 import pytest
 from helpers import ROOT, assert_it_acted, python
-from manual import commands_of_example, run_command
+from manual import commands_of_example, run_apart, run_command
 
 from nnm_gym import benchmark
 
@@ -16,7 +16,7 @@ EXAMPLES = ROOT / "examples"
 
 @pytest.fixture
 def run(capsys, monkeypatch):
-    """In this process, which spares importing PyTorch anew."""
+    """In this process, so that the benchmark's budget can be set. Others need `run_apart`."""
 
     def run_example(name, **budget):
         real, budget = benchmark.run, budget or {"seeds": 1, "time_limit": 2}
@@ -27,11 +27,6 @@ def run(capsys, monkeypatch):
         return capsys.readouterr().out
 
     return run_example
-
-
-def run_apart(name):
-    """For one that forks, registers a controller or sets `jax.config`."""
-    return python(ROOT / "tests" / "manual.py", EXAMPLES / name)
 
 
 def test_no_example_is_left_out():
@@ -70,13 +65,13 @@ def test_other_library(script):
 
 def test_own_controller():
     assert len((EXAMPLES / "own_controller.py").read_text("utf-8").splitlines()) < 40
-    assert re.search(r"^pump .* \(\d/1\)", run_apart("own_controller.py"), re.MULTILINE)
+    assert re.search(r"^pump .* \(\d/1\)", run_apart(EXAMPLES / "own_controller.py"), re.MULTILINE)
     printed = python(EXAMPLES / "own_controller.py", LOKY_MAX_CPU_COUNT=None)  # its class travels
     assert re.search(r"\| pump \| .* \([56]/6\)", printed)
 
 
 def test_mode_map():
-    assert "mode 2: {'reaches upright" in run_apart("mode_map.py")
+    assert "mode 2: {'reaches upright" in run_apart(EXAMPLES / "mode_map.py")
     colours = imageio.imread("map.png")[..., :3].astype(int)
     above_the_legend = colours[: len(colours) * 3 // 4]
     assert (np.ptp(above_the_legend, axis=2) > 60).sum() > 300
@@ -84,7 +79,7 @@ def test_mode_map():
 
 @pytest.mark.slow
 def test_fit_parameters():
-    errors = re.findall(r"off by (.*)%", run_apart("fit_parameters.py"))
+    errors = re.findall(r"off by (.*)%", run_apart(EXAMPLES / "fit_parameters.py"))
     assert len(errors) == 5 and max(map(float, errors)) < 1
 
 

@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, assert_it_acted, make, python
+from helpers import ROOT, assert_it_acted, make
+from manual import run_apart
 
 from nnm_gym import benchmark
 
@@ -22,7 +23,7 @@ def text_of(page):
 def test_the_code_and_the_commands_on_a_page_run(page):
     if "--agent model.zip" in text_of(page):
         importlib.import_module("stable_baselines3").PPO("MlpPolicy", make()).save("model.zip")
-    printed = python(ROOT / "tests" / "manual.py", page)
+    printed = run_apart(page)
     if page.name == "README.md":
         assert re.search(r"^True 13\.", printed, re.M) and Path("run.mp4").exists()
     if page.name == "tutorial.md":
