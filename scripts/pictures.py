@@ -103,7 +103,7 @@ def from_commands(run: Path, scratch: Path) -> None:
     command("train ppo --no-aids --torque-limit 0.5 --out", run)
     command("curves", run, "--out", IMAGES / "tutorial-curves.png")
     flags = "--suite standard --published --start hanging --torque-limit 0.5 --name mine"
-    command(f"benchmark {flags} --agent", run, "--out", scratch / "results")
+    command(f"benchmark {flags} --agent", run / "last.npz", "--out", scratch / "results")
     shutil.copyfile(scratch / "results" / "figures" / "times.png", IMAGES / "tutorial-times.png")
 
 
@@ -113,4 +113,4 @@ if __name__ == "__main__":
     race()
     on_and_off_a_mode()
     with tempfile.TemporaryDirectory() as folder:
-        from_commands(Path(sys.argv[1], "ppo"), Path(folder))
+        from_commands(Path(sys.argv[1], "mine"), Path(folder))

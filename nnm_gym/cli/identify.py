@@ -63,7 +63,10 @@ def identify(
     recordings = [read(each, columns.split(",") if columns else None) for each in files]
     found = fit(recordings, lengths=_lengths(lengths), gravity=gravity)
 
-    terms = [[k, f"{x.value:.4g}", f"{x.error:.1g}", x.unit] for k, x in found.terms.items()]
+    terms = [
+        [f"{name}: {x.meaning}", f"{x.value:.4g}", f"{x.error:.1g}", x.unit]
+        for name, x in found.terms.items()
+    ]
     header = ["term", "value", "standard error", "unit"]
     options.print_table(
         "Terms of the equations of motion", f"Fitted by {found.method}.", header, terms

@@ -14,10 +14,7 @@ from nnm_gym.support.checks import Array
 
 # The name, unit and meaning of each term: a pendulum's `Coefficients`, and then its dry friction.
 TERMS = {
-    "inertia1": (
-        "kg·m²",
-        "link 1 and its rotor about the shoulder, with link 2's mass at the elbow",
-    ),
+    "inertia1": ("kg·m²", "link 1 about the shoulder + rotor + m2·l1²"),
     "inertia2": ("kg·m²", "link 2 about the elbow"),
     "coupling": ("kg·m²", "m2·l1·r2"),
     "weight1": ("N·m", "g·(m1·r1 + m2·l1)"),

@@ -27,7 +27,8 @@ class _FirstRunNotice(event.Listener):  # type: ignore[misc]
             self.is_pending = False
             if multiprocessing.parent_process() is None:
                 logging.getLogger("nnm_gym").warning(
-                    "nnm-gym is compiling its code, which can take a minute. Later runs skip this."
+                    "nnm-gym is compiling the code that this run needs, which can take a minute. "
+                    "Each part is compiled only once."
                 )
 
     def on_end(self, compiling: Any) -> None:

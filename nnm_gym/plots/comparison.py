@@ -63,12 +63,12 @@ def time_against_limit(
     return figure
 
 
-def time_by_name(names: Sequence[str], curves: Mapping[str, Curve]) -> Figure:
+def time_by_name(names: Sequence[str], curves: Mapping[str, Curve], where: str = "") -> Figure:
     """Plot the swing-up times of curves with one point each, side by side and fastest first."""
     order = sorted(curves, key=lambda name: curves[name].y[0])
     placed = {name: curves[name]._replace(x=[k]) for k, name in enumerate(order)}
     with styled(_COLUMN, 2.8, _PAPER_FONT) as figure:
-        axes = figure.add_subplot(ylabel=_TIME, xlim=(-0.5, len(order) - 0.5))
+        axes = figure.add_subplot(ylabel=f"{_TIME}\n{where}", xlim=(-0.5, len(order) - 0.5))
         for name, curve in placed.items():
             _draw(axes, names, name, curve)
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])

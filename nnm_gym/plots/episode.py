@@ -26,7 +26,7 @@ def plot_episode(
     stages: Sequence[str] = (),
     arrivals: Array | None = None,
 ) -> Figure:
-    """Plot the angles, the speeds, the torques and the energy against time.
+    """Plot the angles, the speeds, the commanded torques and the energy against time.
 
     `stabiliser` is the stabiliser's torque, which only the NNM controllers have. If it is given,
     the figure also shows the phase along the mode, and the energy against that phase. `arrivals`

@@ -111,7 +111,7 @@ def show_episode(
     end = int(min(last / task.dt, len(episode.torques)))
     if plot:
         times, states, energies = episode.times, episode.states, episode.energies
-        motion = times[: end + 1], states[: end + 1], energies[: end + 1], episode.torques[:end]
+        motion = times[: end + 1], states[: end + 1], energies[: end + 1], episode.commands[:end]
         share, planned = (np.array(x[:end]) if x else None for x in (stabilisers, arrivals))
         top = episode.task.pendulum.max_energy
         save(plot_episode(verdict, *motion, top, share, stages[:end], planned), plot)
@@ -149,7 +149,7 @@ def _outcome(episode: Episode) -> str:
             f"no success in {episode.times[-1]:g} s: it {episode.failure} "
             f"(at most {highest:.4g} J, of {needed:.4g} J upright)"
         )
-    settled = (
-        f"settled at {info['settle_time']:g} s" if info["settle_time"] < np.inf else "never settled"
-    )
+    settled = "but never at rest to within 0.001"
+    if info["settle_time"] < np.inf:
+        settled = f"settled at {info['settle_time']:g} s"
     return f"success, upright from {info['swing_up_time']:g} s, {settled}"

@@ -131,3 +131,11 @@ def test_an_absurd_size_is_refused_before_a_folder_is_claimed(cli, flags, name):
 def test_an_absurd_batch_is_refused():
     with pytest.raises(ValueError, match="num_envs must be at most"):
         gym.make_vec(ENV_ID, 10**10, backend="numba")
+
+
+def test_a_figure_names_the_rows_that_it_cannot_draw(folder):
+    for name in ("times", "costs"):
+        note = " ".join(benchmark.Results(folder).plot(name).get_suptitle().split())
+        assert "Not drawn, as half or more of the episodes fail: mine." in note
+    assert "Not drawn" not in benchmark.Results(folder).plot("trajectories").get_suptitle()
+    assert "from hanging at 0.5 N·m" in benchmark.Results(folder).plot("times").axes[0].get_ylabel()

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from nnm_gym.envs.rendering import Renderer
+from nnm_gym.recording import showing
 
 COMMANDS = ("benchmark", "run", "modes", "plan", "train", "curves", "collect")
 
@@ -51,3 +52,12 @@ def test_the_whole_episode_is_filmed_if_asked(cli):
 def test_a_plot_has_only_the_panels_of_its_controller(cli, name, panels):
     cli(f"run {name} --time-limit 0.5 --plot run.svg")
     assert {x for x in ("phase", "arrival") if f"{x}, " in Path("run.svg").read_text()} == panels
+
+
+def test_a_plot_shows_the_commands_and_not_the_noise_of_the_drives(cli, monkeypatch):
+    saved = []
+    monkeypatch.setattr(showing, "save", lambda figure, path: saved.append(figure))
+    Path("rig.yml").write_text("torque_noise: 0.3")
+    cli("run nnm-mode2 --rig rig.yml --time-limit 1 --plot run.png")
+    torques = [line.get_ydata() for line in saved[0].axes[2].lines]
+    assert np.abs(torques).max() == pytest.approx(0.5)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 from statistics import fmean
@@ -27,6 +27,7 @@ class Picture(NamedTuple):
     title: str
     caption: str
     draw: Callable[[], Figure]
+    left_out: Sequence[str] = ()  # the rows whose median time is infinite
 
 
 def figures(results: Summary) -> Iterator[Picture]:
@@ -43,11 +44,14 @@ def figures(results: Summary) -> Iterator[Picture]:
         _trajectories(results, start, names),
     )
     for picture in pictures:
-        yield picture._replace(draw=partial(_annotated, picture.draw, note))
+        yield picture._replace(draw=partial(_annotated, picture, note))
 
 
-def _annotated(draw: Callable[[], Figure], note: str) -> Figure:
-    return comparison.annotated(draw(), note and f"Changed from the suite: {note}")
+def _annotated(picture: Picture, changed: str) -> Figure:
+    notes = [f"Changed from the suite: {changed}."] if changed else []
+    if left_out := ", ".join(picture.left_out):
+        notes.append(f"Not drawn, as half or more of the episodes fail: {left_out}.")
+    return comparison.annotated(picture.draw(), " ".join(notes))
 
 
 def _mean_limit(cell: Cell) -> float:
@@ -67,14 +71,26 @@ def _floor(cells: list[Cell]) -> Curve:
 
 
 def _robot_figures(results: Summary, start: str, robot: str, names: list[str]) -> Iterator[Picture]:
-    rows: dict[str, list[Cell]] = {}
-    for name in chain(*ranking(results, start, robot).values()):
-        cells = cells_on(results, name, start, robot)
-        if any(math.isfinite(cell.swing_up_time.value) for cell in cells):
-            rows[results.title(name)] = cells
+    every_row = {
+        results.title(name): cells_on(results, name, start, robot)
+        for name in chain(*ranking(results, start, robot).values())
+    }
+    rows = {
+        name: cells
+        for name, cells in every_row.items()
+        if any(math.isfinite(cell.swing_up_time.value) for cell in cells)
+    }
     if not rows:
         return
     ending, suffix = (f"-{robot}", f", {robot}") if robot else ("", "")
+    # The costs are plotted at the limit where the most rows swing up; in a tie, at the strongest.
+    at_limit: dict[tuple[float, float], dict[str, Cell]] = defaultdict(dict)
+    for name, cells in rows.items():
+        for cell in (each for each in cells if math.isfinite(each.swing_up_time.value)):
+            at_limit[cell.condition.task.torque_limit][name] = cell
+    limit = max(at_limit, key=lambda each: (len(at_limit[each]), sum(each)))
+    where = f"from {start} at {limit_text(limit)} N·m"
+
     times = {
         name: Curve(
             [_mean_limit(cell) for cell in cells],
@@ -86,7 +102,7 @@ def _robot_figures(results: Summary, start: str, robot: str, names: list[str]) -
         f"From {start}, with 95% intervals. A failure counts as an infinite time: an infinite "
         "median is not drawn, and an infinite interval runs off the top."
     )
-    title, draw = "Swing-up time", partial(comparison.time_by_name, names, times)
+    title, draw = "Swing-up time", partial(comparison.time_by_name, names, times, where)
     if len({x for curve in times.values() for x in curve.x}) > 1:
         floor = _floor([*chain(*rows.values())])
         title = "Time against torque limit"
@@ -96,14 +112,9 @@ def _robot_figures(results: Summary, start: str, robot: str, names: list[str]) -
             "sideways, so that all are visible."
         )
         caption += " Below the grey line, the motors cannot supply the energy." * bool(floor.x)
-    yield Picture(f"times{ending}", title + suffix, caption, draw)
+    left_out = [name for name, cells in every_row.items() if cells and name not in rows]
+    yield Picture(f"times{ending}", title + suffix, caption, draw, left_out)
 
-    # Plot the costs at the limit where the most rows swing up; in a tie, at the strongest.
-    at_limit: dict[tuple[float, float], dict[str, Cell]] = defaultdict(dict)
-    for name, cells in rows.items():
-        for cell in (each for each in cells if math.isfinite(each.swing_up_time.value)):
-            at_limit[cell.condition.task.torque_limit][name] = cell
-    limit = max(at_limit, key=lambda each: (len(at_limit[each]), sum(each)))
     panels = {
         label: {
             x: Curve([c.costs[key]], [c.swing_up_time.value]) for x, c in at_limit[limit].items()
@@ -111,11 +122,17 @@ def _robot_figures(results: Summary, start: str, robot: str, names: list[str]) -
         for key, label in _COSTS.items()
         if not all(math.isnan(cell.costs[key]) for cell in at_limit[limit].values())
     }
-    where = f"from {start} at {limit_text(limit)} N·m"
     caption = f"Episodes {where}. Work and peak speed are measured over whole episodes."
     if panels:
         draw_costs = partial(comparison.time_against_costs, names, panels, where)
-        yield Picture(f"costs{ending}", f"Time against work and speed{suffix}", caption, draw_costs)
+        left_out = [
+            name
+            for name, cells in every_row.items()
+            if name not in at_limit[limit]
+            and any(cell.condition.task.torque_limit == limit for cell in cells)
+        ]
+        title = f"Time against work and speed{suffix}"
+        yield Picture(f"costs{ending}", title, caption, draw_costs, left_out)
 
 
 def _robustness(

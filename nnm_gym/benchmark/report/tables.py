@@ -122,10 +122,12 @@ def versus(results: Summary, other: str) -> Table:
         for each in compare(results, name, other)
         if name != other and not each.condition.disturbance
     ]
-    header = ["controller", "start", "N·m", "starts faster, slower", "time difference, s", "p"]
+    header = ["controller", "start", "N·m", "faster, slower", "time difference, s", "p"]
     note = (
-        f"The median over the starts of a row's swing-up time minus that of {other}, with its "
-        "exact 95% interval, and the p-value of the sign test. A failure's time counts as ∞. "
+        f"From how many starts a row is faster and slower than {other}, the median difference of "
+        "their swing-up times with its exact 95% interval, and the p-value of the sign test. A "
+        "failure's time counts as ∞. For a row of several agents, the counts are for their median "
+        "time, and p is that of the least clear agent, or 1 if some are faster and some slower. "
         f"On {_simulator(results)}."
     )
     return _captioned(results, Table(f"Against {other}", note, header, rows))
