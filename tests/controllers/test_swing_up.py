@@ -158,8 +158,8 @@ def test_agents_of_one_motor_and_without_aids_serve_only_their_own_kind():
     assert served("ppo", 2) == ([0.5, 0.5], False)
     assert served("sac-no-aids", 3) == ([0.5, 0.5], True)
     assert batch("sac-no-aids", 5, torque_limit=1)["is_success"].all()
-    with pytest.raises(ValueError, match=r"nnm-gym train ppo --no-aids --torque-limit 0.2"):
-        served("ppo-no-aids", 0.2)
+    with pytest.raises(ValueError, match=r"nnm-gym train ppo --no-aids --torque-limit 0.05"):
+        served("ppo-no-aids", 0.05)
 
 
 def test_energy_shaping_gets_the_energy_and_nearly_always_the_top():
