@@ -23,3 +23,6 @@ sac-4: {like: sac-3, steps: 18000000, cooling: 2, buffer: 400000}
 ppo-6: {like: ppo-5, limit: 0.3, steps: 16000000, hold: 8, horizon: 2.3, log_std: -0.6, compress: true}
 ppo-7: {like: ppo-6, steps: 38000000}
 ppo-8: {like: ppo-6, steps: 50000000, hold: 6, horizon: 2, episode: 1, log_std_drop: 0.9, learning_rate: 0.002}
+ppo-9: {like: ppo-8, limit: 0.1, horizon: 1.1}
+ppo-10: {like: ppo-9, steps: 100000000, horizon: 1.5, log_std: -0.9, log_std_drop: 0.7}
+ppo-11: {like: ppo-10, after: ppo-10, steps: 60000000, log_std: -1.1, log_std_drop: 0.5}
