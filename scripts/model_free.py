@@ -28,7 +28,7 @@ from nnm_gym.training.validation import ranking_key
 
 # A curriculum goes on from the limit before.
 LIMITS = {
-    "ppo-no-aids": ("0.5",),
+    "ppo-no-aids": ("0.5", "0.3", "0.2", "0.1"),
     "sac-no-aids": ("0.5",),
     "ppo-curriculum": ("0.5", "0.3", "0.2", "0.1"),
 }
