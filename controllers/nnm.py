@@ -15,57 +15,33 @@ from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym import modes
 from nnm_gym.controllers.controller import overridden
-from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
-from nnm_gym.controllers.parts.climb import (
-    Design,
-    energy_torque,
-    has_strayed,
-    is_small_swing,
-    mode_state,
-    pumping_share,
-    sampled_gains,
-    small_swing_torque,
-    stabiliser_torque,
-)
-from nnm_gym.controllers.parts.hold import can_hold, design_hold, hold_torque
-from nnm_gym.controllers.parts.laws import (
-    deviation_energy,
-    energy_of,
-    error,
-    forecast,
-    load,
-    put,
-    saturate,
-    state_of,
-    times,
-)
+from nnm_gym.controllers.parts.climb import Design, sampled_gains
+from nnm_gym.controllers.parts.hold import design_hold
 from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.controllers.parts.state_machine import (
+    ANY_STAGE,
+    BOOTSTRAP,
+    HOLD,
+    RECORD,
+    START,
+    SWING_UP,
+    state_machine_torques,
+)
 from nnm_gym.controllers.staged import StagedController
 from nnm_gym.modes import Eigenmanifold
-from nnm_gym.modes.chart import Chart
 from nnm_gym.modes.eigenmanifold import MODES
-from nnm_gym.physics.dynamics import mass_matrix
-from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
-from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.physics.stored import require_same_pendulum
 from nnm_gym.support.checks import Array, InputError, Unsupported, numbers, one_of, positive
 from nnm_gym.support.files import PathLike
-from nnm_gym.support.records import Records, as_records, record_type, width_of
+from nnm_gym.support.records import Records, as_records, width_of
 from nnm_gym.support.spelling import limit_text
 
-BOOTSTRAP, START, SWING_UP, HOLD = range(4)
-# The memory of a sub-env: its stage, the stabiliser's recent peak torque as a fraction of the
-# limit, and whether the pendulum has strayed from the mode.
-_RECORD = record_type({"stage": (), "peak_load": (), "strayed": ()})
-_ANY_STAGE = -1
 _STAGES_OF_HOOKS = {"bootstrap": (BOOTSTRAP,), "swing_up": (START, SWING_UP), "hold": (HOLD,)}
 LAWS = ("auto", "phase", "nearest")
 
 # √k_p divided by the fast mode's frequency. For the paper's pendulum, k_p = 151 s⁻².
 _STABILISER_RATE = 1.25
-_LEAD_STEPS = 4  # RK4 steps over half a control step
-_START_GAIN = 0.01  # the paper's β
 # rad. Multiplied by the weaker limit, it is the energy error at which pumping eases off.
 _TANH_WIDTH = 0.03
 _TARGET_SHARE = 0.1  # E_des lies this far along the way from E_max down to E_crit
@@ -77,85 +53,6 @@ _SHOULDER_CAP = {1: 3.0, 2: 1.25}
 # the paper's law leaves unused, and on mode 2 there is little of that.
 _SMALL_SWING_PUMPING = {1: 0.1, 2: 0.0}
 _LOAD_DECAY_TIME = 5.0  # how slowly "peak_load" decays, in time constants of the slow mode
-
-_AT_REST = 1e-14  # fraction of E_max: below this, q̇ is too small to set the pumping direction
-# Fraction of E_max. Below it the motion is nearly linear, and any state can be steered onto the
-# mode.
-_SMALL_SWING = 0.03
-# rad. Multiplied by the weaker limit, it is a deviation small enough to swing up from.
-_ON_MODE = 0.01
-_OFF_MODE = 0.05  # fraction of E_max: a deviation at which the attempt has failed
-
-
-def next_stage(stage: int, share: float, off_mode: float, weaker: float) -> int:
-    """Returns the next stage, for a pendulum that cannot be held upright.
-
-    `share` is the energy, `off_mode` the deviation from the mode, and `weaker` the work of the
-    weaker motor over 1 rad. All three are fractions of E_max.
-    """
-    if stage == SWING_UP and share > 2 * _SMALL_SWING and off_mode > max(_OFF_MODE, weaker):
-        return BOOTSTRAP
-    if stage in (BOOTSTRAP, HOLD) and share > _SMALL_SWING and off_mode > _ON_MODE * weaker:
-        return BOOTSTRAP
-    return START if share < _AT_REST else SWING_UP
-
-
-@compiled
-def _control(
-    c: Coefficients,
-    chart: Chart,
-    design: Design,
-    limits: Array,
-    motors: Array,
-    targets: Array,
-    observations: Array,
-    memory: Records,
-    forced: int,
-) -> tuple[Array, Array]:
-    """Returns the torques (n, 2) in N·m, and the part of them that comes from the stabiliser.
-
-    `limits` is the torque that friction leaves. `motors` (n,) is the weaker motor's limit before
-    friction is subtracted, because friction makes a normal swing-up deviate more, not less.
-    `forced` is the stage to use, or _ANY_STAGE to follow the transitions.
-    """
-    torques, stabilisers = np.zeros((len(limits), 2)), np.zeros((len(limits), 2))
-    for i in range(len(limits)):
-        x, limit, own = state_of(observations[i]), limits[i], memory[i]
-        before, is_free = int(own.stage), forced == _ANY_STAGE
-        if can_hold(c, design.hold, x, limit, before == HOLD) if is_free else forced == HOLD:
-            own.stage = HOLD
-            put(torques[i], hold_torque(c, design.hold, x, limit))
-            continue
-
-        # A torque is held for a whole step, so it is computed for the middle of that step.
-        ahead = forecast(c, x, np.zeros(2), design.dt / 2, _LEAD_STEPS)
-        mass, energy, top = mass_matrix(c, ahead[1]), energy_of(c, x), chart.max_energy
-        nearness = design.nearness[int(own.strayed)]
-        deviation = error(ahead, mode_state(c, chart, nearness, energy, ahead))
-        off_mode, weaker = (
-            deviation_energy(mass, deviation, design.slow_rate),
-            min(limit[0], limit[1]),
-        )
-        stage = next_stage(before, energy / top, off_mode / top, weaker / top)
-        own.stage = stage = stage if is_free or (forced, stage) == (SWING_UP, START) else forced
-        if before == SWING_UP and has_strayed(c, design, energy / top, off_mode, motors[i]):
-            own.strayed = 1
-        if stage == BOOTSTRAP:
-            put(torques[i], bootstrap_torque(c, x, design.brake_rate))
-        elif stage == START:
-            put(torques[i], _START_GAIN * times(mass, design.shape))
-        elif is_small_swing(c, design, energy, off_mode, weaker):
-            put(torques[i], small_swing_torque(mass, design.shape, ahead[2:], energy, limit))
-        else:
-            wanted = stabiliser_torque(mass, deviation, design.k_p, design.k_d)
-            deficit, width = targets[i] - energy, design.tanh_width * weaker
-            pumping = energy_torque(mass, ahead[2:], deficit, width, design.dt, wanted, limit)
-            if nearness > 0:
-                own.peak_load = max(design.load_decay * own.peak_load, load(wanted, limit))
-                pumping *= pumping_share(own.peak_load)
-            put(stabilisers[i], saturate(mass, wanted, limit))
-            put(torques[i], stabilisers[i] + pumping)
-    return torques, stabilisers
 
 
 def _is_a_hook(controller: Any, name: str) -> bool:
@@ -253,7 +150,7 @@ class NNMController(StagedController):
         )
         self._parts = np.zeros((1, 2)), np.zeros((1, 2))
         self._overridden_hooks = [name for name in self._HOOKS if _is_a_hook(self, name)]
-        self._before: Array = np.zeros((0, width_of(_RECORD)))  # the records when this step began
+        self._before: Array = np.zeros((0, width_of(RECORD)))  # the records when this step began
         if self.pendulum != self.pendulum.frictionless():
             self._warn_of_friction()
 
@@ -309,24 +206,24 @@ class NNMController(StagedController):
 
     @cached_property
     def _memory_size(self) -> int:  # type: ignore[override]
-        return width_of(_RECORD) + self.memory_size
+        return width_of(RECORD) + self.memory_size
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        own, self._before = as_records(memory, _RECORD), memory.copy()
+        own, self._before = as_records(memory, RECORD), memory.copy()
         batch = signals.observations, signals.which, signals.spare, own
-        torques, stabilisers = self._parts = self._stage_torques(*batch, _ANY_STAGE)
+        torques, stabilisers = self._parts = self._stage_torques(*batch, ANY_STAGE)
         self._stages = memory[:, 0].astype(np.intp)
         for name in self._overridden_hooks:
             rows = np.isin(self._stages, _STAGES_OF_HOOKS[name])
-            users = memory[:, width_of(_RECORD) :]
+            users = memory[:, width_of(RECORD) :]
             torques[rows], stabilisers[rows] = self._hook_torques(name, signals, users)[rows], 0
         return torques
 
     def _built_in(self, stage: int, observations: Array, limits: Array) -> Array:
         observations = numbers("observations", observations).reshape(-1, 6)
         n, limits = len(observations), numbers("limits", limits, (len(observations), 2))
-        rows = self._before.copy() if len(self._before) == n else np.zeros((n, width_of(_RECORD)))
-        batch = observations, self._which_limits(n), limits, as_records(rows, _RECORD)
+        rows = self._before.copy() if len(self._before) == n else np.zeros((n, width_of(RECORD)))
+        batch = observations, self._which_limits(n), limits, as_records(rows, RECORD)
         return self._stage_torques(*batch, stage)[0] / limits
 
     def _stage_torques(
@@ -334,7 +231,7 @@ class NNMController(StagedController):
     ) -> tuple[Array, Array]:
         chart, limits, targets = self.manifold.chart, self._usable(spare), self._targets[which]
         batch = limits, self._weaker[which], targets, observations, own
-        return _control(self._c, chart, self._design, *batch, forced)
+        return state_machine_torques(self._c, chart, self._design, *batch, forced)
 
     def _usable(self, limits: Array) -> Array:
         return np.minimum(limits, limits[:, ::-1] * self._caps)

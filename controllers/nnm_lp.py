@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.controllers.nnm import SWING_UP, NNMController
+from nnm_gym.controllers.nnm import NNMController
 from nnm_gym.controllers.parts.climb import mode_state
 from nnm_gym.controllers.parts.laws import (
     clip,
@@ -25,6 +25,7 @@ from nnm_gym.controllers.parts.laws import (
     put,
     state_of,
 )
+from nnm_gym.controllers.parts.state_machine import SWING_UP
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.chart import Chart
 from nnm_gym.physics.dynamics import mass_matrix

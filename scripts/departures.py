@@ -15,7 +15,7 @@ from scipy.interpolate import LinearNDInterpolator
 
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.controllers import nnm
-from nnm_gym.controllers.parts import bootstrap, climb, hold, laws
+from nnm_gym.controllers.parts import bootstrap, climb, hold, laws, state_machine
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
@@ -55,7 +55,11 @@ VARIANTS = {
 class Variant:
     def __init__(self, shipped: Any, switches: Switches) -> None:
         self.on, self.manifold, self.c = switches, shipped.manifold, shipped.pendulum.coefficients
-        self.top, self.design, self.stage = shipped.pendulum.max_energy, shipped._design, nnm.START
+        self.top, self.design, self.stage = (
+            shipped.pendulum.max_energy,
+            shipped._design,
+            state_machine.START,
+        )
         self.limit = (shipped._limits if switches.no_cap else shipped._usable(shipped._limits))[0]
         self.motors, self.critical = shipped._limits[0], self.manifold.critical_energy(self.limit)
         share = 1 if switches.critical_target else nnm._TARGET_SHARE
@@ -74,13 +78,13 @@ class Variant:
 
     def torque(self, x: Array) -> Array:
         c, design, limit, energy = self.c, self.design, self.limit, laws.energy_of(self.c, x)
-        holds = hold.can_hold(c, design.hold, x, limit, self.stage == nnm.HOLD)
-        if self.on.turning_point and self.stage != nnm.HOLD:
+        holds = hold.can_hold(c, design.hold, x, limit, self.stage == state_machine.HOLD)
+        if self.on.turning_point and self.stage != state_machine.HOLD:
             at_top = np.abs(laws.error(x, GOAL)[:2]).max() < 0.5
             holds = energy >= self.critical and at_top and x[2] * self.speed <= 0
         self.speed = x[2]
         if holds:
-            self.stage = nnm.HOLD
+            self.stage = state_machine.HOLD
             return hold.hold_torque(
                 c, design.hold, x, np.full(2, np.inf) if self.on.clip else limit
             )
@@ -94,11 +98,11 @@ class Variant:
         shares = np.array(
             [energy, laws.deviation_energy(mass, deviation, design.slow_rate), limit.min()]
         )
-        self.stage = nnm.next_stage(self.stage, *shares / self.top)
-        if self.stage == nnm.BOOTSTRAP:
+        self.stage = state_machine.next_stage(self.stage, *shares / self.top)
+        if self.stage == state_machine.BOOTSTRAP:
             return bootstrap.bootstrap_torque(c, x, design.brake_rate)
-        if self.stage == nnm.START:
-            return nnm._START_GAIN * mass @ design.shape
+        if self.stage == state_machine.START:
+            return state_machine._START_GAIN * mass @ design.shape
         if not self.on.idle_elbow and climb.is_small_swing(c, design, *shares):
             return climb.small_swing_torque(mass, design.shape, x[2:], energy, limit)
         wanted = climb.stabiliser_torque(mass, deviation, design.k_p, design.k_d)
