@@ -63,7 +63,7 @@ def time_against_limit(
     return figure
 
 
-def time_by_name(names: Sequence[str], curves: Mapping[str, Curve], where: str = "") -> Figure:
+def time_by_name(names: Sequence[str], curves: Mapping[str, Curve], where: str) -> Figure:
     """Plot the swing-up times of curves with one point each, side by side and fastest first."""
     order = sorted(curves, key=lambda name: curves[name].y[0])
     placed = {name: curves[name]._replace(x=[k]) for k, name in enumerate(order)}

@@ -139,3 +139,11 @@ def test_a_figure_names_the_rows_that_it_cannot_draw(folder):
         assert "Not drawn, as half or more of the episodes fail: mine." in note
     assert "Not drawn" not in benchmark.Results(folder).plot("trajectories").get_suptitle()
     assert "from hanging at 0.5 N·m" in benchmark.Results(folder).plot("times").axes[0].get_ylabel()
+
+
+def test_a_figure_of_two_limits_with_the_same_mean_is_not_labelled_with_one_of_them():
+    limits = [(0.75, 0.25), 0.5]
+    run = {"controllers": ["nnm-mode2"], "torque_limits": limits, "seeds": 1, "workers": 1}
+    (axes,) = benchmark.run(**run, backend="numba").plot("times").axes
+    assert "N·m" not in axes.get_ylabel()
+    assert len(set(axes.lines[0].get_ydata())) == 2

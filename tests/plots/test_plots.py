@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from matplotlib.colors import to_hex
@@ -6,7 +8,7 @@ from nnm_gym import controllers
 from nnm_gym.plots.comparison import Curve, time_against_limit, time_by_name
 
 
-@pytest.mark.parametrize("draw", [time_against_limit, time_by_name])
+@pytest.mark.parametrize("draw", [time_against_limit, partial(time_by_name, where="")])
 def test_an_interval_that_includes_failure_runs_off_the_top(draw):
     curves = {"sure": Curve([0.5], [3], [2], [9]), "unsure": Curve([0.5], [5], [4], [np.inf])}
     (axes,) = draw(list(curves), curves).axes

@@ -70,69 +70,74 @@ def _floor(cells: list[Cell]) -> Curve:
     return Curve([*lowest], [*lowest.values()])
 
 
+def _has_time(cell: Cell) -> bool:
+    return math.isfinite(cell.swing_up_time.value)
+
+
+def _where(start: str, limit: tuple[float, float]) -> str:
+    return f"from {start} at {limit_text(limit)} N·m"
+
+
 def _robot_figures(results: Summary, start: str, robot: str, names: list[str]) -> Iterator[Picture]:
-    every_row = {
+    rows = {
         results.title(name): cells_on(results, name, start, robot)
         for name in chain(*ranking(results, start, robot).values())
     }
-    rows = {
-        name: cells
-        for name, cells in every_row.items()
-        if any(math.isfinite(cell.swing_up_time.value) for cell in cells)
-    }
-    if not rows:
+    if not any(map(_has_time, chain(*rows.values()))):
         return
-    ending, suffix = (f"-{robot}", f", {robot}") if robot else ("", "")
-    # The costs are plotted at the limit where the most rows swing up; in a tie, at the strongest.
-    at_limit: dict[tuple[float, float], dict[str, Cell]] = defaultdict(dict)
-    for name, cells in rows.items():
-        for cell in (each for each in cells if math.isfinite(each.swing_up_time.value)):
-            at_limit[cell.condition.task.torque_limit][name] = cell
-    limit = max(at_limit, key=lambda each: (len(at_limit[each]), sum(each)))
-    where = f"from {start} at {limit_text(limit)} N·m"
+    for picture in chain([_times(rows, start, names)], _costs(rows, start, names)):
+        name, title = f"{picture.name}-{robot}", f"{picture.title}, {robot}"
+        yield picture._replace(name=name, title=title) if robot else picture
 
+
+def _times(rows: dict[str, list[Cell]], start: str, names: list[str]) -> Picture:
+    drawn = {name: cells for name, cells in rows.items() if any(map(_has_time, cells))}
+    left_out = [name for name, cells in rows.items() if cells and name not in drawn]
     times = {
         name: Curve(
             [_mean_limit(cell) for cell in cells],
             *zip(*(cell.swing_up_time for cell in cells), strict=True),
         )
-        for name, cells in rows.items()
+        for name, cells in drawn.items()
     }
     caption = (
         f"From {start}, with 95% intervals. A failure counts as an infinite time: an infinite "
         "median is not drawn, and an infinite interval runs off the top."
     )
-    title, draw = "Swing-up time", partial(comparison.time_by_name, names, times, where)
-    if len({x for curve in times.values() for x in curve.x}) > 1:
-        floor = _floor([*chain(*rows.values())])
-        title = "Time against torque limit"
-        draw = partial(comparison.time_against_limit, names, times, floor)
-        caption += (
-            " Unequal torque limits are plotted at their mean. The curves are shifted slightly "
-            "sideways, so that all are visible."
-        )
-        caption += " Below the grey line, the motors cannot supply the energy." * bool(floor.x)
-    left_out = [name for name, cells in every_row.items() if cells and name not in rows]
-    yield Picture(f"times{ending}", title + suffix, caption, draw, left_out)
+    cells = [*chain(*drawn.values())]
+    limits = {cell.condition.task.torque_limit for cell in cells}
+    if len(limits) == 1:
+        draw = partial(comparison.time_by_name, names, times, _where(start, *limits))
+        return Picture("times", "Swing-up time", caption, draw, left_out)
+    floor = _floor(cells)
+    caption += (
+        " Unequal torque limits are plotted at their mean. The curves are shifted slightly "
+        "sideways, so that all are visible."
+    )
+    caption += " Below the grey line, the motors cannot supply the energy." * bool(floor.x)
+    draw = partial(comparison.time_against_limit, names, times, floor)
+    return Picture("times", "Time against torque limit", caption, draw, left_out)
 
+
+def _costs(rows: dict[str, list[Cell]], start: str, names: list[str]) -> Iterator[Picture]:
+    """The figure is for the limit where the most rows swing up; in a tie, for the strongest."""
+    at_limit: dict[tuple[float, float], dict[str, Cell]] = defaultdict(dict)
+    for name, cells in rows.items():
+        for cell in cells:
+            at_limit[cell.condition.task.torque_limit][name] = cell
+    limit = max(at_limit, key=lambda x: (sum(map(_has_time, at_limit[x].values())), sum(x)))
+    drawn = {name: cell for name, cell in at_limit[limit].items() if _has_time(cell)}
     panels = {
-        label: {
-            x: Curve([c.costs[key]], [c.swing_up_time.value]) for x, c in at_limit[limit].items()
-        }
+        label: {name: Curve([x.costs[key]], [x.swing_up_time.value]) for name, x in drawn.items()}
         for key, label in _COSTS.items()
-        if not all(math.isnan(cell.costs[key]) for cell in at_limit[limit].values())
+        if not all(math.isnan(cell.costs[key]) for cell in drawn.values())
     }
-    caption = f"Episodes {where}. Work and peak speed are measured over whole episodes."
     if panels:
-        draw_costs = partial(comparison.time_against_costs, names, panels, where)
-        left_out = [
-            name
-            for name, cells in every_row.items()
-            if name not in at_limit[limit]
-            and any(cell.condition.task.torque_limit == limit for cell in cells)
-        ]
-        title = f"Time against work and speed{suffix}"
-        yield Picture(f"costs{ending}", title, caption, draw_costs, left_out)
+        where = _where(start, limit)
+        caption = f"Episodes {where}. Work and peak speed are measured over whole episodes."
+        draw = partial(comparison.time_against_costs, names, panels, where)
+        left_out = [name for name in at_limit[limit] if name not in drawn]
+        yield Picture("costs", "Time against work and speed", caption, draw, left_out)
 
 
 def _robustness(
