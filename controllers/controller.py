@@ -192,8 +192,9 @@ class Controller:
     ) -> Array:
         if not self._layer_stack and self._ACTS_WITHOUT_SIGNALS:
             return self._act(observations, which, memory[0])
-        limits, memories = self._limits[which], self.layer_memories(memory)
-        signals = Signals(observations, limits, limits.copy(), 0 * limits, which, memories)
+        limits, memories = self._limits.take(which, axis=0), self.layer_memories(memory)
+        torques = np.zeros(limits.shape)
+        signals = Signals(observations, limits, limits.copy(), torques, which, memories)
         for layer, _ in self._layer_stack:
             layer.before(signals, memories[layer.name])
             if layer.name in self._added_layers:
@@ -203,7 +204,8 @@ class Controller:
             layer.after(signals, memories[layer.name])
             if layer.name in self._added_layers:
                 signals.check(layer.name)
-        return np.minimum(np.maximum(signals.torques * self._inverse_limits[which], -1), 1)
+        actions = signals.torques * self._inverse_limits.take(which, axis=0)
+        return np.minimum(np.maximum(actions, -1.0), 1.0)
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         """Returns the control law's torques (n, 2) in N·m."""

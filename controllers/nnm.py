@@ -148,6 +148,7 @@ class NNMController(StagedController):
             hold=design_hold(self.pendulum, self._feedback_rate),
             nearness=(fast * (self.law == "nearest"), fast * (law != "phase")),
         )
+        self._settings = tuple(self._c), tuple(self._design)
         self._parts = np.zeros((1, 2)), np.zeros((1, 2))
         self._overridden_hooks = [name for name in self._HOOKS if _is_a_hook(self, name)]
         self._before: Array = np.zeros((0, width_of(RECORD)))  # the records when this step began
@@ -231,7 +232,7 @@ class NNMController(StagedController):
     ) -> tuple[Array, Array]:
         chart, limits, targets = self.manifold.chart, self._usable(spare), self._targets[which]
         batch = limits, self._weaker[which], targets, observations, own
-        return state_machine_torques(self._c, chart, self._design, *batch, forced)
+        return state_machine_torques(self._settings, chart, *batch, forced)
 
     def _usable(self, limits: Array) -> Array:
         return np.minimum(limits, limits[:, ::-1] * self._caps)

@@ -16,7 +16,7 @@ from nnm_gym.controllers.parts.estimator import estimated_links, with_links
 from nnm_gym.controllers.parts.laws import clip, energy_of, error, forecast, momentum_of, state_of
 from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.physics.dry_friction import DryFriction, regularisers_of
-from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.jit import Plain, compiled
 from nnm_gym.physics.pendulum import Coefficients, Pendulum, peak_gravity
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
@@ -133,14 +133,14 @@ def _next_state(
 
 @compiled
 def _learn(
-    model: Coefficients,
+    settings: tuple[Plain, Plain],
     links: Array,
-    observer: Observer,
     limits: Array,
     observations: Array,
     memory: Records,
 ) -> Array:
     """Update the estimates, and return the torque (n, 2) that friction leaves to a control law."""
+    model, observer = Coefficients(*settings[0]), Observer(*settings[1])
     spare = limits.copy()
     for i in range(len(limits)):
         c, x, own = with_links(model, links, i), state_of(observations[i]), memory[i]
@@ -162,15 +162,15 @@ def _learn(
 
 @compiled
 def _compensate(
-    model: Coefficients,
+    settings: tuple[Plain, Plain],
     links: Array,
-    observer: Observer,
     limits: Array,
     observations: Array,
     memory: Records,
     torques: Array,
 ) -> None:
     """Add to `torques`, in place, the friction that is expected during the coming step."""
+    model, observer = Coefficients(*settings[0]), Observer(*settings[1])
     for i in range(len(limits)):
         x, own, torque, limit = state_of(observations[i]), memory[i], torques[i], limits[i]
         c = with_links(model, links, i)
@@ -200,14 +200,14 @@ class FrictionLayer(Layer):
     name, fields = "friction", FIELDS
 
     def __init__(self, c: Coefficients, dt: float, rate: float, push_delay: float) -> None:
-        self._c, self._observer = c, Observer(dt, forecast_steps(dt), rate, push_delay)
+        self._settings = tuple(c), tuple(Observer(dt, forecast_steps(dt), rate, push_delay))
 
     def before(self, signals: Signals, memory: Records) -> None:
-        model = self._c, estimated_links(signals), self._observer
+        model = self._settings, estimated_links(signals)
         signals.spare = _learn(*model, signals.spare, signals.observations, memory)
 
     def after(self, signals: Signals, memory: Records) -> None:
-        model = self._c, estimated_links(signals), self._observer
+        model = self._settings, estimated_links(signals)
         _compensate(*model, signals.limits, signals.observations, memory, signals.torques)
 
 

@@ -27,7 +27,7 @@ from nnm_gym.controllers.parts.laws import (
 )
 from nnm_gym.modes.chart import Chart
 from nnm_gym.physics.dynamics import mass_matrix
-from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.jit import Plain, compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 from nnm_gym.support.records import Records, record_type
@@ -65,9 +65,8 @@ def next_stage(stage: int, share: float, off_mode: float, weaker: float) -> int:
 
 @compiled
 def state_machine_torques(
-    c: Coefficients,
+    settings: tuple[Plain, Plain],
     chart: Chart,
-    design: Design,
     limits: Array,
     motors: Array,
     targets: Array,
@@ -81,6 +80,7 @@ def state_machine_torques(
     friction is subtracted, because friction makes a normal swing-up deviate more, not less.
     `forced` is the stage to use, or ANY_STAGE to follow the transitions.
     """
+    c, design = Coefficients(*settings[0]), Design(*settings[1])
     torques, stabilisers = np.zeros((len(limits), 2)), np.zeros((len(limits), 2))
     for i in range(len(limits)):
         x, limit, own = state_of(observations[i]), limits[i], memory[i]

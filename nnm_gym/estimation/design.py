@@ -7,6 +7,7 @@ import numpy as np
 
 from nnm_gym.estimation.motion import DAMPING, LINKS, SIZE, KnownParameters
 from nnm_gym.physics.dry_friction import dry_friction
+from nnm_gym.physics.jit import Plain
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, top_speed
 from nnm_gym.physics.rig import Rig
@@ -41,11 +42,7 @@ class Design(NamedTuple):
     fast_rate: float  # 1/s, the fast mode's frequency
 
 
-# The fields of a `Design` as a plain tuple, which Numba takes as an argument three times as fast.
-DesignFields = tuple[Any, ...]
-
-
-def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -> DesignFields:
+def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -> Plain:
     """Return the filter's settings. `start_noise` is the initial speeds' half-width, in rad/s."""
     whole, rest = rig.split_delay(max(round(dt / TIMESTEP), 1))
     if whole + 2 > QUEUE:

@@ -9,7 +9,7 @@ from its prediction, the filter restarts the state estimate from the measurement
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.estimation.design import QUEUE, Design, DesignFields
+from nnm_gym.estimation.design import QUEUE, Design
 from nnm_gym.estimation.motion import (
     COLUMNS,
     DAMPING,
@@ -21,7 +21,7 @@ from nnm_gym.estimation.motion import (
 )
 from nnm_gym.physics.dynamics import mass_matrix, trig_of, wrap
 from nnm_gym.physics.integrator import State
-from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.jit import Plain, compiled
 from nnm_gym.support.checks import Array
 from nnm_gym.support.records import Fields, Record, Records
 
@@ -183,7 +183,7 @@ def _is_plausible(design: Design, z: Array) -> bool:
 
 
 @compiled
-def follow_on(fields: DesignFields, memory: Records, observations: Array) -> NDArray[np.bool_]:
+def follow_on(fields: Plain, memory: Records, observations: Array) -> NDArray[np.bool_]:
     """Return, for each row, whether the observation can continue the filter's current episode."""
     design, follows = Design(*fields), np.empty(len(memory), np.bool_)
     for i in range(len(memory)):
@@ -192,7 +192,7 @@ def follow_on(fields: DesignFields, memory: Records, observations: Array) -> NDA
 
 
 @compiled
-def correct(fields: DesignFields, memory: Records, limits: Array, observations: Array) -> Array:
+def correct(fields: Plain, memory: Records, limits: Array, observations: Array) -> Array:
     """Update the filters with `observations`, and return the estimated observations (n, 6).
 
     The estimates are for the moment at which the next command will act.
@@ -249,7 +249,7 @@ def _propagate_covariance(slopes: Array, variances: tuple[float, float], covaria
 
 
 @compiled
-def predict(fields: DesignFields, memory: Records, limits: Array, torques: Array) -> None:
+def predict(fields: Plain, memory: Records, limits: Array, torques: Array) -> None:
     """Advance the estimates by one control step, in which `torques` (n, 2) were commanded."""
     design = Design(*fields)
     for i in range(len(memory)):

@@ -13,6 +13,8 @@ from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# The fields of a named tuple as a plain tuple, which compiled code receives three times as fast.
+Plain = tuple[Any, ...]
 
 _registered: set[FunctionType] = set()
 
