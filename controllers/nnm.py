@@ -105,8 +105,8 @@ class NNMController(StagedController):
     # For each law, the threshold of `has_strayed`.
     _STRAY_THRESHOLDS: Mapping[str, float] = {"phase": 0.4, "nearest": 0.4}
     # The largest elbow torque, as a multiple of the shoulder's limit. Pumping along M·q̇ never
-    # overuses the elbow, so it needs no cap.
-    _ELBOW_CAP = np.inf
+    # overuses the elbow, so this cap is out of reach. It is finite because a limit may be zero.
+    _ELBOW_CAP = 1e12
 
     def __init__(
         self,

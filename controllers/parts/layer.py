@@ -24,8 +24,8 @@ class Signals:
         observations: Shape `(n, 6)`. A layer may replace them for the inner layers and the law.
         limits: The motors' torque limits in N·m, shape `(n, 2)`.
         spare: The part of `limits` that the outer layers leave, in N·m, shape `(n, 2)`. The
-            model-based laws and `swing_up` plan within it. Networks and `act` ignore it, so to
-            restrict those, clip `torques` instead.
+            model-based laws and `swing_up` plan within it. Networks, `act` and the stored plan of
+            `min-time` ignore it, so to restrict those, clip `torques` instead.
         torques: The torques in N·m, shape `(n, 2)`. They are zero until the control law has run,
             and are clipped to `limits` after the last layer.
         which: The index of each row's torque limit among the env's distinct limits, shape `(n,)`.

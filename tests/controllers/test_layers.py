@@ -113,3 +113,15 @@ def test_a_helper_may_have_the_name_of_a_hook():
             return self.swing_up(*arguments) / 2
 
     assert Mine(make()).predict(OBSERVATION)[0].tolist() == [0.5, 0.5]
+
+
+@pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "nnm-lp"])
+def test_an_nnm_controller_uses_no_torque_if_a_layer_leaves_it_none(name):
+    class Off(controllers.Layer):
+        def before(self, signals, memory):
+            signals.spare[:] = 0
+
+    env = make()
+    policy = controllers.make(name, env)
+    policy.add_layer(Off())
+    assert policy.predict(env.reset(seed=0)[0])[0].tolist() == [0, 0]
