@@ -41,7 +41,7 @@ def over_runs(measure: Callable[[], Table]) -> str:
         if not isinstance(runs[0], Timing):
             return runs[0]
         low, median, high = map(rounded, np.percentile([x.value for x in runs], [0, 50, 100]))
-        return f"{median}{runs[0].unit} ({low}–{high})"
+        return f"{median}{runs[0].unit}" + (f" ({low}–{high})" if low != high else "")
 
     headers, bodies = zip(*(measure() for _ in range(RUNS)), strict=True)
     return table(headers[0], [list(map(cell, *rows)) for rows in zip(*bodies, strict=True)])
