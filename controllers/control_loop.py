@@ -60,7 +60,10 @@ class Loop:
         start = [self._last is None]
         action, self._state = self.controller.predict([*trig_of(*now), *speeds], self._state, start)
         self._last = now
-        return action * self._limit
+        if not np.isfinite(action).all():
+            self.reset()  # a NaN would stay in the controller's memory
+            return np.zeros(2)
+        return np.clip(action, -1, 1) * self._limit
 
     def reset(self) -> None:
         """Start a new run, and forget the previous one. Call this after any pause."""
