@@ -18,6 +18,7 @@ from nnm_gym.controllers.min_time import MinTimeController
 from nnm_gym.controllers.mpc import MPCController
 from nnm_gym.controllers.nnm import NNMController
 from nnm_gym.controllers.nnm_lp import NNMLPController
+from nnm_gym.controllers.nnm_paper import PaperController
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.controllers.simple import RandomController, ZeroController
@@ -38,6 +39,7 @@ __all__ = [
     "MinTimeController",
     "NNMController",
     "NNMLPController",
+    "PaperController",
     "RandomController",
     "Signals",
     "SwingUpController",
@@ -52,6 +54,8 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "nnm-mode1": partial(NNMController, mode=1),
     "nnm-mode2": partial(NNMController, mode=2),
     "nnm-lp": NNMLPController,
+    "nnm-paper-mode1": partial(PaperController, mode=1),
+    "nnm-paper-mode2": partial(PaperController, mode=2),
     "energy": EnergyController,
     "min-time": MinTimeController,
     "mpc": MPCController,
@@ -68,8 +72,8 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "random": RandomController,
 }
 BASELINES = tuple(_MAKERS)
-# Code written for version 0.3.0 may register these names, and then replaces the baseline.
-_REPLACEABLE_BASELINES = ("ppo-curriculum", "ppo-history")
+# Code that is older than these baselines may register their names, and then replaces them.
+_REPLACEABLE_BASELINES = ("ppo-curriculum", "ppo-history", "nnm-paper-mode1", "nnm-paper-mode2")
 _registered: dict[str, Callable[..., Any]] = {}
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnm_gym.controllers.controller import Controller
 from nnm_gym.controllers.parts import catch
@@ -49,30 +48,34 @@ class AgentController(Controller):
         # The memory holds a flag that is set after the first step, then the earlier observations.
         history = self.agents[0].history
         self._memory_size = 1 + 6 * (history - 1) if history > 1 else self.memory_size
-        self._shares = np.ones_like(self._limits)
+        self._scales = self._limits  # the torques of a full action, for each distinct limit
         if is_shipped(agent):
-            trained = np.array([each.torque_limit for each in self.agents])
-            np.divide(
-                np.minimum(trained, self._limits),
-                self._limits,
-                out=self._shares,
-                where=self._limits > 0,
-            )
+            self._scales = np.minimum([each.torque_limit for each in self.agents], self._limits)
 
     def _loaded(self) -> list[Array]:
         return [agent.parameters for agent in self.agents]
 
-    def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        if (history := self.agents[0].history) > 1:
-            earlier = np.where(memory[:, :1], memory[:, 1:], np.tile(observations, history - 1))
-            observations = np.hstack([earlier, observations])
-            memory[:, 0], memory[:, 1:] = 1, observations[:, 6:]
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
+        inputs = self._with_history(signals.observations, memory)
         if len(self.agents) == 1:
-            return self.agents[0](observations) * self._shares
-        actions = np.empty((len(observations), 2))
-        for k in np.unique(which).tolist():
-            actions[which == k] = self.agents[k](observations[which == k]) * self._shares[k]
-        return actions
+            return self.agents[0](inputs) * self._scales
+        torques = np.empty((len(inputs), 2))
+        for k in np.unique(signals.which).tolist():
+            rows = signals.which == k
+            torques[rows] = self.agents[k](inputs[rows]) * self._scales[k]
+        return torques
+
+    def _with_history(self, observations: Array, memory: Array) -> Array:
+        """The network's inputs: the earlier observations that it needs, and then the new one."""
+        history = self.agents[0].history
+        if history == 1:
+            return observations
+        has_begun = memory[:, :1]
+        earlier = np.where(has_begun, memory[:, 1:], np.tile(observations, history - 1))
+        inputs = np.hstack([earlier, observations])
+        memory[:, 0] = 1
+        memory[:, 1:] = inputs[:, 6:]
+        return inputs
 
 
 class AgentLQRController(StagedController):
@@ -112,4 +115,4 @@ class AgentLQRController(StagedController):
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         self._stages = catch.stages_in(signals)
         # The network was trained with the full limit, and does worse if it is scaled down.
-        return self._network._act(signals.observations, signals.which, memory) * signals.limits
+        return self._network._law_torques(signals, memory)

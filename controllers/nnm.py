@@ -1,12 +1,19 @@
-"""The controller of Sachtler et al., which swings up along a nonlinear normal mode (NNM).
+"""Our improved version of the controller of Sachtler et al. `nnm_paper` has it as published.
 
-A mode is a family of periodic orbits of the unforced pendulum, one for each energy. The controller
-keeps the pendulum on that family while it adds energy, until an orbit passes close to upright.
+A nonlinear normal mode (NNM) is a family of periodic orbits of the unforced pendulum, one for each
+energy. The controller keeps the pendulum on that family while it adds energy, until an orbit passes
+close to upright:
+
+    τ   = τ_M + τ_E
+    τ_M = M·(−k_p·(q − q_d) − k_d·(q̇ − q̇_d))      with (q_d, q̇_d) on the orbit of energy E
+    τ_E = α·tanh((E_des − E) / width)·M·q̇         with the largest α that the motors allow
+
+These laws are in `parts/climb.py`, and `parts/state_machine.py` chooses among the stages. This file
+sets their gains.
 """
 
-import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +21,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym import modes
-from nnm_gym.controllers.controller import overridden
 from nnm_gym.controllers.parts.climb import Design, sampled_gains
 from nnm_gym.controllers.parts.hold import design_hold
 from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.controllers.parts.overrides import overrides_hook
 from nnm_gym.controllers.parts.state_machine import (
+    AIM,
     ANY_STAGE,
     BOOTSTRAP,
     HOLD,
@@ -26,6 +34,7 @@ from nnm_gym.controllers.parts.state_machine import (
     START,
     SWING_UP,
     state_machine_torques,
+    usable_limit,
 )
 from nnm_gym.controllers.staged import StagedController
 from nnm_gym.modes import Eigenmanifold
@@ -39,15 +48,28 @@ from nnm_gym.support.spelling import limit_text
 
 _STAGES_OF_HOOKS = {"bootstrap": (BOOTSTRAP,), "swing_up": (START, SWING_UP), "hold": (HOLD,)}
 LAWS = ("auto", "phase", "nearest")
+# The departures from the paper that `without` can take back.
+DEPARTURES = (
+    "lead",
+    "projection",
+    "early-start",
+    "narrow-tanh",
+    "high-target",
+    "early-hold",
+    "cap",
+    "small-swing",
+)
 
 # √k_p divided by the fast mode's frequency. For the paper's pendulum, k_p = 151 s⁻².
 _STABILISER_RATE = 1.25
 # rad. Multiplied by the weaker limit, it is the energy error at which pumping eases off.
-_TANH_WIDTH = 0.03
+_TANH_ANGLE = 0.03
+_PAPERS_TANH_WIDTH = 1.0  # J
 _TARGET_SHARE = 0.1  # E_des lies this far along the way from E_max down to E_crit
 # For each mode, the largest shoulder torque that the swing-up uses, as a multiple of the elbow's
 # limit. More would push the pendulum off the mode harder than the elbow can steer it back.
 _SHOULDER_CAP = {1: 3.0, 2: 1.25}
+_NO_CAP = 1e12  # out of reach, and finite because a limit may be zero
 
 # For each mode, the fraction of E_max up to which `small_swing_torque` may act. It uses torque that
 # the paper's law leaves unused, and on mode 2 there is little of that.
@@ -55,23 +77,8 @@ _SMALL_SWING_PUMPING = {1: 0.1, 2: 0.0}
 _LOAD_DECAY_TIME = 5.0  # how slowly "peak_load" decays, in time constants of the slow mode
 
 
-def _is_a_hook(controller: Any, name: str) -> bool:
-    """Whether a subclass overrides the stage method `name`.
-
-    A subclass with its own `predict` may have an unrelated method of that name with other
-    arguments, which does not count.
-    """
-    own = overridden(type(controller))
-    if name in own and "predict" in own:
-        try:
-            inspect.signature(getattr(controller, name)).bind("observations", "limits", "memory")
-        except TypeError:
-            return False
-    return name in own
-
-
 class NNMController(StagedController):
-    """The controller of Sachtler et al., which adds energy along a nonlinear normal mode.
+    """Our improved controller after Sachtler et al., which climbs a nonlinear normal mode.
 
     Its stages are Bootstrap, Start, SwingUp and Hold. It returns to Bootstrap after a failed
     attempt or a large disturbance.
@@ -92,6 +99,9 @@ class NNMController(StagedController):
             paper's law, and picks the state with the same atan2(q̇1, q1). "nearest" picks the
             nearest state, and also works where that angle is not a valid phase. "auto" uses "phase"
             if it is valid, and changes to "nearest" if the pendulum strays from the mode.
+        without: Departures from the paper to take back, in order to measure what each is worth:
+            "lead", "projection", "early-start", "narrow-tanh", "high-target", "early-hold", "cap"
+            and "small-swing".
         compensate_friction: Whether to estimate the joints' friction and cancel it.
         estimate_state: Whether to use the state estimator. The default is as for `Controller`.
 
@@ -105,8 +115,8 @@ class NNMController(StagedController):
     # For each law, the threshold of `has_strayed`.
     _STRAY_THRESHOLDS: Mapping[str, float] = {"phase": 0.4, "nearest": 0.4}
     # The largest elbow torque, as a multiple of the shoulder's limit. Pumping along M·q̇ never
-    # overuses the elbow, so this cap is out of reach. It is finite because a limit may be zero.
-    _ELBOW_CAP = 1e12
+    # overuses the elbow.
+    _ELBOW_CAP = _NO_CAP
 
     def __init__(
         self,
@@ -116,6 +126,7 @@ class NNMController(StagedController):
         manifold: Eigenmanifold | PathLike | None = None,
         k_p: float | None = None,
         law: str = "auto",
+        without: Collection[str] = (),
         compensate_friction: bool = True,
         estimate_state: bool | None = None,
     ) -> None:
@@ -124,33 +135,24 @@ class NNMController(StagedController):
         )
         one_of("mode", mode, MODES)
         one_of("law", law, LAWS)
+        without = [without] if isinstance(without, str) else without
+        for departure in without:
+            one_of("departure", departure, DEPARTURES)
         self._require_both_motors("the NNM controller")
         self.manifold = self._checked_manifold(mode, manifold)
-        self._caps = np.array([_SHOULDER_CAP[mode], self._ELBOW_CAP])
-        top = self.pendulum.max_energy
-        critical = np.array([self.manifold.critical_energy(x) for x in self._usable(self._limits)])
-        self._weaker = self._usable(self._limits).min(axis=1)
-        self._targets = top - _TARGET_SHARE * (top - critical)
-        self.law = self._checked_law(law, critical.max())
-
-        slow, fast = self._rates
-        rate = _STABILISER_RATE * fast if k_p is None else positive("k_p", k_p) ** 0.5
-        self._design = Design(
-            *sampled_gains(rate, self.dt),
-            dt=self.dt,
-            brake_rate=self._feedback_rate,
-            slow_rate=slow,
-            shape=linear_modes(self.pendulum).shapes[mode - 1].copy(),
-            tanh_width=_TANH_WIDTH,
-            small_swing_energy=_SMALL_SWING_PUMPING[mode] * top,
-            load_decay=np.exp(-slow * self.dt / _LOAD_DECAY_TIME),
-            stray_threshold=self._STRAY_THRESHOLDS[self.law],
-            hold=design_hold(self.pendulum, self._feedback_rate),
-            nearness=(fast * (self.law == "nearest"), fast * (law != "phase")),
+        self._caps = (_NO_CAP if "cap" in without else _SHOULDER_CAP[mode]), self._ELBOW_CAP
+        self._aims = self._aims_for(1.0 if "high-target" in without else _TARGET_SHARE)
+        self.law = self._checked_law(law, self._aims["critical"].max())
+        self._design = self._designed(k_p, may_use_nearest=law != "phase", without=without)
+        hold = design_hold(self.pendulum, self._feedback_rate)
+        self._settings = (
+            tuple(self._c),
+            tuple(self._design),
+            tuple(hold),
+            tuple(self.manifold.chart),
         )
-        self._settings = tuple(self._c), tuple(self._design)
         self._parts = np.zeros((1, 2)), np.zeros((1, 2))
-        self._overridden_hooks = [name for name in self._HOOKS if _is_a_hook(self, name)]
+        self._overridden_hooks = [name for name in self._HOOKS if overrides_hook(self, name)]
         self._before: Array = np.zeros((0, width_of(RECORD)))  # the records when this step began
         if self.pendulum != self.pendulum.frictionless():
             self._warn_of_friction()
@@ -210,38 +212,83 @@ class NNMController(StagedController):
         return width_of(RECORD) + self.memory_size
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        own, self._before = as_records(memory, RECORD), memory.copy()
-        batch = signals.observations, signals.which, signals.spare, own
-        torques, stabilisers = self._parts = self._stage_torques(*batch, ANY_STAGE)
+        if self._overridden_hooks:
+            self._before = memory.copy()
+        records = as_records(memory, RECORD)
+        torques, stabilisers = self._parts = self._stage_torques(
+            signals.observations, signals.which, signals.spare, records, ANY_STAGE
+        )
         self._stages = memory[:, 0].astype(np.intp)
         for name in self._overridden_hooks:
             rows = np.isin(self._stages, _STAGES_OF_HOOKS[name])
-            users = memory[:, width_of(RECORD) :]
-            torques[rows], stabilisers[rows] = self._hook_torques(name, signals, users)[rows], 0
+            users_memory = memory[:, width_of(RECORD) :]
+            torques[rows] = self._hook_torques(name, signals, users_memory)[rows]
+            stabilisers[rows] = 0
         return torques
 
     def _built_in(self, stage: int, observations: Array, limits: Array) -> Array:
         observations = numbers("observations", observations).reshape(-1, 6)
-        n, limits = len(observations), numbers("limits", limits, (len(observations), 2))
+        n = len(observations)
+        limits = numbers("limits", limits, (n, 2))
         rows = self._before.copy() if len(self._before) == n else np.zeros((n, width_of(RECORD)))
-        batch = observations, self._which_limits(n), limits, as_records(rows, RECORD)
-        return self._stage_torques(*batch, stage)[0] / limits
+        records = as_records(rows, RECORD)
+        torques, _ = self._stage_torques(
+            observations, self._which_limits(n), limits, records, stage
+        )
+        return torques / limits
 
     def _stage_torques(
         self, observations: Array, which: NDArray[np.intp], spare: Array, own: Records, forced: int
     ) -> tuple[Array, Array]:
-        chart, limits, targets = self.manifold.chart, self._usable(spare), self._targets[which]
-        batch = limits, self._weaker[which], targets, observations, own
-        return state_machine_torques(self._settings, chart, *batch, forced)
+        return state_machine_torques(
+            self._settings, self._aims, which, spare, observations, own, forced
+        )
 
-    def _usable(self, limits: Array) -> Array:
-        return np.minimum(limits, limits[:, ::-1] * self._caps)
+    def _aims_for(self, target_share: float) -> Records:
+        aims = np.zeros(len(self._limits), AIM)
+        top = self.pendulum.max_energy
+        for aim, limit in zip(aims, self._usable_limits(), strict=True):
+            aim["critical"] = self.manifold.critical_energy(limit)
+            aim["target"] = top - target_share * (top - aim["critical"])
+            aim["weaker"] = limit.min()
+        return aims
+
+    def _designed(
+        self, k_p: float | None, may_use_nearest: bool, without: Collection[str]
+    ) -> Design:
+        mode = self.manifold.mode
+        slow, fast = self._rates
+        rate = _STABILISER_RATE * fast if k_p is None else positive("k_p", k_p) ** 0.5
+        k_p, k_d = (rate**2, 2 * rate) if "lead" in without else sampled_gains(rate, self.dt)
+        small_swing = 0.0 if "small-swing" in without else _SMALL_SWING_PUMPING[mode]
+        return Design(
+            k_p=k_p,
+            k_d=k_d,
+            dt=self.dt,
+            lead=0.0 if "lead" in without else self.dt / 2,
+            brake_rate=self._feedback_rate,
+            slow_rate=slow,
+            shape=linear_modes(self.pendulum).shapes[mode - 1].copy(),
+            tanh_width=_PAPERS_TANH_WIDTH if "narrow-tanh" in without else 0.0,
+            tanh_angle=0.0 if "narrow-tanh" in without else _TANH_ANGLE,
+            caps=self._caps,
+            projects="projection" not in without,
+            starts_early="early-start" not in without,
+            holds_early="early-hold" not in without,
+            stray_threshold=self._STRAY_THRESHOLDS[self.law],
+            small_swing_energy=small_swing * self.pendulum.max_energy,
+            load_decay=np.exp(-slow * self.dt / _LOAD_DECAY_TIME),
+            nearness=(fast if self.law == "nearest" else 0.0, fast if may_use_nearest else 0.0),
+        )
+
+    def _usable_limits(self) -> Array:
+        return np.array([usable_limit(limit, self._caps) for limit in self._limits])
 
     def _loaded(self) -> list[Array]:
         return [self.manifold.chart.levels]
 
     def _warn_of_friction(self) -> None:
-        limit = self._usable(self._limits).min(axis=0)
+        limit = self._usable_limits().min(axis=0)
         stall = self.manifold.stall_energy(limit, self.pendulum)
         if stall is not None:
             warnings.warn(
@@ -258,7 +305,9 @@ class NNMController(StagedController):
                 f"on mode {self.manifold.mode} of this pendulum, atan2(q̇1, q1) is a phase only up "
                 f'to {valid:.4g} J of the {energy:.4g} J needed; law="nearest" needs none'
             )
-        return law if law != "auto" else "nearest" if valid < energy else "phase"
+        if law != "auto":
+            return law
+        return "nearest" if valid < energy else "phase"
 
     def _checked_manifold(self, mode: int, given: Eigenmanifold | PathLike | None) -> Eigenmanifold:
         if given is None:

@@ -25,7 +25,7 @@ from nnm_gym.controllers.parts.laws import (
     put,
     state_of,
 )
-from nnm_gym.controllers.parts.state_machine import SWING_UP
+from nnm_gym.controllers.parts.state_machine import SWING_UP, usable_limit
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.chart import Chart
 from nnm_gym.physics.dynamics import mass_matrix
@@ -100,8 +100,9 @@ def _reallocate(
     chart: Chart,
     tube: Tube,
     dt: float,
-    limits: Array,
-    targets: Array,
+    caps: tuple[float, float],
+    spare: Array,
+    aims: Records,
     observations: Array,
     memory: Records,
     torques: Array,
@@ -111,10 +112,11 @@ def _reallocate(
 
     `steering` receives the part of each new torque that does no work.
     """
-    for i in range(len(limits)):
-        x, limit, own = state_of(observations[i]), limits[i], memory[i]
+    for i in range(len(spare)):
+        x, own = state_of(observations[i]), memory[i]
+        limit = usable_limit(spare[i], caps)
         energy, weaker = energy_of(c, x), min(limit[0], limit[1])
-        deficit = (targets[i] - energy) / weaker
+        deficit = (aims[i].target - energy) / weaker
         if (
             own.stage != SWING_UP
             or own.strayed
@@ -208,6 +210,6 @@ class NNMLPController(NNMController):
         self, observations: Array, which: NDArray[np.intp], spare: Array, own: Records, forced: int
     ) -> tuple[Array, Array]:
         parts = super()._stage_torques(observations, which, spare, own, forced)
-        batch = self._usable(spare), self._targets[which], observations, own
+        batch = self._caps, spare, self._aims[which], observations, own
         _reallocate(self._c, self.manifold.chart, self._tube, self.dt, *batch, *parts)
         return parts

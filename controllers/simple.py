@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnm_gym.controllers.controller import Controller
+from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.support.checks import Array
 
 
@@ -22,8 +22,8 @@ class ZeroController(Controller):
     def __init__(self, env: Any, *, estimate_state: bool = False) -> None:
         super().__init__(env, estimate_state=estimate_state)
 
-    def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        return np.zeros((len(observations), 2))
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
+        return np.zeros_like(signals.limits)
 
 
 class RandomController(Controller):
@@ -50,5 +50,5 @@ class RandomController(Controller):
         # A child stream, so that an env with the same seed draws other numbers.
         (self._random,) = np.random.default_rng(seed).spawn(1)
 
-    def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        return self._random.uniform(-1, 1, (len(observations), 2))
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
+        return self._random.uniform(-1, 1, signals.limits.shape) * signals.limits

@@ -21,7 +21,6 @@ class StagedController(Controller):
 
     STAGES: tuple[str, ...]
     _HOOKS: ClassVar[tuple[str, ...]] = ()
-    _ACTS_WITHOUT_SIGNALS = False
     _memory_size = 1
     # The time near hanging after which the friction layer gives a push, in periods of the slow
     # mode.
@@ -35,7 +34,7 @@ class StagedController(Controller):
             slow, fast = self._rates
             self._c = self.pendulum.frictionless().coefficients
             push_delay = self._PERIODS_BEFORE_PUSH * 2 * np.pi / slow
-            self._add_innermost(FrictionLayer(self._c, self.dt, fast, push_delay))
+            self._layers.add_built_in(FrictionLayer(self._c, self.dt, fast, push_delay))
         self._stages = np.zeros(1, np.intp)
 
     @property
@@ -50,7 +49,7 @@ class StagedController(Controller):
     def _add_catch(self, limits: Array | None = None) -> catch.CatchLayer:
         """Add the LQR catch. Pass `limits` if the controller may not use the full torque limits."""
         layer = catch.CatchLayer(self.pendulum, self._c, self._limits, self.dt, limits)
-        self._add_innermost(layer)
+        self._layers.add_built_in(layer)
         return layer
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
@@ -61,7 +60,7 @@ class StagedController(Controller):
     def _torques(
         self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
     ) -> Array:
-        """Like `_act`, but in N·m and unclipped. `spare` is the limit minus friction."""
+        """The law of a subclass that was written for version 0.2.0, in N·m and unclipped."""
         raise NotImplementedError
 
     def _hook_torques(self, name: str, signals: Signals, memory: Array) -> Array:

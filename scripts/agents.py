@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from holdout import Score, Trial, score
 from matplotlib.ticker import LogLocator, NullLocator
-from pages import DOCS, publish, table
+from pages import DOCS, publish
 
 from nnm_gym import Pendulum, assets
 from nnm_gym.benchmark.paper import LIMITS
@@ -23,6 +23,7 @@ from nnm_gym.cli import main
 from nnm_gym.controllers.parts.lookahead import held_steps
 from nnm_gym.plots.style import save, styled
 from nnm_gym.support.parallel import Pool, open_pool
+from nnm_gym.support.table import markdown_grid
 from nnm_gym.training.runs import evaluations_in
 from nnm_gym.training.validation import ranking_key
 
@@ -95,7 +96,7 @@ def seed_table(rungs: list[Rung], scores: dict[Trial, Score], start: str = "hang
         minutes = [rung.curve(seed, "seconds")[-1] / 60 for seed in SEEDS]
         spent = f"{rung.curve(0, 'steps')[-1] / 1e6:.1f}", f"{min(minutes):.1f}–{max(minutes):.1f}"
         rows.append([rung.limit, *cells, *spent * (start == "hanging")])
-    return table(header + ["steps, M", "minutes"] * (start == "hanging"), rows)
+    return markdown_grid(header + ["steps, M", "minutes"] * (start == "hanging"), rows)
 
 
 def draw_curves(method: str, rungs: list[Rung]) -> None:
@@ -132,7 +133,7 @@ def publish_more_of_fvi(rungs: list[Rung], pool: Pool) -> None:
         ["`fvi` (model-based)", *(scores[each] for each in between)],
         ["served by", *(f"`{rung.name}`" for rung in below.values())],
     ]
-    publish(PAGE, "between", table(["N·m", *map(str, BETWEEN)], rows))
+    publish(PAGE, "between", markdown_grid(["N·m", *map(str, BETWEEN)], rows))
 
 
 if __name__ == "__main__":

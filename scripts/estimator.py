@@ -10,12 +10,13 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from pages import DOCS, publish, table
+from pages import DOCS, publish
 from pendulums import random_pendulum
 
 from nnm_gym import Pendulum, Rig, benchmark
 from nnm_gym.support.checks import Unsupported
 from nnm_gym.support.parallel import Pool, open_pool
+from nnm_gym.support.table import markdown_grid
 
 NAMES = ("nnm-mode2", "mpc")
 MASS_ERROR, MASS_LIMITS, EPISODES = 1.05, (0.1, 0.02), 5  # episodes for each pair of signs
@@ -51,7 +52,7 @@ def masses(pool: Pool) -> str:
         [name, *(pooled(pool, name, [(limit, x) for x in truths]) for limit in MASS_LIMITS)]
         for name in (*NAMES, "fvi")
     ]
-    return table(["controller", *(f"{limit} N·m" for limit in MASS_LIMITS)], rows)
+    return markdown_grid(["controller", *(f"{limit} N·m" for limit in MASS_LIMITS)], rows)
 
 
 def pendulums(pool: Pool) -> str:
@@ -60,7 +61,7 @@ def pendulums(pool: Pool) -> str:
     jobs = [
         (SHARE * x.peak_gravity_torque, {"pendulum": x, "rig": COARSE, "seeds": 1}) for x in drawn
     ]
-    return table(["controller", "swing-up, s"], [[x, pooled(pool, x, jobs)] for x in NAMES])
+    return markdown_grid(["controller", "swing-up, s"], [[x, pooled(pool, x, jobs)] for x in NAMES])
 
 
 if __name__ == "__main__":

@@ -6,9 +6,10 @@ python scripts/hardware.py
 from functools import partial
 from typing import Any
 
-from pages import DOCS, outcome, publish, table
+from pages import DOCS, outcome, publish
 
 from nnm_gym import Pendulum, benchmark, controllers
+from nnm_gym.support.table import markdown_grid
 
 RUN: dict[str, Any] = {"suite": "encoder", "torque_limits": [0.5], "seeds": 20}
 DAMPING = (0.001, 0.001)
@@ -42,4 +43,4 @@ if __name__ == "__main__":
     }
     names = [*LAYERED, *BARE, PATIENT]
     rows = [[name, *(x.get(name, "n/a") for x in columns.values())] for name in names]
-    publish(DOCS / "encoders.md", "hardware", table(["controller", *columns], rows))
+    publish(DOCS / "encoders.md", "hardware", markdown_grid(["controller", *columns], rows))

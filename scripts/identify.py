@@ -13,7 +13,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, publish, table
+from pages import DOCS, publish
 from pendulums import random_pendulum
 
 from nnm_gym import ENV_ID, Pendulum, benchmark, identification
@@ -22,6 +22,7 @@ from nnm_gym.identification.tracks import track_of
 from nnm_gym.identification.windows import windows_of
 from nnm_gym.support.checks import Unsupported
 from nnm_gym.support.parallel import Pool, open_pool
+from nnm_gym.support.table import markdown_grid
 
 PAGE = DOCS / "identification.md"
 OVERLAP = 3  # of the predictions
@@ -68,7 +69,7 @@ def real(pool: Pool) -> str:
         texts = [text for a, b in means for text in (f"{a:.0f}", f"{b:.0f} (**{b / a:.2f}**)")]
         rows.append([design, "mean (ratio)", *texts])
     header = ["published", "fitted", "published, with the delay", "fitted, with the delay"]
-    return table(["design", "recording", *header], rows)
+    return markdown_grid(["design", "recording", *header], rows)
 
 
 def swings_up(truth: Pendulum) -> list[bool]:
@@ -97,7 +98,7 @@ def simulated(pool: Pool) -> str:
     truths = [random_pendulum(random) for _ in range(PENDULUMS)]
     outcomes = np.array([each for _, each in pool.run(swings_up, truths)])
     counts = [*outcomes.sum(axis=0), outcomes.all(axis=1).sum()]
-    return table(
+    return markdown_grid(
         ["", *(f"`{x}`" for x in NAMES), "both"],
         [["swung up", *(f"{n} of {PENDULUMS}" for n in counts)]],
     )

@@ -13,7 +13,9 @@ import tempfile
 import venv
 from pathlib import Path
 
-from pages import DOCS, ROOT, publish, table
+from pages import DOCS, ROOT, publish
+
+from nnm_gym.support.table import markdown_grid
 
 # For each library: what to install beside the package, its extras, and the example's arguments.
 LIBRARIES = {
@@ -63,4 +65,4 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as scratch:
             rows.append(attempt(name, Path(scratch)))
     header = ["library", "Gymnasium", "NumPy", "example"]
-    publish(DOCS / "ecosystem.md", "libraries", table(header, rows))
+    publish(DOCS / "ecosystem.md", "libraries", markdown_grid(header, rows))

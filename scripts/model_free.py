@@ -13,7 +13,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, publish, table
+from pages import DOCS, publish
 
 from nnm_gym import ENV_ID, assets, controllers, curves
 from nnm_gym.cli import main
@@ -22,6 +22,7 @@ from nnm_gym.curves.files import PUBLISHED, csv_text
 from nnm_gym.physics.model import without_profiler
 from nnm_gym.support.checks import Array
 from nnm_gym.support.parallel import Pool, open_pool
+from nnm_gym.support.table import markdown_grid
 from nnm_gym.training.history import curve_of
 from nnm_gym.training.runs import LAST_AGENT, evaluations_in
 from nnm_gym.training.validation import ranking_key
@@ -106,9 +107,9 @@ def publish_tables(pool: Pool) -> None:
         costs.append([f"`{method}`", limit, spread(steps, 0), spread(minutes, 1), *whole])
 
     page, seeds = DOCS / "model-free.md", [f"seed {seed}" for seed in TRAINING_SEEDS]
-    publish(page, "model-free", table(["method", "N·m", "pooled", *seeds], scores))
+    publish(page, "model-free", markdown_grid(["method", "N·m", "pooled", *seeds], scores))
     header = ["million steps to 90%", "minutes to 90%", "million steps in all", "minutes in all"]
-    publish(page, "efficiency", table(["method", "N·m", *header], costs))
+    publish(page, "efficiency", markdown_grid(["method", "N·m", *header], costs))
     main(["curves", f"--out={DOCS / 'images' / 'learning-model-free.png'}"])
 
 

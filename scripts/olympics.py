@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, publish, table
+from pages import DOCS, publish
 
 from nnm_gym import ENV_ID, Pendulum, controllers
 from nnm_gym.physics.dynamics import gravity_torque, trig_of
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.support.checks import Array
 from nnm_gym.support.parallel import open_pool
+from nnm_gym.support.table import markdown_grid
 
 STEP, LIMIT, UP = 0.002, 6.0, 0.45  # s, N·m, and m of the tip above the shoulder
 ROBOTS = {"acrobot": (0, LIMIT), "pendubot": (LIMIT, 0)}
@@ -175,5 +176,7 @@ if __name__ == "__main__":
     header = ["", "from exact rest", "mean (range) of 20 runs", "best published", "options"]
     columns = ["2024", *(name.replace("_", " ") for name in Criteria._fields)]
     publish(
-        DOCS / "real-robots.md", "olympics", f"{table(header, rows)}\n{table(columns, details)}"
+        DOCS / "real-robots.md",
+        "olympics",
+        f"{markdown_grid(header, rows)}\n{markdown_grid(columns, details)}",
     )

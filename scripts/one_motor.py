@@ -11,12 +11,13 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, outcome, publish, table
+from pages import DOCS, outcome, publish
 
 from nnm_gym import ENV_ID, Pendulum, benchmark, controllers
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP
+from nnm_gym.support.table import markdown_grid
 
 ROUGH = {"A.0": "design_A.0_model_2.0.yml", "C.1": "design_C.1_model_1.0.yml"}
 SMOOTH = "design_C.1_model_1.1.yml"
@@ -39,7 +40,7 @@ def with_friction(folder: Path) -> str:
         f"{'pendubot' if shoulder else 'acrobot'}, {shoulder + elbow} N·m"
         for shoulder, elbow in LIMITS
     ]
-    return table(["", *header], rows)
+    return markdown_grid(["", *header], rows)
 
 
 def speed_row(pendulum: Pendulum, limit: tuple[int, int], top_speed: float | None) -> list[str]:
@@ -66,7 +67,7 @@ def with_top_speed(folder: Path) -> str:
         [f"`top_speed={top}`", *speed_row(pendulum, (0, 6), top), *speed_row(pendulum, (6, 0), top)]
         for top in (None, TOP_SPEED)
     ]
-    return table(["C.1, 6 N·m", "acrobot", "peak, rad/s", "pendubot", "peak, rad/s"], rows)
+    return markdown_grid(["C.1, 6 N·m", "acrobot", "peak, rad/s", "pendubot", "peak, rad/s"], rows)
 
 
 if __name__ == "__main__":

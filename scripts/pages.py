@@ -1,18 +1,11 @@
 """Put a measured table into the docs, between the two comments that bear its name."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    rows = [row if row[1:] else [f"**{row[0]}**", *[""] * len(header[1:])] for row in rows]
-    rule = ["---"] + ["---:"] * (len(header) - 1)
-    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, rule, *rows))
 
 
 def outcome(cell: Any) -> str:

@@ -13,7 +13,7 @@ from itertools import product, takewhile
 from typing import Any
 
 import numpy as np
-from pages import DOCS, publish, table
+from pages import DOCS, publish
 
 from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.benchmark.conditions import make_env
@@ -21,6 +21,7 @@ from nnm_gym.benchmark.fitting import task_with_default_time
 from nnm_gym.benchmark.running.episode import run_episode
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.support.parallel import Pool, open_pool
+from nnm_gym.support.table import markdown_grid
 
 PAGE = DOCS / "pendulums.md"
 # Each controller, and its limit as a share of the peak gravity torque.
@@ -98,7 +99,7 @@ def publish_files(arguments: list[str], pool: Pool) -> None:
         for name, p in files.items()
     ]
     header = ["", "gravity torque", "dry friction", *(f"`{x}`" for x in LADDER_CONTROLLERS)]
-    publish(PAGE, "files", table(header, rows))
+    publish(PAGE, "files", markdown_grid(header, rows))
 
 
 def publish_others(pool: Pool) -> None:
@@ -110,12 +111,12 @@ def publish_others(pool: Pool) -> None:
         [name, *(x if isinstance(x, str) else f"{x:.1f} s" for x in found[pendulum])]
         for name, pendulum in CHOSEN.items()
     ]
-    publish(PAGE, "chosen", table(header, rows))
+    publish(PAGE, "chosen", markdown_grid(header, rows))
 
     kinds = [[x if isinstance(x, str) else "swings up" for x in found[each]] for each in drawn]
     counts = [Counter(column) for column in zip(*kinds, strict=True)]
     names = sorted({name for each in counts for name in each}, key=lambda x: (x != "swings up", x))
-    totals = table(header, [[name, *(each[name] for each in counts)] for name in names])
+    totals = markdown_grid(header, [[name, *(each[name] for each in counts)] for name in names])
     either = [sum("swings up" in each[k:4:2] for each in kinds) for k in (0, 1)]
     words = "One of the two modes swings up {} of them at 5%, and {} at 1%.".format(*either)
     publish(PAGE, "random", f"{totals}\n{words}\n")

@@ -5,10 +5,11 @@ from typing import Any
 import gymnasium as gym
 import jax
 import numpy as np
-from pages import DOCS, publish, table
+from pages import DOCS, publish
 
 from nnm_gym import ENV_ID, controllers, functional, modes
 from nnm_gym.benchmark.paper import LIMITS
+from nnm_gym.support.table import markdown_grid
 
 PAGE = DOCS / "functional.md"
 EPISODES = 20
@@ -61,5 +62,9 @@ if __name__ == "__main__":
         with jax.enable_x64(bits == 64):
             drifts.append([f"float{bits}", *drift()])
             times.append([f"float{bits}", *swing_ups()])
-    publish(PAGE, "drift", table(["", "median drift, J/s", "largest change in a step, J"], drifts))
-    publish(PAGE, "swing-ups", table(["", *(f"{limit} N·m" for limit in LIMITS)], times))
+    publish(
+        PAGE,
+        "drift",
+        markdown_grid(["", "median drift, J/s", "largest change in a step, J"], drifts),
+    )
+    publish(PAGE, "swing-ups", markdown_grid(["", *(f"{limit} N·m" for limit in LIMITS)], times))

@@ -10,7 +10,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from pages import DOCS, ROOT, outcome, publish, table
+from pages import DOCS, ROOT, outcome, publish
 
 from nnm_gym import benchmark
 from nnm_gym.benchmark.folder import EPISODES, SETTINGS
@@ -18,6 +18,7 @@ from nnm_gym.benchmark.published import ARCHIVE
 from nnm_gym.benchmark.report.tables import overview
 from nnm_gym.benchmark.report.writing import csv_text
 from nnm_gym.plots.style import save
+from nnm_gym.support.table import markdown_grid
 
 PAGE = DOCS / "results.md"
 SUITES = ("paper", "standard", "one-motor", "robustness", "encoder")
@@ -54,9 +55,9 @@ PICTURES = {"standard": ["times", "costs"], "robustness": ["robustness", "robust
 def write(name: str, results: benchmark.Results) -> None:
     tables = list(overview(results))[name == "robustness" :]
     if name == "paper":
-        parts = [table(each.header, each.rows) for each in tables]
+        parts = [markdown_grid(each.header, each.rows) for each in tables]
     else:
-        parts = [table([each.title, *each.header[1:]], each.rows) for each in tables]
+        parts = [markdown_grid([each.title, *each.header[1:]], each.rows) for each in tables]
     publish(DOCS / "encoders.md" if name in ("encoder", "raw") else PAGE, name, "\n".join(parts))
     for picture in PICTURES.get(name, ()):
         save(results.plot(picture), DOCS / "images" / f"{picture}.png", dpi=200)
@@ -77,7 +78,7 @@ def headline(exact: benchmark.Results, encoder: benchmark.Results) -> str:
         times = [cells.get(limit, "n/a") for limit in HEADLINE_LIMITS]
         rows.append([f"`{name}`: {what}", *times, weakest(exact, name), behind])
     limits = [f"{limit} N·m" for limit in HEADLINE_LIMITS]
-    return table(["controller", *limits, "weakest motor", "behind encoders"], rows)
+    return markdown_grid(["controller", *limits, "weakest motor", "behind encoders"], rows)
 
 
 def weakest(results: benchmark.Results, name: str) -> str:

@@ -16,11 +16,12 @@ from typing import Any
 import gymnasium as gym
 import mujoco
 import numpy as np
-from pages import DOCS, publish, table
+from pages import DOCS, publish
 from steppers import contenders, native, stepper
 from timing import Table, Timing, over_runs, processor, seconds
 
 from nnm_gym import ENV_ID, Pendulum, benchmark, controllers
+from nnm_gym.support.table import markdown_grid
 
 PAGE = DOCS / "speed.md"
 BACKENDS = ("mujoco", "numba")
@@ -75,7 +76,7 @@ def friction_agreement() -> str:
         for t in (1, 3, 10)
         for x in [gaps[50 * t - 1]]
     ]
-    return table(["after", "median", "worst", "starts within 1%"], rows)
+    return markdown_grid(["after", "median", "worst", "starts within 1%"], rows)
 
 
 def benchmark_rates() -> Table:
@@ -132,7 +133,9 @@ def benchmark_memory() -> str:
         "seeds={}); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     peaks = [f"{fresh(code.format(n)) / 1024:.1f}" for n in EPISODES]
-    return table(["episodes", *(f"{n:,}" for n in EPISODES)], [["peak resident MiB", *peaks]])
+    return markdown_grid(
+        ["episodes", *(f"{n:,}" for n in EPISODES)], [["peak resident MiB", *peaks]]
+    )
 
 
 def prediction_times(name: str, settings: dict[str, Any], options: dict[str, Any]) -> list[Timing]:
@@ -200,7 +203,7 @@ def agreement() -> str:
     for name, states in others.items():
         gaps = np.abs(states - reference).max(axis=1)
         rows.append([name, f"{np.median(gaps):.0e}", f"{gaps.max():.0e}", np.sum(gaps < 1e-9)])
-    return table(["against MuJoCo", "median", "worst", "starts within 1e-9"], rows)
+    return markdown_grid(["against MuJoCo", "median", "worst", "starts within 1e-9"], rows)
 
 
 if __name__ == "__main__":

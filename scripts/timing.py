@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from pages import table
 
 from nnm_gym.support.parallel import usable_cores
+from nnm_gym.support.table import markdown_grid
 
 RUNS = 5  # of each timed table
 LEAST_TIME = 0.25  # s, for which a call is repeated in each run
@@ -44,7 +44,7 @@ def over_runs(measure: Callable[[], Table]) -> str:
         return f"{median}{runs[0].unit}" + (f" ({low}–{high})" if low != high else "")
 
     headers, bodies = zip(*(measure() for _ in range(RUNS)), strict=True)
-    return table(headers[0], [list(map(cell, *rows)) for rows in zip(*bodies, strict=True)])
+    return markdown_grid(headers[0], [list(map(cell, *rows)) for rows in zip(*bodies, strict=True)])
 
 
 def processor() -> str:

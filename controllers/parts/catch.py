@@ -248,4 +248,4 @@ class CatchLayer(Layer):
 
 def stages_in(signals: Signals) -> NDArray[np.intp]:
     """SWING_UP or CATCH, for each sub-env."""
-    return signals.memories[CatchLayer.name]["caught"].astype(np.intp)
+    return signals.built_in[CatchLayer.name]["caught"].astype(np.intp)

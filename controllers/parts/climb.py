@@ -1,20 +1,16 @@
-"""The control laws with which the NNM controllers gain energy along a mode, for a single state."""
+"""The control laws with which the improved NNM controllers climb a mode, for a single state."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.controllers.parts.hold import Hold
-from nnm_gym.controllers.parts.laws import (
-    dot,
-    times,
-    torque_headroom,
-)
+from nnm_gym.controllers.parts.laws import dot, times, torque_headroom
 from nnm_gym.modes.chart import Chart, nearest_state, state_on_ray
 from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
+_START_GAIN = 0.01  # the paper's β
 _TRANSIENT_END = 0.15  # fraction of E_max by which the initial deviation has died away
 # The deviation that `small_swing_torque` may cause, in units of `deviation_scale`.
 _SMALL_SWING_DEVIATION = 5.0
@@ -30,11 +26,17 @@ class Design(NamedTuple):
     k_p: float  # 1/s²
     k_d: float  # 1/s
     dt: float  # s
+    lead: float  # s, how far ahead the state is for which the torque is computed
     brake_rate: float  # 1/s, the braking rate of the Bootstrap stage
     slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
     shape: Array  # the mode's linear shape
-    tanh_width: float  # rad
-    hold: Hold
+    # Pumping eases off at an energy error of tanh_width + tanh_angle · the weaker limit.
+    tanh_width: float  # J
+    tanh_angle: float  # rad
+    caps: tuple[float, float]  # each motor's largest torque, as a multiple of the other's limit
+    projects: bool  # whether torques are limited by `saturate`, and not clipped
+    starts_early: bool  # whether Bootstrap may end before the pendulum is at rest
+    holds_early: bool  # whether Hold may begin before a turning point
     stray_threshold: float  # for `has_strayed`, in units of `deviation_scale`
     small_swing_energy: float  # J, up to which `small_swing_torque` may act
     load_decay: float  # the factor by which the stabiliser's peak load decays in one step
@@ -63,6 +65,11 @@ def sampled_gains(rate: float, dt: float) -> tuple[float, float]:
     return ((1 - pole) / dt) ** 2, (1 - pole**2) / dt
 
 
+def start_torque(mass: Array, shape: Array) -> Array:
+    """τ = β·M·v, a nudge along the linear mode's shape v."""
+    return _START_GAIN * times(mass, shape)
+
+
 def stabiliser_torque(mass: Array, deviation: Array, k_p: float, k_d: float) -> Array:
     """τ_M = M·(−k_p·Δq − k_d·Δq̇)."""
     acceleration1 = -k_p * deviation[0] - k_d * deviation[2]
@@ -79,7 +86,8 @@ def energy_torque(
     """
     momentum = times(mass, speed)
     headroom = torque_headroom(base, np.sign(deficit) * momentum, limit)
-    return headroom * np.tanh(deficit / max(width, headroom * dot(speed, momentum) * dt)) * momentum
+    work_of_a_step = headroom * dot(speed, momentum) * dt
+    return headroom * np.tanh(deficit / max(width, work_of_a_step)) * momentum
 
 
 def small_swing_torque(

@@ -16,14 +16,19 @@ _MAX_JUMP = 0.15
 # the prediction worse.
 _MAX_JUMP_INEXACT = 0.5
 _FORECAST_STEP = 0.005  # s
+_MAX_LENGTH_ERROR = 0.7  # of a (cos, sin) pair; even heavy noise stays under it
 
 
 def checked_observations(observation: ArrayLike) -> Array:
     """Validate one observation (6,) or a batch (n, 6), and return it as a new array."""
-    observations = np.ascontiguousarray(numbers("observation", observation))
+    if type(observation) is np.ndarray and observation.dtype == float:
+        observations = observation.copy()  # the usual case, in which `numbers` would be slow
+    else:
+        observations = np.ascontiguousarray(numbers("observation", observation))
     if observations.shape[-1:] != (6,) or observations.ndim > 2:
         raise InputError(f"observation must have shape (6,) or (n, 6), got {np.shape(observation)}")
-    if not _has_unit_pairs(observations.reshape(-1, 6)):
+    if not _are_plausible(observations.reshape(-1, 6)):
+        numbers("observation", observations)  # raises if they are not finite
         raise InputError(
             "an observation's first four numbers must be cosines and sines; has a wrapper "
             "normalised them?"
@@ -37,13 +42,16 @@ def forecast_steps(dt: float) -> int:
 
 
 @compiled
-def _has_unit_pairs(observations: Array) -> bool:
-    """Whether both (cos, sin) pairs have about unit length, as they do even under heavy noise."""
-    worst = 0.0
+def _are_plausible(observations: Array) -> bool:
+    """Whether the speeds are finite, and both (cos, sin) pairs have about unit length."""
     for i in range(len(observations)):
-        for k in (0, 2):
-            worst = max(worst, abs(np.hypot(observations[i, k], observations[i, k + 1]) - 1))
-    return worst < 0.7
+        cos1, sin1, cos2, sin2, v1, v2 = observations[i]
+        if not (np.isfinite(v1) and np.isfinite(v2)):
+            return False
+        for length in (np.hypot(cos1, sin1), np.hypot(cos2, sin2)):
+            if not abs(length - 1) < _MAX_LENGTH_ERROR:
+                return False
+    return True
 
 
 @compiled
@@ -60,7 +68,8 @@ def follow_on(
         miss = error(new, forecast(c, old, torques[i], dt, steps))
         angles, speeds = max(abs(miss[0]), abs(miss[1])), max(abs(miss[2]), abs(miss[3])) / rate
         is_new = (old[0], old[1], old[2], old[3]) != (new[0], new[1], new[2], new[3])
-        follows[i] = (
-            max(angles, speeds) < _MAX_JUMP and is_new if exact else angles < _MAX_JUMP_INEXACT
-        )
+        if exact:
+            follows[i] = is_new and max(angles, speeds) < _MAX_JUMP
+        else:
+            follows[i] = angles < _MAX_JUMP_INEXACT
     return follows

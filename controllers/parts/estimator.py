@@ -9,7 +9,7 @@ from nnm_gym.estimation import kalman
 from nnm_gym.estimation.design import design_filter
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
-from nnm_gym.support.records import Records
+from nnm_gym.support.records import Records, as_records, record_type
 
 _NO_LINKS = np.empty((0, 5))
 
@@ -29,14 +29,15 @@ class StateEstimator(Layer):
     def after(self, signals: Signals, memory: Records) -> None:
         kalman.predict(self._design, memory, signals.limits, signals.torques)
 
-    def follows(self, observations: Array, memory: Records) -> NDArray[np.bool_]:
-        """For each row, whether the observation can belong to the episode in `memory`."""
+    def follows(self, observations: Array, rows: Array) -> NDArray[np.bool_]:
+        """For each observation, whether it can belong to the episode in this layer's `rows`."""
+        memory = as_records(rows, record_type(self.fields))
         return kalman.follow_on(self._design, memory, observations)
 
 
 def estimated_links(signals: Signals) -> Array:
     """Returns each sub-env's first five `Coefficients` (n, 5), or no rows without an estimator."""
-    estimates = signals.memories.get(StateEstimator.name)
+    estimates = signals.built_in.get(StateEstimator.name)
     return _NO_LINKS if estimates is None else estimates["links"].copy()
 
 

@@ -213,8 +213,8 @@ class FrictionLayer(Layer):
 
 def friction_in(signals: Signals) -> Records:
     """Returns the friction layer's records, or zeros if the controller has no such layer."""
-    if FrictionLayer.name in signals.memories:
-        return signals.memories[FrictionLayer.name]
+    if FrictionLayer.name in signals.built_in:
+        return signals.built_in[FrictionLayer.name]
     return np.zeros(len(signals.which), record_type(FIELDS))
 
 

@@ -38,9 +38,9 @@ def design_hold(pendulum: Pendulum, rate: float) -> Hold:
 def can_hold(c: Coefficients, hold: Hold, x: Array, limit: Array, holding: bool) -> bool:
     """Whether Hold can begin or, if already `holding`, continue."""
     need = load(times(hold.balance, error(x, GOAL)), limit)
-    return (
-        need < _EXIT_LOAD if holding else need < _ENTRY_LOAD and load(gravity_at(c, x), limit) < 1
-    )
+    if holding:
+        return need < _EXIT_LOAD
+    return need < _ENTRY_LOAD and load(gravity_at(c, x), limit) < 1
 
 
 def matrix_root(matrix: Array) -> Array:

@@ -30,6 +30,7 @@ class Signals:
             and are clipped to `limits` after the last layer.
         which: The index of each row's torque limit among the env's distinct limits, shape `(n,)`.
         memories: Each layer's memory, by the layer's name.
+        built_in: The same for the package's own layers alone, which a name of yours cannot hide.
     """
 
     observations: Array
@@ -38,6 +39,7 @@ class Signals:
     torques: Array
     which: NDArray[np.intp]
     memories: dict[str, Records] = field(default_factory=dict)
+    built_in: dict[str, Records] = field(default_factory=dict)
 
     def check(self, layer: str) -> None:
         """Raise an error unless the observations, spare torques and torques are valid.

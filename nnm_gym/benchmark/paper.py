@@ -7,23 +7,24 @@ from nnm_gym.physics.pendulum import Pendulum
 
 LIMITS = (0.5, 0.3, 0.2, 0.1, 0.05, 0.02)  # N·m
 
-# t_end in s for each limit; infinite where the paper's swing-up failed.
+# t_end in s for each mode and limit; infinite where the paper's swing-up failed.
 TIMES = {
-    "nnm-mode1": (15.07, 23.03, 30.47, 60.774, 124.05, 265.91),
-    "nnm-mode2": (8.67, 13.03, 18.94, math.inf, math.inf, math.inf),
+    1: (15.07, 23.03, 30.47, 60.774, 124.05, 265.91),
+    2: (8.67, 13.03, 18.94, math.inf, math.inf, math.inf),
 }
+# The mode of each row that repeats the experiment: as published, and then our improved version.
+MODES = {"nnm-paper-mode1": 1, "nnm-mode1": 1, "nnm-paper-mode2": 2, "nnm-mode2": 2}
+AS_PUBLISHED = ("nnm-paper-mode1", "nnm-paper-mode2")
 
 
 def is_paper_experiment(controller: str, task: Task) -> bool:
     """Whether this is one of the paper's runs: at 1 kHz from exact rest, with exact sensors."""
     is_ideal = task.frame_skip == 1 and task.reset_noise_scale == 0 and task.rig.is_exact
-    return is_ideal and published_time(controller, task) is not None
+    return is_ideal and controller in MODES and published_time(MODES[controller], task) is not None
 
 
-def published_time(controller: str, task: Task) -> float | None:
-    """The paper's t_end, if it has one for this controller, pendulum, limit and start."""
+def published_time(mode: int, task: Task) -> float | None:
+    """The paper's t_end, if it has one for this mode, pendulum, limit and start."""
     shoulder, elbow = task.torque_limit
     same = task.pendulum == Pendulum() and task.start == "hanging" and shoulder == elbow
-    if same and controller in TIMES and shoulder in LIMITS:
-        return TIMES[controller][LIMITS.index(shoulder)]
-    return None
+    return TIMES[mode][LIMITS.index(shoulder)] if same and shoulder in LIMITS else None

@@ -15,7 +15,9 @@ from nnm_gym.physics.rig import as_rig
 from nnm_gym.support.checks import InputError, whole
 from nnm_gym.support.limits import SEEDS, require_at_most
 
-_BASELINES = [name for name in controllers.BASELINES if name != "ppo-history"]
+# These need the encoder rig or the paper's control rate, and are only in the suites that have it.
+_SPECIALISTS = ("ppo-history", *paper.AS_PUBLISHED)
+_BASELINES = [name for name in controllers.BASELINES if name not in _SPECIALISTS]
 _SWING_UP_BASELINES = [name for name in _BASELINES if name not in ("zero", "random")]
 _ENCODER_BASELINES = [
     *_SWING_UP_BASELINES,
@@ -40,7 +42,7 @@ class Suite(NamedTuple):
 SUITES = {
     "quick": Suite(_BASELINES, paper.LIMITS[:3], {"hanging": 3}),
     "paper": Suite(
-        list(paper.TIMES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
+        list(paper.MODES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
     ),
     "standard": Suite(
         _SWING_UP_BASELINES, paper.LIMITS, {"hanging": 20, "anywhere": 10}, pooled=True

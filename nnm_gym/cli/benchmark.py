@@ -9,6 +9,7 @@ from typer import Option
 
 from nnm_gym.cli import options
 from nnm_gym.support.checks import InputError
+from nnm_gym.support.table import TERMINAL_WIDTH
 
 EXAMPLE = (
     "nnm-gym benchmark --agent 'runs/*/agent.npz' --name mine --torque-limit 0.5 --out results"
@@ -133,11 +134,11 @@ def benchmark(
         env_wrappers=env_wrapper or (),
         **options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig),
     )
-    for table in overview(results):
-        options.print_table(*table)
-    print("", *remarks(results), sep="\n")
+    for full, brief in zip(overview(results), overview(results, brief=True), strict=True):
+        (full if full.width <= TERMINAL_WIDTH else brief).print()
+    print("", *remarks(results, on_published=False), sep="\n")
     if versus is not None:
-        options.print_table(*paired_table(results, versus))
+        paired_table(results, versus).print()
     if out is not None:
         print(f"Report: {out / 'report.html'}\nFigures: {out / 'figures'}")
 

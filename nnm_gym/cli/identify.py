@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from nnm_gym.cli import options
 from nnm_gym.support.checks import InputError
+from nnm_gym.support.table import Table
 
 EXAMPLE = "nnm-gym identify log1.csv log2.csv --out pendulum.yml --plot fit.png"
 
@@ -68,9 +68,7 @@ def identify(
         for name, x in found.terms.items()
     ]
     header = ["term", "value", "standard error", "unit"]
-    options.print_table(
-        "Terms of the equations of motion", f"Fitted by {found.method}.", header, terms
-    )
+    Table("Terms of the equations of motion", f"Fitted by {found.method}.", header, terms).print()
     models = {"this fit": found.predictions}
     if other:
         models[str(compare)] = predictions_of(other, recordings, found.rig)
@@ -81,7 +79,7 @@ def identify(
         for part in parts
     ]
     note = f"The RMS angle error in mrad after {HORIZON} s, on data held out from the fit."
-    options.print_table("Open-loop prediction", note, ["recording", *models], rows)
+    Table("Open-loop prediction", note, ["recording", *models], rows).print()
     print("", f"The sensors and drives are {rig_text(found.rig)}.", *found.remarks(), sep="\n")
 
     if out:

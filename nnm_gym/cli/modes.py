@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from nnm_gym.cli import options
+from nnm_gym.support.table import Table
 
 if TYPE_CHECKING:
     from nnm_gym.modes import Eigenmanifold
@@ -63,7 +64,7 @@ def modes(
             energy = manifold.critical_energy(limit)
             row += [f"{energy:.7g}", f"{np.degrees(manifold.generator(energy)[0]):.2f}"]
     note = "At energies above E_crit, the motors can hold the pendulum at a turning point."
-    options.print_table("Critical energies and angles", note, header, rows)
+    Table("Critical energies and angles", note, header, rows).print()
 
     if out is not None:
         for manifold in manifolds:

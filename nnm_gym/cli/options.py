@@ -109,22 +109,3 @@ def env_settings(*values: Any) -> dict[str, Any]:
     """Return the env's flags that the user set, by name. `values` follow the order of `names`."""
     names = ("pendulum", "start", "frame_skip", "time_limit", "reset_noise_scale", "rig")
     return {name: value for name, value in zip(names, values, strict=True) if value is not None}
-
-
-def print_table(
-    title: str, note: str, header: Sequence[str], rows: Sequence[Sequence[str]]
-) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for column, name in enumerate(header):
-        table.add_column(Text(name.replace(", ", ",\n")), justify="right" if column else "left")
-    for row in rows:
-        table.add_row(*map(Text, row), style=None if row[1:] else "bold")
-    console = Console()
-    console.print(Text(f"\n{title}", "bold"), Text(f"{note}\n", "dim"), sep="\n")
-    # A narrow terminal may wrap the table's lines, but must never cut its digits.
-    Console(width=10_000).print(table)

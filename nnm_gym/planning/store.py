@@ -14,9 +14,9 @@ from nnm_gym.support.checks import Array, InputError, Unsupported
 from nnm_gym.support.spelling import file_name, limit_text
 
 _MIN_RESERVE = 0.02  # the fraction of the limit that a plan must leave to count as having a reserve
+_ROUNDING = 1e-6  # so that a limit such as 0.7 − 0.2, or one in float32, still finds its plan
 # A fallback plan's limit is at most this fraction of the previous plan's. The rest of the torque is
 # left to feedback and friction.
-_ROUNDING = 1e-6  # so that a limit such as 0.7 − 0.2, or one in float32, still finds its plan
 _FALLBACK_SHARE = 0.7
 
 

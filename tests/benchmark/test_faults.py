@@ -30,7 +30,7 @@ def broken(*arguments):
 def test_a_shipped_controller_that_raises_stops_the_run(cli, monkeypatch, backend, row, kind):
     command = f"benchmark {row} --backend {backend} {FLAGS}"
     with monkeypatch.context() as patch:
-        patch.setattr(kind, "_act", broken)
+        patch.setattr(kind, "_law_torques", broken)
         assert "TypeError: a fault of ours" in cli(command, code=1).err
     assert lines_in("out") == 0
     cli(command)

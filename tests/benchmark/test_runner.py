@@ -225,7 +225,15 @@ def test_the_weakest_motor_and_the_paper_beside_it(cli):
     assert results.weakest_motor("nnm-mode2") == (0.3, 0.3)
     assert "sac: n/a where it cannot run" in str(results)
     printed = cli("benchmark --suite paper -c nnm-mode2 --torque-limit 0.5 --workers 1").out
-    assert re.search(r"0\.5 +[67]\.\d\d \(1/1\) +8\.67", printed)
+    assert re.search(r"0\.5 +8\.67 +[67]\.\d\d\n", printed)
+
+
+def test_the_published_leaderboard_is_short_in_a_terminal(cli):
+    printed = cli("benchmark --suite standard --published --start hanging").out
+    assert max(map(len, printed.splitlines())) <= 100
+    assert "†" not in printed and "All are the published episodes" in " ".join(printed.split())
+    assert re.search(r"\nenergy .* ∞ \(0%\)", printed)
+    assert printed.rstrip().splitlines()[-1].startswith("sac-no-aids")
 
 
 @pytest.mark.slow

@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
-from helpers import pairs, states
+from helpers import make, pairs, states
 from hypothesis import given
 from scipy.linalg import sqrtm
 from scipy.optimize import linprog
 
-from nnm_gym import Pendulum
+from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.controllers.nnm_lp import most_power
-from nnm_gym.controllers.parts import hold, laws
+from nnm_gym.controllers.parts import climb, hold, laws
 from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
-from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.controllers.parts.state_machine import BOOTSTRAP, HOLD, START, SWING_UP, next_stage
+from nnm_gym.physics.dynamics import mass_matrix, trig_of
 
 C = Pendulum().coefficients
 vectors = pairs(-2, 2).map(lambda pair: np.round(pair, 3))
@@ -67,3 +68,73 @@ def test_the_hold_is_the_papers_equation(offset):
 @given(states(30))
 def test_bootstrap_brakes_each_joint(state):
     assert (bootstrap_torque(C, state, 10.0) * state[2:] <= 0).all()
+
+
+@given(states(1))
+def test_the_stabiliser_and_the_start_are_the_papers_equations(deviation):
+    mass = mass_matrix(C, deviation[1])
+    wanted = -49 * deviation[:2] - 14 * deviation[2:]
+    assert climb.stabiliser_torque(mass, deviation, 49, 14) == pytest.approx(mass @ wanted)
+    assert climb.start_torque(mass, wanted) == pytest.approx(0.01 * mass @ wanted)
+
+
+def test_the_sampled_gains_tend_to_the_papers():
+    assert climb.sampled_gains(7, 1e-7) == pytest.approx((49, 14), rel=1e-5)
+
+
+@pytest.mark.parametrize(("deficit", "alpha"), [(5, 0.2), (0.1, 0.2), (-0.1, 0.3)])
+def test_the_energy_law_is_the_papers_and_never_overshoots_in_a_step(deficit, alpha):
+    mass, speed = np.array([[2.0, 1], [1, 1]]), np.array([1.0, 0])
+    base, limit = np.array([0.1, 0]), np.array([0.5, 0.3])
+    expected = alpha * np.tanh(deficit / 0.5) * mass @ speed
+    assert climb.energy_torque(mass, speed, deficit, 0.5, 0.02, base, limit) == pytest.approx(
+        expected
+    )
+    work = 100 * speed @ climb.energy_torque(mass, speed, deficit, 1e-9, 100, base, limit)
+    assert 0.9 < work / deficit <= 1
+
+
+@pytest.mark.parametrize(
+    ("stage", "energy", "off_mode", "starts_early", "expected"),
+    [
+        (BOOTSTRAP, 0, 0, True, START),
+        (BOOTSTRAP, 0.02, 0.02, True, SWING_UP),
+        (BOOTSTRAP, 0.02, 0.02, False, BOOTSTRAP),
+        (BOOTSTRAP, 1e-7, 1e-7, False, SWING_UP),
+        (BOOTSTRAP, 0.5, 0.02, True, BOOTSTRAP),
+        (BOOTSTRAP, 0.5, 1e-5, True, SWING_UP),
+        (START, 1e-9, 0, True, SWING_UP),
+        (SWING_UP, 0.5, 0.04, True, SWING_UP),
+        (SWING_UP, 0.5, 0.06, True, BOOTSTRAP),
+        (SWING_UP, 0.05, 0.06, True, SWING_UP),
+        (HOLD, 1, 0.02, True, BOOTSTRAP),
+    ],
+)
+def test_the_transitions_below_the_hold(stage, energy, off_mode, starts_early, expected):
+    assert next_stage(stage, energy, off_mode, 0.04, starts_early) == expected
+
+
+@pytest.mark.parametrize(
+    ("lean", "holding", "expected"),
+    [(0.05, False, True), (0.08, False, False), (0.08, True, True), (0.3, True, False)],
+)
+def test_the_hold_begins_within_the_motors_reach_and_ends_far_beyond_it(lean, holding, expected):
+    """At 0.5 N·m, the motors can hold a lean of 0.077 rad."""
+    design, x = hold.design_hold(Pendulum(), 8.0), np.array([np.pi - lean, 0, 0, 0])
+    assert hold.can_hold(C, design, x, np.full(2, 0.5), holding) == expected
+
+
+@pytest.mark.parametrize("mode", [1, 2])
+def test_without_its_departures_the_improved_controller_has_the_papers_torque(mode):
+    env = make(frame_skip=1)
+    ours = controllers.NNMController(env, mode, k_p=150, without=controllers.nnm.DEPARTURES)
+    theirs = controllers.PaperController(env, mode, tanh_width=1, epsilon=1)
+    near_the_mode = modes.load(mode).state(12.0, 1.0) + np.array([0, 0.01, 0, 0])
+    actions = []
+    for policy in (ours, theirs):
+        state = None
+        for x in (np.zeros(4), np.zeros(4), near_the_mode):
+            action, state = policy.predict([*trig_of(*x[:2]), *x[2:]], state)
+        actions.append(action)
+    assert np.abs(ours.torque_parts["stabiliser"]).max() > 0.01
+    assert actions[0] == pytest.approx(actions[1], abs=0.03)

@@ -125,3 +125,13 @@ def test_an_nnm_controller_uses_no_torque_if_a_layer_leaves_it_none(name):
     policy = controllers.make(name, env)
     policy.add_layer(Off())
     assert policy.predict(env.reset(seed=0)[0])[0].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("rig", [None, "encoder"])
+@pytest.mark.parametrize("name", ["estimator", "friction", "catch"])
+def test_a_layer_may_have_the_name_of_a_built_in_one(name, rig):
+    policy = controllers.make("energy", make(rig=rig))
+    policy.add_layer(type("Mine", (Slew,), {"name": name})())
+    action, state = policy.predict(OBSERVATION)
+    assert np.abs(action) == pytest.approx([0.2, 0.2])
+    assert policy.layer_memories(state)[name]["steps"].tolist() == [1]

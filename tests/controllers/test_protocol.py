@@ -11,7 +11,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from nnm_gym import ENV_ID, Pendulum, assets, controllers
 
-every = pytest.mark.parametrize("name", sorted(set(controllers.names()) - {"random"}))
+pytestmark = pytest.mark.filterwarnings("ignore:a control step of")
+# The paper's controller swings so little at first that a reset looks like no jump at all.
+UNLIKE = {"random", "nnm-paper-mode1"}
+every = pytest.mark.parametrize("name", sorted(set(controllers.names()) - UNLIKE))
 
 
 def actions_of(env, policy, keep_state, steps=400):
@@ -36,7 +39,8 @@ def test_a_reused_controller_acts_as_a_fresh_one_with_or_without_its_state(name)
 
 
 @pytest.mark.parametrize(
-    "name", ["nnm-mode1", "nnm-lp", "energy", "min-time", "ppo-lqr", "fvi", "mpc"]
+    "name",
+    ["nnm-mode1", "nnm-paper-mode2", "nnm-lp", "energy", "min-time", "ppo-lqr", "fvi", "mpc"],
 )
 def test_a_batch_acts_as_its_sub_envs_would(name):
     limits, batch = [0.5, 0.2, 0.5], make_vec(3, torque_limit=[0.5, 0.2, 0.5])

@@ -20,11 +20,12 @@ def batch(name, n, backend="numba", **settings):
     return play(env, controllers.make(name, env))
 
 
-@pytest.mark.parametrize("name", paper.TIMES)
+@pytest.mark.parametrize("name", RELEASED_TIMES)
 @pytest.mark.parametrize(("cells", "frame_skip"), [(slice(3), 1), (slice(3, 6), 10)])
 def test_every_cell_of_the_papers_table_is_beaten_and_none_got_slower(name, cells, frame_skip):
     """At the paper's 1 kHz, the weakest motors would take minutes. `make benchmark` runs those."""
-    allowed = np.minimum(paper.TIMES[name], 1.03 * np.array(RELEASED_TIMES[name]))[cells]
+    published = paper.TIMES[paper.MODES[name]]
+    allowed = np.minimum(published, 1.03 * np.array(RELEASED_TIMES[name]))[cells]
     settings = {"frame_skip": frame_skip, "reset_noise_scale": 0, "time_limit": allowed.max() + 3}
     times = batch(name, 3, torque_limit=paper.LIMITS[cells], **settings)
     assert times["is_success"].all()

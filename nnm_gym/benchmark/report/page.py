@@ -6,8 +6,9 @@ from html import escape
 
 from nnm_gym.benchmark.report.figures import Picture
 from nnm_gym.benchmark.report.remarks import remarks
-from nnm_gym.benchmark.report.tables import Table, details, overview, training_seeds
+from nnm_gym.benchmark.report.tables import details, overview, training_seeds
 from nnm_gym.benchmark.summary import Summary
+from nnm_gym.support.table import Table, html_heading
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -36,10 +37,10 @@ def html_report(results: Summary, pictures: Sequence[tuple[Picture, bytes]]) -> 
         "<h1>WeakDoublePendulum-v0</h1>",
         f"<p>The {escape(settings.suite)} suite, on the {escape(settings.backend)} back end, "
         f"with {escape(versions)}.</p>",
-        *map(_table, overview(results)),
+        *map(Table.html, overview(results)),
         f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in remarks(results))}</ul>",
         *(_picture(*each) for each in pictures),
-        *map(_table, (details(results), *training_seeds(results))),
+        *map(Table.html, (details(results), *training_seeds(results))),
     ]
     return (
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
@@ -50,23 +51,7 @@ def html_report(results: Summary, pictures: Sequence[tuple[Picture, bytes]]) -> 
     )
 
 
-def _table(table: Table) -> str:
-    header = "".join(f"<th>{escape(text)}</th>" for text in table.header)
-    rows = (
-        "".join(f"<td>{escape(text)}</td>" for text in row)
-        if row[1:]
-        else f'<td class="group" colspan="{len(table.header)}">{escape(row[0])}</td>'
-        for row in table.rows
-    )
-    body = "\n".join(f"<tr>{row}</tr>" for row in (header, *rows))
-    return f'{_heading(table.title, table.note)}<div class="scroll"><table>\n{body}\n</table></div>'
-
-
 def _picture(picture: Picture, svg: bytes) -> str:
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
     image = f'<img class="{picture.name}" alt="{escape(picture.title)}" src="{source}">'
-    return f'{_heading(picture.title, picture.caption)}<div class="scroll">{image}</div>'
-
-
-def _heading(title: str, note: str) -> str:
-    return f"<h2>{escape(title)}</h2>\n<p>{escape(note)}</p>\n"
+    return f'{html_heading(picture.title, picture.caption)}<div class="scroll">{image}</div>'

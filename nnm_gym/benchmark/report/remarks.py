@@ -4,16 +4,26 @@ from collections import Counter
 from collections.abc import Iterator
 
 from nnm_gym.benchmark.fitting import rate_advice
-from nnm_gym.benchmark.report.tables import ABSENT, MIN_EPISODES_TO_RANK, episodes_text
+from nnm_gym.benchmark.report.tables import (
+    ABSENT,
+    MIN_EPISODES_TO_RANK,
+    episodes_text,
+    is_published,
+)
 from nnm_gym.benchmark.settings import UNKNOWN
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.support.spelling import limit_text
 
 
-def remarks(results: Summary) -> list[str]:
-    """Return the remarks. Rows with the same remark share a line."""
+def remarks(results: Summary, on_published: bool = True) -> list[str]:
+    """Return the remarks. Rows with the same remark share a line.
+
+    Without `on_published`, there are none on rows that have only published episodes.
+    """
     rows: dict[str, list[str]] = {}
     for name in results.settings.rows:
+        if not on_published and is_published(results, name):
+            continue
         for remark in _remarks_on(results, name):
             rows.setdefault(remark, []).append(name)
     lines = [f"{', '.join(names)}: {remark}" for remark, names in rows.items()]

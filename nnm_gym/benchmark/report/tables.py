@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE
@@ -22,6 +21,7 @@ from nnm_gym.benchmark.summary import (
 from nnm_gym.envs.task import make_task
 from nnm_gym.physics.rig import rig_text
 from nnm_gym.support.spelling import limit_text
+from nnm_gym.support.table import Table
 
 ABSENT = "n/a"
 _OWN = "your own"  # the heading for rows whose group is unknown
@@ -30,22 +30,16 @@ MIN_EPISODES_TO_RANK = 10  # with fewer in a cell, "nine in ten" has no meaning
 _DIGITS = {"work": 1, "effort": 3, "roughness": 3, "return": 0, "peak_speed": 1, "action_us": 0}
 
 
-class Table(NamedTuple):
-    """A table of strings. A row with a single entry is the heading of a group."""
+def overview(results: Summary, brief: bool = False) -> Iterator[Table]:
+    """Yield a leaderboard for each start and robot, and robustness tables if any were run.
 
-    title: str
-    note: str
-    header: list[str]
-    rows: list[list[str]]
-
-
-def overview(results: Summary) -> Iterator[Table]:
-    """Yield a leaderboard for each start and robot, and robustness tables if any were run."""
+    A `brief` leaderboard gives the success rate in place of the counts, and only under 100%.
+    """
     if results.settings.suite == "paper":
         yield _captioned(results, _paper_comparison(results))
         return
     for start, robot in leaderboards(results):
-        yield _captioned(results, _leaderboard(results, start, robot))
+        yield _captioned(results, _leaderboard(results, start, robot, brief))
         for limit in _limits(results, start, robot) if has_sweeps(results) else ():
             yield _captioned(results, _robustness(results, start, limit))
 
@@ -64,7 +58,7 @@ def details(results: Summary) -> Table:
     header += ["work, J", "∫τ², N²m²s", "roughness", "return", "peak speed, rad/s", "µs an action"]
     rows = [
         [
-            results.title(cell.controller) + _mark(cell),
+            results.title(cell.controller) + _mark(results, [cell]),
             cell.condition.task.start,
             limit_text(cell.condition.task.torque_limit),
             _interval(Estimate(*(100 * x for x in cell.success)), 0),
@@ -98,7 +92,7 @@ def training_seeds(results: Summary) -> Iterator[Table]:
         task, n = cell.condition.task, cell.condition.seeds
         pairs = zip(cell.swing_up_time_by_agent, cell.success_by_agent, strict=True)
         texts = [f"{_number(time.value, 2)} ({round(rate * n)}/{n})" for time, rate in pairs]
-        name = results.title(cell.controller) + _mark(cell)
+        name = results.title(cell.controller) + _mark(results, [cell])
         rows.append([name, task.start, limit_text(task.torque_limit), *texts])
         rows[-1] += [ABSENT] * (most - len(texts))
     header = ["controller", "start", "N·m", *(f"agent {k}" for k in range(most))]
@@ -110,8 +104,7 @@ def versus(results: Summary, other: str) -> Table:
     """Compare every other row with the row `other`, on the same starts."""
     rows = [
         [
-            results.title(name)
-            + _PUBLISHED * any(x.published for x in results.cells if x.controller == name),
+            results.title(name) + _mark(results, _cells_of(results, name)),
             each.condition.task.start,
             limit_text(each.condition.task.torque_limit),
             f"{each.faster}, {each.slower} of {each.starts}",
@@ -138,14 +131,36 @@ def _captioned(results: Summary, table: Table) -> Table:
     note = table.note
     if changed := changes(results):
         note += f" Changed from the {results.settings.suite} suite: {changed}."
-    if any(text.endswith(_PUBLISHED) for row in table.rows for text in row):
-        releases = ", ".join(sorted({x.published for x in results.cells if x.published}))
+    releases = ", ".join(sorted({x.published for x in results.cells if x.published}))
+    if any(text.endswith(_PUBLISHED) for row in (table.header, *table.rows) for text in row):
         note += f"{_PUBLISHED} marks the published episodes of nnm-gym {releases}, not run again."
+    elif _are_published(results.cells):
+        note += f" All are the published episodes of nnm-gym {releases}, not run again."
     return table._replace(note=note)
 
 
-def _mark(cell: Cell) -> str:
-    return _PUBLISHED if cell.published else ""
+def is_published(results: Summary, name: str) -> bool:
+    """Whether a row has only published episodes."""
+    return _are_published(_cells_of(results, name))
+
+
+def _are_published(cells: list[Cell]) -> bool:
+    return bool(cells) and all(cell.published for cell in cells)
+
+
+def _cells_of(results: Summary, name: str) -> list[Cell]:
+    return [cell for cell in results.cells if cell.controller == name]
+
+
+def _mark(results: Summary, cells: list[Cell]) -> str:
+    """The mark † if any of `cells` is published, unless the note says that all results are."""
+    is_marked = any(cell.published for cell in cells) and not _are_published(results.cells)
+    return _PUBLISHED if is_marked else ""
+
+
+def _row_mark(results: Summary, name: str) -> str:
+    """A row that is published as a whole has the mark on its name, and not on each cell."""
+    return _mark(results, _cells_of(results, name)) if is_published(results, name) else ""
 
 
 def episodes_text(n: int) -> str:
@@ -177,15 +192,19 @@ def _grouped(
     results: Summary, start: str, robot: str, entries: Callable[[str], list[str]]
 ) -> list[list[str]]:
     """A row for each name, under the headings of the groups if there are several."""
-    groups, rows = ranking(results, start, robot), []
+    groups = ranking(results, start, robot)
+    has_headings = len(groups) > 1
+    rows = []
     for group, names in groups.items():
-        headed = len(groups) > 1
-        rows += [[group]] * headed
-        rows += [[name if headed else results.title(name), *entries(name)] for name in names]
+        if has_headings:
+            rows.append([group])
+        for name in names:
+            title = name if has_headings else results.title(name)
+            rows.append([title + _row_mark(results, name), *entries(name)])
     return rows
 
 
-def _leaderboard(results: Summary, start: str, robot: str) -> Table:
+def _leaderboard(results: Summary, start: str, robot: str, brief: bool) -> Table:
     limits = _limits(results, start, robot)
     episodes = min(
         (x.condition.seeds for x in results.cells if x.condition.task.start == start), default=0
@@ -193,16 +212,15 @@ def _leaderboard(results: Summary, start: str, robot: str) -> Table:
 
     def entries(name: str) -> list[str]:
         cells = {x.condition.task.torque_limit: x for x in cells_on(results, name, start, robot)}
-        passed, verdict = reliable_limits(results, name, start, robot), "none" if cells else ABSENT
-        if passed:
-            verdict = "≤ " * (len(passed) == len(cells))
-            verdict += limit_text(passed[-1].condition.task.torque_limit)
-        times = [_outcome(cells.get(limit), "swing_up_time") for limit in limits]
-        return times + [verdict] * (episodes >= MIN_EPISODES_TO_RANK)
+        texts = [_outcome(results, cells.get(limit), "swing_up_time", brief) for limit in limits]
+        if episodes >= MIN_EPISODES_TO_RANK:
+            texts.append(_weakest(reliable_limits(results, name, start, robot), len(cells)))
+        return texts
 
+    counts = "(success rate, if under 100%)" if brief else "(successes/episodes)"
     note = (
-        f"Median swing-up time in s (successes/episodes) on {_simulator(results)} at "
-        f"{_rate(results)}, for each torque limit."
+        f"Median swing-up time in s {counts} on {_simulator(results)} at {_rate(results)}, "
+        "for each torque limit."
     )
     header = ["controller", *(f"{limit_text(limit)} N·m" for limit in limits)]
     if episodes >= MIN_EPISODES_TO_RANK:
@@ -217,22 +235,36 @@ def _leaderboard(results: Summary, start: str, robot: str) -> Table:
     return Table(title, note, header, _grouped(results, start, robot, entries))
 
 
+def _weakest(passed: list[Cell], tried: int) -> str:
+    if not passed:
+        return "none" if tried else ABSENT
+    limit = limit_text(passed[-1].condition.task.torque_limit)
+    return f"≤ {limit}" if len(passed) == tried else limit
+
+
 def _paper_comparison(results: Summary) -> Table:
-    header, conditions = ["N·m"], results.settings.conditions
-    rows = [[limit_text(each.task.torque_limit)] for each in conditions]
+    """For each mode, the paper's times and then those of the rows that follow that mode."""
+    conditions = results.settings.conditions
     cells = {(cell.controller, cell.condition.task): cell for cell in results.cells}
-    for name in results.settings.rows:
-        header += [results.title(name)] + ["published"] * (name in paper.TIMES)
-        for row, condition in zip(rows, conditions, strict=True):
-            row.append(_outcome(cells.get((name, condition.task)), "settle_time"))
-            row += [_published(paper.published_time(name, condition.task))] * (name in paper.TIMES)
+    columns = [["N·m", *(limit_text(each.task.torque_limit) for each in conditions)]]
+    for mode in (*paper.TIMES, None):
+        names = [name for name in results.settings.rows if paper.MODES.get(name) == mode]
+        if names and mode is not None:
+            times = (paper.published_time(mode, each.task) for each in conditions)
+            columns.append([f"the paper, mode {mode}", *map(_published, times)])
+        for name in names:
+            found = (cells.get((name, each.task)) for each in conditions)
+            texts = (_outcome(results, cell, "settle_time", brief=True) for cell in found)
+            columns.append([results.title(name) + _row_mark(results, name), *texts])
+    header, *rows = zip(*columns, strict=True)
     task = conditions[0].task
     noise = (
         f"with noise of {task.reset_noise_scale:g}" if task.reset_noise_scale else "at exact rest"
     )
     note = (
-        f"Settle time in s (successes/episodes) on {_simulator(results)} at {_rate(results)}, "
-        f"from {task.start} {noise}, beside t_end in Table II of Sachtler et al."
+        f"Settle time in s on {_simulator(results)} at {_rate(results)}, from {task.start} "
+        f"{noise}, beside t_end in Table II of Sachtler et al. The columns nnm-paper are their "
+        "controller as published, and nnm-mode1 and nnm-mode2 are our improved version."
     )
     return Table("The paper's experiment", note, header, rows)
 
@@ -278,12 +310,15 @@ def _rate(results: Summary) -> str:
     return f"{1 / results.settings.conditions[0].task.dt:.4g} Hz"
 
 
-def _outcome(cell: Cell | None, time: str) -> str:
+def _outcome(results: Summary, cell: Cell | None, time: str, brief: bool) -> str:
     if cell is None:
         return ABSENT
-    return (
-        f"{_number(getattr(cell, time).value, 2)} ({cell.successes}/{cell.episodes}){_mark(cell)}"
-    )
+    text = _number(getattr(cell, time).value, 2)
+    if not brief:
+        text += f" ({cell.successes}/{cell.episodes})"
+    elif cell.successes < cell.episodes:
+        text += f" ({100 * cell.successes // cell.episodes}%)"
+    return text if is_published(results, cell.controller) else text + _mark(results, [cell])
 
 
 def _published(time: float | None) -> str:
