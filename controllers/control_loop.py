@@ -42,6 +42,8 @@ class Loop:
         self._limit = np.array(env.unwrapped.torque_limit)
         self._last: Array | None = None
         self._state: Any = None
+        if isinstance(self.controller, Controller):
+            self.controller._compile()
         for angles in _WARM_UP_ANGLES:
             self(angles)
         self.reset()

@@ -201,6 +201,9 @@ class Controller:
         actions = self.act(observations, self._limits[which], memory)
         return numbers("what act returns", actions, (len(observations), 2)).clip(-1, 1)
 
+    def _compile(self) -> None:
+        """Run any compiled code that the first few calls of `predict` might not reach."""
+
     def _loaded(self) -> list[Array]:
         """Returns arrays from the loaded files, by which a benchmark identifies the controller."""
         return []

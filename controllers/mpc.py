@@ -12,8 +12,8 @@ from nnm_gym.controllers.parts.laws import state_of
 from nnm_gym.controllers.parts.layer import Signals
 from nnm_gym.controllers.staged import StagedController
 from nnm_gym.physics.pendulum import Coefficients
-from nnm_gym.planning.online import OnlinePlanner, Outlook
-from nnm_gym.planning.optimising import MOST_INTERVALS, OptimisingPlanner
+from nnm_gym.planning.grid import Outlook
+from nnm_gym.planning.online import OnlinePlanner
 from nnm_gym.planning.problem import Preferences
 from nnm_gym.support.checks import Array, positive
 from nnm_gym.support.records import Fields, Record, as_records, record_type, width_of
@@ -84,16 +84,15 @@ class MPCController(StagedController):
             env, compensate_friction=compensate_friction, estimate_state=estimate_state
         )
         model = self.pendulum.frictionless() if compensate_friction else self.pendulum
-        self._planner = OnlinePlanner(model, self.dt)
-        self._optimiser = OptimisingPlanner(self._planner.grid, self._preferences)
-        self._add_catch().max_distance = (
-            np.inf if self._preferences == Preferences() else _CATCH_DISTANCE
-        )
+        self._planner = OnlinePlanner(model, self.dt, self._preferences)
+        catch_layer = self._add_catch()
+        if self._preferences != Preferences():
+            catch_layer.max_distance = _CATCH_DISTANCE
         self._node_steps = round(self._planner.grid.node / self.dt)
-        rows = max(self._planner.longest, MOST_INTERVALS + 2)
-        self._record = record_type({**_FIELDS, "path": (rows, 6)})
+        self._record = record_type({**_FIELDS, "path": (self._planner.longest, 6)})
         self._memory_size = width_of(self._record)
         self._to_go = np.full(1, np.nan)
+        self._has_both_motors = bool(self._limits.all())
         self._warn_of_a_weak_motor()
 
     @property
@@ -105,16 +104,23 @@ class MPCController(StagedController):
         return self._to_go.copy() if self._batch_shape else float(self._to_go[0])
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        torques, self._stages = np.zeros_like(signals.spare), catch.stages_in(signals)
-        self._to_go, links = np.full(len(memory), np.nan), estimated_links(signals)
-        passive = None if self._limits.all() else passive_friction(signals, self.pendulum)
+        torques = np.zeros_like(signals.spare)
+        self._stages = catch.stages_in(signals)
+        self._to_go = np.full(len(memory), np.nan)
+        links = estimated_links(signals)
+        if self._has_both_motors:
+            passive = np.zeros((len(memory), 4))
+        else:
+            passive = passive_friction(signals, self.pendulum)
         for i, own in enumerate(as_records(memory, self._record)):
             if self._stages[i] == CATCH:
                 own["steps"] = own["rows"] = own["arrives"] = own["planned"] = own["torque"] = 0
                 continue
             if own["steps"] == 0:
-                c, x = with_links(self._planner.grid.c, links, i), state_of(signals.observations[i])
-                self._replan(own, c, x, signals.spare[i], None if passive is None else passive[i])
+                c = with_links(self._planner.grid.c, links, i)
+                self._replan(
+                    own, c, state_of(signals.observations[i]), signals.spare[i], passive[i]
+                )
             if own["arrives"]:
                 self._stages[i] = TRACK
                 this_node = (self._node_steps - own["steps"]) * self.dt
@@ -123,21 +129,21 @@ class MPCController(StagedController):
             own["steps"] = (own["steps"] + 1) % self._node_steps
         return torques
 
-    def _replan(
-        self, own: Record, c: Coefficients, x: Array, limit: Array, passive: Array | None
-    ) -> None:
-        """Update one sub-env's plan. `passive` is its row of `passive_friction`, or None."""
-        path, friction = own["path"], np.zeros(4) if passive is None else passive
+    def _replan(self, own: Record, c: Coefficients, x: Array, limit: Array, passive: Array) -> None:
+        """Update one sub-env's plan. `passive` is its row of `passive_friction`."""
+        path = own["path"]
         before = Outlook(path[: int(own["rows"])], bool(own["arrives"]), float(own["spacing"]))
-        c = c if passive is None else with_damping(c, passive)
-        if self._preferences == Preferences() and not (friction[0] or friction[1]):
-            outlook = self._planner.on_model(c)(x, limit, before)
-        else:
-            dry = dry_friction_of(c, friction)
-            outlook = self._optimiser(c, dry, x, limit, before, own["planned"].copy())
+        c = with_damping(c, passive)
+        dry = dry_friction_of(c, passive)
+        outlook = self._planner(x, limit, before, c, dry, own["planned"].copy())
         path[: len(outlook.path)] = outlook.path
-        own["rows"], own["arrives"], own["spacing"] = len(outlook.path), *outlook[1:]
+        own["rows"] = len(outlook.path)
+        own["arrives"] = outlook.arrives
+        own["spacing"] = outlook.spacing
         own["planned"] = path[0, 4:]
+
+    def _compile(self) -> None:
+        self._planner.compile(self._limits[0], may_have_friction=not self._has_both_motors)
 
     def _next_torque(self, own: Record) -> Array:
         if not self._preferences.torque_change_price or self._node_steps == 1:

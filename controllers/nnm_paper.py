@@ -156,7 +156,6 @@ class Choices(NamedTuple):
     d_bs: float = 0.5
     tanh_width: float = 0.002
     epsilon: float = 0.1
-    reached: float = 0.5
     max_error: float = 0.5
     rest_energy: float = 1e-5
 
@@ -193,8 +192,6 @@ class PaperController(StagedController):
         tanh_width: The energy error at which the injection eases off, 0.002 J. The paper has 1.
         epsilon: The paper's ε = E_max − E_des as a fraction of E_max − E_crit, 0.1. The paper
             has 1.
-        reached: How far from E_crit to E_des the energy must have come for Hold, 0.5. The paper
-            has 1, but its tanh never lets the energy get there.
         max_error: The angle from the eigenmanifold at which a swing-up has failed, 0.5 rad.
         rest_energy: The energy under which Bootstrap has reached the equilibrium, 1e-5 J.
         orbits: The number of orbits in the mesh.
@@ -219,7 +216,6 @@ class PaperController(StagedController):
         d_bs: float | None = None,
         tanh_width: float | None = None,
         epsilon: float | None = None,
-        reached: float | None = None,
         max_error: float | None = None,
         rest_energy: float | None = None,
         orbits: int = 200,
@@ -228,7 +224,7 @@ class PaperController(StagedController):
         estimate_state: bool | None = None,
     ) -> None:
         super().__init__(env, compensate_friction=False, estimate_state=estimate_state)
-        values = k_p, k_r, d_bs, tanh_width, epsilon, reached, max_error, rest_energy
+        values = k_p, k_r, d_bs, tanh_width, epsilon, max_error, rest_energy
         options = zip(Choices._fields, values, strict=True)
         given = {name: positive(name, value) for name, value in options if value is not None}
         self.choices = Choices().scaled_to(self.pendulum)._replace(**given)
@@ -242,7 +238,6 @@ class PaperController(StagedController):
         E_max = self.pendulum.max_energy
         E_crit = np.array([self._manifold.critical_energy(limit) for limit in self._limits])
         self._E_des = E_max - self.choices.epsilon * (E_max - E_crit)
-        self._E_hold = E_crit + self.choices.reached * (self._E_des - E_crit)
         self._v = modes.linear_modes(self.pendulum).shapes[mode - 1]
         self._K_R = self.choices.k_r * np.eye(2)
         self._D_bs = self.choices.d_bs * np.eye(2)
@@ -272,7 +267,7 @@ class PaperController(StagedController):
             stage,
             at_rest=self.choices.rest_energy > E,
             off_mode=max(map(abs, wrap(q - q_d).tolist())) > self.choices.max_error,
-            at_high_turning_point=dq1 * dq1_before <= 0 and self._E_hold[k] <= E,
+            at_high_turning_point=dq1 * dq1_before <= 0 and self._E_des[k] <= E,
             has_fallen=cos1 > 0,
         )
         memory[:] = stage, dq1
@@ -307,9 +302,8 @@ class PaperController(StagedController):
         return [self._manifold.chart.levels]
 
     def _check_that_it_applies(self, E_crit: float) -> None:
-        for name in ("epsilon", "reached"):
-            if (share := getattr(self.choices, name)) > 1:
-                raise InputError(f"{name} must be at most 1, got {share:g}")
+        if self.choices.epsilon > 1:
+            raise InputError(f"epsilon must be at most 1, got {self.choices.epsilon:g}")
         if self._manifold.phase_energy < E_crit:
             raise Unsupported(
                 f"on mode {self._manifold.mode} of this pendulum, the paper's atan2(q̇1, q1) is a "

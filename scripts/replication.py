@@ -54,7 +54,6 @@ SWEEPS = {
             {},
             *({"tanh_width": width} for width in (1, 0.02)),
             {"epsilon": 1},
-            {"reached": 1},
             *({"k_r": stiffness} for stiffness in (0.3, 30)),
             {"d_bs": 0.05},
             {"rest_energy": 0.1},

@@ -13,15 +13,16 @@ from typing import Any
 
 import torch
 import yaml
-from pages import DOCS, publish, table
+from pages import DOCS, publish
 from sb3_contrib import TQC, CrossQ
 from stable_baselines3 import PPO, SAC
 
 from nnm_gym import curves
 from nnm_gym.envs.task import make_task
 from nnm_gym.support.parallel import open_pool
+from nnm_gym.support.table import markdown_grid
 from nnm_gym.training import ValidationCallback
-from nnm_gym.training.model_free import ModelFree
+from nnm_gym.training.model_free import model_free
 from nnm_gym.training.trainer import prepare_process
 from nnm_gym.training.tuning import Tuning
 
@@ -45,17 +46,18 @@ def run(root: Path, name: str) -> list[curves.Point]:
     prepare_process()
     curve.unlink(missing_ok=True)
     settings = settings_of(name)
-    algorithm, task = ALGORITHMS[settings.pop("algorithm")], make_task(settings.pop("limit"))
+    algorithm = ALGORITHMS[settings.pop("algorithm")]
+    task = make_task(settings.pop("limit"), reward=settings.pop("reward", "dense"))
     earlier = settings.pop("after", None)
     limit = earlier and make_task(settings_of(earlier)["limit"]).torque_limit
-    method = ModelFree(algorithm, Tuning(**settings), task, limit)
-    model, steps = method.model(SEED), method.tuning.steps
+    recipe = model_free(algorithm, Tuning(**settings), task, limit)
+    model, steps = recipe.model(SEED), settings["steps"]
     if earlier:
         learned = torch.load(root / f"{earlier}.pt", weights_only=True)
         model.policy.load_state_dict(learned | {"log_std": model.policy.log_std})
-    every = 1.01 * steps * method.hold / VALIDATIONS  # the last one comes at the end
+    every = 1.01 * steps * recipe.hold / VALIDATIONS  # the last one comes at the end
     validation = ValidationCallback(curve, name, every=every, torque_limit=task.torque_limit)
-    model.learn(steps, [*method.callbacks(), validation], log_interval=None)
+    model.learn(steps, [*recipe.callbacks(), validation], log_interval=None)
     torch.save(model.policy.state_dict(), weights)
     return validation.points
 
@@ -78,9 +80,9 @@ if __name__ == "__main__":
             ready = [x for x in waiting if settings_of(x).get("after") not in waiting]
             found |= dict(pool.run(run, ready, root))
     header = ["trial", "settings", "million env steps", "success", "swing-up, s", "return"]
-    for prefix in ("ppo", "sac", "curriculum"):
+    for prefix in ("ppo", "sac", "curriculum", "sparse"):
         rows = [row(name, found[name]) for name in names if name.startswith(prefix)]
         if sys.argv[2:]:
-            print(table(header, rows) * bool(rows), end="")
+            print(markdown_grid(header, rows) * bool(rows), end="")
         else:
-            publish(DOCS / "search.md", prefix, table(header, rows))
+            publish(DOCS / "search.md", prefix, markdown_grid(header, rows))

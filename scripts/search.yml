@@ -1,5 +1,5 @@
 # The trials of search.py. The keys are the fields of nnm_gym.training.tuning.Tuning, and:
-# `algorithm`, `limit` in N·m, `like` (a trial to take the other settings from), and
+# `algorithm`, `limit` in N·m, `reward`, `like` (a trial to take the other settings from), and
 # `after` (a trial whose networks it goes on from).
 ppo-1: {algorithm: ppo, limit: 0.5, steps: 8000000, hold: 5, horizon: 2, episode: 1, gae_lambda: 0.8, rollout: 16, log_std: -1.0}
 ppo-2: {like: ppo-1, compress: true}
@@ -26,3 +26,7 @@ ppo-8: {like: ppo-6, steps: 50000000, hold: 6, horizon: 2, episode: 1, log_std_d
 ppo-9: {like: ppo-8, limit: 0.1, horizon: 1.1}
 ppo-10: {like: ppo-9, steps: 100000000, horizon: 1.5, log_std: -0.9, log_std_drop: 0.7}
 ppo-11: {like: ppo-10, after: ppo-10, steps: 60000000, log_std: -1.1, log_std_drop: 0.5}
+
+sparse-1: {like: curriculum-7, reward: sparse, limit: 4, steps: 4000000, first_limit: 0}
+sparse-2: {like: sparse-1, steps: 6000000, upright: 0.7, anywhere: 0.2, spread: 4, hold: 3, horizon: 1.5, episode: 0.25}
+sparse-3: {like: sparse-2, hold: 2, horizon: 1, log_std: -0.7, compress: true}

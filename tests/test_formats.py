@@ -14,7 +14,7 @@ from stable_baselines3 import PPO
 from nnm_gym import Pendulum, assets, benchmark, controllers, modes, planning
 from nnm_gym.benchmark.report.writing import csv_text
 from nnm_gym.physics.stored import cache_folder
-from nnm_gym.training import hyperparameters
+from nnm_gym.training import value_iteration
 from nnm_gym.training.history import curve_of
 
 V1, V2, V3 = DATA / "v1", DATA / "v2", DATA / "v3"
@@ -75,7 +75,7 @@ def test_a_value_network_and_its_run(cli):
     agent = controllers.Agent.load(V2 / "run" / "agent.npz")
     assert agent(np.array([[-0.8, 0.6, 0.96, 0.28, 2, -1]])).item() == pytest.approx(-0.37371771)
     shutil.copytree(V2 / "run", "run")
-    with patch.object(hyperparameters, "FVI", hyperparameters.FVI._replace(widths=(8, 8))):
+    with patch.object(value_iteration, "_WIDTHS", (8, 8)):
         assert "from step 16,384" in cli("train fvi --out run").out
 
 

@@ -20,9 +20,9 @@ from nnm_gym.controllers.parts.estimator import estimated_links, with_links
 from nnm_gym.controllers.parts.friction import dry_friction_of, passive_friction, with_damping
 from nnm_gym.controllers.parts.laws import clip
 from nnm_gym.controllers.parts.layer import Layer, Signals
-from nnm_gym.physics.dry_friction import DryFriction, regularisers_of, rk4_with_friction
+from nnm_gym.physics.dry_friction import DryFriction, regularisers_of
 from nnm_gym.physics.dynamics import mass_matrix, wrap
-from nnm_gym.physics.integrator import State, flow_jacobian, rk4
+from nnm_gym.physics.integrator import State, flow_jacobian, rk4, rk4_with_friction
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum

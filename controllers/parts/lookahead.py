@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.lanes import advance
+from nnm_gym.physics.lanes import advance, table_row
 from nnm_gym.physics.linear import linear_modes
-from nnm_gym.physics.pendulum import Coefficients, Pendulum
+from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import Array
 
 BANG_BANG = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]])
@@ -26,17 +26,18 @@ class LookAhead:
     """Predicts `duration` seconds ahead with the frictionless model."""
 
     def __init__(self, pendulum: Pendulum, duration: float) -> None:
-        self.duration, self._c = duration, pendulum.frictionless().coefficients
+        self.duration = duration
+        self._table = np.array([table_row(pendulum.frictionless())])
         self._steps = math.ceil(duration * linear_modes(pendulum).frequencies[1] / _RK4_STEP)
 
     def __call__(self, observations: Array, torques: Array) -> Array:
         """Returns the outcomes (n, k, 6) of k `torques` (n, k, 2) from `observations` (n, 6)."""
         arrays = (np.ascontiguousarray(each, float) for each in (observations, torques))
-        return _predict(self._c, self.duration / self._steps, self._steps, *arrays)
+        return _predict(self._table, self.duration / self._steps, self._steps, *arrays)
 
 
 @compiled
-def _predict(c: Coefficients, h: float, steps: int, observations: Array, torques: Array) -> Array:
+def _predict(table: Array, h: float, steps: int, observations: Array, torques: Array) -> Array:
     n, choices = torques.shape[:2]
     states, after = np.empty((n * choices, 4)), np.empty((n * choices, 6))
     for i in range(n):
@@ -45,7 +46,7 @@ def _predict(c: Coefficients, h: float, steps: int, observations: Array, torques
         for j in range(i * choices, (i + 1) * choices):
             states[j, 0], states[j, 1], states[j, 2], states[j, 3] = q1, q2, v1, v2
             after[j, 0], after[j, 1], after[j, 2], after[j, 3] = cos1, sin1, cos2, sin2
-    advance(c, states, after, torques.reshape(-1, 2), h, steps, states)
+    advance(table, states, after, torques.reshape(-1, 2), h, steps, states)
     for j in range(n * choices):
         q1, q2, after[j, 4], after[j, 5] = states[j]
         after[j, 0], after[j, 1] = np.cos(q1), np.sin(q1)

@@ -39,9 +39,7 @@ class Disturbance(NamedTuple):
 
 
 def make_env(task: Task, backend: str = "mujoco", **more: Any) -> Env:
-    closed_form = "nnm_gym.envs.closed_form:ClosedFormEnv"
-    kind = ENV_ID if backend == "mujoco" else replace(gym.spec(ENV_ID), entry_point=closed_form)
-    return gym.make(kind, **vars(task), **more)
+    return gym.make(ENV_ID, backend=backend, **vars(task), **more)
 
 
 def _limit(task: Task) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
 from nnm_gym.benchmark.folder import Folder
-from nnm_gym.benchmark.running.episode import COSTS, FAILURES, TIMES
+from nnm_gym.benchmark.running.scorecard import COSTS, FAILURES, TIMES
 from nnm_gym.benchmark.statistics import Estimate, median_time, success_rate
 from nnm_gym.envs.task import Task
 from nnm_gym.planning.store import known_plans

@@ -62,6 +62,10 @@ def train(
             "sweep, each seed S starts from DIR/seed-S.",
         ),
     ] = None,
+    reward: Annotated[
+        str,
+        Option(help="The env's reward, dense or sparse. The model-based aids bring their own."),
+    ] = "dense",
     pendulum: options.PendulumFile = None,
     rig: options.RigName = None,
     workers: options.Workers = None,
@@ -75,7 +79,7 @@ def train(
     recipe, *others = [name for name, given in flags.items() if given] or ["aided"]
     if others:
         raise InputError(f"--{recipe} and --{others[0]} cannot be used together")
-    task = make_task(options.parse_limit(torque_limit), pendulum=pendulum, rig=rig)
+    task = make_task(options.parse_limit(torque_limit), reward=reward, pendulum=pendulum, rig=rig)
     require_extra("rl", "stable_baselines3", "tensorboard")
 
     from nnm_gym.support.parallel import open_pool

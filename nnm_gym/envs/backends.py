@@ -59,26 +59,28 @@ class Backend:
         observations: Array,
         spans: Spans,
         ends: Array,
-        then: Callable[[slice], None],
-    ) -> None:
-        """Write the next states to `ends`, and call `then` with each chunk's slice as it finishes.
+        then: Callable[[int, int], int],
+    ) -> int:
+        """Write the next states to `ends`, and call `then` with each chunk's bounds as it finishes.
 
         `spans` lists the torques (n, 2) that act in turn, each with its number of physics steps.
+        Returns the sum of what `then` returns.
         """
+        if len(self._chunks) == 1:  # slicing the arrays would take as long as a small step
+            self._advance(0, states, observations, spans, ends)
+            return then(0, len(states))
 
-        def work(k: int) -> None:
+        def work(k: int) -> int:
             chunk = self._chunks[k]
             own = [(torques[chunk], steps) for torques, steps in spans]
             self._advance(k, states[chunk], observations[chunk], own, ends[chunk])
-            then(chunk)
+            return then(chunk.start, chunk.stop)
 
         others = range(1, len(self._chunks))
-        if others and os.getpid() not in self._pools:
+        if os.getpid() not in self._pools:
             self._pools = {os.getpid(): ThreadPoolExecutor(len(others), "nnm-gym")}
         futures = [self._pools[os.getpid()].submit(work, k) for k in others]
-        work(0)
-        for future in futures:
-            future.result()
+        return work(0) + sum(future.result() for future in futures)
 
     def close(self) -> None:
         """Stop any threads."""
@@ -137,19 +139,15 @@ class NumbaBackend(Backend):
     _BLOCK, _MIN_STEPS_PER_THREAD = lanes.LANES, 8000
 
     def _update_pendulums(self, groups: list[list[int]]) -> None:
-        first = self._pendulums[0]
-        plain = not any(first.friction) and (self.table == self.table[0]).all()
-        self._shared = first.coefficients if plain else None
+        is_plain = not any(self._pendulums[0].friction) and (self.table == self.table[0]).all()
+        self._integrate = lanes.advance if is_plain else lanes.advance_each
+        self._tables = [self.table[chunk] for chunk in self._chunks]
 
     def _advance(self, k: int, states: Array, trigs: Array, spans: Spans, ends: Array) -> None:
         for done, (torques, steps) in enumerate(spans):
             if done:
                 states, trigs = ends, _trigs(ends)
-            arguments = states, trigs, torques, TIMESTEP, steps, ends
-            if self._shared is None:
-                lanes.advance_each(self.table[self._chunks[k]], *arguments)
-            else:
-                lanes.advance(self._shared, *arguments)
+            self._integrate(self._tables[k], states, trigs, torques, TIMESTEP, steps, ends)
 
 
 @compiled

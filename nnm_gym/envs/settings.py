@@ -48,6 +48,24 @@ class Settings(NamedTuple):
         return new._replace(task=with_timestep(new.task, self.task.timestep))
 
 
+def note_changes(changes: Changes, old: Settings, new: Settings) -> None:
+    """Tell a single env's specs which arguments would now make a new env like it."""
+    changes.steps = new.task.max_steps
+    before, after = _spec_arguments(old), _spec_arguments(new)
+    for name, value in after.items():
+        if value != before[name] or name in changes.arguments:
+            changes.arguments[name] = value
+
+
+def _spec_arguments(settings: Settings) -> dict[str, Any]:
+    arguments = arguments_of(settings.task)
+    # A new env has physics steps of 1 ms, and should act as often as this one.
+    arguments["frame_skip"] = settings.task.milliseconds
+    if settings.has_default_time_limit:
+        arguments["time_limit"] = None
+    return arguments
+
+
 def require_changeable(name: str) -> None:
     if name in _NOT_SETTABLE:
         raise InputError(f"{name} cannot be set on a running env; {_NOT_SETTABLE[name]}")

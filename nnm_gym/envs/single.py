@@ -1,28 +1,21 @@
-"""`WeakDoublePendulum-v0`: the task on one MuJoCo simulation."""
+"""`WeakDoublePendulum-v0`: the task on one pendulum."""
 
-import math
 from typing import Any
 
 import gymnasium as gym
-import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnm_gym.envs import task
+from nnm_gym.envs.mujoco_simulation import MujocoSimulation
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
-from nnm_gym.envs.settings import Changeable, Settings, require_changeable
+from nnm_gym.envs.settings import Changeable, Settings, note_changes, require_changeable
+from nnm_gym.envs.simulation import Simulation, Verdict
 from nnm_gym.envs.spec import Changes
-from nnm_gym.envs.task import Task
-from nnm_gym.physics.model import (
-    INITIAL_WARNING_COUNT,
-    physics_model,
-    read_model,
-    refresh,
-    write_pendulum,
-)
+from nnm_gym.envs.task import BEFORE_START, Task, checked_action
 from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.physics.rig import RigLike
-from nnm_gym.support.checks import Array, InputError, numbers
+from nnm_gym.support.checks import Array, one_of
 
 
 class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
@@ -50,10 +43,11 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         overlay: Whether a frame also shows the goal, the torques, the time and the energy.
         rig: The sensors and motor drives: a `Rig`, a dict or a file of its fields, or "encoder".
             The default is exact. The reward and `info` always use the true state.
+        backend: "mujoco", or "numba" for the same integrator on the closed-form dynamics. That is
+            many times as fast, and has no `model` or `data`.
 
     Attributes:
-        model: The MuJoCo model. The env adopts edits to it, or raises if it cannot support them.
-        data: The MuJoCo data. After a step, `data.ctrl` is the mean torque that acted in that step.
+        torques: The mean torques that acted in the last step, in N·m, as (shoulder, elbow).
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
@@ -72,6 +66,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         height: int = SIZE,
         overlay: bool = True,
         rig: RigLike = None,
+        backend: str = "mujoco",
     ) -> None:
         self._task = task.make_task(
             torque_limit, frame_skip, time_limit, start, reset_noise_scale, reward, pendulum, rig
@@ -81,15 +76,13 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._renderer = Renderer(render_mode, self._task.dt, width, height, overlay)
         self.metadata = {**self.metadata, "render_fps": 1 / self._task.dt}
 
-        self.model = physics_model(self._task.pendulum)
-        self.data = mujoco.MjData(self.model)
+        self._simulation = _simulation_on(backend, self._task)
         self._controls = self._task.torque_limit  # the limits before the model's gears
         self._settings = Settings(self._task, time_limit is None)
         self._changes = Changes(self._task.max_steps)
         self._changes.watch(self)
-        self._adopt(self._settings)
-        self._tally = task.BEFORE_START
-        self._action = (0.0, 0.0)
+        self._tally = BEFORE_START
+        self._action = self.torques = (0.0, 0.0)
         self._rig: Any = None
         if not self._task.rig.is_exact:
             from nnm_gym.envs.rig_state import RigState  # imported late, as it loads Numba
@@ -110,6 +103,24 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._change(task.arguments_of(new))
 
     @property
+    def model(self) -> Any:
+        """The MuJoCo model. The env adopts edits to it, or raises if it cannot support them."""
+        return self._simulation.model
+
+    @model.setter
+    def model(self, model: Any) -> None:
+        self._simulation.model = model
+
+    @property
+    def data(self) -> Any:
+        """The MuJoCo data. After a step, `data.ctrl` is the mean torque that acted in that step."""
+        return self._simulation.data
+
+    @data.setter
+    def data(self, data: Any) -> None:
+        self._simulation.data = data
+
+    @property
     def dt(self) -> float:
         """The time from one action to the next, in s."""
         return self.task.dt
@@ -120,13 +131,11 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
         Assigning to it moves the pendulum without restarting the episode.
         """
-        return np.concatenate([self.data.qpos, self.data.qvel])
+        return self._simulation.state
 
     @state.setter
     def state(self, state: ArrayLike) -> None:
-        checked = task.as_state(state, (4,))
-        self.data.qpos, self.data.qvel = checked[:2], checked[2:]
-        mujoco.mj_forward(self.model, self.data)
+        self._simulation.move_to(task.as_state(state, (4,)))
 
     def set_state(self, qpos: ArrayLike, qvel: ArrayLike) -> None:
         """Set the angles and the speeds, as in Gymnasium's MuJoCo envs.
@@ -153,47 +162,39 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         super().reset(seed=seed)
         if state is None:
             state = self._task.starts(self.np_random.uniform(-1, 1, 4))
-        mujoco.mj_resetData(self.model, self.data)
-        self.data.warning.number[:] = INITIAL_WARNING_COUNT
+        self._simulation.restart()
         self.state = state
-        self._tally, self._action = task.BEFORE_START, (0.0, 0.0)
-        observation, _, info = self._observe(*state.tolist())
+        self._action = self.torques = (0.0, 0.0)
+        observation, energy, _, self._tally = self._simulation.advance((), BEFORE_START)
         if self._rig is not None:
             if seed is not None:
                 self._rig.seed(0, seed)
             observation = self._rig.restart([0], state[None])[0]
-        return observation, info
+        if self._renderer.mode == "human":
+            self.render()
+        return observation, self._task.info(energy, self._tally, _either)
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Hold the torques `clip(action, −1, 1) · torque_limit` for `frame_skip` milliseconds."""
-        if self._tally == task.BEFORE_START:
+        if self._tally == BEFORE_START:
             raise gym.error.ResetNeeded("call reset() before step()")
-        self._sync_with_model()
-        a1, a2 = _clipped(action)
-        data, (limit1, limit2) = self.data, self._controls
-        qpos, qvel, time = data.qpos, data.qvel, data.time
-        before = qpos.tolist() + qvel.tolist()
-        if not math.isfinite(sum(before)):
-            raise InputError(f"the state must be finite, got {before}")
-
-        data.ctrl[:] = a1 * limit1, a2 * limit2
+        if self._simulation.is_shared:
+            self._sync_with_model()
+        a1, a2 = checked_action(action)
+        if not (-1 <= a1 <= 1 and -1 <= a2 <= 1):
+            a1, a2 = min(max(a1, -1.0), 1.0), min(max(a2, -1.0), 1.0)
+        limit1, limit2 = self._controls
+        torques = a1 * limit1, a2 * limit2
         if self._rig is None:
-            self._simulate(self._task.frame_skip)
+            verdict = self._simulation.advance([(*torques, self._task.frame_skip)], self._tally)
         else:
-            torques = self._simulate_behind_the_rig()
-        (q1, q2), (v1, v2) = qpos.tolist(), qvel.tolist()
-        if not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= task.MAX_VALUE:
-            qpos[:], qvel[:], data.time = before[:2], before[2:], time
-            mujoco.mj_forward(self.model, data)
-            raise task.blow_up("the simulation", before)
-
-        mujoco.mj_forward(self.model, data)  # mj_step leaves the derived positions out of date
-        self._action = a1, a2
-        observation, reward, info = self._observe(q1, q2, v1, v2)
-        if self._rig is not None:
-            (observation,), (mean,) = self._rig.finish(torques, self.state[None], self._steps())
-            data.ctrl[:] = mean
-        return observation, reward, False, self._tally[0] >= self._changes.steps, info
+            verdict, torques = self._advance_behind_the_rig(torques)
+        observation, energy, reward, self._tally = verdict
+        self._action, self.torques = (a1, a2), torques
+        if self._renderer.mode == "human":
+            self.render()
+        truncated = self._tally[0] >= self._changes.steps
+        return observation, reward, False, truncated, self._task.info(energy, self._tally, _either)
 
     def render(self) -> Frame | None:
         """Return a frame in "rgb_array" mode, or show it in a window in "human" mode."""
@@ -204,19 +205,18 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         """Free the OpenGL context or the window, if one was opened."""
         self._renderer.close()
 
-    def _simulate(self, steps: int) -> None:
-        mujoco.mj_step(self.model, self.data, steps)
-
-    def _simulate_behind_the_rig(self) -> Array:
-        """Simulate the command in `data.ctrl` through the rig. Return it with its noise, (1, 2)."""
-        torques = self._rig.drive(self.data.ctrl[None], np.array([self._controls]), self._steps())
-        for acting, steps in self._rig.spans(torques):
-            self.data.ctrl[:] = acting[0]
-            self._simulate(steps)
-        return torques
-
-    def _steps(self) -> Any:
-        return np.array([self._tally[0]], np.int64)
+    def _advance_behind_the_rig(
+        self, commands: tuple[float, float]
+    ) -> tuple[Verdict, tuple[float, float]]:
+        """Return the verdict with the measured observation, and the mean torques that acted."""
+        steps = np.array([self._tally[0]], np.int64)
+        torques = self._rig.drive(np.array([commands]), np.array([self._controls]), steps)
+        spans = [(*acting[0].tolist(), length) for acting, length in self._rig.spans(torques)]
+        _, energy, reward, tally = self._simulation.advance(spans, self._tally)
+        (observation,), (mean,) = self._rig.finish(torques, self.state[None], steps + 1)
+        shoulder, elbow = mean.tolist()
+        self._simulation.show_torques(shoulder, elbow)
+        return (observation, energy, reward, tally), (shoulder, elbow)
 
     def _get_setting(self, name: str) -> Any:
         return getattr(self.task, name)
@@ -228,27 +228,24 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         """Apply new settings, and write them to the model. Invalid settings change nothing."""
         self._sync_with_model()
         settings = self._settings.changed(**changes)
-        if "pendulum" in changes:
-            write_pendulum(self.model, settings.task.pendulum)
         if "torque_limit" in changes:
-            self.model.actuator_gear[:, 0], self._controls = 1, settings.task.torque_limit
-        self._adopt(settings)
+            self._controls = settings.task.torque_limit
+        self._adopt(settings, list(changes))
 
     def _sync_with_model(self) -> None:
         """Update the settings if the user has edited the MuJoCo model."""
-        if self._snapshot() != self._known_model:
-            pendulum, gears = read_model(self.model, self._task.pendulum)
+        if self._simulation.is_shared and (edits := self._simulation.edits()):
+            pendulum, gears, timestep = edits
             limit = np.multiply(self._controls, gears)
             settings = self._settings.changed(pendulum=pendulum, torque_limit=limit)
-            refresh(self.model)
-            self._adopt(self._retimed(settings))
+            self._adopt(self._retimed(settings, timestep), [])
 
-    def _retimed(self, settings: Settings) -> Settings:
+    def _retimed(self, settings: Settings, timestep: float) -> Settings:
         """Adapt the task, the step counts and the frame rate to the model's time step."""
-        if (timestep := self.model.opt.timestep) == self._task.timestep:
+        if timestep == self._task.timestep:
             return settings
         settings = settings._replace(task=task.with_timestep(settings.task, timestep))
-        if self._tally != task.BEFORE_START:
+        if self._tally != BEFORE_START:
             shorter = self._task.milliseconds / settings.task.milliseconds
             self._tally = task.rescale_tally(self._tally, shorter)
         if self._rig is not None:
@@ -257,50 +254,20 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._renderer.dt = settings.task.dt
         return settings
 
-    def _adopt(self, settings: Settings) -> None:
-        for name, value in task.arguments_of(settings.task).items():
-            if value != getattr(self._task, name) or name in self._changes.arguments:
-                self._changes.arguments[name] = value
-        if settings.task.dt != self._task.dt or "frame_skip" in self._changes.arguments:
-            # A new env from the spec has steps of 1 ms, and should act as often as this one.
-            self._changes.arguments["frame_skip"] = settings.task.milliseconds
-        if (
-            settings.has_default_time_limit != self._settings.has_default_time_limit
-            or "time_limit" in self._changes.arguments
-        ):
-            self._changes.arguments["time_limit"] = (
-                None if settings.has_default_time_limit else settings.task.time_limit
-            )
+    def _adopt(self, settings: Settings, changed: list[str]) -> None:
+        note_changes(self._changes, self._settings, settings)
         self._settings, self._task = settings, settings.task
-        self._coefficients, self._changes.steps = (
-            self._task.pendulum.coefficients,
-            self._task.max_steps,
-        )
-        self._known_model = self._snapshot()
-        mujoco.mj_forward(self.model, self.data)
-
-    def _snapshot(self) -> bytes:
-        buffer = np.empty(mujoco.mj_sizeModel(self.model), np.uint8)
-        mujoco.mj_saveModel(self.model, None, buffer)
-        return buffer.tobytes()
-
-    def _observe(
-        self, q1: float, q2: float, v1: float, v2: float
-    ) -> tuple[Array, float, dict[str, Any]]:
-        trig = math.cos(q1), math.sin(q1), math.cos(q2), math.sin(q2)
-        dense = self._task.reward == "dense"
-        energy, reward, self._tally = task.judge(
-            self._coefficients, dense, self._tally, trig, v1, v2
-        )
-        if self.render_mode == "human":
-            self.render()
-        return np.array((*trig, v1, v2)), reward, self._task.info(energy, self._tally)
+        self._simulation.adopt(self._task, changed)
 
 
-def _clipped(action: Any) -> tuple[float, float]:
-    """Return an action as two floats in [−1, 1]. A float array skips the slower general check."""
-    usual = type(action) is np.ndarray and action.shape == (2,) and action.dtype.kind == "f"
-    a1, a2 = action.tolist() if usual else (math.nan, math.nan)
-    if not math.isfinite(a1 + a2):
-        a1, a2 = numbers("action", action, (2,)).tolist()
-    return min(max(a1, -1.0), 1.0), min(max(a2, -1.0), 1.0)
+def _simulation_on(backend: str, first: Task) -> Simulation:
+    one_of("backend", backend, task.BACKENDS)
+    if backend == "mujoco":
+        return MujocoSimulation(first)
+    from nnm_gym.envs.numba_simulation import NumbaSimulation  # imported late, as it loads Numba
+
+    return NumbaSimulation(first)
+
+
+def _either(condition: bool, if_so: float, otherwise: float) -> float:
+    return if_so if condition else otherwise

@@ -21,6 +21,7 @@ from nnm_gym.support.limits import FRAME_SKIP, require_at_most
 
 STARTS = ("hanging", "anywhere", "upright")
 REWARDS = ("dense", "sparse")
+BACKENDS = ("mujoco", "numba")
 
 UPRIGHT_ANGLE = 0.1  # rad from straight up, for each link
 STAY = 3.0  # s that the pendulum must stay upright, without a break, for a success
@@ -91,17 +92,13 @@ class Task:
         return draws * widths + centre
 
     def info(self, energy: Real, tally: Tally, where: Any = np.where) -> dict[str, Any]:
-        """Return a step's `info` dict. `where` is `np.where`, or its equivalent in JAX."""
-        steps, stay, since_settled = tally
-        milliseconds = self.milliseconds
-        is_success = (stay - 1) * milliseconds >= STAY * _STEPS_PER_SECOND
-        began = (steps + 1 - stay) * milliseconds / _STEPS_PER_SECOND
-        settled = (steps + 1 - since_settled) * milliseconds / _STEPS_PER_SECOND
+        """Return a step's `info` dict. `where` is `np.where`, or its like for JAX or floats."""
+        is_success, began, has_settled, settled = milestones(tally, self.milliseconds)
         return {
             "energy": energy,
             "is_success": is_success,
-            "swing_up_time": _time_or_inf(is_success, began, where),
-            "settle_time": _time_or_inf(since_settled > 0, settled, where),
+            "swing_up_time": where(is_success, began, np.inf),
+            "settle_time": where(has_settled, settled, np.inf),
         }
 
 
@@ -190,6 +187,16 @@ def action_space() -> "Box[Any]":
     return Box(-1, 1, (2,), np.float32)
 
 
+def checked_action(action: Any) -> tuple[float, float]:
+    """Validate an action, and return it as two floats."""
+    if type(action) is np.ndarray and action.shape == (2,) and action.dtype.kind == "f":
+        a1, a2 = action.tolist()
+        if math.isfinite(a1 + a2):  # the usual case, in which `numbers` would be slow
+            return a1, a2
+    a1, a2 = numbers("action", action, (2,)).tolist()
+    return a1, a2
+
+
 def requested_state(options: Mapping[str, Any] | None, shape: tuple[int, ...]) -> Array | None:
     """Return the initial state that `reset(options=...)` asks for, if any."""
     state = (options or {}).get("state")
@@ -253,6 +260,15 @@ def judge(
     return potential + kinetic, reward, tally
 
 
+def milestones(tally: Tally, milliseconds: float) -> tuple[Real, Real, Real, Real]:
+    """Return whether an episode has succeeded and since when, and the same for settling, in s."""
+    steps, stay, since_settled = tally
+    is_success = (stay - 1) * milliseconds >= STAY * _STEPS_PER_SECOND
+    began = (steps + 1 - stay) * milliseconds / _STEPS_PER_SECOND
+    settled = (steps + 1 - since_settled) * milliseconds / _STEPS_PER_SECOND
+    return is_success, began, since_settled > 0, settled
+
+
 def rescale_tally(tally: Tally, factor: float) -> Tally:
     """Convert a tally to steps that are `factor` times shorter, keeping the times it stands for."""
     steps, stay, settled = tally
@@ -265,9 +281,3 @@ def blow_up(who: str, state: Any) -> FloatingPointError:
         f"{who} blew up stepping from {np.asarray(state).tolist()}: the speeds or torques are too "
         "large for the physics time step. The step was not taken"
     )
-
-
-def _time_or_inf(happened: Real, time: Real, where: Any) -> Real:
-    if isinstance(happened, bool):
-        return time if happened else math.inf
-    return where(happened, time, np.inf)

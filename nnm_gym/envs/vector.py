@@ -2,7 +2,9 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -13,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from nnm_gym.envs import task
 from nnm_gym.envs.backends import BACKENDS
-from nnm_gym.envs.batch import Batch, Mask, assess_states
+from nnm_gym.envs.batch import Batch, Info, Mask, assess_states, report_on, scale_actions
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
 from nnm_gym.envs.rig_state import RigState
 from nnm_gym.envs.settings import CHANGEABLE, Changeable, require_changeable
@@ -25,8 +27,6 @@ from nnm_gym.support.checks import Array, InputError, numbers, one_of, whole
 from nnm_gym.support.compat import AutoresetMode
 from nnm_gym.support.limits import SUB_ENVS, require_at_most
 from nnm_gym.support.parallel import usable_cores
-
-Info: TypeAlias = dict[str, Any]
 
 
 class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
@@ -91,6 +91,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         one_of("stagger", stagger, (True, False))
         self._first_length_fractions = np.arange(1, n + 1) / n if stagger else np.ones(n)
         self._length_fractions = np.ones(n)  # current episode length / full length, per sub-env
+        self._update_lengths()
         one_of("backend", backend, BACKENDS)
         threads = usable_cores() if num_threads is None else whole("num_threads", num_threads)
         self._backend = BACKENDS[backend](self.pendulum, self._task.frame_skip, threads)
@@ -110,12 +111,13 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         self.action_space = batch_space(self.single_action_space, n)
 
         self._generators: list[tuple[np.random.Generator, int] | None] = [None] * n
-        self._batch = Batch.empty(n)
+        # A step fills the spare batch, and the two change places only if it succeeds.
+        self._batch, self._spare = Batch.empty(n), Batch.empty(n)
         self._actions, self.torques = np.zeros((2, n, 2))
         rig = self._task.rig
         self._rig = None if rig.is_exact else RigState(rig, n, self._task.frame_skip)
         self._measured = np.empty((n, 6))  # the observations, if the rig is not exact
-        self._ended = np.zeros(n, bool)
+        self._ended: Mask | None = None  # the sub-envs that wait for a reset, if there are any
         self._started = False
 
     @property
@@ -171,6 +173,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         if name == "pendulum" and changed:
             self._backend.replace({i: self.tasks[i].pendulum for i in changed})
         self._changes.steps = int(self._sub_envs.max_steps.max())
+        self._update_lengths()
         self._changes.arguments[name] = self._sub_envs.argument(name)
 
     def reset(
@@ -203,6 +206,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         self._restart(mask, None if states is None else states[mask])
         if "reset_mask" not in (options or {}):
             self._length_fractions = self._first_length_fractions.copy()
+            self._update_lengths()
         self._started = True
         if self.render_mode == "human":
             self.render()
@@ -212,47 +216,27 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         """Step every sub-env. If this raises an error, no sub-env has changed."""
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        clipped, ended = _clipped(actions, self.num_envs), self._ended
-        if self.autoreset_mode is AutoresetMode.DISABLED and ended.any():
+        ended = self._ended
+        clipped, torques = self._scaled(actions)
+        if ended is not None and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
                 f"{_name_sub_envs(ended)} must be reset before the next step"
             )
-
-        old, new = self._batch, Batch.empty(self.num_envs)
-
-        def assess(chunk: slice) -> None:
-            assess_states(
-                self._backend.table[chunk],
-                self._sub_envs.dense[chunk],
-                old.tallies[chunk],
-                *new.rows(chunk),
-            )
-
-        torques, rig = clipped * self._sub_envs.limits, self._rig
-        spans = [(torques, self._task.frame_skip)]
-        if rig is not None:
-            torques = rig.drive(torques, self._sub_envs.limits, old.tallies[:, 0].copy())
-            spans = list(rig.spans(torques))
-        self._backend.advance(old.states, old.observations, spans, new.states, assess)
-        blown = np.isnan(new.energies) & ~ended
-        if blown.any():
-            raise task.blow_up(_name_sub_envs(blown), old.states[blown][0])
-        if rig is not None:
-            self._measured, torques = rig.finish(torques, new.states, new.tallies[:, 0].copy())
-        self._batch, self._actions, self.torques = new, clipped, torques
-
-        if ended.any():
+        rewards = self._advance(torques)
+        self._actions = clipped
+        if ended is not None:
             self._restart(ended)
-            new.rewards[ended] = self.torques[ended] = 0
-        truncated = new.tallies[:, 0] >= self._sub_envs.max_steps * self._length_fractions
-        self._ended, final = truncated.copy(), {}
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            rewards[ended] = self.torques[ended] = 0
+
+        terminated, truncated, info, count = self._report()
+        self._ended = truncated.copy() if count else None
+        if count and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = self._final(truncated)
             self._restart(truncated)
-        if self.render_mode == "human":
+            info = final | self._report()[2]
+        if self._renderer.mode == "human":
             self.render()
-        terminated = np.zeros(self.num_envs, bool)
-        return self._observations.copy(), new.rewards, terminated, truncated, final | self._info()
+        return self._observations.copy(), rewards, terminated, truncated, info
 
     def render(self) -> tuple[Frame, ...] | None:
         """Return a frame of each sub-env, or in "human" mode show the first one in a window."""
@@ -290,30 +274,75 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
     def _set_setting(self, name: str, value: Any) -> None:
         self.set_each(name, dict(enumerate(spread(name, value, self.num_envs))))
 
+    def _scaled(self, actions: ArrayLike) -> tuple[Array, Array]:
+        """Validate the actions, and return them clipped, and as torques."""
+        limits = self._sub_envs.limits
+        is_array = type(actions) is np.ndarray and actions.dtype.kind == "f"
+        given: Any = actions if is_array else _as_floats(actions, limits.shape)
+        if given.shape != limits.shape:
+            raise InputError(f"actions must have shape {limits.shape}, got shape {given.shape}")
+        clipped, torques = given.astype(float, "C"), np.empty(limits.shape)
+        if not scale_actions(clipped, limits, torques):
+            bad = ~np.isfinite(given).all(axis=1)
+            raise InputError(
+                f"the action of {_name_sub_envs(bad)} must be finite, got {given[bad][0].tolist()}"
+            )
+        return clipped, torques
+
+    def _advance(self, torques: Array) -> Array:
+        """Move every pendulum by one step, and return the rewards."""
+        old, new, rig = self._batch, self._spare, self._rig
+        spans = [(torques, self._task.frame_skip)]
+        if rig is not None:
+            torques = rig.drive(torques, self._sub_envs.limits, old.tallies[:, 0].copy())
+            spans = list(rig.spans(torques))
+        rewards = np.empty(self.num_envs)
+        assess = partial(
+            assess_states, self._backend.table, self._sub_envs.dense, old.tallies, *new, rewards
+        )
+        if self._backend.advance(old.states, old.observations, spans, new.states, assess):
+            blown = np.isnan(new.energies)
+            if self._ended is not None:
+                blown &= ~self._ended
+            if blown.any():
+                raise task.blow_up(_name_sub_envs(blown), old.states[blown][0])
+        if rig is not None:
+            self._measured, torques = rig.finish(torques, new.states, new.tallies[:, 0].copy())
+        self._batch, self._spare, self.torques = new, old, torques
+        return rewards
+
+    def _update_lengths(self) -> None:
+        self._lengths = self._sub_envs.max_steps * self._length_fractions
+
     def _restart(self, mask: Mask, states: Array | None = None) -> None:
-        fresh = Batch.empty(int(mask.sum()))
+        count = int(mask.sum())
+        fresh = Batch.empty(count)
         if states is None:
             rows = np.flatnonzero(mask).tolist()
             draws = 2 * np.array([self.generator_of(i)[0].random(4) for i in rows]) - 1
             states = draws * self._sub_envs.widths[mask] + self._sub_envs.centres[mask]
         fresh.states[:], fresh.tallies[:] = states, task.BEFORE_START
-        assess_states(self._backend.table[mask], self._sub_envs.dense[mask], fresh.tallies, *fresh)
-        for name in ("states", "observations", "tallies", "energies"):
-            getattr(self._batch, name)[mask] = getattr(fresh, name)
+        table, dense = self._backend.table[mask], self._sub_envs.dense[mask]
+        assess_states(table, dense, fresh.tallies, *fresh, np.empty(count), 0, count)
+        for whole_column, fresh_column in zip(self._batch, fresh, strict=True):
+            whole_column[mask] = fresh_column
         if self._rig is not None:
             self._measured[mask] = self._rig.restart(mask, fresh.states)
         self._actions[mask], self._length_fractions[mask] = 0, 1
-        self._ended = self._ended & ~mask
+        self._update_lengths()
+        if self._ended is not None:
+            waiting = self._ended & ~mask
+            self._ended = waiting if waiting.any() else None
 
-    def _info(self, mask: Mask | None = None) -> Info:
+    def _report(self) -> tuple[Mask, Mask, Info, int]:
+        return report_on(self._batch, self._task.frame_skip, self._lengths)
+
+    def _info(self, mask: Mask) -> Info:
         """Return `info` in Gymnasium's batched form: zero outside `mask`, with masks in `_key`."""
-        info = self._task.info(self._batch.energies.copy(), tuple(self._batch.tallies.T))
-        if mask is None:
-            mask = np.ones(self.num_envs, bool)
-        else:
-            for values in info.values():
-                values[~mask] = 0
-        return info | {f"_{key}": mask.copy() for key in info}
+        info, outside = self._report()[2], ~mask
+        for values in info.values():
+            values[outside] = 0
+        return info
 
     def _final(self, mask: Mask) -> Info:
         observations = np.full(self.num_envs, None, object)
@@ -327,18 +356,12 @@ def _require_settable(name: str) -> None:
     one_of("attribute to set", name, (*CHANGEABLE, "state"))
 
 
-def _clipped(actions: ArrayLike, n: int) -> Array:
-    try:
-        checked = numbers("actions", actions, (n, 2))
-    except InputError:
-        array = np.asarray(actions, object)
-        if array.shape != (n, 2) or np.asarray(actions).dtype.kind != "f":
-            raise
-        bad = ~np.isfinite(array.astype(float)).all(axis=1)
-        raise InputError(
-            f"the action of {_name_sub_envs(bad)} must be finite, got {array[bad][0].tolist()}"
-        ) from None
-    return checked.clip(-1, 1, out=checked)
+def _as_floats(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Convert actions to floats. Those that are not finite pass, for the caller to name."""
+    with suppress(TypeError, ValueError):
+        if (array := np.asarray(actions)).dtype.kind == "f":
+            return array
+    return numbers("actions", actions, shape)
 
 
 def _name_sub_envs(mask: Mask) -> str:

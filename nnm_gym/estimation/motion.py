@@ -21,7 +21,7 @@ STATE, LINKS, DAMPING, FRICTION, SIZE, COLUMNS = 0, 4, 9, 11, 13, 15
 _DIFFERENCE_STEP = 1e-7  # in SI units
 _FADE_SPEED = 0.01  # rad/s, below which a negative friction fades out
 
-# The parameters that are not estimated: the elbow's armature, and the two `DryFriction` regularisers.
+# What is not estimated: the elbow's armature, and the two regularisers of `DryFriction`.
 KnownParameters = tuple[float, float, float]
 
 

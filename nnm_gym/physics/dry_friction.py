@@ -7,8 +7,7 @@ lets a joint creep under a load that would not move a true Coulomb joint.
 
 from typing import NamedTuple
 
-from nnm_gym.physics.dynamics import Real, Trig, acceleration, mass_entries, trig_of
-from nnm_gym.physics.integrator import State, moved
+from nnm_gym.physics.dynamics import Real, Trig, acceleration, mass_entries
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
 
 # From MuJoCo's default solref (0.02, 1) and solimp (0.9, 0.95).
@@ -54,23 +53,6 @@ def acceleration_with_friction(
     f2 = _clip(-(slope2 + w12 * f1) / h2, dry.loss2)
     f1 = _clip(-(slope1 + w12 * f2) / h1, dry.loss1)
     return a1 + w11 * f1 + w12 * f2, a2 + w12 * f1 + w22 * f2
-
-
-def rk4_with_friction(
-    c: Coefficients, dry: DryFriction, x: State, torque1: float, torque2: float, duration: float
-) -> State:
-    """Return the state after `duration` seconds of constant torque, including dry friction."""
-    steps = int(duration / LONGEST_STEP) + 1
-    h = duration / steps
-    for _ in range(steps):
-        k = total = 0.0, 0.0, 0.0, 0.0
-        for share, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
-            q1, q2, v1, v2 = moved(x, share * h, k)
-            a1, a2 = acceleration_with_friction(c, dry, trig_of(q1, q2), v1, v2, torque1, torque2)
-            k = v1, v2, a1, a2
-            total = moved(total, weight, k)
-        x = moved(x, h / 6, total)
-    return x
 
 
 def _clip(value: Real, bound: Real) -> Real:

@@ -4,7 +4,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nnm_gym.physics.dynamics import Real, acceleration, trig_of
+from nnm_gym.physics.dry_friction import LONGEST_STEP, DryFriction, acceleration_with_friction
+from nnm_gym.physics.dynamics import Real, Trig, acceleration, trig_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
@@ -15,10 +16,28 @@ State: TypeAlias = tuple[Real, Real, Real, Real]  # q1, q2, q̇1, q̇2
 _COMPLEX_STEP = 1e-30
 
 
-def rate(c: Coefficients, x: State, torque1: Real, torque2: Real) -> State:
-    """The time derivative of the state."""
-    a1, a2 = acceleration(c, trig_of(x[0], x[1]), x[2], x[3], torque1, torque2)
-    return x[2], x[3], a1, a2
+def slope_at(
+    c: Coefficients,
+    dry: DryFriction | None,
+    trig: Trig,
+    v1: Real,
+    v2: Real,
+    torque1: Real,
+    torque2: Real,
+) -> State:
+    """The time derivative of the state. Compiled code keeps only the branch that it needs."""
+    if dry is None:
+        a1, a2 = acceleration(c, trig, v1, v2, torque1, torque2)
+    else:
+        a1, a2 = acceleration_with_friction(c, dry, trig, v1, v2, torque1, torque2)
+    return v1, v2, a1, a2
+
+
+def rate(
+    c: Coefficients, x: State, torque1: Real, torque2: Real, dry: DryFriction | None = None
+) -> State:
+    """`slope_at` for a state."""
+    return slope_at(c, dry, trig_of(x[0], x[1]), x[2], x[3], torque1, torque2)
 
 
 def moved(x: State, h: Real, slope: State) -> State:
@@ -26,15 +45,31 @@ def moved(x: State, h: Real, slope: State) -> State:
     return x[0] + h * slope[0], x[1] + h * slope[1], x[2] + h * slope[2], x[3] + h * slope[3]
 
 
-def rk4(c: Coefficients, x: State, torque1: Real, torque2: Real, h: Real, steps: int) -> State:
+def rk4(
+    c: Coefficients,
+    x: State,
+    torque1: Real,
+    torque2: Real,
+    h: Real,
+    steps: int,
+    dry: DryFriction | None = None,
+) -> State:
     """The state after `steps` steps of `h` seconds under a constant torque."""
     for _ in range(steps):
-        k1 = rate(c, x, torque1, torque2)
-        k2 = rate(c, moved(x, h / 2, k1), torque1, torque2)
-        k3 = rate(c, moved(x, h / 2, k2), torque1, torque2)
-        k4 = rate(c, moved(x, h, k3), torque1, torque2)
+        k1 = rate(c, x, torque1, torque2, dry)
+        k2 = rate(c, moved(x, h / 2, k1), torque1, torque2, dry)
+        k3 = rate(c, moved(x, h / 2, k2), torque1, torque2, dry)
+        k4 = rate(c, moved(x, h, k3), torque1, torque2, dry)
         x = moved(x, h / 6, moved(moved(moved(k1, 2.0, k2), 2.0, k3), 1.0, k4))
     return x
+
+
+def rk4_with_friction(
+    c: Coefficients, dry: DryFriction, x: State, torque1: float, torque2: float, duration: float
+) -> State:
+    """`rk4` for `duration` seconds, in steps that are short enough for dry friction."""
+    steps = int(duration / LONGEST_STEP) + 1
+    return rk4(c, x, torque1, torque2, duration / steps, steps, dry)
 
 
 @compiled

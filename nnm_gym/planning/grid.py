@@ -31,6 +31,14 @@ class Grid(NamedTuple):
     shapes: Array  # (4, 4), the inverse of `modal`
 
 
+class Outlook(NamedTuple):
+    """What a planner intends to do from the present node on."""
+
+    path: Array  # (n, 6), the state and the torque at each node
+    arrives: bool  # whether the path ends upright
+    spacing: float = 0.0  # s, the duration of every interval but the first, which lasts one node
+
+
 def grid_for(pendulum: Pendulum, dt: float) -> Grid:
     """The grid whose nodes are a whole number of control steps of `dt` s apart."""
     rates, shapes = linear_modes(pendulum)

@@ -1,4 +1,4 @@
-"""Plan online with dry friction, a top speed or prices, which `OnlinePlanner` cannot handle.
+"""Plan online with dry friction, a top speed or prices, which `SteeringPlanner` cannot handle.
 
 At each node this planner takes two optimisation steps on its current plan. It also optimises one
 rollout that passes near upright, and switches to that if it is cheaper. The number of iterations at
@@ -14,8 +14,7 @@ from nnm_gym.physics.dry_friction import LONGEST_STEP, DryFriction
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
-from nnm_gym.planning.grid import Grid, continued_to_upright
-from nnm_gym.planning.online import Outlook
+from nnm_gym.planning.grid import Grid, Outlook, continued_to_upright
 from nnm_gym.planning.problem import Preferences, Problem
 from nnm_gym.planning.rollouts import PASS, generator_at, roll_out, useful_torque
 from nnm_gym.planning.shooting import Model, resampled
@@ -36,6 +35,12 @@ _REPAIR_STEPS = np.array([(0.2, 0.1), (1e-7, 1e-7)]).T
 _STRETCH = 0.15  # the fraction by which one step may change an interval's duration
 # The weight of the torque barrier, per second. It keeps torque in reserve for later corrections.
 _BARRIER = 0.03
+# Below this strength the states are damped more, as the motors can correct only a smaller step.
+_WEAK_MOTORS = 0.1
+_TORQUE_DAMPING = 0.3  # relative to the states', since the dynamics are linear in the torque
+_STRETCH_DAMPING = 10.0  # high, because a change of duration moves every later state
+# The interior-point method needs only a rough answer, as the next node optimises the plan again.
+_NEWTON_STEPS, _FIRST_GAP, _LAST_GAP = 10, 0.3, 1e-3
 _ARRIVAL = 0.3  # rad, see `Problem.arrival`
 # rad. Dry friction holds the pendulum near upright, so a plan may end this far from it.
 _END_TOLERANCE = 0.005
@@ -157,14 +162,24 @@ class OptimisingPlanner:
     def _situation(
         self, c: Coefficients, dry: DryFriction, x: Array, limit: Array, last_torque: Array
     ) -> _Situation:
-        grid, is_rough = self._grid, dry.loss1 + dry.loss2 > 0
+        grid = self._grid
+        is_rough = dry.loss1 + dry.loss2 > 0
         strength = min(max(limit.sum() / peak_gravity(c), 1e-6), 1.0)
-        model = Model(c, dry, max(grid.steps, is_rough * math.ceil(grid.node / LONGEST_STEP)))
+        steps = max(grid.steps, math.ceil(grid.node / LONGEST_STEP)) if is_rough else grid.steps
+        model = Model(c, dry, steps)
         ends = (0.0, _END_TOLERANCE * strength) if is_rough else (_ARRIVAL, 0.0)
         scales = grid.node, grid.rates[1]
         problem = Problem(model, limit, self._preferences, *scales, last_torque, *ends)
-        damping = max(0.1 / strength, 1.0)
-        return _Situation(x, problem, Solver(damping, 0.3 * damping, 10.0, 10, 0.3, 1e-3), strength)
+        damping = max(_WEAK_MOTORS / strength, 1.0)
+        solver = Solver(
+            state_damping=damping,
+            torque_damping=_TORQUE_DAMPING * damping,
+            stretch_damping=_STRETCH_DAMPING,
+            newton_steps=_NEWTON_STEPS,
+            first_gap=_FIRST_GAP,
+            last_gap=_LAST_GAP,
+        )
+        return _Situation(x, problem, solver, strength)
 
     def _horizon(self, now: _Situation) -> float:
         """Returns the length of the rollouts, in s."""

@@ -17,7 +17,7 @@ from nnm_gym.physics.linear import slowness
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
 from nnm_gym.planning.grid import Grid, grid_for
-from nnm_gym.planning.online import OnlinePlanner, Outlook
+from nnm_gym.planning.online import NO_OUTLOOK, OnlinePlanner
 from nnm_gym.planning.plan import USUAL_RESERVE, Plan
 from nnm_gym.planning.polish import Polish
 from nnm_gym.support.checks import Array, InputError, positive, whole
@@ -151,7 +151,8 @@ def _polished(search: _Search, grid: Grid, path: Array, to_beat: float) -> _Best
 
 def _episode(planner: OnlinePlanner, x: Array, limit: Array, most: int) -> Array | None:
     """Returns the online planner's path from `x`, or None if it needs more than `most` nodes."""
-    grid, outlook, rows = planner.grid, Outlook(np.empty((0, 6)), False), list[Array]()
+    grid, outlook = planner.grid, NO_OUTLOOK
+    rows: list[Array] = []
     for _ in range(most):
         outlook = planner(x, limit, outlook)
         if outlook.arrives and len(outlook.path) * grid.node * grid.rates[0] < _FINAL_APPROACH:

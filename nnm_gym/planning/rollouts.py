@@ -21,11 +21,11 @@ from numpy.typing import NDArray
 from nnm_gym.physics.dynamics import kinetic_energy, mass_entries, potential_energy, trig_of
 from nnm_gym.physics.integrator import State
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.lanes import LANES, SLOPE, STATE, TORQUE, TRIG, read, step_lanes, write
+from nnm_gym.physics.lanes import FREE, LANES, SLOPE, STATE, TORQUE, TRIG, read, set_lane, write
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
 from nnm_gym.planning.grid import Grid, modal_of
 from nnm_gym.planning.problem import Problem
-from nnm_gym.planning.shooting import DURATION, FREE, step_intervals
+from nnm_gym.planning.shooting import frictionless, step_intervals
 from nnm_gym.support.checks import Array
 
 _BLOCKS = 3  # each block has LANES policies
@@ -229,15 +229,15 @@ def _run(
     rows, work = np.empty((blocks, len(earlier), 6 * LANES)), np.zeros(_END)
     scores, nodes = np.empty((2, blocks * LANES)), np.zeros((2, blocks * LANES), np.intp)
     start, trig = (x[0], x[1], x[2], x[3]), trig_of(x[0], x[1])
+    model = frictionless(grid) if problem is None else problem.model
     for block in range(blocks):
         for i in range(LANES):
-            write(work, STATE + i, start)
-            write(work, TRIG + i, trig)
+            set_lane(work, i, start, trig, 0.0, 0.0, grid.node / model.steps)
             write(work, SLOPE + i, (0.0, 0.0, 0.0, 0.0))
             write(work, _SCORE + i, (np.inf, np.inf, 0.0, 0.0))
             work[_TRANSFER + i], work[_BRANCH + i], work[_SCALE + i] = policies[block, :, i]
             if problem is not None:
-                work[_COST + i], work[_FASTEST + i], work[DURATION + i] = 0.0, 0.0, grid.node
+                work[_COST + i] = work[_FASTEST + i] = 0.0
                 work[TORQUE + i], work[TORQUE + LANES + i] = problem.last_torque
         for node in range(len(earlier)):
             for i in range(2 * LANES):
@@ -247,10 +247,7 @@ def _run(
                 rows[block, node, k] = work[STATE + k]
             for k in range(2 * LANES):
                 rows[block, node, 4 * LANES + k] = work[TORQUE + k]
-            if problem is None:
-                step_lanes(grid.c, work, grid.node / grid.steps, grid.steps)
-            else:
-                step_intervals(problem.model, work, problem.model.steps)
+            step_intervals(model, work, model.steps)
         for kind in range(2):
             for i in range(LANES):
                 scores[kind, block * LANES + i] = work[_SCORE + kind * LANES + i]

@@ -8,15 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import DryFriction, acceleration_with_friction
-from nnm_gym.physics.dynamics import Trig, acceleration, trig_of, turn
-from nnm_gym.physics.integrator import State, moved
+from nnm_gym.physics.dry_friction import DryFriction
+from nnm_gym.physics.dynamics import trig_of, turn
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.lanes import LANES, OWN, SLOPE, STATE, TORQUE, TOTAL, TRIG, read, write
+from nnm_gym.physics.lanes import (
+    FREE,
+    LANES,
+    SLOPE,
+    STATE,
+    TORQUE,
+    TRIG,
+    set_lane,
+    set_step,
+    step_lanes,
+)
 from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.planning.grid import Grid
 from nnm_gym.support.checks import Array
 
-DURATION, FREE = OWN, OWN + LANES  # rows of the work area. Those from FREE on are the caller's.
 _NUDGE = 1e-7  # the finite-difference step, in rad, rad/s or N·m
 _TIME_TOLERANCE = 1e-12  # s
 _FINER = 2  # the end states use this many times as many RK4 steps as the derivatives
@@ -28,48 +37,68 @@ class Model(NamedTuple):
     steps: int  # RK4 steps of an interval
 
 
-def _turned(trig: Trig, h: float, k: State) -> Trig:
-    return turn(trig[0], trig[1], h * k[0]) + turn(trig[2], trig[3], h * k[1])
-
-
-def _rate(
-    c: Coefficients, dry: DryFriction | None, work: Array, i: int, h: float, k: State
-) -> State:
-    """Lane i's time derivative, after `h` s along the slope `k`."""
-    x, trig = moved(read(work, STATE + i), h, k), _turned(read(work, TRIG + i), h, k)
-    torque1, torque2 = work[TORQUE + i], work[TORQUE + LANES + i]
-    if dry is None:
-        a1, a2 = acceleration(c, trig, x[2], x[3], torque1, torque2)
-    else:
-        a1, a2 = acceleration_with_friction(c, dry, trig, x[2], x[3], torque1, torque2)
-    return x[2], x[3], a1, a2
-
-
-def _rk4(c: Coefficients, dry: DryFriction | None, work: Array, steps: int) -> None:
-    for _ in range(steps):
-        for i in range(LANES):
-            write(work, SLOPE + i, (0.0, 0.0, 0.0, 0.0))
-            write(work, TOTAL + i, (0.0, 0.0, 0.0, 0.0))
-        for share, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
-            for i in range(LANES):
-                k = _rate(
-                    c, dry, work, i, share / steps * work[DURATION + i], read(work, SLOPE + i)
-                )
-                write(work, SLOPE + i, k)
-                write(work, TOTAL + i, moved(read(work, TOTAL + i), weight, k))
-        for i in range(LANES):
-            h, total = work[DURATION + i] / (6 * steps), read(work, TOTAL + i)
-            write(work, TRIG + i, _turned(read(work, TRIG + i), h, total))
-            write(work, STATE + i, moved(read(work, STATE + i), h, total))
+def frictionless(grid: Grid) -> Model:
+    return Model(grid.c, DryFriction(0.0, 0.0, 0.0, 0.0), grid.steps)
 
 
 @partial(compiled, fastmath={"contract"})
 def step_intervals(model: Model, work: Array, steps: int) -> None:
-    """Advance every lane's STATE and TRIG under its TORQUE, for its DURATION."""
+    """Advance every lane's STATE and TRIG under its TORQUE."""
     if model.dry.loss1 + model.dry.loss2 > 0:
-        _rk4(model.c, model.dry, work, steps)
+        step_lanes(model.c, model.dry, work, LANES, steps)
     else:
-        _rk4(model.c, None, work, steps)
+        step_lanes(model.c, None, work, LANES, steps)
+
+
+def _copy(source: Array, target: Array) -> None:
+    for k in range(len(target)):
+        target[k] = source[k]
+
+
+def _nudge(work: Array, column: int) -> None:
+    """Perturb one of the four states or the two torques, in every lane."""
+    row = STATE + column * LANES if column < 4 else TORQUE + (column - 4) * LANES
+    for i in range(LANES):
+        work[row + i] += _NUDGE
+    if column < 2:
+        for at in range(TRIG + 2 * column * LANES, TRIG + (2 * column + 1) * LANES):
+            work[at], work[at + LANES] = turn(work[at], work[at + LANES], _NUDGE)
+
+
+def _shoot_block(
+    model: Model, path: Array, durations: Array, wanted: Array, ends: Array, slopes: Array
+) -> None:
+    """`shoot` for at most LANES intervals, which fills in `ends` and `slopes`."""
+    lanes = len(durations)
+    start, work, unperturbed = np.zeros(FREE), np.empty(FREE), np.empty(4 * LANES)
+    for i in range(lanes):
+        q1, q2, v1, v2, torque1, torque2 = path[i]
+        h = durations[i] / (_FINER * model.steps)
+        set_lane(start, i, (q1, q2, v1, v2), trig_of(q1, q2), torque1, torque2, h)
+    _copy(start, work)
+    step_intervals(model, work, _FINER * model.steps)
+    for k in range(4):
+        for i in range(lanes):
+            ends[i, k] = work[STATE + k * LANES + i]
+            slopes[i, k, 6] = work[SLOPE + k * LANES + i]
+    if wanted[0] == 0:
+        return
+
+    for i in range(lanes):
+        set_step(start, i, durations[i] / model.steps)
+    _copy(start, work)
+    step_intervals(model, work, model.steps)
+    _copy(work[STATE:], unperturbed)
+    for column in range(6):
+        if wanted[column] == 0:
+            continue
+        _copy(start, work)
+        _nudge(work, column)
+        step_intervals(model, work, model.steps)
+        for k in range(4):
+            for i in range(lanes):
+                change = work[STATE + k * LANES + i] - unperturbed[k * LANES + i]
+                slopes[i, k, column] = change / _NUDGE
 
 
 @partial(compiled, fastmath={"contract"})
@@ -82,38 +111,9 @@ def shoot(model: Model, path: Array, durations: Array, wanted: Array) -> tuple[A
     """
     n = len(durations)
     ends, slopes = np.empty((n, 4)), np.zeros((n, 4, 7))
-    work, start, plain = np.zeros(FREE), np.zeros(FREE), np.empty(4 * LANES)
     for first in range(0, n, LANES):
-        lanes = min(LANES, n - first)
-        for i in range(lanes):
-            row = path[first + i]
-            write(start, STATE + i, (row[0], row[1], row[2], row[3]))
-            write(start, TRIG + i, trig_of(row[0], row[1]))
-            start[TORQUE + i], start[TORQUE + LANES + i] = row[4], row[5]
-            start[DURATION + i] = durations[first + i]
-        # Run −2 finds the end states, run −1 is the unperturbed baseline of the finite
-        # differences, and runs 0 to 5 each perturb one input.
-        for run in range(-2, 6):
-            if run > -2 and wanted[0] * wanted[max(run, 0)] == 0:
-                continue
-            for k in range(FREE):
-                work[k] = start[k]
-            for i in range(LANES * (run >= 0)):
-                if run < 2:
-                    at = TRIG + 2 * run * LANES + i
-                    work[at], work[at + LANES] = turn(work[at], work[at + LANES], _NUDGE)
-                work[(STATE + run * LANES if run < 4 else TORQUE + (run - 4) * LANES) + i] += _NUDGE
-            step_intervals(model, work, model.steps * (_FINER if run == -2 else 1))
-            for k in range(4):
-                for i in range(lanes):
-                    end = work[STATE + k * LANES + i]
-                    if run == -2:
-                        ends[first + i, k] = end
-                        slopes[first + i, k, 6] = work[SLOPE + k * LANES + i]
-                    elif run == -1:
-                        plain[k * LANES + i] = end
-                    else:
-                        slopes[first + i, k, run] = (end - plain[k * LANES + i]) / _NUDGE
+        block = slice(first, first + LANES)
+        _shoot_block(model, path[block], durations[block], wanted, ends[block], slopes[block])
     return ends, slopes
 
 

@@ -11,20 +11,18 @@ from functools import partial
 
 import numpy as np
 
-from nnm_gym.physics.dynamics import trig_of, turn, wrap
+from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.lanes import LANES, OWN, STATE, TORQUE, TRIG, step_lanes, write
 from nnm_gym.planning.grid import Grid, modal_of
 from nnm_gym.planning.least_squares import bounded_least_squares
+from nnm_gym.planning.shooting import frictionless, shoot
 from nnm_gym.support.checks import Array
 
-_NUDGE = 1e-7  # the finite-difference step: rad, rad/s, or a fraction of the limit
 _TRUST_RADIUS = 0.4  # rad, the most that one step may move a state: the linear model's range
 # The weights of the modes at the end of the path. For comparison, changing one node's torque by the
 # whole limit costs 1. The growing modes take priority.
 _GROWING_WEIGHT = 100.0  # per tolerance, which is the most that the motors can correct
 _DECAYING_WEIGHT = 100.0  # per rad
-_FINER = 2  # the gaps use this many times as many RK4 steps as the derivatives
 
 
 @partial(compiled, fastmath={"contract"})
@@ -35,39 +33,14 @@ def linearise(grid: Grid, path: Array, limit: Array) -> tuple[Array, Array]:
     state and to its torque as a fraction of `limit`.
     """
     n = len(path) - 1
+    scales = np.array((1.0, 1.0, 1.0, 1.0, limit[0], limit[1]))
+    ends, raw = shoot(frictionless(grid), path, np.full(n, grid.node), scales)
     gaps, slopes = np.empty((n, 4)), np.empty((n, 6, 4))
-    work, start, plain = np.zeros(OWN), np.zeros(OWN), np.empty(4 * LANES)
-    for first in range(0, n, LANES):
-        lanes = min(LANES, n - first)
-        for i in range(lanes):
-            row = path[first + i]
-            write(start, STATE + i, (row[0], row[1], row[2], row[3]))
-            write(start, TRIG + i, trig_of(row[0], row[1]))
-            start[TORQUE + i], start[TORQUE + LANES + i] = row[4], row[5]
-        # Run −2 finds the gaps, run −1 is the unperturbed baseline of the finite differences,
-        # and runs 0 to 5 each perturb one input.
-        for run in range(-2, 6):
-            for k in range(OWN):
-                work[k] = start[k]
-            for i in range(LANES * (run >= 0)):
-                if run < 2:
-                    at = TRIG + 2 * run * LANES + i
-                    work[at], work[at + LANES] = turn(work[at], work[at + LANES], _NUDGE)
-                if run < 4:
-                    work[STATE + run * LANES + i] += _NUDGE
-                else:
-                    work[TORQUE + (run - 4) * LANES + i] += _NUDGE * limit[run - 4]
-            steps = grid.steps * (_FINER if run == -2 else 1)
-            step_lanes(grid.c, work, grid.node / steps, steps)
-            for k in range(4):
-                for i in range(lanes):
-                    end = work[STATE + k * LANES + i]
-                    if run == -2:
-                        gaps[first + i, k] = end - path[first + i + 1, k]
-                    elif run == -1:
-                        plain[k * LANES + i] = end
-                    else:
-                        slopes[first + i, run, k] = (end - plain[k * LANES + i]) / _NUDGE
+    for node in range(n):
+        for k in range(4):
+            gaps[node, k] = ends[node, k] - path[node + 1, k]
+            for column in range(6):
+                slopes[node, column, k] = raw[node, k, column] * scales[column]
     return gaps, slopes
 
 

@@ -4,10 +4,10 @@ from nnm_gym.support.checks import require_extra
 
 require_extra("rl", "stable_baselines3")
 
+from nnm_gym.envs.sb3 import SB3VecEnv, make_sb3_env  # noqa: E402
 from nnm_gym.training.aids import MixedStarts, ShapedReward, ShortStays  # noqa: E402
 from nnm_gym.training.callback import ValidationCallback  # noqa: E402
 from nnm_gym.training.policies import SymmetricPPOPolicy, SymmetricSACPolicy  # noqa: E402
-from nnm_gym.training.vec_env import SB3VecEnv, make_sb3_env  # noqa: E402
 
 __all__ = [
     "MixedStarts",

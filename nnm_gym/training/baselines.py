@@ -13,7 +13,7 @@ from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.support.checks import InputError
 from nnm_gym.support.files import atomic
 from nnm_gym.training.export import export_policy
-from nnm_gym.training.methods import method_of
+from nnm_gym.training.methods import recipe_of
 from nnm_gym.training.runs import AGENT, Evaluation, Run
 
 _BEST, _CHECKPOINT, _REPLAY = "model.zip", "checkpoint.zip", "replay.pkl"
@@ -28,14 +28,14 @@ class BaselinesLearner:
 
     def __init__(self, run: Run, folder: Path, warm_start: Path | None) -> None:
         self._run, self._folder = run, folder
-        self._method = method_of(run)
+        self._recipe = recipe_of(run)
         if (folder / _CHECKPOINT).exists():
             model = self._load(folder / _CHECKPOINT)
             if (folder / _REPLAY).exists():
                 model.load_replay_buffer(folder / _REPLAY)
             self._export_best_again()
         else:
-            model = self._method.model(run.training_seed)
+            model = self._recipe.model(run.training_seed)
             if warm_start is not None:
                 source = self._load(warm_start / (_CHECKPOINT if run.tuning else _BEST))
                 learned = source.policy.state_dict()
@@ -55,7 +55,7 @@ class BaselinesLearner:
         return self._model.num_timesteps
 
     def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
-        callbacks = [_BetweenUpdates(between_updates), *self._method.callbacks()]
+        callbacks = [_BetweenUpdates(between_updates), *self._recipe.callbacks()]
         self._model.set_logger(logger)
         left = max(self._run.steps - self.steps, 0)
         self._model.learn(left, callbacks, reset_num_timesteps=False)
@@ -93,13 +93,13 @@ class BaselinesLearner:
 
     def _load(self, path: Path) -> Any:
         """Load a saved model, and attach a new training env of this run to it."""
-        env = self._method.env()
+        env = self._recipe.env()
         try:
             if isinstance(env, VecNormalize):
                 env = VecNormalize.load(str(_vec_normalize_path(path)), env.venv)
             # Loading warns that `n_steps` is ignored, but the replay buffer does use it.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                return self._method.algorithm.load(path, env, device="cpu")
+                return self._recipe.algorithm.load(path, env, device="cpu")
         except Exception as error:  # unpickling can raise anything
             raise InputError(f"{path} is missing or damaged ({type(error).__name__})") from error
 

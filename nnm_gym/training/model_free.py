@@ -1,143 +1,145 @@
 """Stable-Baselines3's algorithms on the raw observation and the env's own reward."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch
-from gymnasium.wrappers.vector import TransformReward
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
-from torch import nn
 
-from nnm_gym import ENV_ID
 from nnm_gym.envs.task import Task, weakness
 from nnm_gym.physics.linear import slowness
 from nnm_gym.training.held_actions import HeldActions
 from nnm_gym.training.plain_policies import BoundedPolicy, FoldedPolicy
+from nnm_gym.training.recipe import FAST_NETWORK, Recipe, sub_envs, with_reward_scale
 from nnm_gym.training.tuning import Tuning
-from nnm_gym.training.vec_env import SB3VecEnv
 
 _SPEED_SCALES = 0.2, 0.1  # s/rad, which bring the speeds of a swing-up to order one
 _UPRIGHT_EPISODE = 2.5  # s for a start from upright; by then it has fallen or is balanced
+_LEAST_SPREAD = 0.01  # rad and rad/s around upright, the env's default
 _RANDOM_ACTIONS = 20_000  # that an off-policy algorithm takes before it starts learning
 
+Limit = tuple[float, float]
 
-@dataclass(frozen=True)
-class ModelFree:
-    """Builds the env, the model and the callbacks that train one algorithm on one task.
 
-    Attributes:
+def model_free(
+    algorithm: Any, tuning: Tuning, task: Task, earlier_limit: Sequence[float] | None = None
+) -> Recipe:
+    """Return the recipe that trains one algorithm on one task.
+
+    Args:
         algorithm: PPO, SAC, or a class that takes SAC's arguments.
         tuning: The hyperparameters.
         task: The task to learn.
         earlier_limit: The torque limit of the agent that a curriculum continues from, in N·m.
     """
+    is_on_policy = issubclass(algorithm, OnPolicyAlgorithm)
+    hold = max(round(tuning.hold * slowness(task.pendulum)), 1)
+    horizon = tuning.horizon * slowness(task.pendulum) * weakness(task) ** 0.5
+    discount = math.exp(-hold * task.dt / horizon)
 
-    algorithm: Any
-    tuning: Tuning
-    task: Task
-    earlier_limit: Sequence[float] | None = None
+    options = _ppo_options(tuning) if is_on_policy else _sac_options(tuning)
+    options["learning_rate"] = _HalfwayDecay(tuning.learning_rate, tuning.cooling)
+    options["batch_size"] = tuning.batch_size
+    options["gamma"] = discount
+    policy: Any = BoundedPolicy if tuning.bound_penalty else "MlpPolicy"
+    if tuning.mirror:
+        policy = FoldedPolicy
+        scaled_speed = tuning.fold_speed * tuning.observation_scale * _SPEED_SCALES[0]
+        options["policy_kwargs"]["fold_below"] = -scaled_speed
 
-    @property
-    def hold(self) -> int:
-        """The number of env steps for which each action is held."""
-        return max(round(self.tuning.hold * slowness(self.task.pendulum)), 1)
+    def callbacks() -> list[BaseCallback]:
+        found: list[BaseCallback] = [_TunedPPO(tuning)] if is_on_policy else []
+        if tuning.first_limit:
+            found.append(_FallingLimit(partial(limit_at, tuning, task, earlier_limit)))
+        return found
 
-    @property
-    def discount(self) -> float:
-        horizon = self.tuning.horizon * slowness(self.task.pendulum) * weakness(self.task) ** 0.5
-        return math.exp(-self.hold * self.task.dt / horizon)
+    env = partial(_training_env, tuning, task, hold, discount)
+    return Recipe(algorithm, policy, env, options, hold, callbacks)
 
-    def env(self) -> VecNormalize:
-        """Return the training env. Its `VecNormalize` has fixed scales, not running statistics."""
-        tuning, task, slow = self.tuning, self.task, slowness(self.task.pendulum)
-        # The golden ratio spreads each kind of start evenly over the sub-envs, and so over time.
-        places = np.arange(tuning.num_envs) * (math.sqrt(5) - 1) / 2 % 1
-        kinds = np.searchsorted(np.cumsum([tuning.upright, tuning.anywhere]), places, "right")
-        seconds = float(slow * tuning.episode * task.time_limit)
-        lengths = [seconds if kind else _UPRIGHT_EPISODE * slow for kind in kinds]
-        options: Any = {"backend": "numba", "num_threads": 1, "autoreset_mode": "Disabled"}
-        options |= vars(task) | {"start": [("upright", "anywhere", task.start)[k] for k in kinds]}
-        if task.rig.is_exact:
-            options |= {"frame_skip": task.frame_skip * self.hold, "time_limit": lengths}
-            envs = gym.make_vec(ENV_ID, tuning.num_envs, stagger=True, **options)
-        else:
-            envs = gym.make_vec(
-                ENV_ID, tuning.num_envs, **options | {"time_limit": 2 * max(lengths)}
-            )
-            actions = np.divide(lengths, self.hold * task.dt)
-            envs = HeldActions(envs, self.hold, tuning.history, actions)
-        factor = tuning.value_scale * (1 - self.discount)
-        scaled = SB3VecEnv(TransformReward(envs, lambda rewards: factor * rewards))
-        env = VecNormalize(scaled, training=False, norm_reward=False, clip_obs=math.inf)
-        scales = tuning.observation_scale * np.append(np.ones(4), np.multiply(_SPEED_SCALES, slow))
-        env.obs_rms.var = np.tile(scales, tuning.history) ** -2  # type: ignore[attr-defined]
-        return env
 
-    def model(self, seed: int) -> Any:
-        tuning, on_policy = self.tuning, issubclass(self.algorithm, OnPolicyAlgorithm)
-        layers = {"pi": list(tuning.actor), "vf" if on_policy else "qf": list(tuning.critic)}
-        network = {
-            "net_arch": layers,
-            "activation_fn": nn.ReLU,
-            "optimizer_kwargs": {"fused": True},
-        }
-        if tuning.mirror:
-            network["fold_below"] = -tuning.fold_speed * tuning.observation_scale * _SPEED_SCALES[0]
-        if on_policy:
-            network["log_std_init"] = tuning.log_std
-            options = {
-                "n_steps": tuning.rollout,
-                "n_epochs": tuning.epochs,
-                "gae_lambda": tuning.gae_lambda,
-                "ent_coef": tuning.bound_penalty,
-            }
-        else:
-            options = {
-                "n_steps": tuning.return_steps,
-                "ent_coef": tuning.entropy,
-                "tau": tuning.polyak,
-                "buffer_size": tuning.buffer,
-                "gradient_steps": tuning.updates,
-                "learning_starts": _RANDOM_ACTIONS,
-            }
-        plain = BoundedPolicy if tuning.bound_penalty else "MlpPolicy"
-        return self.algorithm(
-            FoldedPolicy if tuning.mirror else plain,
-            self.env(),
-            _HalfwayDecay(tuning.learning_rate, tuning.cooling),
-            batch_size=tuning.batch_size,
-            gamma=self.discount,
-            policy_kwargs=network,
-            seed=seed,
-            device="cpu",
-            **options,
+def limit_at(
+    tuning: Tuning, task: Task, earlier_limit: Sequence[float] | None, actions: int
+) -> Limit:
+    """Return a curriculum's torque limit after some actions. It falls geometrically."""
+    first = tuning.first_limit * task.pendulum.peak_gravity_torque
+    if earlier_limit is not None:
+        first = max(earlier_limit)
+    left = max(1 - actions / (tuning.ramp * tuning.steps), 0)
+    factor = max(first / max(task.torque_limit), 1) ** left
+    return task.torque_limit[0] * factor, task.torque_limit[1] * factor
+
+
+def _ppo_options(tuning: Tuning) -> dict[str, Any]:
+    layers = {"pi": list(tuning.actor), "vf": list(tuning.critic)}
+    return {
+        "n_steps": tuning.rollout,
+        "n_epochs": tuning.epochs,
+        "gae_lambda": tuning.gae_lambda,
+        "ent_coef": tuning.bound_penalty,
+        "policy_kwargs": FAST_NETWORK | {"net_arch": layers, "log_std_init": tuning.log_std},
+    }
+
+
+def _sac_options(tuning: Tuning) -> dict[str, Any]:
+    layers = {"pi": list(tuning.actor), "qf": list(tuning.critic)}
+    return {
+        "n_steps": tuning.return_steps,
+        "ent_coef": tuning.entropy,
+        "tau": tuning.polyak,
+        "buffer_size": tuning.buffer,
+        "gradient_steps": tuning.updates,
+        "learning_starts": _RANDOM_ACTIONS,
+        "policy_kwargs": FAST_NETWORK | {"net_arch": layers},
+    }
+
+
+def _training_env(tuning: Tuning, task: Task, hold: int, discount: float) -> VecNormalize:
+    """Its `VecNormalize` has fixed scales, and not running statistics."""
+    settings = vars(task) | _episodes(tuning, task)
+    if task.rig.is_exact:
+        settings["frame_skip"] = task.frame_skip * hold
+        envs = sub_envs(tuning.num_envs, stagger=True, **settings)
+    else:  # a rig is read at every env step, so a wrapper holds the actions and ends the episodes
+        lengths = settings["time_limit"]
+        settings["time_limit"] = 2 * max(lengths)
+        actions = np.divide(lengths, hold * task.dt)
+        envs = HeldActions(sub_envs(tuning.num_envs, **settings), hold, tuning.history, actions)
+    scaled = with_reward_scale(envs, tuning.value_scale * (1 - discount))
+    env = VecNormalize(scaled, training=False, norm_reward=False, clip_obs=math.inf)
+    speed_scales = np.multiply(_SPEED_SCALES, slowness(task.pendulum))
+    scales = tuning.observation_scale * np.append(np.ones(4), speed_scales)
+    env.obs_rms.var = np.tile(scales, tuning.history) ** -2  # type: ignore[attr-defined]
+    return env
+
+
+def _episodes(tuning: Tuning, task: Task) -> dict[str, list[Any]]:
+    """The start, its noise and the episode's length, for each sub-env."""
+    slow = slowness(task.pendulum)
+    # The golden ratio spreads each kind of start evenly over the sub-envs, and so over time.
+    places = np.arange(tuning.num_envs) * (math.sqrt(5) - 1) / 2 % 1
+    starts, noises, lengths = [], [], []
+    for place in places.tolist():
+        start, noise, seconds = (
+            task.start,
+            task.reset_noise_scale,
+            slow * tuning.episode * task.time_limit,
         )
-
-    def callbacks(self) -> list[BaseCallback]:
-        """Return the callbacks to pass to `learn`. A loaded model needs them too."""
-        callbacks: list[BaseCallback] = []
-        if issubclass(self.algorithm, OnPolicyAlgorithm):
-            callbacks.append(_TunedPPO(self.tuning))
-        if self.tuning.first_limit:
-            callbacks.append(_FallingLimit(self))
-        return callbacks
-
-    def limit_at(self, steps: int) -> tuple[float, float]:
-        """Return the curriculum's torque limit after `steps` actions. It falls geometrically."""
-        last = max(self.task.torque_limit)
-        first = self.tuning.first_limit * self.task.pendulum.peak_gravity_torque
-        if self.earlier_limit is not None:
-            first = max(self.earlier_limit)
-        left = max(1 - steps / (self.tuning.ramp * self.tuning.steps), 0)
-        shoulder, elbow = (each * max(first / last, 1) ** left for each in self.task.torque_limit)
-        return shoulder, elbow
+        if place < tuning.upright:
+            start, seconds = "upright", _UPRIGHT_EPISODE * slow
+            if tuning.spread:
+                noise = _LEAST_SPREAD * (tuning.spread / _LEAST_SPREAD) ** (place / tuning.upright)
+        elif place < tuning.upright + tuning.anywhere:
+            start = "anywhere"
+        starts.append(start)
+        noises.append(noise)
+        lengths.append(float(seconds))
+    return {"start": starts, "reset_noise_scale": noises, "time_limit": lengths}
 
 
 class _HalfwayDecay(LinearSchedule):
@@ -193,12 +195,12 @@ class _TunedPPO(BaseCallback):
 class _FallingLimit(BaseCallback):
     """Lowers the training env's torque limit before each rollout, as the curriculum requires."""
 
-    def __init__(self, method: ModelFree) -> None:
+    def __init__(self, limit_after: Callable[[int], Limit]) -> None:
         super().__init__()
-        self._method = method
+        self._limit_after = limit_after
 
     def _on_rollout_start(self) -> None:
-        limit = self._method.limit_at(self.model.num_timesteps)
+        limit = self._limit_after(self.model.num_timesteps)
         if self.training_env.get_attr("task", 0)[0].torque_limit != limit:
             self.training_env.set_attr("torque_limit", limit)
 

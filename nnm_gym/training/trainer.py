@@ -20,7 +20,7 @@ from nnm_gym.support.progress import Report, silent
 from nnm_gym.training import runs
 from nnm_gym.training.baselines import BaselinesLearner
 from nnm_gym.training.history import env_steps
-from nnm_gym.training.hyperparameters import default_steps
+from nnm_gym.training.methods import default_steps
 from nnm_gym.training.runs import Evaluation, Learner, Run
 from nnm_gym.training.tuning import TUNINGS, tuning_for
 from nnm_gym.training.validation import evaluate, ranking_key
@@ -52,6 +52,8 @@ def plan_run(
         raise InputError("--curriculum is for ppo")
     if recipe != "no-aids" and not task.rig.is_exact:
         raise InputError("--rig is for --no-aids; other agents use the state estimator on a rig")
+    if recipe == "aided" and task.reward != "dense":
+        raise InputError("--reward is for --stock, --no-aids and --curriculum")
     stored = runs.stored_run(folder)
     if stored is not None and _OLDER_RECIPES.get(stored.recipe) == recipe:
         recipe = stored.recipe
@@ -156,6 +158,7 @@ class _TrainingLoop:
         provenance = {key: value for key, value in vars(run).items() if key != "task"}
         provenance["tuning"] = run.tuning and run.tuning._asdict()
         provenance |= {"stock": run.recipe == "stock", "evaluation": latest}
+        provenance["reward"] = run.task.reward
         if not run.task.rig.is_exact:
             provenance["rig"] = vars(run.task.rig)
         provenance["env_steps"] = env_steps(run, learner.steps)

@@ -52,6 +52,8 @@ class Tuning(NamedTuple):
         fold_speed: With `mirror`, a state is mirrored if the shoulder moves backward faster than
             this, in rad/s.
         history: With a rig, how many of the latest observations the networks see.
+        spread: In a curriculum, the widest `reset_noise_scale` of the starts from upright. Their
+            scales are spread geometrically up to it. Zero means the task's own scale for all.
     """
 
     steps: int
@@ -89,6 +91,7 @@ class Tuning(NamedTuple):
     fold_speed: float = 0.0
 
     history: int = 1
+    spread: float = 0.0
 
 
 # The hyperparameter search started from the defaults above, and led to these settings.

@@ -22,7 +22,6 @@ from nnm_gym.controllers.parts.values import CAUGHT, mark_caught
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import atomic
-from nnm_gym.training import hyperparameters
 from nnm_gym.training.export import export
 from nnm_gym.training.policies import even_network
 from nnm_gym.training.runs import AGENT, Evaluation, Run
@@ -30,34 +29,47 @@ from nnm_gym.training.starts import Starts
 
 _CHECKPOINT = "checkpoint.pt"
 _MAX_TARGET_RATIO = 8.0  # a target is clipped at this multiple of the current value
+_WIDTHS = (96, 96, 96)
+_NUM_ENVS = 512
+_ROLLOUT = 32  # actions per sub-env between two fits
+_BATCH = 512
+_LEARNING_RATE = 5e-3  # the initial rate, which decays linearly to zero
+_WARM_LEARNING_RATE = 3e-3  # the initial rate after a warm start
+# If the discount horizon spans more actions than this, both learning rates shrink in proportion.
+# One action then changes V so little that the noise of the fit would hide it.
+_LONG_HORIZON = 120
+_TRACE = 0.8  # the λ of the λ-returns
+_EXPLORATION = 0.01  # the fraction of actions that are random
+_EPISODE = 2.0  # an episode lasts `MomentumFeatures.climb` plus this many discount horizons
+_RISING, _SWINGING = 0.6, 0.3  # the fractions of the start states, as in `MixedStarts`
 
 
 class ValueIteration:
     """The `runs.Learner` for fitted value iteration. A killed run resumes bit for bit."""
 
     def __init__(self, run: Run, folder: Path, warm_start: Path | None) -> None:
-        self._run, self._folder, self._recipe = run, folder, hyperparameters.FVI
-        recipe, task, limit = self._recipe, run.task, np.array(run.task.torque_limit)
+        self._run, self._folder = run, folder
+        task, limit = run.task, np.array(run.task.torque_limit)
         pendulum = task.pendulum.frictionless()  # the controller cancels the friction
         self._features = features = MomentumFeatures(pendulum, limit)
         self._look_ahead = LookAhead(pendulum, held_steps(pendulum, task.dt) * task.dt)
         self._discount = np.exp(-self._look_ahead.duration / features.horizon)
-        episode_seconds = features.climb + recipe.episode * features.horizon
+        episode_seconds = features.climb + _EPISODE * features.horizon
         self._episode_length = episode_seconds / self._look_ahead.duration
-        self._torques = np.tile(np.unique(BANG_BANG * limit, axis=0), (recipe.num_envs, 1, 1))
+        self._torques = np.tile(np.unique(BANG_BANG * limit, axis=0), (_NUM_ENVS, 1, 1))
         catches = design_catches(pendulum, limit[None], task.dt)
-        limits, which = np.tile(limit, (recipe.num_envs, 1)), np.zeros(recipe.num_envs, np.intp)
+        limits, which = np.tile(limit, (_NUM_ENVS, 1)), np.zeros(_NUM_ENVS, np.intp)
         self._catch = pendulum.coefficients, catches, which, limits
 
         torch.manual_seed(run.training_seed)
         self._random = np.random.default_rng(run.training_seed)
-        self._starts = Starts(task, recipe.rising, recipe.swinging, self._random)
-        self._network = even_network(features.MIRROR, recipe.widths, nn.SiLU)
+        self._starts = Starts(task, _RISING, _SWINGING, self._random)
+        self._network = even_network(features.MIRROR, _WIDTHS, nn.SiLU)
         self._optimiser = torch.optim.Adam(
             self._network.parameters(), betas=(0.9, 0.99), fused=True
         )
-        self._observations = self._draw_starts(recipe.num_envs)
-        self._ages = self._random.integers(self._episode_length, size=recipe.num_envs)
+        self._observations = self._draw_starts(_NUM_ENVS)
+        self._ages = self._random.integers(self._episode_length, size=_NUM_ENVS)
         self.evaluations: list[Evaluation] = []
         self.steps, self.seconds = 0, 0.0
         if (folder / _CHECKPOINT).exists():
@@ -78,10 +90,10 @@ class ValueIteration:
     @torch.no_grad()
     def _explore(self) -> tuple[Tensor, Tensor]:
         """Collect a rollout. Return the features of the visited states, and their λ-returns."""
-        recipe, random = self._recipe, self._random
-        shape, rows = (recipe.rollout, recipe.num_envs), np.arange(recipe.num_envs)
+        random = self._random
+        shape, rows = (_ROLLOUT, _NUM_ENVS), np.arange(_NUM_ENVS)
         visited, best, continues = np.empty((*shape, 6)), np.empty(shape), np.empty(shape, bool)
-        for t in range(recipe.rollout):
+        for t in range(_ROLLOUT):
             visited[t] = self._observations
             outcomes = self._look_ahead(visited[t], self._torques)
             inputs = torch.from_numpy(self._features(outcomes)).float()
@@ -89,13 +101,13 @@ class ValueIteration:
             mark_caught(*self._catch, outcomes, logits)
             greedy = logits.argmax(axis=1)
             random_choice = random.integers(logits.shape[1], size=len(rows))
-            chosen = np.where(random.random(len(rows)) < recipe.exploration, random_choice, greedy)
+            chosen = np.where(random.random(len(rows)) < _EXPLORATION, random_choice, greedy)
             best[t] = 1 / (1 + np.exp(-logits[rows, greedy]))
             self._observations, self._ages = outcomes[rows, chosen], self._ages + 1
             ended = (logits[rows, chosen] >= CAUGHT) | (self._ages >= self._episode_length)
             self._observations[ended], self._ages[ended] = self._draw_starts(int(ended.sum())), 0
             continues[t] = (chosen == greedy) & ~ended
-        targets = lambda_returns(best, continues, self._discount, recipe.trace)
+        targets = lambda_returns(best, continues, self._discount, _TRACE)
         inputs = torch.from_numpy(self._features(visited.reshape(-1, 6)))
         return inputs.float(), torch.from_numpy(targets.ravel()).float()
 
@@ -105,13 +117,11 @@ class ValueIteration:
         The loss is the cross-entropy weighted by 1/V, so that long times are learned as accurately
         as short ones. Its gradient with respect to the logit is 1 − target/V.
         """
-        recipe, errors = self._recipe, []
-        peak = recipe.warm_learning_rate if self._run.warm_start else recipe.learning_rate
-        peak *= min(recipe.long_horizon * self._look_ahead.duration / self._features.horizon, 1)
+        errors = []
+        peak = _WARM_LEARNING_RATE if self._run.warm_start else _LEARNING_RATE
+        peak *= min(_LONG_HORIZON * self._look_ahead.duration / self._features.horizon, 1)
         self._optimiser.param_groups[0]["lr"] = peak * (1 - self.steps / self._run.steps)
-        for batch in torch.split(
-            torch.from_numpy(self._random.permutation(len(inputs))), recipe.batch
-        ):
+        for batch in torch.split(torch.from_numpy(self._random.permutation(len(inputs))), _BATCH):
             logits = self._logits(inputs[batch])
             gradient = 1 - (targets[batch] / logits.detach().sigmoid()).nan_to_num().clamp(
                 max=_MAX_TARGET_RATIO

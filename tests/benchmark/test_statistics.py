@@ -3,7 +3,7 @@ import pytest
 from helpers import make
 from scipy.stats import binomtest
 
-from nnm_gym.benchmark.running.episode import measure, run_episode
+from nnm_gym.benchmark.running.episode import run_episode
 from nnm_gym.benchmark.statistics import median_time, success_rate
 
 TRIALS = 600
@@ -63,7 +63,7 @@ def test_the_costs_of_a_constant_torque():
             return np.array([1.0, 0.0]), None
 
     episode = run_episode(make(time_limit=0.4, reset_noise_scale=0), Constant(), 0)
-    metrics = measure(episode)
+    metrics = episode.metrics
     assert metrics["work"] == pytest.approx(episode.info["energy"], rel=0.02)
     assert metrics["effort"] == pytest.approx(0.5**2 * 0.4)
     assert metrics["roughness"] == pytest.approx(1 / 40)

@@ -7,7 +7,7 @@ from nnm_gym.physics.integrator import flow, flow_jacobian
 from nnm_gym.physics.upright import GOAL
 from nnm_gym.planning.grid import grid_for
 from nnm_gym.planning.least_squares import bounded_least_squares
-from nnm_gym.planning.online import OnlinePlanner, Outlook
+from nnm_gym.planning.online import NO_OUTLOOK, OnlinePlanner
 from nnm_gym.planning.rollouts import roll_out
 from nnm_gym.planning.steering import linearise
 
@@ -49,7 +49,7 @@ def test_rollouts_are_motions_within_the_limit_and_the_first_repeats():
 
 def test_a_plan_ends_upright_within_the_limit():
     plan, x = OnlinePlanner(Pendulum(), 0.02), np.array([2.0, 1, 0, 0])
-    outlook = Outlook(np.empty((0, 6)), False)
+    outlook = NO_OUTLOOK
     for _ in range(40):
         outlook = plan(x, LIMIT, outlook)
         (x,) = flow(GRID.c, x[None], outlook.path[:1, 4:].copy(), 0.02, 20)

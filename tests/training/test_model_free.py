@@ -12,7 +12,7 @@ from nnm_gym.controllers.parts.serving import MODEL_FREE, SEEDS_FOLDER
 from nnm_gym.envs.task import make_task
 from nnm_gym.training import trainer, tuning
 from nnm_gym.training.history import curve_of
-from nnm_gym.training.model_free import ModelFree
+from nnm_gym.training.model_free import limit_at, model_free
 
 PLAIN, CURRICULUM = (tuning.TUNINGS["ppo", recipe] for recipe in ("no-aids", "curriculum"))
 SMALL = {"num_envs": 20, "rollout": 10, "batch_size": 100, "hold": 5}
@@ -29,7 +29,7 @@ def small(monkeypatch):
 @pytest.mark.parametrize("algorithm", ["ppo", "sac"])
 def test_without_aids_the_env_has_its_own_limit_start_and_reward(algorithm):
     task, recipe = make_task(0.3), tuning.TUNINGS[algorithm, "no-aids"]._replace(**SMALL)
-    method = ModelFree(PPO, recipe, task)
+    method = model_free(PPO, recipe, task)
     env = method.env()
     assert {(x.torque_limit, x.start, x.dt) for x in env.get_attr("task")} == {
         ((0.3, 0.3), "hanging", 0.1)
@@ -39,12 +39,12 @@ def test_without_aids_the_env_has_its_own_limit_start_and_reward(algorithm):
     env.seed(0), env.reset(), plain.reset(seed=0)
     (seen, rewards, *_), (observations, own, *_) = (x.step(np.ones((20, 2))) for x in (env, plain))
     assert np.ptp(seen / observations, axis=0).max() < 1e-5  # one fixed scale for each entry
-    assert rewards == pytest.approx(own * recipe.value_scale * (1 - method.discount))
+    assert rewards == pytest.approx(own * recipe.value_scale * (1 - method.options["gamma"]))
 
 
 def test_the_callback_of_ppo_changes_nothing_but_the_speed():
     def trained(with_callback):
-        method = ModelFree(PPO, PLAIN._replace(**SMALL, episode=0.05), make_task())
+        method = model_free(PPO, PLAIN._replace(**SMALL, episode=0.05), make_task())
         model = method.model(0)
         model.policy.log_std.requires_grad_(False)
         model.learn(600, method.callbacks() * with_callback)
@@ -58,7 +58,7 @@ def test_the_callback_of_ppo_changes_nothing_but_the_speed():
 
 def test_the_noise_of_ppo_falls_linearly_and_a_resumed_run_keeps_to_that_line():
     recipe = PLAIN._replace(**SMALL, steps=800, log_std=-0.5, log_std_drop=1.0)
-    method = ModelFree(PPO, recipe, make_task())
+    method = model_free(PPO, recipe, make_task())
     model = method.model(0).learn(400, method.callbacks())
     assert model.policy.log_std.tolist() == [-0.75, -0.75]  # set before the second rollout of 200
     model.learn(400, method.callbacks(), reset_num_timesteps=False)
@@ -67,8 +67,10 @@ def test_the_noise_of_ppo_falls_linearly_and_a_resumed_run_keeps_to_that_line():
 
 def test_the_limit_of_a_curriculum_falls_geometrically_and_keeps_a_passive_joint():
     recipe = CURRICULUM._replace(**SMALL, steps=1000, ramp=0.4)
-    method = ModelFree(PPO, recipe, make_task((0, 0.2)), earlier_limit=(0, 0.8))
-    limits = [method.limit_at(steps) for steps in (0, 200, 400, 900)]
+    method = model_free(PPO, recipe, make_task((0, 0.2)), earlier_limit=(0, 0.8))
+    limits = [
+        limit_at(recipe, make_task((0, 0.2)), (0, 0.8), steps) for steps in (0, 200, 400, 900)
+    ]
     np.testing.assert_allclose(limits, [(0, 0.8), (0, 0.4), (0, 0.2), (0, 0.2)])
     model = method.model(0).learn(400, method.callbacks())
     assert set(model.env.get_attr("torque_limit")) == {limits[1]}
@@ -92,7 +94,7 @@ def test_a_ladder_counts_all_its_steps_and_keeps_the_tuning_it_began_with(cli, s
 
 
 def test_the_folded_policy_is_odd_away_from_rest_and_is_pulled_back_into_range():
-    policy = ModelFree(PPO, CURRICULUM._replace(**SMALL), make_task()).model(0).policy
+    policy = model_free(PPO, CURRICULUM._replace(**SMALL), make_task()).model(0).policy
     observations = torch.randn(50, 6, generator=torch.Generator().manual_seed(0))
     observations[:, 4] += 0.31 * observations[:, 4].sign()  # 0.5 rad/s, as the policy sees it
     mirrored = observations * torch.tensor([1, -1, 1, -1, -1, -1])

@@ -12,7 +12,7 @@ from nnm_gym import Pendulum, controllers
 from nnm_gym.benchmark.entrants import entrant_of
 from nnm_gym.cli.options import parse_limit
 from nnm_gym.envs.task import make_task
-from nnm_gym.training import hyperparameters, make_sb3_env, model_free, trainer
+from nnm_gym.training import aided, make_sb3_env, model_free, trainer, value_iteration
 from nnm_gym.training.runs import Run
 from nnm_gym.training.value_iteration import ValueIteration, lambda_returns
 
@@ -23,14 +23,13 @@ OBSERVATIONS = np.vstack(
     ]
 )
 MIRROR = (1, -1, 1, -1, -1, -1)
-SAC_RECIPE = hyperparameters.RECIPES["aided"]["sac"]
 pytestmark = pytest.mark.filterwarnings("ignore:.*(holds pickles|with the statistics|n_steps)")
 
 
 @pytest.fixture(autouse=True)
 def tiny_budget(monkeypatch):
     monkeypatch.setattr(trainer, "_EVALUATIONS", 3)
-    monkeypatch.setitem(SAC_RECIPE.options, "learning_starts", 200)
+    monkeypatch.setitem(aided.SAC_OPTIONS, "learning_starts", 200)
     monkeypatch.setattr(model_free, "_RANDOM_ACTIONS", 200)
 
 
@@ -108,7 +107,7 @@ def test_value_iteration_learns_resumes_bit_for_bit_and_starts_a_weaker_motor(cl
     assert all((whole[key] == cut[key]).all() for key in whole)
 
     weaker = "train fvi --torque-limit 1.7 --steps 1 --out weak"
-    monkeypatch.setattr(hyperparameters, "FVI", hyperparameters.FVI._replace(warm_learning_rate=0))
+    monkeypatch.setattr(value_iteration, "_WARM_LEARNING_RATE", 0)
     cli(weaker, "--warm-start", "whole")
     first, second = (controllers.Agent.load(f"{name}/agent.npz") for name in ("whole", "weak"))
     assert (first.parameters == second.parameters).all()
@@ -140,14 +139,14 @@ def test_lambda_returns_by_hand():
 @pytest.mark.slow
 def test_ppo_learns_with_its_aids_and_starts_a_weaker_motor(cli, monkeypatch):
     assert "100% success" in cli("train ppo --torque-limit 2 --steps 400000 --out strong").out
-    monkeypatch.setitem(hyperparameters.RECIPES["aided"]["ppo"].options, "learning_rate", 0.0)
+    monkeypatch.setitem(aided.PPO_OPTIONS, "learning_rate", 0.0)
     cli("train ppo --torque-limit 1.9 --steps 1 --warm-start strong --out weak")
     first, second = (controllers.Agent.load(f"{name}/agent.npz") for name in ("strong", "weak"))
     assert (first.parameters == second.parameters).all()
 
 
 def test_sacs_critics_know_how_their_values_change_with_the_action():
-    critic = hyperparameters.new_model(SAC_RECIPE, make_task(), 0, 100).critic.double()
+    critic = aided.aided_sac(make_task()).model(0).critic.double()
     observations, actions = torch.tensor(OBSERVATIONS[:50]), torch.zeros(50, 2).double()
 
     def values(actions):

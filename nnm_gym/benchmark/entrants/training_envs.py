@@ -172,6 +172,8 @@ def normalises(named: Sequence[Wrap]) -> bool:
 def _inner_parts(env: Any) -> list[Any]:
     """The parts of the inner env that a wrapper may refer to. Its copy gets the new env's parts."""
     inner = env.unwrapped
+    if not hasattr(inner, "model"):  # the numba back end has none
+        return [env, inner]
     return [env, inner, inner.model, inner.data, inner.data.qpos, inner.data.qvel]
 
 

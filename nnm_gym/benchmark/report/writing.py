@@ -7,7 +7,7 @@ from typing import Any
 from nnm_gym.benchmark.report.changes import changes
 from nnm_gym.benchmark.report.remarks import remarks
 from nnm_gym.benchmark.report.tables import details, overview, training_seeds
-from nnm_gym.benchmark.running.episode import FAILURES
+from nnm_gym.benchmark.running.scorecard import FAILURES
 from nnm_gym.benchmark.summary import Cell, Summary, condition_columns
 from nnm_gym.support.table import escape_markdown
 

@@ -22,12 +22,13 @@ from nnm_gym.benchmark.conditions import Condition, make_env
 from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.running import admission
 from nnm_gym.benchmark.running.admission import Admission
-from nnm_gym.benchmark.running.batch import BatchFailed, run_batch
-from nnm_gym.benchmark.running.episode import measure, metrics, run_episode, trace
+from nnm_gym.benchmark.running.arenas import BatchArena
+from nnm_gym.benchmark.running.episode import Referee, play, run_episode, trace
+from nnm_gym.benchmark.running.players import BatchFailed, BatchPlayer, Players
+from nnm_gym.benchmark.running.scorecard import metrics
 from nnm_gym.benchmark.running.trials import BATCHED, INTERLEAVED, SEQUENTIAL
 from nnm_gym.benchmark.world import World
 from nnm_gym.envs.task import Task
-from nnm_gym.physics.model import without_profiler
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
 from nnm_gym.support.checks import InputError, describe, is_machine_fault
@@ -122,7 +123,7 @@ class JobRunner:
             batching = self.admissions[job.entrant, condition.task].batching
             is_batch = self.episodes_per_job(job.entrant, job.condition) > 1
             if is_batch and (self.backend == "numba" or len(job.seeds) > 1):
-                with suppress(BatchFailed), without_profiler():
+                with suppress(BatchFailed):
                     return _play_batch(entrant, condition, job.seeds, batching, self.backend)
             return [_play_one(entrant, condition, x, self.backend, self.world) for x in job.seeds]
 
@@ -160,12 +161,15 @@ class JobRunner:
 
 @functools.cache
 def _installed() -> dict[str, str]:
-    folders = {path.name: path for path in Path(nnm_gym.__file__).parent.iterdir()}
-    folders |= {"controllers": Path(controllers.__file__).parent, "assets": assets.FOLDER}
+    # In a clone, two of the package's folders stand beside it.
+    package = Path(nnm_gym.__file__).parent
+    parts = {path.name: path for path in package.iterdir()}
+    parts |= {"controllers": Path(controllers.__file__).parent, "assets": assets.FOLDER}
     code = hashlib.sha256()
-    for name in sorted(folders):
-        for path in sorted(folders[name].rglob("*.py")):
-            code.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    for _, part in sorted(parts.items()):
+        for path in (part, *sorted(part.rglob("*"))):
+            if path.suffix in (".py", ".xml"):
+                code.update(path.read_bytes().replace(b"\r\n", b"\n"))
     found = {"nnm-gym": nnm_gym.__version__, "nnm-gym's code": code.hexdigest()[:8]}
     found["Python"] = "{}.{}".format(*sys.version_info)
     for name in _LIBRARIES:
@@ -208,7 +212,7 @@ def _play_one(
     env = world.around(condition.true_env(seed, backend))
     view, until_at_rest = entrant.view(condition.task), _ends_at_rest(entrant, condition)
     episode = run_episode(env, policy, seed, view=view, until_at_rest=until_at_rest)
-    return _with_trace(measure(episode), entrant, condition, seed, episode.states)
+    return _with_trace(episode.metrics, entrant, condition, seed, episode.states)
 
 
 def _play_batch(
@@ -221,8 +225,14 @@ def _play_batch(
         ]
     except Exception as failure:
         raise BatchFailed from failure
-    (first, *others), states = run_batch(condition, policies, seeds, backend)
-    return [_with_trace(first, entrant, condition, seeds.start, states), *others]
+    if len(policies) == len(seeds):
+        players = Players(policies, condition.task.dt)
+    else:
+        players = BatchPlayer(
+            policies[0], condition.task.dt, times_single_calls=backend == "mujoco"
+        )
+    first, (_, *others) = play(Referee(BatchArena(condition, seeds, backend)), players)
+    return [_with_trace(first.metrics, entrant, condition, seeds.start, first.states), *others]
 
 
 def _with_trace(

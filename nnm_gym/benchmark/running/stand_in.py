@@ -32,7 +32,7 @@ class StandIn(WeakDoublePendulumEnv):
         observation, reward, info, state = self.scored_step(action)
         self.data.time += self._task.dt
         self._action = tuple(np.clip(action, -1, 1).tolist())
-        self.data.ctrl[:] = np.multiply(self._action, self._controls)
+        self.data.ctrl[:] = self.torques = tuple(np.multiply(self._action, self._controls).tolist())
         self._tally = self._tally[0] + 1, 0, 0
         return observation, reward, False, False, self._mirror(observation, info, state)
 
@@ -46,7 +46,10 @@ class StandIn(WeakDoublePendulumEnv):
             angles = angles + wrap(np.arctan2(observation[1:4:2], observation[0:4:2]) - angles)
         self.state = np.append(angles, observation[4:])
         cos1, sin1, cos2, sin2, v1, v2 = observation.tolist()
-        return {**info, "energy": energy(self._coefficients, (cos1, sin1, cos2, sin2), v1, v2)}
+        return {
+            **info,
+            "energy": energy(self._task.pendulum.coefficients, (cos1, sin1, cos2, sin2), v1, v2),
+        }
 
 
 def stand_in(

@@ -69,7 +69,7 @@ class SB3VecEnv(VecEnv):
         self._returns += rewards
         self._lengths += 1
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        if dones.any():
+        if np.count_nonzero(dones):  # several times as fast as `any` for a few sub-envs
             if self._resets_itself:
                 last, final = info.pop("final_obs"), info.pop("final_info")
             else:
