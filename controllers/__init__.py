@@ -67,13 +67,19 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "ppo-no-aids": partial(AgentController, agent="ppo-no-aids"),
     "sac-no-aids": partial(AgentController, agent="sac-no-aids"),
     "ppo-curriculum": partial(AgentController, agent="ppo-curriculum"),
+    "ppo-stock": partial(AgentController, agent="ppo-stock"),
+    "sac-stock": partial(AgentController, agent="sac-stock"),
+    "ppo-sparse": partial(AgentController, agent="ppo-sparse"),
     "ppo-history": partial(AgentController, agent="ppo-history"),
     "zero": ZeroController,
     "random": RandomController,
 }
 BASELINES = tuple(_MAKERS)
 # Code that is older than these baselines may register their names, and then replaces them.
-_REPLACEABLE_BASELINES = ("ppo-curriculum", "ppo-history", "nnm-paper-mode1", "nnm-paper-mode2")
+REPLACEABLE_BASELINES = (
+    *("ppo-curriculum", "ppo-history", "ppo-stock", "sac-stock", "ppo-sparse"),
+    *("nnm-paper-mode1", "nnm-paper-mode2"),
+)
 _registered: dict[str, Callable[..., Any]] = {}
 
 
@@ -89,7 +95,7 @@ def register(name: str, maker: Callable[..., Any]) -> None:
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name) or name == "none":
         raise InputError(f"a controller's name is a word of letters, digits, - and _, got {name!r}")
-    if name in _MAKERS and name not in _REPLACEABLE_BASELINES:
+    if name in _MAKERS and name not in REPLACEABLE_BASELINES:
         raise InputError(f"the name {name!r} belongs to a baseline; give the controller another")
     if not callable(maker):
         raise InputError(f"{name!r} needs a class or a function that takes the env, got {maker!r}")

@@ -11,7 +11,7 @@ from nnm_gym.physics.rig import Rig
 from nnm_gym.support import processes as _processes  # noqa: F401  # import before any fork
 
 __all__ = ["ENV_ID", "Pendulum", "Rig"]
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 ENV_ID = "WeakDoublePendulum-v0"
 """The environment's ID, for `gymnasium.make` and `gymnasium.make_vec`."""

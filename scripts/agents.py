@@ -21,11 +21,11 @@ from nnm_gym import Pendulum, assets
 from nnm_gym.benchmark.paper import LIMITS
 from nnm_gym.cli import main
 from nnm_gym.controllers.parts.lookahead import held_steps
+from nnm_gym.controllers.parts.serving import ranking_key
 from nnm_gym.plots.style import save, styled
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
 from nnm_gym.training.runs import evaluations_in
-from nnm_gym.training.validation import ranking_key
 
 PAGE = DOCS / "learning.md"
 SEEDS = (0, 1, 2)

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from nnm_gym import ENV_ID, __version__, controllers
-from nnm_gym.benchmark.entrants.freezing import digest
+from nnm_gym.adapters.freezing import digest
 from nnm_gym.benchmark.fitting import task_with_default_time
 from nnm_gym.physics.model import without_profiler
 

@@ -17,7 +17,12 @@ from pages import DOCS, publish
 
 from nnm_gym import ENV_ID, assets, controllers, curves
 from nnm_gym.cli import main
-from nnm_gym.controllers.parts.serving import SEEDS_FOLDER, TRAINING_SEEDS, train_command
+from nnm_gym.controllers.parts.serving import (
+    SEEDS_FOLDER,
+    TRAINING_SEEDS,
+    ranking_key,
+    train_command,
+)
 from nnm_gym.curves.files import PUBLISHED, csv_text
 from nnm_gym.physics.model import without_profiler
 from nnm_gym.support.checks import Array
@@ -25,7 +30,6 @@ from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
 from nnm_gym.training.history import curve_of
 from nnm_gym.training.runs import LAST_AGENT, evaluations_in
-from nnm_gym.training.validation import ranking_key
 
 # A curriculum goes on from the limit before.
 LIMITS = {

@@ -30,3 +30,8 @@ ppo-11: {like: ppo-10, after: ppo-10, steps: 60000000, log_std: -1.1, log_std_dr
 sparse-1: {like: curriculum-7, reward: sparse, limit: 4, steps: 4000000, first_limit: 0}
 sparse-2: {like: sparse-1, steps: 6000000, upright: 0.7, anywhere: 0.2, spread: 4, hold: 3, horizon: 1.5, episode: 0.25}
 sparse-3: {like: sparse-2, hold: 2, horizon: 1, log_std: -0.7, compress: true}
+sparse-4: {like: sparse-3, hold: 3, horizon: 1.5, log_std: -0.9}
+sparse-5: {like: sparse-4, after: sparse-4, limit: 2, first_limit: 0.19, ramp: 0.4, upright: 0.4, anywhere: 0.3, episode: 0.5}
+sparse-6: {like: sparse-5, after: sparse-5, limit: 1, steps: 8000000}
+sparse-7: {like: sparse-6, after: sparse-6, limit: 0.5, steps: 12000000, horizon: 2.3}
+sparse-8: {like: sparse-7, after: sparse-7, limit: 0.2, steps: 30000000, ramp: 0.6, upright: 0.2, learning_rate: 0.002}

@@ -2,7 +2,8 @@
 
 import functools
 import warnings
-from pathlib import Path
+from collections.abc import Mapping
+from typing import Any
 
 from nnm_gym import assets
 from nnm_gym.controllers.parts.agent import Agent
@@ -12,12 +13,21 @@ from nnm_gym.support.checks import Array, InputError, Unsupported, one_of
 from nnm_gym.support.files import PathLike
 from nnm_gym.support.spelling import limit_text
 
-MODEL_FREE = ("ppo-no-aids", "sac-no-aids", "ppo-curriculum")  # all their training seeds ship
+# All training seeds of these methods ship.
+MODEL_FREE = (
+    "ppo-no-aids",
+    "sac-no-aids",
+    "ppo-curriculum",
+    "ppo-stock",
+    "sac-stock",
+    "ppo-sparse",
+)
 METHODS = ("ppo", "sac", "fvi", "ppo-history", *MODEL_FREE)
 TRAINING_SEEDS = range(5)
 SEEDS_FOLDER = assets.FOLDER / "seeds"
 # A tolerance, so that a limit such as 0.7 − 0.2, or one in float32, still selects its agent.
 ROUNDING = 1 + 1e-6
+_FAILS = 0.5  # an agent with less success in validation has not learned its task
 
 
 def is_shipped(agent: Agent | PathLike) -> bool:
@@ -59,20 +69,24 @@ def shipped_agent(
 ) -> Agent:
     """Returns the shipped agent with the highest torque limit within `limit` on both joints.
 
-    Without a `training_seed`, it comes from the seed that was best in validation.
+    If the method failed to learn at that limit, its agent there only shows the failure. The next
+    stronger one then serves the limits in between, with its torques scaled down. Without a
+    `training_seed`, the agent comes from the seed that was best in validation.
     """
-    if training_seed is None:
-        shipped = map(_read, assets.FOLDER.glob(f"{method}-[0-9]*.npz"))
-    else:
-        shipped = map(_read, SEEDS_FOLDER.glob(f"{method}-[0-9]*-seed-{training_seed:.0f}.npz"))
-    agents = [agent for agent in shipped if agent.pendulum == pendulum.frictionless()]
     # An agent is used only if it was trained with motors on the same joints as the env has.
-    agents = [x for x in agents if ((x.torque_limit > 0) == (limit > 0)).all()]
-    agents.sort(key=lambda agent: agent.torque_limit.tolist(), reverse=True)
-    for agent in agents:
-        if (agent.torque_limit <= limit * ROUNDING).all():
-            return agent
-    why = f"the weakest needs {limit_text(agents[-1].torque_limit)}" if agents else None
+    rungs = [
+        seeds
+        for seeds in _rungs(method)
+        if seeds[0].pendulum == pendulum.frictionless()
+        and ((seeds[0].torque_limit > 0) == (limit > 0)).all()
+    ]
+    for place, seeds in enumerate(rungs):
+        if (seeds[0].torque_limit <= limit * ROUNDING).all():
+            is_between = (seeds[0].torque_limit * ROUNDING < limit).any()
+            has_failed = _validation(_best(seeds))["success"] < _FAILS
+            chosen = rungs[place - 1] if is_between and has_failed and place else seeds
+            return _best(chosen) if training_seed is None else chosen[int(training_seed)]
+    why = f"the weakest needs {limit_text(rungs[-1][0].torque_limit)}" if rungs else None
     raise Unsupported(
         f"no {method} agent ships for {limit_text(limit)} N·m "
         f"({why or 'none for this pendulum and these motors'}); train one with: "
@@ -80,13 +94,34 @@ def shipped_agent(
     )
 
 
+def ranking_key(evaluation: Mapping[str, Any]) -> tuple[float, bool, float]:
+    """Returns the sort key that ranks agents by their validation. A larger key is better."""
+    return evaluation["success"], evaluation.get("settled", 0) > 0.5, evaluation["return"]
+
+
 def train_command(method: str) -> str:
     """Returns the subcommand that trains a method, such as "train ppo --no-aids"."""
     if method == "ppo-history":
         return "train ppo --no-aids --rig encoder"
+    if method == "ppo-sparse":
+        return "train ppo --curriculum --reward sparse"
     return f"train {method.replace('-', ' --', 1)}"
 
 
 @functools.cache
-def _read(path: Path) -> Agent:
-    return Agent.load(path)
+def _rungs(method: str) -> list[list[Agent]]:
+    """A method's shipped agents: for each torque limit from the strongest, its training seeds."""
+    folder = SEEDS_FOLDER if method in MODEL_FREE else assets.FOLDER
+    rungs: dict[tuple[float, ...], list[Agent]] = {}
+    for path in sorted(folder.glob(f"{method}-[0-9]*.npz")):
+        agent = Agent.load(path)
+        rungs.setdefault(tuple(agent.torque_limit), []).append(agent)
+    return [rungs[limit] for limit in sorted(rungs, reverse=True)]
+
+
+def _best(seeds: list[Agent]) -> Agent:
+    return max(seeds, key=lambda agent: ranking_key(_validation(agent)))
+
+
+def _validation(agent: Agent) -> Mapping[str, Any]:
+    return agent.settings["evaluation"]

@@ -5,8 +5,9 @@ controller or agent, and may pool several training seeds. A *cell* holds the epi
 under one condition.
 """
 
-from nnm_gym.benchmark.entrants import Factory, Wrapped
+from nnm_gym.adapters import Factory, Wrapped
+from nnm_gym.benchmark.ladder import REFERENCE_TIMES
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.runner import run
 
-__all__ = ["Factory", "Results", "Wrapped", "run"]
+__all__ = ["REFERENCE_TIMES", "Factory", "Results", "Wrapped", "run"]

@@ -4,16 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import gymnasium as gym
-
-from nnm_gym import ENV_ID, wrappers
-from nnm_gym.benchmark.batch_disturbances import BATCH_FORMS, Undisturbed
+from nnm_gym import wrappers
+from nnm_gym.envs.making import Env, make_env
 from nnm_gym.envs.task import Task, make_task
+from nnm_gym.episodes.batch_disturbances import BATCH_FORMS, Undisturbed
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import ENCODER, Rig
-
-Env = gym.Env[Any, Any]
 
 SPEED_NOISE = 50.0  # 1/s, ratio of speed noise to angle noise, as for finite differences at 50 Hz
 
@@ -36,10 +33,6 @@ class Disturbance(NamedTuple):
     wrap: Callable[[Env, Task, float], Env] | None = None
     alter: Callable[[Pendulum, float, int], Pendulum] | None = None
     alter_rig: Callable[[Rig, float], Rig] | None = None
-
-
-def make_env(task: Task, backend: str = "mujoco", **more: Any) -> Env:
-    return gym.make(ENV_ID, backend=backend, **vars(task), **more)
 
 
 def _limit(task: Task) -> float:

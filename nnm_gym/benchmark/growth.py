@@ -1,13 +1,14 @@
 """Merge the settings of a new run with those of the results that its folder already holds."""
 
 import copy
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.fitting import has_default_time
-from nnm_gym.benchmark.settings import UNKNOWN, Settings, describe_condition
+from nnm_gym.benchmark.roster import Roster
+from nnm_gym.benchmark.settings import Settings, describe_condition
+from nnm_gym.episodes.admission import UNKNOWN
 from nnm_gym.support.checks import InputError
 
 # The settings that must be the same in all the conditions of a folder.
@@ -21,9 +22,6 @@ _SHARED = (
     "env_wrappers",
 )
 
-# Takes a row's name and a condition, and returns the current fingerprints of the row's agents.
-Fingerprints = Callable[[str, Condition], list[str]]
-
 
 class Joined(NamedTuple):
     settings: Settings
@@ -34,7 +32,7 @@ def join(
     stored: Settings,
     wanted: Settings,
     replaced: Collection[str],
-    fingerprints: Fingerprints,
+    roster: Roster,
     reached: Mapping[tuple[str, int], int],
 ) -> Joined:
     """Merge a run's `wanted` settings into a folder's `stored` ones.
@@ -42,10 +40,12 @@ def join(
     A run may add seeds, torque limits, starts and rows. Any other difference is refused, except in
     the `replaced` rows. `reached` maps each cell to its highest stored seed plus one.
     """
-    _require_comparable(stored, wanted)
+    if stored.versions != wanted.versions:
+        raise InputError(f"has results from other versions, {stored.versions}")
+    require_comparable(stored, wanted)
     settings, outdated = copy.deepcopy(stored), set[tuple[str, int]]()
     settings.suite = wanted.suite
-    places = [_find_or_append(settings, condition) for condition in wanted.conditions]
+    places = [settings.place_of(condition) for condition in wanted.conditions]
     for name in wanted.rows:
         old, new = stored.plans.get(name, {}), wanted.plans[name]
         renewed = {places[index]: plan.seeds for index, plan in new.items()}
@@ -56,11 +56,14 @@ def join(
             old = {}
         for index, plan in old.items():
             if plan.published is None:
-                now = fingerprints(name, stored.conditions[index])
+                now = roster.fingerprints(name, stored.conditions[index])
                 if now[: len(plan.agents)] != plan.agents:
                     raise _another_agent(name, "another agent")
+            elif not roster.is_shipped(name):
+                raise _another_agent(name, "the baseline")
             elif len(plan.agents) != len(wanted.rows[name] or plan.agents):
                 raise _another_agent(name, f"{len(plan.agents)} pooled training seeds in the row")
+        settings.limits.pop(name, None)
         settings.copy_row(name, wanted)
         for index, place in enumerate(places):
             before = old.get(place)
@@ -68,10 +71,8 @@ def join(
             if before is None:
                 continue
             plan = new.get(index, before)
-            if (
-                before.published is None
-            ):  # a cell that was run locally is kept, and extended locally
-                agents = fingerprints(name, stored.conditions[place])
+            if before.published is None:  # a cell that was run here is kept, and extended here
+                agents = roster.fingerprints(name, stored.conditions[place])
                 plan = replace(plan, agents=agents, published=None)
             elif plan.seeds <= before.seeds:  # a published cell is kept if it has enough seeds
                 settings.copy_cell(name, place, stored, place)
@@ -86,14 +87,6 @@ def join(
         counts = [plans[index].seeds for plans in settings.plans.values() if index in plans]
         settings.conditions[index] = replace(condition, seeds=max(counts, default=condition.seeds))
     return Joined(settings, outdated)
-
-
-def _find_or_append(settings: Settings, condition: Condition) -> int:
-    """Return a condition's index. A new one is appended, so that stored indices stay valid."""
-    if (index := settings.index_of(condition)) is not None:
-        return index
-    settings.conditions.append(condition)
-    return len(settings.conditions) - 1
 
 
 def _must_run_again(name: str, stored: Settings, wanted: Settings, renewed: dict[int, int]) -> bool:
@@ -116,9 +109,8 @@ def _another_agent(name: str, what: str) -> InputError:
     )
 
 
-def _require_comparable(stored: Settings, wanted: Settings) -> None:
-    if stored.versions != wanted.versions:
-        raise InputError(f"has results from other versions, {stored.versions}")
+def require_comparable(stored: Settings, wanted: Settings) -> None:
+    """Raise if two runs differ in more than their rows, limits, starts and numbers of seeds."""
     if stored.backend != wanted.backend:
         raise InputError(f"has results from the {stored.backend} back end, not {wanted.backend}")
     old, new = (describe_condition(each.conditions[0]) for each in (stored, wanted))

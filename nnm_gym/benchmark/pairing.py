@@ -8,6 +8,7 @@ from scipy import special
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.statistics import Estimate, median_interval
 from nnm_gym.benchmark.summary import Summary
+from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.support.checks import Array, one_of
 
 
@@ -25,9 +26,9 @@ class Comparison(NamedTuple):
         difference: the median of the first row's swing-up time minus the second's, in s, with its
             exact 95% interval. With several agents in a row, the interval covers the intervals of
             all pairs of agents.
-        p_value: the p-value of the two-sided sign test on `faster` and `slower`. With several
-            agents, it is the largest over all pairs, or 1 if the pairs disagree on which row is
-            faster.
+        p_value: the p-value of the two-sided sign test on `faster` and `slower`. If a row has
+            several agents, the difference must also hold over training seeds. It is then the larger
+            of that and the p-value of Welch's t-test on each agent's mean of 1 / swing-up time.
     """
 
     condition: Condition
@@ -56,17 +57,27 @@ def paired(condition: Condition, ours: Array, theirs: Array) -> Comparison:
     typical = _time_difference(np.median(ours, axis=0), np.median(theirs, axis=0))
     with np.errstate(invalid="ignore"):  # a median between −∞ and +∞ counts as a tie
         median = float(np.nan_to_num(np.median(typical), nan=0, posinf=np.inf, neginf=-np.inf))
-    wins, losses = (pairs < 0).sum(axis=1), (pairs > 0).sum(axis=1)
-    chances = 2 * special.bdtr(np.minimum(wins, losses), np.maximum(wins + losses, 1), 0.5)
-    agreed = (wins > losses).all() or (wins < losses).all()
-    return Comparison(
-        condition,
-        len(typical),
-        int((typical < 0).sum()),
-        int((typical > 0).sum()),
-        Estimate(median, *median_interval(pairs)),
-        float(min(chances.max(), 1)) if agreed else 1.0,
-    )
+    faster, slower = int((typical < 0).sum()), int((typical > 0).sum())
+    p_value = min(2 * special.bdtr(min(faster, slower), max(faster + slower, 1), 0.5), 1)
+    if len(pairs) > 1:
+        p_value = max(p_value, _p_over_training_seeds(ours, theirs, np.sign(faster - slower)))
+    difference = Estimate(median, *median_interval(pairs))
+    return Comparison(condition, len(typical), faster, slower, difference, float(p_value))
+
+
+def _p_over_training_seeds(ours: Array, theirs: Array, sign: float) -> float:
+    """Welch's test on the agents' mean paces, or 1 if their difference lacks this `sign`."""
+    # A start that is upright already has the time 0.
+    paces = [(1 / np.maximum(times, TIMESTEP)).mean(axis=1) for times in (ours, theirs)]
+    lead = paces[0].mean() - paces[1].mean()
+    if lead * sign <= 0:
+        return 1.0
+    counts = np.array([len(each) for each in paces if len(each) > 1])
+    variances = np.array([each.var(ddof=1) / len(each) for each in paces if len(each) > 1])
+    if not variances.any():
+        return 0.0
+    freedom = variances.sum() ** 2 / np.sum(variances**2 / (counts - 1))
+    return float(2 * special.stdtr(freedom, -abs(lead) / np.sqrt(variances.sum())))
 
 
 def _time_difference(first: Array, second: Array) -> Array:

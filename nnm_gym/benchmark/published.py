@@ -1,13 +1,12 @@
-"""The published episodes of the standard suite, which ship as a zipped results folder."""
+"""The published episodes of the ladder and the standard suite, as a zipped results folder."""
 
 import zipfile
 from collections.abc import Iterator
-from dataclasses import replace
 
 from nnm_gym import assets
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.folder import Folder
-from nnm_gym.benchmark.settings import Record, Settings
+from nnm_gym.benchmark.settings import CellPlan, Record, Settings
 
 ARCHIVE = assets.FOLDER / "standard.zip"
 
@@ -29,14 +28,15 @@ def use_published_cells(
     left = []
     for index, condition in enumerate(settings.conditions):
         place = shipped.index_of(condition)
-        if place is None or shipped.conditions[place].seeds < condition.seeds:
+        is_covered = place in shipped.plans[name] or place in shipped.skipped[name]
+        if place is None or not is_covered or shipped.conditions[place].seeds < condition.seeds:
             left.append(condition)
             continue
         settings.copy_row(name, shipped)
         settings.copy_cell(name, index, shipped, place)
         if plan := settings.plans[name].get(index):
             version = shipped.versions["nnm-gym"]
-            settings.plans[name][index] = replace(plan, seeds=condition.seeds, published=version)
+            settings.plans[name][index] = CellPlan(condition.seeds, plan.agents, version)
     return left
 
 

@@ -4,9 +4,11 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from nnm_gym.benchmark import pairing
-from nnm_gym.benchmark.report.writing import markdown
+from nnm_gym.benchmark.report.writing import html_overview, markdown
+from nnm_gym.benchmark.standings import standing_of, standings
+from nnm_gym.benchmark.statistics import Estimate
 from nnm_gym.benchmark.summary import Summary
-from nnm_gym.support.checks import one_of
+from nnm_gym.support.checks import Array, one_of
 from nnm_gym.support.spelling import printable
 
 if TYPE_CHECKING:
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Results(Summary):
-    """The summary of a results folder. Printing it shows the tables in Markdown.
+    """The summary of a results folder. Printing it shows the tables, as a notebook does.
 
     A row is a named controller or agent, and a cell is one row under one condition.
 
@@ -35,6 +37,38 @@ class Results(Summary):
     def __str__(self) -> str:
         return printable(markdown(self), sys.stdout)
 
+    def __repr__(self) -> str:
+        return f"<Results of the {self.settings.suite} suite: {', '.join(self.settings.rows)}>"
+
+    def _repr_html_(self) -> str:
+        return html_overview(self)
+
+    def score(self, row: str) -> Estimate:
+        """Compute a row's score on the torque ladder, where the records of version 0.5.0 are 100.
+
+        Args:
+            row: the name of the row.
+
+        Returns:
+            The score, with a 95% interval that covers the training seeds and the episodes.
+
+        Raises:
+            ValueError: if the row was run on other conditions than the ladder's, or on only some of
+                the rungs that it has agents for. The message says which.
+        """
+        one_of("row", row, self.settings.rows)
+        return standing_of(self, row).score()
+
+    def scores(self) -> dict[str, Array]:
+        """Give the score of each training seed on each rung, in the form that rliable takes.
+
+        Returns:
+            For each row that has a score, an array of shape `(training seeds, rungs)`, whose mean
+            is
+                that score. A rung with fewer agents than the others is filled up with their mean.
+        """
+        return {each.name: each.rung_scores() for each in standings(self)[0]}
+
     def compare(self, row: str, other: str) -> list[pairing.Comparison]:
         """Compare two rows on the same initial states.
 
@@ -51,9 +85,10 @@ class Results(Summary):
         """Draw one of the figures of the report.
 
         Args:
-            name: "times", "costs", "robustness" or "trajectories", if the results have the data for
-                it. With one motor, the first two names end in "-acrobot" or "-pendubot". Robustness
-                figures after the first end in their torque limit, as in "robustness-0.1".
+            name: "ladder", "times", "costs", "robustness" or "trajectories", if the results have
+                the data for it. With one motor, "times" and "costs" end in "-acrobot" or
+                "-pendubot". Robustness figures after the first end in their torque limit, as in
+                "robustness-0.1".
 
         Returns:
             A Matplotlib figure.

@@ -3,13 +3,15 @@
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 
+from nnm_gym.adapters import Entrant
+from nnm_gym.adapters.origin import Origin
 from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.benchmark.entrants import Entrant
 from nnm_gym.benchmark.published import published_folder, use_published_cells
-from nnm_gym.benchmark.running.admission import Admission, admit
 from nnm_gym.benchmark.settings import CellPlan, Settings
 from nnm_gym.envs.task import Task
+from nnm_gym.episodes.admission import Admission, admit
 from nnm_gym.support.checks import Unsupported
+from nnm_gym.support.spelling import limit_text
 
 
 class Roster:
@@ -26,12 +28,29 @@ class Roster:
             self.rows.setdefault(entrant.name, []).append(place)
         self.admissions: dict[tuple[int, Task], Admission] = {}
 
+    def is_shipped(self, name: str) -> bool:
+        return self.entrants[self.rows[name][0]].is_shipped
+
+    def places(self, name: str, task: Task) -> list[int]:
+        """The indices in `entrants` of a row's agents for a task."""
+        return [place for place in self.rows[name] if self.entrants[place].serves(task)]
+
+    def limits(self, name: str) -> list[tuple[float, float]]:
+        """The torque limits of a row that has other agents at each, and none for any other row."""
+        limits = (self.entrants[place].limit for place in self.rows[name])
+        return list(dict.fromkeys(limit for limit in limits if limit is not None))
+
     def admitted(self, name: str, task: Task) -> list[Admission]:
         """Admit each agent of a row to a task. Raises `Unsupported` if one cannot run on it."""
-        for place in self.rows[name]:
+        if not (places := self.places(name, task)):
+            has = ", ".join(map(limit_text, self.limits(name)))
+            raise Unsupported(
+                f"{name!r} has no agent for {limit_text(task.torque_limit)} N·m, only for {has}"
+            )
+        for place in places:
             if (place, task) not in self.admissions:
                 self.admissions[place, task] = admit(self.entrants[place], task)
-        return [self.admissions[place, task] for place in self.rows[name]]
+        return [self.admissions[place, task] for place in places]
 
     def fingerprints(self, name: str, condition: Condition) -> list[str]:
         with suppress(Unsupported):
@@ -48,8 +67,10 @@ class Roster:
         for name, places in self.rows.items():
             settings.rows[name], settings.notes[name] = [], []
             settings.skipped[name], settings.plans[name] = {}, {}
+            if limits := self.limits(name):
+                settings.limits[name] = list(map(list, limits))
             left = settings.conditions
-            if shipped and self.entrants[places[0]].is_shipped:
+            if shipped and self.is_shipped(name):
                 left = use_published_cells(settings, name, len(places), shipped)
             self._fill_row(settings, name, left)
             if not settings.plans[name] and name not in optional:
@@ -58,7 +79,7 @@ class Roster:
             raise Unsupported(settings.skipped[self.entrants[0].name][0])
 
     def _fill_row(self, settings: Settings, name: str, conditions: Collection[Condition]) -> None:
-        everywhere: list[Admission] = []
+        everywhere: list[Origin] = []
         for index, condition in enumerate(settings.conditions):
             if condition not in conditions:
                 continue
@@ -67,13 +88,16 @@ class Roster:
             except Unsupported as error:
                 settings.skipped[name][index] = str(error)
                 continue
-            everywhere += agents
+            origins = [agent.origin for agent in agents]
+            everywhere += origins
             settings.plans[name][index] = CellPlan(condition.seeds, [x.fingerprint for x in agents])
             settings.rows[name] = settings.rows[name] or settings.plans[name][index].agents
-            if notes := list(dict.fromkeys(note for x in agents for note in x.limit_notes)):
+            if notes := list(dict.fromkeys(note for x in origins for note in x.limit_notes)):
                 settings.limit_notes.setdefault(name, {})[index] = notes
-            if agents[0].served:
-                settings.served.setdefault(name, {})[index] = agents[0].served
+            if origins[0].served:
+                settings.served.setdefault(name, {})[index] = origins[0].served
+            if all(counts := [origin.env_steps or 0 for origin in origins]):
+                settings.env_steps.setdefault(name, {})[index] = max(counts)
         notes = [*settings.notes[name], *(note for each in everywhere for note in each.notes)]
         settings.notes[name] = list(dict.fromkeys(notes))
         if label := next((each.label for each in everywhere if each.label), None):

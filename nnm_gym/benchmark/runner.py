@@ -1,25 +1,27 @@
 """Run a suite: check the entrants, skip the stored episodes, and run the others in parallel."""
 
+import dataclasses
 import tempfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.benchmark.entrants import entrants_of, row_of
-from nnm_gym.benchmark.entrants.randomness import generators_restored
+from nnm_gym.adapters import entrants_of, row_of
+from nnm_gym.adapters.randomness import generators_restored
 from nnm_gym.benchmark.folder import Folder
 from nnm_gym.benchmark.growth import join
+from nnm_gym.benchmark.jobs import Job, JobRunner
 from nnm_gym.benchmark.published import published_records
-from nnm_gym.benchmark.report.files import write_summaries
+from nnm_gym.benchmark.report.files import remove_summaries, write_summaries
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.roster import Roster
-from nnm_gym.benchmark.running.jobs import Job, JobRunner
 from nnm_gym.benchmark.settings import Settings, describe_condition, versions
-from nnm_gym.benchmark.suites import SUITES, conditions_of
+from nnm_gym.benchmark.suites import SUITES, conditions_of, require_rungs
+from nnm_gym.benchmark.summary import Summary
 from nnm_gym.benchmark.world import World, make_world
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.physics.parameters import PendulumLike
@@ -66,14 +68,15 @@ def run(
     such as a torque limit and a start.
 
     Args:
-        suite: "quick", "paper", "standard", "encoder", "robustness" or "one-motor".
+        suite: "quick", "ladder", "paper", "standard", "encoder", "robustness" or "one-motor".
         controllers: names of baselines or registered controllers, to run instead of the suite's. A
             name may end in "+estimator" or "+raw", to run with or without the state estimator.
         agents: your own agents, by name. Each is a `Factory` or "package.module:factory", an object
             with `predict`, a function of the observation, a PyTorch module, the path of an agent's
             file or of a training run's folder, a pair (model or zip, `VecNormalize` or its file),
-            or any of these in a `Wrapped`. A list of agents, or the folder of a sweep, is pooled
-            into one row as its training seeds.
+            or any of these in a `Wrapped`. A list of agents, the folder of a sweep, or the files
+            that match a pattern are pooled into one row as its training seeds. A dict from torque
+            limits to agents, or a pattern with "{limit}", gives a row other agents at each limit.
         torque_limits: the limits in N·m, instead of the suite's. Each is a number or a pair
             (shoulder, elbow).
         seeds: the number of episodes for each agent and condition, instead of the suite's.
@@ -111,9 +114,15 @@ def run(
     with generators_restored(), ExitStack() as stack:
         world.around(conditions[0].true_env(0)).close()  # fail early on a bad wrapper
         roster, optional = _roster(suite, controllers, agents or {})
+        if suite == "ladder":
+            require_rungs((x.task.torque_limit for x in plain), settings, "the run asks for")
+            for name in roster.rows:
+                require_rungs(roster.limits(name), settings, f"{name!r} has an agent for")
         for name in replaced:
             one_of("row to replace", name, roster.rows)
-        episodes = len(roster.entrants) * sum(condition.seeds for condition in conditions)
+        episodes = sum(
+            x.seeds * len(roster.places(name, x.task)) for x in conditions for name in roster.rows
+        )
         limits.require_at_most("the number of episodes in all", episodes, limits.EPISODES)
         wanted = Settings(suite, versions(), conditions, {}, {}, backend)
         roster.fill(wanted, optional, published)
@@ -124,8 +133,15 @@ def run(
         joined = _prepare_folder(folder, wanted, replaced, roster)
         missing = _missing(folder, joined, wanted)
         _copy_published(folder, joined, missing)
-        with progress_bar("Benchmark") as report:
-            _run_missing(folder, joined, roster, world, missing, pool, report)
+        try:
+            with progress_bar("Benchmark") as report:
+                _run_missing(folder, joined, roster, world, missing, pool, report)
+        except BaseException:
+            if out is not None:
+                pool.stop()
+                with suppress(OSError, InputError):  # the first error is the one to report
+                    write_summaries(Summary(folder.path), folder.path)
+            raise
         results = Results(folder.path)
         if out is not None:
             write_summaries(results, folder.path)
@@ -162,10 +178,15 @@ def _prepare_folder(
             cell = record["controller"], record["condition"]
             reached[cell] = max(reached.get(cell, 0), record["seed"] + 1)
         try:
-            settings, outdated = join(stored, wanted, replaced, roster.fingerprints, reached)
+            settings, outdated = join(stored, wanted, replaced, roster, reached)
         except InputError as error:
             raise InputError(f"{folder.path} {error}; nothing was changed") from None
+        for (name, index), times in Summary(folder.path).times.items():
+            if (name, index) not in outdated:
+                plan = settings.plans[name][index]
+                settings.plans[name][index] = dataclasses.replace(plan, finished=list(times.shape))
         if outdated:
+            remove_summaries(folder.path)
             folder.remove(lambda record: (record["controller"], record["condition"]) in outdated)
     folder.write_settings(settings)
     folder.drop_unfinished_line()
@@ -215,7 +236,8 @@ def _run_missing(
     def jobs() -> Iterator[Job]:
         # Start the longest episodes first, so that the run does not end by waiting for one.
         for name, index in sorted(missing, key=lambda cell: -conditions[cell[1]].task.max_steps):
-            for place, seeds in zip(roster.rows[name], missing[name, index], strict=True):
+            places = roster.places(name, conditions[index].task)
+            for place, seeds in zip(places, missing[name, index], strict=True):
                 size = job_runner.episodes_per_job(place, index)
                 for first in range(0, len(seeds), size):
                     if len(due := first + np.flatnonzero(seeds[first : first + size])):

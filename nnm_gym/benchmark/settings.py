@@ -11,8 +11,7 @@ from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.physics.pendulum import stored_fields
 from nnm_gym.physics.rig import EXACT
 
-FORMAT_VERSION = 4
-UNKNOWN = "unknown"  # the fingerprint of an agent whose contents cannot be read
+FORMAT_VERSION = 5
 
 Record = dict[str, Any]
 
@@ -32,11 +31,14 @@ class CellPlan:
         seeds: each agent runs on the seeds 0 to `seeds` − 1.
         agents: the fingerprint of each agent, which is a hash that identifies it.
         published: the version of nnm-gym that published the episodes, or None if run locally.
+        finished: the numbers of agents and seeds that the cell had before it was last extended.
+            The tables show those episodes until the extension is finished.
     """
 
     seeds: int
     agents: list[str]
     published: str | None = None
+    finished: list[int] | None = None
 
 
 @dataclass
@@ -56,9 +58,11 @@ class Settings:
         served: which trained agent a shipped controller used.
         labels: text that the tables show after the row's name, if any.
         notes: remarks that help to interpret the row's scores.
-        groups: the row's group in the leaderboard, such as "model-based", if it is known.
+        groups: the row's division in the leaderboard, such as "knows the model", if it is known.
         plans: the row's cells.
         limit_notes: remarks that hold only at some torque limits, which the report appends.
+        env_steps: the most env steps of 20 ms that an agent of the cell has learned from, if known.
+        limits: the torque limits that the row has agents for, if it has other agents at each.
     """
 
     suite: str
@@ -73,9 +77,11 @@ class Settings:
     groups: dict[str, str] = field(default_factory=dict)
     plans: dict[str, dict[int, CellPlan]] = field(default_factory=dict)
     limit_notes: dict[str, dict[int, list[str]]] = field(default_factory=dict)
+    env_steps: dict[str, dict[int, int]] = field(default_factory=dict)
+    limits: dict[str, list[list[float]]] = field(default_factory=dict)
 
-    BY_CELL = ("skipped", "served", "plans", "limit_notes")
-    BY_ROW = ("rows", "labels", "notes", "groups")
+    BY_CELL = ("skipped", "served", "plans", "limit_notes", "env_steps")
+    BY_ROW = ("rows", "labels", "notes", "groups", "limits")
 
     def index_of(self, condition: Condition) -> int | None:
         """Return the index of a condition, ignoring its number of seeds, or None."""
@@ -84,18 +90,27 @@ class Settings:
         )
         return next(places, None)
 
-    def copy_cell(self, name: str, index: int, source: "Settings", source_index: int) -> None:
+    def place_of(self, condition: Condition) -> int:
+        """Return a condition's index. A new one is appended, so that stored indices stay valid."""
+        if (index := self.index_of(condition)) is not None:
+            return index
+        self.conditions.append(condition)
+        return len(self.conditions) - 1
+
+    def copy_cell(
+        self, name: str, index: int, source: "Settings", source_index: int, as_name: str = ""
+    ) -> None:
         for key in self.BY_CELL:
-            cells = getattr(self, key).setdefault(name, {})
+            cells = getattr(self, key).setdefault(as_name or name, {})
             cells.pop(index, None)
             if source_index in getattr(source, key).get(name, {}):
                 cells[index] = getattr(source, key)[name][source_index]
 
-    def copy_row(self, name: str, source: "Settings") -> None:
+    def copy_row(self, name: str, source: "Settings", as_name: str = "") -> None:
         """Copy everything about a row from `source`, except its cells."""
         for key in self.BY_ROW:
             if name in getattr(source, key):
-                getattr(self, key)[name] = getattr(source, key)[name]
+                getattr(self, key)[as_name or name] = getattr(source, key)[name]
 
     def to_json(self) -> str:
         return json.dumps({"format_version": FORMAT_VERSION} | asdict(self), indent=1)

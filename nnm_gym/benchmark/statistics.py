@@ -1,4 +1,4 @@
-"""95% confidence intervals for success rates and median times.
+"""95% confidence intervals for success rates, median times and scores.
 
 The inputs have shape `(agents, starts)`. For one agent, the interval is exact for any distribution.
 The agents of a row share their starts, and are a sample of training seeds. For several agents, the
@@ -7,6 +7,7 @@ and Student's t interval over the agents, so that it holds for the method if the
 about normally distributed.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from nnm_gym.support.checks import Array
 
 FEWEST_STARTS = 6  # with fewer, even the sample's range covers the median under 95% of the time
 _TAIL = 0.025
+_UNSEEN_EPISODES = 2  # on each rung, as in the interval of Agresti and Coull for a rate
+_RECORD_POINTS = 100.0  # assumed for a success on a rung where none was seen
 
 
 class Estimate(NamedTuple):
@@ -78,9 +81,48 @@ def median_interval(samples: Array) -> tuple[float, float]:
     return float(ordered[:, cut].min()), float(ordered[:, -1 - cut].max())
 
 
+def mean_points(rungs: Sequence[Array], count: int) -> Estimate:
+    """The mean of the points on `count` rungs, of which those that are not in `rungs` have none.
+
+    The interval adds Student's margins over the starts and over the agents in quadrature. Both are
+    taken of the sum over the rungs, as a start or a training seed may be lucky on several. A small
+    sample often holds none of a rare outcome, so each side also allows for some that were not seen:
+    failures below the value, and successes above it.
+    """
+    if not rungs:
+        return Estimate(0.0, 0.0, 0.0)
+    means = np.array([points.mean() for points in rungs])
+    on_success = np.array([x[x > 0].mean() if x.any() else _RECORD_POINTS for x in rungs])
+    value = means.sum()
+    low = value - _margin(rungs, means)
+    high = value + _margin(rungs, on_success - means)
+    return Estimate(float(value / count), float(max(low, 0) / count), float(high / count))
+
+
+def _margin(rungs: Sequence[Array], surprises: Array) -> float:
+    """One side's margin. An unseen outcome would lie `surprises` away from each rung's mean."""
+    by_start = np.sum([points.mean(axis=0) for points in rungs], axis=0)
+    episodes = np.array([points.size for points in rungs])
+    over_starts = _t_margin(by_start, _UNSEEN_EPISODES * np.sum((surprises / episodes) ** 2))
+
+    # Only rungs with equally many agents can be paired by training seed. Adding the margins of such
+    # groups covers any correlation between them.
+    agents, over_agents = np.array([len(points) for points in rungs]), 0.0
+    for n in np.unique(agents[agents > 1]):
+        by_agent = np.sum([points.mean(axis=1) for points in rungs if len(points) == n], axis=0)
+        one_unseen_agent = (surprises[agents == n].max() / n) ** 2
+        over_agents += _t_margin(by_agent, one_unseen_agent)
+    return float(np.hypot(over_starts, over_agents))
+
+
+def _t_margin(values: Array, extra_variance: float = 0.0) -> float:
+    """Half the width of Student's t interval for the mean of `values`."""
+    variance = values.var(ddof=1) / len(values) + extra_variance
+    return float(special.stdtrit(len(values) - 1, 1 - _TAIL) * np.sqrt(variance))
+
+
 def _t_interval(values: Array) -> Array:
     """Student's t interval for the mean of `values`; NaN if they are all equal or not finite."""
     if not np.isfinite(values).all() or np.ptp(values) == 0:
         return np.full(2, np.nan)
-    error = special.stdtrit(len(values) - 1, 1 - _TAIL) * values.std(ddof=1) / np.sqrt(len(values))
-    return values.mean() + np.array([-error, error])
+    return values.mean() + np.array([-1, 1]) * _t_margin(values)

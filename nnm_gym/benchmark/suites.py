@@ -1,27 +1,29 @@
 """The named suites: which controllers run under which conditions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nnm_gym import controllers
-from nnm_gym.benchmark import paper
+from nnm_gym.benchmark import ladder, paper
 from nnm_gym.benchmark.conditions import Condition, disturbed_conditions, scaled_limit
 from nnm_gym.benchmark.fitting import task_with_default_time
-from nnm_gym.controllers.parts.serving import MODEL_FREE
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.rig import as_rig
 from nnm_gym.support.checks import InputError, whole
 from nnm_gym.support.limits import SEEDS, require_at_most
+from nnm_gym.support.spelling import limit_text
 
-# These need the encoder rig or the paper's control rate, and are only in the suites that have it.
-_SPECIALISTS = ("ppo-history", *paper.AS_PUBLISHED)
-_BASELINES = [name for name in controllers.BASELINES if name not in _SPECIALISTS]
-_SWING_UP_BASELINES = [name for name in _BASELINES if name not in ("zero", "random")]
+_SWING_UP_BASELINES = [
+    *("nnm-mode1", "nnm-mode2", "nnm-lp", "energy", "min-time", "mpc", "fvi", "ppo", "sac"),
+    *("ppo-no-aids", "sac-no-aids", "ppo-curriculum"),
+]
+_LADDER_BASELINES = [*_SWING_UP_BASELINES, "ppo-stock", "sac-stock", "ppo-sparse"]
+_BARE_NETWORKS = ("ppo", "sac", "ppo-no-aids", "sac-no-aids", "ppo-curriculum")
 _ENCODER_BASELINES = [
     *_SWING_UP_BASELINES,
-    *(f"{x}+estimator" for x in ("ppo", "sac", *MODEL_FREE)),
+    *(f"{name}+estimator" for name in _BARE_NETWORKS),
     "ppo-history",
 ]
 
@@ -40,7 +42,8 @@ class Suite(NamedTuple):
 
 
 SUITES = {
-    "quick": Suite(_BASELINES, paper.LIMITS[:3], {"hanging": 3}),
+    "quick": Suite([*_SWING_UP_BASELINES, "zero", "random"], paper.LIMITS[:3], {"hanging": 3}),
+    "ladder": Suite(_LADDER_BASELINES, ladder.RUNGS, {"hanging": ladder.EPISODES}, pooled=True),
     "paper": Suite(
         list(paper.MODES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
     ),
@@ -57,6 +60,17 @@ SUITES = {
         {"hanging": 20, "anywhere": 10},
     ),
 }
+
+
+def require_rungs(limits: Iterable[Any], settings: Mapping[str, Any], whose: str) -> None:
+    """Raise if one of some torque limits is no rung of the ladder."""
+    rungs = [each.task.torque_limit for each in conditions_of(SUITES["ladder"], None, 1, settings)]
+    for limit in limits:
+        if limit not in rungs:
+            raise InputError(
+                f"{whose} {limit_text(limit)} N·m, which is no rung of the ladder; the rungs are "
+                f"{', '.join(map(limit_text, rungs))}"
+            )
 
 
 def conditions_of(

@@ -10,11 +10,11 @@ import numpy as np
 
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
 from nnm_gym.benchmark.folder import Folder
-from nnm_gym.benchmark.running.scorecard import COSTS, FAILURES, TIMES
 from nnm_gym.benchmark.statistics import Estimate, median_time, success_rate
 from nnm_gym.envs.task import Task
+from nnm_gym.episodes.scorecard import COSTS, FAILURES, TIMES
 from nnm_gym.planning.store import known_plans
-from nnm_gym.support.checks import InputError, one_of
+from nnm_gym.support.checks import Array, InputError, one_of
 from nnm_gym.support.files import PathLike
 
 RELIABLE = 0.9  # the lowest success rate at which a cell counts as solved
@@ -47,6 +47,7 @@ class Cell:
         failures: the number of failed episodes for each reason. It is empty for older folders.
         swing_up_time_by_agent: the median swing-up time of each training seed, with its interval.
         published: the version of nnm-gym that published the episodes, or None if run locally.
+        env_steps: the most env steps of 20 ms that one of its agents has learned from, if known.
     """
 
     controller: str
@@ -64,6 +65,7 @@ class Cell:
     failures: dict[str, int] = field(default_factory=dict)
     swing_up_time_by_agent: tuple[Estimate, ...] = ()
     published: str | None = None
+    env_steps: int | None = None
 
 
 class Summary:
@@ -73,7 +75,7 @@ class Summary:
         folder = Folder(Path(path))
         self.settings = settings = folder.settings()
         self.errors: dict[str, str] = {}
-        self.traces: dict[tuple[str, Condition], dict[str, list[float]]] = {}
+        traces: dict[tuple[str, int], dict[str, list[float]]] = {}
         self._reasons: dict[tuple[str, int, int, int], str] = {}  # error messages, by episode
         tables = {
             (name, index): np.full(
@@ -97,15 +99,21 @@ class Summary:
                 self.errors[name] = min(self.errors.get(name, error_text), error_text)
                 self._reasons[name, index, record["member"], record["seed"]] = error_text
             if "trace" in record:
-                self.traces[name, self._condition_of(name, index)] = record["trace"]
-        self._tables = {
-            cell: dict(zip(_COLUMNS, table, strict=True))
-            for cell, table in tables.items()
-            if not np.isnan(table[0]).any()
+                traces[name, index] = record["trace"]
+        self.unfinished = sum(not _is_whole(table) for table in tables.values())
+        self._tables = {}
+        for (name, index), table in tables.items():
+            if not _is_whole(table) and (finished := settings.plans[name][index].finished):
+                table = table[:, : finished[0], : finished[1]]
+            if _is_whole(table):
+                self._tables[name, index] = dict(zip(_COLUMNS, table, strict=True))
+        self.traces = {
+            (name, self._condition_of(name, index)): trace
+            for (name, index), trace in traces.items()
+            if (name, index) in self._tables
         }
         self.times = {cell: table["swing_up_time"] for cell, table in self._tables.items()}
         self.cells = [self._cell(*cell) for cell in self._tables]
-        self.unfinished = len(tables) - len(self.cells)
 
     def flat_records(self) -> Iterator[dict[str, Any]]:
         """Yield the records that `episodes` returns, one at a time."""
@@ -124,9 +132,8 @@ class Summary:
                 yield shared | {"agent": member, "seed": seed} | values
 
     def _condition_of(self, name: str, index: int) -> Condition:
-        return replace(
-            self.settings.conditions[index], seeds=self.settings.plans[name][index].seeds
-        )
+        seeds = self._tables[name, index]["is_success"].shape[1]
+        return replace(self.settings.conditions[index], seeds=seeds)
 
     def _cell(self, name: str, index: int) -> Cell:
         condition, table = self._condition_of(name, index), self._tables[name, index]
@@ -149,6 +156,7 @@ class Summary:
             {why: n for k, why in enumerate(FAILURES) if (n := int((table["failure"] == k).sum()))},
             tuple(median_time(times[None]) for times in table["swing_up_time"]),
             self.settings.plans[name][index].published,
+            self.settings.env_steps.get(name, {}).get(index),
         )
 
     def title(self, controller: str) -> str:
@@ -200,6 +208,10 @@ class Summary:
         one_of("robot", robot, ("acrobot", "pendubot", ""))
         passed = reliable_limits(self, controller, start, robot)
         return passed[-1].condition.task.torque_limit if passed else None
+
+
+def _is_whole(table: Array) -> bool:
+    return not np.isnan(table[0]).any()
 
 
 def robot_of(task: Task) -> str:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from nnm_gym.benchmark.conditions import Condition, Env
-from nnm_gym.benchmark.entrants.contents import contents_digest
-from nnm_gym.benchmark.entrants.freezing import Frozen, freeze
-from nnm_gym.benchmark.entrants.kinds import imported
+from nnm_gym.adapters.contents import contents_digest
+from nnm_gym.adapters.freezing import Frozen, freeze
+from nnm_gym.adapters.kinds import imported
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.envs.making import Env
 from nnm_gym.estimation.wrappers import is_estimated
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum

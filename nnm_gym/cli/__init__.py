@@ -9,7 +9,6 @@ from typing import Annotated, Any
 
 import typer
 
-from nnm_gym.cli import benchmark, collect, curves, excite, identify, modes, plan, run, train
 from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, with_location
 from nnm_gym.support.compat import usage_error
 from nnm_gym.support.spelling import PLAIN
@@ -22,8 +21,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (benchmark, run, modes, plan, train, curves, collect, excite, identify):
-    name = module.__name__.rpartition(".")[2]
+_COMMANDS = (
+    *("benchmark", "report", "enter", "leaderboard", "run", "modes", "plan"),
+    *("train", "curves", "collect", "excite", "identify"),
+)
+for name in _COMMANDS:
+    module = importlib.import_module(f"{__name__}.{name}")
     app.command(name, epilog=f"Example: {module.EXAMPLE}")(getattr(module, name))
 
 

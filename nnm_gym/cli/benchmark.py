@@ -1,6 +1,5 @@
 """`nnm-gym benchmark`."""
 
-import glob
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,11 +7,12 @@ from typing import Annotated, Any
 from typer import Option
 
 from nnm_gym.cli import options
-from nnm_gym.support.checks import InputError
-from nnm_gym.support.table import TERMINAL_WIDTH
+from nnm_gym.cli.printing import print_results
+from nnm_gym.support.checks import InputError, one_of
 
 EXAMPLE = (
-    "nnm-gym benchmark --agent 'runs/*/agent.npz' --name mine --torque-limit 0.5 --out results"
+    "nnm-gym benchmark --suite ladder --published --agent 'runs/{limit}/*/model.zip' --name mine "
+    "--out results"
 )
 
 _GENERIC_STEMS = ("agent", "model", "best_model")
@@ -20,7 +20,8 @@ _GENERIC_STEMS = ("agent", "model", "best_model")
 
 def benchmark(
     suite: Annotated[
-        str, Option(help="The suite: quick, paper, standard, encoder, robustness or one-motor.")
+        str,
+        Option(help="The suite: quick, ladder, paper, standard, encoder, robustness or one-motor."),
     ] = "quick",
     controller: Annotated[
         list[str] | None,
@@ -44,7 +45,8 @@ def benchmark(
         Option(
             help="Your agent: a Stable-Baselines3 zip, an .npz, a saved PyTorch module, a training "
             "run's folder or package.module:factory. May be repeated. A sweep's folder, or the "
-            "files that match a quoted pattern, are pooled into one row as its training seeds."
+            "files that match a quoted pattern, are pooled into one row as its training seeds. "
+            "With {limit} in the pattern, the row has other agents at each torque limit."
         ),
     ] = None,
     name: Annotated[
@@ -92,10 +94,7 @@ def benchmark(
         list[str] | None,
         Option(metavar="ROW", help="Discard this row's episodes in --out, and run it again."),
     ] = None,
-    versus: Annotated[
-        str | None,
-        Option(metavar="ROW", help="Also compare each row with this one, on the same starts."),
-    ] = None,
+    versus: options.Versus = None,
     backend: Annotated[
         str, Option(help="The simulator: mujoco, or numba to run episodes in large batches.")
     ] = "mujoco",
@@ -112,16 +111,17 @@ def benchmark(
 ) -> None:
     """Compare controllers and your own agents by success rate and swing-up time."""
     from nnm_gym.benchmark import run
-    from nnm_gym.benchmark.report.remarks import remarks
-    from nnm_gym.benchmark.report.tables import overview
-    from nnm_gym.benchmark.report.tables import versus as paired_table
 
     names, limits = options.listed(controller), options.listed(torque_limit)
+    names = [] if names == ["none"] else names
     frames = _frames(picture, overlay, bool(wrapper))
+    agents = _agents(agent or [], name or [], vec_normalize or [], wrapper or [], frames)
+    if versus is not None:
+        one_of("row to compare with", versus, _rows(suite, names, list(agents), out))
     results = run(
         suite,
-        controllers=[] if names == ["none"] else names,
-        agents=_agents(agent or [], name or [], vec_normalize or [], wrapper or [], frames),
+        controllers=names,
+        agents=agents,
         torque_limits=limits and [options.parse_limit(each) for each in limits],
         seeds=seeds,
         out=out,
@@ -134,13 +134,18 @@ def benchmark(
         env_wrappers=env_wrapper or (),
         **options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig),
     )
-    for full, brief in zip(overview(results), overview(results, brief=True), strict=True):
-        (full if full.width <= TERMINAL_WIDTH else brief).print()
-    print("", *remarks(results, on_published=False), sep="\n")
-    if versus is not None:
-        paired_table(results, versus).print()
-    if out is not None:
-        print(f"Report: {out / 'report.html'}\nFigures: {out / 'figures'}")
+    print_results(results, versus, out)
+
+
+def _rows(suite: str, names: list[str] | None, agents: list[str], out: Path | None) -> list[str]:
+    """The names of the rows that the results will have."""
+    from nnm_gym.benchmark.folder import Folder
+    from nnm_gym.benchmark.suites import SUITES
+
+    one_of("suite", suite, SUITES)
+    stored = out and Folder(out).stored_settings()
+    baselines = SUITES[suite].rows() if names is None else names
+    return list(dict.fromkeys([*baselines, *agents, *(stored.rows if stored else ())]))
 
 
 def _frames(picture: str | None, overlay: bool, has_wrappers: bool) -> dict[str, Any]:
@@ -162,7 +167,7 @@ def _agents(
     wrappers: list[str],
     frames: dict[str, Any],
 ) -> dict[str, list[Any]]:
-    from nnm_gym.benchmark import Wrapped
+    from nnm_gym.adapters import Wrapped, patterns
 
     if wrappers and not specs:
         raise InputError("--wrapper needs an --agent")
@@ -179,14 +184,15 @@ def _agents(
             raise InputError(
                 f"two agents would be named {row!r}: give each a --name, or one --name to pool them"
             )
-        is_file = Path(spec).exists() or Path(f"{spec}.zip").exists()
-        files = [spec] if is_file else sorted(glob.glob(spec)) or [spec]  # noqa: PTH207
-        if statistics and len(files) > 1:
-            raise InputError(f"--vec-normalize is for one zip, but {spec} matches {len(files)}")
-        agents: list[Any] = [(each, statistics[i]) if statistics else each for each in files]
-        rows.setdefault(row, []).extend(
-            Wrapped(x, *wrappers, **frames) if wrappers else x for x in agents
-        )
+        agent: Any = spec
+        if statistics:
+            first, *more = patterns.matches(spec) if patterns.is_pattern(spec) else [spec]
+            if more:
+                raise InputError(
+                    f"--vec-normalize is for one zip, but {spec} matches {1 + len(more)}"
+                )
+            agent = first, statistics[i]
+        rows.setdefault(row, []).append(Wrapped(agent, *wrappers, **frames) if wrappers else agent)
     return rows
 
 

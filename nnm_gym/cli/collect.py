@@ -39,7 +39,7 @@ def collect(
     rig: options.RigName = None,
 ) -> None:
     """Record a controller as a Minari dataset. Needs the data extra."""
-    from nnm_gym.benchmark.entrants import entrant_of
+    from nnm_gym.adapters import entrant_of
     from nnm_gym.envs.task import make_task
     from nnm_gym.recording.dataset import record_dataset
 

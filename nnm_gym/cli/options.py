@@ -1,4 +1,4 @@
-"""The flags that several commands share, and the printing of tables."""
+"""The flags that several commands share."""
 
 import re
 from collections.abc import Sequence
@@ -78,6 +78,10 @@ Wrappers = Annotated[
         metavar="MODULE:NAME",
         help="A wrapper that each agent acts through. Repeat for several, innermost first.",
     ),
+]
+Versus = Annotated[
+    str | None,
+    Option(metavar="ROW", help="Also compare each row with this one, on the same starts."),
 ]
 ControllerName = Annotated[
     str,

@@ -35,7 +35,7 @@ def run(
     env_wrapper: options.EnvWrappers = None,
 ) -> None:
     """Show one episode of one controller."""
-    from nnm_gym.benchmark.entrants import entrant_of
+    from nnm_gym.adapters import entrant_of
     from nnm_gym.benchmark.fitting import rate_advice, task_with_default_time
     from nnm_gym.benchmark.world import make_world
     from nnm_gym.recording.showing import show_episode

@@ -9,6 +9,7 @@ from typer import Argument, Exit, Option
 from nnm_gym.cli import options
 from nnm_gym.support import limits
 from nnm_gym.support.checks import InputError, one_of, require_extra
+from nnm_gym.support.sweeps import seed_folder, seed_folders
 
 EXAMPLE = "nnm-gym train ppo --torque-limit 0.5 --seed 0 --out runs/ppo"
 
@@ -86,13 +87,12 @@ def train(
     from nnm_gym.support.progress import progress_bar
     from nnm_gym.training import trainer
 
-    seeds = dict.fromkeys(seed or [0])
-    folders = {each: out / f"seed-{each}" if len(seeds) > 1 else out for each in seeds}
+    folders = _folders(out, list(dict.fromkeys(seed or [0])))
     jobs = []
     for each, folder in folders.items():
         source = warm_start and warm_start.absolute()
-        if source and (source / f"seed-{each}").is_dir():
-            source /= f"seed-{each}"
+        if source and seed_folder(source, each).is_dir():
+            source = seed_folder(source, each)
         run = trainer.plan_run(algorithm, task, each, steps, recipe, folder, source)
         jobs.append((run, folder.absolute(), source))
     try:
@@ -114,6 +114,17 @@ def train(
         print(f"{folder / 'agent.npz'} is the best checkpoint: {verdict}")
 
 
+def _folders(out: Path, seeds: list[int]) -> dict[int, Path]:
+    """Each seed's folder: `out` itself if it is alone or is there already, or else a subfolder."""
+    from nnm_gym.training.runs import stored_run
+
+    if len(seeds) == 1 and not seed_folders(out):
+        return {seeds[0]: out}
+    there = stored_run(out)
+    return {x: out if there and there.seed == x else seed_folder(out, x) for x in seeds}
+
+
 def _describe(best: dict[str, Any]) -> str:
     time = "" if best["swing_up_time"] is None else f", upright at {best['swing_up_time']:.2f} s"
-    return f"{best['success']:.0%} success in validation{time}, from step {best['steps']:,}"
+    steps = f"from step {best['steps']:,}, counted in actions"
+    return f"{best['success']:.0%} success in validation{time}, {steps}"

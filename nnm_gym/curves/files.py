@@ -3,23 +3,24 @@
 import csv
 import io
 import math
+import re
 import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock
-
 from nnm_gym import assets
 from nnm_gym.curves.validation import EPISODES, validate
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.pendulum import as_torque_limit
-from nnm_gym.support.checks import InputError, whole
-from nnm_gym.support.files import PathLike, atomic, require_writable
+from nnm_gym.support.checks import InputError, positive, whole
+from nnm_gym.support.files import PathLike, atomic, in_turn, require_writable
 from nnm_gym.support.spelling import limit_text
 
 PUBLISHED = assets.FOLDER / "learning_curves.csv"
 ENV_STEP = 0.02  # s, the unit in which all curves count experience
+_LARGEST = 1e18
+_UNDER_A_THOUSAND = ("torque_limit", "success", "swing_up_time")  # these show the decimal mark
 
 
 class Point(NamedTuple):
@@ -79,8 +80,13 @@ class Recorder:
         self, path: PathLike, method: str, seed: int, *, episodes: int = EPISODES, **settings: Any
     ) -> None:
         require_writable(path)
-        self._path, self._task, self._episodes = Path(path), make_task(**settings), episodes
-        self._method, self._seed, self._began = method, whole("seed", seed, 0), time.monotonic()
+        self._path, self._task = Path(path), make_task(**settings)
+        if not isinstance(method, str) or not method.strip() or not method.isprintable():
+            raise InputError(f"method must be printable text, got {method!r}")
+        self._method = method.strip()
+        self._seed = whole("seed", seed, 0)
+        self._episodes = whole("episodes", episodes)
+        self._began = time.monotonic()
         self._existing_points()  # refuses an unsuitable file now, before the training starts
 
     def record(self, policy: Any, env_steps: float) -> Point:
@@ -93,12 +99,14 @@ class Recorder:
         Returns:
             The new point. Its `seconds` is the wall-clock time since the recorder was created.
         """
+        if positive("env_steps", env_steps, or_zero=True) > _LARGEST:
+            raise InputError(f"env_steps must be at most {_LARGEST:g}, got {env_steps:g}")
         scores = validate(policy, episodes=self._episodes, **vars(self._task))
         seconds = time.monotonic() - self._began
         point = point_of(self._method, self._task, self._seed, env_steps, seconds, scores)
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with (
-            FileLock(self._path.with_name(f".{self._path.name}.lock")),
+            in_turn(self._path.with_name(f".{self._path.name}.lock")),
             atomic(self._path) as scratch,
         ):
             scratch.write_text(csv_text([*self._existing_points(), point]), "utf-8", newline="")
@@ -166,33 +174,47 @@ def _read(path: PathLike) -> tuple[list[str], list[Point]]:
     header = [name.lower() for name in rows[0][1]] if rows else []
     if missing := [name for name in Point._fields[:-1] if name not in header]:
         raise InputError(f"{path} is not a file of learning curves: it lacks {', '.join(missing)}")
+    columns = [header.index(name) for name in _UNDER_A_THOUSAND]
+    small = "".join(row[k] for _, row in rows[1:] for k in columns if k < len(row))
+    has_decimal_commas = "," in small or ("." not in small and separator == ";")
     points = []
     for number, row in rows[1:]:
         try:
             if any(row[len(header) :]):
                 raise ValueError("it has more fields than the header")
-            points.append(_parsed(dict(zip(header, row + [""] * len(header), strict=False))))
+            fields = dict(zip(header, row + [""] * len(header), strict=False))
+            points.append(_parsed(fields, "." if has_decimal_commas else ","))
         except ValueError as error:
             raise InputError(f"line {number} of {path}: {error}") from None
     return header, points
 
 
-def _parsed(fields: dict[str, str]) -> Point:
-    def number(name: str, text: str | None = None, most: float = 1e18) -> float:
+def _parsed(fields: dict[str, str], thousands: str) -> Point:
+    """Read a line's fields. `thousands` is whichever of "," and "." is not the decimal mark."""
+
+    def plain(name: str, text: str) -> str:
+        is_count = name in ("seed", "env_steps")  # which has no decimals, so a comma groups digits
+        marks = re.escape(thousands + "," * is_count) + r"\s'’"
+        if re.fullmatch(rf"[1-9]\d{{0,2}}([{marks}]\d{{3}})+([^\d{marks}]\d*)?", text):
+            text = re.sub(f"[{marks}]", "", text)
+        return text.replace(",", ".")
+
+    def number(name: str, text: str | None = None, most: float = _LARGEST) -> float:
         text = fields[name] if text is None else text
         try:
-            value = float(text.replace(",", "."))
+            value = float(plain(name, text))
         except ValueError:
             raise ValueError(f"{name} must be a number, got {text!r}") from None
         if not 0 <= value <= most:
             raise ValueError(f"{name} must be from 0 to {most:g}, got {text!r}")
         return value
 
+    seed = plain("seed", fields["seed"])  # a float would round a large one
     limits = [number("torque_limit", each) for each in fields["torque_limit"].split(":")]
     return Point(
         fields["method"],
         limit_text(as_torque_limit(limits if limits[1:] else limits[0])),
-        int(number("seed")),
+        int(seed if seed.isdecimal() else number("seed")),
         int(number("env_steps")),
         number("seconds"),
         number("success", most=1),

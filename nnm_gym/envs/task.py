@@ -31,6 +31,7 @@ MAX_VALUE = 1e10  # rad or rad/s; MuJoCo calls a state beyond this a blow-up
 _BASE_TIME = 20.0  # s, the time limit for the paper's pendulum at 0.5 N·m, and the least for any
 _BASE_WEAKNESS = Pendulum().peak_gravity_torque / 0.5
 _STEPS_PER_SECOND = round(1 / TIMESTEP)
+_ENDLESS = 2**53  # steps, the most that a float counts exactly
 _UPRIGHT_COSINE = math.cos(UPRIGHT_ANGLE)
 
 # The dense reward's weights. The upright term dominates, so that no other state scores as much.
@@ -76,7 +77,7 @@ class Task:
     @property
     def max_steps(self) -> int:
         """The episode length: the number of the first step at or past the time limit."""
-        return max(math.ceil(self.time_limit / self.dt - 1e-9), 1)
+        return max(math.ceil(min(self.time_limit / self.dt - 1e-9, _ENDLESS)), 1)
 
     @property
     def start_box(self) -> tuple[Array, Array]:

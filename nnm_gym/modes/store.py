@@ -5,8 +5,6 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock
-
 from nnm_gym import assets
 from nnm_gym.modes.continuation import UnusableMode, compute
 from nnm_gym.modes.eigenmanifold import MODES, Eigenmanifold
@@ -14,6 +12,7 @@ from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.checks import InputError, one_of
+from nnm_gym.support.files import in_turn
 from nnm_gym.support.progress import progress_bar
 
 
@@ -88,7 +87,7 @@ def _cached(mode: int, pendulum: Pendulum) -> Eigenmanifold:
     path, manifold = cache_folder(pendulum) / file_name(mode), None
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(path.with_suffix(".lock")):  # other processes wait, and then read
+        with in_turn(path.with_suffix(".lock")):  # other processes wait, and then read
             try:
                 stored = _read(path, mode, pendulum)
                 # A file from version 0.2.0 may end where the phase fails, and is then recomputed.

@@ -22,40 +22,49 @@ _LOOKALIKES = str.maketrans("\t−–‘’“”", " --''\"\"", "\ufeff\u200b\x
 
 def read_numbers(path: Path, words: Collection[str] = ()) -> dict[str, Any]:
     """Return the file's values by key. Keys in `words` hold a word, returned in lower case."""
+    values: dict[str, Any] = {}
+    for key, (line, node) in nodes_by_key(read_nodes(path)).items():
+        where = f"line {line}: {key}"
+        if key.lower() in words and isinstance(node, yaml.ScalarNode):
+            values[key] = node.value.strip().lower()
+        elif not isinstance(node, yaml.SequenceNode):
+            values[key] = number_in(where, node)
+        elif len(node.value) == 2:
+            values[key] = [number_in(where, item) for item in node.value]
+        else:
+            hint = f"; {_COMMA}" if len(node.value) > 2 else ""
+            raise InputError(f"{where} has {len(node.value)} numbers, expected two{hint}")
+    return values
+
+
+def read_nodes(path: Path) -> yaml.Node | None:
     try:
-        root = yaml.compose(_text(path), yaml.BaseLoader)
+        return yaml.compose(_text(path), yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise InputError(
-            f"{f'line {mark.line + 1}: ' if mark else ''}not YAML: {problem}"
-        ) from None
-    if not isinstance(root, yaml.MappingNode):
-        raise InputError('expected lines of the form "key: value"')
+        place = f"line {mark.line + 1}: " if mark else ""
+        raise InputError(f"{place}not YAML: {problem}") from None
 
-    values: dict[str, Any] = {}
+
+def nodes_by_key(mapping: yaml.Node | None) -> dict[str, tuple[int, yaml.Node]]:
+    """Return the line and the value of each key of a mapping. A repeated key is refused."""
+    if not isinstance(mapping, yaml.MappingNode):
+        raise InputError('expected lines of the form "key: value"')
+    found: dict[str, tuple[int, yaml.Node]] = {}
     seen: dict[str, int] = {}
-    for name, node in root.value:
-        key, line = name.value, name.start_mark.line + 1
-        if not isinstance(key, str):
+    for name, node in mapping.value:
+        line = name.start_mark.line + 1
+        if not isinstance(name.value, str):
             raise InputError(f"line {line}: a key must be a plain name")
-        key = key.strip()
+        key = name.value.strip()
         if key.lower() in seen:
             raise InputError(
                 f"line {line}: repeated key {key!r}, first on line {seen[key.lower()]}"
             )
         seen[key.lower()] = line
-        where = f"line {line}: {key}"
-        if key.lower() in words and isinstance(node, yaml.ScalarNode):
-            values[key] = node.value.strip().lower()
-        elif not isinstance(node, yaml.SequenceNode):
-            values[key] = _number(where, node)
-        elif len(node.value) == 2:
-            values[key] = [_number(where, item) for item in node.value]
-        else:
-            hint = f"; {_COMMA}" if len(node.value) > 2 else ""
-            raise InputError(f"{where} has {len(node.value)} numbers, expected two{hint}")
-    return values
+        found[key] = line, node
+    return found
 
 
 def _text(path: Path) -> str:
@@ -71,7 +80,7 @@ def _text(path: Path) -> str:
     return "".join(" " if unicodedata.category(char) == "Zs" else char for char in text)
 
 
-def _number(where: str, node: yaml.Node) -> float:
+def number_in(where: str, node: yaml.Node) -> float:
     text = node.value.strip() if isinstance(node, yaml.ScalarNode) else None
     plain = node.tag in (f"tag:yaml.org,2002:{kind}" for kind in ("str", "float", "int"))
     if text is None or not plain:

@@ -4,6 +4,8 @@ import hashlib
 import logging
 import multiprocessing
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
@@ -11,6 +13,8 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.extending import register_jitable
+
+from nnm_gym.physics.jit_cache import is_usable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The fields of a named tuple as a plain tuple, which compiled code receives three times as fast.
@@ -59,10 +63,11 @@ def compiled(function: Function, **options: Any) -> Function:
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
 
     options = {"nogil": True, "error_model": "numpy", **options}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+    with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
+        cached = numba.njit(cache=True, **options)(function)
+        if numba.config.DISABLE_JIT or is_usable(Path(cached.stats.cache_path)):
+            return cached
+    return numba.njit(**options)(function)
 
 
 def _dependencies(function: FunctionType, helpers: dict[FunctionType, None]) -> Iterator[Any]:

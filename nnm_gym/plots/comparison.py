@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence, Sized
-from itertools import pairwise
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -18,43 +17,73 @@ from nnm_gym.plots.style import styled
 _MARKERS = "osD^vP<>Xhp*dH8x+1234|_"
 _COLOURS = [
     *(colormaps["tab10"](k) for k in range(10)),
-    *("black", "navy", "gold", "darkred", "lime", "magenta", "teal", "tan", "skyblue", "indigo"),
+    *(
+        "slategrey",
+        "navy",
+        "gold",
+        "darkred",
+        "lime",
+        "magenta",
+        "teal",
+        "tan",
+        "skyblue",
+        "indigo",
+    ),
     *("darkgreen", "salmon"),
 ]  # one fewer than the markers, which gives 506 distinct pairs of colour and marker
 _SPREAD = 1.3  # the ratio in x over which curves are spread, so that none hides another
 # For a two-column paper: the widths of a column and a page in inches, and the font size in points.
 _COLUMN, _PAGE, _PAPER_FONT = 3.4, 7.0, 7.5
 _THIN: Any = {"lw": 0.8, "markersize": 3}
+_STANDING_OUT: Any = {"lw": 2.2, "markersize": 5.5, "alpha": 1, "zorder": 3}
 _TIME = "median swing-up time, s"
 
 
 class Curve(NamedTuple):
     """Values with their intervals. Infinite values are left out, and open intervals are cut."""
 
-    x: Sequence[float]
-    y: Sequence[float]
-    low: Sequence[float] = ()
-    high: Sequence[float] = ()
+    x: Any
+    y: Any
+    low: Any = ()
+    high: Any = ()
+
+
+class Legend(NamedTuple):
+    """The rows of all figures. The first `own` are the user's, and are drawn to stand out."""
+
+    rows: Sequence[str]
+    own: int = 0
+
+
+def points_against_limit(
+    names: Legend, curves: Mapping[str, Curve], endings: Mapping[str, str]
+) -> Figure:
+    """Plot the points on each rung, from the strongest motor down. `endings` follow the names."""
+    with styled(_COLUMN, 2.3 + _legend_height(curves), _PAPER_FONT) as figure:
+        axes = figure.add_subplot(xscale="log", xlabel="torque limit, N·m", ylabel="points")
+        drawn = {name: _draw(axes, names, name, curve, **_THIN) for name, curve in curves.items()}
+        for name, curve in curves.items():
+            axes.vlines(curve.x, curve.low, curve.high, colors=[_colour(names, name)], lw=0.8)
+        _set_x_ticks(axes, {x for curve in curves.values() for x in curve.x})
+        axes.invert_xaxis()
+        labels = [_short(name) + endings[name] for name in drawn]
+        figure.legend(drawn.values(), labels, loc="outside lower center", ncols=2)
+    return figure
 
 
 def time_against_limit(
-    names: Sequence[str], curves: Mapping[str, Curve], floor: Curve | None = None
+    names: Legend, curves: Mapping[str, Curve], floor: Curve | None = None
 ) -> Figure:
     """Plot swing-up time against torque limit, log-log, with the lower bound `floor`."""
     limits = sorted({x for curve in curves.values() for x in curve.x})
-    nearest = min(b / a for a, b in pairwise(limits)) if limits[1:] else _SPREAD
-    spread_out = {
-        name: _shifted(curve, place, len(curves), min(_SPREAD, nearest**0.6))
-        for place, (name, curve) in enumerate(curves.items())
-    }
     with styled(_COLUMN, 3.1 + _legend_height(curves), _PAPER_FONT) as figure:
         axes = figure.add_subplot(xscale="log", yscale="log")
-        drawn = {name: _draw(axes, names, name, x, **_THIN) for name, x in spread_out.items()}
+        drawn = {name: _draw(axes, names, name, x, **_THIN) for name, x in curves.items()}
         if floor is not None and floor.x:
             (drawn["floor set by motor power"],) = axes.plot(
                 floor.x, floor.y, "--", color="grey", lw=1
             )
-        _draw_intervals(axes, names, spread_out)
+        _draw_intervals(axes, names, curves)
         _set_x_ticks(axes, set(limits))
         axes.set_xlim(limits[0] / 1.2, limits[-1] * 1.2)
         _plain_log(axes.yaxis)
@@ -63,7 +92,7 @@ def time_against_limit(
     return figure
 
 
-def time_by_name(names: Sequence[str], curves: Mapping[str, Curve], where: str) -> Figure:
+def time_by_name(names: Legend, curves: Mapping[str, Curve], where: str) -> Figure:
     """Plot the swing-up times of curves with one point each, side by side and fastest first."""
     order = sorted(curves, key=lambda name: curves[name].y[0])
     placed = {name: curves[name]._replace(x=[k]) for k, name in enumerate(order)}
@@ -79,7 +108,7 @@ def time_by_name(names: Sequence[str], curves: Mapping[str, Curve], where: str) 
 
 
 def time_against_costs(
-    names: Sequence[str], points: Mapping[str, Mapping[str, Curve]], where: str
+    names: Legend, points: Mapping[str, Mapping[str, Curve]], where: str
 ) -> Figure:
     """Plot swing-up time against costs, with a panel for each x label in `points`.
 
@@ -108,7 +137,7 @@ def annotated(figure: Figure, note: str) -> Figure:
 
 
 def panels(
-    names: Sequence[str], curves: Mapping[str, Mapping[str, Curve]], ylabel: str, sweeps: bool
+    names: Legend, curves: Mapping[str, Mapping[str, Curve]], ylabel: str, sweeps: bool
 ) -> Figure:
     """Plot a panel for each x label in `curves`. With `sweeps`, the x axes are logarithmic."""
     columns = min(len(curves), 2)
@@ -119,9 +148,9 @@ def panels(
             axes = figure.add_subplot(rows, columns, place, xlabel=xlabel, ylabel=ylabel)
             for name, curve in panel.items():
                 if sweeps:
-                    curve = _shifted(curve, names.index(name), len(names), _SPREAD)
+                    curve = _shifted(curve, names.rows.index(name), len(names.rows), _SPREAD)
                 # Each line's markers are offset differently, so overlapping lines stay visible.
-                spaced = {"markevery": (0.15 * names.index(name) / len(names), 0.15)}
+                spaced = {"markevery": (0.15 * names.rows.index(name) / len(names.rows), 0.15)}
                 drawn[name] = _draw(axes, names, name, curve, **_THIN, **{} if sweeps else spaced)
             if sweeps:
                 axes.set(xscale="log", ylim=(-5, 105))
@@ -154,17 +183,20 @@ def _plain_log(axis: Any) -> None:
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
 
 
-def _colour(names: Sequence[str], name: str) -> Any:
-    return _COLOURS[names.index(name) % len(_COLOURS)]
+def _colour(names: Legend, name: str) -> Any:
+    place = names.rows.index(name)
+    return "black" if names.own and not place else _COLOURS[place % len(_COLOURS)]
 
 
-def _draw(axes: Axes, names: Sequence[str], name: str, curve: Curve, **style: Any) -> Line2D:
-    style = {"marker": _MARKERS[names.index(name) % len(_MARKERS)], "markersize": 4, **style}
-    (line,) = axes.plot(curve.x, curve.y, color=_colour(names, name), alpha=0.9, **style)
+def _draw(axes: Axes, names: Legend, name: str, curve: Curve, **style: Any) -> Line2D:
+    place = names.rows.index(name)
+    style = {"marker": _MARKERS[place % len(_MARKERS)], "markersize": 4, **style}
+    style |= _STANDING_OUT if place < names.own else {"alpha": 0.65 if names.own else 0.9}
+    (line,) = axes.plot(curve.x, curve.y, color=_colour(names, name), **style)
     return line
 
 
-def _draw_intervals(axes: Axes, names: Sequence[str], curves: Mapping[str, Curve]) -> None:
+def _draw_intervals(axes: Axes, names: Legend, curves: Mapping[str, Curve]) -> None:
     bars = {}
     for name, curve in curves.items():
         columns = np.array([curve.x, curve.low, curve.high])

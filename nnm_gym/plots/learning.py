@@ -1,15 +1,19 @@
 """Learning curves, with a band over the training seeds."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from nnm_gym.curves import Point
+from nnm_gym.curves.sb3_logs import IN_TRAINING
 from nnm_gym.plots.style import styled
-from nnm_gym.support.checks import Array, InputError
+from nnm_gym.support.checks import Array
 
 _PANELS = {
     "success": ("success, %", 100),
@@ -17,6 +21,7 @@ _PANELS = {
     "swing_up_time": ("median swing-up time, s", 1),
 }
 _LINES = ("-", "--", "-.", ":")
+_SAME_LENGTH = 0.98  # a run that ends at this fraction of another has only been rounded otherwise
 
 
 class Band(NamedTuple):
@@ -28,71 +33,64 @@ class Band(NamedTuple):
     high: Array
 
 
-def band(points: Sequence[Point], metric: str) -> Band:
-    """Summarise the seeds of one method at one limit, over the steps that all of them have reached.
+def runs_of(points: Sequence[Point]) -> list[list[Point]]:
+    """Split the points of one method at one limit by seed.
 
-    Between two validations, a seed keeps the earlier score.
+    Where a run's steps go back, it was resumed from a checkpoint, and what it had done since is
+    lost.
     """
     runs: dict[int, list[Point]] = {}
     for point in points:
         run = runs.setdefault(point.seed, [])
         if run and point.env_steps < run[-1].env_steps:
-            raise InputError(
-                f"{point.method!r} has two runs with the seed {point.seed} at "
-                f"{point.torque_limit} N·m; give each run its own seed"
+            warnings.warn(
+                f"the steps of {point.method!r} with the seed {point.seed} go back, as when a run "
+                "is resumed from a checkpoint; the later points replace the earlier ones",
+                stacklevel=2,
             )
+            run[:] = [earlier for earlier in run if earlier.env_steps < point.env_steps]
         run.append(point)
-    first = max(run[0].env_steps for run in runs.values())
-    last = max(min(run[-1].env_steps for run in runs.values()), first)
-    steps = np.unique([point.env_steps for point in points if first <= point.env_steps <= last])
-    values = [
-        np.array([getattr(point, metric) for point in run])[
-            np.searchsorted([point.env_steps for point in run], steps, "right") - 1
-        ]
-        for run in runs.values()
+    return list(runs.values())
+
+
+def band(runs: Sequence[Sequence[Point]], metric: str) -> Band:
+    """Summarise some runs, from the step at which all have a score to the end of the longest.
+
+    Between two validations, a run keeps the earlier score. After its last, it no longer counts.
+    """
+    first = max(run[0].env_steps for run in runs)
+    steps = np.unique(
+        [point.env_steps for run in runs for point in run if point.env_steps >= first]
+    )
+    values, is_over = [], []
+    for run in runs:
+        latest = np.searchsorted([point.env_steps for point in run], steps, "right") - 1
+        values.append([getattr(run[k], metric) for k in latest])
+        is_over.append(_SAME_LENGTH * steps > run[-1].env_steps)
+    columns = [
+        each[~over] for each, over in zip(np.transpose(values), np.transpose(is_over), strict=True)
     ]
-    return Band(steps, np.median(values, axis=0), np.min(values, axis=0), np.max(values, axis=0))
+    return Band(steps, *(np.array([f(x) for x in columns]) for f in (np.median, np.min, np.max)))
 
 
 def learning_curves(points: Sequence[Point], limits: Sequence[str]) -> Figure:
     """A column of panels for each torque limit, and a colour for each method."""
     curves: dict[str, dict[str, list[Point]]] = {}
     for point in (each for each in points if each.torque_limit in limits):
-        label = point.method + f" (other {point.changes.replace(' ', ', ')})" * bool(point.changes)
-        curves.setdefault(label, {}).setdefault(point.torque_limit, []).append(point)
+        curves.setdefault(_label(point), {}).setdefault(point.torque_limit, []).append(point)
+    styles = {x: {"color": f"C{k}", "ls": _LINES[k % len(_LINES)]} for k, x in enumerate(curves)}
 
     with styled(max(2.7 * len(limits), 5.5), 6.6) as figure:
         grid = figure.subplots(len(_PANELS), len(limits), sharex="col", squeeze=False)
         drawn = {}
         for column, limit in zip(grid.T, limits, strict=True):
-            for axes, (metric, (name, scale)) in zip(column, _PANELS.items(), strict=True):
-                bands = {
-                    x: band(each[limit], metric) for x, each in curves.items() if limit in each
-                }
-                shown = np.hstack([each.median for each in bands.values()] or [np.empty(0)]) * scale
-                top = 1.06 * shown[np.isfinite(shown)].max(initial=0)
-                top = 104 if metric == "success" else 1.15 * top or 1
-                for label, (steps, *values) in bands.items():
-                    k, (median, low, high) = list(curves).index(label), scale * np.array(values)
-                    style = {"color": f"C{k}", "ls": _LINES[k % 4], "marker": ".", "ms": 3}
-                    (line,) = axes.plot(steps / 1e6, median, **style)
-                    edges = low.clip(max=2 * top), high.clip(max=2 * top)  # ∞ runs off the top
-                    axes.fill_between(steps / 1e6, *edges, color=f"C{k}", alpha=0.18, lw=0)
-                    seeds = len({point.seed for point in curves[label][limit]})
-                    drawn[f"{label}, {seeds} seed{'s' * (seeds > 1)}"] = line
-                axes.set(xscale="log", ylim=(-0.04 * top, top), ylabel=name * (limit == limits[0]))
-                if not np.isfinite(shown).any():
-                    axes.set_yticks([])
-                    axes.text(0.5, 0.5, "most episodes fail", ha="center", transform=axes.transAxes)
+            runs = {label: runs_of(each[limit]) for label, each in curves.items() if limit in each}
+            for axes, metric in zip(column, _PANELS, strict=True):
+                lines = _draw_panel(axes, metric, runs, styles)
+                axes.set_ylabel(_PANELS[metric][0] if limit == limits[0] else "")
+            drawn |= {f"{label}, {_seeds_text(runs[label])}": lines[label] for label in runs}
             column[0].set_title(f"{limit} N·m")
-            low, high = column[-1].get_xlim()
-            ticks = LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5))
-            column[-1].xaxis.set(
-                major_locator=ticks if high > 5 * low else MaxNLocator(4),
-                major_formatter="{x:g}",
-                minor_formatter=NullFormatter(),
-            )
-            column[-1].set_xlabel("million env steps of 20 ms")
+            _label_steps(column[-1])
         figure.legend(
             drawn.values(),
             drawn.keys(),
@@ -101,3 +99,52 @@ def learning_curves(points: Sequence[Point], limits: Sequence[str]) -> Figure:
             ncols=min(len(limits) + 1, 3),
         )
     return figure
+
+
+def _label(point: Point) -> str:
+    if point.changes == IN_TRAINING:
+        return f"{point.method} (training episodes)"
+    return (
+        f"{point.method} (other {point.changes.replace(' ', ', ')})"
+        if point.changes
+        else point.method
+    )
+
+
+def _seeds_text(runs: Sequence[Sequence[Point]]) -> str:
+    ends = np.array([run[-1].env_steps for run in runs])
+    whole = np.count_nonzero(ends >= _SAME_LENGTH * ends.max())
+    text = "1 seed" if len(runs) == 1 else f"{len(runs)} seeds"
+    return text if whole == len(runs) else f"{text}, {whole} to the end"
+
+
+def _draw_panel(
+    axes: Axes, metric: str, runs: Mapping[str, list[list[Point]]], styles: Mapping[str, Any]
+) -> dict[str, Line2D]:
+    scale, lines = _PANELS[metric][1], {}
+    bands = {label: band(each, metric) for label, each in runs.items()}
+    medians = scale * np.hstack([[], *(each.median for each in bands.values())])
+    finite = medians[np.isfinite(medians)]
+    top = 104 if metric == "success" else 1.2 * finite.max(initial=0) or 1
+    for label, (steps, *values) in bands.items():
+        median, low, high = scale * np.array(values)
+        (lines[label],) = axes.plot(steps / 1e6, median, marker=".", ms=3, **styles[label])
+        edges = low.clip(max=2 * top), high.clip(max=2 * top)  # ∞ runs off the top
+        axes.fill_between(steps / 1e6, *edges, color=styles[label]["color"], alpha=0.18, lw=0)
+    axes.set(xscale="log", ylim=(-0.04 * top, top))
+    if not finite.size:
+        text = "not recorded" if np.isnan(medians).all() else "most episodes fail"
+        axes.set_yticks([])
+        axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
+    return lines
+
+
+def _label_steps(axes: Axes) -> None:
+    low, high = axes.get_xlim()
+    ticks = LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5))
+    axes.xaxis.set(
+        major_locator=ticks if high > 5 * low else MaxNLocator(4),
+        major_formatter="{x:g}",
+        minor_formatter=NullFormatter(),
+    )
+    axes.set_xlabel("million env steps of 20 ms")

@@ -13,11 +13,11 @@ import gymnasium as gym
 import numpy as np
 
 from nnm_gym import ENV_ID
-from nnm_gym.benchmark.conditions import Env
-from nnm_gym.benchmark.entrants import Entrant
-from nnm_gym.benchmark.running.admission import admit
-from nnm_gym.benchmark.running.episode import run_episode
+from nnm_gym.adapters import Entrant
+from nnm_gym.envs.making import Env
 from nnm_gym.envs.task import Task
+from nnm_gym.episodes.admission import admit
+from nnm_gym.episodes.episode import run_episode
 from nnm_gym.support.checks import InputError, positive, require_extra
 from nnm_gym.support.progress import progress_bar
 from nnm_gym.wrappers import TorqueNoise

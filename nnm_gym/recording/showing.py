@@ -7,13 +7,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from nnm_gym.benchmark.conditions import Condition, Env, make_env
-from nnm_gym.benchmark.entrants import Entrant
-from nnm_gym.benchmark.running.admission import admit
-from nnm_gym.benchmark.running.episode import Episode, run_episode
+from nnm_gym.adapters import Entrant
+from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.world import World
+from nnm_gym.envs.making import Env, make_env
 from nnm_gym.envs.rendering import SIZE, Renderer
 from nnm_gym.envs.task import Task
+from nnm_gym.episodes.admission import admit
+from nnm_gym.episodes.episode import Episode, run_episode
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.plots.episode import plot_episode
 from nnm_gym.plots.style import require_picture_path, save

@@ -2,7 +2,6 @@
 
 import errno
 import importlib.util
-import sysconfig
 import traceback
 from collections.abc import Collection
 from pathlib import Path
@@ -10,6 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from nnm_gym.support.installed import is_installed
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -93,10 +94,9 @@ def describe(failure: BaseException) -> str:
 
 def with_location(failure: BaseException) -> str:
     """Return `describe(failure)`, plus the last line of the user's own code in the traceback."""
-    libraries = [sysconfig.get_path(each) for each in ("stdlib", "purelib")]
     for frame, line in reversed(list(traceback.walk_tb(failure.__traceback__))):
         path, module = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "")
-        is_library = module.startswith("nnm_gym") or any(map(path.is_relative_to, libraries))
+        is_library = module.startswith("nnm_gym") or is_installed(str(path))
         is_pickled = path.name == "<dynamic-code>"  # cloudpickle keeps lines, not file names
         if not is_library and (is_pickled or path.suffix == ".py"):
             where = frame.f_code.co_name if is_pickled else path.name

@@ -1,20 +1,25 @@
 """Atomic file writes, and folder locks."""
 
+import errno
 import os
 import shutil
 import sys
 import tempfile
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
-from filelock import FileLock, Timeout
+from filelock import FileLock, SoftFileLock, Timeout
 
 from nnm_gym.support.checks import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
+_STALE_AFTER = 30  # s of waiting, after which a lock file is taken for that of a killed job
 
 
 def require_writable(path: PathLike) -> None:
@@ -50,7 +55,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
     scratch = path.with_name(f".{uuid.uuid4().hex}{suffix}")
     try:
         yield scratch
-        if path.exists():
+        with suppress(OSError):  # there is no file yet, or the disk has no permissions to set
             shutil.copymode(path, scratch)
         scratch.replace(path)
     finally:
@@ -92,9 +97,45 @@ def exclusive(folder: Path) -> Iterator[None]:
     """Create `folder` and lock it against other processes. A killed process releases the lock."""
     require_writable(folder / ".lock")
     folder.mkdir(parents=True, exist_ok=True)
+    if not _has_locks(folder):
+        warnings.warn(f"{folder} cannot be locked: run only one job in it at a time", stacklevel=3)
+        yield
+        return
     try:
         lock = FileLock(folder / ".lock").acquire(blocking=False)
     except Timeout:
         raise InputError(f"another process is writing to {folder}") from None
     with lock:
         yield
+
+
+@contextmanager
+def in_turn(lock_file: Path) -> Iterator[None]:
+    """Wait until no other process is in a block with this lock, also on a disk without locks."""
+    if _has_locks(lock_file.parent):
+        with FileLock(lock_file):
+            yield
+        return
+    marker = lock_file.with_name(f"{lock_file.name}-held")
+    lock = SoftFileLock(marker, _STALE_AFTER)
+    try:
+        held = lock.acquire()
+    except Timeout:
+        marker.unlink(missing_ok=True)
+        held = lock.acquire()
+    with held:
+        yield
+
+
+def _has_locks(folder: Path) -> bool:
+    """Whether the folder's file system has locks, which some shared disks lack."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in _NO_LOCKS
+    return True

@@ -1,5 +1,6 @@
 """Run jobs in this process, on the local cores, or on a Dask cluster, through one interface."""
 
+import multiprocessing
 import pickle
 import sys
 import tempfile
@@ -45,6 +46,7 @@ class Pool(NamedTuple):
     executor: Executor | None = None
     backlog: int = 1  # the most jobs submitted at a time, which bounds the memory use
     upload: Callable[[bytes], Any] = bytes  # puts bytes where the workers can fetch them
+    stop: Callable[[], Any] = tuple  # ends all jobs at once; the pool cannot be used afterwards
 
     def run(
         self, function: Callable[..., Outcome], jobs: Iterable[Job], *shared: Any
@@ -114,19 +116,20 @@ def open_pool(workers: int | None = None, scheduler: str | None = None) -> Itera
     if scheduler is not None:
         with _connect(scheduler) as client:  # closing the client cancels the remaining jobs
             upload = partial(client.submit, bytes, pure=False)
-            yield Pool(client.get_executor(pure=False), _CLUSTER_BACKLOG, upload)
-    elif workers == 1:
+            yield Pool(client.get_executor(pure=False), _CLUSTER_BACKLOG, upload, client.close)
+    elif workers == 1 or multiprocessing.current_process().daemon:  # that may have no children
         yield Pool()
     else:
         # Unlike multiprocessing, loky can send lambdas, and a script needs no `__main__` guard.
         from loky import ProcessPoolExecutor
 
         executor = ProcessPoolExecutor(workers, timeout=_IDLE_TIMEOUT, env=_ONE_THREAD)
+        stop = partial(executor.shutdown, kill_workers=True)
         with tempfile.TemporaryDirectory() as folder:
             try:
-                yield Pool(executor, 2 * workers, partial(_write_payload, Path(folder)))
+                yield Pool(executor, 2 * workers, partial(_write_payload, Path(folder)), stop)
             finally:
-                executor.shutdown(kill_workers=True)
+                stop()
 
 
 def _write_payload(folder: Path, data: bytes) -> Path:

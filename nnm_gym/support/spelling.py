@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 PLAIN = "nnm-gym-plain"  # a codec error handler that writes unencodable symbols in ASCII
 _IN_ASCII = {"∞": "inf", "≤": "<=", "τ": "tau", "∫": "integral ", "·": " ", "×": "x", "µ": "u"}
-_IN_ASCII |= {"²": "^2", "π": "pi", "−": "-", "─": "-", "…": "...", "\u0307": "'"}
+_IN_ASCII |= {"²": "^2", "π": "pi", "−": "-", "–": "-", "─": "-", "…": "...", "\u0307": "'"}
 
 
 def _spell_out(error: Any) -> tuple[str, int]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from nnm_gym.support.latex import escape_latex
 
 TERMINAL_WIDTH = 100  # columns
+_COLUMN_WIDTH = 100  # characters that can be set legibly in one of a paper's two columns
 
 
 class Table(NamedTuple):
@@ -53,19 +54,21 @@ class Table(NamedTuple):
         return f"### {title}\n\n{note}\n\n{markdown_grid(header, rows)}"
 
     def latex(self) -> str:
+        kind = "table" if self.width <= _COLUMN_WIDTH else "table*"
         lines = [
-            r"\begin{table}",
+            rf"\begin{{{kind}}}",
             r"\centering",
             rf"\caption{{{escape_latex(self.title)}. {escape_latex(self.note)}}}",
+            r"\footnotesize\setlength{\tabcolsep}{2.5pt}",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}",
             r"\toprule",
-            _latex_row(self.header),
+            _latex_row(self.header, len(self.header)),
             r"\midrule",
-            *map(_latex_row, self.rows),
+            *(_latex_row(row, len(self.header)) for row in self.rows),
             r"\bottomrule",
             r"\end{tabular}}",
-            r"\end{table}",
+            rf"\end{{{kind}}}",
         ]
         return "\n" + "\n".join(lines) + "\n"
 
@@ -108,7 +111,7 @@ def _padded(row: Sequence[str], length: int) -> list[str]:
     return [*row, *[""] * (length - len(row))]
 
 
-def _latex_row(row: Sequence[str]) -> str:
+def _latex_row(row: Sequence[str], columns: int) -> str:
     if _is_heading(row):
-        return rf"\textbf{{{escape_latex(row[0])}}} \\"
+        return rf"\multicolumn{{{columns}}}{{l}}{{\textbf{{{escape_latex(row[0])}}}}} \\"
     return " & ".join(map(escape_latex, row)) + r" \\"

@@ -14,7 +14,7 @@ from nnm_gym.support.checks import InputError
 from nnm_gym.support.files import atomic
 from nnm_gym.training.tuning import Tuning
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SETTINGS, AGENT, EVALUATIONS = "run.json", "agent.npz", "evaluations.jsonl"
 LAST_AGENT = "last.npz"
 _FILES = (

@@ -11,6 +11,7 @@ import torch
 from stable_baselines3.common.logger import Logger, configure
 
 from nnm_gym.controllers.parts.agent import Agent
+from nnm_gym.controllers.parts.serving import ranking_key
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.stored import require_same_pendulum
 from nnm_gym.support.checks import InputError, one_of
@@ -23,7 +24,7 @@ from nnm_gym.training.history import env_steps
 from nnm_gym.training.methods import default_steps
 from nnm_gym.training.runs import Evaluation, Learner, Run
 from nnm_gym.training.tuning import TUNINGS, tuning_for
-from nnm_gym.training.validation import evaluate, ranking_key
+from nnm_gym.training.validation import evaluate
 from nnm_gym.training.value_iteration import ValueIteration
 
 _EVALUATIONS = 20  # per run; each one also writes a checkpoint

@@ -151,6 +151,28 @@ _WEAK_PLAIN_PPO: dict[str, Any] = {
     "log_std_drop": 0.9,
     "compress": True,
 }
+# The sparse reward is found only near upright, so a curriculum starts most episodes there, at every
+# distance. Once it can swing up, more of them start further away.
+_SPARSE: dict[str, Any] = {
+    "steps": 6_000_000,
+    "hold": 3,
+    "horizon": 1.5,
+    "episode": 0.25,
+    "log_std": -0.9,
+    "compress": True,
+    "first_limit": 0.58,
+    "upright": 0.7,
+    "anywhere": 0.2,
+    "spread": 4.0,
+}
+_SPARSE_WARM: dict[str, Any] = {
+    "steps": 12_000_000,
+    "horizon": 2.3,
+    "episode": 0.5,
+    "ramp": 0.4,
+    "upright": 0.4,
+    "anywhere": 0.3,
+}
 # The settings that a warm-started run must share with the run whose networks it copies.
 _INHERITED = ("hold", "observation_scale", "actor", "critic", "mirror", "fold_speed", "history")
 _HISTORY = 3  # enough to estimate accelerations, and so to undo the lag of differenced speeds
@@ -166,6 +188,8 @@ def tuning_for(
         tuning = tuning._replace(compress=True, learning_rate=2e-3)
     if (algorithm, recipe) == ("ppo", "no-aids") and weakness(task) > _WEAK:
         tuning = tuning._replace(**_WEAK_PLAIN_PPO)
+    if recipe == "curriculum" and task.reward == "sparse":
+        tuning = tuning._replace(**_SPARSE | (_SPARSE_WARM if earlier else {}))
     if not task.rig.is_exact:
         tuning = tuning._replace(history=_HISTORY)
     if earlier is not None:

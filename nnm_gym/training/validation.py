@@ -1,4 +1,4 @@
-"""Validate and rank the agents of `nnm-gym train`."""
+"""Validate the agents of `nnm-gym train`."""
 
 import gymnasium as gym
 import numpy as np
@@ -19,13 +19,8 @@ _TIMEOUT_HORIZONS = 4.0
 def evaluate(agent: Agent, task: Task) -> Evaluation:
     env = gym.make_vec(ENV_ID, backend="numba", **vars(task))
     if not agent.is_value:
-        return score(AgentController(env, agent), task, EPISODES, task.max_steps)
+        return score(AgentController(env, agent), task, EPISODES)
     features = MomentumFeatures(task.pendulum, task.torque_limit)
     timeout = features.climb + _TIMEOUT_HORIZONS * features.horizon + STAY
     steps = round(timeout / min(np.count_nonzero(task.torque_limit) / 2, 1) / task.dt)
     return score(FVIController(env, agent), task, _VALUE_EPISODES, min(task.max_steps, steps))
-
-
-def ranking_key(evaluation: Evaluation) -> tuple[float, bool, float]:
-    """Return the sort key that ranks agents. A larger key is better."""
-    return evaluation["success"], evaluation.get("settled", 0) > 0.5, evaluation["return"]

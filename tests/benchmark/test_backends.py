@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from nnm_gym import benchmark, controllers
-from nnm_gym.benchmark import Wrapped
-from nnm_gym.benchmark.running import jobs
+from nnm_gym.benchmark import Wrapped, jobs
 
 SMALL = {"torque_limits": [0.5], "seeds": 3, "time_limit": 1, "workers": 1, "controllers": []}
 METRICS = ("is_success", "swing_up_time", "settle_time", "work", "effort", "roughness", "return")
@@ -132,5 +131,5 @@ def test_on_mujoco_a_batch_gives_each_episode_to_the_last_bit(suite, names, more
         return episodes
 
     together = run()
-    monkeypatch.setattr("nnm_gym.benchmark.running.jobs._MUJOCO_EPISODES_PER_JOB", 1)
+    monkeypatch.setattr("nnm_gym.benchmark.jobs._MUJOCO_EPISODES_PER_JOB", 1)
     assert together == run()

@@ -74,7 +74,7 @@ def test_a_worker_that_differs_is_refused(cluster, monkeypatch):
     with pytest.raises(ValueError, match="'mine' acts differently on a worker"):
         benchmark.run(agents={"mine": moody}, scheduler=cluster[1], out="out", **SMALL)
     assert lines_in("out") == 0
-    installed = benchmark.running.jobs._installed()
+    installed = benchmark.jobs._installed()
     monkeypatch.setitem(installed, "mujoco", "3.0.0")
     with pytest.raises(ValueError, match=r"a worker has mujoco .*, but this command has 3\.0\.0"):
         benchmark.run(scheduler=cluster[1], **SMALL | {"controllers": ["zero"]})

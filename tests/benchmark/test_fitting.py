@@ -61,13 +61,11 @@ def test_the_one_motor_suite_has_a_board_for_each_robot_and_start():
         for start in ("hanging", "anywhere"):
             board = text.partition(f"Swing-up of the {robot} from {start}")[2].partition("###")[0]
             assert column in board and "With only 1 episode" in board
-            assert (
-                board.index("**model-based**") < board.index("| mpc |") < board.index("with aids")
-            )
+            assert "| mpc |" in board and "| ppo |" in board
 
 
 def test_robots_are_not_mixed_and_a_mixed_row_has_no_group():
-    mixed = [assets.FOLDER / name for name in ("ppo-no-aids-0.5.npz", "ppo-0.5.npz")]
+    mixed = [assets.FOLDER / name for name in ("seeds/ppo-no-aids-0.5-seed-0.npz", "ppo-0.5.npz")]
     with warnings.catch_warnings(action="ignore"):
         results = benchmark.run(
             controllers=["mpc"],

@@ -42,7 +42,7 @@ def test_more_seeds_run_only_the_new_ones_and_equal_a_fresh_run(backend):
 def test_seeds_that_an_interrupted_run_never_began_are_not_owed(monkeypatch):
     run(controllers=["zero"])
     with monkeypatch.context() as patch, pytest.raises(AttributeError):
-        patch.delattr("nnm_gym.benchmark.running.jobs.JobRunner.play")
+        patch.delattr("nnm_gym.benchmark.jobs.JobRunner.play")
         run(controllers=["zero"], seeds=4000)
     assert run(controllers=["zero"]).cells[0].episodes == lines_in("out") == 2
 
@@ -150,11 +150,11 @@ def test_a_sweeps_folder_is_one_row(cli):
 def test_published_episodes_join_only_under_the_same_conditions(monkeypatch):
     options = {"suite": "standard", "published": True, "time_limit": None, "start": "hanging"}
     with monkeypatch.context() as patch:
-        patch.setattr("nnm_gym.benchmark.running.jobs.JobRunner.play", None)
+        patch.setattr("nnm_gym.benchmark.jobs.JobRunner.play", None)
         results = run(None, controllers=None, seeds=20, **options)
     assert {cell.controller for cell in results.cells} == set(SUITES["standard"].controllers)
     assert all(cell.published for cell in results.cells)
-    assert "† marks the published episodes" in str(results)
+    assert "All are the published episodes" in str(results)
 
     for other in ({"frame_skip": 10}, {"backend": "numba"}, {"torque_limits": [0.6]}):
         results = run(None, controllers=["ppo"], seeds=1, **options | other)

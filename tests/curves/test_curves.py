@@ -7,12 +7,14 @@ import pytest
 import torch
 from helpers import make, make_vec, play
 from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
-from nnm_gym import controllers, curves
-from nnm_gym.curves import Point
-from nnm_gym.plots.learning import band, learning_curves
-from nnm_gym.training import ValidationCallback, make_sb3_env
+from nnm_gym import assets, benchmark, controllers, curves
+from nnm_gym.curves import Point, sb3_logs
+from nnm_gym.plots.learning import band, learning_curves, runs_of
+from nnm_gym.training import SB3VecEnv, ValidationCallback, make_sb3_env
 
 HEADER = "method,torque_limit,seed,env_steps,seconds,success,swing_up_time,mean_return\n"
 
@@ -35,7 +37,7 @@ def test_a_function_may_give_tensors_and_a_failure_has_no_time():
     assert (
         curves.validate(lambda x: torch.tensor(pump(x), requires_grad=True), time_limit=1) == scores
     )
-    with pytest.raises(ValueError, match="must be a function"):
+    with pytest.raises(ValueError, match=r"model\.zip does not exist"):
         curves.validate("model.zip")
 
 
@@ -69,7 +71,6 @@ def test_a_file_from_a_spreadsheet_reads_the_same_and_can_be_added_to():
         ("a,0.5,0,10,1,90,3,1", "line 2 of c.csv: success must be from 0 to 1"),
         ("a,0.5,0,ten,1,1,3,1", "env_steps must be a number"),
         ("a,0,5,0,10,1,1,3,1", "more fields"),
-        ("a,0.5,0,10,1,1,3,1\na,0.5,0,5,1,1,3,1", "two runs with the seed 0"),
         ("", "holds no validation"),
     ],
 )
@@ -79,11 +80,121 @@ def test_a_bad_file_gets_one_line(cli, lines, cause):
     assert cause in message and not Path("c.png").exists()
 
 
-def test_a_band_covers_only_the_steps_that_all_seeds_have_reached():
-    runs = {0: {10: 0.0, 20: 0.4, 30: 1.0}, 1: {15: 0.2, 25: 0.6}, 2: {5: 0.1, 40: 1.0}}
-    points = [Point("a", "1", k, x, 0, y, 0, 0) for k, run in runs.items() for x, y in run.items()]
-    expected = [[15, 20, 25], [0.1, 0.2, 0.4], [0, 0.1, 0.1], [0.2, 0.4, 0.6]]
-    np.testing.assert_allclose(band(points, "success"), expected)
+def points_of(runs):
+    return [Point("a", "1", k, x, 0, y, 0, 0) for k, run in runs.items() for x, y in run.items()]
+
+
+def test_a_band_goes_on_with_the_seeds_that_are_left_and_the_legend_says_so():
+    points = points_of(
+        {0: {10: 0.0, 20: 0.4, 30: 1.0}, 1: {15: 0.2, 25: 0.6}, 2: {5: 0.1, 40: 0.9}}
+    )
+    steps, median, low, high = band(runs_of(points), "success")
+    assert steps.tolist() == [15, 20, 25, 30, 40]
+    np.testing.assert_allclose(median, [0.1, 0.2, 0.4, 0.55, 0.9])
+    np.testing.assert_allclose([low, high], [[0, 0.1, 0.1, 0.1, 0.9], [0.2, 0.4, 0.6, 1, 0.9]])
+    (label,) = learning_curves(points, ["1"]).legends[0].get_texts()
+    assert label.get_text() == "a, 3 seeds, 1 to the end"
+
+
+def test_a_resumed_run_replaces_what_it_had_done_since_its_checkpoint():
+    points = points_of({0: {1: 0.1, 2: 0.2, 3: 0.3, 4: 0.4}}) + points_of({0: {3: 0.5, 5: 0.6}})
+    with pytest.warns(match="resumed from a checkpoint"):
+        (run,) = runs_of(points)
+    assert [point.success for point in run] == [0.1, 0.2, 0.5, 0.6]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        'a,0.5,1,"250,000","1,234.5",0.5,7.25,"1,412"',
+        "a;0,5;1;250.000;1.234,5;0,5;7,25;1.412",
+        "a;0,5;1;250 000;1234,500;0,5;7,250;1\u202f412",
+        'a,"0,5",1,"250,000","1234,5","0,5","7,25",1412',
+        "a,0.5,1.0,250000.000,1234.500,0.500,7.250,1412",
+    ],
+)
+def test_digits_may_be_grouped_in_thousands(line):
+    Path("c.csv").write_text(HEADER.replace(",", line[1]) + line, "utf-8")
+    assert curves.read("c.csv") == [Point("a", "0.5", 1, 250_000, 1234.5, 0.5, 7.25, 1412)]
+
+
+def test_a_recorder_writes_only_what_can_be_read_again():
+    short = {"episodes": 1, "time_limit": 0.1}
+    recorder = curves.Recorder("c.csv", " padded ", 2**63 + 5, **short)
+    point = recorder.record(pump, 100)
+    for steps in (-1, math.nan, 1e30):
+        with pytest.raises(ValueError, match="env_steps"):
+            recorder.record(pump, steps)
+    with pytest.raises(ValueError, match="printable"):
+        curves.Recorder("c.csv", "two\nlines", 0, **short)
+    assert curves.read("c.csv") == [point]
+
+
+def test_validation_takes_every_agent_that_the_benchmark_takes():
+    class Single:
+        def predict(self, observation):
+            return np.sign(observation[4:])
+
+    def widened(env):
+        return gym.wrappers.TransformObservation(env, lambda x: 2 * x, env.observation_space)
+
+    agents = [
+        lambda observation: np.sign(observation[4:]),
+        Single(),
+        benchmark.Factory(lambda env: Single()),
+        benchmark.Wrapped(Single(), widened),
+        [Single(), Single()],
+        {0.5: Single(), 0.2: lambda observation: [0, 0]},
+    ]
+    expected = curves.validate(pump, episodes=3, time_limit=1)
+    for agent in agents:
+        assert curves.validate(agent, episodes=3, time_limit=1) == pytest.approx(expected)
+    assert curves.validate(assets.FOLDER / "ppo-0.5.npz", episodes=3)["success"] == 1
+
+
+@pytest.mark.parametrize("takes_arrays", [False, True])
+def test_a_network_is_validated_in_evaluation_mode_and_left_as_it_was(takes_arrays):
+    class Actor(torch.nn.Sequential):
+        def forward(self, x):
+            return super().forward(torch.from_numpy(x).float() if takes_arrays else x)
+
+    actor = Actor(torch.nn.BatchNorm1d(6), torch.nn.Dropout(), torch.nn.Linear(6, 2))
+    before = torch.get_rng_state()
+    scores = curves.validate(actor, episodes=4, time_limit=1)
+    assert actor.training and not actor[0].running_mean.any()
+    assert (torch.get_rng_state() == before).all()
+    assert curves.validate(actor.eval(), episodes=4, time_limit=1) == scores
+
+
+def test_a_callback_counts_every_call_of_learn_and_scores_the_model_that_it_serves():
+    models = [PPO("MlpPolicy", make_sb3_env(4), n_steps=16, seed=seed) for seed in (1, 2, 2)]
+    models[1].policy.action_net.bias.data[:] = 1
+    callback = ValidationCallback("c.csv", "mine", episodes=2, time_limit=1)
+    models[0].learn(64, callback).learn(64, callback).learn(64, callback, reset_num_timesteps=False)
+    models[1].learn(64, callback)
+    points = curves.read("c.csv")
+    assert [point[2:4] for point in points] == [(1, 64), (1, 128), (1, 192), (2, 64)]
+    own = curves.validate(models[1], episodes=2, time_limit=1)["return"]
+    assert points[-1].mean_return == round(own, 2)
+    with pytest.raises(ValueError, match="another model with the seed 2"):
+        models[2].learn(64, callback)
+
+
+def test_curves_come_from_the_logs_of_stable_baselines3(cli):
+    def monitored(path=None):
+        return Monitor(make(backend="numba", time_limit=0.2), path, info_keywords=("is_success",))
+
+    Path("run").mkdir()
+    callback = EvalCallback(monitored(), n_eval_episodes=2, eval_freq=32, log_path="run", verbose=0)
+    PPO("MlpPolicy", monitored("run/0"), n_steps=64, seed=0).learn(64, callback)
+    evaluated = sb3_logs.evaluation_curve(Path("run/evaluations.npz"), "a", "0.5", 0)
+    assert [(x.env_steps, x.success) for x in evaluated] == [(32, 0), (64, 0)]
+    assert evaluated[-1].mean_return == pytest.approx(callback.last_mean_reward)
+    trained = sb3_logs.monitor_curve([Path("run/0.monitor.csv")], "a", "0.5", 0)
+    assert [x.env_steps for x in trained] == [10, 20, 30, 40, 50, 60]
+    cli("curves run run/0.monitor.csv --name mine --name noisy --torque-limit 0.5 --out c.svg")
+    assert "noisy (training episodes), 1 seed" in Path("c.svg").read_text("utf-8")
+    assert "--torque-limit" in cli("curves run --out c.svg", code=2).err
 
 
 def test_the_callback_counts_env_steps_and_scores_the_model_behind_its_normaliser():
@@ -112,8 +223,15 @@ def test_the_callback_counts_env_steps_and_scores_the_model_behind_its_normalise
         lambda: gym.wrappers.RescaleAction(make(), np.float32(0), np.float32(1)),
     ],
 )
-def test_the_callback_asks_for_a_policy_behind_wrappers_that_it_cannot_follow(env):
+def test_the_callback_follows_the_wrappers_of_the_training_env(env):
     model = PPO("MlpPolicy", env(), n_steps=64, seed=0)
+    model.learn(1, ValidationCallback("c.csv", "mine", episodes=2, time_limit=0.1))
+    assert len(curves.read("c.csv")) == 1
+
+
+def test_the_callback_asks_for_a_policy_behind_wrappers_that_it_cannot_follow():
+    envs = gym.wrappers.vector.TransformObservation(make_vec(1), lambda x: 2 * x)
+    model = PPO("MlpPolicy", SB3VecEnv(envs), n_steps=64, seed=0)
     with pytest.raises(ValueError, match="give it policy="):
         model.learn(1, ValidationCallback("c.csv", "mine"))
     model.learn(1, ValidationCallback("c.csv", "mine", policy=pump, time_limit=0.1))

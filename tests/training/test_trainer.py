@@ -9,7 +9,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecNormalize
 
 from nnm_gym import Pendulum, controllers
-from nnm_gym.benchmark.entrants import entrant_of
+from nnm_gym.adapters import entrant_of
 from nnm_gym.cli.options import parse_limit
 from nnm_gym.envs.task import make_task
 from nnm_gym.training import aided, make_sb3_env, model_free, trainer, value_iteration

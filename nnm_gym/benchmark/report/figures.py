@@ -10,16 +10,21 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from nnm_gym.benchmark.changes import changes
 from nnm_gym.benchmark.conditions import DISTURBANCES
-from nnm_gym.benchmark.report.changes import changes
-from nnm_gym.benchmark.report.tables import leaderboards, ranking
+from nnm_gym.benchmark.ladder import RUNGS
+from nnm_gym.benchmark.report.tables import has_scores, leaderboards, ranking
+from nnm_gym.benchmark.standings import standings
 from nnm_gym.benchmark.summary import Cell, Summary, cells_on
+from nnm_gym.controllers import BASELINES
 from nnm_gym.planning.floor import power_floor
 from nnm_gym.plots import comparison
-from nnm_gym.plots.comparison import Curve
+from nnm_gym.plots.comparison import Curve, Legend
 from nnm_gym.support.spelling import limit_text
 
 _COSTS = {"work": "mean work, J", "peak_speed": "mean peak joint speed, rad/s"}
+_MOST_ROWS = 8  # beyond this, the user's rows are drawn among only these baselines:
+_CHOSEN = ("mpc", "nnm-mode2", "ppo-curriculum", "ppo-no-aids", "ppo-stock")
 
 
 class Picture(NamedTuple):
@@ -33,18 +38,42 @@ class Picture(NamedTuple):
 def figures(results: Summary) -> Iterator[Picture]:
     """Yield the figures, all for the first start. Each notes any change to the suite's task."""
     start = results.settings.conditions[0].task.start
-    names, note = list(map(results.title, results.settings.rows)), changes(results)
+    names, note = _legend(results), changes(results)
     robots = [robot for each, robot in leaderboards(results) if each == start]
     limits = dict.fromkeys(
         x.task.torque_limit for x in results.settings.conditions if x.disturbance
     )
     pictures = chain(
+        _ladder(results, names),
         *(_robot_figures(results, start, robot, names) for robot in robots),
         *(_robustness(results, start, names, limit, k) for k, limit in enumerate(limits)),
         _trajectories(results, start, names),
     )
     for picture in pictures:
         yield picture._replace(draw=partial(_annotated, picture, note))
+
+
+def _legend(results: Summary) -> Legend:
+    """The rows to draw, with the user's first."""
+    rows = list(results.settings.rows)
+    own = [name for name in rows if name.partition("+")[0] not in BASELINES]
+    others = [name for name in rows if name not in own]
+    if own and len(rows) > _MOST_ROWS:
+        others = [name for name in others if name in _CHOSEN] or others
+    return Legend([results.title(name) for name in own + others], len(own) if others else 0)
+
+
+def _ladder(results: Summary, names: Legend) -> Iterator[Picture]:
+    curves, labels = {}, {}
+    for standing in sorted(standings(results)[0], key=lambda each: -each.score().value):
+        if (title := results.title(standing.name)) in names.rows:
+            scores = standing.rung_scores()
+            curves[title] = Curve(RUNGS, scores.mean(0), scores.min(0), scores.max(0))
+            labels[title] = f": {scores.mean():.1f}"
+    if curves and has_scores(results):
+        caption = "The bars span the training seeds. The legend has each row's score."
+        draw = partial(comparison.points_against_limit, names, curves, labels)
+        yield Picture("ladder", "Points on each rung", caption, draw)
 
 
 def _annotated(picture: Picture, changed: str) -> Figure:
@@ -78,10 +107,11 @@ def _where(start: str, limit: tuple[float, float]) -> str:
     return f"from {start} at {limit_text(limit)} N·m"
 
 
-def _robot_figures(results: Summary, start: str, robot: str, names: list[str]) -> Iterator[Picture]:
+def _robot_figures(results: Summary, start: str, robot: str, names: Legend) -> Iterator[Picture]:
     rows = {
         results.title(name): cells_on(results, name, start, robot)
         for name in chain(*ranking(results, start, robot).values())
+        if results.title(name) in names.rows
     }
     if not any(map(_has_time, chain(*rows.values()))):
         return
@@ -90,7 +120,7 @@ def _robot_figures(results: Summary, start: str, robot: str, names: list[str]) -
         yield picture._replace(name=name, title=title) if robot else picture
 
 
-def _times(rows: dict[str, list[Cell]], start: str, names: list[str]) -> Picture:
+def _times(rows: dict[str, list[Cell]], start: str, names: Legend) -> Picture:
     drawn = {name: cells for name, cells in rows.items() if any(map(_has_time, cells))}
     left_out = [name for name, cells in rows.items() if cells and name not in drawn]
     times = {
@@ -110,16 +140,15 @@ def _times(rows: dict[str, list[Cell]], start: str, names: list[str]) -> Picture
         draw = partial(comparison.time_by_name, names, times, _where(start, *limits))
         return Picture("times", "Swing-up time", caption, draw, left_out)
     floor = _floor(cells)
-    caption += (
-        " Unequal torque limits are plotted at their mean. The curves are shifted slightly "
-        "sideways, so that all are visible."
-    )
-    caption += " Below the grey line, the motors cannot supply the energy." * bool(floor.x)
+    if any(shoulder and elbow and shoulder != elbow for shoulder, elbow in limits):
+        caption += " Unequal torque limits are plotted at their mean."
+    if floor.x:
+        caption += " Below the grey line, the motors cannot supply the energy."
     draw = partial(comparison.time_against_limit, names, times, floor)
     return Picture("times", "Time against torque limit", caption, draw, left_out)
 
 
-def _costs(rows: dict[str, list[Cell]], start: str, names: list[str]) -> Iterator[Picture]:
+def _costs(rows: dict[str, list[Cell]], start: str, names: Legend) -> Iterator[Picture]:
     """The figure is for the limit where the most rows swing up; in a tie, for the strongest."""
     at_limit: dict[tuple[float, float], dict[str, Cell]] = defaultdict(dict)
     for name, cells in rows.items():
@@ -141,11 +170,11 @@ def _costs(rows: dict[str, list[Cell]], start: str, names: list[str]) -> Iterato
 
 
 def _robustness(
-    results: Summary, start: str, names: list[str], limit: tuple[float, float], place: int
+    results: Summary, start: str, names: Legend, limit: tuple[float, float], place: int
 ) -> Iterator[Picture]:
     sweeps: dict[str, dict[str, Curve]] = defaultdict(dict)
     for disturbance, sweep in DISTURBANCES.items():
-        for name in results.settings.rows:
+        for name in (x for x in results.settings.rows if results.title(x) in names.rows):
             cells = results.select(name, start, disturbance)
             if cells := [each for each in cells if each.condition.task.torque_limit == limit]:
                 sizes = [cell.condition.size for cell in cells]
@@ -163,11 +192,11 @@ def _robustness(
         )
 
 
-def _trajectories(results: Summary, start: str, names: list[str]) -> Iterator[Picture]:
+def _trajectories(results: Summary, start: str, names: Legend) -> Iterator[Picture]:
     climbs: dict[str, dict[str, Curve]] = defaultdict(dict)
     for cell in results.cells:
         task, trace = cell.condition.task, results.traces.get((cell.controller, cell.condition))
-        if trace and task.start == start:
+        if trace and task.start == start and results.title(cell.controller) in names.rows:
             label = f"time at {limit_text(task.torque_limit)} N·m, s"
             climbs[label][results.title(cell.controller)] = Curve(trace["time"], trace["energy"])
     if climbs:

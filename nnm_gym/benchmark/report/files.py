@@ -8,7 +8,15 @@ from nnm_gym.benchmark.summary import Summary
 from nnm_gym.support.files import atomic
 
 
+def remove_summaries(folder: Path) -> None:
+    for path in (*figure_files(folder), *(folder / name for name in SUMMARIES)):
+        path.unlink(missing_ok=True)
+
+
 def write_summaries(results: Summary, folder: Path) -> None:
+    if not results.cells:
+        remove_summaries(folder)
+        return
     # Imported here, because they load Matplotlib.
     from nnm_gym.benchmark.report.figures import figures
     from nnm_gym.benchmark.report.page import html_report

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from html import escape
 
 from nnm_gym.benchmark.report.figures import Picture
-from nnm_gym.benchmark.report.remarks import remarks
-from nnm_gym.benchmark.report.tables import details, overview, training_seeds
+from nnm_gym.benchmark.report.tables import details, training_seeds
+from nnm_gym.benchmark.report.writing import html_overview
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.support.table import Table, html_heading
 
@@ -37,8 +37,7 @@ def html_report(results: Summary, pictures: Sequence[tuple[Picture, bytes]]) -> 
         "<h1>WeakDoublePendulum-v0</h1>",
         f"<p>The {escape(settings.suite)} suite, on the {escape(settings.backend)} back end, "
         f"with {escape(versions)}.</p>",
-        *map(Table.html, overview(results)),
-        f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in remarks(results))}</ul>",
+        html_overview(results),
         *(_picture(*each) for each in pictures),
         *map(Table.html, (details(results), *training_seeds(results))),
     ]

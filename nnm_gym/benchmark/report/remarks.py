@@ -8,10 +8,12 @@ from nnm_gym.benchmark.report.tables import (
     ABSENT,
     MIN_EPISODES_TO_RANK,
     episodes_text,
+    has_scores,
     is_published,
 )
-from nnm_gym.benchmark.settings import UNKNOWN
+from nnm_gym.benchmark.standings import standings
 from nnm_gym.benchmark.summary import Summary
+from nnm_gym.episodes.admission import UNKNOWN
 from nnm_gym.support.spelling import limit_text
 
 
@@ -21,6 +23,8 @@ def remarks(results: Summary, on_published: bool = True) -> list[str]:
     Without `on_published`, there are none on rows that have only published episodes.
     """
     rows: dict[str, list[str]] = {}
+    for name, reason in standings(results)[1].items() if has_scores(results) else ():
+        rows.setdefault(f"has no score, as {reason}", []).append(name)
     for name in results.settings.rows:
         if not on_published and is_published(results, name):
             continue
@@ -28,7 +32,7 @@ def remarks(results: Summary, on_published: bool = True) -> list[str]:
             rows.setdefault(remark, []).append(name)
     lines = [f"{', '.join(names)}: {remark}" for remark, names in rows.items()]
     if results.unfinished:
-        lines.append(f"{results.unfinished} cells are unfinished, and are shown as {ABSENT}")
+        lines.append(f"{results.unfinished} cells are unfinished; repeat the run to finish them")
     conditions = results.settings.conditions
     if (
         results.settings.suite != "paper"
@@ -52,6 +56,8 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
         yield f"failed {count} episodes by an error, for example: {results.errors[name]}"
     if failures := sum((Counter(cell.failures) for cell in cells), Counter[str]()):
         yield "; ".join(f"{why} in {episodes_text(n)}" for why, n in failures.most_common())
+    if not has_scores(results) and (counts := [x.env_steps for x in cells if x.env_steps]):
+        yield f"has learned from up to {max(counts) / 1e6:.3g} million env steps"
     if (agents := max((len(cell.success_by_agent) for cell in cells), default=0)) > 1:
         whole = (x.success_by_agent for x in cells if len(x.success_by_agent) == agents)
         each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in zip(*whole, strict=True))

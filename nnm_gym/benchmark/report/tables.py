@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Iterator
 
 from nnm_gym.benchmark import paper
+from nnm_gym.benchmark.changes import changes
 from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE
+from nnm_gym.benchmark.ladder import RUNGS, condition_of
 from nnm_gym.benchmark.pairing import compare
-from nnm_gym.benchmark.report.changes import changes
-from nnm_gym.benchmark.running.admission import GROUPS
+from nnm_gym.benchmark.report.scores import HEADINGS, OWN, score_tables
+from nnm_gym.benchmark.standings import standings
 from nnm_gym.benchmark.statistics import FEWEST_STARTS, Estimate
 from nnm_gym.benchmark.summary import (
     RELIABLE,
@@ -24,24 +26,35 @@ from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import Table
 
 ABSENT = "n/a"
-_OWN = "your own"  # the heading for rows whose group is unknown
 _PUBLISHED = " †"
 MIN_EPISODES_TO_RANK = 10  # with fewer in a cell, "nine in ten" has no meaning
 _DIGITS = {"work": 1, "effort": 3, "roughness": 3, "return": 0, "peak_speed": 1, "action_us": 0}
 
 
 def overview(results: Summary, brief: bool = False) -> Iterator[Table]:
-    """Yield a leaderboard for each start and robot, and robustness tables if any were run.
+    """Yield any scores, a leaderboard for each start and robot, and any robustness tables.
 
     A `brief` leaderboard gives the success rate in place of the counts, and only under 100%.
     """
     if results.settings.suite == "paper":
-        yield _captioned(results, _paper_comparison(results))
+        for start in dict.fromkeys(each.task.start for each in results.settings.conditions):
+            yield _captioned(results, _paper_comparison(results, start))
         return
+    if has_scores(results):
+        marks = {name: _mark(results, _cells_of(results, name)) for name in results.settings.rows}
+        for table in score_tables(standings(results)[0], marks):
+            yield _captioned(results, table)
     for start, robot in leaderboards(results):
         yield _captioned(results, _leaderboard(results, start, robot, brief))
         for limit in _limits(results, start, robot) if has_sweeps(results) else ():
             yield _captioned(results, _robustness(results, start, limit))
+
+
+def has_scores(results: Summary) -> bool:
+    """Whether the run was one of the ladder, or its folder has grown to hold all the rungs."""
+    settings = results.settings
+    is_whole = all(settings.index_of(condition_of(rung)) is not None for rung in RUNGS)
+    return settings.suite == "ladder" or is_whole
 
 
 def leaderboards(results: Summary) -> list[tuple[str, str]]:
@@ -74,7 +87,7 @@ def details(results: Summary) -> Table:
         f"On {_simulator(results)}. Brackets are exact 95% intervals, and a failure's time counts "
         "as ∞. The last six columns are means over whole episodes."
     )
-    if any(len(agents) > 1 for agents in results.settings.rows.values()):
+    if any(cell.success_by_agent[1:] for cell in results.cells):
         note += " For a row of several agents, the intervals also cover the spread between them."
     if any(condition.seeds < FEWEST_STARTS for condition in results.settings.conditions):
         note += f" Fewer than {FEWEST_STARTS} episodes are too few for an interval on the median."
@@ -120,7 +133,7 @@ def versus(results: Summary, other: str) -> Table:
         f"From how many starts a row is faster and slower than {other}, the median difference of "
         "their swing-up times with its exact 95% interval, and the p-value of the sign test. A "
         "failure's time counts as ∞. For a row of several agents, the counts are for their median "
-        "time, and p is that of the least clear agent, or 1 if some are faster and some slower. "
+        "time, and p is the larger of that test's and of Welch's test over the training seeds. "
         f"On {_simulator(results)}."
     )
     return _captioned(results, Table(f"Against {other}", note, header, rows))
@@ -182,9 +195,9 @@ def ranking(results: Summary, start: str, robot: str) -> dict[str, list[str]]:
         weakest = sum(passed[-1].condition.task.torque_limit) if passed else math.inf
         return 0, weakest, -success, sum(times) / len(times)
 
-    groups: dict[str, list[str]] = {group: [] for group in (_OWN, *GROUPS)}
+    groups: dict[str, list[str]] = {group: [] for group in HEADINGS}
     for name in sorted(results.settings.rows, key=rank):
-        groups.setdefault(results.settings.groups.get(name, _OWN), []).append(name)
+        groups.setdefault(results.settings.groups.get(name, OWN), []).append(name)
     return {group: names for group, names in groups.items() if names}
 
 
@@ -209,27 +222,29 @@ def _leaderboard(results: Summary, start: str, robot: str, brief: bool) -> Table
     episodes = min(
         (x.condition.seeds for x in results.cells if x.condition.task.start == start), default=0
     )
+    shows_weakest = episodes >= MIN_EPISODES_TO_RANK and not has_scores(results)
 
     def entries(name: str) -> list[str]:
         cells = {x.condition.task.torque_limit: x for x in cells_on(results, name, start, robot)}
         texts = [_outcome(results, cells.get(limit), "swing_up_time", brief) for limit in limits]
-        if episodes >= MIN_EPISODES_TO_RANK:
+        if shows_weakest:
             texts.append(_weakest(reliable_limits(results, name, start, robot), len(cells)))
         return texts
 
     counts = "(success rate, if under 100%)" if brief else "(successes/episodes)"
     note = (
         f"Median swing-up time in s {counts} on {_simulator(results)} at {_rate(results)}, "
-        "for each torque limit."
+        "for each torque limit in N·m."
     )
-    header = ["controller", *(f"{limit_text(limit)} N·m" for limit in limits)]
-    if episodes >= MIN_EPISODES_TO_RANK:
+    unit = "" if brief else " N·m"
+    header = ["controller", *(limit_text(limit) + unit for limit in limits)]
+    if shows_weakest:
         header.append("weakest")
         note += (
             " The last column is the weakest motor down to which nine in ten episodes succeed, "
             "with ≤ if no weaker one was run."
         )
-    else:
+    elif episodes < MIN_EPISODES_TO_RANK:
         note += f" With only {episodes_text(episodes)} in a cell, the ranking is unreliable."
     title = f"Swing-up of the {robot} from {start}" if robot else f"Swing-up from {start}"
     return Table(title, note, header, _grouped(results, start, robot, entries))
@@ -242,9 +257,9 @@ def _weakest(passed: list[Cell], tried: int) -> str:
     return f"≤ {limit}" if len(passed) == tried else limit
 
 
-def _paper_comparison(results: Summary) -> Table:
+def _paper_comparison(results: Summary, start: str) -> Table:
     """For each mode, the paper's times and then those of the rows that follow that mode."""
-    conditions = results.settings.conditions
+    conditions = [each for each in results.settings.conditions if each.task.start == start]
     cells = {(cell.controller, cell.condition.task): cell for cell in results.cells}
     columns = [["N·m", *(limit_text(each.task.torque_limit) for each in conditions)]]
     for mode in (*paper.TIMES, None):
@@ -266,7 +281,8 @@ def _paper_comparison(results: Summary) -> Table:
         f"{noise}, beside t_end in Table II of Sachtler et al. The columns nnm-paper are their "
         "controller as published, and nnm-mode1 and nnm-mode2 are our improved version."
     )
-    return Table("The paper's experiment", note, header, rows)
+    title = "The paper's experiment" + ("" if start == "hanging" else f", but from {start}")
+    return Table(title, note, header, rows)
 
 
 def _robustness(results: Summary, start: str, limit: tuple[float, float]) -> Table:

@@ -1,21 +1,30 @@
-"""A summary as CSV, Markdown and LaTeX."""
+"""A summary as CSV, Markdown, LaTeX and HTML."""
 
 import csv
 import io
+from html import escape
 from typing import Any
 
-from nnm_gym.benchmark.report.changes import changes
+from nnm_gym.benchmark.changes import changes
 from nnm_gym.benchmark.report.remarks import remarks
 from nnm_gym.benchmark.report.tables import details, overview, training_seeds
-from nnm_gym.benchmark.running.scorecard import FAILURES
+from nnm_gym.benchmark.standings import standings
 from nnm_gym.benchmark.summary import Cell, Summary, condition_columns
+from nnm_gym.episodes.scorecard import FAILURES
 from nnm_gym.support.table import escape_markdown
 
 
 def csv_text(results: Summary) -> str:
     """Return a CSV line for each cell, including the disturbed ones, at full precision."""
     text, changed = io.StringIO(), changes(results)
-    rows = [_csv_row(results, cell, changed) for cell in results.cells]
+    scores = {each.name: each.score() for each in standings(results)[0]}
+    rows = []
+    for cell in results.cells:
+        score = scores.get(cell.controller, (None, None, None))
+        score_columns = dict(zip(("score", "score_low", "score_high"), score, strict=True))
+        rows.append(
+            _csv_row(results, cell, changed) | {"env_steps": cell.env_steps} | score_columns
+        )
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
@@ -31,9 +40,15 @@ def markdown(results: Summary) -> str:
 
 
 def latex(results: Summary) -> str:
-    tables = [*overview(results), details(results), *training_seeds(results)]
+    tables = [*overview(results, brief=True), details(results), *training_seeds(results)]
     comments = ["Needs \\usepackage{booktabs} and \\usepackage{graphicx}.", *remarks(results)]
     return "".join(f"% {line}\n" for line in comments) + "".join(x.latex() for x in tables)
+
+
+def html_overview(results: Summary) -> str:
+    """The main tables and the remarks, as part of a page."""
+    items = "".join(f"<li>{escape(line)}</li>" for line in remarks(results))
+    return "\n".join([*(table.html() for table in overview(results)), f"<ul>{items}</ul>"])
 
 
 def _csv_row(results: Summary, cell: Cell, changed: str) -> dict[str, Any]:

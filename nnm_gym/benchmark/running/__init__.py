@@ -1,1 +1,0 @@
-"""Run episodes, one at a time or in batches."""

@@ -1,0 +1,1 @@
+"""Check an entrant on a task, and play and measure its episodes."""
