@@ -9,11 +9,12 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from nnm_gym.controllers.control_loop import Loop
 from nnm_gym.controllers.controller import Controller
 from nnm_gym.controllers.energy import EnergyController
 from nnm_gym.controllers.fvi import FVIController
 from nnm_gym.controllers.learned import AgentController, AgentLQRController
+from nnm_gym.controllers.looping.bench import Bench
+from nnm_gym.controllers.looping.loop import Loop
 from nnm_gym.controllers.min_time import MinTimeController
 from nnm_gym.controllers.mpc import MPCController
 from nnm_gym.controllers.nnm import NNMController
@@ -30,6 +31,7 @@ __all__ = [
     "Agent",
     "AgentController",
     "AgentLQRController",
+    "Bench",
     "Controller",
     "EnergyController",
     "FVIController",
@@ -142,7 +144,8 @@ def loop(name: str | Callable[[Any], Any], *, rig: RigLike = "encoder", **settin
     Args:
         name: A controller's name, or a function that takes an env and returns a controller.
         rig: A description of the sensors and the drives, such as `nnm-gym identify` writes.
-        **settings: Arguments of the env, such as `pendulum`, `torque_limit` and `frame_skip`.
+        **settings: The options of `Loop`, such as `max_speed`, `max_turns` and `log`, and arguments
+            of the env, such as `pendulum`, `torque_limit` and `frame_skip`.
 
     Returns:
         A `Loop`, to be called once in each control step.

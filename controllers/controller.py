@@ -12,6 +12,7 @@ from nnm_gym.controllers.parts.layer import Layer, Signals
 from nnm_gym.controllers.parts.overrides import require_hooks_that_run
 from nnm_gym.controllers.parts.stack import LayerStack
 from nnm_gym.envs.inspection import tasks_of
+from nnm_gym.envs.task import Task
 from nnm_gym.estimation.wrappers import is_estimated
 from nnm_gym.physics.dynamics import energy
 from nnm_gym.physics.jit import compiled
@@ -54,6 +55,7 @@ class Controller:
 
     memory_size = 0
     _HOOKS: ClassVar[tuple[str, ...]] = ("act",)  # the methods that a subclass can override
+    _KNOWS_PENDULUM: ClassVar[bool] = True  # if not, a control loop must not use the model either
 
     def __init__(self, env: Any, *, estimate_state: bool | None = None) -> None:
         require_hooks_that_run(type(self), self._HOOKS)
@@ -200,6 +202,10 @@ class Controller:
         """Calls `act`. Subclasses that were written for version 0.2.0 override this instead."""
         actions = self.act(observations, self._limits[which], memory)
         return numbers("what act returns", actions, (len(observations), 2)).clip(-1, 1)
+
+    def _is_made_for(self, task: Task) -> bool:
+        """Whether the controller was set up for a task's torque limit and control step."""
+        return self.dt == task.dt and self._limits.tolist() == [list(task.torque_limit)]
 
     def _compile(self) -> None:
         """Run any compiled code that the first few calls of `predict` might not reach."""

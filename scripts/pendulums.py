@@ -8,7 +8,6 @@ With parameter files, it finds the weakest motor for each of those instead.
 import sys
 import warnings
 from collections import Counter
-from dataclasses import replace
 from itertools import product, takewhile
 from typing import Any
 
@@ -17,6 +16,7 @@ from pages import DOCS, publish
 
 from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.benchmark.fitting import task_with_default_time
+from nnm_gym.envs.families import random_pendulum, rods
 from nnm_gym.envs.making import make_env
 from nnm_gym.episodes.episode import run_episode
 from nnm_gym.physics.parameters import as_pendulum
@@ -31,22 +31,12 @@ LADDER = (2, 1.5, 1, 0.7, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03,
 LADDER_CONTROLLERS, LADDER_EPISODES = ("nnm-mode1", "nnm-mode2", "mpc"), 5
 
 
-def rods(m1: float, m2: float, l1: float, l2: float) -> Pendulum:
-    return Pendulum((m1, m2), (l1, l2), (l1 / 2, l2 / 2), (m1 * l1**2 / 12, m2 * l2**2 / 12))
-
-
 def resized(factor: float) -> Pendulum:
     powers = {"mass": 3, "length": 1, "com": 1, "inertia": 5}
     fields: Any = {
         key: np.multiply(getattr(Pendulum(), key), factor**n) for key, n in powers.items()
     }
     return Pendulum(**fields)
-
-
-def random_pendulum(random: np.random.Generator) -> Pendulum:
-    mass, length = np.exp(random.uniform(np.log([[0.3], [0.2]]), np.log([[3], [1]]), (2, 2)))
-    com: Any = length * random.uniform(0.3, 0.9, 2)
-    return replace(rods(*mass, *length), com=com)
 
 
 CHOSEN = {

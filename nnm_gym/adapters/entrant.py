@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnm_gym.adapters.calling import Caller
 from nnm_gym.adapters.factory import SHIPPED, WRAPPER_HINT, Adapted, Wrap
 from nnm_gym.adapters.randomness import reseed, seed_everything
 from nnm_gym.controllers import Controller
+from nnm_gym.controllers.parts.calling import Caller
 from nnm_gym.envs.making import Env
 from nnm_gym.envs.task import Task, action_space, observation_space
 from nnm_gym.support.checks import InputError, Unsupported, brief
@@ -101,8 +101,7 @@ def _declared(policy: Any, name: str, default: Any) -> Any:
 
 
 def _require_same_motors(policy: Controller, env: Any) -> None:
-    task = env.unwrapped.task
-    if policy.dt != task.dt or policy._limits.tolist() != [list(task.torque_limit)]:
+    if not policy._is_made_for(env.unwrapped.task):
         raise Unsupported(
             "it is a controller that was set up for another torque limit or frame_skip"
         )

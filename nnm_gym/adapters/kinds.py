@@ -18,7 +18,7 @@ from typing import Any
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.adapters.factory import WRAPPER_HINT, Adapted, Factory, Wrap, Wrapped
 from nnm_gym.adapters.freezing import Frozen, digest, freeze, load_script
-from nnm_gym.adapters.modules import is_module
+from nnm_gym.controllers.parts.modules import is_module
 from nnm_gym.envs.making import Env, make_env
 from nnm_gym.support.checks import InputError, describe, require_extra
 

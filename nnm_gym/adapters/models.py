@@ -9,8 +9,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
-from nnm_gym.adapters.calling import Caller
 from nnm_gym.adapters.factory import WRAPPER_HINT
+from nnm_gym.controllers.parts.calling import Caller
 from nnm_gym.envs.task import make_task, observation_space
 from nnm_gym.support.checks import Array, InputError, brief
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from nnm_gym.adapters import Entrant, entrants_of
 from nnm_gym.adapters.kinds import is_model
-from nnm_gym.adapters.modules import as_array, is_module
 from nnm_gym.adapters.randomness import generators_restored
+from nnm_gym.controllers.parts.modules import as_array, is_module
 from nnm_gym.envs.making import make_env
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.episodes.admission import admit

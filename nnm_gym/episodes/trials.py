@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from nnm_gym.adapters import Entrant
-from nnm_gym.adapters.calling import Caller
 from nnm_gym.adapters.contents import generators_in
 from nnm_gym.adapters.entrant import unwrapped
+from nnm_gym.controllers.parts.calling import Caller
 from nnm_gym.envs.making import Env, make_env
 from nnm_gym.episodes.episode import WrapperFault, run_episode
 from nnm_gym.episodes.players import BATCHED, INTERLEAVED, SEQUENTIAL

@@ -20,6 +20,9 @@ _LINK_UNCERTAINTY = 0.05  # relative standard deviation of each mass, centre of 
 _MODEL_ERROR = 1e-4
 _MIN_SENSOR_NOISE = 1e-6  # rad and rad/s; this floor keeps the filter well conditioned
 _MAX_TURN_PER_STEP = 0.25  # rad, the most that a joint may turn in one step of RK4
+_FASTEST = (
+    2.0  # times the highest speed at the energy of upright, which takes four times that energy
+)
 _LONGEST_STEP = 0.005  # s; dry friction needs steps this short
 
 
@@ -40,6 +43,7 @@ class Design(NamedTuple):
     torque_noise: float  # N·m, the standard deviation at a joint that has a motor
     model_error: float  # N·m, the standard deviation of further torque noise at every joint
     fast_rate: float  # 1/s, the fast mode's frequency
+    fastest: float  # rad/s; a differenced speed beyond this is taken to come from a wrong reading
 
 
 def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -> Plain:
@@ -68,6 +72,7 @@ def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -
         rig.torque_noise,
         _MODEL_ERROR * pendulum.peak_gravity_torque,
         float(linear_modes(pendulum).frequencies[1]),
+        _FASTEST * top_speed(c),
     )
     return tuple(design)
 

@@ -19,6 +19,8 @@ from nnm_gym.support.checks import Array
 STATE, LINKS, DAMPING, FRICTION, SIZE, COLUMNS = 0, 4, 9, 11, 13, 15
 
 _DIFFERENCE_STEP = 1e-7  # in SI units
+_UNSTABLE_TURN = 0.4  # rad in one step of RK4, beyond which it may diverge
+_MOST_REFINEMENT = 16  # of the step, which bounds the time that a call takes
 _FADE_SPEED = 0.01  # rad/s, below which a negative friction fades out
 
 # What is not estimated: the elbow's armature, and the two regularisers of `DryFriction`.
@@ -108,9 +110,12 @@ def advance(
 ) -> None:
     """Advance the state in `z` under a constant torque, in steps of at most `longest` seconds.
 
-    The Jacobian `slopes` is propagated too, unless it has no rows.
+    The Jacobian `slopes` is propagated too, unless it has no rows. `duration` may be negative.
     """
-    steps, local = math.ceil(duration / longest - 1e-9), np.empty((2, COLUMNS))
+    speed = max(abs(z[2]), abs(z[3]))
+    if speed * longest > _UNSTABLE_TURN:  # far faster than a swing-up, as after a wrong reading
+        longest = max(_UNSTABLE_TURN / speed, longest / _MOST_REFINEMENT)
+    steps, local = math.ceil(abs(duration) / longest - 1e-9), np.empty((2, COLUMNS))
     x = z[0], z[1], z[2], z[3]
     for _ in range(steps):
         middle, x = rk4_step(z, known, x, torque, duration / steps)

@@ -3,10 +3,11 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from nnm_gym.physics.convention import Convention, split_convention
 from nnm_gym.physics.parameters import with_known_keys
 from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.support.checks import InputError, brief, one_of, positive
@@ -77,6 +78,22 @@ class Rig:
         return divmod(math.floor(self.delay / timestep + 0.5), frame_skip)
 
 
+@dataclass(frozen=True, eq=False)
+class RealRig(Rig):
+    """A real pendulum's rig. A control loop follows its `convention`, and an env ignores it."""
+
+    convention: Convention = field(default_factory=Convention)
+
+    def simulated(self) -> Rig:
+        return Rig(**{each.name: getattr(self, each.name) for each in fields(Rig)})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rig) and self.simulated() == as_rig(other)
+
+    def __hash__(self) -> int:
+        return hash(self.simulated())
+
+
 RigLike: TypeAlias = Rig | Mapping[str, Any] | str | os.PathLike[str] | None
 
 EXACT = Rig()
@@ -87,27 +104,37 @@ NAMED = {"exact": EXACT, "encoder": ENCODER}
 
 def as_rig(rig: RigLike) -> Rig:
     """Convert a `rig=` argument: a `Rig`, a dict of its fields, a name, or a file's path."""
+    if rig is None:
+        return EXACT
+    return as_real_rig(rig).simulated() if type(rig) is not Rig else rig
+
+
+def as_real_rig(rig: RigLike) -> RealRig:
+    """Convert a `rig=` argument, and keep any convention that it states."""
     if rig is None or isinstance(rig, Rig):
-        return rig or EXACT
+        return rig if isinstance(rig, RealRig) else RealRig(**vars(rig or EXACT))
     if isinstance(rig, Mapping):
-        return Rig(**with_known_keys(rig, [field.name for field in fields(Rig)], ()))
+        keys = [*vars(EXACT), *vars(Convention())]
+        convention, others = split_convention(with_known_keys(rig, keys, ()))
+        return RealRig(**others, convention=convention)
     if not isinstance(rig, str | os.PathLike):
         raise InputError(f"rig must be a nnm_gym.Rig, a dict, a name or a path, got {brief(rig)}")
     if str(rig) in NAMED:
-        return NAMED[str(rig)]
+        return as_real_rig(NAMED[str(rig)])
     if not Path(rig).exists():
         raise InputError(f"the rig {str(rig)!r} is neither a file nor one of {', '.join(NAMED)}")
 
     from nnm_gym.physics.flat_yaml import read_numbers
 
     try:
-        return as_rig(read_numbers(Path(rig), words=["speeds"]))
+        return as_real_rig(read_numbers(Path(rig), words=["speeds", "second_angle"]))
     except InputError as error:
         raise InputError(f"{rig}: {error}") from None
 
 
 def rig_text(rig: Rig) -> str:
     """Describe a rig for a message, such as "the encoder rig" or "a rig with delay 0.01"."""
+    rig = as_rig(rig)
     if name := next((name for name, each in NAMED.items() if each == rig), None):
         return f"the {name} rig"
     changed = ((key, x) for key, x in vars(rig).items() if x != getattr(EXACT, key))

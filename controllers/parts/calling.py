@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.adapters.modules import ModuleCall, as_array, is_module
+from nnm_gym.controllers.parts.modules import ModuleCall, as_array, is_module
 from nnm_gym.support.checks import InputError
 
 _PROTOCOL = ("state", "episode_start", "deterministic")

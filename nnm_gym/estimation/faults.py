@@ -1,0 +1,147 @@
+"""Tell a reversed motor and a frozen encoder from what a sound pendulum may do."""
+
+import numpy as np
+
+from nnm_gym.envs.task import Task
+from nnm_gym.estimation.motion import FRICTION
+from nnm_gym.estimation.steps import RESTART_DISTANCE
+from nnm_gym.estimation.timed import Surprise, TimedFilter
+from nnm_gym.estimation.tracker import Tracker
+from nnm_gym.physics.dry_friction import LONGEST_STEP, dry_friction
+from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.pendulum import top_speed
+from nnm_gym.support.checks import Array
+
+_LARGEST_NIS = 20.0  # a reading counts as no more surprising than this, so a push proves nothing
+# Evidence is twice the logarithm of a likelihood ratio.
+_HANDICAP = 0.5  # what a rival must gain at each reading at 50 Hz, so that a tie loses
+_SHARPEST = 6.0  # the most that a reading gives for a narrower prediction alone
+_REFUTED, _PROVEN = -30.0, 120.0
+# Wiring is wrong from the start or not at all, so after this many s a proof takes much more.
+_EARLY, _PROVEN_LATER = 2.5, 400.0
+
+_FROZEN_TIME = 0.2  # s for which a reading must stay the same, before it can count as frozen
+_FROZEN_DISTANCE = 0.03  # rad by which the joint must have moved meanwhile, beside ten of its steps
+_STUCK_TIME = 5.0  # s after which friction no longer excuses readings that have never changed
+# A simulation lasts this many time constants of the fast mode. From upright, a longer one would
+# fall.
+_SIMULATED_TIME = 3.0
+
+
+class ReversalTest:
+    """A repeated sequential test of the tracker's filter against rivals with reversed motors.
+
+    A rival gains evidence while it predicts the readings better than the filter does. Once it is
+    refuted, it starts again as a copy of the filter.
+    """
+
+    def __init__(self, task: Task) -> None:
+        signs = np.array([[-1.0, 1], [1, -1], [-1, -1]])
+        has_motor = np.array(task.torque_limit) > 0
+        self._signs = [each for each in signs if has_motor[each < 0].all()]
+        self._handicap = _HANDICAP * min(task.dt / 0.02, 1)
+        self._fast = top_speed(task.pendulum.coefficients) / 2
+        # Under a torque that friction holds, a joint creeps at less than this times the friction.
+        self._creep = 2 * LONGEST_STEP * np.array(dry_friction(task.pendulum)[2:])
+        self._rivals: list[TimedFilter | None] = [None] * len(self._signs)
+        self.evidence = np.zeros(len(self._signs))
+
+    def advance(self, tracker: Tracker, time: float, doubt: Array) -> None:
+        """Move the rivals on to `time`. Call this before the tracker's own `advance`."""
+        if not tracker.is_found or time - tracker.time > 1:
+            self._rivals = [None] * len(self._signs)
+            return
+        for k, signs in enumerate(self._signs):
+            rival = self._rivals[k] = self._rivals[k] or tracker.filter.copy()
+            rival.signs = signs
+            rival.predict(tracker.commands, tracker.time, time, doubt)
+
+    def reversed_joints(self, tracker: Tracker, angles: Array) -> list[int]:
+        """Weigh a reading before the tracker takes it, and return the joints found reversed."""
+        own = tracker.filter.surprise(angles)
+        for k, rival in enumerate(self._rivals):
+            if rival is None:
+                continue
+            theirs = rival.surprise(angles)
+            gain = _gain(own, theirs) - self._handicap
+            self.evidence[k] += gain if self._can_tell(rival) else min(gain, 0)
+            if not self.evidence[k] > _REFUTED:
+                self.evidence[k], self._rivals[k] = 0, None
+            elif theirs.distance < RESTART_DISTANCE:
+                rival.correct(angles)
+            elif own.distance < RESTART_DISTANCE:  # the reading is sound, so the rival is astray
+                self._rivals[k] = None
+        best = int(self.evidence.argmax())
+        proven = _PROVEN if tracker.time < _EARLY else _PROVEN_LATER
+        return (
+            np.flatnonzero(self._signs[best] < 0).tolist() if self.evidence[best] > proven else []
+        )
+
+    def _can_tell(self, rival: TimedFilter) -> bool:
+        """A torque's sign does not show on a joint that sticks, or in a fast spin."""
+        speeds, frictions = np.abs(rival.z[2:4]), rival.z[FRICTION : FRICTION + 2]
+        slides = speeds > self._creep * np.maximum(frictions, 0)
+        return bool(slides[rival.signs < 0].all() and speeds.max() < self._fast)
+
+
+def _gain(own: Surprise, theirs: Surprise) -> float:
+    """The evidence for a rival in one reading. A rival that is right is seldom surprised."""
+    if not own.distance < RESTART_DISTANCE and not theirs.distance < RESTART_DISTANCE:
+        return 0.0  # the reading is wrong
+    sharper = min(own.log_volume - theirs.log_volume, _SHARPEST)
+    return min(own.nis, _LARGEST_NIS) - min(theirs.nis, 2 * _LARGEST_NIS) + sharper
+
+
+class FreezeTest:
+    """While a joint's reading stays the same, simulates whether friction could be holding it."""
+
+    def __init__(self, task: Task, joint: int) -> None:
+        self._task, self._joint = task, joint
+        self._distance = _FROZEN_DISTANCE + 10 * task.rig.angle_step
+        self._duration = _SIMULATED_TIME / linear_modes(task.pendulum).frequencies[1]
+        self._first: Array | None = None  # the run's first readings
+        self._has_moved = self._has_any_changed = False
+        self._reading = np.nan
+        self._changed = 0.0  # s, when the reading last did
+        self._friction = 0.0  # N·m, the most that the joint could have had at that time
+        self._should_have_moved = False
+        self._simulation: TimedFilter | None = None
+        self._began = self._time = self._origin = 0.0  # of the simulation
+
+    def is_frozen(self, tracker: Tracker, raw: Array) -> bool:
+        """Look at the raw readings, after the tracker has taken them."""
+        joint, now = self._joint, tracker.time
+        self._first = raw if self._first is None else self._first
+        if raw[joint] != self._reading:
+            self._has_any_changed |= raw is not self._first
+            self._has_moved |= abs(raw[joint] - self._first[joint]) > self._distance
+            self._reading, self._changed = raw[joint], now
+            self._friction = self._most_friction(tracker.filter)
+            self._should_have_moved = False
+            self._begin(tracker)
+        elif self._simulation is None or now - self._began > self._duration:
+            self._has_any_changed |= bool((raw != self._first).any())
+            if now - self._changed > _STUCK_TIME and not self._has_any_changed:
+                self._friction = self._task.pendulum.friction[joint]
+            self._begin(tracker)
+        else:
+            self._simulation.move(tracker.commands, self._time, now)
+            self._should_have_moved |= (
+                abs(self._simulation.z[joint] - self._origin) > self._distance
+            )
+        self._time = now
+        return self._should_have_moved and now - self._changed >= _FROZEN_TIME
+
+    def _most_friction(self, estimate: TimedFilter) -> float:
+        """Friction is larger at rest. Until a joint has moved, it may hold any torque."""
+        place = FRICTION + self._joint
+        known = max(estimate.z[place], self._task.pendulum.friction[self._joint])
+        most = 2 * known + 5 * np.sqrt(estimate.covariance[place, place])
+        return most if self._has_moved else most + max(self._task.torque_limit)
+
+    def _begin(self, tracker: Tracker) -> None:
+        self._simulation, self._began = None, tracker.time
+        if tracker.is_found:
+            self._simulation = tracker.filter.copy()
+            self._simulation.z[FRICTION + self._joint] = self._friction
+            self._origin = self._simulation.z[self._joint]
