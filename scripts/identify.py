@@ -1,6 +1,7 @@
 """Measure the identification, on real recordings or on simulated ones.
 
     python scripts/identify.py real DESIGN=PARAMETERS:PATTERN ...
+    python scripts/identify.py cloud DRIVEN FREE_FALL
     python scripts/identify.py simulated
 
 PARAMETERS is a design's published file, and PATTERN matches its recordings.
@@ -14,26 +15,28 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from pages import DOCS, publish
-from pendulums import random_pendulum
 
-from nnm_gym import ENV_ID, Pendulum, benchmark, identification
+from nnm_gym import ENV_ID, Pendulum, controllers, identification
+from nnm_gym.benchmark.fitting import task_with_default_time
+from nnm_gym.envs.families import random_pendulum
+from nnm_gym.identification.preparation import source_of
 from nnm_gym.identification.result import HORIZON
-from nnm_gym.identification.tracks import track_of
+from nnm_gym.identification.terms import LINK_TERMS
 from nnm_gym.identification.windows import windows_of
-from nnm_gym.support.checks import Unsupported
+from nnm_gym.physics.convention import SECOND_ANGLES, Convention
+from nnm_gym.physics.rig import ENCODER, RealRig
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
 
 PAGE = DOCS / "identification.md"
 OVERLAP = 3  # of the predictions
 PENDULUMS, SEED = 20, 0
-RECORDED_AT, RUN_AT = 0.05, 0.01  # of the peak gravity torque
-NAMES = ("nnm-mode2", "mpc")
+RECORDED_AT, RUN_AT = 0.05, (0.03, 0.01)  # of the peak gravity torque
 
 
 def error_in_the_env(pendulum: Any, recording: identification.Recording, delay: float) -> float:
     """As `prediction_error`, but on MuJoCo, and in mrad."""
-    windows = windows_of(track_of(recording), HORIZON, OVERLAP)
+    windows = windows_of(source_of(recording, Convention()).track(1), HORIZON, OVERLAP)
     steps, most = round(1000 * float(np.ptp(windows.spans[0]))), np.abs(recording.torques).max()
     options: Any = {"pendulum": pendulum, "torque_limit": most, "frame_skip": 1}
     env: Any = gym.make_vec(ENV_ID, len(windows.firsts), num_threads=1, **options)
@@ -72,40 +75,64 @@ def real(pool: Pool) -> str:
     return markdown_grid(["design", "recording", *header], rows)
 
 
-def swings_up(truth: Pendulum) -> list[bool]:
-    """Record a minute with no model at hand, fit it, and give the files to each controller."""
-    limit = RECORDED_AT * truth.peak_gravity_torque
-    torques = identification.excitation(limit)
-    env = gym.make(ENV_ID, pendulum=truth, torque_limit=limit, time_limit=61, rig="encoder")
-    seen = np.array([env.reset(seed=SEED)[0], *(env.step(x / limit)[0] for x in torques[:-1])])
-    angles = np.arctan2(seen[:, 1:4:2], seen[:, 0:4:2])
-    found = identification.fit(identification.Recording(np.arange(len(seen)) / 50, angles, torques))
-    options: Any = {"pendulum": found.pendulum, "true_pendulum": truth, "seeds": 1, "workers": 1}
-    options["torque_limits"] = [RUN_AT * truth.peak_gravity_torque]
+def cloud(pool: Pool) -> str:
+    """Each recording's ratios, and how its fit predicts the other."""
+    driven_file, free_file = sys.argv[2:]
+    driven = identification.fit(driven_file)
+    free = identification.fit(free_file, gravity_torque=driven.pendulum.peak_gravity_torque)
+    rows = []
+    for name, found, other in (("driven", driven, free_file), ("free fall", free, driven_file)):
+        terms = np.divide(
+            found.pendulum.coefficients[:LINK_TERMS], found.pendulum.peak_gravity_torque
+        )
+        error = identification.prediction_error(found.pendulum, other, found.rig)
+        rows.append([name, found.quality, *(f"{x:.3g}" for x in terms), f"{1000 * error:.0f}"])
+    return markdown_grid(
+        ["recording", "verdict", *list(driven.terms)[:LINK_TERMS], "error on the other, mrad"], rows
+    )
+
+
+def random_convention(random: np.random.Generator) -> Convention:
+    zero, direction = random.uniform(-np.pi, np.pi, 2), random.choice([-1.0, 1.0], 2)
+    return Convention(
+        tuple(zero), tuple(direction), str(random.choice(SECOND_ANGLES)), tuple(direction)
+    )
+
+
+def swings_up(job: tuple[Pendulum, Convention]) -> list[bool]:
+    """Record a minute with no model at hand, fit it, and run mpc on the raw readings."""
+    truth, rig = job[0], RealRig(**vars(ENCODER), convention=job[1])
+    torques = identification.excitation(RECORDED_AT * truth.peak_gravity_torque)
+    bench, angles = controllers.Bench(truth, rig, seed=SEED), []
+    for each in torques:
+        angles.append(bench.read())
+        bench.apply(each, 0.02)
+    found = identification.fit(
+        identification.Recording(np.arange(len(torques)) / 50, np.array(angles), torques)
+    )
     outcomes = []
-    for name in NAMES:
-        try:
-            outcomes.append(
-                benchmark.run("encoder", controllers=[name], **options).cells[0].successes > 0
-            )
-        except Unsupported:
-            outcomes.append(False)
+    for share in RUN_AT:
+        limit = share * truth.peak_gravity_torque
+        loop = controllers.loop("mpc", torque_limit=limit, pendulum=found.pendulum, rig=found.rig)
+        seconds = task_with_default_time(limit, pendulum=truth).time_limit
+        outcomes.append(
+            controllers.Bench(truth, rig, seed=SEED).run(loop, seconds)["is_success"]
+            and not loop.stopped
+        )
     return outcomes
 
 
 def simulated(pool: Pool) -> str:
     random = np.random.default_rng(SEED)
     truths = [random_pendulum(random) for _ in range(PENDULUMS)]
-    outcomes = np.array([each for _, each in pool.run(swings_up, truths)])
-    counts = [*outcomes.sum(axis=0), outcomes.all(axis=1).sum()]
-    return markdown_grid(
-        ["", *(f"`{x}`" for x in NAMES), "both"],
-        [["swung up", *(f"{n} of {PENDULUMS}" for n in counts)]],
-    )
+    jobs = [(truth, random_convention(random)) for truth in truths]
+    counts = np.sum([each for _, each in pool.run(swings_up, jobs)], axis=0)
+    header = ["", *(f"at {share:.0%}" for share in RUN_AT)]
+    return markdown_grid(header, [["swung up", *(f"{n} of {PENDULUMS}" for n in counts)]])
 
 
 if __name__ == "__main__":
-    measures = {"real": real, "simulated": simulated}
+    measures = {"real": real, "cloud": cloud, "simulated": simulated}
     if len(sys.argv) < 2 or sys.argv[1] not in measures:
         raise SystemExit(__doc__)
     with open_pool() as pool:

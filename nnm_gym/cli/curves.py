@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from nnm_gym.cli import options
 from nnm_gym.support.checks import InputError
+from nnm_gym.support.files import require_apart
 from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.sweeps import seed_folders
 
@@ -48,6 +49,7 @@ def curves(
     from nnm_gym.plots.style import require_picture_path, save
 
     require_picture_path(out)
+    require_apart([out], paths or ())
     asked = (options.parse_limit(each) for each in options.listed(torque_limit) or ())
     limits = [limit_text(as_torque_limit(each)) for each in asked]
     ours, yours = published(), _your_points(paths or [], name or [], limits)

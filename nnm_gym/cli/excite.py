@@ -32,8 +32,9 @@ def excite(
     import numpy as np
 
     from nnm_gym.identification import excitation
-    from nnm_gym.support.files import atomic
+    from nnm_gym.support.files import atomic, require_apart
 
+    require_apart([out], [pendulum])
     limit = options.parse_limit(torque_limit)
     torques = excitation(
         limit, seconds, frame_skip, pendulum=pendulum, top_speed=top_speed, seed=seed

@@ -18,7 +18,7 @@ PendulumFile = Annotated[
     Option(
         "--pendulum",
         metavar="FILE",
-        help="A YAML file of pendulum parameters, in nnm-gym's or RealAIGym's format. "
+        help="A pendulum's YAML file, in nnm-gym's or RealAIGym's format, or its MJCF or URDF. "
         "Default: the paper's pendulum.",
     ),
 ]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from nnm_gym.support.checks import InputError
 
 ROLES = ("time", "angle1", "angle2", "torque1", "torque2", "speed1", "speed2")
-REQUIRED = 5  # the first five roles are required, and the speeds are optional
+NAMED_COUNTS = (3, 5, 7)  # the torques and the speeds may be left out
 NO_MOTOR = "none"  # the column name that stands for a joint without a motor
 
 # The accepted names of each quantity, in order of preference. The commanded torque is preferred to
@@ -18,7 +18,20 @@ _NAMES = {
     "time": ("time", "t", "times", "timestamp", "seconds"),
     "angle": ("posmeas", "pos", "position", "angle", "q", "theta", "θ"),
     "torque": ("taucon", "tau", "torque", "u", "τ", "taumeas"),
-    "speed": ("velmeas", "vel", "velocity", "speed", "dq", "qd", "qdot", "omega", "ω"),
+    "speed": (
+        "velmeas",
+        "vel",
+        "velocity",
+        "speed",
+        "dq",
+        "qd",
+        "qdot",
+        "omega",
+        "ω",
+        "dtheta",
+        "dθ",
+        "dpos",
+    ),
 }
 _JOINTS = {"1": "shoulder", "2": "elbow"}
 _DEGREE = math.pi / 180
@@ -39,6 +52,8 @@ _UNITS: dict[str, dict[str, float]] = {
     },
 }
 _BRACKETS = re.compile(r"(.*)[(\[](\D*)[)\]]\s*")  # digits in brackets are an index, not a unit
+_DERIVATIVE = re.compile(r"(\w+)([′\u0307\u0308]+)")  # as in q1′ or q̇1, which become dq1
+_COORDINATE = re.compile(r"(?:^|[^a-z])([xy])(?:$|[^a-z])|^([xy])[a-z]+$|^[a-z]{3,}([xy])$")
 
 
 class Column(NamedTuple):
@@ -51,7 +66,7 @@ class Column(NamedTuple):
     def factor(self) -> float:
         """The factor that converts the column's numbers to SI units."""
         units = _units_of(self.role)
-        if self.unit and self.unit not in units:
+        if self.unit and units and self.unit not in units:
             known = ", ".join(_UNITS[self.role.rstrip("12")])
             raise InputError(f"the unit of {self.title!r} is not one of {known}")
         return units.get(self.unit, 1)
@@ -59,6 +74,9 @@ class Column(NamedTuple):
 
 def normalised(text: str) -> str:
     """Return the text in lower case, without spaces or punctuation."""
+    text = _DERIVATIVE.sub(
+        lambda match: "d" * len(match[2]) + match[1], unicodedata.normalize("NFD", text)
+    )
     return re.sub(r"[^\w°]|_", "", unicodedata.normalize("NFKC", text).lower())
 
 
@@ -67,7 +85,7 @@ def is_unit(text: str) -> bool:
 
 
 def _units_of(role: str) -> dict[str, float]:
-    return {normalised(unit): factor for unit, factor in _UNITS[role.rstrip("12")].items()}
+    return {normalised(unit): factor for unit, factor in _UNITS.get(role.rstrip("12"), {}).items()}
 
 
 def columns_in(header: Sequence[str], named: Sequence[str] | None) -> list[Column | None]:
@@ -79,13 +97,32 @@ def columns_in(header: Sequence[str], named: Sequence[str] | None) -> list[Colum
     for k, role in enumerate(ROLES):
         if named is None:
             names = _usual_names(role)
-        elif role.startswith("torque") and normalised(named[k]) == NO_MOTOR:
+        elif role.startswith("torque") and k < len(named) and normalised(named[k]) == NO_MOTOR:
             found.append(Column(None, role, NO_MOTOR, ""))
             continue
         else:
             names = [normalised(each) for each in named[k : k + 1]]
         found.append(next(filter(None, (_column(header, role, name) for name in names)), None))
     return found
+
+
+def marker_columns(header: Sequence[str]) -> list[Column]:
+    """Return the columns of the x and y of each marker in turn, if there are such pairs."""
+    found: dict[str, list[Column]] = {"x": [], "y": []}
+    for position, title in enumerate(header):
+        name = re.sub(r"[(\[].*", "", title).strip().lower()
+        is_rate = re.match(r"[vapf]\W*_?\W*[xy]", name)  # Tracker's v_{x}, a_{x} and so on
+        if (
+            (match := _COORDINATE.search(name))
+            and not is_rate
+            and name not in ("index", "energy", "velocity")
+        ):
+            found[match[1] or match[2] or match[3]].append(
+                Column(position, "marker", title.strip(), "")
+            )
+    if len(found["x"]) != len(found["y"]) or len(found["x"]) not in (2, 3):
+        return []
+    return [column for pair in zip(found["x"], found["y"], strict=True) for column in pair]
 
 
 def _usual_names(role: str) -> list[str]:
@@ -105,7 +142,12 @@ def _column(header: Sequence[str], role: str, name: str) -> Column | None:
         ending = word.removeprefix(name)
         if name in (word, normalised(title)):
             last = normalised(re.split(r"[\s_/]", title.strip())[-1])  # as in tau1_mNm
-            unit = unit or last * (last != word and last in _units_of(role))
+            endings = [
+                last,
+                *(word.removeprefix(x) for x in _usual_names(role)),
+                re.sub(r".*\d", "", word),
+            ]
+            unit = unit or next((x for x in endings if x != word and x in _units_of(role)), "")
             matches.append(Column(position, role, title.strip(), unit))
         elif word.startswith(name) and ending in _units_of(role):
             matches.append(Column(position, role, title.strip(), ending))

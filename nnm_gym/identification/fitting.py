@@ -9,22 +9,28 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from nnm_gym.identification import regression
+from nnm_gym.identification.conventions import CUTOFF, Stated
+from nnm_gym.identification.drives import longest_delay
 from nnm_gym.identification.folds import Fold, folds_of
-from nnm_gym.identification.plausibility import checked_track, require_excitation
-from nnm_gym.identification.reading import read
+from nnm_gym.identification.preparation import Prepared, prepare, source_of
+from nnm_gym.identification.reading import read_runs
 from nnm_gym.identification.recording import Recording
 from nnm_gym.identification.result import HORIZON, Fit, Prediction, Term
 from nnm_gym.identification.sensors import estimate_rig
 from nnm_gym.identification.shooting import Shooting, chunks, residuals_of
 from nnm_gym.identification.terms import DELAY, TERMS, Space, pendulum_of, space_for, terms_of
+from nnm_gym.identification.tracks import Track
 from nnm_gym.identification.windows import Windows, windows_of
+from nnm_gym.physics.convention import SECOND_ANGLES
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
-from nnm_gym.physics.rig import RigLike, as_rig
-from nnm_gym.support.checks import Array, InputError, brief, numbers, positive
+from nnm_gym.physics.rig import RealRig, RigLike, as_real_rig
+from nnm_gym.support.checks import Array, InputError, brief, numbers, one_of, positive
 from nnm_gym.support.files import PathLike
 
 Recordings: TypeAlias = Recording | PathLike | Iterable[Recording | PathLike]
 
+# These times and frequencies are for a slow period of _USUAL_PERIOD, and are scaled for others.
+_USUAL_PERIOD = 1.4  # s
 _CUTOFFS = (2, 4, 8)  # Hz, of the low-pass filters for least squares
 _OVERLAP = 3  # how many prediction windows cover each moment of a recording
 # Prediction horizons in s. Longer ones give more weight to slow errors, as in gravity and friction.
@@ -33,10 +39,22 @@ _HORIZONS = 0.25, 0.5, 1.0
 # initial states hides that in the held-out errors. So its error is multiplied by this factor when
 # the methods are compared.
 _SHOOTING, _SHOOTING_FACTOR = "multiple shooting", 0.9
+_DELAYS_AROUND = 0.004 * np.arange(-7, 8)  # s from the rough delay, which least squares tries
+_DIRECTIONS = {"same": 1.0, "opposite": -1.0}
+_NO_FIT = 0.7  # a model that misses this fraction of the motion explains nothing
+# A pendulum's first link is at least this fraction of the length of a simple one with its period.
+_SHORTEST_LINK = 0.03
 
 
 def fit(
-    recordings: Recordings, *, lengths: Sequence[float] | None = None, gravity: float = 9.81
+    recordings: Recordings,
+    *,
+    lengths: Sequence[float] | None = None,
+    gravity: float = 9.81,
+    gravity_torque: float | None = None,
+    zero: Sequence[float] | None = None,
+    direction: str | None = None,
+    second_angle: str | None = None,
 ) -> Fit:
     """Identify a pendulum and its rig from recordings, without an initial guess.
 
@@ -44,64 +62,176 @@ def fit(
 
     Args:
         recordings: One or more recordings, each a `Recording` or the path of a CSV file. Their
-            sampling rates may differ.
+            sampling rates may differ, and they may be driven or swing freely.
         lengths: The lengths of the two links in m, if they are known. The first constrains the fit.
             The second only affects rendering.
         gravity: The gravitational acceleration, in m/s².
+        gravity_torque: The shoulder's torque in N·m that holds the straight pendulum level. Free
+            swings need it, as they fix only the ratios of the terms.
+        zero: What the two angles read when the pendulum hangs, in rad. This and the next two
+            are found from the data by default.
+        direction: Whether the second angle counts the "same" way as the first, or the "opposite".
+        second_angle: Whether the second angle is "relative" to the first link, or "absolute".
 
     Returns:
         The fitted pendulum and rig, with standard errors and held-out prediction errors.
     """
-    given, gravity = as_recordings(recordings), positive("gravity", gravity)
+    gravity = positive("gravity", gravity)
     if lengths is not None:
         lengths = [positive("a length", x) for x in numbers("lengths", lengths, (2,))]
-    tracks = list(map(checked_track, given))
-    unexcited = require_excitation(given, tracks)
-    equations = {x: [regression.equations_of(each, x) for each in tracks] for x in _CUTOFFS}
-    space = space_for(regression.rough_fit(regression.stacked(equations[4]))[0], gravity, lengths)
-    folds = [*folds_of(tracks), Fold(np.zeros((len(tracks), 2)))]  # the last holds nothing out
-    tests = [windows_of(track, HORIZON, _OVERLAP) for track in tracks]
+    if gravity_torque is not None:
+        gravity_torque = positive("gravity_torque", gravity_torque)
+    data = prepare(as_recordings(recordings), _stated(zero, direction, second_angle))
+    is_free = not any(source.is_driven for source in data.sources)
+    size = (gravity_torque or 1.0) if is_free else None
+    delays = np.zeros(1) if is_free else max(data.delay, -_DELAYS_AROUND[0]) + _DELAYS_AROUND
+    scale, space = _scale_and_space(data, delays, gravity, lengths, size)
+    tracks = [source.track(scale) for source in data.sources]
+    names = [source.samples.recording.name for source in data.sources]
 
-    fits: dict[str, list[Array]] = {}  # by method: the unknowns for each fold, then for all data
-    predictions: dict[str, list[Prediction]] = {}
-    errors: dict[str, float] = {}
-
-    def attempt(name: str, found: Iterable[Array]) -> list[Array]:
-        fits[name] = list(found)
-        predictions[name] = _held_out(given, tests, folds[:-1], fits[name][:-1], space)
-        errors[name] = Prediction.pooled_error(predictions[name])
-        return fits[name]
-
-    for cutoff, each in equations.items():
-        attempt(f"least squares below {cutoff} Hz", (_regress(each, space, x) for x in folds))
-    starts = fits[min(errors, key=errors.__getitem__)]
-    free = [windows_of(track, HORIZON) for track in tracks]
-    attempt(_SHOOTING, map(partial(_shoot, free, space, True), folds, starts))
-    for horizon in _HORIZONS:  # each fit starts from the previous horizon's result
-        parts = [windows_of(track, horizon, _OVERLAP) for track in tracks]
-        found = map(partial(_shoot, parts, space, False), folds, starts)
-        starts = attempt(f"least prediction error after {horizon:g} s", found)
-    best = min(
-        errors, key=lambda name: errors[name] * (_SHOOTING_FACTOR if name == _SHOOTING else 1)
-    )
-
-    *fold_fits, unknowns = fits[best]
-    shooting = Shooting(free, space, free=True)
+    trials = _Trials(names, tracks, space, delays)
+    *fold_fits, unknowns = trials.fits[trials.best]
+    shooting = Shooting([windows_of(track, HORIZON * scale) for track in tracks], space, free=True)
     refined = shooting.solve(unknowns)
-    rig = estimate_rig(given, tracks, shooting, space.terms(refined), refined[DELAY])
+    rig = estimate_rig(data.sources, tracks, shooting, space.terms(refined), refined[DELAY])
     rig = replace(rig, delay=round(float(unknowns[DELAY]), 3))  # the chosen method's delay
     values = space.terms(unknowns)
     standard_errors = _standard_errors(space, shooting, refined, fold_fits)
     terms = {
-        name: Term(float(value), np.inf if name in unexcited else float(error), *TERMS[name])
+        name: Term(float(value), np.inf if name in data.unexcited else float(error), *TERMS[name])
         for name, value, error in zip(TERMS, values, standard_errors, strict=True)
     }
-    pendulum = pendulum_of(values, gravity, lengths)
-    return Fit(pendulum, rig, terms, best, errors, predictions[best], lengths is not None)
+    try:
+        pendulum = pendulum_of(values, gravity, lengths)
+    except (ArithmeticError, InputError):
+        raise _no_pendulum(names, "no two rigid links have the terms that fit it") from None
+    found = Fit(
+        pendulum,
+        RealRig(**vars(rig), convention=data.convention),
+        terms,
+        trials.best,
+        trials.errors,
+        trials.predictions[trials.best],
+        knows_lengths=lengths is not None,
+        horizon=HORIZON * scale,
+        is_driven=not is_free,
+        gravity_torque=gravity_torque,
+        findings=tuple(data.remarks),
+        torque_effect=_torque_effect(trials.predictions[trials.best], values),
+    )
+    if not data.unexcited:
+        _require_a_pendulum(found, names)
+    return found
 
 
-def prediction_error(pendulum: PendulumLike, recordings: Recordings, rig: RigLike = None) -> float:
-    """Measure how well a pendulum model predicts recordings 0.25 s ahead, open-loop.
+def _stated(
+    zero: Sequence[float] | None, direction: str | None, second_angle: str | None
+) -> Stated:
+    if direction is not None:
+        one_of("direction", direction, _DIRECTIONS)
+    if second_angle is not None:
+        one_of("second_angle", second_angle, SECOND_ANGLES)
+    zeros = None if zero is None else numbers("zero", zero, (2,)).tolist()
+    return Stated(zeros, _DIRECTIONS.get(direction or ""), second_angle)
+
+
+def _scale_and_space(
+    data: Prepared,
+    delays: Array,
+    gravity: float,
+    lengths: Sequence[float] | None,
+    size: float | None,
+) -> tuple[float, Space]:
+    """Fit roughly, to learn the pendulum's slow period and the sizes of its terms."""
+    tracks = [source.track(data.scale) for source in data.sources]
+    equations = [regression.equations_of(x, CUTOFF / data.scale, delays) for x in tracks]
+    terms = regression.rough_terms(regression.stacked(equations), size)[0]
+    longest = 1e-9 if size else max(longest_delay(tracks), delays[-1])
+    space = space_for(terms, gravity, lengths, longest, size)
+    inertia1, inertia2, coupling, weight1, weight2 = space.terms(space.nearest(terms, 0))[:5]
+    # The slow mode swings much like the straight pendulum.
+    period = 2 * np.pi * np.sqrt((inertia1 + inertia2 + 2 * coupling) / (weight1 + weight2))
+    scale = 2 ** (np.round(2 * np.log2(period / _USUAL_PERIOD)) / 2)
+    # A window needs some samples, and a recording needs some windows.
+    least = 5 * max(track.step for track in tracks) / HORIZON
+    most = max(min(track.clock[-1] for track in tracks) / 8 / HORIZON, 1)
+    return float(f"{HORIZON * min(max(scale, min(least, 1), 0.1), most):.2g}") / HORIZON, space
+
+
+class _Trials:
+    """Fits by every method, each once for every fold and once on all the data.
+
+    Attributes:
+        fits: For each method, the unknowns of each fold, and then those of all the data.
+        predictions: For each method, its predictions of the held-out data.
+        errors: For each method, their RMS error.
+        best: The method to keep.
+    """
+
+    def __init__(
+        self, names: Sequence[str], tracks: Sequence[Track], space: Space, delays: Array
+    ) -> None:
+        self._names, self._space, scale = names, space, tracks[0].scale
+        self._folds = folds_of(tracks)
+        self._tests = [windows_of(track, HORIZON * scale, _OVERLAP) for track in tracks]
+        self.fits: dict[str, list[Array]] = {}
+        self.predictions: dict[str, list[Prediction]] = {}
+        self.errors: dict[str, float] = {}
+        folds = [*self._folds, Fold(np.zeros((len(tracks), 2)))]  # the last holds nothing out
+
+        for cutoff in np.divide(_CUTOFFS, scale):
+            equations = [regression.equations_of(track, cutoff, delays) for track in tracks]
+            found: Iterable[Array] = (_regress(equations, delays, space, fold) for fold in folds)
+            self._add(f"least squares below {cutoff:.2g} Hz", found)
+        starts = self.fits[min(self.errors, key=self.errors.__getitem__)]
+        free = [windows_of(track, HORIZON * scale) for track in tracks]
+        self._add(_SHOOTING, map(partial(_shoot, free, space, True), folds, starts))
+        for horizon in np.multiply(_HORIZONS, scale):  # each starts from the previous one's result
+            parts = [windows_of(track, horizon, _OVERLAP) for track in tracks]
+            found = map(partial(_shoot, parts, space, False), folds, starts)
+            starts = self._add(f"least prediction error after {horizon:.2g} s", found)
+        handicapped = self.errors | {_SHOOTING: _SHOOTING_FACTOR * self.errors[_SHOOTING]}
+        self.best = min(handicapped, key=handicapped.__getitem__)
+
+    def _add(self, method: str, found: Iterable[Array]) -> list[Array]:
+        fits = self.fits[method] = list(found)
+        predictions = _held_out(self._names, self._tests, self._folds, fits[:-1], self._space)
+        self.predictions[method] = predictions
+        self.errors[method] = Prediction.pooled_error(predictions)
+        return fits
+
+
+def _torque_effect(predictions: Sequence[Prediction], terms: Array) -> float:
+    effects = []
+    for part in chunks([prediction.windows for prediction in predictions]):
+        torques = part.torques(0)
+        driven, free = (residuals_of(part, terms, part.starts, x) for x in (torques, 0 * torques))
+        effects.append((driven - free)[:, -1])
+    return float(np.sqrt(np.mean(np.square(np.concatenate(effects)))))
+
+
+def _require_a_pendulum(found: Fit, names: Sequence[str]) -> None:
+    if not found.relative_error < _NO_FIT:
+        raise _no_pendulum(names, f"the best model misses {found.relative_error:.0%} of it")
+    c = found.pendulum.coefficients
+    # Slow, driven motion shows little of the coupling, and is a pendulum's all the same.
+    coupling = c.coupling + (3 * found.terms["coupling"].error if found.is_driven else 0)
+    if coupling / c.weight2 < _SHORTEST_LINK * c.inertia1 / c.weight1:
+        raise _no_pendulum(
+            names, "its links do not act on each other, or swing too little to show it"
+        )
+
+
+def _no_pendulum(names: Sequence[str], cause: str) -> InputError:
+    return InputError(
+        f"{', '.join(names)} is no double pendulum's motion: {cause}. Check the columns and units"
+    )
+
+
+def prediction_error(
+    pendulum: PendulumLike, recordings: Recordings, rig: RigLike = None, *, horizon: float = HORIZON
+) -> float:
+    """Measure how well a pendulum model predicts recordings, open-loop.
 
     Predictions start at many points along each recording, from the state that is estimated from the
     smoothed angles.
@@ -109,22 +239,31 @@ def prediction_error(pendulum: PendulumLike, recordings: Recordings, rig: RigLik
     Args:
         pendulum: The model, in any form that the env's `pendulum` argument accepts.
         recordings: One or more recordings, each a `Recording` or the path of a CSV file.
-        rig: The rig, in any form that the env's `rig` argument accepts. Only its delay is used.
+        rig: The rig, in any form that the env's `rig` argument accepts. Its delay is used, and how
+            it counts the angles and torques.
+        horizon: How far ahead to predict, in s.
 
     Returns:
-        The RMS error of both angles after 0.25 s, in rad.
+        The RMS error of both angles after that time, in rad.
     """
-    return Prediction.pooled_error(predictions_of(pendulum, recordings, rig))
+    return Prediction.pooled_error(
+        predictions_of(pendulum, recordings, rig, positive("horizon", horizon))
+    )
 
 
 def predictions_of(
-    pendulum: PendulumLike, recordings: Recordings, rig: RigLike = None
+    pendulum: PendulumLike, recordings: Recordings, rig: RigLike, horizon: float
 ) -> list[Prediction]:
-    terms, delay = terms_of(as_pendulum(pendulum)), as_rig(rig).delay
+    terms, real = terms_of(as_pendulum(pendulum)), as_real_rig(rig)
     predictions = []
     for recording in as_recordings(recordings):
-        windows = windows_of(checked_track(recording), HORIZON, _OVERLAP)
-        predictions.append(Prediction(recording.name, windows, _residuals(windows, terms, delay)))
+        if horizon > recording.time[-1] / 2:
+            raise InputError(f"{recording.name} is too short for a horizon of {horizon:g} s")
+        track = source_of(recording, real.convention).track(horizon / HORIZON)
+        windows = windows_of(track, horizon, _OVERLAP)
+        predictions.append(
+            Prediction(recording.name, windows, _residuals(windows, terms, real.delay))
+        )
     return predictions
 
 
@@ -135,15 +274,19 @@ def as_recordings(recordings: Any) -> list[Recording]:
     for each in given:
         if not isinstance(each, Recording | str | os.PathLike):
             raise InputError(f"a recording must be a Recording or a file's path, got {brief(each)}")
-    return [each if isinstance(each, Recording) else read(each) for each in given]
+    return [
+        x for each in given for x in ([each] if isinstance(each, Recording) else read_runs(each))
+    ]
 
 
-def _regress(equations: Sequence[regression.Equations], space: Space, fold: Fold) -> Array:
+def _regress(
+    equations: Sequence[regression.Equations], delays: Array, space: Space, fold: Fold
+) -> Array:
     kept = (
         regression.Equations(*(x[~fold.holds_out(k, each.times[:, None])] for x in each))
         for k, each in enumerate(equations)
     )
-    return regression.regress(regression.stacked(list(kept)), space)
+    return regression.regress(regression.stacked(list(kept)), delays, space)
 
 
 def _shoot(parts: Sequence[Windows], space: Space, free: bool, fold: Fold, start: Array) -> Array:
@@ -158,7 +301,7 @@ def _residuals(windows: Windows, terms: Array, delay: float) -> Array:
 
 
 def _held_out(
-    recordings: Sequence[Recording],
+    names: Sequence[str],
     tests: Sequence[Windows],
     folds: Sequence[Fold],
     found: Sequence[Array],
@@ -166,14 +309,14 @@ def _held_out(
 ) -> list[Prediction]:
     """Predict each window with the fit whose held-out data contains the window's midpoint."""
     predictions = []
-    for k, (recording, windows) in enumerate(zip(recordings, tests, strict=True)):
+    for k, (name, windows) in enumerate(zip(names, tests, strict=True)):
         residuals = np.empty_like(windows.measured)
         for fold, unknowns in zip(folds, found, strict=True):
             rows = fold.holds_out(k, windows.spans.mean(axis=1, keepdims=True))
             residuals[rows] = _residuals(
                 windows.select(rows), space.terms(unknowns), unknowns[DELAY]
             )
-        predictions.append(Prediction(recording.name, windows, residuals))
+        predictions.append(Prediction(name, windows, residuals))
     return predictions
 
 

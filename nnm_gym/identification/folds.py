@@ -44,6 +44,9 @@ def folds_of(tracks: Sequence[Track]) -> list[Fold]:
     edges = []
     for track, work in zip(tracks, works, strict=True):
         time = np.linspace(0, 1, len(work))
+        if not track.is_driven:  # a free swing may come to rest long before its end
+            work = np.cumsum(np.abs(track.states[:, 2:]).sum(axis=1))
+            work -= work[0]
         progress = _TIME_WEIGHT * time + (1 - _TIME_WEIGHT) * work / (work[-1] or 1)
         shares = np.interp(np.linspace(0, progress[-1], _FOLDS + 1), progress, time)
         edges.append(shares * (track.clock[-1] + 1e-6))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nnm_gym.identification.markers import angles_of
 from nnm_gym.support.checks import Array, InputError, numbers
 
 SHORTEST = 2.0  # s
@@ -15,6 +16,11 @@ _GAP_STEPS, _GAP_TIME = 5, 0.05
 _MOST_REPEATS = 0.1  # the fraction of rows that may repeat the previous time with new angles
 
 
+def longest_loss(step: float) -> float:
+    """The longest time in s between two angles, with rows every `step` seconds."""
+    return max(_GAP_STEPS * step, _GAP_TIME)
+
+
 class Recording:
     """The angles and torques of a pendulum over time.
 
@@ -23,13 +29,15 @@ class Recording:
 
     Args:
         time: The times in s, with shape `(n,)`. They need not be evenly spaced.
-        angles: The joint angles in rad, with shape `(n, 2)`, wrapped or not. Zero is hanging down,
-            and the elbow's angle is relative to the first link.
+        angles: The joint angles in rad, with shape `(n, 2)`, wrapped or not. `fit` finds their
+            zeros and directions, and whether the second is relative to the first link.
         torques: The torques in N·m, with shape `(n, 2)`. Each acts from its row until the next.
+            They are None for a free swing.
         speeds: The joint speeds as the controller receives them, in rad/s, with shape `(n, 2)`.
             They are only used to estimate the rig.
         name: The name of the recording in messages and tables.
         lines: The line number of each row in its file, for error messages.
+        lost: For each row, whether its angles were lost. Its torques still count.
 
     Attributes:
         name: The name of the recording.
@@ -37,6 +45,8 @@ class Recording:
         angles: The angles of those rows in rad, with shape `(m, 2)`.
         torques: The torques of those rows in N·m, with shape `(m, 2)`.
         speeds: The speeds of those rows in rad/s, with shape `(m, 2)`, or None.
+        lost: Whether the angles of each of those rows were lost, with shape `(m,)`.
+        from_markers: Whether the angles were computed from the positions of markers.
         step: The median time between two rows, in s.
     """
 
@@ -44,14 +54,19 @@ class Recording:
         self,
         time: ArrayLike,
         angles: ArrayLike,
-        torques: ArrayLike,
+        torques: ArrayLike | None = None,
         speeds: ArrayLike | None = None,
         name: str = "the recording",
         lines: ArrayLike | None = None,
+        lost: ArrayLike | None = None,
     ) -> None:
         self.name, times = name, numbers("time", time)
         if times.ndim != 1:
             raise InputError(f"time must have shape (n,), got {times.shape}")
+        torques = np.zeros((len(times), 2)) if torques is None else torques
+        lost = np.zeros(len(times), bool) if lost is None else np.asarray(lost, bool)
+        if lost.shape != times.shape:
+            raise InputError(f"lost must have shape {times.shape}, got {lost.shape}")
         given = {"angles": angles, "torques": torques, "speeds": speeds}
         columns = {k: numbers(k, x, (len(times), 2)) for k, x in given.items() if x is not None}
         self._word = "row" if lines is None else "line"
@@ -62,8 +77,50 @@ class Recording:
         self.angles: Array = columns["angles"][kept]
         self.torques: Array = columns["torques"][kept]
         self.speeds: Array | None = None if speeds is None else columns["speeds"][kept]
+        self.lost = lost[kept]
+        self.from_markers = False
         self.step = float(np.median(np.diff(self.time)))
         self._require_a_steady_clock()
+
+    @classmethod
+    def of_markers(
+        cls,
+        time: ArrayLike,
+        points: ArrayLike,
+        name: str = "the recording",
+        lines: ArrayLike | None = None,
+    ) -> "Recording":
+        """Make the recording of a free swing from the positions of markers in a video.
+
+        Args:
+            time: The times in s, with shape `(n,)`.
+            points: The x and y of the elbow and of a point on the second link, and perhaps of the
+                shoulder, with shape `(n, 2, 2)` or `(n, 3, 2)`. The points may be in any order and
+                unit, and are NaN where a marker was not seen.
+            name: The name of the recording in messages and tables.
+            lines: The line number of each row in its file, for error messages.
+
+        Returns:
+            The recording.
+        """
+        try:
+            angles, lost = angles_of(np.asarray(points, float))
+        except ValueError as error:
+            raise InputError(f"{name}: {error}") from None
+        recording = cls(time, angles, name=name, lines=lines, lost=lost)
+        recording.from_markers = True
+        return recording
+
+    def place_of(self, row: Any) -> str:
+        """Name a row for a message.
+
+        Args:
+            row: The index of the row.
+
+        Returns:
+            Text such as "line 12".
+        """
+        return f"{self._word} {self._lines[row]}"
 
     def error_at(self, row: Any, problem: str) -> InputError:
         """Build an error whose message names this recording and one of its rows.
@@ -75,7 +132,7 @@ class Recording:
         Returns:
             The error, for the caller to raise.
         """
-        return InputError(f"{self.name}: {self._word} {self._lines[row]}: {problem}")
+        return InputError(f"{self.name}: {self.place_of(row)}: {problem}")
 
     def _rows_in_order(self, times: Array, angles: Array) -> Any:
         steps = np.diff(times)
@@ -102,11 +159,19 @@ class Recording:
                 'if the time is in milliseconds, name its column "time [ms]"',
             )
         steps = np.diff(self.time)
-        if len(gaps := np.flatnonzero(steps > max(_GAP_STEPS * self.step, _GAP_TIME))):
+        if len(gaps := np.flatnonzero(steps > longest_loss(self.step))):
             raise self.error_at(
                 gaps[0] + 1,
                 f"there is a gap of {steps[gaps[0]]:.3g} s in the time, in which the torques are "
                 "unknown; split the file there",
+            )
+        seen = self.time[~self.lost]
+        if len(seen) < 20:
+            raise InputError(f"{self.name} has angles in only {len(seen)} rows")
+        if len(gaps := np.flatnonzero(np.diff(seen) > longest_loss(self.step))):
+            raise self.error_at(
+                np.flatnonzero(~self.lost)[gaps[0]] + 1,
+                f"the angles are missing for {np.diff(seen)[gaps[0]]:.3g} s; split the file there",
             )
         if not SHORTEST <= self.time[-1] <= LONGEST:
             raise InputError(

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares, nnls
 from scipy.signal import butter, sosfiltfilt
 
-from nnm_gym.identification.terms import DELAY, LONGEST_DELAY, TERMS, Space
+from nnm_gym.identification.terms import DELAY, TERMS, Space
 from nnm_gym.identification.tracks import Track
 from nnm_gym.physics.dynamics import gravity_torque, mass_entries, trig_of
 from nnm_gym.physics.pendulum import Coefficients
@@ -21,7 +21,7 @@ from nnm_gym.support.checks import Array
 _STICTION_SPEED = 0.03  # rad/s; a slower joint may be stuck, with less than its full dry friction
 _EDGE = 3  # samples dropped at each end, where the estimated speeds are unreliable
 _ROWS_PER_PERIOD = 6  # rows kept after filtering, per period of the cutoff frequency
-_DELAYS = np.arange(0, LONGEST_DELAY, 0.004)
+_ANCHOR = 1e3  # the weight of the equation that fixes the size of a free swing's terms
 
 
 class Equations(NamedTuple):
@@ -29,7 +29,7 @@ class Equations(NamedTuple):
 
     times: Array  # (n,), s
     regressors: Array  # (n, 2, 10)
-    torques: Array  # (n, 2, delays), for each of _DELAYS
+    torques: Array  # (n, 2, delays), for each of the delays that were asked for
 
 
 def regressors_of(states: Array, step: float) -> Array:
@@ -56,10 +56,10 @@ def _means(values: Array) -> Array:
     return (corrected[:-1] + corrected[1:]) / 2
 
 
-def equations_of(track: Track, cutoff: float) -> Equations:
-    """Return the track's equations, low-pass filtered at `cutoff` Hz."""
+def equations_of(track: Track, cutoff: float, delays: Array) -> Equations:
+    """Return the track's equations, low-pass filtered at `cutoff` Hz, with the torques delayed."""
     edges = np.arange(len(track.states), dtype=float) * track.step
-    impulses = track.impulse_at(edges[:, None] - _DELAYS).swapaxes(1, 2)
+    impulses = track.impulse_at(edges[:, None] - delays).swapaxes(1, 2)
     sides = regressors_of(track.states, track.step), np.diff(impulses, axis=0) / track.step
     # The friction on a stuck joint is unknown, so its equation gets no weight while it is stuck.
     sliding = np.tanh(track.states[:-1, 2:, None] / (3 * _STICTION_SPEED)) ** 2
@@ -81,24 +81,44 @@ def stacked(parts: Sequence[Equations]) -> Equations:
     return Equations(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def rough_fit(equations: Equations) -> tuple[Array, int]:
-    """Fit non-negative terms for each of _DELAYS. Return the best terms and their delay's index."""
+def rough_fit(equations: Equations) -> tuple[Array, Array]:
+    """Fit non-negative terms for each delay. Return those terms, and their relative misfits."""
     regressors = equations.regressors.reshape(-1, len(TERMS))
     torques = equations.torques.reshape(len(regressors), -1)
     factor = r_factor(np.hstack([regressors, torques]))
     fits = [nnls(factor[:, : len(TERMS)], x, maxiter=1000) for x in factor[:, len(TERMS) :].T]
     # A long delay shifts the last torques out of the recording, so relative misfits are compared.
     misfits = [x[1] for x in fits] / (np.linalg.norm(torques, axis=0) + 1e-300)
-    return fits[best := int(np.argmin(misfits))][0], best
+    return np.array([x[0] for x in fits]), misfits
 
 
-def regress(equations: Equations, space: Space) -> Array:
+def free_fit(rows: Array) -> tuple[Array, float]:
+    """Solve rows · x = 0 for x ≥ 0, whose two weights sum to 1. Return x, and the residual's norm.
+
+    The first columns of `rows` are those of the terms.
+    """
+    anchor = np.zeros(rows.shape[1])
+    anchor[3:5] = _ANCHOR * (np.linalg.norm(rows[:, 3:5]) + 1e-12)
+    target = np.append(np.zeros(len(rows)), anchor[3])
+    return nnls(np.vstack([rows, anchor]), target, maxiter=1000)
+
+
+def rough_terms(equations: Equations, gravity_torque: float | None) -> tuple[Array, int]:
+    """The terms of a quick fit, and the index of their delay."""
+    if gravity_torque is not None:
+        factor = r_factor(equations.regressors.reshape(-1, len(TERMS)))
+        return gravity_torque * free_fit(factor)[0], 0
+    terms, misfits = rough_fit(equations)
+    return terms[misfits.argmin()], int(misfits.argmin())
+
+
+def regress(equations: Equations, delays: Array, space: Space) -> Array:
     """Return the unknowns of the physically possible pendulum that fits the equations best."""
-    terms, delay = rough_fit(equations)
+    terms, delay = rough_terms(equations, space.gravity_torque)
     rows = np.dstack([equations.regressors, equations.torques[..., delay]])
     factor = r_factor(rows.reshape(-1, len(TERMS) + 1))
-    factor /= np.linalg.norm(factor[:, -1]) + 1e-300
-    start, (low, high) = space.nearest(terms, _DELAYS[delay]), space.bounds
+    factor /= np.linalg.norm(factor[:, -1]) or np.linalg.norm(factor[:, 3] * space.sizes[3]) or 1
+    start, (low, high) = space.nearest(terms, delays[delay]), space.bounds
     found = least_squares(
         lambda x: factor @ np.append(space.terms(np.append(x, 0)), -1),
         start[:DELAY],
@@ -107,16 +127,3 @@ def regress(equations: Equations, space: Space) -> Array:
         x_scale=space.sizes[:DELAY],
     )
     return np.append(found.x, start[DELAY])
-
-
-def unexplained_gravity(track: Track) -> float:
-    """Return the fraction of the shoulder's gravity torque that the rest of its equation misses.
-
-    The fraction is large if the angles are in the wrong unit. It is meaningful even for a recording
-    without motor torques.
-    """
-    equations = equations_of(track, 4.0)
-    shoulder = np.column_stack([equations.regressors[:, 0], equations.torques[:, 0, 0]])
-    gravity, others = shoulder[:, 3], np.delete(shoulder, 3, axis=1)
-    misfit = gravity - others @ np.linalg.lstsq(others, gravity, rcond=None)[0]
-    return float(np.linalg.norm(misfit) / (np.linalg.norm(gravity) + 1e-300))

@@ -1,7 +1,7 @@
 """The result of an identification."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,13 +10,21 @@ import numpy as np
 
 from nnm_gym.identification.terms import LINK_TERMS
 from nnm_gym.identification.windows import Windows
+from nnm_gym.physics.convention import Convention
+from nnm_gym.physics.flat_yaml import nodes_by_key, read_nodes
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.physics.rig import Rig
+from nnm_gym.physics.rig import Rig, as_real_rig
 from nnm_gym.support.checks import Array, InputError
-from nnm_gym.support.files import PathLike, atomic, require_writable
+from nnm_gym.support.files import PathLike, atomic, is_same_file, require_writable
 
-HORIZON = 0.25  # s of open-loop prediction by which a model is judged
+HORIZON = 0.25  # s of open-loop prediction by which a model is judged, at a scale of 1
 
+MEASURE = (
+    "A free swing leaves one common factor open. Hold the straight pendulum level with its tip on "
+    "a scale, and give the weight in N times the distance from the shoulder as --gravity-torque."
+)
+
+_LONG_DELAY = 0.03  # s
 _GOOD, _POOR = 0.03, 0.2  # thresholds on `Fit.relative_error`
 _PRECISE, _UNDETERMINED = 0.01, 0.25  # thresholds on a term's standard error, relative to its scale
 
@@ -67,12 +75,20 @@ class Fit:
         pendulum: A pendulum that has the fitted terms. Many others have the same terms, and
             therefore the same motion.
         rig: The estimated sensors and drives. The torque noise is set large enough to explain all
-            of the model's remaining error.
+            of the model's remaining error. `rig.convention` is how the recordings count their
+            angles and torques, which a control loop with this rig follows.
         terms: The ten terms by name, each with its `value`, standard `error`, `unit` and `meaning`.
         method: The name of the fitting method that was chosen.
-        errors: For each method, the RMS angle error in rad after 0.25 s, on held-out data.
+        errors: For each method, the RMS angle error in rad after `horizon`, on held-out data.
         predictions: For each recording, the chosen method's predictions on held-out data.
         knows_lengths: Whether the lengths of the links were given to `fit`.
+        horizon: The time in s over which predictions are judged, about a fifth of the slow period.
+        is_driven: Whether any recording had torques.
+        gravity_torque: The one that was given to `fit`, or None. Without it and without torques,
+            only the ratios of the terms are known, and they are scaled to a gravity torque of 1
+            N·m.
+        findings: What was found out about the recordings, as sentences.
+        torque_effect: The RMS angle in rad by which the torques change the motion in `horizon`.
     """
 
     pendulum: Pendulum
@@ -82,17 +98,31 @@ class Fit:
     errors: dict[str, float]
     predictions: list[Prediction]
     knows_lengths: bool
+    horizon: float = HORIZON
+    is_driven: bool = True
+    gravity_torque: float | None = None
+    findings: tuple[str, ...] = ()
+    torque_effect: float = 0.0
+
+    @property
+    def knows_size(self) -> bool:
+        """Whether the size of the terms is known, and not only their ratios."""
+        return self.is_driven or self.gravity_torque is not None
 
     @property
     def error(self) -> float:
-        """The chosen method's RMS angle error after 0.25 s on held-out data, in rad."""
+        """The chosen method's RMS angle error after `horizon` on held-out data, in rad."""
         return self.errors[self.method]
 
     @property
     def relative_error(self) -> float:
-        """The ratio of `error` to the RMS angle through which the joints turn in 0.25 s."""
+        """The ratio of `error` to the RMS angle through which the joints turn in `horizon`.
+
+        If motors hold the pendulum against gravity, it turns little, and as the difference of two
+        large effects. So `torque_effect` takes that angle's place where it is the larger.
+        """
         measured = (each.windows.measured for each in self.predictions)
-        return self.error / _rms([each[:, -1] - each[:, 0] for each in measured])
+        return self.error / max(_rms([x[:, -1] - x[:, 0] for x in measured]), self.torque_effect)
 
     @property
     def undetermined(self) -> list[str]:
@@ -115,13 +145,18 @@ class Fit:
     def quality(self) -> str:
         """The verdict on the fit: "good", "fair" or "poor".
 
-        A fit is poor if a term is undetermined, or if `relative_error` is 20% or more. Otherwise it
-        is good if `relative_error` is under 3% and the links' five terms are known to 1%.
+        A fit is poor if a term of the links is undetermined, or if `relative_error` is 20% or more.
+        Otherwise it is good if `relative_error` is under 3% and the links' five terms are known to
+        1%.
         """
-        if self.undetermined or not self.relative_error < _POOR:
+        if set(self.undetermined) & set(list(self.terms)[:LINK_TERMS]):
+            return "poor"
+        if not self.relative_error < _POOR:
             return "poor"
         links = list(self.terms.values())[:LINK_TERMS]
-        is_precise = all(term.error < _PRECISE * term.value for term in links)
+        is_precise = not self.undetermined and all(
+            term.error < _PRECISE * term.value for term in links
+        )
         return "good" if is_precise and self.relative_error < _GOOD else "fair"
 
     def remarks(self) -> list[str]:
@@ -132,26 +167,61 @@ class Fit:
         """
         lines = [
             f"The fit is {self.quality}: on held-out data, it misses the angles by "
-            f"{1000 * self.error:.3g} mrad after {HORIZON} s, "
+            f"{1000 * self.error:.3g} mrad after {self.horizon:g} s, "
             f"{self.relative_error:.1%} of their motion."
         ]
-        if self.undetermined:
-            lines.append(
-                f"The recordings do not determine {', '.join(self.undetermined)}. Add some in "
-                "which both joints are driven, and swing widely."
-            )
-        if not self.relative_error < _POOR:
-            lines.append(
-                "Check that zero is hanging down, that the elbow's angle is relative to the first "
-                "link, and that each torque is at the joint, in N·m, and positive in the same "
-                "direction as its angle."
-            )
+        lines += self._advice()
+        lines += self.findings
         known = "" if self.knows_lengths else ", lengths"
         lines.append(
             f"The motion fixes only the ten terms. The masses{known} and centres of mass in the "
             "pendulum's file are one choice that has those terms, not measurements."
         )
         return lines
+
+    def _advice(self) -> Iterator[str]:
+        if names := ", ".join(self.undetermined):
+            need_speed = set(self.undetermined) <= {
+                "inertia1",
+                "inertia2",
+                "coupling",
+                "armature2",
+                "damping1",
+                "damping2",
+            }
+            remedy = "both joints swing widely, for longer"
+            if need_speed and self.is_driven:
+                remedy = "the joints move fast: a free swing from high up will do"
+            yield f"The recordings do not determine {names}. Add some in which {remedy}."
+        if not self.relative_error < _POOR:
+            yield self._cause_of_error()
+        measured = self.pendulum.peak_gravity_torque
+        if not self.knows_size:
+            yield f"These are ratios, to a gravity torque of 1 N·m. {MEASURE}"
+        elif self.is_driven and self.gravity_torque is not None:
+            yield (
+                f"The torques fix the terms' size. They give a gravity torque of {measured:.4g} "
+                f"N·m, where you stated {self.gravity_torque:.4g}."
+            )
+        if not self.is_driven:
+            yield "A free swing does not show the motors' delay or directions, so check those."
+        elif self.rig.delay > _LONG_DELAY:
+            yield f"The delay of {1000 * self.rig.delay:.0f} ms is long for a catch."
+
+    def _cause_of_error(self) -> str:
+        step = max(each.windows.track.step for each in self.predictions)
+        if step > self.horizon / 10:
+            return (
+                f"At {1 / step:.0f} rows a second, the speeds that each prediction starts from are "
+                "rough, so the terms may be better than this error suggests. Record faster."
+            )
+        if not self.is_driven:
+            return "Something acts that the model lacks, such as a cable, a hand or a shaky stand."
+        return (
+            "The motion holds more than the model has. Likely causes are friction that varies, "
+            "cables, backlash, or logged torques that are not those at the joints. A free swing "
+            "would show the links without the motors."
+        )
 
     def save(self, path: PathLike, rig_path: PathLike | None = None) -> None:
         """Write the pendulum and the rig as files that the env's `pendulum` and `rig` accept.
@@ -161,12 +231,22 @@ class Fit:
             rig_path: The YAML file for the rig. By default, `NAME.yml` gets `NAME-rig.yml` beside
                 it.
         """
+        if not self.knows_size:
+            raise InputError(f"no file is written without the terms' size. {MEASURE}")
         pendulum_file, rig_file = files_for(path, rig_path)
         terms = [f"{k} = {x.value:.6g} +- {x.error:.2g}" for k, x in self.terms.items()]
-        _write(pendulum_file, [*self.remarks(), *terms], asdict(self.pendulum))
-        _write(
-            rig_file, [f"The sensors and drives that go with {pendulum_file.name}."], vars(self.rig)
+        rig, about_rig = (
+            as_real_rig(self.rig),
+            [f"The sensors and drives that go with {pendulum_file.name}."],
         )
+        fields = vars(rig.simulated())
+        if rig.convention != Convention():
+            fields |= vars(rig.convention)
+            about_rig.append(f"The last four keys are for a control loop. {rig.convention.words()}")
+        # Both files are complete before either replaces an earlier one.
+        with atomic(pendulum_file) as first, atomic(rig_file) as second:
+            _write(first, [*self.remarks(), *terms], asdict(self.pendulum))
+            _write(second, about_rig, fields)
 
 
 def files_for(path: PathLike, rig_path: PathLike | None) -> tuple[Path, Path]:
@@ -174,9 +254,21 @@ def files_for(path: PathLike, rig_path: PathLike | None) -> tuple[Path, Path]:
     require_writable(path := Path(path))
     rig_file = Path(rig_path or path.with_name(f"{path.stem}-rig{path.suffix}"))
     require_writable(rig_file)
-    if rig_file.resolve() == path.resolve():
+    if is_same_file(rig_file, path):
         raise InputError(f"the pendulum and the rig need two files, and both are {path}")
+    for file in (path, rig_file):
+        if file.suffix.lower() in (".csv", ".tsv") or (
+            file.is_file() and not _is_parameter_file(file)
+        ):
+            raise InputError(f"{file} is no parameter file, and would be overwritten; name a .yml")
     return path, rig_file
+
+
+def _is_parameter_file(path: Path) -> bool:
+    try:
+        return not path.stat().st_size or bool(nodes_by_key(read_nodes(path)))
+    except InputError:
+        return False
 
 
 def _write(path: Path, comments: Sequence[str], fields: dict[str, Any]) -> None:
@@ -191,8 +283,7 @@ def _write(path: Path, comments: Sequence[str], fields: dict[str, Any]) -> None:
 
     lines = [f"# {line}" for each in comments for line in textwrap.wrap(each, 98)]
     lines += [f"{key}: {text(value)}" for key, value in fields.items()]
-    with atomic(path) as scratch:
-        scratch.write_text("\n".join([*lines, ""]), "utf-8")
+    path.write_text("\n".join([*lines, ""]), "utf-8", errors="replace")
 
 
 def _rms(parts: Sequence[Array]) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nnm_gym.identification.recording import Recording
+from nnm_gym.identification.preparation import Source
 from nnm_gym.identification.shooting import Shooting, residuals_of
 from nnm_gym.identification.tracks import Track
 from nnm_gym.physics.rig import Rig
@@ -21,19 +21,21 @@ _HOLD = 0.02  # s for which each sample of the torque noise is held
 
 
 def estimate_rig(
-    recordings: Sequence[Recording],
+    sources: Sequence[Source],
     tracks: Sequence[Track],
     shooting: Shooting,
     terms: Array,
     delay: float,
 ) -> Rig:
     """Estimate the rig. `shooting` must have free starts, solved for `terms` and `delay`."""
-    step = _angle_step([np.unwrap(each.angles, axis=0) for each in recordings])
+    sensed_by_encoders = [each for each in sources if not each.samples.recording.from_markers]
+    readings = [each.samples.readings for each in sensed_by_encoders or sources]
+    step = _angle_step(readings)
     residuals, sensitivity = _residuals_and_sensitivity(shooting, terms, delay)
     # The smaller estimate is used, because the motion inflates the first at low sampling rates,
     # and the model's errors inflate the second at high rates.
     sensed = min(
-        _noise_variance([np.unwrap(each.angles, axis=0) for each in recordings]),
+        _noise_variance(readings),
         _noise_variance([each.swapaxes(0, 1) for each in residuals]),
     )
     rounding = step**2 / 12
@@ -41,7 +43,7 @@ def estimate_rig(
     mean_square = np.mean(np.concatenate([np.square(each).ravel() for each in residuals]))
     free = 1 - 4 / residuals[0][0].size  # the fraction of noise not absorbed by fitted starts
     torque_noise = math.sqrt(max(mean_square - free * (rounding + noise), 0) / sensitivity)
-    speeds, speed_noise = _speeds(recordings, tracks)
+    speeds, speed_noise = _speeds(sources, tracks)
     rounded = (float(f"{x:.3g}") for x in (min(math.sqrt(noise), 0.9), speed_noise, torque_noise))
     angle_noise, speed_noise, torque_noise = (x if x > _FINEST else 0.0 for x in rounded)
     return Rig(step, angle_noise, min(speed_noise, 99), speeds, delay, min(torque_noise, 999))
@@ -92,24 +94,26 @@ def _residuals_and_sensitivity(
     return residuals, float(np.mean(np.concatenate(effects) ** 2)) + 1e-300
 
 
-def _speeds(recordings: Sequence[Recording], tracks: Sequence[Track]) -> tuple[str, float]:
+def _speeds(sources: Sequence[Source], tracks: Sequence[Track]) -> tuple[str, float]:
     """Return how the recorded speeds were measured, "exact" or "differenced", and their noise.
 
     If no speeds were recorded, a control loop would have to difference the angles.
     """
     from_differences, from_truth, signals = [], [], []
-    for recording, track in zip(recordings, tracks, strict=True):
-        if (speeds := recording.speeds) is None or not speeds.any():
+    for (samples, convention, _), track in zip(sources, tracks, strict=True):
+        recording, times = samples.recording, samples.times - samples.times[0]
+        if recording.speeds is None or not recording.speeds.any():
             continue
-        turns = np.diff(np.unwrap(recording.angles, axis=0), axis=0)
+        speeds = convention.speeds(recording.speeds[samples.rows])
+        turns = np.diff(convention.angles(samples.readings), axis=0)
         grid = np.arange(len(track.states)) * track.step
-        smooth = np.column_stack([np.interp(recording.time, grid, x) for x in track.states.T[2:]])
+        smooth = np.column_stack([np.interp(times, grid, x) for x in track.states.T[2:]])
         moves = np.ptp(track.angles, axis=0).max() > _MOVING
         if moves and not 0.5 < np.sum(speeds * smooth) / np.sum(smooth**2) < 2:
             problem = "its speeds do not fit its angles in rad/s, and are left out of the rig"
             warnings.warn(f"{recording.name}: {problem}", stacklevel=4)
             continue
-        from_differences.append(speeds[1:] - turns / np.diff(recording.time)[:, None])
+        from_differences.append(speeds[1:] - turns / np.diff(times)[:, None])
         from_truth.append(speeds - smooth)
         signals.append(speeds)
     if not signals:

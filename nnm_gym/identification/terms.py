@@ -27,7 +27,6 @@ TERMS = {
 }
 LINK_TERMS = 5  # the first five terms describe the links, and are never zero
 UPPER_LENGTH, DELAY = 2, 10  # indices into the unknowns
-LONGEST_DELAY = 0.06  # s
 
 # The mass of a uniform rod, divided by the least mass that has the same first moment and inertia.
 _ROD = 4 / 3
@@ -44,16 +43,21 @@ class Space(NamedTuple):
         gravity: The gravitational acceleration, in m/s².
         sizes: A typical value of each unknown.
         upper_length: l1 in m, if it is known.
+        longest_delay: The upper bound on the delay, in s.
+        gravity_torque: For free swings, the sum of the two weights in N·m. All terms are scaled to
+            it, as nothing else fixes their size.
     """
 
     gravity: float
     sizes: Array
     upper_length: float | None
+    longest_delay: float
+    gravity_torque: float | None
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         low, high = np.zeros_like(self.sizes), np.full_like(self.sizes, np.inf)
-        low[:LINK_TERMS], high[DELAY] = 1e-3 * self.sizes[:LINK_TERMS], LONGEST_DELAY
+        low[:LINK_TERMS], high[DELAY] = 1e-3 * self.sizes[:LINK_TERMS], self.longest_delay
         if self.upper_length is not None:
             low[UPPER_LENGTH], high[UPPER_LENGTH] = self.upper_length * (1 + np.array([0, 1e-9]))
         return low, high
@@ -64,7 +68,8 @@ class Space(NamedTuple):
         lightest = moment**2 / inertia2
         inertia1 = spare_inertia + lightest * length**2
         weight1 = spare_weight + self.gravity * lightest * length
-        return np.array([inertia1, inertia2, moment * length, weight1, *unknowns[4:DELAY]])
+        terms = np.array([inertia1, inertia2, moment * length, weight1, *unknowns[4:DELAY]])
+        return terms * self.gravity_torque / (weight1 + weight2) if self.gravity_torque else terms
 
     def nearest(self, terms: Array, delay: float) -> Array:
         """Return unknowns within the bounds. They give `terms` exactly if those are possible."""
@@ -82,14 +87,22 @@ class Space(NamedTuple):
         return np.array([self.terms(unknowns + x).imag for x in offsets]).T / (1e-30 * self.sizes)
 
 
-def space_for(terms: Array, gravity: float, lengths: Sequence[float] | None) -> Space:
+def space_for(
+    terms: Array,
+    gravity: float,
+    lengths: Sequence[float] | None,
+    longest_delay: float,
+    gravity_torque: float | None,
+) -> Space:
     """Return a `Space` whose typical sizes come from the `terms` of a rough fit."""
     weight = max(terms[3] + terms[4], 1e-9)
     inertia = max(terms[0] + terms[1], 1e-3 * weight / gravity)
     length, viscous = gravity * inertia / weight, np.sqrt(inertia * weight) / 100
     sizes = [inertia, inertia / 10, length, weight, weight / 4, viscous, viscous, inertia / 10]
     sizes += [weight / 100, weight / 100, 0.01]
-    return Space(gravity, np.array(sizes), lengths[0] if lengths else None)
+    return Space(
+        gravity, np.array(sizes), lengths[0] if lengths else None, longest_delay, gravity_torque
+    )
 
 
 def pendulum_of(terms: Array, gravity: float, lengths: Sequence[float] | None) -> Pendulum:

@@ -1,13 +1,13 @@
 """Resamples a recording at even intervals, and estimates the speeds from its angles."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.signal import savgol_filter
 
-from nnm_gym.identification.recording import Recording
+from nnm_gym.identification.cleaning import Samples
+from nnm_gym.physics.convention import Convention
 from nnm_gym.support.checks import Array
 
 _FINEST_STEP = 0.001  # s
@@ -24,6 +24,7 @@ class Track(NamedTuple):
         states: The smoothed angles and speeds, with shape `(n, 4)`.
         clock: The recording's original times, in s.
         impulses: The integral of the torques up to each of those times, in N·m·s.
+        scale: The factor on all the fit's times, which are chosen for a slow period of about 1.4 s.
     """
 
     step: float
@@ -31,6 +32,14 @@ class Track(NamedTuple):
     states: Array
     clock: Array
     impulses: Array
+    scale: float
+
+    @property
+    def is_driven(self) -> bool:
+        return bool(self.impulses.any())
+
+    def without_torques(self) -> "Track":
+        return self._replace(impulses=np.zeros_like(self.impulses))
 
     def impulse_at(self, times: Array) -> Array:
         """Return the integral of the torques up to `times`, in N·m·s, with shape (..., 2).
@@ -40,12 +49,15 @@ class Track(NamedTuple):
         return np.stack([np.interp(times, self.clock, x) for x in self.impulses.T], axis=-1)
 
 
-def track_of(recording: Recording, convert: Callable[[Array], Array] = np.asarray) -> Track:
-    """Resample a recording, after applying `convert` to its angles."""
-    clock, step = recording.time, max(recording.step, _FINEST_STEP)
-    times = np.arange(int(clock[-1] / step + 1e-6) + 1) * step
-    angles = CubicSpline(clock, np.unwrap(convert(recording.angles), axis=0))(times)
-    window = max(2 * round(_SMOOTHING / step / 2) + 1, _DEGREE + 1)
+def track_of(samples: Samples, convention: Convention, scale: float = 1.0) -> Track:
+    """Resample a recording, and convert it from its `convention` to ours."""
+    recording, times = samples.recording, samples.times - samples.times[0]
+    step = max(recording.step, _FINEST_STEP)
+    grid = np.arange(int(times[-1] / step + 1e-6) + 1) * step
+    angles = CubicSpline(times, convention.angles(samples.readings))(grid)
+    window = max(2 * round(scale * _SMOOTHING / step / 2) + 1, _DEGREE + 1)
     states = [savgol_filter(angles, window, _DEGREE, order, step, axis=0) for order in (0, 1)]
-    impulses = np.cumsum(recording.torques[:-1] * np.diff(clock)[:, None], axis=0)
-    return Track(step, angles, np.hstack(states), clock, np.vstack([[0, 0], impulses]))
+    torques = convention.torques(recording.torques[:-1])
+    impulses = np.vstack([[0, 0], np.cumsum(torques * np.diff(recording.time)[:, None], axis=0)])
+    clock = recording.time - samples.times[0]
+    return Track(step, angles, np.hstack(states), clock, impulses, scale)

@@ -64,7 +64,7 @@ class Windows(NamedTuple):
     def _steps(self) -> tuple[float, int]:
         """The length of a step of the integrator, and how many lie between two samples."""
         between = float(self.offsets[1] * self.track.step)
-        steps = math.ceil(between / _LONGEST_STEP - 1e-3)
+        steps = math.ceil(between / (_LONGEST_STEP * min(self.track.scale, 1)) - 1e-3)
         return between / steps, steps
 
 
@@ -75,7 +75,7 @@ def windows_of(track: Track, duration: float, overlap: int = 1) -> Windows:
     """
     length = max(round(duration / track.step + 1e-6), 1)
     divisors = [k for k in range(1, length + 1) if length % k == 0]
-    stride = max(k for k in divisors if k == 1 or k * track.step < 1.3 * _SAMPLING)
+    stride = max(k for k in divisors if k == 1 or k * track.step < 1.3 * _SAMPLING * track.scale)
     firsts = np.arange(3, len(track.states) - length, max(length // overlap, 1))
     return Windows(track, firsts, np.arange(0, length + 1, stride))
 

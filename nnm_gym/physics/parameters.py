@@ -6,6 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -37,6 +38,10 @@ def as_pendulum(pendulum: PendulumLike) -> Pendulum:
     from nnm_gym.physics.flat_yaml import read_numbers
 
     try:
+        if _is_xml(Path(pendulum)):
+            from nnm_gym.physics.robot_files import read_robot
+
+            return read_robot(Path(pendulum))
         values = read_numbers(Path(pendulum))
         if sum(key.lower() in map(str.lower, _REALAIGYM) for key in values) > len(values) / 2:
             return _from_realaigym(with_known_keys(values, _REALAIGYM, _REALAIGYM_REQUIRED))
@@ -49,6 +54,14 @@ def as_pendulum(pendulum: PendulumLike) -> Pendulum:
         return found
     except InputError as error:
         raise InputError(f"{pendulum}: {error}") from None
+
+
+def _is_xml(path: Path) -> bool:
+    if path.suffix.lower() in (".xml", ".urdf", ".mjcf", ".xacro"):
+        return True
+    with suppress(OSError), path.open("rb") as file:
+        return path.is_file() and file.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
+    return False
 
 
 def with_known_keys(

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from nnm_gym.identification.result import HORIZON, Prediction
+from nnm_gym.identification.result import Prediction
 from nnm_gym.plots.style import styled
 
 _MOST_RECORDINGS = 8
-_SHOWN = 6.0  # s that are shown of each recording, from the part with the most motion
+_SHOWN = 24  # windows that are shown of each recording, from the part with the most motion
 _COLOURS = "#0072B2", "#D55E00"
 
 
@@ -35,7 +35,8 @@ def plot_predictions(models: Mapping[str, Sequence[Prediction]]) -> Figure:
                 pane.set_title(Path(first[k].name).name, loc="left", fontsize="medium")
                 pane.set_ylabel(f"{('shoulder', 'elbow')[joint]}, rad")
                 pane.set_xlabel("time, s" * (k == len(first) - 1))
-        title = f"Each line is a prediction of {HORIZON} s from the measured state"
+        horizon = np.ptp(first[0].windows.spans[0])
+        title = f"Each line is a prediction of {horizon:.2g} s from the measured state"
         figure.legend(
             *figure.axes[0].get_legend_handles_labels(),
             loc="outside upper center",
@@ -50,6 +51,6 @@ def _shown_windows(prediction: Prediction) -> list[int]:
     windows = prediction.windows
     stride = round(windows.offsets[-1] / (windows.firsts[1] - windows.firsts[0]))
     motion = np.ptp(windows.measured[::stride], axis=1).sum(axis=1)
-    count = min(round(_SHOWN / HORIZON), len(motion))
+    count = min(_SHOWN, len(motion))
     start = int(np.argmax(np.convolve(motion, np.ones(count), "valid")))
     return [stride * k for k in range(start, start + count)]

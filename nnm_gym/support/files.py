@@ -7,10 +7,10 @@ import sys
 import tempfile
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 from filelock import FileLock, SoftFileLock, Timeout
 
@@ -32,6 +32,28 @@ def require_writable(path: PathLike) -> None:
         raise InputError(f"cannot write {path}: it is a folder")
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"cannot write to {path.parent}: {folder} is not a writable folder")
+
+
+def is_same_file(first: PathLike, second: PathLike) -> bool:
+    """Whether two paths lead to one file, by any spelling or link. It need not exist yet."""
+    with suppress(OSError):
+        return Path(first).samefile(second)
+    return os.path.realpath(first) == os.path.realpath(second)
+
+
+def require_apart(outputs: Iterable[PathLike | None], inputs: Iterable[Any]) -> None:
+    """Raise if a command would write over one of its inputs, or write one file twice."""
+    taken = [
+        each for each in inputs if isinstance(each, str | os.PathLike) and Path(each).is_file()
+    ]
+    written = [each for each in outputs if each is not None]
+    for k, output in enumerate(written):
+        if any(is_same_file(output, each) for each in taken):
+            raise InputError(f"{output} is an input, and would be overwritten")
+        if any(is_same_file(output, each) for each in written[:k]) and not _written_in_place(
+            Path(output)
+        ):
+            raise InputError(f"{output} is named for two outputs")
 
 
 @contextmanager

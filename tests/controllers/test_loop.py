@@ -1,18 +1,248 @@
+"""The control loop, on the simulated bench and on readings that no pendulum gives."""
+
+import csv
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
 import numpy as np
+import pytest
+from helpers import make, python
+from hypothesis import given
+from hypothesis import strategies as st
 
 from nnm_gym import controllers
+from nnm_gym.controllers import Bench
+
+SEED = 1_000_000
+pytestmark = pytest.mark.filterwarnings("ignore:the (controller took|loop is called)")
 
 
-def test_one_wrong_reading_gives_no_nan():
-    loop = controllers.loop("nnm-mode2")
-    torques = [loop(angles) for angles in [(0, 0)] * 3 + [(2.6, -0.9)] + [(0, 0)] * 10]
-    assert np.isfinite(torques).all()
+@pytest.fixture(scope="module")
+def loops():
+    return {
+        name: controllers.loop(name) for name in ("nnm-mode2", "mpc", "ppo-history", "adaptive")
+    }
 
 
-def test_the_torques_are_clipped_as_the_env_clips_them():
-    class Stiff:
-        def predict(self, observation, state=None, episode_start=None, deterministic=True):
-            return np.array([-30 * observation[1], 0.5]), state
+@pytest.fixture
+def loop(loops):
+    loops["nnm-mode2"].reset()
+    return loops["nnm-mode2"]
 
-    loop = controllers.loop(lambda env: Stiff(), torque_limit=0.5)
-    assert loop((0.5, 0.0)).tolist() == [-0.5, 0.25]
+
+def constant(action):
+    return lambda env: lambda observation: action
+
+
+@pytest.mark.parametrize("name", ["nnm-mode2", "mpc"])
+@pytest.mark.parametrize(
+    "faults", [{"jitter": 0.003, "lost": 0.05, "wrong": 0.002}, {"zeros": (0.01, -0.01)}]
+)
+def test_it_swings_up_despite(name, faults):
+    loop = controllers.loop(name, torque_limit=0.1)
+    assert Bench(seed=SEED, **faults).run(loop, 33)["is_success"] and loop.stopped is None
+
+
+def test_a_bare_network_gets_evenly_spaced_readings(loops):
+    loops["ppo-history"].reset()
+    assert Bench(seed=SEED, jitter=0.003, lost=0.05).run(loops["ppo-history"], 15)["is_success"]
+
+
+def test_it_finds_the_pendulum_again_after_a_long_gap_in_which_it_gives_no_torque(loop):
+    bench = Bench(seed=SEED)
+    bench.run(loop, 3)
+    for _ in range(40):
+        bench.apply(torques := loop(None, bench.time), loop.dt)
+    assert not torques.any()
+    assert bench.run(loop, 12)["is_success"] and loop.stopped is None
+
+
+@pytest.mark.parametrize("error", [0, 1], ids=["sound", "in degrees"])
+def test_the_drives_speeds_help_and_wrong_ones_do_no_harm(error):
+    seen = []
+
+    class Watcher(controllers.Controller):
+        def act(self, observations, limits, memory):
+            seen.append(observations[0, 4:])
+            return np.sign(observations[:, 4:])
+
+    rig = {"angle_step": 0.02, "speed_noise": 0.01}
+    misses = []
+    for factor in (None, 57.3**error):
+        loop, bench, truth = controllers.loop(Watcher, rig=rig), Bench(rig=rig, seed=SEED), []
+        seen.clear()
+        for _ in range(100):
+            truth.append(bench.state[2:])
+            bench.apply(loop(bench.read(), speeds=factor and factor * truth[-1]), loop.dt)
+        misses.append(np.abs(np.subtract(seen, truth))[30:].mean())
+    assert misses[1] < (3 if error else 0.5) * misses[0]
+
+
+@pytest.mark.parametrize("name", ["nnm-mode2", "mpc"])
+@pytest.mark.parametrize("joint", ["shoulder", "elbow"])
+def test_a_reversed_motor_and_a_frozen_encoder_stop_it_in_time(loops, name, joint):
+    for faults, deadline, words in (
+        ({"reversed_motor": joint}, 2, f"torque of the {joint} motor"),
+        ({"frozen_encoder": joint, "frozen_from": 1.5}, 2, f"{joint} is frozen"),
+    ):
+        loops[name].reset()
+        Bench(seed=SEED, **faults).run(loops[name], deadline)
+        assert words in loops[name].stopped
+
+
+def test_a_stop_latches_until_a_reset(loop):
+    Bench(seed=SEED, lost=1).run(loop, 1.2)
+    assert "lost" in loop.stopped
+    assert not any(loop((0.01 * k, 0)).any() for k in range(5))
+    loop.reset()
+    assert loop.stopped is None and loop((0.1, 0)).any()
+
+
+def test_readings_that_never_change_do_not_get_torque_for_good(loop):
+    for _ in range(350):
+        loop((0, 0))
+    assert "frozen" in loop.stopped
+    patient = controllers.loop(constant([1, 1]), stop_on_faults=False)
+    assert all(patient((0, 0)).any() for _ in range(350))
+
+
+@pytest.mark.parametrize(
+    "bench",
+    [
+        {"pushes": 0.1},
+        {"pendulum": {"friction": (0.7, 0.7)}},
+        {"pendulum": {"friction": (0.1, 0.6)}},
+        {"pendulum": {"mass": (0.7, 0.63), "friction": (0.1, 0.1)}},
+    ],
+    ids=["pushes and falls", "at rest", "a stuck elbow", "a wrong model"],
+)
+def test_no_fault_is_seen_in(loop, bench):
+    Bench(seed=SEED, **bench).run(loop, 12)
+    assert loop.stopped is None
+
+
+def test_the_limits_on_speed_and_turns_stop_it_but_a_wrong_reading_does_not():
+    loop, bench = controllers.loop("mpc", max_speed=10), Bench(seed=SEED, wrong=0.02)
+    bench.run(loop, 5)
+    assert "max_speed" in loop.stopped and 8 < np.abs(bench.state[2:]).max() < 13
+    loop, bench = (
+        controllers.loop(constant([0, 1]), torque_limit=3, max_turns=1.5),
+        Bench(seed=SEED),
+    )
+    bench.run(loop, 5)
+    assert "elbow" in loop.stopped and 1.5 < bench.state[1] / (2 * np.pi) < 1.8
+
+
+@pytest.mark.parametrize(("late", "words"), [(np.nan, "NaN"), (None, "TypeError")])
+def test_a_controller_that_fails_stops_it(late, words):
+    loop = controllers.loop(lambda env: lambda x: [1, 1] if x[3] >= 0 else [1, 0 * late])
+    assert loop((0, -0.1)).tolist() == [0, 0] and words in loop.stopped
+
+
+numbers = st.floats() | st.floats(-4, 4)
+readings = st.none() | st.tuples(numbers, numbers)
+steps = st.none() | st.floats() | st.floats(-0.01, 0.05)
+
+
+@given(st.lists(st.tuples(readings, steps, readings, st.integers(1, 6)), max_size=30))
+def test_every_torque_is_finite_and_within_the_limit(loops, calls):
+    for loop in loops.values():
+        loop.reset()
+        now = 0.0
+        for angles, step, speeds, repeats in calls:
+            for _ in range(repeats):
+                now += step if step is not None and abs(step) < 1 else 0
+                stamp = step if step is None or not abs(step) < 1 else now
+                assert (np.abs(loop(angles, stamp, speeds)) <= 0.5).all()
+        assert "controller" not in (loop.stopped or "")
+
+
+def test_the_torques_are_clipped_and_a_plain_function_can_be_looped(monkeypatch):
+    monkeypatch.setattr(controllers, "_registered", {})
+    controllers.register("stiff", lambda env: lambda observation: [-30 * observation[1], 0.5])
+    assert controllers.loop("stiff")((0.5, 0.0)).tolist() == [-0.5, 0.25]
+
+
+def test_bad_arguments_are_refused(loop):
+    with pytest.raises(ValueError, match="another torque limit"):
+        controllers.loop(lambda env: controllers.make("energy", make(torque_limit=0.2)))
+    with pytest.raises(ValueError, match="max_speed must be positive"):
+        controllers.loop("zero", max_speed=-1)
+    with pytest.raises(ValueError, match="angles must be two numbers"):
+        loop([0, 0, 0])
+    Path("notes.csv").write_text("mine")
+    with pytest.raises(ValueError, match="no log of a control loop"):
+        controllers.loop("zero", log="notes.csv")
+
+
+def test_slow_calls_and_a_slow_controller_get_a_warning(loop):
+    with pytest.warns(match="more slowly than every 20 ms"):
+        for k in range(30):
+            loop((0, 0), time=0.03 * k)
+    slow = controllers.loop(lambda env: lambda x: time.sleep(0.002) or [0, 0], frame_skip=1)
+    with pytest.warns(match="longer than the loop's step"):
+        slow((0, 0))
+
+
+def test_the_estimator_behind_a_rig_recovers_from_a_wrong_reading():
+    env = make(rig="encoder", time_limit=14)
+    policy, observation, state = controllers.make("nnm-mode2", env), env.reset(seed=SEED)[0], None
+    for step in range(700):
+        if step == 100:
+            observation = np.array([np.cos(2.6), np.sin(2.6), np.cos(-0.9), np.sin(-0.9), 130, -45])
+        action, state = policy.predict(observation, state)
+        observation, *_, info = env.step(action)
+    assert info["is_success"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs SIGKILL")
+def test_the_log_survives_a_crash_and_a_later_run_is_added_to_it():
+    program = """
+import os, signal, time
+from nnm_gym import controllers
+loop = controllers.loop(lambda env: lambda x: [1, 0], log="run.csv")
+loop((0.25, 0), time=7.0), loop(None, time=7.02), loop((0.25, 0), 7.04, (0.5, 0))
+time.sleep(0.5)
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == -signal.SIGKILL
+    with Path("run.csv").open("a") as file:
+        file.write("0.06,0.2")
+    loop = controllers.loop("zero", log="run.csv")
+    loop((0, 0))
+    loop.close()
+    rows = list(csv.DictReader(Path("run.csv").read_text().splitlines()))
+    columns = [[row[key] for row in rows] for key in ("pos1", "tau1", "vel1", "run")]
+    assert columns == [
+        ["0.25", "", "0.25", "0.0"],
+        ["0.5"] * 3 + ["0.0"],
+        ["", "", "0.5", ""],
+        list("1112"),
+    ]
+    assert rows[1]["status"] == "lost" and float(rows[2]["time"]) == 0.04
+
+
+def test_nothing_is_compiled_or_loaded_after_the_constructor():
+    program = """
+import gc, warnings
+from numba.core.dispatcher import Dispatcher
+from nnm_gym import Pendulum, controllers
+warnings.simplefilter("ignore")
+def signatures():
+    return sum(len(x.signatures) for x in gc.get_objects() if isinstance(x, Dispatcher))
+rough = Pendulum(friction=(0.02, 0.02))
+for name, settings in [
+    ("adaptive", {}), ("mpc", {}), ("mpc", {"torque_limit": (0, 2), "pendulum": rough}),
+    ("nnm-mode2", {}), ("nnm-lp", {}), ("min-time", {}), ("fvi", {}), ("energy", {}),
+]:
+    loop = controllers.loop(name, **settings)
+    before = signatures()
+    controllers.Bench(settings.get("pendulum"), jitter=0.002, lost=0.1, wrong=0.01).run(loop, 9)
+    loop(None), loop((0, 0), speeds=(1, 1))
+    print(name, signatures() == before)
+"""
+    assert "False" not in python("-c", program)

@@ -169,5 +169,3 @@ def test_a_control_loop_takes_raw_angles_and_gives_torques():
         torques = loop(np.arctan2(observation[1:4:2], observation[0:4:2]))
         observation, _, _, _, info = env.step(torques / 0.3)
     assert info["is_success"] and loop.dt == 0.02
-    with pytest.raises(ValueError, match="angles must be finite"):
-        loop([0, np.nan])

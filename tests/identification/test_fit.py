@@ -62,8 +62,6 @@ def test_the_prediction_is_the_envs_and_tells_a_wrong_model():
 
 def test_it_says_what_a_recording_leaves_open():
     torques = identification.excitation((0.3, 0), 6)
-    with pytest.raises(ValueError, match="no joint is driven, so only the ratios"):
-        identification.fit(recording_of(record(LAB, 0 * torques, "encoder", state=(1, 1, 0, 0))))
     with pytest.raises(ValueError, match="neither joint moves"):
         identification.fit(recording_of(record(LAB, torques / 30, "encoder")))
     stuck = identification.fit(
@@ -78,24 +76,6 @@ def test_one_driven_recording_among_free_swings_is_never_held_out_whole(log):
     with pytest.warns(match="speeds do not fit its angles"):
         found = identification.fit(map(recording_of, [log[:200, 1:] * [1, 1, 1, 1, 57, 57], *free]))
     assert found.quality != "poor" and found.rig.speeds == "differenced"
-
-
-@pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        (lambda q: q - [np.pi / 2, 0], "zero must be hanging"),
-        (lambda q: q.cumsum(1), "must be relative"),
-    ],
-)
-def test_another_convention_for_the_angles_is_named(change, cause):
-    rows = record(LAB, identification.excitation(0.2, 3), "encoder", state=(2.5, 1, 0, 0))
-    with pytest.raises(ValueError, match=cause):
-        identification.fit(Recording(np.arange(150) / 50, change(rows[:, :2]), rows[:, 2:4]))
-
-
-def test_a_poor_fit_is_called_poor(log):
-    wrong = log[:300, 1:] * [1, -1, 1, 1, 1, -1]  # the elbow's encoder counts the other way
-    assert "The fit is poor" in identification.fit(recording_of(wrong)).remarks()[0]
 
 
 def test_from_a_log_of_the_command_line_to_a_swing_up(cli):

@@ -39,6 +39,9 @@ FORMS = {
     "a row of units": lambda x: x.replace("\n", "\ns,rad,rad,Nm,Nm,rad/s,rad/s\n", 1),
     "a repeated row": lambda x: x + x.splitlines()[-1],
     "a buffer's zeros": lambda x: x + "0,0,0,0,0,0,0\n" * 3,
+    "dots for the speeds": lambda x: x.replace(HEADER, "t,q1,q2,τ1,τ2,q\u03071,q\u03072"),
+    "primes for the speeds": lambda x: x.replace(HEADER, "t,q1,q2,u1,u2,q1',q2'"),
+    "quoted titles": lambda x: x.replace(HEADER, "'" + HEADER.replace(",", "','") + "'"),
     "a typographic minus": lambda x: x.replace(",-", ",−"),
 }
 
@@ -61,6 +64,8 @@ def test_units_in_the_header_named_columns_and_the_command_before_the_measuremen
     suffixed = "t,q[0],q[1],u1_mNm,u2 mNm,v (rad/sec),w"
     scaled = text_of(log * [1, 1, 1, 1000, 1000, 1, 1], suffixed)
     assert read(scaled, columns=suffixed.split(",")) == pytest.approx(log)
+    joined = "time,pos1,pos2,tau1mNm,tau2mNm,vel1,vel2"
+    assert read(scaled.replace(suffixed, joined), columns=joined.split(",")) == pytest.approx(log)
     commented = scaled.replace(suffixed, f"{HEADER}\n# s,rad,rad,mNm,mNm,rad/s,rad/s")
     assert read(commented) == pytest.approx(log)
     both = text_of(
@@ -105,9 +110,6 @@ def test_what_is_ambiguous_or_missing_is_refused_with_its_cause(log):
     ):
         with pytest.raises(ValueError, match=cause):
             read(text)
-    Path("log.csv").write_text(text_of(log * [1, 180 / np.pi, 180 / np.pi, 1, 1, 1, 1]))
-    with pytest.raises(ValueError, match=r"log.csv: line \d+: .* seem to be in degrees"):
-        identification.fit("log.csv")
 
 
 def test_a_last_line_that_is_cut_short_is_left_out_and_a_huge_file_refused(log):

@@ -1,0 +1,173 @@
+"""Find how a recording counts its angles: their zeros and directions, and what the second is from.
+
+Each way of counting is scored by how well some pendulum with non-negative terms then satisfies the
+equations of motion. The torques' size, sign and delay are left free, so they need not be known.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from nnm_gym.identification.regression import equations_of, free_fit, r_factor
+from nnm_gym.identification.terms import TERMS
+from nnm_gym.identification.tracks import Track
+from nnm_gym.physics.convention import SECOND_ANGLES, Convention
+from nnm_gym.physics.dynamics import wrap
+from nnm_gym.support.checks import Array
+
+CUTOFF = 4.0  # Hz, at a track's scale of 1
+_LAGS = np.array([0, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3])  # s; any delay is near a mix of these
+_COUPLING, _WEIGHT1, _WEIGHT2 = 2, 3, 4  # the terms whose regressors depend on the zeros
+_ELBOW_WEIGHT = 2.0  # its torques are the smaller ones
+_GRID = np.arange(12) * math.tau / 12 - math.pi  # the zeros that the search starts from
+# Each way in which a convention differs from ours must lower the misfit by this factor. Two
+# conventions whose misfits differ by less cannot be told apart.
+_CLEARLY = 1.25
+_NOTICEABLY = 1.2  # the same for a zero that is a little off a quarter turn
+_LEAST_MISFIT = 0.02  # what smoothing and friction may leave over, even in the right convention
+_SAME_ZERO = 0.35  # rad
+
+
+class Stated(NamedTuple):
+    """What the user has said about the convention. None leaves it to the data."""
+
+    zero: Sequence[float] | None = None
+    direction: float | None = None  # of the second angle
+    second_angle: str | None = None
+
+
+class Found(NamedTuple):
+    """The best convention.
+
+    Attributes:
+        convention: The convention, with the torques in the directions of their angles.
+        misfits: For each joint, the fraction of its gravity torque that its equation leaves over.
+        doubts: The fields of `Stated` about which the data cannot tell.
+    """
+
+    convention: Convention
+    misfits: tuple[float, float]
+    doubts: list[str]
+
+    @property
+    def misfit(self) -> float:
+        return math.hypot(*self.misfits, _LEAST_MISFIT)
+
+
+class _Equations:
+    """The equations of some tracks under one choice of directions, for any zeros.
+
+    The regressors are linear in the sines and cosines of the angles. So those for any zeros are a
+    mix of those for no zeros, and of those for zeros of a quarter turn.
+    """
+
+    def __init__(self, tracks: Sequence[Track], convention: Convention) -> None:
+        self.convention = convention
+        parts = [self._rows(track) for track in tracks]
+        # For each joint: all rows, and what the torques cannot explain of them.
+        self._whole = [r_factor(np.vstack([x[joint][0] for x in parts])) for joint in range(2)]
+        self._left = [r_factor(np.vstack([x[joint][1] for x in parts])) for joint in range(2)]
+
+    def _rows(self, track: Track) -> list[tuple[Array, Array]]:
+        states = np.hstack([self.convention.speeds(x) for x in np.hsplit(track.states, 2)])
+        plain, first, second = (
+            equations_of(track._replace(states=states - [*turn, 0, 0]), CUTOFF / track.scale, lags)
+            for turn, lags in (
+                ((0, 0), _LAGS),
+                ((math.pi / 2, 0), _LAGS[:1]),
+                ((0, math.pi / 2), _LAGS[:1]),
+            )
+        )
+        turned = second.regressors[..., [_COUPLING]], first.regressors[..., [_WEIGHT1, _WEIGHT2]]
+        rows = np.dstack([plain.regressors, *turned])
+        pairs = []
+        for joint in range(2):
+            own, torques = rows[:, joint], plain.torques[:, joint]
+            pairs.append((own, own - torques @ np.linalg.lstsq(torques, own, rcond=1e-6)[0]))
+        return pairs
+
+    def misfits(self, zero: Sequence[float]) -> tuple[float, float]:
+        first, second = self.convention.speeds(np.array(zero, float))
+        mix = np.eye(len(TERMS) + 3, len(TERMS))
+        for k, angle in enumerate((second, first, first + second)):
+            mix[_COUPLING + k, _COUPLING + k] = math.cos(angle)
+            mix[len(TERMS) + k, _COUPLING + k] = math.sin(angle)
+        left = [rows @ mix for rows in self._left]
+        terms = free_fit(np.vstack([left[0], _ELBOW_WEIGHT * left[1]]))[0]
+        weights = mix[:, _WEIGHT1 : _WEIGHT2 + 1] @ terms[_WEIGHT1 : _WEIGHT2 + 1]
+        shoulder, elbow = (
+            min(
+                (np.linalg.norm(rows @ terms) + 1e-12) / (np.linalg.norm(whole @ weights) + 1e-12),
+                1,
+            )
+            for rows, whole in zip(left, self._whole, strict=True)
+        )
+        return float(shoulder), float(elbow)
+
+    def misfit(self, zero: Sequence[float]) -> float:
+        return math.hypot(*self.misfits(zero))
+
+    def found(self, zero: Sequence[float]) -> Found:
+        return Found(replace(self.convention, zero=(zero[0], zero[1])), self.misfits(zero), [])
+
+
+def find_convention(tracks: Sequence[Track], stated: Stated) -> Found:
+    """Find the convention of tracks that hold the raw readings."""
+    readings = np.vstack([track.angles for track in tracks])
+    middle = np.angle(np.exp(1j * readings).mean(axis=0))
+    candidates = []
+    for convention in _directions(stated):
+        equations = _Equations(tracks, convention)
+        zeros = [stated.zero] if stated.zero is not None else _best_zeros(equations, middle)
+        candidates += map(equations.found, zeros)
+    best = min(
+        candidates,
+        key=lambda x: x.misfit * _CLEARLY ** len(_differences(x.convention, Convention())),
+    )
+    rivals = [x for x in candidates if x.misfit < _CLEARLY * best.misfit]
+    doubts = {
+        field for rival in rivals for field in _differences(rival.convention, best.convention)
+    }
+    return best._replace(doubts=[field for field in Stated._fields if field in doubts])
+
+
+def misfits_under(tracks: Sequence[Track], convention: Convention) -> tuple[float, float]:
+    return _Equations(tracks, convention).misfits(convention.zero)
+
+
+def _directions(stated: Stated) -> Iterator[Convention]:
+    """The first angle's direction is ours by definition, as a mirror image moves alike."""
+    for direction, second_angle in product((1.0, -1.0), SECOND_ANGLES):
+        if stated.direction in (None, direction) and stated.second_angle in (None, second_angle):
+            signs = (1.0, direction)
+            yield Convention(direction=signs, second_angle=second_angle, torque_direction=signs)
+
+
+def _best_zeros(equations: _Equations, middle: Array) -> list[Sequence[float]]:
+    """The best zeros near ours, near the middle of the motion, and anywhere."""
+    starts = [(0.0, 0.0), tuple(middle.tolist()), min(product(_GRID, _GRID), key=equations.misfit)]
+    zeros = []
+    for start in starts:
+        simplex = np.add(start, [[0, 0], [0.05, 0], [0, 0.05]])
+        options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": np.inf, "maxfev": 150}
+        best = minimize(equations.misfit, start, method="Nelder-Mead", options=options)
+        quarters = np.round(best.x / (math.pi / 2)) * (math.pi / 2)
+        for zero in product(*zip(quarters, best.x, strict=True)):  # the roundest come first
+            if equations.misfit(zero) <= _NOTICEABLY * best.fun:
+                zeros.append((-wrap(-np.array(zero))).round(5).tolist())
+                break
+    return zeros
+
+
+def _differences(first: Convention, second: Convention) -> list[str]:
+    """The fields of `Stated` in which two conventions differ, with "zero" once for each angle."""
+    fields = ["direction"] if first.direction != second.direction else []
+    if first.second_angle != second.second_angle:
+        fields.append("second_angle")
+    apart = np.abs(wrap(np.subtract(first.zero, second.zero))) > _SAME_ZERO
+    return fields + ["zero"] * int(apart.sum())
