@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+from nnm_gym.controllers.adaptive import AdaptiveController
 from nnm_gym.controllers.controller import Controller
 from nnm_gym.controllers.energy import EnergyController
 from nnm_gym.controllers.fvi import FVIController
@@ -28,6 +29,7 @@ from nnm_gym.physics.rig import RigLike
 from nnm_gym.support.checks import InputError, one_of
 
 __all__ = [
+    "AdaptiveController",
     "Agent",
     "AgentController",
     "AgentLQRController",
@@ -61,6 +63,7 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "energy": EnergyController,
     "min-time": MinTimeController,
     "mpc": MPCController,
+    "adaptive": AdaptiveController,
     "fvi": FVIController,
     "ppo": partial(AgentController, agent="ppo"),
     "sac": partial(AgentController, agent="sac"),
@@ -73,6 +76,7 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "sac-stock": partial(AgentController, agent="sac-stock"),
     "ppo-sparse": partial(AgentController, agent="ppo-sparse"),
     "ppo-history": partial(AgentController, agent="ppo-history"),
+    "ppo-unknown": partial(AgentController, agent="ppo-unknown"),
     "zero": ZeroController,
     "random": RandomController,
 }
@@ -80,7 +84,7 @@ BASELINES = tuple(_MAKERS)
 # Code that is older than these baselines may register their names, and then replaces them.
 REPLACEABLE_BASELINES = (
     *("ppo-curriculum", "ppo-history", "ppo-stock", "sac-stock", "ppo-sparse"),
-    *("nnm-paper-mode1", "nnm-paper-mode2"),
+    *("nnm-paper-mode1", "nnm-paper-mode2", "adaptive", "ppo-unknown"),
 )
 _registered: dict[str, Callable[..., Any]] = {}
 

@@ -28,7 +28,7 @@ Memory: TypeAlias = tuple[Array, ...]
 _MAX_RATE_TIMES_DT = 0.3
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     """What a controller keeps of the last call, if its caller does not pass the state back."""
 
     observations: Array
@@ -73,7 +73,7 @@ class Controller:
         # The feedback rate of the Hold and Bootstrap stages, in 1/s. It is the fast mode's
         # frequency, unless the control step is too long for that.
         self._feedback_rate = min(self._rates[1], _MAX_RATE_TIMES_DT / self.dt)
-        self._last_call: _Call | None = None
+        self._last_call: Call | None = None
         self._batch_shape: tuple[int, ...] = ()
 
         self._layers = LayerStack()
@@ -124,7 +124,7 @@ class Controller:
         self._last_call = None
         if state is None and any(part.size for part in memory):
             kept = tuple(part.copy() for part in memory)
-            self._last_call = _Call(observations, actions * limits, kept)
+            self._last_call = Call(observations, actions * limits, kept)
         return actions.reshape(*self._batch_shape, 2), memory
 
     def set_random_seed(self, seed: int | None = None) -> None:
@@ -239,13 +239,19 @@ class Controller:
         """The state after the last call, cleared where an observation cannot follow from that."""
         last = self._last_call
         if last is None or last.observations.shape != observations.shape:
-            return tuple(map(np.zeros, self._state_shapes(len(observations))))
-        if self._state_estimator is not None:
-            follows = self._state_estimator.follows(observations, last.state[1])
-        else:
-            model = self._model, self.dt, self._rates[0], self._known_rig.is_exact
-            follows = follow_on(*model, last.observations, last.torques, observations)
+            return self._blank_state(len(observations))
+        follows = self._follows(last, observations)
         return tuple(np.where(follows[:, None], part, 0.0) for part in last.state)
+
+    def _follows(self, last: Call, observations: Array) -> NDArray[np.bool_]:
+        """For each observation, whether it can belong to the episode of the last call."""
+        if self._state_estimator is not None:
+            return self._state_estimator.follows(observations, last.state[1])
+        model = self._model, self.dt, self._rates[0], self._known_rig.is_exact
+        return follow_on(*model, last.observations, last.torques, observations)
+
+    def _blank_state(self, n: int) -> Memory:
+        return tuple(map(np.zeros, self._state_shapes(n)))
 
     def _has_passive_friction(self) -> NDArray[np.bool_]:
         """For each distinct limit, whether a joint without a motor has dry friction."""

@@ -142,6 +142,13 @@ class MPCController(StagedController):
         own["spacing"] = outlook.spacing
         own["planned"] = path[0, 4:]
 
+    def _take_over(self, other: "MPCController", theirs: Array, memory: Array) -> None:
+        """Copy the plan of an mpc for a slightly different model into `memory`, if it fits."""
+        rows = as_records(theirs, other._record)["rows"].max()
+        if other._node_steps == self._node_steps and rows <= self._planner.longest:
+            width = min(memory.shape[1], theirs.shape[1])  # the path is the last field
+            memory[:, :width] = theirs[:, :width]
+
     def _compile(self) -> None:
         self._planner.compile(self._limits[0], may_have_friction=not self._has_both_motors)
 

@@ -1,7 +1,12 @@
 """Gymnasium wrappers for disturbances, domain randomisation and state estimation."""
 
 from nnm_gym.envs.disturbances import ActionDelay, Pushes, SensorNoise, TorqueNoise
-from nnm_gym.envs.randomisation import RandomPendulum, VectorRandomPendulum
+from nnm_gym.envs.randomisation import (
+    RandomPendulum,
+    UnknownPendulum,
+    VectorRandomPendulum,
+    VectorUnknownPendulum,
+)
 from nnm_gym.estimation.wrappers import EstimateState, VectorEstimateState
 
 __all__ = [
@@ -11,6 +16,8 @@ __all__ = [
     "RandomPendulum",
     "SensorNoise",
     "TorqueNoise",
+    "UnknownPendulum",
     "VectorEstimateState",
     "VectorRandomPendulum",
+    "VectorUnknownPendulum",
 ]

@@ -54,6 +54,10 @@ class Loop:
             on the torques are zero, until `reset`.
     """
 
+    stopped: str | None
+    _clock: Clock
+    _has_warned: bool
+
     def __init__(
         self,
         maker: Any,
@@ -132,7 +136,7 @@ class Loop:
 
     def reset(self) -> None:
         """Start a new run, and forget the previous one and any stop. Call this after any pause."""
-        self.stopped: str | None = None
+        self.stopped = None
         self._policy = Caller(self.controller)
         self._clock = Clock(self.dt)
         self._senses: Senses = PlainSenses()

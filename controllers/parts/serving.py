@@ -22,7 +22,7 @@ MODEL_FREE = (
     "sac-stock",
     "ppo-sparse",
 )
-METHODS = ("ppo", "sac", "fvi", "ppo-history", *MODEL_FREE)
+METHODS = ("ppo", "sac", "fvi", "ppo-history", "ppo-unknown", *MODEL_FREE)
 TRAINING_SEEDS = range(5)
 SEEDS_FOLDER = assets.FOLDER / "seeds"
 # A tolerance, so that a limit such as 0.7 − 0.2, or one in float32, still selects its agent.
@@ -103,6 +103,8 @@ def train_command(method: str) -> str:
     """Returns the subcommand that trains a method, such as "train ppo --no-aids"."""
     if method == "ppo-history":
         return "train ppo --no-aids --rig encoder"
+    if method == "ppo-unknown":
+        return "train ppo --unknown --rig encoder"
     if method == "ppo-sparse":
         return "train ppo --curriculum --reward sparse"
     return f"train {method.replace('-', ' --', 1)}"

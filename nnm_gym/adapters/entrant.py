@@ -32,12 +32,14 @@ class Entrant:
         member: its index among that row's training seeds.
         factory: builds its policy.
         limit: the only torque limit at which it runs, if its row has other agents at each.
+        is_told: whether it is built for each episode's true pendulum, as a bound for other rows.
     """
 
     name: str
     member: int
     factory: Adapted = field(repr=False)
     limit: tuple[float, float] | None = None
+    is_told: bool = False
 
     @property
     def is_shipped(self) -> bool:

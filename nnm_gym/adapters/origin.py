@@ -47,7 +47,7 @@ def origin_of(entrant: Entrant, policy: Any, task: Task) -> Origin:
     core, made_for = unwrapped(policy), dict(entrant.factory.trained_for)
     served, env_steps = None, entrant.factory.env_steps
     is_controller = isinstance(core, controllers.Controller)
-    if is_controller:
+    if is_controller and core._KNOWS_PENDULUM:
         made_for["pendulum"] = core.pendulum
     if is_controller and getattr(core, "agents", None):
         agent = core.agents[0]
@@ -69,6 +69,8 @@ def origin_of(entrant: Entrant, policy: Any, task: Task) -> Origin:
         notes.append(f"was set up for {rig_text(core._known_rig)}, and also runs behind another")
     if getattr(policy, "was_reset", False):
         notes.append("had its reset() called before each episode")
+    if entrant.is_told:
+        notes.append("is told each episode's true pendulum")
     label = "model-based" if isinstance(core, controllers.FVIController) else None
     return Origin(_group(entrant, core), label, served, env_steps, notes, limit_notes)
 
@@ -76,6 +78,8 @@ def origin_of(entrant: Entrant, policy: Any, task: Task) -> Origin:
 def _group(entrant: Entrant, core: Any) -> str | None:
     if isinstance(core, controllers.ZeroController | controllers.RandomController):
         return TRIVIAL
+    if isinstance(core, controllers.AdaptiveController):
+        return DIVISIONS["episode"]
     if isinstance(core, controllers.AgentController):
         settings = core.agents[0].settings
         is_model_free = settings["features"] == RAW

@@ -21,7 +21,11 @@ from nnm_gym.support.sweeps import seed_folders
 
 # Baseline names that a user's agent may also have, for compatibility with earlier releases.
 _UNRESERVED_NAMES = ("fvi", "mpc", *MODEL_FREE, *controllers.REPLACEABLE_BASELINES)
-_VARIANTS = {"+estimator": {"estimate_state": True}, "+raw": {"estimate_state": False}}
+_VARIANTS: dict[str, dict[str, bool]] = {
+    "+estimator": {"estimate_state": True},
+    "+raw": {"estimate_state": False},
+    "+told": {},
+}
 
 Limit = tuple[float, float]
 # One agent of a row, after the torque limit that it is for, or None if it is for all.
@@ -40,8 +44,9 @@ def named(row: str) -> Entrant:
         raise InputError(f"{error}; or register yours in a file, and pass it to --import") from None
     if maker := controllers.registered().get(name):  # pickled, since workers lack the registry
         make = partial(call_copy, freeze(maker), **options)
-        return Entrant(row, 0, Adapted(make, has_user_code=True))
-    return Entrant(row, 0, Adapted(partial(controllers.make, name, **options), SHIPPED))
+        return Entrant(row, 0, Adapted(make, has_user_code=True), is_told=variant == "told")
+    make = partial(controllers.make, name, **options)
+    return Entrant(row, 0, Adapted(make, SHIPPED), is_told=variant == "told")
 
 
 def row_of(name: str, pooled: bool) -> list[Entrant]:

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 from nnm_gym import wrappers
 from nnm_gym.envs.making import Env, make_env
+from nnm_gym.envs.randomisation import pendulum_of_seed
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.episodes.batch_disturbances import BATCH_FORMS, Undisturbed
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import ENCODER, Rig
 
+FAMILIES = ("frictionless", "with friction")
 SPEED_NOISE = 50.0  # 1/s, ratio of speed noise to angle noise, as for finite differences at 50 Hz
 
 
@@ -140,6 +142,8 @@ class Condition:
         level: the relative size of the disturbance; `size` is its physical size.
         actual_pendulum: the simulated pendulum, if it differs from the task's.
         env_wrappers: the name and the fingerprint of each of the user's wrappers around the env.
+        family: "frictionless" or "with friction" if each seed has its own random pendulum, and
+            otherwise None.
     """
 
     task: Task
@@ -148,6 +152,7 @@ class Condition:
     level: float = 0.0
     actual_pendulum: Pendulum | None = None
     env_wrappers: tuple[tuple[str, str], ...] = ()
+    family: str | None = None
 
     @property
     def size(self) -> float:
@@ -159,10 +164,13 @@ class Condition:
     @property
     def is_altered(self) -> bool:
         """Whether the simulated pendulum may move differently from the task's model."""
-        return bool(self.disturbance or self.actual_pendulum or self.env_wrappers)
+        return bool(self.disturbance or self.actual_pendulum or self.env_wrappers or self.family)
 
     def true_pendulum(self, seed: int) -> Pendulum:
         """The pendulum that is simulated in the episode with this seed."""
+        if self.family is not None:
+            friction_for = max(self.task.torque_limit) if self.family == FAMILIES[1] else 0
+            return pendulum_of_seed(seed, friction_for)
         alter = self.disturbance and DISTURBANCES[self.disturbance].alter
         pendulum = self.actual_pendulum or self.task.pendulum
         return alter(pendulum, self.size, seed) if alter else pendulum

@@ -15,7 +15,7 @@ SETTINGS, EPISODES, FIGURES = "settings.json", "episodes.jsonl", "figures"
 SUMMARIES = ("summary.csv", "summary.md", "summary.tex", "report.html")
 FIGURE_FORMATS = ("pdf", "png", "svg")
 _FIGURE_NAME = re.compile(
-    r"(ladder|times|costs|robustness|trajectories)(-acrobot|-pendubot)?|robustness-[\d._e-]+"
+    r"(ladder|times|costs|robustness|trajectories)(-acrobot|-pendubot|-friction)?|robustness-[\d._e-]+"
 )
 
 

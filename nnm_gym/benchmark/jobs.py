@@ -11,6 +11,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ from nnm_gym.episodes.players import BATCHED, INTERLEAVED, SEQUENTIAL, BatchFail
 from nnm_gym.episodes.scorecard import metrics
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
-from nnm_gym.support.checks import InputError, describe, is_machine_fault
+from nnm_gym.support.checks import InputError, Unsupported, describe, is_machine_fault
 from nnm_gym.support.compat import jax_in_float64
 
 # For the numba back end. The sizes are fixed, since rounding may depend on the size of a batch.
@@ -103,6 +104,8 @@ class JobRunner:
         """The largest number of episodes in one job of this entrant and condition."""
         batching = self.admissions[entrant, self.conditions[condition].task].batching
         if self.world.wrappers or _ends_at_rest(self.entrants[entrant], self.conditions[condition]):
+            return 1
+        if self.entrants[entrant].is_told:
             return 1
         if self.backend == "numba":
             return EPISODES_PER_JOB[batching]
@@ -208,8 +211,13 @@ def _is_at_rest(step: Step) -> bool:
 def _play_one(
     entrant: Entrant, condition: Condition, seed: int, backend: str, world: World
 ) -> Outcome:
+    task = condition.task
+    if entrant.is_told:
+        task = replace(task, pendulum=condition.true_pendulum(seed))
     try:
-        policy = entrant.policy(make_env(condition.task), seed)
+        policy = entrant.policy(make_env(task), seed)
+    except Unsupported as refusal:  # of this seed's pendulum
+        return metrics({}, f"when built: {refusal}", ())
     except Exception as failure:
         if entrant.is_shipped or is_machine_fault(failure):
             raise

@@ -21,7 +21,7 @@ from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.roster import Roster
 from nnm_gym.benchmark.settings import Settings, describe_condition, versions
 from nnm_gym.benchmark.suites import SUITES, conditions_of, require_rungs
-from nnm_gym.benchmark.summary import Summary
+from nnm_gym.benchmark.summary import Summary, own_pendulum
 from nnm_gym.benchmark.world import World, make_world
 from nnm_gym.envs.backends import BACKENDS
 from nnm_gym.physics.parameters import PendulumLike
@@ -68,9 +68,11 @@ def run(
     such as a torque limit and a start.
 
     Args:
-        suite: "quick", "ladder", "paper", "standard", "encoder", "robustness" or "one-motor".
+        suite: "quick", "ladder", "paper", "standard", "encoder", "robustness", "unknown" or
+            "one-motor".
         controllers: names of baselines or registered controllers, to run instead of the suite's. A
-            name may end in "+estimator" or "+raw", to run with or without the state estimator.
+            name may end in "+estimator" or "+raw", to run with or without the state estimator, or
+            in "+told", to be told each episode's true pendulum.
         agents: your own agents, by name. Each is a `Factory` or "package.module:factory", an object
             with `predict`, a function of the observation, a PyTorch module, the path of an agent's
             file or of a training run's folder, a pair (model or zip, `VecNormalize` or its file),
@@ -107,6 +109,8 @@ def run(
         raise InputError(
             f"env wrappers need the mujoco back end: {backend} would ignore their forces"
         )
+    if any(SUITES[suite].families) and (true_pendulum or settings.get("pendulum")):
+        raise InputError(f"the suite {suite} draws its own pendulums, and takes no other")
     plain = conditions_of(SUITES[suite], torque_limits, seeds, settings)
     conditions = list(map(world.applied_to, plain))
     replaced = [replace] if isinstance(replace, str) else replace
@@ -252,7 +256,7 @@ def _run_missing(
         what = {"condition": job.condition, "settings": describe_condition(condition)}
         how = {"backend": settings.backend, "versions": versions()}
         new = [
-            who | {"seed": seed} | what | outcome | how
+            who | {"seed": seed} | what | own_pendulum(condition, seed) | outcome | how
             for seed, outcome in zip(job.seeds, outcomes, strict=True)
             if missing[name, job.condition][member, seed]
         ]

@@ -138,11 +138,13 @@ def describe_condition(condition: Condition) -> Record:
     """Return a condition in the form in which each line of `episodes.jsonl` stores it."""
     task = vars(condition.task) | {"pendulum": stored_fields(condition.task.pendulum)}
     extra = {"disturbance": condition.disturbance, "level": condition.level}
-    # These three keys are left out at their defaults, so that older folders still match.
+    # These keys are left out at their defaults, so that older folders still match.
     if (rig := task.pop("rig")) != EXACT:
         task["rig"] = vars(rig)
     if condition.actual_pendulum is not None:
         task["true_pendulum"] = stored_fields(condition.actual_pendulum)
     if condition.env_wrappers:
         task["env_wrappers"] = condition.env_wrappers
+    if condition.family:
+        task["family"] = condition.family
     return json.loads(json.dumps(task | extra))

@@ -7,8 +7,9 @@ import numpy as np
 
 from nnm_gym import controllers
 from nnm_gym.benchmark import ladder, paper
-from nnm_gym.benchmark.conditions import Condition, disturbed_conditions, scaled_limit
+from nnm_gym.benchmark.conditions import FAMILIES, Condition, disturbed_conditions, scaled_limit
 from nnm_gym.benchmark.fitting import task_with_default_time
+from nnm_gym.envs.families import GRAVITY_TORQUE
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.rig import as_rig
 from nnm_gym.support.checks import InputError, whole
@@ -19,7 +20,7 @@ _SWING_UP_BASELINES = [
     *("nnm-mode1", "nnm-mode2", "nnm-lp", "energy", "min-time", "mpc", "fvi", "ppo", "sac"),
     *("ppo-no-aids", "sac-no-aids", "ppo-curriculum"),
 ]
-_LADDER_BASELINES = [*_SWING_UP_BASELINES, "ppo-stock", "sac-stock", "ppo-sparse"]
+_LADDER_BASELINES = [*_SWING_UP_BASELINES, "adaptive", "ppo-stock", "sac-stock", "ppo-sparse"]
 _BARE_NETWORKS = ("ppo", "sac", "ppo-no-aids", "sac-no-aids", "ppo-curriculum")
 _ENCODER_BASELINES = [
     *_SWING_UP_BASELINES,
@@ -35,6 +36,7 @@ class Suite(NamedTuple):
     settings: Mapping[str, Any] = {}
     sweeps: bool = False  # whether every disturbance is run as well
     pooled: bool = False  # whether a model-free baseline runs all of its training seeds
+    families: Sequence[str | None] = (None,)  # as in `Condition.family`
 
     def rows(self) -> list[str]:
         """The names of the suite's baselines, and of the controllers that the user registered."""
@@ -54,6 +56,13 @@ SUITES = {
         _ENCODER_BASELINES, paper.LIMITS, {"hanging": 20}, {"rig": "encoder"}, pooled=True
     ),
     "robustness": Suite(_SWING_UP_BASELINES, (0.5, 0.1), {"hanging": 10}, sweeps=True),
+    "unknown": Suite(
+        ["mpc+told", "mpc", "adaptive", "ppo-unknown"],
+        [round(share * GRAVITY_TORQUE, 9) for share in (0.1, 0.03, 0.01)],
+        {"hanging": 50},
+        {"rig": "encoder"},
+        families=FAMILIES,
+    ),
     "one-motor": Suite(
         ["mpc", "energy", "fvi", "ppo"],
         [pair for x in (2, 1, 0.5, 0.1) for pair in ((0, x), (x, 0))],  # acrobot, pendubot
@@ -93,6 +102,6 @@ def conditions_of(
         count = count if seeds is None else require_at_most("seeds", whole("seeds", seeds), SEEDS)
         for limit in limits:
             task = task_with_default_time(limit, start=start, **settings)
-            conditions.append(Condition(task, count))
+            conditions += [Condition(task, count, family=each) for each in suite.families]
             conditions += disturbed_conditions(task, count) if suite.sweeps else ()
     return list(dict.fromkeys(conditions))

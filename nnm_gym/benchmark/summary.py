@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from nnm_gym.benchmark.folder import Folder
 from nnm_gym.benchmark.statistics import Estimate, median_time, success_rate
 from nnm_gym.envs.task import Task
 from nnm_gym.episodes.scorecard import COSTS, FAILURES, TIMES
+from nnm_gym.physics.pendulum import stored_fields
 from nnm_gym.planning.store import known_plans
 from nnm_gym.support.checks import Array, InputError, one_of
 from nnm_gym.support.files import PathLike
@@ -129,7 +130,12 @@ class Summary:
                 values["is_success"] = bool(values["is_success"])
                 values["error"] = self._reasons.get((name, index, member, seed))
                 values["failure"] = (*FAILURES, None)[int(values["failure"])]
-                yield shared | {"agent": member, "seed": seed} | values
+                yield (
+                    shared
+                    | {"agent": member, "seed": seed}
+                    | values
+                    | own_pendulum(condition, seed)
+                )
 
     def _condition_of(self, name: str, index: int) -> Condition:
         seeds = self._tables[name, index]["is_success"].shape[1]
@@ -206,7 +212,8 @@ class Summary:
         """
         robot = robot_of(self.settings.conditions[0].task) if robot is None else robot
         one_of("robot", robot, ("acrobot", "pendubot", ""))
-        passed = reliable_limits(self, controller, start, robot)
+        board = Board(start, robot, self.settings.conditions[0].family)
+        passed = reliable_limits(self, controller, board)
         return passed[-1].condition.task.torque_limit if passed else None
 
 
@@ -220,9 +227,37 @@ def robot_of(task: Task) -> str:
     return "acrobot" if not shoulder else "pendubot" if not elbow else ""
 
 
-def cells_on(results: Summary, name: str, start: str, robot: str) -> list[Cell]:
-    """A row's undisturbed cells for one start and one robot, from the easiest to the hardest."""
-    return [cell for cell in results.select(name, start) if robot_of(cell.condition.task) == robot]
+class Board(NamedTuple):
+    """What the conditions of one leaderboard have in common."""
+
+    start: str
+    robot: str
+    family: str | None
+
+    @classmethod
+    def of(cls, condition: Condition) -> "Board":
+        return cls(condition.task.start, robot_of(condition.task), condition.family)
+
+    @property
+    def title(self) -> str:
+        what = (
+            f"unknown pendulums, {self.family},"
+            if self.family
+            else self.robot and f"the {self.robot}"
+        )
+        return f"Swing-up of {what} from {self.start}" if what else f"Swing-up from {self.start}"
+
+
+def own_pendulum(condition: Condition, seed: int) -> dict[str, Any]:
+    """The field of an episode's record that holds its pendulum, if each seed has its own."""
+    if condition.family is None:
+        return {}
+    return {"family": condition.family, "pendulum": stored_fields(condition.true_pendulum(seed))}
+
+
+def cells_on(results: Summary, name: str, board: Board) -> list[Cell]:
+    """A row's undisturbed cells on one leaderboard, from the easiest to the hardest."""
+    return [cell for cell in results.select(name, board.start) if Board.of(cell.condition) == board]
 
 
 def reliable_prefix(cells: Iterable[Cell]) -> list[Cell]:
@@ -230,16 +265,15 @@ def reliable_prefix(cells: Iterable[Cell]) -> list[Cell]:
     return list(takewhile(lambda cell: cell.success.value >= RELIABLE, cells))
 
 
-def reliable_limits(results: Summary, name: str, start: str, robot: str) -> list[Cell]:
+def reliable_limits(results: Summary, name: str, board: Board) -> list[Cell]:
     """Apply `reliable_prefix` to a row's torque limits, and also stop at an unfinished cell."""
     unfinished = [
         sum(condition.task.torque_limit)
         for index, condition in enumerate(results.settings.conditions)
         if index in results.settings.plans.get(name, ()) and (name, index) not in results.times
-        if (condition.task.start, robot_of(condition.task), condition.disturbance)
-        == (start, robot, None)
+        if Board.of(condition) == board and condition.disturbance is None
     ]
-    passed = reliable_prefix(cells_on(results, name, start, robot))
+    passed = reliable_prefix(cells_on(results, name, board))
     return [x for x in passed if sum(x.condition.task.torque_limit) > max(unfinished, default=0)]
 
 

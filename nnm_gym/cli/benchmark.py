@@ -21,7 +21,9 @@ _GENERIC_STEMS = ("agent", "model", "best_model")
 def benchmark(
     suite: Annotated[
         str,
-        Option(help="The suite: quick, ladder, paper, standard, encoder, robustness or one-motor."),
+        Option(
+            help="Which: quick, ladder, paper, standard, encoder, robustness, unknown or one-motor."
+        ),
     ] = "quick",
     controller: Annotated[
         list[str] | None,

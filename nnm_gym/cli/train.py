@@ -55,6 +55,13 @@ def train(
             "start, and the pendulum's mirror symmetry.",
         ),
     ] = False,
+    unknown: Annotated[
+        bool,
+        Option(
+            "--unknown",
+            help="For ppo behind a rig: train model-free, on the pendulums of the suite 'unknown'.",
+        ),
+    ] = False,
     warm_start: Annotated[
         Path | None,
         Option(
@@ -76,7 +83,7 @@ def train(
     from nnm_gym.envs.task import make_task
 
     one_of("algorithm", algorithm, ("ppo", "sac", "fvi"))
-    flags = {"stock": stock, "no-aids": no_aids, "curriculum": curriculum}
+    flags = {"stock": stock, "no-aids": no_aids, "curriculum": curriculum, "unknown": unknown}
     recipe, *others = [name for name, given in flags.items() if given] or ["aided"]
     if others:
         raise InputError(f"--{recipe} and --{others[0]} cannot be used together")

@@ -10,7 +10,9 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv
 
 from nnm_gym.envs.disturbances import stream
+from nnm_gym.envs.families import unknown_pendulum
 from nnm_gym.envs.forwarding import ForwardingWrapper
+from nnm_gym.envs.inspection import tasks_of
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, numbers, one_of
@@ -47,6 +49,22 @@ class _Ranges:
         )
 
 
+class _Unknown:
+    """Draws the pendulums of the suite "unknown", as `_Ranges` draws others."""
+
+    def __init__(self, env: Any, friction: bool) -> None:
+        one_of("friction", friction, (True, False))
+        self._friction_for = friction * max(tasks_of(env, same_pendulum=False)[0].torque_limit)
+
+    def draw(self, pendulum: Pendulum, random: np.random.Generator) -> Pendulum:
+        return unknown_pendulum(random, self._friction_for)
+
+
+def pendulum_of_seed(seed: int, friction_for: float) -> Pendulum:
+    """The pendulum that `UnknownPendulum` draws in a reset with this seed."""
+    return unknown_pendulum(stream(_STREAM, seed), friction_for)
+
+
 class RandomPendulum(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Draws new pendulum parameters at each reset, uniformly and independently for each link.
 
@@ -64,7 +82,8 @@ class RandomPendulum(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             )
         RecordConstructorArgs.__init__(self, **ranges)
         gym.Wrapper.__init__(self, env)
-        self._ranges, self._random = _Ranges(ranges), np.random.default_rng()
+        self._ranges: _Ranges | _Unknown = _Ranges(ranges)
+        self._random = np.random.default_rng()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Draw a new pendulum, and then reset the env."""
@@ -91,7 +110,8 @@ class VectorRandomPendulum(ForwardingWrapper):
                 "VectorRandomPendulum wraps a vector env; for a single env, use RandomPendulum"
             )
         super().__init__(env)
-        self._ranges, self._mode = _Ranges(ranges), autoreset_mode(env)
+        self._ranges: _Ranges | _Unknown = _Ranges(ranges)
+        self._mode = autoreset_mode(env)
         self._randoms = np.random.default_rng().spawn(self.num_envs)
         self._ended = np.zeros(self.num_envs, bool)
 
@@ -130,3 +150,30 @@ class VectorRandomPendulum(ForwardingWrapper):
             place, key = (info[i], "energy") if isinstance(info, list) else (info["energy"], i)
             place[key] = energy(pendulums[i].coefficients, trig_of(q1, q2), v1, v2)
         inner.set_attr("pendulum", pendulums)
+
+
+class UnknownPendulum(RandomPendulum):
+    """Draws a pendulum of the suite "unknown" at each reset. A seed gives the suite's pendulum.
+
+    Args:
+        env: A single env.
+        friction: Whether the joints have friction, in proportion to the env's present torque limit.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], friction: bool = False) -> None:
+        RecordConstructorArgs.__init__(self, friction=friction)
+        super().__init__(env, friction=(0, 0))
+        self._ranges = _Unknown(env, friction)
+
+
+class VectorUnknownPendulum(VectorRandomPendulum):
+    """`UnknownPendulum` for a vector env.
+
+    Args:
+        env: A vector env, in any autoreset mode.
+        friction: Whether the joints have friction, as for `UnknownPendulum`.
+    """
+
+    def __init__(self, env: VectorEnv[Any, Any, Any], friction: bool = False) -> None:
+        super().__init__(env, friction=(0, 0))
+        self._ranges = _Unknown(env, friction)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -120,7 +120,7 @@ def find_convention(tracks: Sequence[Track], stated: Stated) -> Found:
     """Find the convention of tracks that hold the raw readings."""
     readings = np.vstack([track.angles for track in tracks])
     middle = np.angle(np.exp(1j * readings).mean(axis=0))
-    candidates = []
+    candidates: list[Found] = []
     for convention in _directions(stated):
         equations = _Equations(tracks, convention)
         zeros = [stated.zero] if stated.zero is not None else _best_zeros(equations, middle)
@@ -150,10 +150,14 @@ def _directions(stated: Stated) -> Iterator[Convention]:
 
 def _best_zeros(equations: _Equations, middle: Array) -> list[Sequence[float]]:
     """The best zeros near ours, near the middle of the motion, and anywhere."""
-    starts = [(0.0, 0.0), tuple(middle.tolist()), min(product(_GRID, _GRID), key=equations.misfit)]
+    starts: list[Any] = [
+        (0.0, 0.0),
+        tuple(middle.tolist()),
+        min(product(_GRID, _GRID), key=equations.misfit),
+    ]
     zeros = []
     for start in starts:
-        simplex = np.add(start, [[0, 0], [0.05, 0], [0, 0.05]])
+        simplex = np.add(np.array(start), [[0, 0], [0.05, 0], [0, 0.05]])
         options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": np.inf, "maxfev": 150}
         best = minimize(equations.misfit, start, method="Nelder-Mead", options=options)
         quarters = np.round(best.x / (math.pi / 2)) * (math.pi / 2)

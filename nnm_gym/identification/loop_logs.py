@@ -19,7 +19,7 @@ def runs_of(table: Array, lines: Array, name: str) -> list[Recording]:
     is_usable = statuses != STATUSES.index("stopped")
     for row in np.flatnonzero(is_usable[:-1] & ~is_usable[1:]):
         is_usable &= (runs != runs[row]) | (times < times[row] - _BEFORE_STOP)
-    is_lost = ~np.isfinite(table[:, 1:3]).all(axis=1)
+    is_lost = ~np.isfinite(table[:, 1] + table[:, 2])
     seen = np.flatnonzero(is_usable & ~is_lost)
     steps = np.diff(times[seen])
     longest = 0.9 * longest_loss(float(np.median(np.diff(times)))) if len(seen) > 1 else 0

@@ -1,6 +1,7 @@
 """Compute the joint angles from the positions of markers in a video."""
 
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ def angles_of(points: Array) -> tuple[Array, NDArray[np.bool_]]:
     """
     if points.ndim != 3 or points.shape[1:] not in ((2, 2), (3, 2)):
         raise InputError(f"points must have shape (n, 2, 2) or (n, 3, 2), got {points.shape}")
-    is_seen = np.isfinite(points).all(axis=(1, 2))
+    is_seen = np.asarray(np.isfinite(points).all(axis=(1, 2)))
     if is_seen.sum() < 20:
         raise InputError(f"all markers are seen in only {is_seen.sum()} frames")
     seen = points[is_seen, :, 0] + 1j * points[is_seen, :, 1]
@@ -41,11 +42,12 @@ def angles_of(points: Array) -> tuple[Array, NDArray[np.bool_]]:
 
 def _possible_links(points: NDArray[np.complex128]) -> list[NDArray[np.complex128]]:
     """The two links (n, 2) as complex numbers, for each order that the markers may have."""
+    chains: list[tuple[Any, Any, Any]]
     if points.shape[1] == 2:
         chains = [(_centre(elbow), elbow, tip) for elbow, tip in permutations(points.T)]
     else:
         motion = np.median(np.abs(points - points.mean(axis=0)), axis=0)
-        shoulder = points[:, motion.argmin()]
+        shoulder: Any = points[:, motion.argmin()]
         if motion.min() < _STILL * motion.max():  # its own jitter would only add noise
             shoulder = np.median(shoulder.real) + 1j * np.median(shoulder.imag)
         others = np.delete(points, motion.argmin(), axis=1)

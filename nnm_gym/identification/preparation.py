@@ -22,6 +22,7 @@ _STILL = 0.05  # rad; a joint whose angle spans less has not moved
 # The fractions of the shoulder's gravity torque that may stay unexplained: before degrees are tried
 # or a recording is suspected of another convention, and before it is refused.
 _SUSPECT, _REFUSED = 0.25, 0.55
+_STEADY = 0.05  # a speed that varies by less than this fraction feels no gravity
 _EXCERPT = 8000  # samples of each track, which are enough to find the convention
 _FASTEST_EXCERPT = 0.003  # s between those samples, at a scale of 1
 _OPTIONS = {
@@ -92,7 +93,7 @@ def prepare(recordings: Sequence[Recording], stated: Stated) -> Prepared:
     sources = []
     for k, each in enumerate(samples):
         source = Source(
-            each, conventions.get(k, convention), is_driven=each.recording.torques.any()
+            each, conventions.get(k, convention), is_driven=bool(each.recording.torques.any())
         )
         if source.is_driven and drives.is_noise(_excerpt(source.track(scale))):
             remarks.append(f"The torques of {each.recording.name} are noise: it is a free swing.")
@@ -157,6 +158,11 @@ def _shared_convention(samples: Sequence[Samples], stated: Stated, scale: float)
             stated.zero or (0, 0), stated.direction or 1, stated.second_angle or "relative"
         )
     tracks = [_excerpt(track_of(each, _RAW, scale)) for each in samples]
+    speeds = np.vstack([track.states[:, 2:] for track in tracks])
+    if (np.ptp(speeds, axis=0) <= _STEADY * np.abs(speeds).max(axis=0)).all():
+        raise InputError(
+            f"{names} is no double pendulum's motion: its joints turn at steady speeds"
+        )
     found = find_convention(tracks, stated)
     moving = [
         k for k, each in enumerate(samples) if np.ptp(each.readings, axis=0).min() > 10 * _STILL

@@ -33,7 +33,7 @@ def read_robot(path: Path) -> Pendulum:
     _require_two_hinges(model, data)
     axis = data.xaxis[0]
     gravity = model.opt.gravity - axis * (axis @ model.opt.gravity)
-    if np.linalg.norm(gravity) < _ALIGNED * max(np.linalg.norm(model.opt.gravity), 1):
+    if np.linalg.norm(gravity) < _ALIGNED * (np.linalg.norm(model.opt.gravity) + 1e-9):
         raise InputError(f"{_NOT_ONE}: gravity does not act in the plane of its swing")
     down = gravity / np.linalg.norm(gravity)
     plane = down + 1j * np.cross(axis, down)  # a position's product with this is its complex number

@@ -82,7 +82,7 @@ def learning_curves(points: Sequence[Point], limits: Sequence[str]) -> Figure:
 
     with styled(max(2.7 * len(limits), 5.5), 6.6) as figure:
         grid = figure.subplots(len(_PANELS), len(limits), sharex="col", squeeze=False)
-        drawn = {}
+        drawn: dict[str, Line2D] = {}
         for column, limit in zip(grid.T, limits, strict=True):
             runs = {label: runs_of(each[limit]) for label, each in curves.items() if limit in each}
             for axes, metric in zip(column, _PANELS, strict=True):

@@ -12,6 +12,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
+from nnm_gym.envs.families import unknown_pendulum
 from nnm_gym.envs.task import Task, weakness
 from nnm_gym.physics.linear import slowness
 from nnm_gym.training.held_actions import HeldActions
@@ -22,6 +23,7 @@ from nnm_gym.training.tuning import Tuning
 _SPEED_SCALES = 0.2, 0.1  # s/rad, which bring the speeds of a swing-up to order one
 _UPRIGHT_EPISODE = 2.5  # s for a start from upright; by then it has fallen or is balanced
 _LEAST_SPREAD = 0.01  # rad and rad/s around upright, the env's default
+_PENDULUM_SEED = 2_000_000  # far from the benchmark's seeds
 _RANDOM_ACTIONS = 20_000  # that an off-policy algorithm takes before it starts learning
 
 Limit = tuple[float, float]
@@ -102,6 +104,10 @@ def _sac_options(tuning: Tuning) -> dict[str, Any]:
 def _training_env(tuning: Tuning, task: Task, hold: int, discount: float) -> VecNormalize:
     """Its `VecNormalize` has fixed scales, and not running statistics."""
     settings = vars(task) | _episodes(tuning, task)
+    if tuning.unknown:
+        random = np.random.default_rng(_PENDULUM_SEED)
+        limits = (max(task.torque_limit) * (k % 2) for k in range(tuning.num_envs))
+        settings["pendulum"] = [unknown_pendulum(random, limit) for limit in limits]
     if task.rig.is_exact:
         settings["frame_skip"] = task.frame_skip * hold
         envs = sub_envs(tuning.num_envs, stagger=True, **settings)

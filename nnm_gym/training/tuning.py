@@ -54,6 +54,8 @@ class Tuning(NamedTuple):
         history: With a rig, how many of the latest observations the networks see.
         spread: In a curriculum, the widest `reset_noise_scale` of the starts from upright. Their
             scales are spread geometrically up to it. Zero means the task's own scale for all.
+        unknown: Whether each sub-env has its own pendulum of the suite "unknown", and every other
+            one friction.
     """
 
     steps: int
@@ -92,6 +94,7 @@ class Tuning(NamedTuple):
 
     history: int = 1
     spread: float = 0.0
+    unknown: bool = False
 
 
 # The hyperparameter search started from the defaults above, and led to these settings.
@@ -133,10 +136,29 @@ TUNINGS = {
         mirror=True,
         fold_speed=0.5,
     ),
+    ("ppo", "unknown"): Tuning(
+        steps=40_000_000,
+        hold=3,
+        horizon=1.5,
+        learning_rate=1.5e-3,
+        actor=(128, 64, 64),
+        critic=(128, 64, 64),
+        rollout=16,
+        gae_lambda=0.8,
+        log_std=-0.9,
+        compress=True,
+        bound_penalty=0.1,
+        first_limit=0.4,
+        upright=0.4,
+        anywhere=0.2,
+        history=4,
+        spread=4.0,
+        unknown=True,
+    ),
 }
 
 # (power, cap): for a weaker motor, the steps are multiplied by min(weakness ** power, cap).
-_GROWTH = {"no-aids": (2, 2.8), "curriculum": (1, 10)}
+_GROWTH = {"no-aids": (2, 2.8), "curriculum": (1, 10), "unknown": (0, 1)}
 _VERY_WEAK = 3.0  # above this weakness, the advantages of pumping are so small as to need asinh
 # Above this weakness, PPO without aids would settle for circling at the right energy. It needs more
 # noise to find the top, and less later on to balance there.
@@ -191,7 +213,7 @@ def tuning_for(
     if recipe == "curriculum" and task.reward == "sparse":
         tuning = tuning._replace(**_SPARSE | (_SPARSE_WARM if earlier else {}))
     if not task.rig.is_exact:
-        tuning = tuning._replace(history=_HISTORY)
+        tuning = tuning._replace(history=max(tuning.history, _HISTORY))
     if earlier is not None:
         earlier_task, earlier_tuning = earlier
         tuning = tuning._replace(**{key: getattr(earlier_tuning, key) for key in _INHERITED})

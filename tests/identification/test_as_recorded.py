@@ -86,10 +86,11 @@ def test_a_loop_on_the_written_files_takes_the_raw_readings(log, cli):
 
 
 def test_what_a_small_swing_cannot_tell_is_said_and_can_be_stated():
-    times, angles = swing(4, pendulum=LAB.frictionless(), state=(0.06, -0.08, 0, 0))
-    assert "--second-angle settles" in words(identification.fit(Recording(times, angles)))
+    rows = record(LAB.frictionless(), identification.excitation(0.02, 4), "encoder")
+    recording = Recording(np.arange(200) / 50, rows[:, :2], rows[:, 2:4])
+    assert "--second-angle settles" in words(identification.fit(recording))
     stated = {"zero": (0, 0), "direction": "same", "second_angle": "relative"}
-    assert "cannot tell" not in words(identification.fit(Recording(times, angles), **stated))
+    assert "cannot tell" not in words(identification.fit(recording, **stated))
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from nnm_gym.benchmark.changes import changes
-from nnm_gym.benchmark.conditions import DISTURBANCES
+from nnm_gym.benchmark.conditions import DISTURBANCES, FAMILIES
 from nnm_gym.benchmark.ladder import RUNGS
 from nnm_gym.benchmark.report.tables import has_scores, leaderboards, ranking
 from nnm_gym.benchmark.standings import standings
-from nnm_gym.benchmark.summary import Cell, Summary, cells_on
+from nnm_gym.benchmark.summary import Board, Cell, Summary, cells_on
 from nnm_gym.controllers import BASELINES
 from nnm_gym.planning.floor import power_floor
 from nnm_gym.plots import comparison
@@ -39,13 +39,13 @@ def figures(results: Summary) -> Iterator[Picture]:
     """Yield the figures, all for the first start. Each notes any change to the suite's task."""
     start = results.settings.conditions[0].task.start
     names, note = _legend(results), changes(results)
-    robots = [robot for each, robot in leaderboards(results) if each == start]
+    boards = [board for board in leaderboards(results) if board.start == start]
     limits = dict.fromkeys(
         x.task.torque_limit for x in results.settings.conditions if x.disturbance
     )
     pictures = chain(
         _ladder(results, names),
-        *(_robot_figures(results, start, robot, names) for robot in robots),
+        *(_board_figures(results, board, names) for board in boards),
         *(_robustness(results, start, names, limit, k) for k, limit in enumerate(limits)),
         _trajectories(results, start, names),
     )
@@ -107,17 +107,18 @@ def _where(start: str, limit: tuple[float, float]) -> str:
     return f"from {start} at {limit_text(limit)} N·m"
 
 
-def _robot_figures(results: Summary, start: str, robot: str, names: Legend) -> Iterator[Picture]:
+def _board_figures(results: Summary, board: Board, names: Legend) -> Iterator[Picture]:
     rows = {
-        results.title(name): cells_on(results, name, start, robot)
-        for name in chain(*ranking(results, start, robot).values())
+        results.title(name): cells_on(results, name, board)
+        for name in chain(*ranking(results, board).values())
         if results.title(name) in names.rows
     }
     if not any(map(_has_time, chain(*rows.values()))):
         return
-    for picture in chain([_times(rows, start, names)], _costs(rows, start, names)):
-        name, title = f"{picture.name}-{robot}", f"{picture.title}, {robot}"
-        yield picture._replace(name=name, title=title) if robot else picture
+    which = board.robot or ("friction" if board.family == FAMILIES[1] else "")
+    for picture in chain([_times(rows, board.start, names)], _costs(rows, board.start, names)):
+        name, title = f"{picture.name}-{which}", f"{picture.title}, {which}"
+        yield picture._replace(name=name, title=title) if which else picture
 
 
 def _times(rows: dict[str, list[Cell]], start: str, names: Legend) -> Picture:
@@ -198,6 +199,7 @@ def _trajectories(results: Summary, start: str, names: Legend) -> Iterator[Pictu
         task, trace = cell.condition.task, results.traces.get((cell.controller, cell.condition))
         if trace and task.start == start and results.title(cell.controller) in names.rows:
             label = f"time at {limit_text(task.torque_limit)} N·m, s"
+            label += f" ({cell.condition.family})" if cell.condition.family else ""
             climbs[label][results.title(cell.controller)] = Curve(trace["time"], trace["energy"])
     if climbs:
         caption = "The energy in the episode of seed 0, until a little after the swing-up."

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.changes import changes
-from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE
+from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE, Condition
 from nnm_gym.benchmark.ladder import RUNGS, condition_of
 from nnm_gym.benchmark.pairing import compare
 from nnm_gym.benchmark.report.scores import HEADINGS, OWN, score_tables
@@ -13,14 +13,13 @@ from nnm_gym.benchmark.standings import standings
 from nnm_gym.benchmark.statistics import FEWEST_STARTS, Estimate
 from nnm_gym.benchmark.summary import (
     RELIABLE,
+    Board,
     Cell,
     Summary,
     cells_on,
     reliable_limits,
     reliable_prefix,
-    robot_of,
 )
-from nnm_gym.envs.task import make_task
 from nnm_gym.physics.rig import rig_text
 from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import Table
@@ -44,10 +43,10 @@ def overview(results: Summary, brief: bool = False) -> Iterator[Table]:
         marks = {name: _mark(results, _cells_of(results, name)) for name in results.settings.rows}
         for table in score_tables(standings(results)[0], marks):
             yield _captioned(results, table)
-    for start, robot in leaderboards(results):
-        yield _captioned(results, _leaderboard(results, start, robot, brief))
-        for limit in _limits(results, start, robot) if has_sweeps(results) else ():
-            yield _captioned(results, _robustness(results, start, limit))
+    for board in leaderboards(results):
+        yield _captioned(results, _leaderboard(results, board, brief))
+        for limit in _limits(results, board) if has_sweeps(results) else ():
+            yield _captioned(results, _robustness(results, board, limit))
 
 
 def has_scores(results: Summary) -> bool:
@@ -57,11 +56,12 @@ def has_scores(results: Summary) -> bool:
     return settings.suite == "ladder" or is_whole
 
 
-def leaderboards(results: Summary) -> list[tuple[str, str]]:
-    """The pairs (start, robot) that were run, each of which gets a leaderboard."""
-    return list(
-        dict.fromkeys((c.task.start, robot_of(c.task)) for c in results.settings.conditions)
-    )
+def leaderboards(results: Summary) -> list[Board]:
+    return list(dict.fromkeys(map(Board.of, results.settings.conditions)))
+
+
+def _start(condition: Condition) -> str:
+    return ", ".join(filter(None, (condition.task.start, condition.family)))
 
 
 def details(results: Summary) -> Table:
@@ -72,7 +72,7 @@ def details(results: Summary) -> Table:
     rows = [
         [
             results.title(cell.controller) + _mark(results, [cell]),
-            cell.condition.task.start,
+            _start(cell.condition),
             limit_text(cell.condition.task.torque_limit),
             _interval(Estimate(*(100 * x for x in cell.success)), 0),
             _interval(cell.swing_up_time, 2),
@@ -106,7 +106,7 @@ def training_seeds(results: Summary) -> Iterator[Table]:
         pairs = zip(cell.swing_up_time_by_agent, cell.success_by_agent, strict=True)
         texts = [f"{_number(time.value, 2)} ({round(rate * n)}/{n})" for time, rate in pairs]
         name = results.title(cell.controller) + _mark(results, [cell])
-        rows.append([name, task.start, limit_text(task.torque_limit), *texts])
+        rows.append([name, _start(cell.condition), limit_text(task.torque_limit), *texts])
         rows[-1] += [ABSENT] * (most - len(texts))
     header = ["controller", "start", "N·m", *(f"agent {k}" for k in range(most))]
     note = f"Median swing-up time in s (successes/episodes) on {_simulator(results)}."
@@ -118,7 +118,7 @@ def versus(results: Summary, other: str) -> Table:
     rows = [
         [
             results.title(name) + _mark(results, _cells_of(results, name)),
-            each.condition.task.start,
+            _start(each.condition),
             limit_text(each.condition.task.torque_limit),
             f"{each.faster}, {each.slower} of {each.starts}",
             _interval(each.difference, 2),
@@ -184,11 +184,11 @@ def has_sweeps(results: Summary) -> bool:
     return any(condition.disturbance for condition in results.settings.conditions)
 
 
-def ranking(results: Summary, start: str, robot: str) -> dict[str, list[str]]:
+def ranking(results: Summary, board: Board) -> dict[str, list[str]]:
     """The names in each group, sorted by the weakest motor that works, then by mean log time."""
 
     def rank(name: str) -> tuple[float, ...]:
-        if not (cells := cells_on(results, name, start, robot)):
+        if not (cells := cells_on(results, name, board)):
             return (1,)
         passed, success = reliable_prefix(cells), min(cells[0].success.value, RELIABLE)
         times = [math.log(cell.swing_up_time.value + 1e-3) for cell in passed or cells[:1]]
@@ -202,10 +202,10 @@ def ranking(results: Summary, start: str, robot: str) -> dict[str, list[str]]:
 
 
 def _grouped(
-    results: Summary, start: str, robot: str, entries: Callable[[str], list[str]]
+    results: Summary, board: Board, entries: Callable[[str], list[str]]
 ) -> list[list[str]]:
     """A row for each name, under the headings of the groups if there are several."""
-    groups = ranking(results, start, robot)
+    groups = ranking(results, board)
     has_headings = len(groups) > 1
     rows = []
     for group, names in groups.items():
@@ -217,18 +217,18 @@ def _grouped(
     return rows
 
 
-def _leaderboard(results: Summary, start: str, robot: str, brief: bool) -> Table:
-    limits = _limits(results, start, robot)
+def _leaderboard(results: Summary, board: Board, brief: bool) -> Table:
+    limits = _limits(results, board)
     episodes = min(
-        (x.condition.seeds for x in results.cells if x.condition.task.start == start), default=0
+        (x.condition.seeds for x in results.cells if Board.of(x.condition) == board), default=0
     )
     shows_weakest = episodes >= MIN_EPISODES_TO_RANK and not has_scores(results)
 
     def entries(name: str) -> list[str]:
-        cells = {x.condition.task.torque_limit: x for x in cells_on(results, name, start, robot)}
+        cells = {x.condition.task.torque_limit: x for x in cells_on(results, name, board)}
         texts = [_outcome(results, cells.get(limit), "swing_up_time", brief) for limit in limits]
         if shows_weakest:
-            texts.append(_weakest(reliable_limits(results, name, start, robot), len(cells)))
+            texts.append(_weakest(reliable_limits(results, name, board), len(cells)))
         return texts
 
     counts = "(success rate, if under 100%)" if brief else "(successes/episodes)"
@@ -246,8 +246,7 @@ def _leaderboard(results: Summary, start: str, robot: str, brief: bool) -> Table
         )
     elif episodes < MIN_EPISODES_TO_RANK:
         note += f" With only {episodes_text(episodes)} in a cell, the ranking is unreliable."
-    title = f"Swing-up of the {robot} from {start}" if robot else f"Swing-up from {start}"
-    return Table(title, note, header, _grouped(results, start, robot, entries))
+    return Table(board.title, note, header, _grouped(results, board, entries))
 
 
 def _weakest(passed: list[Cell], tried: int) -> str:
@@ -285,9 +284,9 @@ def _paper_comparison(results: Summary, start: str) -> Table:
     return Table(title, note, header, rows)
 
 
-def _robustness(results: Summary, start: str, limit: tuple[float, float]) -> Table:
+def _robustness(results: Summary, board: Board, limit: tuple[float, float]) -> Table:
     def breaks(name: str, disturbance: str) -> str:
-        cells = results.select(name, start) + results.select(name, start, disturbance)
+        cells = results.select(name, board.start) + results.select(name, board.start, disturbance)
         cells = [cell for cell in cells if cell.condition.task.torque_limit == limit]
         passed = len(reliable_prefix(cells))
         if len(cells) <= len(DISTURBANCES[disturbance].levels):
@@ -304,16 +303,15 @@ def _robustness(results: Summary, start: str, limit: tuple[float, float]) -> Tab
         "encoder step is part of the rig, which the controllers are told about."
     )
     header = ["controller", *(f"{name}, {sweep.unit}" for name, sweep in DISTURBANCES.items())]
-    robot = robot_of(make_task(limit))
-    rows = _grouped(results, start, robot, lambda name: [breaks(name, x) for x in DISTURBANCES])
+    rows = _grouped(results, board, lambda name: [breaks(name, x) for x in DISTURBANCES])
     return Table(f"Where each controller breaks, at {limit_text(limit)} N·m", note, header, rows)
 
 
-def _limits(results: Summary, start: str, robot: str) -> list[tuple[float, float]]:
-    tasks = (each.task for each in results.settings.conditions if each.task.start == start)
-    return sorted(
-        dict.fromkeys(x.torque_limit for x in tasks if robot_of(x) == robot), key=sum, reverse=True
-    )
+def _limits(results: Summary, board: Board) -> list[tuple[float, float]]:
+    limits = {
+        x.task.torque_limit: None for x in results.settings.conditions if Board.of(x) == board
+    }
+    return sorted(limits, key=sum, reverse=True)
 
 
 def _simulator(results: Summary) -> str:

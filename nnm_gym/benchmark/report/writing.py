@@ -23,7 +23,9 @@ def csv_text(results: Summary) -> str:
         score = scores.get(cell.controller, (None, None, None))
         score_columns = dict(zip(("score", "score_low", "score_high"), score, strict=True))
         rows.append(
-            _csv_row(results, cell, changed) | {"env_steps": cell.env_steps} | score_columns
+            _csv_row(results, cell, changed)
+            | {"env_steps": cell.env_steps, "family": cell.condition.family}
+            | score_columns
         )
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()

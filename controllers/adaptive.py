@@ -1,0 +1,266 @@
+"""Swing up a pendulum that the controller has never seen, within its first episode.
+
+Explore ──the regression knows the links──▶ mpc on that model, which the estimator refines
+   ▲                                          │
+   └────────the estimator is often surprised──┘
+"""
+
+import functools
+import warnings
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from nnm_gym.controllers.controller import Call, Controller, Memory
+from nnm_gym.controllers.mpc import MPCController
+from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.envs.inspection import tasks_of
+from nnm_gym.envs.task import Task, action_space, make_task, observation_space
+from nnm_gym.estimation.motion import DAMPING, LINKS
+from nnm_gym.estimation.steps import PUSH_NIS
+from nnm_gym.physics.dynamics import wrap
+from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.rig import Rig
+from nnm_gym.support.checks import Array, InputError
+from nnm_gym.support.records import Record, as_records, record_type, width_of
+
+EXPLORE, STUCK = range(2)  # mpc's own stages follow these
+
+_HISTORY = 400  # control steps that the regression looks back
+_REVIEW = 5  # control steps between two looks at the model
+_LEAST_ROWS = 30  # before the first fit
+_PRECISE = 0.08  # the links' largest relative standard error at which mpc takes over
+_DOUBT = (
+    2.0  # the estimator takes the errors to be this much larger, as a short fit flatters itself
+)
+
+# Exploring, each motor pushes with its joint's speed, which adds the energy that the swing-up needs
+# anyway, or else in a random direction, which tells its torque from friction.
+_HOLD = 3  # control steps for which a choice lasts
+_PUMPING = 0.8  # the probability of pushing with the speed
+_DRAWS = np.random.default_rng(0).random((4096, 2, 2))
+# The torque starts gently, as the motors may be strong, and keeps the speeds in this range in
+# rad/s.
+_FIRST_STRENGTH, _GROWTH, _SPEEDS = 0.1, 1.6, (3.0, 6.0)
+_STUCK_TIME, _STUCK_ANGLE = 5.0, 0.02  # s, and rad: moving less than this for so long is no motion
+
+_DRIFT = 0.015  # if the estimated links move by this fraction, the planner and the catch follow
+_SURPRISE_STEPS, _MOST_SURPRISES = 40, 0.25  # the running share of surprises that refutes a model
+_ROOM = 8000  # numbers for mpc's own state, whose length depends on the pendulum
+
+_RECORD = record_type(
+    {
+        "steps": (),
+        "rows": (),  # how many of the latest rows of "history" the regression may use
+        "history": (_HISTORY, 4),  # the unwrapped angles, and the torques that followed them
+        "strength": (),  # the exploring torque, as a fraction of the limit
+        "direction": (2,),
+        "terms": (10,),  # of the model that mpc was made for; zero while exploring
+        "estimate": (10,),  # the latest estimate of the terms
+        "errors": (5,),  # the standard errors of the links in the last fit
+        "surprises": (),
+        "stage": (),
+        "mpc": (_ROOM,),
+    }
+)
+
+
+class AdaptiveController(Controller):
+    """Learns the pendulum's model while it swings up, and remembers nothing of other episodes.
+
+    It knows that it drives a planar double pendulum, and reads its torque limit, the control step
+    and the rig from its env. It never reads the pendulum. Its stages are Explore, Stuck if it
+    cannot move the pendulum, and those of `MPCController`.
+
+    Args:
+        env: The env to read the settings from. Its sub-envs may have different pendulums.
+    """
+
+    STAGES = ("Explore", "Stuck", *MPCController.STAGES)
+    _HOOKS = ()
+    _KNOWS_PENDULUM = False
+    _memory_size = width_of(_RECORD)
+
+    def __init__(self, env: Any) -> None:
+        from nnm_gym.identification.online import OnlineFit  # this loads SciPy's filters
+
+        tasks = [_with_model(task, Pendulum()) for task in tasks_of(env, same_pendulum=False)]
+        super().__init__(_env_of(tasks), estimate_state=False)
+        self._task = tasks[0]
+        self._fit = OnlineFit(self.dt, self._known_rig.delay)
+        self._stages, self._estimates = np.zeros(1, np.intp), np.zeros((1, 10))
+        self._load()
+
+    @property
+    def stage(self) -> Any:
+        """The name of the stage that chose the last action, or an array of names for a batch."""
+        names = np.array(self.STAGES)[self._stages]
+        return names if self._batch_shape else str(names[0])
+
+    @property
+    def terms(self) -> Array:
+        """The latest estimate of the ten terms of `identification.Fit`, or zeros before the first.
+
+        Its shape is `(10,)`, or `(n, 10)` for a batch.
+        """
+        return self._estimates.reshape(*self._batch_shape, 10).copy()
+
+    def _law_torques(self, signals: Signals, memory: Array) -> Array:
+        records, torques = as_records(memory, _RECORD), np.zeros_like(signals.limits)
+        for i, own in enumerate(records):
+            observation, limit = signals.observations[i], signals.limits[i]
+            _remember(own, observation)
+            if own["steps"] % _REVIEW == 0:
+                self._review(own, limit)
+            act = self._plan if own["terms"].any() else self._explore
+            torques[i] = own["history"][-1, 2:] = act(own, observation, limit)
+            own["steps"] += 1
+        self._stages, self._estimates = records["stage"].astype(np.intp), records["estimate"].copy()
+        return torques
+
+    def _explore(self, own: Record, observation: Array, limit: Array) -> Array:
+        choice, into_choice = divmod(int(own["steps"]), _HOLD)
+        if into_choice == 0:
+            speeds = observation[4:]
+            fastest, strength = np.abs(speeds).max(), own["strength"] or _FIRST_STRENGTH
+            is_too_fast = fastest > _SPEEDS[1]
+            own["strength"] = min(strength * _GROWTH ** int(fastest < _SPEEDS[0]), 1)
+            which, sign = _DRAWS[choice % len(_DRAWS)]
+            with_speed = np.where(speeds == 0, 1.0, np.sign(speeds)) * (-1 if is_too_fast else 1)
+            own["direction"] = np.where(which < _PUMPING, with_speed, np.sign(sign - 0.5))
+        self._notice_if_stuck(own)
+        return own["strength"] * own["direction"] * limit
+
+    def _notice_if_stuck(self, own: Record) -> None:
+        is_still = np.ptp(own["history"][-int(own["rows"]) :, :2], axis=0).max() < _STUCK_ANGLE
+        is_stuck = is_still and own["steps"] * self.dt > _STUCK_TIME
+        if is_stuck and own["stage"] != STUCK:
+            warnings.warn(
+                "adaptive cannot move the pendulum: its motors are too weak for the friction, or "
+                "are not connected",
+                stacklevel=5,
+            )
+        own["stage"] = STUCK if is_stuck else EXPLORE
+
+    def _plan(self, own: Record, observation: Array, limit: Array) -> Array:
+        mpc = self._mpc(own["terms"], limit)
+        state = _state_of(mpc, own)
+        (estimator,) = mpc.layer_memories(state)["estimator"]
+        if estimator["started"]:
+            misses = wrap(own["history"][-1, :2] - estimator["state"][:2])
+            variances = np.diag(estimator["covariance"])[:2] + _variance(self._known_rig)
+            is_surprised = np.sum(misses**2 / variances) > PUSH_NIS
+            own["surprises"] += (is_surprised - own["surprises"]) / _SURPRISE_STEPS
+        is_first = not estimator["started"]
+        action, state = mpc.predict(observation, state)
+        (estimator,) = mpc.layer_memories(state)["estimator"]
+        if is_first:
+            estimator["covariance"][LINKS:DAMPING, LINKS:DAMPING] += np.diag(
+                (_DOUBT * own["errors"]) ** 2
+            )
+        _store(state, own)
+        own["estimate"][:5], own["estimate"][5:7] = estimator["links"], estimator["damping"]
+        own["estimate"][8:] = estimator["friction"]
+        own["stage"] = self.STAGES.index(mpc.stage)
+        return action * limit
+
+    def _review(self, own: Record, limit: Array) -> None:
+        """Take up a model, bring it up to date, or drop it."""
+        if not own["terms"].any():
+            if own["rows"] >= _LEAST_ROWS:
+                own["estimate"], own["errors"] = self._fit(own["history"][-int(own["rows"]) :])
+                error = (own["errors"] / (own["estimate"][:5] + 1e-300)).max()
+                if error < _PRECISE:
+                    self._adopt(own, limit, before=None)
+                elif own["rows"] > _LEAST_ROWS and error > 1:
+                    own["rows"] -= 1  # the oldest rows may be of a pendulum that has changed since
+        elif own["surprises"] > _MOST_SURPRISES:
+            own["terms"] = own["surprises"] = 0
+            own["rows"] = min(own["rows"], _SURPRISE_STEPS)
+        elif np.abs(own["estimate"][:5] / own["terms"][:5] - 1).max() > _DRIFT:
+            self._adopt(own, limit, before=self._mpc(own["terms"], limit))
+
+    def _adopt(self, own: Record, limit: Array, before: MPCController | None) -> None:
+        """Make the estimate mpc's model, and carry over what the mpc `before` had in mind."""
+        terms = own["estimate"].clip(0)
+        try:
+            mpc = self._mpc(terms, limit)
+        except (InputError, ArithmeticError):  # no pendulum has these terms, or no LQR holds it
+            return
+        state = mpc._blank_state(1)
+        if sum(part.size for part in state) > _ROOM:
+            return
+        if before is not None:
+            plan, *layers = _state_of(before, own)
+            state = (state[0], *layers)
+            mpc._take_over(before, plan, state[0])
+        own["terms"] = terms
+        _store(state, own)
+
+    def _mpc(self, terms: Array, limit: Array) -> MPCController:
+        return _mpc_for(self._task, terms.tobytes(), tuple(limit.tolist()))
+
+    def _load(self) -> None:
+        """Run all compiled code now, as the step in which it first plans has no time for that."""
+        for limit in self._limits:
+            model = replace(Pendulum(), friction=(1e-3, 1e-3))
+            mpc = self._mpc(np.array([*model.coefficients, *model.friction]), limit)
+            mpc._compile()
+            mpc.predict([1, 0, 1, 0, 0, 0])
+        self._fit(np.random.default_rng(0).normal(size=(_LEAST_ROWS, 4)))
+
+    def _follows(self, call: Call, observations: Array) -> Any:
+        """Without a model, an observation follows on if its speeds explain its change of angles."""
+        last = call.observations
+        turns = wrap(_angles(observations) - _angles(last))
+        slack = 0.05 + self.dt * np.abs(observations[:, 4:] - last[:, 4:])
+        return (np.abs(wrap(turns - self.dt * observations[:, 4:])) < slack).all(axis=1)
+
+
+@functools.lru_cache(maxsize=256)
+def _mpc_for(task: Task, terms: bytes, limit: tuple[float, float]) -> MPCController:
+    from nnm_gym.identification.terms import pendulum_of
+
+    model = pendulum_of(np.frombuffer(terms), Pendulum().gravity, None)
+    told = _with_model(replace(task, torque_limit=limit), model)
+    with warnings.catch_warnings(action="ignore"):  # they would be about a model that may be rough
+        return MPCController(_env_of([told]), estimate_state=True)
+
+
+def _with_model(task: Task, model: Pendulum) -> Task:
+    """A task with only the given one's torque limit, control step and rig."""
+    return make_task(task.torque_limit, round(task.milliseconds), pendulum=model, rig=task.rig)
+
+
+def _env_of(tasks: list[Task]) -> Any:
+    """As much of an env as a controller reads."""
+    spaces = {"observation_space": observation_space(), "action_space": action_space()}
+    return SimpleNamespace(tasks=tasks, **spaces)
+
+
+def _angles(observations: Array) -> Array:
+    return np.arctan2(observations[..., 1:4:2], observations[..., 0:4:2])
+
+
+def _variance(rig: Rig) -> float:
+    """Of a measured angle, in rad². The least that counts is a tenth of a milliradian squared."""
+    return max(rig.angle_step**2 / 12 + rig.angle_noise**2, 1e-8)
+
+
+def _remember(own: Record, observation: Array) -> None:
+    history, last = own["history"], own["history"][-1, :2].copy()
+    history[:-1] = history[1:]
+    history[-1] = *(last + wrap(_angles(observation) - last)), 0, 0
+    own["rows"] = min(own["rows"] + 1, _HISTORY)
+
+
+def _state_of(mpc: MPCController, own: Record) -> Memory:
+    ends = np.cumsum([width for _, width in mpc._state_shapes(1)])
+    return tuple(part[None].copy() for part in np.split(own["mpc"][: ends[-1]], ends[:-1]))
+
+
+def _store(state: Memory, own: Record) -> None:
+    numbers = np.hstack(state)[0]
+    own["mpc"][: len(numbers)] = numbers
