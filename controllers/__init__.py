@@ -72,9 +72,6 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "ppo-no-aids": partial(AgentController, agent="ppo-no-aids"),
     "sac-no-aids": partial(AgentController, agent="sac-no-aids"),
     "ppo-curriculum": partial(AgentController, agent="ppo-curriculum"),
-    "ppo-stock": partial(AgentController, agent="ppo-stock"),
-    "sac-stock": partial(AgentController, agent="sac-stock"),
-    "ppo-sparse": partial(AgentController, agent="ppo-sparse"),
     "ppo-history": partial(AgentController, agent="ppo-history"),
     "ppo-unknown": partial(AgentController, agent="ppo-unknown"),
     "zero": ZeroController,
@@ -83,7 +80,7 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
 BASELINES = tuple(_MAKERS)
 # Code that is older than these baselines may register their names, and then replaces them.
 REPLACEABLE_BASELINES = (
-    *("ppo-curriculum", "ppo-history", "ppo-stock", "sac-stock", "ppo-sparse"),
+    *("ppo-curriculum", "ppo-history"),
     *("nnm-paper-mode1", "nnm-paper-mode2", "adaptive", "ppo-unknown"),
 )
 _registered: dict[str, Callable[..., Any]] = {}

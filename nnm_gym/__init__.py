@@ -24,6 +24,7 @@ _SUBPACKAGES = (
     "identification",
     "modes",
     "planning",
+    "recording",
     "training",
     "wrappers",
 )

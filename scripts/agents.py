@@ -27,9 +27,12 @@ from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
 from nnm_gym.training.runs import evaluations_in
 
-PAGE = DOCS / "learning.md"
+PAGE = DOCS / "learning-results.md"
 SEEDS = (0, 1, 2)
-LADDERS = {"fvi": LIMITS, "ppo": LIMITS[:5], "sac": LIMITS[:3]}  # each rung starts from the last
+# The strong rungs are trained from scratch, for this many actions. So is 0.5 N·m, for the default
+# number, and each weaker rung starts from the one before.
+STRONG, STRONG_STEPS = (4, 2, 1), {"fvi": 2_500_000, "ppo": 1_500_000, "sac": 800_000}
+LADDERS = {"fvi": (*STRONG, *LIMITS), "ppo": (*STRONG, *LIMITS[:5]), "sac": (*STRONG, *LIMITS[:3])}
 ONE_MOTOR = ("0:0.5", "0.5:0")  # the acrobot and the pendubot, each from scratch
 BETWEEN = (0.45, 0.33, 0.25, 0.15, 0.07, 0.03)  # limits between the rungs, for fvi
 METHODS: dict[str, Sequence[object]] = {
@@ -55,7 +58,10 @@ class Rung(NamedTuple):
 
     def train(self, seed: int) -> None:
         flags = [f"--torque-limit={self.limit}", f"--seed={seed}", f"--out={self.folder(seed)}"]
-        flags += [f"--warm-start={self.above.folder(seed)}"] if self.above else []
+        if self.above:
+            flags.append(f"--warm-start={self.above.folder(seed)}")
+        if self.limit in map(str, STRONG):
+            flags.append(f"--steps={STRONG_STEPS[self.algorithm]}")
         if code := main(["train", self.algorithm, *flags]):
             raise SystemExit(code)
 
@@ -79,7 +85,7 @@ class Rung(NamedTuple):
 def train_method(root: Path, method: str, pool: Pool) -> list[Rung]:
     algorithm, rungs = method.partition("-")[0], list[Rung]()
     for limit in METHODS[method]:
-        above = rungs[-1] if rungs and method in LADDERS else None
+        above = rungs[-1] if limit in LIMITS[1:] else None
         rung = Rung(root, algorithm, str(limit), above)
         rungs.append(rung)
         list(pool.run(Rung.train, SEEDS, rung))

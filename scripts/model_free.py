@@ -15,12 +15,12 @@ import gymnasium as gym
 import numpy as np
 from pages import DOCS, publish
 
-from nnm_gym import ENV_ID, assets, controllers, curves
+from nnm_gym import ENV_ID, Pendulum, assets, controllers, curves
 from nnm_gym.cli import main
 from nnm_gym.controllers.parts.serving import (
     SEEDS_FOLDER,
     TRAINING_SEEDS,
-    ranking_key,
+    shipped_agent,
     train_command,
 )
 from nnm_gym.curves.files import PUBLISHED, csv_text
@@ -29,15 +29,20 @@ from nnm_gym.support.checks import Array
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
 from nnm_gym.training.history import curve_of
-from nnm_gym.training.runs import LAST_AGENT, evaluations_in
+from nnm_gym.training.runs import LAST_AGENT
 
-# A curriculum goes on from the limit before.
-LIMITS = {
-    "ppo-no-aids": ("0.5", "0.3", "0.2", "0.1"),
-    "sac-no-aids": ("0.5",),
-    "ppo-curriculum": ("0.5", "0.3", "0.2", "0.1"),
+# For each method, the millions of actions that it trains for at each torque limit. None stands for
+# the command's default.
+_WEAK = dict.fromkeys(("0.5", "0.3", "0.2", "0.1"))
+LIMITS: dict[str, dict[str, float | None]] = {
+    "ppo-no-aids": {"4": 8, "2": 10, "1": 14, **_WEAK},
+    "sac-no-aids": {"4": 4, "2": 6, "1": 10, "0.5": None},
+    "ppo-curriculum": {"4": 4, "2": 6, "1": 8, **_WEAK},
 }
-HISTORY = "ppo-history"  # one seed, trained behind the encoder rig
+# At these limits a method goes on from its agent of the limit before.
+WARM_STARTS = {"ppo-curriculum": ("0.3", "0.2", "0.1")}
+# These have one seed, which is trained behind the encoder rig at this limit.
+BEHIND_ENCODERS = {"ppo-history": "0.5", "ppo-unknown": "0.65"}
 EPISODES = 100
 RELIABLE = 0.9
 
@@ -47,13 +52,17 @@ def folder_of(root: Path, method: str, limit: str, seed: int) -> Path:
 
 
 def train(root: Path, method: str, seed: int) -> None:
-    warm_start: list[str] = []
-    for limit in LIMITS[method]:
+    above = None
+    for limit, millions in LIMITS[method].items():
         folder = folder_of(root, method, limit, seed)
-        flags = [f"--torque-limit={limit}", f"--seed={seed}", f"--out={folder}", *warm_start]
+        flags = [f"--torque-limit={limit}", f"--seed={seed}", f"--out={folder}"]
+        if millions:
+            flags.append(f"--steps={round(millions * 1e6)}")
+        if limit in WARM_STARTS.get(method, ()):
+            flags.append(f"--warm-start={above}")
         if code := main([*train_command(method).split(), *flags]):
             raise SystemExit(code)
-        warm_start = [f"--warm-start={folder}"] * method.endswith("curriculum")
+        above = folder
 
 
 def ship(root: Path, method: str, limit: str) -> None:
@@ -63,9 +72,7 @@ def ship(root: Path, method: str, limit: str) -> None:
     for seed, folder in enumerate(folders):
         shutil.copyfile(folder / LAST_AGENT, SEEDS_FOLDER / f"{method}-{limit}-seed-{seed}.npz")
         points += curve_of(folder, method)
-    best = max(folders, key=lambda folder: ranking_key(evaluations_in(folder)[-1]))
-    shutil.copyfile(best / LAST_AGENT, assets.FOLDER / f"{method}-{limit}.npz")
-    points.sort(key=lambda point: list(LIMITS).index(point.method))
+    points.sort(key=lambda point: (list(LIMITS).index(point.method), -float(point.torque_limit)))
     PUBLISHED.write_text(csv_text(points), "utf-8")
 
 
@@ -99,7 +106,7 @@ def publish_tables(pool: Pool) -> None:
     for method, limit in cells:
         each = [times[method, limit, seed] for seed in TRAINING_SEEDS]
         texts = [outcome(x) for x in each]
-        best = controllers.Agent.load(assets.FOLDER / f"{method}-{limit}.npz").settings["seed"]
+        best = shipped_agent(method, Pendulum(), np.full(2, float(limit)), None).settings["seed"]
         texts[best] = f"**{texts[best]}**"
         scores.append([f"`{method}`", limit, outcome(np.hstack(each)), *texts])
 
@@ -110,25 +117,29 @@ def publish_tables(pool: Pool) -> None:
         whole = f"{runs[0][-1].env_steps / 1e6:.0f}", spread([x[-1].seconds / 60 for x in runs], 1)
         costs.append([f"`{method}`", limit, spread(steps, 0), spread(minutes, 1), *whole])
 
-    page, seeds = DOCS / "model-free.md", [f"seed {seed}" for seed in TRAINING_SEEDS]
+    page, seeds = DOCS / "learning-results.md", [f"seed {seed}" for seed in TRAINING_SEEDS]
     publish(page, "model-free", markdown_grid(["method", "N·m", "pooled", *seeds], scores))
     header = ["million steps to 90%", "minutes to 90%", "million steps in all", "minutes in all"]
     publish(page, "efficiency", markdown_grid(["method", "N·m", *header], costs))
     main(["curves", f"--out={DOCS / 'images' / 'learning-model-free.png'}"])
 
 
-def train_behind_encoders(root: Path) -> None:
-    if code := main([*train_command(HISTORY).split(), f"--out={root / HISTORY}"]):
+def train_behind_encoders(root: Path, method: str) -> None:
+    limit = BEHIND_ENCODERS[method]
+    folder = folder_of(root, method, limit, 0)
+    flags = [f"--torque-limit={limit}", f"--out={folder}"]
+    if code := main([*train_command(method).split(), *flags]):
         raise SystemExit(code)
-    shutil.copyfile(root / HISTORY / LAST_AGENT, assets.FOLDER / f"{HISTORY}-0.5.npz")
+    shutil.copyfile(folder / LAST_AGENT, assets.FOLDER / f"{method}-{limit}.npz")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or not {*LIMITS, HISTORY, "none"} >= set(sys.argv[2:]):
-        raise SystemExit(f"{__doc__}\nThe methods are {', '.join(LIMITS)} and {HISTORY}.")
+    methods = [*LIMITS, *BEHIND_ENCODERS]
+    if len(sys.argv) < 2 or not {*methods, "none"} >= set(sys.argv[2:]):
+        raise SystemExit(f"{__doc__}\nThe methods are {', '.join(methods)}.")
     root = Path(sys.argv[1]).absolute()
-    if HISTORY in sys.argv[2:] or not sys.argv[2:]:
-        train_behind_encoders(root)
+    for method in BEHIND_ENCODERS.keys() & (sys.argv[2:] or methods):
+        train_behind_encoders(root, method)
     with open_pool() as pool:
         for method in (name for name in sys.argv[2:] or LIMITS if name in LIMITS):
             list(pool.run(train, TRAINING_SEEDS, root, method))

@@ -14,14 +14,7 @@ from nnm_gym.support.files import PathLike
 from nnm_gym.support.spelling import limit_text
 
 # All training seeds of these methods ship.
-MODEL_FREE = (
-    "ppo-no-aids",
-    "sac-no-aids",
-    "ppo-curriculum",
-    "ppo-stock",
-    "sac-stock",
-    "ppo-sparse",
-)
+MODEL_FREE = ("ppo-no-aids", "sac-no-aids", "ppo-curriculum")
 METHODS = ("ppo", "sac", "fvi", "ppo-history", "ppo-unknown", *MODEL_FREE)
 TRAINING_SEEDS = range(5)
 SEEDS_FOLDER = assets.FOLDER / "seeds"

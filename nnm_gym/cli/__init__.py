@@ -22,7 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _COMMANDS = (
-    *("benchmark", "report", "enter", "leaderboard", "run", "modes", "plan"),
+    *("benchmark", "report", "enter", "leaderboard", "run", "play", "modes", "plan"),
     *("train", "curves", "collect", "excite", "identify"),
 )
 for name in _COMMANDS:

@@ -157,7 +157,7 @@ def _best_zeros(equations: _Equations, middle: Array) -> list[Sequence[float]]:
     ]
     zeros = []
     for start in starts:
-        simplex = np.add(np.array(start), [[0, 0], [0.05, 0], [0, 0.05]])
+        simplex = np.array(start) + np.array([[0, 0], [0.05, 0], [0, 0.05]])
         options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": np.inf, "maxfev": 150}
         best = minimize(equations.misfit, start, method="Nelder-Mead", options=options)
         quarters = np.round(best.x / (math.pi / 2)) * (math.pi / 2)

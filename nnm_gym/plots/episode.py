@@ -34,8 +34,10 @@ def plot_episode(
     and `stages` have one row fewer than the other arrays.
     """
     labels = ["angle, rad", "speed, rad/s", "torque, N·m", "energy, J"]
-    labels += ["phase, rad"] * (stabiliser is not None)
-    labels += ["predicted arrival, s"] * (arrivals is not None)
+    if stabiliser is not None:
+        labels.append("phase, rad")
+    if arrivals is not None:
+        labels.append("predicted arrival, s")
     widths = (2.3,) if stabiliser is None else (2.3, 1)
     with styled(3.65 * sum(widths), 1.6 * len(labels)) as figure:
         figure.suptitle(title)

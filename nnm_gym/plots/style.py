@@ -1,5 +1,6 @@
 """What the figures share: their look, and how they are saved."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,11 +30,20 @@ _STYLE: Any = {
 }
 
 
+class _Figure(Figure):
+    """A figure that a notebook can show without pyplot, which would show it a second time."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=130)
+        return picture.getvalue()
+
+
 @contextmanager
 def styled(width: float, height: float, font_size: float = 9.5) -> Iterator[Figure]:
     """A figure of this size in inches, to be filled within the block."""
     with matplotlib.rc_context(_STYLE | {"font.size": font_size}):
-        yield Figure((width, height), layout="constrained")
+        yield _Figure((width, height), layout="constrained")
 
 
 def require_picture_path(path: Path) -> None:

@@ -1,1 +1,5 @@
-"""Record what a controller does: one episode to look at, or many episodes as a dataset."""
+"""Single episodes for a person to look at, and datasets of many."""
+
+from nnm_gym.recording.watching import Clip, watch
+
+__all__ = ["Clip", "watch"]

@@ -1,0 +1,200 @@
+"""Play episodes in real time in MuJoCo's viewer, by the keys or by a controller."""
+
+import threading
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import glfw
+import mujoco
+import mujoco.viewer
+import numpy as np
+
+from nnm_gym.adapters import Entrant
+from nnm_gym.benchmark import ladder
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.benchmark.world import World
+from nnm_gym.envs.making import make_env
+from nnm_gym.envs.task import Task
+from nnm_gym.episodes.admission import admit
+from nnm_gym.episodes.arenas import Step
+from nnm_gym.episodes.episode import run_episode
+from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.physics.model import fit_scene, scene_model
+from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import Array, InputError
+
+_FRAME = 1 / 60  # s between two pictures
+_HARDEST_PULL = 2.0  # times the peak gravity torque
+_MOTOR_KEYS = {
+    glfw.KEY_RIGHT: (0, 1),
+    glfw.KEY_LEFT: (0, -1),
+    glfw.KEY_UP: (1, 1),
+    glfw.KEY_DOWN: (1, -1),
+}
+_KEYS_HELP = "left, right: shoulder\nup, down: elbow\nspace: motors off\n"
+_MOUSE_HELP = "enter: start again\ndouble click: choose a link\nCtrl + right drag: pull it"
+
+
+class _Keys:
+    """The policy of a person at the keyboard. A motor keeps its torque until another key is hit."""
+
+    def __init__(self) -> None:
+        self.action, self.wants_restart = np.zeros(2), False
+
+    def press(self, key: int) -> None:
+        if key in _MOTOR_KEYS:
+            joint, sign = _MOTOR_KEYS[key]
+            self.action[joint] = sign
+        elif key == glfw.KEY_SPACE:
+            self.action[:] = 0
+        elif key == glfw.KEY_ENTER:
+            self.wants_restart = True
+
+    def predict(self, *arguments: Any) -> tuple[Array, None]:
+        return self.action.copy(), None
+
+
+class _Window:
+    """MuJoCo's viewer, which shows a model of its own that only follows the env."""
+
+    def __init__(self, pendulum: Pendulum, keys: _Keys) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            if not glfw.init():
+                raise InputError(
+                    "play needs a display, and there is none; nnm-gym run --video films an episode"
+                )
+        self._model = scene_model()
+        fit_scene(self._model, pendulum)
+        self._data, self._pendulum = mujoco.MjData(self._model), pendulum
+        others = set(threading.enumerate())
+        try:
+            self.viewer = mujoco.viewer.launch_passive(
+                self._model,
+                self._data,
+                key_callback=keys.press,
+                show_left_ui=False,
+                show_right_ui=False,
+            )
+        except RuntimeError as error:  # macOS needs its own launcher
+            raise InputError(f"{error}, as in: mjpython -m nnm_gym play") from None
+        self._threads = set(threading.enumerate()) - others
+        with self.viewer.lock():
+            camera = self.viewer.cam
+            camera.azimuth, camera.elevation, camera.distance = 90, 0, 3.2
+            outer = self._model.body("link2")
+            self.viewer.perturb.select, self.viewer.perturb.localpos = outer.id, outer.ipos
+
+    def show(self, state: Array, lines: dict[str, str], help_text: str) -> Array:
+        """Draw a state, and return the joint torques of the mouse's pull in N·m."""
+        model, data = self._model, self._data
+        with self.viewer.lock():
+            data.qpos, data.qvel = state[:2], state[2:]
+            mujoco.mj_forward(model, data)
+        if hasattr(self.viewer, "set_texts"):  # the oldest MuJoCo lacks it
+            status = (
+                None,
+                mujoco.mjtGridPos.mjGRID_TOPLEFT,
+                "\n".join(lines),
+                "\n".join(lines.values()),
+            )
+            self.viewer.set_texts(
+                [status, (None, mujoco.mjtGridPos.mjGRID_BOTTOMLEFT, help_text, None)]
+            )
+        else:
+            print(", ".join(map(" ".join, lines.items())), end="    \r")
+        self.viewer.sync()
+        pull = np.zeros(2)
+        for body, wrench in enumerate(data.xfrc_applied):
+            mujoco.mj_applyFT(model, data, wrench[:3], wrench[3:], data.xipos[body], body, pull)
+        # The viewer's model has the paper's masses, so its pull is scaled to this pendulum's.
+        shares = (pull / Pendulum().peak_gravity_torque).clip(-_HARDEST_PULL, _HARDEST_PULL)
+        return shares * self._pendulum.peak_gravity_torque
+
+    def close(self) -> None:
+        self.viewer.close()
+        for thread in self._threads:  # it would crash if Python ended first
+            thread.join(2)
+
+
+class _Game:
+    """Keeps one episode to real time, and connects it to the window."""
+
+    def __init__(
+        self, window: _Window, keys: _Keys, env: Any, policy: Any, record: float | None
+    ) -> None:
+        self._window, self._keys, self._env, self._policy = window, keys, env.unwrapped, policy
+        self._record, self._steps, self._pull = record, 0, np.zeros(2)
+        self._due = self._next_picture = time.monotonic()
+        self.swing_up_time = np.inf
+
+    def after(self, step: Step) -> bool:
+        """Show a step, and return whether the player has ended the episode."""
+        env, dt = self._env, self._env.dt
+        self._steps += 1
+        self.swing_up_time = min(self.swing_up_time, step.info["swing_up_time"])
+        if time.monotonic() >= self._next_picture:
+            self._next_picture = time.monotonic() + _FRAME
+            help_text = (_KEYS_HELP if self._policy is self._keys else "") + _MOUSE_HELP
+            self._pull = self._window.show(step.states, self._lines(step), help_text)
+        if self._pull.any():
+            state = env.state
+            state[2:] += (
+                np.linalg.solve(mass_matrix(env.pendulum.coefficients, state[1]), self._pull) * dt
+            )
+            env.state = state
+        self._due = max(self._due + dt, time.monotonic() - 0.1)  # a slow machine does not catch up
+        time.sleep(max(self._due - time.monotonic(), 0))
+        return self._keys.wants_restart or not self._window.viewer.is_running()
+
+    def _lines(self, step: Step) -> dict[str, str]:
+        lines = {
+            "time": f"{self._steps * self._env.dt:.1f} s",
+            "energy": f"{step.info['energy'] / self._env.pendulum.max_energy:.1%}",
+            "shoulder": f"{step.torques[0]:+.3f} Nm",
+            "elbow": f"{step.torques[1]:+.3f} Nm",
+        }
+        if stage := getattr(self._policy, "stage", None):
+            lines["stage"] = str(stage)
+        lines["upright at"] = (
+            f"{self.swing_up_time:.2f} s" if self.swing_up_time < np.inf else "not yet"
+        )
+        return lines | ({"the record": f"{self._record:.2f} s"} if self._record else {})
+
+
+def play(entrant: Entrant | None, task: Task, world: World, seed: int) -> None:
+    """Play episodes until the window is closed. Without an entrant, the keys drive."""
+    if entrant is not None:
+        admit(entrant, task)
+    keys, condition = _Keys(), world.applied_to(Condition(task, ladder.EPISODES))
+    window, record = _Window(condition.true_pendulum(seed), keys), _record_of(condition)
+    try:
+        while window.viewer.is_running():
+            keys.action[:], keys.wants_restart = 0, False
+            policy = keys if entrant is None else entrant.policy(make_env(task), seed)
+            env = world.around(condition.true_env(seed))
+            game = _Game(window, keys, env, policy, record)
+            view = None if entrant is None else entrant.view(task)
+            if error := run_episode(env, policy, seed, view=view, until=game.after).error:
+                raise InputError(f"the controller failed {error}")
+            outcome = (
+                f"Upright at {game.swing_up_time:g} s"
+                if game.swing_up_time < np.inf
+                else "Not upright"
+            )
+            print(f"{outcome}. The record is {record:g} s." if record else f"{outcome}.")
+            seed += 1
+    finally:
+        window.close()
+
+
+def _record_of(condition: Condition) -> float | None:
+    """The ladder's reference time, if the task is one of its rungs but for the time limit."""
+    for rung, seconds in ladder.REFERENCE_TIMES.items():
+        usual = ladder.condition_of(rung)
+        if condition == replace(
+            usual, task=replace(usual.task, time_limit=condition.task.time_limit)
+        ):
+            return seconds
+    return None
