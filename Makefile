@@ -2,18 +2,26 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 COMPILE := import nnm_gym.benchmark as b; b.run(seeds=1, time_limit=3, workers=1, backend="numba")
+QUICK_TESTS := tests/controllers/test_laws.py tests/physics/test_dynamics.py \
+	tests/physics/test_parameters.py tests/physics/test_robot_files.py \
+	tests/identification/test_reading.py tests/benchmark/test_statistics.py \
+	tests/benchmark/test_entries.py tests/test_layout.py
 
 # Nothing is compiled at install, so without this each new process would compile PyTorch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: benchmark docs test test-slow test-newest test-oldest lint
+.PHONY: benchmark docs test test-quick test-slow test-newest test-oldest lint
 
 benchmark: .venv/core.stamp
 	$(BIN)/nnm-gym benchmark --suite paper
-	$(BIN)/nnm-gym benchmark --suite standard --published --start hanging
+	$(BIN)/nnm-gym benchmark --suite ladder --published
 
 test: .venv/dev.stamp
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+# The laws, the parsers and the statistics.
+test-quick: .venv/dev.stamp
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow" $(QUICK_TESTS)
 
 test-slow: .venv/dev.stamp
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
@@ -29,6 +37,7 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p nnm_gym
 	$(BIN)/mypy examples scripts
+	$(BIN)/nnm-gym leaderboard leaderboard > /dev/null
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "nnm-gym needs Python 3.11 or newer: make PYTHON=python3.11")'

@@ -33,27 +33,29 @@ plugins:
 
 nav:
   - Home: index.md
-  - tutorial.md
-  - The task:
+  - With an RL algorithm:
+      - ladder.md
       - environment.md
       - functional.md
       - benchmark.md
-      - agents.md
-  - Control:
-      - method.md
-      - controllers.md
-      - own-controller.md
-  - Learning:
-      - model-free.md
-      - search.md
       - learning.md
       - ecosystem.md
-  - Real pendulums:
-      - encoders.md
-      - pendulums.md
+  - The method:
+      - tutorial.md
+      - method.md
+      - replication.md
+      - controllers.md
+      - own-controller.md
+  - With a pendulum:
       - identification.md
+      - hardware.md
+      - pendulums.md
+      - encoders.md
   - Results:
+      - leaderboard.md
       - results.md
+      - learning-results.md
+      - pendulum-results.md
       - real-robots.md
       - speed.md
   - Reference:
@@ -69,6 +71,7 @@ nav:
       - api/training.md
       - api/curves.md
       - api/identification.md
+      - api/recording.md
   - Project:
       - architecture.md
       - changes.md

@@ -130,14 +130,16 @@ class NNMController(StagedController):
         compensate_friction: bool = True,
         estimate_state: bool | None = None,
     ) -> None:
+        without = [without] if isinstance(without, str) else without
+        for departure in without:
+            one_of("departure", departure, DEPARTURES)
+        if "early-start" in without:  # Bootstrap then brakes to rest, which a push would undo
+            self._PERIODS_BEFORE_PUSH = np.inf
         super().__init__(
             env, compensate_friction=compensate_friction, estimate_state=estimate_state
         )
         one_of("mode", mode, MODES)
         one_of("law", law, LAWS)
-        without = [without] if isinstance(without, str) else without
-        for departure in without:
-            one_of("departure", departure, DEPARTURES)
         self._require_both_motors("the NNM controller")
         self.manifold = self._checked_manifold(mode, manifold)
         self._caps = (_NO_CAP if "cap" in without else _SHOULDER_CAP[mode]), self._ELBOW_CAP

@@ -68,4 +68,4 @@ if __name__ == "__main__":
     with open_pool() as pool:
         for measure in (masses, pendulums):
             if measure.__name__ in sys.argv or not sys.argv[1:]:
-                publish(DOCS / "encoders.md", measure.__name__, measure(pool))
+                publish(DOCS / "pendulum-results.md", measure.__name__, measure(pool))

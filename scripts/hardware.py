@@ -43,4 +43,4 @@ if __name__ == "__main__":
     }
     names = [*LAYERED, *BARE, PATIENT]
     rows = [[name, *(x.get(name, "n/a") for x in columns.values())] for name in names]
-    publish(DOCS / "encoders.md", "hardware", markdown_grid(["controller", *columns], rows))
+    publish(DOCS / "pendulum-results.md", "hardware", markdown_grid(["controller", *columns], rows))

@@ -24,19 +24,22 @@ from nnm_gym.identification.result import HORIZON
 from nnm_gym.identification.terms import LINK_TERMS
 from nnm_gym.identification.windows import windows_of
 from nnm_gym.physics.convention import SECOND_ANGLES, Convention
-from nnm_gym.physics.rig import ENCODER, RealRig
+from nnm_gym.physics.rig import ENCODER, RealRig, as_real_rig
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
 
-PAGE = DOCS / "identification.md"
+PAGE = DOCS / "pendulum-results.md"
 OVERLAP = 3  # of the predictions
+CLOUD_HORIZON = 0.088  # s, about a fifth of its slow period
 PENDULUMS, SEED = 20, 0
 RECORDED_AT, RUN_AT = 0.05, (0.03, 0.01)  # of the peak gravity torque
 
 
-def error_in_the_env(pendulum: Any, recording: identification.Recording, delay: float) -> float:
+def error_in_the_env(
+    pendulum: Any, convention: Convention, recording: identification.Recording, delay: float
+) -> float:
     """As `prediction_error`, but on MuJoCo, and in mrad."""
-    windows = windows_of(source_of(recording, Convention()).track(1), HORIZON, OVERLAP)
+    windows = windows_of(source_of(recording, convention).track(1), HORIZON, OVERLAP)
     steps, most = round(1000 * float(np.ptp(windows.spans[0]))), np.abs(recording.torques).max()
     options: Any = {"pendulum": pendulum, "torque_limit": most, "frame_skip": 1}
     env: Any = gym.make_vec(ENV_ID, len(windows.firsts), num_threads=1, **options)
@@ -53,9 +56,10 @@ def left_out(job: tuple[str, tuple[str, ...], str]) -> list[float]:
     published, files, file = job
     with warnings.catch_warnings(action="ignore"):
         found = identification.fit([each for each in files if each != file])
-        recording, models = identification.read(file), (published, found.pendulum)
+        recording = identification.read(file)
+        models = (published, Convention()), (found.pendulum, as_real_rig(found.rig).convention)
         return [
-            error_in_the_env(x, recording, delay) for delay in (0, found.rig.delay) for x in models
+            error_in_the_env(*x, recording, delay) for delay in (0, found.rig.delay) for x in models
         ]
 
 
@@ -85,7 +89,9 @@ def cloud(pool: Pool) -> str:
         terms = np.divide(
             found.pendulum.coefficients[:LINK_TERMS], found.pendulum.peak_gravity_torque
         )
-        error = identification.prediction_error(found.pendulum, other, found.rig)
+        error = identification.prediction_error(
+            found.pendulum, other, found.rig, horizon=CLOUD_HORIZON
+        )
         rows.append([name, found.quality, *(f"{x:.3g}" for x in terms), f"{1000 * error:.0f}"])
     return markdown_grid(
         ["recording", "verdict", *list(driven.terms)[:LINK_TERMS], "error on the other, mrad"], rows

@@ -25,9 +25,11 @@ LIBRARIES = {
     "sbx": (["sbx-rl"], "[rl]", ["1024"]),
     "skrl": (["skrl", "torch"], "", ["2048"]),
     "torchrl": (["torchrl"], "", ["200"]),
+    "rliable": (["rliable", "arch<8"], "", []),
     "tianshou": (["tianshou>=2"], "", ["200"]),
 }
 COLLECT = "-m nnm_gym collect random --episodes 2 --time-limit 1 --dataset tiny-v0"
+ALSO_NEEDED = ("torch", "onnxscript", "arch<8")
 SHOWN = ("gymnasium", "numpy")
 
 
@@ -48,12 +50,13 @@ def attempt(library: str, folder: Path) -> list[object]:
     if extras == "[data]":
         run(python, *COLLECT.split())
     printed = run(python, f"{ROOT}/examples/with_{library}.py", *arguments).decode()
-    if "Swing-up from hanging" not in printed or "by an error" in printed:
+    expected = "interquartile mean" if library == "rliable" else "Swing-up from hanging"
+    if expected not in printed or "by an error" in printed:
         raise SystemExit(f"the agent of {library} was not scored:\n{printed}")
 
     listed = json.loads(run(*pip, "list", "--format=json"))
     versions = {each["name"].lower(): each["version"] for each in listed}
-    names = [each.partition(">")[0] for each in packages if each not in ("torch", "onnxscript")]
+    names = [each.partition(">")[0] for each in packages if each not in ALSO_NEEDED]
     tried = ", ".join(f"{name} {versions[name]}" for name in names)
     example = f"[with_{library}.py](../examples/with_{library}.py)"
     return [tried, *(versions[name] for name in SHOWN), example]

@@ -108,7 +108,7 @@ def publish_tables(pool: Pool) -> None:
         texts = [outcome(x) for x in each]
         best = shipped_agent(method, Pendulum(), np.full(2, float(limit)), None).settings["seed"]
         texts[best] = f"**{texts[best]}**"
-        scores.append([f"`{method}`", limit, outcome(np.hstack(each)), *texts])
+        scores.append([f"`{method}`", limit, *texts])
 
         runs = [[x for x in points if x[:3] == (method, limit, seed)] for seed in TRAINING_SEEDS]
         firsts = [next((x for x in run if x.success >= RELIABLE), None) for run in runs]
@@ -118,7 +118,7 @@ def publish_tables(pool: Pool) -> None:
         costs.append([f"`{method}`", limit, spread(steps, 0), spread(minutes, 1), *whole])
 
     page, seeds = DOCS / "learning-results.md", [f"seed {seed}" for seed in TRAINING_SEEDS]
-    publish(page, "model-free", markdown_grid(["method", "N·m", "pooled", *seeds], scores))
+    publish(page, "model-free", markdown_grid(["method", "N·m", *seeds], scores))
     header = ["million steps to 90%", "minutes to 90%", "million steps in all", "minutes in all"]
     publish(page, "efficiency", markdown_grid(["method", "N·m", *header], costs))
     main(["curves", f"--out={DOCS / 'images' / 'learning-model-free.png'}"])

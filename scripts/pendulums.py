@@ -23,7 +23,7 @@ from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
 
-PAGE = DOCS / "pendulums.md"
+PAGE = DOCS / "pendulum-results.md"
 # Each controller, and its limit as a share of the peak gravity torque.
 COLUMNS = [*product(("nnm-mode1", "nnm-mode2"), (0.05, 0.01)), ("nnm-lp", 0.05), ("mpc", 0.05)]
 RANDOM_PENDULUMS, SEED = 100, 0

@@ -1,12 +1,9 @@
 """Draw the pictures of the README, the tutorial and the method page.
 
-    python scripts/pictures.py RUNS
-
-The tutorial's agent is trained in the folder RUNS, unless it is there already.
+python scripts/pictures.py
 """
 
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -94,23 +91,16 @@ def command(line: str, *more: object) -> None:
         raise SystemExit(code)
 
 
-def from_commands(run: Path, scratch: Path) -> None:
+def from_commands(scratch: Path) -> None:
     command("run nnm-mode2 --torque-limit 0.2 --plot", IMAGES / "episode.png")
     command("modes --plot", scratch)
     (IMAGES / "modes").mkdir(exist_ok=True)
     for name in MODE_FIGURES:
         shutil.copyfile(scratch / f"{name}.png", IMAGES / "modes" / f"{name}.png")
-    command("train ppo --no-aids --torque-limit 0.5 --out", run)
-    command("curves", run, "--out", IMAGES / "tutorial-curves.png")
-    flags = "--suite standard --published --start hanging --torque-limit 0.5 --name mine"
-    command(f"benchmark {flags} --agent", run / "last.npz", "--out", scratch / "results")
-    shutil.copyfile(scratch / "results" / "figures" / "times.png", IMAGES / "tutorial-times.png")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        raise SystemExit(__doc__)
     race()
     on_and_off_a_mode()
     with tempfile.TemporaryDirectory() as folder:
-        from_commands(Path(sys.argv[1], "mine"), Path(folder))
+        from_commands(Path(folder))

@@ -2,7 +2,8 @@
 
     python scripts/results.py RESULTS [RUN ...]
 
-It resumes in the folder RESULTS. The episodes of the standard suite then ship with the package.
+It resumes in the folder RESULTS. The episodes of the ladder and of the standard suite then ship
+with the package, and the ladder's rows become entries of the leaderboard.
 """
 
 import sys
@@ -13,15 +14,21 @@ from typing import Any
 from pages import DOCS, ROOT, outcome, publish
 
 from nnm_gym import benchmark
+from nnm_gym.benchmark.entries import OURS, Entry, entry_text
 from nnm_gym.benchmark.folder import EPISODES, SETTINGS
 from nnm_gym.benchmark.published import ARCHIVE
 from nnm_gym.benchmark.report.tables import overview
 from nnm_gym.benchmark.report.writing import csv_text
+from nnm_gym.benchmark.standings import standings
 from nnm_gym.plots.style import save
 from nnm_gym.support.table import markdown_grid
 
-PAGE = DOCS / "results.md"
-SUITES = ("paper", "standard", "one-motor", "robustness", "encoder")
+# The page of each run's table, where that is not results.md.
+PAGES = {
+    "paper": "replication.md",
+    **dict.fromkeys(("encoder", "raw", "unknown"), "pendulum-results.md"),
+}
+SUITES = ("paper", "ladder", "standard", "one-motor", "robustness", "encoder", "unknown")
 RUNS: dict[str, dict[str, Any]] = {
     **{name: {"suite": name} for name in SUITES},
     "raw": {
@@ -39,54 +46,73 @@ RUNS: dict[str, dict[str, Any]] = {
         "seeds": 20,
     },
 }
+DESCRIPTIONS = {
+    "min-time": "Tracks a plan that was optimised offline.",
+    "mpc": "Plans online, by sampling and multiple shooting.",
+    "fvi": "Looks ahead on the model, with a value network from fitted value iteration.",
+    "nnm-lp": "Climbs mode 2, and shares out the torque by a linear program.",
+    "nnm-mode2": "Our improved version of the controller of Sachtler et al., on mode 2.",
+    "nnm-mode1": "Our improved version of the controller of Sachtler et al., on mode 1.",
+    "energy": "Energy shaping, with an LQR at the top.",
+    "ppo": "PPO with features, starts and critics that use the model. The best of three seeds.",
+    "sac": "SAC with features, starts and critics that use the model. The best of three seeds.",
+    "adaptive": "Fits the model while it swings, and then plans as mpc does.",
+    "ppo-curriculum": "Tuned PPO, with a falling torque limit, other starts and a mirror symmetry.",
+    "ppo-no-aids": "Tuned PPO on the plain env.",
+    "sac-no-aids": "Tuned SAC on the plain env.",
+}
 HEADLINE = {
-    "nnm-mode2": "the paper's method",
-    "nnm-mode1": "on its other mode",
     "min-time": "an offline plan",
     "mpc": "online planning",
+    "adaptive": "learns the model in its first episode",
+    "nnm-mode2": "the paper's method, improved",
+    "ppo-curriculum": "tuned RL, with a curriculum",
+    "ppo-no-aids": "tuned RL",
     "energy": "energy shaping",
-    "ppo-curriculum": "RL, with a curriculum",
-    "ppo-no-aids": "plain RL",
 }
-HEADLINE_LIMITS = (0.5, 0.1, 0.02)
-PICTURES = {"standard": ["times", "costs"], "robustness": ["robustness", "robustness-0.1"]}
+HEADLINE_LIMITS = (4, 0.5, 0.1, 0.02)
+PICTURES = {
+    "standard": ["ladder", "times", "costs"],
+    "robustness": ["robustness", "robustness-0.1"],
+}
 
 
 def write(name: str, results: benchmark.Results) -> None:
-    tables = list(overview(results))[name == "robustness" :]
+    tables = list(overview(results))
+    if name == "standard":  # the leaderboard has the scores
+        tables = tables[-2:]
+    elif name == "robustness":  # the standard suite has the undisturbed times
+        tables = tables[1:]
     if name == "paper":
         parts = [markdown_grid(each.header, each.rows) for each in tables]
     else:
         parts = [markdown_grid([each.title, *each.header[1:]], each.rows) for each in tables]
-    publish(DOCS / "encoders.md" if name in ("encoder", "raw") else PAGE, name, "\n".join(parts))
+    publish(DOCS / PAGES.get(name, "results.md"), name, "\n".join(parts))
     for picture in PICTURES.get(name, ()):
         save(results.plot(picture), DOCS / "images" / f"{picture}.png", dpi=200)
     if name not in ("paper", "between", "raw"):
         (DOCS / f"{name}.csv").write_text(csv_text(results), "utf-8")
 
 
-def headline(exact: benchmark.Results, encoder: benchmark.Results) -> str:
+def headline(ladder: benchmark.Results) -> str:
     """The README's table."""
     rows = []
-    for name, what in HEADLINE.items():
+    for name in sorted(HEADLINE, key=lambda name: -ladder.score(name).value):
         cells = {
-            x.condition.task.torque_limit[0]: outcome(x) for x in exact.select(name, "hanging")
+            x.condition.task.torque_limit[0]: outcome(x) for x in ladder.select(name, "hanging")
         }
-        behind = weakest(encoder, name)
-        if encoder.select(f"{name}+estimator", "hanging"):
-            behind += f" ({weakest(encoder, f'{name}+estimator')} with the estimator)"
+        score = "**{:.1f}** ({:.1f}–{:.1f})".format(*ladder.score(name))
         times = [cells.get(limit, "n/a") for limit in HEADLINE_LIMITS]
-        rows.append([f"`{name}`: {what}", *times, weakest(exact, name), behind])
-    limits = [f"{limit} N·m" for limit in HEADLINE_LIMITS]
-    return markdown_grid(["controller", *limits, "weakest motor", "behind encoders"], rows)
+        rows.append([f"`{name}`: {HEADLINE[name]}", score, *times])
+    return markdown_grid(["", "score", *(f"{limit} N·m" for limit in HEADLINE_LIMITS)], rows)
 
 
-def weakest(results: benchmark.Results, name: str) -> str:
-    """With ≤ if no weaker motor was tried."""
-    if (limit := results.weakest_motor(name)) is None:
-        return "none"
-    last = results.select(name, "hanging")[-1].condition.task.torque_limit
-    return "≤ " * (limit == last) + f"{limit[0]:g}"
+def enter(ladder: benchmark.Results) -> None:
+    folder = ROOT / "leaderboard" / OURS
+    folder.mkdir(parents=True, exist_ok=True)
+    for standing in standings(ladder)[0]:
+        entry = Entry(standing, DESCRIPTIONS[standing.name], "", ladder.settings.versions, True)
+        (folder / f"{standing.name}.yml").write_text(entry_text(entry), "utf-8")
 
 
 def ship(folder: Path) -> None:
@@ -99,10 +125,16 @@ def ship(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    if len(sys.argv) < 2 or not RUNS.keys() >= set(sys.argv[2:]):
+        raise SystemExit(f"{__doc__}\nThe runs are {', '.join(RUNS)}.")
     for run in sys.argv[2:] or RUNS:
-        write(run, benchmark.run(out=Path(sys.argv[1], run), **RUNS[run]))
-        if run == "standard":
-            ship(Path(sys.argv[1], run))
-    folders = [Path(sys.argv[1], run) for run in ("standard", "encoder")]
-    if all(folder.exists() for folder in folders):
-        publish(ROOT / "README.md", "headline", headline(*map(benchmark.Results, folders)))
+        # The ladder and the standard suite share most of their cells, and so one folder.
+        folder = Path(sys.argv[1], "standard" if run == "ladder" else run)
+        results = benchmark.run(out=folder, **RUNS[run])
+        if run == "ladder":
+            enter(results)
+            publish(ROOT / "README.md", "headline", headline(results))
+        else:
+            write(run, results)
+        if folder.name == "standard":
+            ship(folder)

@@ -85,4 +85,4 @@ if __name__ == "__main__":
         if sys.argv[2:]:
             print(markdown_grid(header, rows) * bool(rows), end="")
         else:
-            publish(DOCS / "search.md", prefix, markdown_grid(header, rows))
+            publish(DOCS / "learning-results.md", f"search-{prefix}", markdown_grid(header, rows))

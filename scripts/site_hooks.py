@@ -13,6 +13,8 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 from nnm_gym import cli
+from nnm_gym.benchmark.entries import read_entries
+from nnm_gym.benchmark.report.leaderboard import leaderboard_markdown
 
 ROOT = Path(__file__).parent.parent.resolve()
 DOCS = ROOT / "docs"
@@ -42,6 +44,10 @@ def help_texts() -> str:
     return "\n".join(parts)
 
 
+def leaderboard() -> str:
+    return leaderboard_markdown(read_entries([ROOT / "leaderboard"]))
+
+
 def on_files(files: Files, config: Any) -> Files:
     pages = [*DOCS.rglob("*.md"), *BROUGHT_IN.values()]
     linked = {target_of(x, link) for x in pages for link in LINK.findall(x.read_text("utf-8"))}
@@ -66,4 +72,5 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         target = place_of(target_of(source, link[0]))
         return Path(os.path.relpath(target, Path(place).parent)).as_posix()
 
-    return re.sub("<!-- help texts -->", lambda _: help_texts(), LINK.sub(moved, markdown))
+    markdown = re.sub("<!-- help texts -->", lambda _: help_texts(), LINK.sub(moved, markdown))
+    return re.sub("<!-- entries -->", lambda _: leaderboard(), markdown)

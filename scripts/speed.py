@@ -8,24 +8,28 @@ EnvPool and MJX are measured if they are installed: pip install envpool mujoco-m
 import functools
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import mujoco
 import numpy as np
 from pages import DOCS, publish
-from steppers import contenders, native, stepper
+from steppers import contenders, native, scalable, small_contenders, stepper
 from timing import Table, Timing, over_runs, processor, seconds
 
 from nnm_gym import ENV_ID, Pendulum, benchmark, controllers
+from nnm_gym.plots.style import save, styled
 from nnm_gym.support.table import markdown_grid
 
 PAGE = DOCS / "speed.md"
 BACKENDS = ("mujoco", "numba")
-SIZES = (1, 16, 256, 1024, 40960)
+SIZES = (1, 4, 16, 64, 256, 1024, 4096, 65536)
+LOOPS = (("nnm-mode2", 2), ("mpc", 20), ("adaptive", 20))  # with the control step in ms
 EPISODES = (100, 1000, 10_000)
 TIMED = ("nnm-mode2", "nnm-lp", "energy", "min-time", "fvi", "ppo", "sac", "mpc")
 # Each with its label, the env's settings and the controller's options.
@@ -53,12 +57,32 @@ def comparison() -> Table:
     return ["", "envs", "thousand env steps/s", "million physics steps/s", "× the first row"], rows
 
 
-def scaling() -> Table:
+built_small = functools.cache(lambda: list(small_contenders()))
+
+
+def small() -> Table:
+    names, sizes, steps = zip(*built_small(), strict=True)
+    rates = np.array(sizes) / seconds(*steps)
     rows = [
-        [f"{n:,}", *(Timing(n / seconds(native(n, backend))[0] / 1e3) for backend in BACKENDS)]
-        for n in SIZES
+        [name, n, Timing(rate / 1e3), Timing(rate / rates[0])]
+        for name, n, rate in zip(names, sizes, rates, strict=True)
     ]
-    return ["envs", *(f"`{backend}`" for backend in BACKENDS)], rows
+    return ["", "envs", "thousand env steps/s", "× the first row"], rows
+
+
+def draw_scaling() -> None:
+    with styled(7, 3.6) as figure:
+        axes = figure.subplots()
+        for name, most, make in scalable():
+            sizes = [n for n in SIZES if n <= most]
+            rates = [n / np.median(seconds(*[make(n)] * 3)) for n in sizes]
+            axes.loglog(sizes, rates, "o-" if name.startswith("ours") else "s--", ms=4, label=name)
+        axes.set(xlabel="envs", ylabel="env steps a second")
+        axes.set_xticks(SIZES, [f"{n:,}" for n in SIZES])
+        axes.set_xticks([], minor=True)
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+        figure.legend(loc="outside lower center", ncols=2)
+    save(figure, DOCS / "images" / "speed.png")
 
 
 def friction_agreement() -> str:
@@ -161,6 +185,41 @@ def predictions() -> Table:
     return ["µs", "mean", "99th percentile"], rows
 
 
+def loop_calls() -> Table:
+    """Over one swing-up on the bench, with a log."""
+    rows = []
+    for name, step in LOOPS:
+        with tempfile.TemporaryDirectory() as folder:
+            loop = controllers.loop(name, frame_skip=step, log=Path(folder, "run.csv"))
+            bench, times = controllers.Bench(), []
+            while bench.time < 8:
+                angles, began = bench.read(), time.perf_counter()
+                torques = loop(angles, bench.time)
+                times.append(1e6 * (time.perf_counter() - began))
+                bench.apply(torques, loop.dt)
+            loop.close()
+        figures = np.mean(times), np.percentile(times, 99), np.max(times)
+        rows.append([f"`{name}`", f"{1000 * step:,}", *(Timing(float(x)) for x in figures)])
+    return ["µs", "control step", "mean", "99th percentile", "longest"], rows
+
+
+def loop_memory() -> str:
+    """Of nnm-mode2 at 50 Hz with a log, on Linux."""
+    sizes = []
+    with tempfile.TemporaryDirectory() as folder:
+        loop = controllers.loop("nnm-mode2", log=Path(folder, "run.csv"))
+        bench = controllers.Bench(pushes=0.05)
+        for minutes in (1, 10, 60):
+            while bench.time < 60 * minutes:
+                bench.apply(loop(bench.read(), bench.time), loop.dt)
+            status = Path("/proc/self/status").read_text()
+            sizes.append(f"{int(status.split('VmRSS:')[1].split()[0]) / 1024:.1f}")
+        loop.close()
+    if loop.stopped:
+        raise SystemExit(loop.stopped)
+    return markdown_grid(["minutes of calls", "1", "10", "60"], [["resident MiB", *sizes]])
+
+
 def rig() -> Table:
     """What the encoder rig and the state estimator cost."""
     exact, rigged = seconds(
@@ -207,9 +266,11 @@ def agreement() -> str:
 
 
 if __name__ == "__main__":
-    for exact in (processor, agreement, friction_agreement, benchmark_memory):
+    for exact in (processor, agreement, friction_agreement, benchmark_memory, loop_memory):
         if exact.__name__ in sys.argv or not sys.argv[1:]:
             publish(PAGE, exact.__name__, exact())
-    for timed in (overheads, predictions, rig, scaling, benchmark_rates, comparison):
+    for timed in (small, overheads, predictions, loop_calls, rig, benchmark_rates, comparison):
         if timed.__name__ in sys.argv or not sys.argv[1:]:
             publish(PAGE, timed.__name__, over_runs(timed))
+    if "scaling" in sys.argv or not sys.argv[1:]:
+        draw_scaling()

@@ -1,7 +1,7 @@
 """Build our envs and their peers, each as a function that takes one step."""
 
 import importlib.util
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -74,6 +74,33 @@ def sb3_stepper(n: int) -> Step:
     env = importlib.import_module("nnm_gym.training").make_sb3_env(n)
     env.reset()
     return partial(env.step, np.zeros((n, 2), np.float32))
+
+
+def small_contenders() -> Iterator[tuple[str, int, Step]]:
+    """Each one's name, envs and step, at the sizes that most algorithms use."""
+    yield "Gymnasium's `Pendulum-v1`", 1, stepper(gym.make("Pendulum-v1"))
+    yield f"Gymnasium's `{PEER}`", 1, stepper(gym.make(PEER))
+    yield "`gym.make`, on MuJoCo", 1, stepper(gym.make(ENV_ID))
+    yield "**`gym.make`, on `numba`**", 1, stepper(gym.make(ENV_ID, backend="numba"))
+    yield "**`gym.make_vec`, on `numba`**", 8, native(8, "numba")
+    if importlib.util.find_spec("stable_baselines3"):
+        yield "`make_sb3_env`", 8, sb3_stepper(8)
+
+
+def scalable() -> Iterator[tuple[str, int, Callable[[int], Step]]]:
+    """Each one's name, the most envs that are worth its time, and a maker of its step."""
+    yield "ours, numba", 65536, partial(native, backend="numba")
+    if importlib.util.find_spec("jax"):
+        yield "ours, JAX in float32", 4096, partial(functional_stepper, x64=False)
+    yield "ours, MuJoCo", 1024, partial(native, backend="mujoco")
+    for peer in ("Pendulum-v1", PEER):
+        yield f"Gymnasium's {peer}", 256, partial(_sync_stepper, peer)
+    if importlib.util.find_spec("envpool"):
+        yield f"EnvPool's {PEER}", 1024, envpool_stepper
+
+
+def _sync_stepper(name: str, n: int) -> Step:
+    return stepper(gym.make(name) if n == 1 else gym.make_vec(name, n, "sync"))
 
 
 def contenders() -> Iterator[tuple[str, int, int, Step]]:

@@ -61,6 +61,8 @@ def run_command(words):
 def run_ours(arguments):
     command = arguments[2 if arguments[0] == "--import" else 0]
     budget = BUDGETS.get(command, "")
+    if command == "benchmark" and "ladder" in arguments:
+        budget = "--workers 1"  # a score needs all of its episodes
     if command == "benchmark" and "--published" not in arguments:
         budget += " --time-limit 0.2" + " -c nnm-mode2,ppo" * ("-c" not in arguments)
     if command == "run" and "--csv" in arguments:
@@ -94,7 +96,7 @@ def run_page(text):
     names = {"__name__": "__main__"}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":
-            exec(code, names)
+            exec(code.replace("STEPS, SEED = 1_000_000", "STEPS, SEED = 1"), names)
         for words in commands_in(code) if language == "sh" else ():
             run_command(words)
 

@@ -12,6 +12,7 @@ from helpers import DATA, make, play
 from stable_baselines3 import PPO
 
 from nnm_gym import Pendulum, assets, benchmark, controllers, modes, planning
+from nnm_gym.benchmark.entries import read_entries
 from nnm_gym.benchmark.report.writing import csv_text
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.training import value_iteration
@@ -131,3 +132,17 @@ def test_a_folded_agent_and_its_run_with_the_hyperparameters_it_began_with(cli):
     cli("train ppo --curriculum --out run")
     last = controllers.Agent.load("run/last.npz").settings
     assert (last["widths"], last["env_steps"]) == ([6, 8, 8, 2], 5 * 3072)
+
+
+def test_results_of_the_ladder_and_their_entry():
+    (entry,) = read_entries([V1 / "entry.yml"])
+    results = benchmark.Results(DATA / "v5" / "results")
+    assert results.score("mine") == entry.standing.score()
+    assert results.cells[0].env_steps == entry.standing.env_steps[4] > 10**7
+
+
+def test_a_run_on_the_sparse_reward_resumes_on_it(cli):
+    shutil.copytree(DATA / "v4" / "run", "run")
+    assert "sparse" in cli("train ppo --curriculum --out run", code=2).err
+    cli("train ppo --curriculum --reward sparse --out run")
+    assert curve_of(Path("run"), "old")[-1].changes == "reward"

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from nnm_gym import controllers
 from nnm_gym.adapters.entrant import Entrant, unwrapped
-from nnm_gym.controllers.parts.agent import RAW
+from nnm_gym.controllers.parts.agent import RAW, Agent
+from nnm_gym.controllers.parts.lookahead import held_steps
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, as_torque_limit
@@ -20,6 +21,7 @@ DIVISIONS = {
     "sparse": "learns from the sparse reward",
 }
 TRIVIAL = "not trying"
+_ENV_STEP = 0.02  # s
 
 
 class Origin(NamedTuple):
@@ -54,7 +56,7 @@ def origin_of(entrant: Entrant, policy: Any, task: Task) -> Origin:
         made_for["torque_limit"] = agent.torque_limit
         made_for["frame_skip"] = make_task().frame_skip  # `nnm-gym train` always uses the default
         made_for["rig"] = agent.settings.get("rig", task.rig)
-        env_steps = agent.settings.get("env_steps")
+        env_steps = _env_steps(agent)
         if entrant.is_shipped:
             method = entrant.name.partition("+")[0].removesuffix("-lqr")
             served = f"{method}-{limit_text(agent.torque_limit)}"
@@ -96,3 +98,12 @@ def _mismatches(made_for: Mapping[str, Any], task: Task) -> Iterator[str]:
     if (frame_skip := made_for.get("frame_skip", task.frame_skip)) != task.frame_skip:
         rate = 1 / (frame_skip * TIMESTEP)
         yield f"was trained at {rate:.4g} Hz, and runs at {1 / task.dt:.4g} Hz"
+
+
+def _env_steps(agent: Agent) -> int | None:
+    """Agents from before version 0.4.0 record only actions, whose length is known with aids."""
+    settings = agent.settings
+    if "env_steps" in settings or settings.get("recipe") != "aided":
+        return settings.get("env_steps")
+    actions = settings["evaluation"]["steps"] + sum(x["steps"] for x in settings["warm_start"])
+    return actions * held_steps(agent.pendulum, _ENV_STEP)

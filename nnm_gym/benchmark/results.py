@@ -64,8 +64,7 @@ class Results(Summary):
 
         Returns:
             For each row that has a score, an array of shape `(training seeds, rungs)`, whose mean
-            is
-                that score. A rung with fewer agents than the others is filled up with their mean.
+            is that score. A rung with fewer agents than the others is filled up with their mean.
         """
         return {each.name: each.rung_scores() for each in standings(self)[0]}
 

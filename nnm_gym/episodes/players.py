@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnm_gym.adapters import Entrant
+from nnm_gym.controllers.parts.calling import Caller
 from nnm_gym.envs.making import make_env
 from nnm_gym.envs.task import Task, checked_action
 from nnm_gym.support.checks import JobFailed, is_machine_fault, numbers, with_location
@@ -77,7 +78,8 @@ class Players:
         if is_machine_fault(failure):
             raise JobFailed(f"the machine failed {reason}; {NOT_SCORED}") from failure
         kind = type(self._policies[episode])
-        if kind.__module__.startswith("nnm_gym.controllers.") and not self._are_wrapped:
+        is_users = kind is Caller or not kind.__module__.startswith("nnm_gym.controllers.")
+        if not (is_users or self._are_wrapped):
             raise JobFailed(f"{kind.__name__} failed {reason}; {NOT_SCORED}") from failure
         self.errors[episode] = Error(step, reason, failure)
 

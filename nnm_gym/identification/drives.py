@@ -15,8 +15,9 @@ _LONGEST_DELAY = 0.5  # s, and at most a tenth of the longest recording
 _DELAY_STEP = 0.01  # s
 _USUAL_DELAY = 0.06  # s; a longer delay, or a reversed torque, must lower the misfit by:
 _CLEARLY = 1.25
-# Real torques lower the misfit of a free swing by this factor, or else outweigh what it leaves.
-_EFFECT = 1.5
+# Real torques lower the misfit of a free swing by this factor, or else some pendulum's motion
+# leaves less than this fraction of them unexplained.
+_EFFECT, _UNEXPLAINED = 1.5, 0.4
 
 
 def longest_delay(tracks: Sequence[Track]) -> float:
@@ -24,7 +25,11 @@ def longest_delay(tracks: Sequence[Track]) -> float:
 
 
 def is_noise(track: Track) -> bool:
-    """Whether a track's motion is explained about as well without its torques."""
+    """Whether a track's motion needs no torques, and no pendulum needs these for that motion.
+
+    The first alone would also hold for a small, steady swing, in which real torques can pass for
+    other terms.
+    """
     equations = _equations(track, [track])
     regressors = equations.regressors.reshape(-1, len(TERMS))
     without = regression.free_fit(regression.r_factor(regressors))[1]
@@ -34,7 +39,8 @@ def is_noise(track: Track) -> bool:
         by_joint = (torques[:, :, None] * np.eye(2)).reshape(-1, 2)
         rows = regression.r_factor(np.hstack([regressors, by_joint, -by_joint]))
         best = min(best, regression.free_fit(rows)[1])
-    return bool(without < _EFFECT * best)
+    unexplained = regression.rough_fit(equations)[1].min()
+    return bool(without < _EFFECT * best and unexplained > _UNEXPLAINED)
 
 
 def signs_and_delay(tracks: Sequence[Track]) -> tuple[Array, float]:

@@ -1,6 +1,7 @@
 """A table of text, and its forms for the terminal, Markdown, LaTeX and HTML."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 from nnm_gym.support.latex import escape_latex
 
 TERMINAL_WIDTH = 100  # columns
+_LEAST_HEADING = 18  # columns
 _COLUMN_WIDTH = 100  # characters that can be set legibly in one of a paper's two columns
 
 
@@ -26,7 +28,7 @@ class Table(NamedTuple):
     def width(self) -> int:
         """The number of columns that `print` needs."""
         names = [max(name.split(", "), key=len) + "," for name in self.header]
-        rows = [_padded(row, len(names)) for row in self.rows]
+        rows = [_padded(row, len(names)) for row in self._terminal_rows()]
         columns = zip(names, *rows, strict=True)
         return sum(max(map(len, column)) + 2 for column in columns) - 2
 
@@ -41,12 +43,20 @@ class Table(NamedTuple):
         )
         for column, name in enumerate(self.header):
             grid.add_column(Text(name.replace(", ", ",\n")), justify="right" if column else "left")
-        for row in self.rows:
+        for row in self._terminal_rows():
             grid.add_row(*map(Text, row), style="bold" if _is_heading(row) else None)
         console = Console(width=min(Console().width, TERMINAL_WIDTH))
         console.print(Text(f"\n{self.title}", "bold"), Text(f"{self.note}\n", "dim"), sep="\n")
         # A narrow terminal may wrap the table's lines, but must never cut its digits.
         Console(width=10_000).print(grid)
+
+    def _terminal_rows(self) -> list[Sequence[str]]:
+        """The rows, with each heading wrapped so that it hardly widens the first column."""
+        width = max([_LEAST_HEADING, *(len(row[0]) for row in self.rows if not _is_heading(row))])
+        rows: list[Sequence[str]] = []
+        for row in self.rows:
+            rows += [[line] for line in textwrap.wrap(row[0], width)] if _is_heading(row) else [row]
+        return rows
 
     def markdown(self) -> str:
         header, *rows = (list(map(escape_markdown, row)) for row in (self.header, *self.rows))

@@ -80,6 +80,14 @@ def test_a_worker_that_differs_is_refused(cluster, monkeypatch):
         benchmark.run(scheduler=cluster[1], **SMALL | {"controllers": ["zero"]})
 
 
+@pytest.mark.parametrize("name", ["wrappers.py", "pendulum.xml", "nnm_paper.py"])
+def test_a_change_to_any_file_of_the_package_tells_a_worker_apart(monkeypatch, name):
+    fingerprint, read = benchmark.jobs._installed.__wrapped__, Path.read_bytes
+    before = fingerprint()
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b" " * (path.name == name))
+    assert fingerprint() != before
+
+
 def test_an_agent_travels_once(cluster, monkeypatch):
     sizes, real = [], Client.submit
 

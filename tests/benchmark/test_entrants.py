@@ -416,7 +416,7 @@ def test_an_agent_for_another_task_gets_a_note():
     assert (
         "- live: was made for another pendulum; was trained at 100 Hz, and runs at 50 Hz\n" in text
     )
-    assert "- fitting" not in text
+    assert "- fitting: was" not in text and "- fitting: has learned from up to 8 env steps" in text
     text = str(benchmark.run(agents=agents, **RUN | {"torque_limits": [0.5, 0.2, (1, 0.1)]}))
     assert "- file: was trained at 0.2 N·m, and runs at 0.5, 1:0.1 N·m\n" in text
 

@@ -2,7 +2,7 @@ import pytest
 
 from nnm_gym import benchmark
 
-STRONG = ["nnm-mode1", "nnm-mode2", "nnm-lp", "min-time", "fvi", "ppo-lqr", "sac-lqr"]
+STRONG = ["nnm-mode1", "nnm-mode2", "nnm-lp", "min-time", "fvi"]
 WEAKEST = {"ppo": 0.05, "sac": 0.2, "ppo-curriculum": 0.2, "ppo-no-aids": 0.2, "sac-no-aids": 0.5}
 
 

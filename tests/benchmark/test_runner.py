@@ -202,13 +202,14 @@ def test_any_letter_is_set_in_latex():
 
 
 def test_the_results_say_which_agent_served_and_what_is_model_based():
-    options = {"controllers": ["fvi", "ppo"], "torque_limits": [0.3, 0.25]}
+    options = {"controllers": ["fvi", "ppo", "ppo-no-aids"], "torque_limits": [0.3, 0.25]}
     results = benchmark.run(out="out", **SMALL | options)
-    assert [cell.served for cell in results.cells] == ["fvi-0.3", "fvi-0.2", "ppo-0.3", "ppo-0.2"]
+    assert [x.served for x in results.cells[:4]] == ["fvi-0.3", "fvi-0.2", "ppo-0.3", "ppo-0.2"]
     text = str(results)
     assert "- ppo: is served by ppo-0.2 at 0.25 N·m\n" in text
-    assert text.count("| fvi (model-based) |") == 2
-    assert text.index("**model-based**") < text.index("| fvi |") < text.index("**learned with aids")
+    assert (
+        text.index("**knows the model**") < text.index("| fvi") < text.index("the dense reward**")
+    )
     assert "too few for an interval" in text
     rows = list(csv.DictReader(Path("out/summary.csv").read_text().splitlines()))
     assert (rows[1]["served"], rows[1]["label"]) == ("fvi-0.2", "model-based")

@@ -139,8 +139,8 @@ def test_the_limits_on_speed_and_turns_stop_it_but_a_wrong_reading_does_not():
 
 @pytest.mark.parametrize(("late", "words"), [(np.nan, "NaN"), (None, "TypeError")])
 def test_a_controller_that_fails_stops_it(late, words):
-    loop = controllers.loop(lambda env: lambda x: [1, 1] if x[3] >= 0 else [1, 0 * late])
-    assert loop((0, -0.1)).tolist() == [0, 0] and words in loop.stopped
+    loop = controllers.loop(lambda env: lambda x: [1, 1] if x[3] > -0.9 else [1, 0 * late])
+    assert loop((0, -1.5)).tolist() == [0, 0] and words in loop.stopped
 
 
 numbers = st.floats() | st.floats(-4, 4)

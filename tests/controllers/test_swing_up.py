@@ -156,9 +156,11 @@ def test_agents_of_one_motor_and_without_aids_serve_only_their_own_kind():
 
     assert served("fvi", (0, 2)) == ([0, 0.5], False)
     assert served("fvi", (0.6, 0.1)) == ([0.1, 0.1], False)
-    assert served("ppo", 2) == ([0.5, 0.5], False)
-    assert served("sac-no-aids", 3) == ([0.5, 0.5], True)
-    assert batch("sac-no-aids", 5, torque_limit=1)["is_success"].all()
+    assert served("ppo", 0.9) == ([0.5, 0.5], False)
+    assert served("sac-no-aids", 3) == ([2, 2], True)
+    assert served("ppo-no-aids", 0.1) == ([0.1, 0.1], True)
+    assert served("ppo-no-aids", 0.15) == ([0.2, 0.2], True)  # as the weaker agent fails
+    assert batch("sac-no-aids", 5, torque_limit=0.9)["is_success"].all()
     with pytest.raises(ValueError, match=r"nnm-gym train ppo --no-aids --torque-limit 0.05"):
         served("ppo-no-aids", 0.05)
 

@@ -70,6 +70,11 @@ def test_own_controller():
     assert re.search(r"\| pump \| .* \([56]/6\)", printed)
 
 
+@pytest.mark.parametrize("name", ["realaigym_controller.py", "cloudpendulum_controller.py"])
+def test_behind_the_interface_of(name):
+    assert re.search(r"upright at \d\.\d+ s; stopped: None", run_apart(EXAMPLES / name))
+
+
 def test_mode_map():
     assert "mode 2: {'reaches upright" in run_apart(EXAMPLES / "mode_map.py")
     colours = imageio.imread("map.png")[..., :3].astype(int)

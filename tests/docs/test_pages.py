@@ -26,13 +26,14 @@ def test_the_code_and_the_commands_on_a_page_run(page):
     printed = run_apart(page)
     if page.name == "README.md":
         assert re.search(r"^True 13\.", printed, re.M) and Path("run.mp4").exists()
-    if page.name == "tutorial.md":
-        assert_it_acted(text_of(Path("results/summary.md")), "mine")
-    if page.name == "benchmark.md":
-        assert Path("paper/figures/times.pdf").exists() and Path("paper/curves.pdf").exists()
+    if page.name == "ladder.md":
+        assert_it_acted(text_of(Path("paper/summary.md")), "mine")
+        assert Path("results/figures/ladder.pdf").exists() and "self-reported" in printed
+    if page.name == "hardware.md":
+        assert re.search(r"^[23]\.\d+ None$", printed, re.M) and Path("better-rig.yml").exists()
     if page.name == "own-controller.md":
         assert_it_acted(text_of(Path("results/summary.md")), "pump")
-    if page.name == "agents.md":
+    if page.name == "benchmark.md":
         assert_it_acted(printed, "pump")
         assert_it_acted(printed, "late")
     if page.name == "ecosystem.md":
@@ -52,7 +53,9 @@ def test_links_lead_somewhere_and_no_table_is_missing(page):
 
 def test_each_recipe_is_an_excerpt_of_its_example():
     recipes = re.findall(
-        r"examples/(\w+.py)\).*?:\n\n```py\n(.*?)```", text_of(ROOT / "docs/agents.md"), re.DOTALL
+        r"examples/(\w+.py)\).*?:\n\n```py\n(.*?)```",
+        text_of(ROOT / "docs/benchmark.md"),
+        re.DOTALL,
     )
     assert len(recipes) == 6
     assert all(code in text_of(ROOT / "examples" / name) for name, code in recipes)

@@ -10,6 +10,8 @@ from helpers import LAB, make, record
 
 from nnm_gym import controllers, identification
 from nnm_gym.identification import Recording
+from nnm_gym.identification.conventions import Stated
+from nnm_gym.identification.preparation import prepare
 from nnm_gym.identification.terms import terms_of
 from nnm_gym.physics.convention import Convention
 from nnm_gym.physics.dynamics import wrap
@@ -46,6 +48,14 @@ def test_a_free_swing_gives_the_ratios_and_its_gravity_torque_the_rest(cli):
     assert not Path("mine.yml").exists()
     cli(f"identify swing.csv --gravity-torque {WEIGHT} --out mine.yml")
     assert_links(make(pendulum="mine.yml", rig="mine-rig.yml").unwrapped)
+
+
+def test_the_torques_of_a_small_steady_swing_are_no_noise():
+    times = np.arange(1500) / 50
+    torques = 0.15 * np.sin(2.5 * times)[:, None] * [1, 0]
+    rows = record(LAB, torques, {"angle_noise": 0.003})[500:]
+    steady = Recording(times[500:], rows[:, :2], rows[:, 2:4])
+    assert prepare([steady], Stated((0, 0), 1, "relative")).sources[0].is_driven
 
 
 def test_noise_is_no_torque_and_degrees_are_noticed():

@@ -57,7 +57,7 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
     if failures := sum((Counter(cell.failures) for cell in cells), Counter[str]()):
         yield "; ".join(f"{why} in {episodes_text(n)}" for why, n in failures.most_common())
     if not has_scores(results) and (counts := [x.env_steps for x in cells if x.env_steps]):
-        yield f"has learned from up to {max(counts) / 1e6:.3g} million env steps"
+        yield f"has learned from up to {max(counts):,} env steps"
     if (agents := max((len(cell.success_by_agent) for cell in cells), default=0)) > 1:
         whole = (x.success_by_agent for x in cells if len(x.success_by_agent) == agents)
         each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in zip(*whole, strict=True))

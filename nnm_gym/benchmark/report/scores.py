@@ -54,6 +54,8 @@ def _experience(standing: Standing) -> str:
         medians = [np.median(times) for times in standing.times.values()]
         seconds = [f"{each:.0f}" for each in sorted(medians) if np.isfinite(each)]
         return f"{_span(seconds)} s" if seconds else ""
+    if standing.env_steps.keys() != standing.times.keys():  # the others may have taken far more
+        return ""
     millions = [count / 1e6 for count in sorted(standing.env_steps.values())]
     texts = [f"{each:.2g}" if each < 10 else f"{each:.0f}" for each in millions]
     return f"{_span(texts)} M" if texts else ""

@@ -1,0 +1,75 @@
+"""Draw how adaptive learns a pendulum, and run it on the model of the CloudPendulum.
+
+    python scripts/adaptive.py [CLOUD]
+
+CLOUD is the file that nnm-gym identify writes for the CloudPendulum's recordings.
+"""
+
+import sys
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from pages import DOCS, outcome, publish
+
+from nnm_gym import ENV_ID, benchmark, controllers, wrappers
+from nnm_gym.envs.families import GRAVITY_TORQUE
+from nnm_gym.identification.terms import LINK_TERMS, TERMS
+from nnm_gym.plots.style import save, styled
+from nnm_gym.support.table import markdown_grid
+
+CLOUD_LIMITS = {"two motors": (0.15, 0.15), "acrobot": (0, 0.15), "pendubot": (0.15, 0)}
+CLOUD_STEP = 8  # ms
+
+
+def draw_first_episode() -> None:
+    """Of the suite "unknown" at 3%."""
+    env: Any = gym.make(ENV_ID, torque_limit=0.03 * GRAVITY_TORQUE, rig="encoder")
+    env = wrappers.UnknownPendulum(env)
+    policy = controllers.AdaptiveController(env)
+    (observation, info), state, truncated = env.reset(seed=0), None, False
+    truth, rows = env.unwrapped.pendulum, []
+    while not (truncated or info["is_success"]):
+        action, state = policy.predict(observation, state)
+        observation, _, _, truncated, info = env.step(action)
+        rows.append([info["energy"], policy.stage == "Explore", *policy.terms[:LINK_TERMS]])
+    course = np.array(rows)
+    times, estimates = env.unwrapped.dt * np.arange(len(course)), course[:, 2:]
+    errors = np.abs(estimates / truth.coefficients[:LINK_TERMS] - 1)
+    errors[~estimates.any(axis=1)] = np.nan  # before the first fit
+    with styled(6.5, 4) as figure:
+        above, below = figure.subplots(2, sharex=True)
+        above.plot(times, 100 * course[:, 0] / truth.max_energy, color="k")
+        above.set(ylabel="energy, % of upright")
+        below.semilogy(times, 100 * errors, label=list(TERMS)[:LINK_TERMS])
+        below.set(xlabel="time, s", ylabel="error of the estimate, %", ylim=(0.003, 200))
+        below.yaxis.set_major_formatter("{x:g}")
+        for axes in (above, below):
+            shade = axes.axvspan(0, times[course[:, 1] > 0].max(), color="0.9", zorder=0)
+        above.legend([shade], ["exploring"], loc="lower right")
+        below.legend(ncols=3, loc="upper right")
+    save(figure, DOCS / "images" / "adaptive.png")
+
+
+def cloud(pendulum: str) -> str:
+    results = benchmark.run(
+        controllers=["adaptive", "mpc"],
+        torque_limits=list(CLOUD_LIMITS.values()),
+        seeds=10,
+        pendulum=pendulum,
+        rig="encoder",
+        frame_skip=CLOUD_STEP,
+        time_limit=15,
+    )
+    cells = {(x.controller, x.condition.task.torque_limit): outcome(x) for x in results.cells}
+    rows = [
+        [f"`{name}`", *(cells[name, limit] for limit in CLOUD_LIMITS.values())]
+        for name in ("adaptive", "mpc")
+    ]
+    return markdown_grid(["", *CLOUD_LIMITS], rows)
+
+
+if __name__ == "__main__":
+    draw_first_episode()
+    if sys.argv[1:]:
+        publish(DOCS / "pendulum-results.md", "adaptive-cloud", cloud(sys.argv[1]))

@@ -1,0 +1,143 @@
+"""The ladder's score, rows with other agents at each limit, and merged reports."""
+
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import episodes, make
+from stable_baselines3 import PPO
+
+from nnm_gym import assets, benchmark
+from nnm_gym.benchmark import REFERENCE_TIMES
+from nnm_gym.benchmark.statistics import mean_points
+
+
+def seed_file(limit, seed=0):
+    return assets.FOLDER / "seeds" / f"ppo-no-aids-{limit}-seed-{seed}.npz"
+
+
+def ladder(agents, **options):
+    return benchmark.run("ladder", **{"controllers": [], "agents": agents, "workers": 1} | options)
+
+
+@pytest.fixture(scope="module")
+def mine(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ladder") / "mine"
+    agents = {"mine": {4: [seed_file(4), seed_file(4, 1)], 2: seed_file(2)}}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("nnm_gym.benchmark.report.figures.figures", lambda results: [])
+        ladder(agents, controllers=["min-time"], published=True, out=folder)
+    return folder
+
+
+def test_the_score_is_the_mean_of_the_points_on_eight_rungs(mine):
+    results, points = benchmark.Results(mine), {4: [], 2: []}
+    for each in results.episodes():
+        if each["controller"] == "mine":
+            limit = each["shoulder_limit"]
+            points[limit].append(100 * REFERENCE_TIMES[limit] / each["swing_up_time"])
+    score = results.score("mine")
+    assert list(map(len, points.values())) == [40, 20]
+    assert score.value == pytest.approx((np.mean(points[4]) + np.mean(points[2])) / 8)
+    assert 0 <= score.low < score.value < score.high
+    scores = results.scores()["mine"]
+    assert scores.shape == (2, 8) and scores.mean() == pytest.approx(score.value)
+    assert not scores[:, 2:].any()
+
+
+def test_the_reference_times_never_change():
+    assert list(REFERENCE_TIMES) == [4, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02]
+    assert list(REFERENCE_TIMES.values()) == [0.72, 1.14, 1.62, 2.56, 5.72, 11.12, 21.82, 54.89]
+
+
+def test_the_best_published_row_scores_about_100_and_no_median_beats_a_reference_time():
+    results = benchmark.run("ladder", published=True, workers=1)
+    assert all(cell.published for cell in results.cells)
+    assert 95 < max(scores.mean() for scores in results.scores().values()) < 101
+    for rung, time in REFERENCE_TIMES.items():
+        cells = [x for x in results.cells if x.condition.task.torque_limit[0] == rung]
+        assert min(x.swing_up_time.value for x in cells) == pytest.approx(time)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"backend": "numba"}, "numba back end"),
+        ({"time_limit": 5}, "other conditions"),
+        ({"seeds": 2}, "episodes|seeds"),
+        ({"torque_limits": [4]}, "2 N·m"),
+    ],
+)
+def test_a_row_has_no_score_on_other_conditions_and_says_why(options, words):
+    results = ladder({"mine": {4: seed_file(4), 2: seed_file(2)}}, **options)
+    with pytest.raises(ValueError, match=f"no score.*({words})"):
+        results.score("mine")
+    assert results.scores() == {}
+
+
+def test_a_pattern_gives_each_limit_its_own_agents(cli, mine):
+    for limit, seed in ((4, 0), (4, 1), (2, 0)):
+        Path(f"runs/{limit}/{seed}").mkdir(parents=True)
+        shutil.copyfile(seed_file(limit, seed), f"runs/{limit}/{seed}/last.npz")
+    flags = "--agent runs/{limit}/*/last.npz --name mine --workers 1 --out results"
+    printed = cli(f"benchmark --suite ladder -c none {flags}").out
+    score = benchmark.Results(mine).score("mine")
+    assert benchmark.Results("results").score("mine") == score and f"{score.value:.1f}" in printed
+
+
+@pytest.mark.parametrize(
+    ("agent", "words"),
+    [("runs/{limit}/*.zip", "match"), ({0.3: seed_file(0.3)}, "0.3 N·m, which is no rung")],
+)
+def test_bad_agents_are_refused_before_anything_runs(agent, words):
+    with pytest.raises(ValueError, match=words):
+        ladder({"mine": agent}, out="results")
+    assert not Path("results/episodes.jsonl").exists()
+
+
+@pytest.mark.parametrize(
+    ("agents", "spread", "duds", "failures"),
+    [(1, 0, 0, 0.05), (1, 0, 0, 0.5), (5, 0.2, 0, 0), (3, 0.1, 0, 0.1), (5, 0.1, 0.2, 0.05)],
+)
+def test_the_scores_interval_covers_the_truth(agents, spread, duds, failures):
+    """Training seeds differ in speed on all rungs alike, and some never learn a rung."""
+    random, covered = np.random.default_rng(0), 0
+    truth = 3 * 50 * (1 - duds) * (1 - failures) / 8
+    for _ in range(1000):
+        skills = 1 + spread * random.normal(size=(agents, 1))
+        points = 50 * skills * random.uniform(0.8, 1.2, (3, agents, 20))
+        points *= random.random(points.shape) > failures
+        points *= random.random((3, agents, 1)) > duds
+        score = mean_points(list(points), 8)
+        covered += score.low <= truth <= score.high
+    assert covered >= 935
+
+
+def test_a_report_merges_folders_and_picks_rows_without_running(cli, mine):
+    ladder({"theirs": {4: seed_file(4, 2)}}, out="theirs")
+    before = episodes(mine)
+    printed = cli(f"report {mine} theirs --rows mine,theirs --versus theirs --out paper").out
+    assert f"{benchmark.Results('theirs').score('theirs').value:.1f}" in printed
+    assert "min-time" not in printed and "theirs" in Path("paper/summary.tex").read_text()
+    assert episodes(mine) == before
+
+
+def test_a_report_keeps_two_agents_of_one_name_apart(cli, mine):
+    ladder({"mine": {4: seed_file(4, 2)}}, out="other")
+    assert "mine (other)" in cli(f"report {mine} other").out
+
+
+def test_a_report_names_the_difference_between_folders(cli, mine):
+    ladder({"theirs": {4: seed_file(4)}}, seeds=1, frame_skip=10, out="theirs")
+    assert "frame_skip" in cli(f"report {mine} theirs", code=2).err
+
+
+def test_a_pixel_model_behind_its_wrapper_is_scored():
+    env = make(render_mode="rgb_array", width=40, height=40, overlay=False)
+    model = PPO("CnnPolicy", gym.wrappers.AddRenderObservation(env), n_steps=64)
+    agents = {"pixels": benchmark.Wrapped(model, gym.wrappers.AddRenderObservation)}
+    options = {"torque_limits": [0.5], "seeds": 1, "time_limit": 0.1, "workers": 1}
+    (cell,) = benchmark.run(controllers=[], agents=agents, **options).cells
+    assert cell.costs["effort"] > 0
