@@ -32,9 +32,8 @@ _HISTORY = 400  # control steps that the regression looks back
 _REVIEW = 5  # control steps between two looks at the model
 _LEAST_ROWS = 30  # before the first fit
 _PRECISE = 0.08  # the links' largest relative standard error at which mpc takes over
-_DOUBT = (
-    2.0  # the estimator takes the errors to be this much larger, as a short fit flatters itself
-)
+# The estimator takes the errors to be this much larger, as a short fit flatters itself.
+_DOUBT = 2.0
 
 # Exploring, each motor pushes with its joint's speed, which adds the energy that the swing-up needs
 # anyway, or else in a random direction, which tells its torque from friction.
@@ -44,7 +43,7 @@ _DRAWS = np.random.default_rng(0).random((4096, 2, 2))
 # The torque starts gently, as the motors may be strong, and keeps the speeds in this range in
 # rad/s.
 _FIRST_STRENGTH, _GROWTH, _SPEEDS = 0.1, 1.6, (3.0, 6.0)
-_STUCK_TIME, _STUCK_ANGLE = 5.0, 0.02  # s, and rad: moving less than this for so long is no motion
+_STUCK_TIME, _STUCK_ANGLE = 5.0, 0.08  # s, and rad: moving less than this for so long is no motion
 
 _DRIFT = 0.015  # if the estimated links move by this fraction, the planner and the catch follow
 _SURPRISE_STEPS, _MOST_SURPRISES = 40, 0.25  # the running share of surprises that refutes a model

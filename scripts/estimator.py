@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 from pages import DOCS, publish
-from pendulums import random_pendulum
 
 from nnm_gym import Pendulum, Rig, benchmark
+from nnm_gym.envs.families import random_pendulum
 from nnm_gym.support.checks import Unsupported
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid

@@ -59,7 +59,9 @@ def left_out(job: tuple[str, tuple[str, ...], str]) -> list[float]:
         recording = identification.read(file)
         models = (published, Convention()), (found.pendulum, as_real_rig(found.rig).convention)
         return [
-            error_in_the_env(*x, recording, delay) for delay in (0, found.rig.delay) for x in models
+            error_in_the_env(pendulum, convention, recording, delay)
+            for delay in (0, found.rig.delay)
+            for pendulum, convention in models
         ]
 
 

@@ -60,7 +60,7 @@ def outcome(pendulum: Pendulum, name: str, limit: float, seed: int = SEED) -> fl
         return "refused: the mode " + ("folds back" if folds else "cannot be tabulated")
     if episode.error:
         raise RuntimeError(episode.error)
-    return episode.info["swing_up_time"] if episode.info["is_success"] else episode.failure
+    return episode.failure or episode.info["swing_up_time"]
 
 
 def row(pendulum: Pendulum) -> list[float | str]:

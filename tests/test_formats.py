@@ -143,6 +143,6 @@ def test_results_of_the_ladder_and_their_entry():
 
 def test_a_run_on_the_sparse_reward_resumes_on_it(cli):
     shutil.copytree(DATA / "v4" / "run", "run")
-    assert "sparse" in cli("train ppo --curriculum --out run", code=2).err
-    cli("train ppo --curriculum --reward sparse --out run")
+    assert "sparse" in cli("train ppo --curriculum --torque-limit 4 --out run", code=2).err
+    cli("train ppo --curriculum --reward sparse --torque-limit 4 --out run")
     assert curve_of(Path("run"), "old")[-1].changes == "reward"

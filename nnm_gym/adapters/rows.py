@@ -159,4 +159,10 @@ def _adapted(name: str, agent: Any) -> Adapted:
     except InputError as error:
         raise refusal(name, error) from None
     except Exception as error:  # a user's wrapper can raise anything
-        raise refusal(name, f"it cannot be read: {describe(error)}") from error
+        reason = f"it cannot be read: {describe(error)}"
+        if isinstance(agent, Wrapped) and not agent.picture:
+            reason += (
+                ". If a wrapper draws the env, give the picture's settings, as in Wrapped(agent, "
+                "AddRenderObservation, width=64, height=64, overlay=False) or --picture 64x64"
+            )
+        raise refusal(name, reason) from error

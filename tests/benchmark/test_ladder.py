@@ -134,10 +134,18 @@ def test_a_report_names_the_difference_between_folders(cli, mine):
     assert "frame_skip" in cli(f"report {mine} theirs", code=2).err
 
 
-def test_a_pixel_model_behind_its_wrapper_is_scored():
-    env = make(render_mode="rgb_array", width=40, height=40, overlay=False)
-    model = PPO("CnnPolicy", gym.wrappers.AddRenderObservation(env), n_steps=64)
-    agents = {"pixels": benchmark.Wrapped(model, gym.wrappers.AddRenderObservation)}
-    options = {"torque_limits": [0.5], "seeds": 1, "time_limit": 0.1, "workers": 1}
-    (cell,) = benchmark.run(controllers=[], agents=agents, **options).cells
-    assert cell.costs["effort"] > 0
+def test_a_pixel_model_behind_its_wrapper_is_told_the_call_that_works():
+    picture = {"width": 40, "height": 40, "overlay": False}
+    wrapper = gym.wrappers.AddRenderObservation
+    model = PPO("CnnPolicy", wrapper(make(render_mode="rgb_array", **picture)), n_steps=64)
+    options = {
+        "controllers": [],
+        "torque_limits": [0.5],
+        "seeds": 1,
+        "time_limit": 0.1,
+        "workers": 1,
+    }
+    with pytest.raises(ValueError, match="AddRenderObservation, width=64, height=64"):
+        benchmark.run(agents={"pixels": benchmark.Wrapped(model, wrapper)}, **options)
+    agents = {"pixels": benchmark.Wrapped(model, wrapper, **picture)}
+    assert benchmark.run(agents=agents, **options).cells[0].costs["effort"] > 0

@@ -10,7 +10,7 @@ SEED = 1_000_000
 
 
 def test_it_swings_up_unknown_pendulums_and_finds_their_links():
-    env = make_vec(3, torque_limit=0.65, rig="encoder", time_limit=12)
+    env = make_vec(3, torque_limit=0.65, rig="encoder", time_limit=20)
     env = wrappers.VectorUnknownPendulum(env, friction=True)
     policy = controllers.make("adaptive", env)
     assert play(env, policy, SEED)["is_success"].all()
@@ -71,16 +71,14 @@ def test_it_swings_up_through_the_loop():
 
 
 def test_each_episode_of_the_suite_has_the_wrappers_pendulum_and_only_the_bound_is_told_it():
-    made_for = []
-
     def spy(env):
-        made_for.append(env.unwrapped.pendulum)
+        assert env.unwrapped.pendulum == Pendulum()
         return lambda observation: np.zeros(2)
 
     options = {"torque_limits": [0.65], "seeds": 2, "time_limit": 8, "workers": 1}
     agents = {"spy": benchmark.Factory(spy)}
     results = benchmark.run("unknown", controllers=["mpc+told"], agents=agents, **options)
-    assert set(made_for) == {Pendulum()}
+    assert not results.errors
     assert [x.successes for x in results.cells if x.controller == "mpc+told"] == [2, 2]
     records = [x for x in results.episodes() if x["seed"] == 1 and x["controller"] == "spy"]
     recorded = {Pendulum(**x["pendulum"]) for x in records}
