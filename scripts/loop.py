@@ -8,13 +8,14 @@ With no argument it does all of these.
 import functools
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pages import DOCS, publish
 
-from nnm_gym import controllers
+from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.envs.families import random_pendulum
 from nnm_gym.envs.task import STAY, make_task
 from nnm_gym.physics.model import without_profiler
@@ -87,11 +88,21 @@ def stops(pool: Pool) -> str:
     return markdown_grid(["", *(f"{x.replace('_', ' ')}, {joint}" for x, joint in cases)], rows)
 
 
+def usable_pendulum(name: str, random: np.random.Generator) -> Pendulum:
+    """A random pendulum that the controller does not refuse."""
+    while True:
+        pendulum = random_pendulum(random)
+        with suppress(modes.UnusableMode):
+            if name == "nnm-mode2":
+                modes.load(2, pendulum)
+            return pendulum
+
+
 def false_stops(job: tuple[str, int]) -> list[str]:
     """The reasons for any stops in the runs on one random pendulum."""
     name, seed = job
     random = np.random.default_rng(seed)
-    model = random_pendulum(random)
+    model = usable_pendulum(name, random)
     limit, reasons = random.uniform(0.02, 0.1) * model.peak_gravity_torque, []
     for each in range(RUNS_ON_EACH):
         factors = random.uniform(0.95, 1.05, 2)

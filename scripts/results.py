@@ -17,11 +17,11 @@ from nnm_gym import benchmark
 from nnm_gym.benchmark.entries import OURS, Entry, entry_text
 from nnm_gym.benchmark.folder import EPISODES, SETTINGS
 from nnm_gym.benchmark.published import ARCHIVE
-from nnm_gym.benchmark.report.tables import overview
+from nnm_gym.benchmark.report.tables import ABSENT, overview
 from nnm_gym.benchmark.report.writing import csv_text
 from nnm_gym.benchmark.standings import standings
 from nnm_gym.plots.style import save
-from nnm_gym.support.table import markdown_grid
+from nnm_gym.support.table import Table, markdown_grid
 
 # The page of each run's table, where that is not results.md.
 PAGES = {
@@ -77,10 +77,17 @@ PICTURES = {
 }
 
 
+def without_absent_rows(table: Table) -> Table:
+    """Leave out the rows that have no cell, and any heading that is then left alone."""
+    rows = [row for row in table.rows if set(row[1:]) != {ABSENT}]
+    pairs = zip(rows, [*rows[1:], [""]], strict=True)
+    return table._replace(rows=[row for row, below in pairs if row[1:] or below[1:]])
+
+
 def write(name: str, results: benchmark.Results) -> None:
     tables = list(overview(results))
     if name == "standard":  # the leaderboard has the scores
-        tables = tables[-2:]
+        tables = [without_absent_rows(each) for each in tables[-2:]]
     elif name == "robustness":  # the standard suite has the undisturbed times
         tables = tables[1:]
     if name == "paper":

@@ -89,14 +89,18 @@ def small_contenders() -> Iterator[tuple[str, int, Step]]:
 
 def scalable() -> Iterator[tuple[str, int, Callable[[int], Step]]]:
     """Each one's name, the most envs that are worth its time, and a maker of its step."""
-    yield "ours, numba", 65536, partial(native, backend="numba")
+    yield "ours, numba", 65536, partial(_own_stepper, "numba")
     if importlib.util.find_spec("jax"):
         yield "ours, JAX in float32", 4096, partial(functional_stepper, x64=False)
-    yield "ours, MuJoCo", 1024, partial(native, backend="mujoco")
+    yield "ours, MuJoCo", 1024, partial(_own_stepper, "mujoco")
     for peer in ("Pendulum-v1", PEER):
         yield f"Gymnasium's {peer}", 256, partial(_sync_stepper, peer)
     if importlib.util.find_spec("envpool"):
         yield f"EnvPool's {PEER}", 1024, envpool_stepper
+
+
+def _own_stepper(backend: str, n: int) -> Step:
+    return stepper(gym.make(ENV_ID, backend=backend)) if n == 1 else native(n, backend)
 
 
 def _sync_stepper(name: str, n: int) -> Step:

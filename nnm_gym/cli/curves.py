@@ -7,7 +7,6 @@ from typer import Argument, Option
 
 from nnm_gym.cli import options
 from nnm_gym.support.checks import InputError
-from nnm_gym.support.files import require_apart
 from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.sweeps import seed_folders
 
@@ -47,6 +46,7 @@ def curves(
     from nnm_gym.physics.pendulum import as_torque_limit
     from nnm_gym.plots.learning import learning_curves
     from nnm_gym.plots.style import require_picture_path, save
+    from nnm_gym.support.files import require_apart
 
     require_picture_path(out)
     require_apart([out], paths or ())

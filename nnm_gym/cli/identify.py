@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Argument, Option
 
 from nnm_gym.support.checks import InputError
-from nnm_gym.support.files import require_apart
 from nnm_gym.support.table import Table
 
 EXAMPLE = "nnm-gym identify log1.csv log2.csv --out pendulum.yml --plot fit.png"
@@ -77,6 +76,7 @@ def identify(
     from nnm_gym.identification.result import Prediction, files_for
     from nnm_gym.physics.parameters import as_pendulum
     from nnm_gym.physics.rig import rig_text
+    from nnm_gym.support.files import require_apart
 
     if rig_out and not out:
         raise InputError("--rig-out needs --out")

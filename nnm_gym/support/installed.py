@@ -3,7 +3,6 @@
 import functools
 import site
 import sysconfig
-from importlib.metadata import distributions
 from pathlib import Path
 
 
@@ -21,5 +20,7 @@ def is_installed(file: str) -> bool:
 @functools.cache
 def _listed_in(folder: Path) -> frozenset[str]:
     """The files that installers say they have put in a folder."""
+    from importlib.metadata import distributions  # this would triple the time of `import nnm_gym`
+
     records = (each.read_text("RECORD") or "" for each in distributions(path=[str(folder)]))
     return frozenset(line.partition(",")[0] for text in records for line in text.splitlines())
