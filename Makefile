@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: benchmark docs test test-quick test-slow test-newest test-oldest lint
 
 benchmark: .venv/core.stamp
-	$(BIN)/nnm-gym benchmark --suite paper
+	$(BIN)/nnm-gym benchmark --suite paper --torque-limit 0.5,0.3,0.2,0.1
 	$(BIN)/nnm-gym benchmark --suite ladder --published
 
 test: .venv/dev.stamp

@@ -19,9 +19,6 @@ _SMOOTH = 0.35  # rad; the most that the last of three readings may lie off the 
 # The drives filter their speeds, so those lag. Unless the rig states their noise, it is taken as
 # this many rad/s, plus half of the change since the last reading.
 _DRIVE_NOISE = 0.1
-# Speeds that are this many rad/s and half of the estimate away from it may be in the wrong unit.
-# Those would pass for right near each turning point, so none is used for this many s afterwards.
-_WRONG_SPEED, _DISTRUST = 2.0, 1.0
 
 
 class Reading(NamedTuple):
@@ -58,7 +55,6 @@ class Tracker:
         self._doubted: list[Reading] = []
         self._calm = _CALM
         self._last_speeds = np.zeros(2)
-        self._distrusted = -math.inf  # when the drives' speeds were last plain wrong
 
     @property
     def is_found(self) -> bool:
@@ -80,7 +76,8 @@ class Tracker:
         elif not self._correct(reading) and not self._start_again(reading):
             return False
         if speeds is not None:
-            self._take_speeds(speeds)
+            self.filter.correct_speeds(speeds, self._speed_variances(speeds))
+            self._last_speeds = speeds
         self.believed, self._doubted = self.time, []
         self._replace_if_unsound()
         return self.believed == self.time
@@ -135,14 +132,6 @@ class Tracker:
         self.filter.start(before + wrap(reading.angles - before), later + change, variances)
         self._calm = 0
         return True
-
-    def _take_speeds(self, speeds: Array) -> None:
-        estimate = self.filter.z[2:4]
-        if (np.abs(speeds - estimate) > _WRONG_SPEED + np.abs(estimate) / 2).any():
-            self._distrusted = self.time
-        if self.time - self._distrusted > _DISTRUST:
-            self.filter.correct_speeds(speeds, self._speed_variances(speeds))
-        self._last_speeds = speeds
 
     def _speed_variances(self, speeds: Array) -> Array:
         if self._speed_noise:

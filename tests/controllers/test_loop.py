@@ -62,7 +62,7 @@ def test_it_finds_the_pendulum_again_after_a_long_gap_in_which_it_gives_no_torqu
 
 
 @pytest.mark.parametrize("error", [0, 1], ids=["sound", "in degrees"])
-def test_the_drives_speeds_help_and_wrong_ones_do_no_harm(error):
+def test_the_drives_speeds_help_and_wrong_ones_are_not_believed(error):
     seen = []
 
     class Watcher(controllers.Controller):
@@ -79,7 +79,7 @@ def test_the_drives_speeds_help_and_wrong_ones_do_no_harm(error):
             truth.append(bench.state[2:])
             bench.apply(loop(bench.read(), speeds=factor and factor * truth[-1]), loop.dt)
         misses.append(np.abs(np.subtract(seen, truth))[30:].mean())
-    assert misses[1] < (3 if error else 0.5) * misses[0]
+    assert misses[1] < (0.15 if error else 0.5 * misses[0])  # rad/s; the joints reach over 5
 
 
 @pytest.mark.parametrize("name", ["nnm-mode2", "mpc"])

@@ -27,7 +27,8 @@ def test_the_code_and_the_commands_on_a_page_run(page):
     if page.name == "README.md":
         assert re.search(r"^True 13\.", printed, re.M) and Path("run.mp4").exists()
     if page.name == "ladder.md":
-        assert_it_acted(text_of(Path("paper/summary.md")), "mine")
+        assert re.search(r"^\| mine \| 0\.0 \[", text_of(Path("paper/summary.md")), re.M)
+        assert "by an error" not in printed
         assert Path("results/figures/ladder.pdf").exists() and "self-reported" in printed
     if page.name == "hardware.md":
         assert re.search(r"^[23]\.\d+ None$", printed, re.M) and Path("better-rig.yml").exists()

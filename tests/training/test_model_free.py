@@ -126,7 +126,7 @@ def test_the_standard_suite_pools_the_training_seeds_and_says_so():
     options = {"torque_limits": [0.5], "start": "hanging", "backend": "numba", "workers": 1}
     results = benchmark.run("standard", controllers=["ppo-no-aids"], seeds=2, **options)
     assert (results.cells[0].episodes, len(set(results.settings.rows["ppo-no-aids"]))) == (10, 5)
-    assert "last checkpoint" in str(results) and "million env steps" in str(results)
+    assert "last checkpoint" in str(results) and "110,018,560 env steps" in str(results)
 
 
 def test_other_suites_run_the_best_seed_and_say_so():
