@@ -1,6 +1,6 @@
 """Give the ladder's scores to rliable, for its aggregate metrics and their intervals.
 
-pip install rliable "arch<8"
+pip install rliable "arch<8" "pandas<3"
 python examples/with_rliable.py
 """
 

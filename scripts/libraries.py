@@ -25,11 +25,11 @@ LIBRARIES = {
     "sbx": (["sbx-rl"], "[rl]", ["1024"]),
     "skrl": (["skrl", "torch"], "", ["2048"]),
     "torchrl": (["torchrl"], "", ["200"]),
-    "rliable": (["rliable", "arch<8"], "", []),
+    "rliable": (["rliable", "arch<8", "pandas<3"], "", []),
     "tianshou": (["tianshou>=2"], "", ["200"]),
 }
 COLLECT = "-m nnm_gym collect random --episodes 2 --time-limit 1 --dataset tiny-v0"
-ALSO_NEEDED = ("torch", "onnxscript", "arch<8")
+ALSO_NEEDED = ("torch", "onnxscript", "arch<8", "pandas<3")
 SHOWN = ("gymnasium", "numpy")
 
 
