@@ -3,29 +3,17 @@
 python scripts/departures.py
 """
 
-from typing import Any, NamedTuple
-
 import gymnasium as gym
 import numpy as np
 from pages import DOCS, publish
+from replication import Case
 
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.controllers.nnm import DEPARTURES
 from nnm_gym.support.parallel import open_pool
-from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import markdown_grid
 
 SEED = 0
-
-
-class Case(NamedTuple):
-    mode: int
-    limit: Any
-    start: str = "hanging"
-
-    def __str__(self) -> str:
-        where = "" if self.start == "hanging" else f", from {self.start}"
-        return f"mode {self.mode}, {limit_text(self.limit)}{where}"
 
 
 CASES = [

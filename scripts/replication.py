@@ -18,6 +18,7 @@ from nnm_gym.benchmark.paper import LIMITS
 from nnm_gym.cli import main
 from nnm_gym.physics.model import without_profiler
 from nnm_gym.support.parallel import open_pool
+from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import markdown_grid
 
 PAGE = DOCS / "replication.md"
@@ -30,12 +31,12 @@ BRAKING = 30.0  # s that a start from anywhere gets in addition
 
 class Case(NamedTuple):
     mode: int
-    limit: float
+    limit: Any  # in N·m, for both joints or as a pair
     start: str = "hanging"
 
     def __str__(self) -> str:
         where = "" if self.start == "hanging" else f", from {self.start}"
-        return f"mode {self.mode}, {self.limit}{where}"
+        return f"mode {self.mode}, {limit_text(self.limit)}{where}"
 
 
 class Sweep(NamedTuple):

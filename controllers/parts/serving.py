@@ -98,8 +98,6 @@ def train_command(method: str) -> str:
         return "train ppo --no-aids --rig encoder"
     if method == "ppo-unknown":
         return "train ppo --unknown --rig encoder"
-    if method == "ppo-sparse":
-        return "train ppo --curriculum --reward sparse"
     return f"train {method.replace('-', ' --', 1)}"
 
 

@@ -21,7 +21,6 @@ DIVISIONS = {
     "sparse": "learns from the sparse reward",
 }
 TRIVIAL = "not trying"
-_ENV_STEP = 0.02  # s
 
 
 class Origin(NamedTuple):
@@ -106,4 +105,4 @@ def _env_steps(agent: Agent) -> int | None:
     if "env_steps" in settings or settings.get("recipe") != "aided":
         return settings.get("env_steps")
     actions = settings["evaluation"]["steps"] + sum(x["steps"] for x in settings["warm_start"])
-    return actions * held_steps(agent.pendulum, _ENV_STEP)
+    return actions * held_steps(agent.pendulum, make_task().dt)
