@@ -115,7 +115,7 @@ class Bench:
         acting += random.normal(0, rig.torque_noise, 2) * (acting != 0)
         self._actions.append((round((self.time + rig.delay) / TIMESTEP), acting / _ANY_TORQUE))
         if self._pushes and random.random() < dt:
-            self._push(random.uniform(-self._pushes, self._pushes, 2))
+            self.push(random.uniform(-self._pushes, self._pushes, 2))
         self._nominal_time += positive("dt", dt)
         self.time = max(self._nominal_time + random.uniform(-1, 1) * self._jitter, self.time)
         while self._steps < round(self.time / TIMESTEP):
@@ -139,9 +139,14 @@ class Bench:
             self.apply(loop(self.read(), time=self.time), dt)
         return self.info
 
-    def _push(self, impulse: Array) -> None:
+    def push(self, impulse: ArrayLike) -> None:
+        """Give the pendulum a push now.
+
+        Args:
+            impulse: The impulse on each joint, in N·m·s.
+        """
         state, c = self.state, self._env.pendulum.coefficients
-        state[2:] += np.linalg.solve(mass_matrix(c, state[1]), impulse)
+        state[2:] += np.linalg.solve(mass_matrix(c, state[1]), numbers("impulse", impulse, (2,)))
         self._env.state = state
 
 

@@ -44,6 +44,8 @@ class Stops:
         return None if senses.state is None else self._beyond_limits(senses.state)
 
     def _beyond_limits(self, state: Array) -> str | None:
+        if self._max_speed == self._max_turns == math.inf:
+            return None
         if self._first_angles is None:
             self._first_angles = state[:2].copy()
         speeds, turns = np.abs(state[2:]), np.abs(state[:2] - self._first_angles) / math.tau

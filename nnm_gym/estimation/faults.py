@@ -42,7 +42,7 @@ class ReversalTest:
         self._handicap = _HANDICAP * min(task.dt / 0.02, 1)
         self._fast = top_speed(task.pendulum.coefficients) / 2
         # Under a torque that friction holds, a joint creeps at less than this times the friction.
-        self._creep = 2 * LONGEST_STEP * np.array(dry_friction(task.pendulum)[2:])
+        self._creep = [2 * LONGEST_STEP * each for each in dry_friction(task.pendulum)[2:]]
         self._rivals: list[TimedFilter | None] = [None] * len(self._signs)
         self.evidence = np.zeros(len(self._signs))
 
@@ -79,9 +79,13 @@ class ReversalTest:
 
     def _can_tell(self, rival: TimedFilter) -> bool:
         """A torque's sign does not show on a joint that sticks, or in a fast spin."""
-        speeds, frictions = np.abs(rival.z[2:4]), rival.z[FRICTION : FRICTION + 2]
-        slides = speeds > self._creep * np.maximum(frictions, 0)
-        return bool(slides[rival.signs < 0].all() and speeds.max() < self._fast)
+        z = rival.z.tolist()  # NumPy is slow on so few numbers
+        for joint, sign in enumerate(rival.signs.tolist()):
+            speed = abs(z[2 + joint])
+            sticks = speed <= self._creep[joint] * max(z[FRICTION + joint], 0)
+            if (sticks and sign < 0) or not speed < self._fast:
+                return False
+        return True
 
 
 def _gain(own: Surprise, theirs: Surprise) -> float:
@@ -105,7 +109,7 @@ class FreezeTest:
         self._changed = 0.0  # s, when the reading last did
         self._friction = 0.0  # N·m, the most that the joint could have had at that time
         self._should_have_moved = False
-        self._simulation: TimedFilter | None = None
+        self._simulation: Array | None = None  # a vector like the filter's z
         self._began = self._time = self._origin = 0.0  # of the simulation
 
     def is_frozen(self, tracker: Tracker, raw: Array) -> bool:
@@ -125,10 +129,9 @@ class FreezeTest:
                 self._friction = self._task.pendulum.friction[joint]
             self._begin(tracker)
         else:
-            self._simulation.move(tracker.commands, self._time, now)
-            self._should_have_moved |= (
-                abs(self._simulation.z[joint] - self._origin) > self._distance
-            )
+            z = tracker.filter.moved(self._simulation, tracker.commands, self._time, now)
+            self._simulation = z
+            self._should_have_moved |= abs(z[joint] - self._origin) > self._distance
         self._time = now
         return self._should_have_moved and now - self._changed >= _FROZEN_TIME
 
@@ -142,6 +145,6 @@ class FreezeTest:
     def _begin(self, tracker: Tracker) -> None:
         self._simulation, self._began = None, tracker.time
         if tracker.is_found:
-            self._simulation = tracker.filter.copy()
-            self._simulation.z[FRICTION + self._joint] = self._friction
-            self._origin = self._simulation.z[self._joint]
+            self._simulation = tracker.filter.z.copy()
+            self._simulation[FRICTION + self._joint] = self._friction
+            self._origin = self._simulation[self._joint]

@@ -1,12 +1,11 @@
 """The Kalman filter for readings at any times, with the encoders' zeros as two more unknowns."""
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from nnm_gym.estimation.design import QUEUE, Design
-from nnm_gym.estimation.motion import COLUMNS, SIZE, advance
+from nnm_gym.estimation.motion import COLUMNS, FRICTION, LINKS, SIZE, advance
 from nnm_gym.estimation.steps import (
     ACCEPTED_NIS,
     MAX_ATTEMPTS,
@@ -28,6 +27,9 @@ from nnm_gym.support.checks import Array
 ZEROS, FULL_SIZE = SIZE, SIZE + 2  # a reading is the angle plus its zero
 _ZERO_STD = 0.015  # rad, about a degree: how well one sets a zero by letting the pendulum hang
 _UNKNOWN_ANGLE = 0.1  # rad², far more than any sensor's variance
+# A dry friction is impossible if it is below zero by this fraction of the stronger motor's limit,
+# and by three standard deviations more.
+_IMPOSSIBLE_FRICTION = 0.1
 
 
 class Commands(NamedTuple):
@@ -70,11 +72,11 @@ class TimedFilter:
         self.signs = np.ones(2)
         self.z = np.append(Design(*design).nominal, [0, 0])
         self.covariance = np.diag(np.append(np.zeros(SIZE), [_ZERO_STD**2] * 2))
-        _doubt_parameters(design, limit, self.covariance)
+        self.forget_parameters()
 
     def copy(self) -> "TimedFilter":
-        other = copy.copy(self)
-        other.z, other.covariance = self.z.copy(), self.covariance.copy()
+        other = object.__new__(TimedFilter)  # `copy.copy` takes three times as long
+        vars(other).update(vars(self), z=self.z.copy(), covariance=self.covariance.copy())
         return other
 
     def start(self, angles: Array, speeds: Array, speed_variances: Array) -> None:
@@ -85,9 +87,15 @@ class TimedFilter:
         self.covariance[range(4), range(4)] = *[_UNKNOWN_ANGLE] * 2, *speed_variances
         self.correct(angles)
 
-    def move(self, commands: Commands, since: float, until: float) -> None:
-        """Advance the state alone."""
-        _move(self._design, self.z, *commands, self.signs, since, until)
+    def forget_parameters(self) -> None:
+        """Go back to the nominal pendulum, and to the first uncertainty about it."""
+        _forget_parameters(self._design, self._limit, self.z, self.covariance)
+
+    def moved(self, z: Array, commands: Commands, since: float, until: float) -> Array:
+        """Return a vector such as `z`, with its state advanced from one time to another."""
+        z = z.copy()
+        _move(self._design, z, *commands, self.signs, since, until)
+        return z
 
     def predict(self, commands: Commands, since: float, until: float, doubt: Array) -> None:
         """Advance the estimate. `doubt` is a further standard deviation of the torques, in N·m."""
@@ -102,7 +110,7 @@ class TimedFilter:
         _correct(self._design, self._limit, self.z, self.covariance, angles)
 
     def correct_speeds(self, speeds: Array, variances: Array) -> None:
-        """Take in each of the drives' speeds that agrees with the estimate."""
+        """Take in each of the drives' speeds that has a finite variance and fits the estimate."""
         _correct_speeds(self.z, self.covariance, speeds, variances)
 
     def is_sound(self) -> bool:
@@ -142,9 +150,25 @@ def _update(design: Design, z: Array, covariance: Array, angles: Array) -> tuple
     return nis, log_volume
 
 
+def _has_impossible_friction(limit: Array, z: Array, covariance: Array) -> bool:
+    """Friction that drives a joint shows that something else was taken for it, such as a push."""
+    margin, is_impossible = _IMPOSSIBLE_FRICTION * max(limit[0], limit[1]), False
+    for k in range(FRICTION, SIZE):
+        is_impossible |= z[k] + 3 * np.sqrt(covariance[k, k]) < -margin
+    return is_impossible
+
+
+def _reset_parameters(design: Design, limit: Array, z: Array, covariance: Array) -> None:
+    for k in range(LINKS, SIZE):
+        z[k] = design.nominal[k]
+        for other in range(FULL_SIZE):
+            covariance[k, other] = covariance[other, k] = 0
+    add_parameter_covariance(design, limit, 1.0, covariance)
+
+
 @compiled
-def _doubt_parameters(fields: Plain, limit: Array, covariance: Array) -> None:
-    add_parameter_covariance(Design(*fields), limit, 1.0, covariance)
+def _forget_parameters(fields: Plain, limit: Array, z: Array, covariance: Array) -> None:
+    _reset_parameters(Design(*fields), limit, z, covariance)
 
 
 @compiled
@@ -202,13 +226,15 @@ def _correct(fields: Plain, limit: Array, z: Array, covariance: Array, angles: A
             break
     if attempt:
         add_parameter_covariance(design, limit, PARAMETER_INFLATION, covariance)
+    if _has_impossible_friction(limit, z, covariance):
+        _reset_parameters(design, limit, z, covariance)
 
 
 @compiled
 def _correct_speeds(z: Array, covariance: Array, speeds: Array, variances: Array) -> None:
     for k in range(2):
         error = speeds[k] - z[2 + k]
-        if error**2 < PUSH_NIS * (covariance[2 + k, 2 + k] + variances[k]):
+        if error**2 < PUSH_NIS * (covariance[2 + k, 2 + k] + variances[k]) < np.inf:
             measure(z, covariance, FULL_SIZE, 2 + k, -1, error, variances[k])
 
 

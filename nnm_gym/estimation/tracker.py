@@ -7,6 +7,7 @@ import numpy as np
 
 from nnm_gym.envs.task import Task
 from nnm_gym.estimation.design import Design, design_filter
+from nnm_gym.estimation.drive_speeds import DriveSpeeds
 from nnm_gym.estimation.steps import PUSH_NIS, RESTART_DISTANCE
 from nnm_gym.estimation.timed import ZEROS, Commands, TimedFilter
 from nnm_gym.physics.dynamics import wrap
@@ -15,10 +16,9 @@ from nnm_gym.support.checks import Array
 LONGEST_FORECAST = 0.25  # s without a reading, after which the estimate is not acted on
 _VAGUE = 0.05  # rad; with a prediction this uncertain, a linear update would mislead
 _CALM = 3  # readings without a surprise, after which the next surprise is doubted at first
+# A push surprises a few readings. If this running share of them does, the parameters are wrong.
+_MOST_SURPRISES, _SURPRISE_MEMORY = 0.3, 20
 _SMOOTH = 0.35  # rad; the most that the last of three readings may lie off the line of the others
-# The drives filter their speeds, so those lag. Unless the rig states their noise, it is taken as
-# this many rad/s, plus half of the change since the last reading.
-_DRIVE_NOISE = 0.1
 
 
 class Reading(NamedTuple):
@@ -47,14 +47,15 @@ class Tracker:
 
     def __init__(self, task: Task, speed_noise: float | None = None) -> None:
         self._fields = design_filter(task.pendulum, task.rig, task.dt, task.reset_noise_scale)
-        self._design, self._speed_noise = Design(*self._fields), speed_noise
+        self._design = Design(*self._fields)
+        self._drive_speeds = DriveSpeeds(speed_noise)
         self._limit = np.array(task.torque_limit)
         self.filter = TimedFilter(self._fields, self._limit)
         self.commands = Commands.none()
         self.time, self.believed = 0.0, -math.inf
         self._doubted: list[Reading] = []
         self._calm = _CALM
-        self._last_speeds = np.zeros(2)
+        self._surprises = 0.0  # their running share of the readings
 
     @property
     def is_found(self) -> bool:
@@ -76,17 +77,14 @@ class Tracker:
         elif not self._correct(reading) and not self._start_again(reading):
             return False
         if speeds is not None:
-            self.filter.correct_speeds(speeds, self._speed_variances(speeds))
-            self._last_speeds = speeds
+            self._drive_speeds.correct(self.filter, speeds)
         self.believed, self._doubted = self.time, []
         self._replace_if_unsound()
         return self.believed == self.time
 
     def estimate_at(self, time: float) -> Array:
         """The filter's vector z at a time near the current one."""
-        moved = self.filter.copy()
-        moved.move(self.commands, self.time, time)
-        return moved.z
+        return self.filter.moved(self.filter.z, self.commands, self.time, time)
 
     def _correct(self, reading: Reading) -> bool:
         if not self.is_found:
@@ -99,14 +97,18 @@ class Tracker:
         self._calm = self._calm + 1 if nis < PUSH_NIS else 0
         if was_calm and not self._calm:
             return False
+        self._surprises += ((not self._calm) - self._surprises) / _SURPRISE_MEMORY
+        if self._surprises > _MOST_SURPRISES:
+            self._surprises = 0.0
+            self.filter.forget_parameters()
         self.filter.correct(reading.angles)
         return True
 
     def _start_at_rest(self, reading: Reading) -> None:
-        if reading.speeds is None or np.abs(reading.speeds).max() > self._design.fastest:
-            speeds, variances = np.zeros(2), np.full(2, self._design.start_variance)
-        else:
-            speeds, variances = reading.speeds, self._speed_variances(reading.speeds)
+        speeds = reading.speeds
+        if speeds is None or np.abs(speeds).max() > self._design.fastest:
+            speeds = np.zeros(2)
+        variances = self._design.start_variance + speeds**2  # the drives are not trusted yet
         self.filter.start(wrap(reading.angles), speeds, variances)
         self._calm = 0  # it may have been moving
 
@@ -123,20 +125,14 @@ class Tracker:
         )
         if np.abs(later - earlier).max() * steps[1] > _SMOOTH:
             return False
-        change = (
-            (later - earlier) * steps[1] / steps.sum()
-        )  # from the last step's middle to its end
+        # The speeds change by this from the last step's middle to its end.
+        change = (later - earlier) * steps[1] / steps.sum()
         variances = change**2 + 8 * self._design.angle_variance / steps[1] ** 2
         variances += (0.1 * np.abs(later).max()) ** 2
         before = self.filter.z[:2] + self.filter.z[ZEROS:]
         self.filter.start(before + wrap(reading.angles - before), later + change, variances)
         self._calm = 0
         return True
-
-    def _speed_variances(self, speeds: Array) -> Array:
-        if self._speed_noise:
-            return np.full(2, self._speed_noise**2)
-        return (_DRIVE_NOISE + np.abs(speeds - self._last_speeds) / 2) ** 2
 
     def _replace_if_unsound(self) -> None:
         """Begin anew with the nominal model, which then has to find the pendulum again."""

@@ -13,10 +13,13 @@ from nnm_gym.training.runs import Run
 
 _ALGORITHMS = {"ppo": PPO, "sac": SAC}
 _SAC_BUFFER = 1_000_000  # Stable-Baselines3's default
+# The Adam that Stable-Baselines3's PPO uses by default, in PyTorch's faster implementation.
+_FUSED_ADAM = {"eps": 1e-5, "fused": True}
 
 
 def _stock_ppo(task: Task) -> Recipe:
-    return Recipe(PPO, "MlpPolicy", lambda: SB3VecEnv(sub_envs(8, **vars(task))), {})
+    options = {"policy_kwargs": {"optimizer_kwargs": _FUSED_ADAM}}
+    return Recipe(PPO, "MlpPolicy", lambda: SB3VecEnv(sub_envs(8, **vars(task))), options)
 
 
 def _stock_sac(task: Task) -> Recipe:

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from helpers import make, python
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nnm_gym import controllers
+from nnm_gym import Pendulum, controllers
 from nnm_gym.controllers import Bench
 
 SEED = 1_000_000
@@ -61,25 +62,35 @@ def test_it_finds_the_pendulum_again_after_a_long_gap_in_which_it_gives_no_torqu
     assert bench.run(loop, 12)["is_success"] and loop.stopped is None
 
 
-@pytest.mark.parametrize("error", [0, 1], ids=["sound", "in degrees"])
-def test_the_drives_speeds_help_and_wrong_ones_are_not_believed(error):
-    seen = []
+def speed_error(factor):
+    """The mean error of the estimated speeds, if the drives report `factor` times the true ones."""
+    seen, truth = [], []
 
     class Watcher(controllers.Controller):
         def act(self, observations, limits, memory):
             seen.append(observations[0, 4:])
-            return np.sign(observations[:, 4:])
+            return np.sign(np.sin([[0.1, 0.25]] * np.array(len(seen))))  # the same in every run
 
     rig = {"angle_step": 0.02, "speed_noise": 0.01}
-    misses = []
-    for factor in (None, 57.3**error):
-        loop, bench, truth = controllers.loop(Watcher, rig=rig), Bench(rig=rig, seed=SEED), []
-        seen.clear()
-        for _ in range(100):
-            truth.append(bench.state[2:])
-            bench.apply(loop(bench.read(), speeds=factor and factor * truth[-1]), loop.dt)
-        misses.append(np.abs(np.subtract(seen, truth))[30:].mean())
-    assert misses[1] < (0.15 if error else 0.5 * misses[0])  # rad/s; the joints reach over 5
+    loop, bench = controllers.loop(Watcher, rig=rig), Bench(rig=rig, seed=SEED)
+    seen.clear()
+    for _ in range(100):
+        truth.append(bench.state[2:])
+        bench.apply(loop(bench.read(), speeds=factor and factor * truth[-1]), loop.dt)
+    return np.abs(np.subtract(seen, truth))[30:].mean()
+
+
+@pytest.mark.filterwarnings("error:the speeds")
+def test_the_drives_speeds_help():
+    assert speed_error(1) < 0.5 * speed_error(None)
+
+
+@pytest.mark.parametrize("factor", [57.3, 9.55, 0.159, -1], ids=["°/s", "rpm", "turns/s", "sign"])
+def test_speeds_in_other_units_get_a_warning_and_do_no_harm(factor):
+    with pytest.warns(match="disagree with its angles") as caught:
+        error = speed_error(factor)
+    assert error < 1.5 * speed_error(None)
+    assert caught.pop(UserWarning).filename == __file__
 
 
 @pytest.mark.parametrize("name", ["nnm-mode2", "mpc"])
@@ -92,6 +103,34 @@ def test_a_reversed_motor_and_a_frozen_encoder_stop_it_in_time(loops, name, join
         loops[name].reset()
         Bench(seed=SEED, **faults).run(loops[name], deadline)
         assert words in loops[name].stopped
+
+
+def run_with_an_early_push(loop, seed, **faults):
+    """On a pendulum with friction, which the loop has had no time to learn."""
+    random = np.random.default_rng(5_000_000 + seed)
+    model, factors = Pendulum(), random.uniform(0.95, 1.05, 2)
+    fields = {"mass": factors * model.mass, "inertia": factors * model.inertia}
+    pendulum = replace(model, friction=random.uniform(0, 0.2, 2), **fields)
+    bench = Bench(pendulum, seed=5_000_000 + seed, **faults)
+    loop.reset()
+    for _ in range(random.integers(0, 4)):
+        bench.apply(loop(bench.read(), bench.time), loop.dt)
+    torques = loop(bench.read(), bench.time)
+    bench.push(0.5 * 10 ** random.uniform(-2.3, -0.7) * random.uniform(-1, 1, 2))
+    bench.apply(torques, loop.dt)
+    bench.run(loop, 1.9)
+    return loop.stopped
+
+
+@pytest.mark.parametrize("seed", [38, 98, 186])
+def test_a_push_at_the_start_is_no_reversed_motor(loop, seed):
+    assert run_with_an_early_push(loop, seed) is None
+
+
+@pytest.mark.parametrize("joint", ["shoulder", "elbow"])
+def test_a_push_at_the_start_does_not_hide_a_reversed_motor(loop, joint):
+    for seed in range(40):
+        assert "against the torque" in run_with_an_early_push(loop, seed, reversed_motor=joint)
 
 
 def test_a_stop_latches_until_a_reset(loop):
