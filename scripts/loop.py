@@ -29,6 +29,7 @@ LARGEST_ZERO = 0.01  # rad
 FAULTS = [*(("bad readings", x) for x in (0.5, 0.2, 0.1)), *(("zeros", x) for x in (0.1, 0.02))]
 FROZEN_FROM = 1.5  # s, when both controllers swing widely and neither is near the top
 SOUND_PENDULUMS, RUNS_ON_EACH, SOUND_SECONDS = 20, 25, 10
+FIRST_SOUND_SEED = 100  # the tests for faults were developed on pendulums with lower seeds
 
 
 @functools.lru_cache(maxsize=2)
@@ -126,7 +127,7 @@ def false_stops(job: tuple[str, int]) -> list[str]:
 def sound(pool: Pool) -> str:
     counts = dict.fromkeys(NAMES, 0)
     jobs = [
-        (name, k * SOUND_PENDULUMS + n)
+        (name, FIRST_SOUND_SEED + k * SOUND_PENDULUMS + n)
         for k, name in enumerate(NAMES)
         for n in range(SOUND_PENDULUMS)
     ]

@@ -1,23 +1,24 @@
 """Write a loop's readings and torques to a CSV file, from a thread of its own."""
 
-import queue
 import threading
 import warnings
 import weakref
+from collections import deque
 from pathlib import Path
-from typing import Any
 
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import PathLike, require_writable
 
 HEADER = "time,pos1,pos2,tau1,tau2,vel1,vel2,run,status\n"
 _BACKLOG = 500_000  # rows that may wait for a disk that has stalled; later ones are dropped
+# s between two writes. Waking for each row would keep taking the interpreter from the loop.
+_INTERVAL = 0.05
 _PATIENCE = 5.0  # s to wait for the last rows
 
 
 class Log:
-    """Appends a row for each call. Each row goes to the operating system at once, and so outlives a
-    crash of the program. An earlier log in the file is kept.
+    """Appends a row for each call. A row reaches the operating system within `_INTERVAL`, and then
+    outlives a program that is killed. An earlier log in the file is kept.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -25,14 +26,15 @@ class Log:
         require_writable(self._path)
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._run = _last_run_in(self._path)
-        self._rows: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        is_new = not self._path.is_file() or not self._path.stat().st_size
+        self._lines = deque([HEADER] if is_new else [])
         self._problems: list[str] = []
         self._has_warned = False
-        is_new = not self._path.is_file() or not self._path.stat().st_size
-        arguments = self._path, is_new, self._rows, self._problems
+        is_closed = threading.Event()
+        arguments = self._path, self._lines, is_closed, self._problems
         writer = threading.Thread(target=_write, args=arguments, daemon=True)
         writer.start()
-        self.close = weakref.finalize(self, _finish, self._rows, writer)  # also runs at exit
+        self.close = weakref.finalize(self, _finish, is_closed, writer)  # also runs at exit
 
     def start_run(self) -> None:
         self._run += 1
@@ -40,10 +42,12 @@ class Log:
     def add(
         self, time: float, angles: Array | None, torques: Array, speeds: Array | None, status: str
     ) -> None:
-        if self._rows.qsize() < _BACKLOG and self.close.alive:
-            pairs = [None if each is None else each.tolist() for each in (angles, torques, speeds)]
-            self._rows.put((time, pairs, self._run, status))
-        elif not self._problems and self.close.alive:
+        if not self.close.alive:
+            return
+        if len(self._lines) < _BACKLOG:
+            cells = ",".join(map(_cells, (angles, torques, speeds)))
+            self._lines.append(f"{time:.6f},{cells},{self._run},{status}\n")
+        elif not self._problems:
             self._problems.append("the disk does not keep up")
         if self._problems and not self._has_warned:
             self._has_warned = True
@@ -65,26 +69,23 @@ def _last_run_in(path: Path) -> int:
     return int(fields[-2]) if len(fields) > 1 and fields[-2].isdigit() else 0
 
 
-def _write(path: Path, is_new: bool, rows: "queue.SimpleQueue[Any]", problems: list[str]) -> None:
+def _write(path: Path, lines: deque[str], is_closed: threading.Event, problems: list[str]) -> None:
     try:
         with path.open("a", encoding="ascii", newline="") as file:
-            if is_new:
-                file.write(HEADER)
-            while True:
-                if rows.empty():
-                    file.flush()
-                if (row := rows.get()) is None:
-                    return
-                time, pairs, run, status = row
-                cells = ",".join("{!r},{!r}".format(*pair) if pair else "," for pair in pairs)
-                file.write(f"{time:.6f},{cells},{run},{status}\n")
+            is_last = False
+            while not is_last:
+                is_last = is_closed.wait(_INTERVAL)
+                file.writelines(lines.popleft() for _ in range(len(lines)))
+                file.flush()
     except OSError as error:
         problems.append(error.strerror or str(error))
-        while rows.get() is not None:
-            pass
 
 
-def _finish(rows: "queue.SimpleQueue[Any]", writer: threading.Thread) -> None:
-    rows.put(None)
+def _cells(pair: Array | None) -> str:
+    return "," if pair is None else "{!r},{!r}".format(*pair.tolist())
+
+
+def _finish(is_closed: threading.Event, writer: threading.Thread) -> None:
+    is_closed.set()
     if writer is not threading.current_thread():
         writer.join(_PATIENCE)

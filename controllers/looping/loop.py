@@ -3,6 +3,7 @@
 readings ─▶ convention ─▶ senses ─▶ stops ─▶ controller ─▶ clip ─▶ convention ─▶ torques
 """
 
+import math
 import warnings
 from dataclasses import replace
 from time import perf_counter
@@ -162,19 +163,19 @@ class Loop:
     def _torques(self) -> Array:
         """Ask the controller, unless the pendulum's state is not known."""
         actions = self._actions()
-        if not np.isfinite(actions).all():
+        if not _is_finite(actions):
             self.stopped = (
                 f"The controller gave the action {actions.tolist()}. Check its code for a division "
                 "by zero or an overflow that gives NaN."
             )
             return np.zeros(2)
-        return actions.clip(-1, 1) * self._limit
+        return np.minimum(np.maximum(actions, -1), 1) * self._limit  # `clip` takes twice as long
 
     def _actions(self) -> Array:
         senses, last = self._senses, self._last_angles
         angles = None if senses.state is None else senses.angles_at_tick(self._clock)
         estimate = senses.estimate(self._clock) if self._estimator and angles is not None else None
-        if angles is None or not np.isfinite(angles if estimate is None else estimate).all():
+        if angles is None or not _is_finite(angles if estimate is None else estimate):
             self._last_angles = None  # the controller begins anew once the pendulum is found
             return np.zeros(2)
         self._last_angles = angles
@@ -209,6 +210,11 @@ class Loop:
             self._senses.command(
                 self._clock, np.nan_to_num(self._actions()).clip(-1, 1) * self._limit
             )
+
+
+def _is_finite(values: Array) -> bool:
+    """Python does this faster than NumPy, for so few numbers."""
+    return all(map(math.isfinite, values.tolist()))
 
 
 def _reading(name: str, value: ArrayLike | None) -> Array | None:

@@ -44,7 +44,7 @@ class ReversalTest:
         # Under a torque that friction holds, a joint creeps at less than this times the friction.
         self._creep = [2 * LONGEST_STEP * each for each in dry_friction(task.pendulum)[2:]]
         self._rivals: list[TimedFilter | None] = [None] * len(self._signs)
-        self.evidence = np.zeros(len(self._signs))
+        self.evidence = [0.0] * len(self._signs)
 
     def advance(self, tracker: Tracker, time: float, doubt: Array) -> None:
         """Move the rivals on to `time`. Call this before the tracker's own `advance`."""
@@ -71,11 +71,10 @@ class ReversalTest:
                 rival.correct(angles)
             elif own.distance < RESTART_DISTANCE:  # the reading is sound, so the rival is astray
                 self._rivals[k] = None
-        best = int(self.evidence.argmax())
-        proven = _PROVEN if tracker.time < _EARLY else _PROVEN_LATER
-        return (
-            np.flatnonzero(self._signs[best] < 0).tolist() if self.evidence[best] > proven else []
-        )
+        most = max(self.evidence, default=0)
+        if most <= (_PROVEN if tracker.time < _EARLY else _PROVEN_LATER):
+            return []
+        return np.flatnonzero(self._signs[self.evidence.index(most)] < 0).tolist()
 
     def _can_tell(self, rival: TimedFilter) -> bool:
         """A torque's sign does not show on a joint that sticks, or in a fast spin."""

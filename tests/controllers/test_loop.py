@@ -166,8 +166,12 @@ def test_no_fault_is_seen_in(loop, bench):
 
 def test_the_limits_on_speed_and_turns_stop_it_but_a_wrong_reading_does_not():
     loop, bench = controllers.loop("mpc", max_speed=10), Bench(seed=SEED, wrong=0.02)
-    bench.run(loop, 5)
-    assert "max_speed" in loop.stopped and 8 < np.abs(bench.state[2:]).max() < 13
+    speeds = []
+    while not loop.stopped and bench.time < 5:
+        speeds.append(np.abs(bench.state[2:]).max())
+        bench.apply(loop(bench.read(), bench.time), loop.dt)
+    assert "max_speed" in loop.stopped
+    assert max(speeds[:-1]) < 10.1 and speeds[-1] > 9.9  # at the first reading over the limit
     loop, bench = (
         controllers.loop(constant([0, 1]), torque_limit=3, max_turns=1.5),
         Bench(seed=SEED),
