@@ -26,6 +26,7 @@ from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import Array, InputError
 
 _FRAME = 1 / 60  # s between two pictures
+_LONGEST_LAG = 0.25  # s behind real time that the episode makes up for
 _HARDEST_PULL = 2.0  # times the peak gravity torque
 _MOTOR_KEYS = {
     glfw.KEY_RIGHT: (0, 1),
@@ -135,16 +136,16 @@ class _Game:
         self._steps += 1
         self.swing_up_time = min(self.swing_up_time, step.info["swing_up_time"])
         if time.monotonic() >= self._next_picture:
-            self._next_picture = time.monotonic() + _FRAME
             help_text = (_KEYS_HELP if self._policy is self._keys else "") + _MOUSE_HELP
             self._pull = self._window.show(step.states, self._lines(step), help_text)
+            # Counted from the end of drawing, so that a slow screen costs pictures and not time.
+            self._next_picture = time.monotonic() + _FRAME
         if self._pull.any():
             state = env.state
-            state[2:] += (
-                np.linalg.solve(mass_matrix(env.pendulum.coefficients, state[1]), self._pull) * dt
-            )
+            mass = mass_matrix(env.pendulum.coefficients, state[1])
+            state[2:] += np.linalg.solve(mass, self._pull) * dt
             env.state = state
-        self._due = max(self._due + dt, time.monotonic() - 0.1)  # a slow machine does not catch up
+        self._due = max(self._due + dt, time.monotonic() - _LONGEST_LAG)
         time.sleep(max(self._due - time.monotonic(), 0))
         return self._keys.wants_restart or not self._window.viewer.is_running()
 
