@@ -40,6 +40,9 @@ def train(
     stock: Annotated[
         bool, Option("--stock", help="Use Stable-Baselines3's defaults, without model-based aids.")
     ] = False,
+    normalised: Annotated[
+        bool, Option("--normalised", help="For ppo: as --stock, but behind a VecNormalize.")
+    ] = False,
     no_aids: Annotated[
         bool,
         Option(
@@ -83,7 +86,13 @@ def train(
     from nnm_gym.envs.task import make_task
 
     one_of("algorithm", algorithm, ("ppo", "sac", "fvi"))
-    flags = {"stock": stock, "no-aids": no_aids, "curriculum": curriculum, "unknown": unknown}
+    flags = {
+        "stock": stock,
+        "normalised": normalised,
+        "no-aids": no_aids,
+        "curriculum": curriculum,
+        "unknown": unknown,
+    }
     recipe, *others = [name for name, given in flags.items() if given] or ["aided"]
     if others:
         raise InputError(f"--{recipe} and --{others[0]} cannot be used together")

@@ -1,8 +1,10 @@
 """Choose the recipe and the length of a run."""
 
+import math
 from collections.abc import Callable
 
 from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.vec_env import VecNormalize
 
 from nnm_gym.envs.sb3 import SB3VecEnv
 from nnm_gym.envs.task import Task
@@ -22,6 +24,12 @@ def _stock_ppo(task: Task) -> Recipe:
     return Recipe(PPO, "MlpPolicy", lambda: SB3VecEnv(sub_envs(8, **vars(task))), options)
 
 
+def _normalised_stock_ppo(task: Task) -> Recipe:
+    """The observations are not clipped, since an exported `Agent` has no layer for that."""
+    stock = _stock_ppo(task)
+    return stock._replace(env=lambda: VecNormalize(stock.env(), clip_obs=math.inf))
+
+
 def _stock_sac(task: Task) -> Recipe:
     return Recipe(SAC, "MlpPolicy", lambda: SB3VecEnv(sub_envs(1, **vars(task))), {})
 
@@ -31,6 +39,7 @@ _RECIPES: dict[tuple[str, str], Callable[[Task], Recipe]] = {
     ("ppo", "aided"): aided.aided_ppo,
     ("sac", "aided"): aided.aided_sac,
     ("ppo", "stock"): _stock_ppo,
+    ("ppo", "normalised"): _normalised_stock_ppo,
     ("sac", "stock"): _stock_sac,
     ("ppo", "aided-1"): older.shaped_ppo,
     ("sac", "aided-1"): older.shaped_sac,
@@ -41,9 +50,10 @@ _RECIPES: dict[tuple[str, str], Callable[[Task], Recipe]] = {
 _STEPS = {
     "aided": {"ppo": 2_500_000, "sac": 1_500_000, "fvi": 5_000_000},
     "stock": {"ppo": 300_000, "sac": 10_000},  # a few minutes
+    "normalised": {"ppo": 1_000_000},  # the ladder's small budget
     "no-aids-2": {"ppo": 20_000_000, "sac": 1_000_000},
 }
-_GROWTH = {"aided": 0.5, "stock": 1, "no-aids-2": 0}  # powers of the time limit
+_GROWTH = {"aided": 0.5, "stock": 1, "normalised": 0, "no-aids-2": 0}  # powers of the time limit
 _MOST_GROWTH = 2.5
 
 

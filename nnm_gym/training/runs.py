@@ -42,8 +42,8 @@ class Run:
         task: The task to learn.
         seed: The user's seed, from which `training_seed` is derived.
         steps: The length of the run, in actions.
-        recipe: "aided", "no-aids", "curriculum", "unknown" or "stock". A folder of an older format
-            version may also have "aided-1" or "no-aids-2".
+        recipe: "aided", "no-aids", "curriculum", "unknown", "stock" or "normalised". A folder of
+            an older format version may also have "aided-1" or "no-aids-2".
         warm_start: The runs that this one continues from, the earliest first. Each entry has that
             run's "torque_limit", "steps" and "seconds", and the "digest" of its agent.
         tuning: The hyperparameters, for the recipes "no-aids", "curriculum" and "unknown".

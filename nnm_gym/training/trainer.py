@@ -49,14 +49,14 @@ def plan_run(
     one_of("algorithm", algorithm, ("ppo", "sac", "fvi"))
     if algorithm == "fvi" and recipe != "aided":
         raise InputError(f"--{recipe} is for ppo and sac: fvi always learns on the model")
-    if recipe in ("curriculum", "unknown") and algorithm != "ppo":
+    if recipe in ("curriculum", "unknown", "normalised") and algorithm != "ppo":
         raise InputError(f"--{recipe} is for ppo")
     if recipe == "unknown" and task.rig.is_exact:
         raise InputError("--unknown needs a rig, such as --rig encoder")
     if recipe not in ("no-aids", "unknown") and not task.rig.is_exact:
         raise InputError("--rig is for --no-aids; other agents use the state estimator on a rig")
     if recipe == "aided" and task.reward != "dense":
-        raise InputError("--reward is for --stock, --no-aids and --curriculum")
+        raise InputError("--reward is for --stock, --normalised, --no-aids and --curriculum")
     stored = runs.stored_run(folder)
     if stored is not None and _OLDER_RECIPES.get(stored.recipe) == recipe:
         recipe = stored.recipe
