@@ -11,7 +11,17 @@ import pytest
 from helpers import DATA, make, play
 from stable_baselines3 import PPO
 
-from nnm_gym import Pendulum, assets, benchmark, controllers, modes, planning
+from nnm_gym import (
+    Pendulum,
+    Rig,
+    assets,
+    benchmark,
+    controllers,
+    curves,
+    identification,
+    modes,
+    planning,
+)
 from nnm_gym.benchmark.entries import read_entries
 from nnm_gym.benchmark.report.writing import csv_text
 from nnm_gym.physics.stored import cache_folder
@@ -146,3 +156,31 @@ def test_a_run_on_the_sparse_reward_resumes_on_it(cli):
     assert "sparse" in cli("train ppo --curriculum --torque-limit 4 --out run", code=2).err
     cli("train ppo --curriculum --reward sparse --torque-limit 4 --out run")
     assert curve_of(Path("run"), "old")[-1].changes == "reward"
+
+
+def test_curves():
+    points = curves.read(V1 / "curves.csv")
+    assert [(x.method, x.seed, x.env_steps) for x in points] == [
+        ("pump", 7, 1000),
+        ("pump", 7, 250_000),
+    ]
+    assert (points[0].swing_up_time, points[0].changes) == (np.inf, "time_limit")
+
+
+def test_the_pendulum_and_the_rig_of_a_fit():
+    task = make(pendulum=V1 / "pendulum.yml", rig=V1 / "rig.yml").unwrapped.task
+    assert task.pendulum.peak_gravity_torque == pytest.approx(4.86161 + 1.62139)
+    assert task.rig == Rig(
+        angle_noise=0.000108, speeds="differenced", delay=0.004, torque_noise=0.00352
+    )
+
+
+def test_a_rig_that_says_how_its_angles_are_counted():
+    loop = controllers.loop(lambda env: lambda x: [x[0], x[3]], rig=V2 / "rig.yml")
+    ours = [0.5 * np.cos(0.2), 0.5 * np.sin(0.3)]
+    assert loop((np.pi + 0.2, -0.3)) == pytest.approx([ours[0], -ours[1]], abs=1e-3)
+
+
+def test_the_log_of_a_loop():
+    fit = identification.fit([V1 / "log.csv"])
+    assert fit.pendulum.peak_gravity_torque == pytest.approx(6.49, rel=0.03)
