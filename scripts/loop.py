@@ -5,7 +5,6 @@
 With no argument it does all of these.
 """
 
-import functools
 import sys
 import warnings
 from contextlib import suppress
@@ -32,20 +31,9 @@ SOUND_PENDULUMS, RUNS_ON_EACH, SOUND_SECONDS = 20, 25, 10
 FIRST_SOUND_SEED = 100  # the tests for faults were developed on pendulums with lower seeds
 
 
-@functools.lru_cache(maxsize=2)
-def _loop_for(name: str, limit: float, pendulum: Any) -> controllers.Loop:
-    return controllers.loop(name, torque_limit=limit, pendulum=pendulum)
-
-
 def run(bench: controllers.Bench, loop: controllers.Loop, seconds: float) -> None:
     with warnings.catch_warnings(action="ignore"), without_profiler():  # of a busy machine
         bench.run(loop, seconds)
-
-
-def fresh_loop(name: str, limit: float = 0.5, pendulum: Any = None) -> controllers.Loop:
-    loop = _loop_for(name, limit, pendulum)
-    loop.reset()
-    return loop
 
 
 def swing_up_time(job: tuple[str, str, float, int]) -> float:
@@ -53,7 +41,7 @@ def swing_up_time(job: tuple[str, str, float, int]) -> float:
     name, fault, limit, seed = job
     zeros = np.random.default_rng(seed).uniform(-LARGEST_ZERO, LARGEST_ZERO, 2)
     faults: Any = {"zeros": zeros} if fault == "zeros" else BAD_READINGS
-    bench, loop = controllers.Bench(seed=seed, **faults), fresh_loop(name, limit)
+    bench, loop = controllers.Bench(seed=seed, **faults), controllers.loop(name, torque_limit=limit)
     end = make_task(limit).time_limit
     while bench.time < min(end, bench.info["swing_up_time"] + 2 * STAY) and not loop.stopped:
         run(bench, loop, min(1, end - bench.time))
@@ -73,7 +61,7 @@ def faults(pool: Pool) -> str:
 def time_to_stop(job: tuple[str, str, str, int]) -> float:
     name, fault, joint, seed = job
     options: Any = {fault: joint, "frozen_from": FROZEN_FROM}
-    bench, loop = controllers.Bench(seed=seed, **options), fresh_loop(name)
+    bench, loop = controllers.Bench(seed=seed, **options), controllers.loop(name)
     run(bench, loop, 10)
     return bench.time - FROZEN_FROM * (fault == "frozen_encoder") if loop.stopped else np.inf
 
@@ -105,6 +93,7 @@ def false_stops(job: tuple[str, int]) -> list[str]:
     random = np.random.default_rng(seed)
     model = usable_pendulum(name, random)
     limit, reasons = random.uniform(0.02, 0.1) * model.peak_gravity_torque, []
+    loop = controllers.loop(name, torque_limit=limit, pendulum=model)
     for each in range(RUNS_ON_EACH):
         factors = random.uniform(0.95, 1.05, 2)
         fields: Any = {
@@ -116,7 +105,8 @@ def false_stops(job: tuple[str, int]) -> list[str]:
         bench = controllers.Bench(
             replace(model, **fields), pushes=pushes, seed=seed * RUNS_ON_EACH + each
         )
-        run(bench, loop := fresh_loop(name, limit, model), SOUND_SECONDS)
+        loop.reset()
+        run(bench, loop, SOUND_SECONDS)
         if loop.stopped:
             reasons.append(
                 f"{name}, pendulum {seed}, run {each}, {bench.time:.2f} s: {loop.stopped}"
