@@ -28,7 +28,7 @@ LARGEST_ZERO = 0.01  # rad
 FAULTS = [*(("bad readings", x) for x in (0.5, 0.2, 0.1)), *(("zeros", x) for x in (0.1, 0.02))]
 FROZEN_FROM = 1.5  # s, when both controllers swing widely and neither is near the top
 SOUND_PENDULUMS, RUNS_ON_EACH, SOUND_SECONDS = 20, 25, 10
-FIRST_SOUND_SEED = 100  # the tests for faults were developed on pendulums with lower seeds
+FIRST_SOUND_SEED = 200  # the tests for faults were developed on pendulums with lower seeds
 
 
 def run(bench: controllers.Bench, loop: controllers.Loop, seconds: float) -> None:

@@ -121,13 +121,15 @@ class FreezeTest:
             self._reading, self._changed = raw[joint], now
             self._friction = self._most_friction(tracker.filter)
             self._should_have_moved = False
-            self._begin(tracker)
-        elif self._simulation is None or now - self._began > self._duration:
+            self._simulation, self._began = None, now
+            if tracker.is_calm:  # a push may have stopped the joint, and left the speeds wrong
+                self._begin(tracker)
+        elif now - self._began > self._duration or (self._simulation is None and tracker.is_calm):
             self._has_any_changed |= bool((raw != self._first).any())
             if now - self._changed > _STUCK_TIME and not self._has_any_changed:
                 self._friction = self._task.pendulum.friction[joint]
             self._begin(tracker)
-        else:
+        elif self._simulation is not None:
             z = tracker.filter.moved(self._simulation, tracker.commands, self._time, now)
             self._simulation = z
             self._should_have_moved |= abs(z[joint] - self._origin) > self._distance

@@ -62,6 +62,11 @@ class Tracker:
         """Whether the estimate is recent enough to act on."""
         return self.time - self.believed <= max(LONGEST_FORECAST, 3.5 * self._design.dt)
 
+    @property
+    def is_calm(self) -> bool:
+        """Whether the latest readings were as predicted, so that the speeds can be relied on."""
+        return self._calm >= _CALM and self.believed == self.time
+
     def advance(self, time: float, doubt: Array) -> None:
         """Predict up to `time`. `doubt` is a further standard deviation of the torques, in N·m."""
         since, self.time = self.time, time

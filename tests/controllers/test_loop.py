@@ -289,3 +289,14 @@ for name, settings in [
     print(name, signatures() == before)
 """
     assert "False" not in python("-c", program)
+
+
+def test_a_joint_that_a_push_has_stopped_dead_is_no_frozen_encoder():
+    """Friction then holds the elbow, while the estimate of its speed is still far off."""
+    model = Pendulum((2.55631, 0.97625), (0.6296, 0.44882), (0.27948, 0.37064), (0.08444, 0.01639))
+    true = replace(
+        model, mass=(2.46718, 0.97694), inertia=(0.0815, 0.0164), friction=(0.1604, 0.11718)
+    )
+    loop = controllers.loop("nnm-mode2", torque_limit=0.42306, pendulum=model)
+    Bench(true, pushes=0.0691, seed=2758).run(loop, 1.5)
+    assert loop.stopped is None
