@@ -72,6 +72,8 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "ppo-no-aids": partial(AgentController, agent="ppo-no-aids"),
     "sac-no-aids": partial(AgentController, agent="sac-no-aids"),
     "ppo-curriculum": partial(AgentController, agent="ppo-curriculum"),
+    "ppo-sparse": partial(AgentController, agent="ppo-sparse"),
+    "ppo-stock": partial(AgentController, agent="ppo-stock"),
     "ppo-history": partial(AgentController, agent="ppo-history"),
     "ppo-unknown": partial(AgentController, agent="ppo-unknown"),
     "zero": ZeroController,
@@ -82,7 +84,10 @@ BASELINES = tuple(_MAKERS)
 REPLACEABLE_BASELINES = (
     *("ppo-curriculum", "ppo-history"),
     *("nnm-paper-mode1", "nnm-paper-mode2", "adaptive", "ppo-unknown"),
+    *("ppo-sparse", "ppo-stock"),
 )
+# Programs make every one of `names()` on the default env, for whose motors these have no agent.
+_UNLISTED = ("ppo-stock", "ppo-unknown")
 _registered: dict[str, Callable[..., Any]] = {}
 
 
@@ -110,27 +115,34 @@ def registered() -> Mapping[str, Callable[..., Any]]:
     return dict(_registered)
 
 
+def every_name() -> list[str]:
+    """Returns all the names that `make` accepts."""
+    return list(_MAKERS | _registered)
+
+
 def names() -> list[str]:
-    """List the names that `make` accepts.
+    """List the names that `make` accepts for the default env.
+
+    It also accepts "ppo-stock" and "ppo-unknown", which have agents only for stronger motors.
 
     Returns:
         The names of the baselines, followed by the registered names.
     """
-    return list(_MAKERS | _registered)
+    return [name for name in every_name() if name in _registered or name not in _UNLISTED]
 
 
 def make(name: str, env: Any, **options: Any) -> Controller:
     """Create the controller with this name, set up for an env.
 
     Args:
-        name: One of `names()`.
+        name: The name of a baseline, or a registered one. See `names`.
         env: A single, vector or Stable-Baselines3 env. The controller reads its settings once.
         **options: Keyword arguments for the controller's class.
 
     Returns:
         The controller. Call its `predict` to get actions.
     """
-    one_of("controller", name, names())
+    one_of("controller", name, every_name())
     if name in _registered:
         return _registered[name](env, **options)
     known = list(inspect.signature(_MAKERS[name]).parameters)

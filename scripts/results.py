@@ -60,14 +60,17 @@ DESCRIPTIONS = {
     "ppo-curriculum": "Tuned PPO, with a falling torque limit, other starts and a mirror symmetry.",
     "ppo-no-aids": "Tuned PPO on the plain env.",
     "sac-no-aids": "Tuned SAC on the plain env.",
+    "ppo-sparse": "Tuned PPO, with a falling torque limit, starts near the top and a symmetry.",
+    "ppo-stock": "Stable-Baselines3's PPO with its default settings, behind a VecNormalize.",
 }
 HEADLINE = {
     "min-time": "an offline plan",
     "mpc": "online planning",
     "adaptive": "learns the model in its first episode",
     "nnm-mode2": "the paper's method, improved",
-    "ppo-curriculum": "tuned RL, with a curriculum",
-    "ppo-no-aids": "tuned RL",
+    "ppo-curriculum": "tuned RL, dense reward",
+    "ppo-sparse": "tuned RL, sparse reward",
+    "ppo-stock": "default PPO, a million steps",
     "energy": "energy shaping",
 }
 HEADLINE_LIMITS = (4, 0.5, 0.1, 0.02)

@@ -19,7 +19,7 @@ STEPS = {
     "results": "results.py WORK/results",
     "replication": "replication.py",
     "departures": "departures.py",
-    "model-free": "model_free.py WORK/runs none",
+    "model-free": "model_free.py table",
     "estimator": "estimator.py",
     "hardware": "hardware.py",
     "pendulums": "pendulums.py",

@@ -22,7 +22,8 @@ def test_each_baseline_that_always_succeeds_on_the_leaderboard_swings_up(backend
         }
     options = {"torque_limits": [0.5], "seeds": 1, "workers": 1, "backend": backend}
     cells = {cell.controller: cell for cell in benchmark.run(out="out", **options).cells}
-    published.pop("adaptive")  # it is on the ladder alone
+    for name in ("adaptive", "ppo-sparse"):  # these are on the ladder alone
+        published.pop(name, None)
     assert len(published) > 10
     for name, time in published.items():
         # The catch of `energy` comes by chance.

@@ -14,8 +14,20 @@ from nnm_gym.support.files import PathLike
 from nnm_gym.support.spelling import limit_text
 
 # All training seeds of these methods ship.
-MODEL_FREE = ("ppo-no-aids", "sac-no-aids", "ppo-curriculum")
-METHODS = ("ppo", "sac", "fvi", "ppo-history", "ppo-unknown", *MODEL_FREE)
+MODEL_FREE = ("ppo-no-aids", "sac-no-aids", "ppo-curriculum", "ppo-sparse", "ppo-stock")
+# What follows `nnm-gym train` for each shipped method.
+METHODS = {
+    "ppo": "ppo",
+    "sac": "sac",
+    "fvi": "fvi",
+    "ppo-history": "ppo --no-aids --rig encoder",
+    "ppo-unknown": "ppo --unknown --rig encoder",
+    "ppo-no-aids": "ppo --no-aids",
+    "sac-no-aids": "sac --no-aids",
+    "ppo-curriculum": "ppo --curriculum",
+    "ppo-sparse": "ppo --curriculum --reward sparse",
+    "ppo-stock": "ppo --normalised",
+}
 TRAINING_SEEDS = range(5)
 SEEDS_FOLDER = assets.FOLDER / "seeds"
 # A tolerance, so that a limit such as 0.7 − 0.2, or one in float32, still selects its agent.
@@ -62,7 +74,7 @@ def shipped_agent(
 ) -> Agent:
     """Returns the shipped agent with the highest torque limit within `limit` on both joints.
 
-    If the method failed to learn at that limit, its agent there only shows the failure. The next
+    If the run failed to learn at that limit, its agent there only shows the failure. The next
     stronger one then serves the limits in between, with its torques scaled down. Without a
     `training_seed`, the agent comes from the seed that was best in validation.
     """
@@ -73,32 +85,23 @@ def shipped_agent(
         if seeds[0].pendulum == pendulum.frictionless()
         and ((seeds[0].torque_limit > 0) == (limit > 0)).all()
     ]
-    for place, seeds in enumerate(rungs):
-        if (seeds[0].torque_limit <= limit * ROUNDING).all():
-            is_between = (seeds[0].torque_limit * ROUNDING < limit).any()
-            has_failed = _validation(_best(seeds))["success"] < _FAILS
-            chosen = rungs[place - 1] if is_between and has_failed and place else seeds
-            return _best(chosen) if training_seed is None else chosen[int(training_seed)]
+    agents = [_best(x) if training_seed is None else x[int(training_seed)] for x in rungs]
+    for place, agent in enumerate(agents):
+        if (agent.torque_limit <= limit * ROUNDING).all():
+            is_between = (agent.torque_limit * ROUNDING < limit).any()
+            has_failed = _validation(agent)["success"] < _FAILS
+            return agents[place - 1] if is_between and has_failed and place else agent
     why = f"the weakest needs {limit_text(rungs[-1][0].torque_limit)}" if rungs else None
     raise Unsupported(
         f"no {method} agent ships for {limit_text(limit)} N·m "
         f"({why or 'none for this pendulum and these motors'}); train one with: "
-        f"nnm-gym {train_command(method)} {flags(pendulum, limit)} --out DIR"
+        f"nnm-gym train {METHODS[method]} {flags(pendulum, limit)} --out DIR"
     )
 
 
 def ranking_key(evaluation: Mapping[str, Any]) -> tuple[float, bool, float]:
     """Returns the sort key that ranks agents by their validation. A larger key is better."""
     return evaluation["success"], evaluation.get("settled", 0) > 0.5, evaluation["return"]
-
-
-def train_command(method: str) -> str:
-    """Returns the subcommand that trains a method, such as "train ppo --no-aids"."""
-    if method == "ppo-history":
-        return "train ppo --no-aids --rig encoder"
-    if method == "ppo-unknown":
-        return "train ppo --unknown --rig encoder"
-    return f"train {method.replace('-', ' --', 1)}"
 
 
 @functools.cache

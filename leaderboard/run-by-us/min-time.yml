@@ -3,7 +3,7 @@ name: min-time
 division: model
 description: Tracks a plan that was optimised offline.
 link: ''
-score: 98.31
+score: 97.7
 conditions: {env: WeakDoublePendulum-v0, suite: ladder, backend: mujoco, start: hanging, episodes: 20}
 versions: {nnm-gym: 0.5.0, gymnasium: 1.4.0, mujoco: 4.2.0, numpy: 2.4.6, numba: 0.68.1}
 rungs:

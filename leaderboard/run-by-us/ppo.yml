@@ -3,7 +3,7 @@ name: ppo
 division: model
 description: PPO with features, starts and critics that use the model. The best of three seeds.
 link: ''
-score: 61.69
+score: 61.1
 conditions: {env: WeakDoublePendulum-v0, suite: ladder, backend: mujoco, start: hanging, episodes: 20}
 versions: {nnm-gym: 0.5.0, gymnasium: 1.4.0, mujoco: 4.2.0, numpy: 2.4.6, numba: 0.68.1}
 rungs:

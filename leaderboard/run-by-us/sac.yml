@@ -3,7 +3,7 @@ name: sac
 division: model
 description: SAC with features, starts and critics that use the model. The best of three seeds.
 link: ''
-score: 41.75
+score: 41.28
 conditions: {env: WeakDoublePendulum-v0, suite: ladder, backend: mujoco, start: hanging, episodes: 20}
 versions: {nnm-gym: 0.5.0, gymnasium: 1.4.0, mujoco: 4.2.0, numpy: 2.4.6, numba: 0.68.1}
 rungs:

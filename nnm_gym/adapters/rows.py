@@ -39,7 +39,7 @@ def named(row: str) -> Entrant:
         one_of("ending of a controller's name", plus + variant, _VARIANTS)
     options = _VARIANTS.get(plus + variant, {})
     try:
-        one_of("controller", name, controllers.names())
+        one_of("controller", name, controllers.every_name())
     except InputError as error:
         raise InputError(f"{error}; or register yours in a file, and pass it to --import") from None
     if maker := controllers.registered().get(name):  # pickled, since workers lack the registry
@@ -65,7 +65,7 @@ def row_of(name: str, pooled: bool) -> list[Entrant]:
 def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:
     """A baseline by its name, or else the agent that `spec` points to."""
     plain_word = not set(spec) & set("./:\\") and existing(Path(spec)) is None
-    if spec in controllers.names() or plain_word:
+    if spec in controllers.every_name() or plain_word:
         if wrappers:
             raise InputError("a baseline needs the plain env; run it without --wrapper")
         return named(spec)
@@ -94,7 +94,7 @@ def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
 def require_row_name(name: Any) -> None:
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise InputError(f"an agent's name must be printable text, got {name!r}")
-    if name in controllers.names() and name not in _UNRESERVED_NAMES:
+    if name in controllers.every_name() and name not in _UNRESERVED_NAMES:
         raise InputError(f"the name {name!r} belongs to a baseline; give the agent another")
 
 

@@ -17,7 +17,7 @@ from nnm_gym.envs.task import make_task
 from nnm_gym.support.checks import Array
 
 REFERENCE_TIMES: Mapping[float, float] = MappingProxyType(
-    {4: 0.72, 2: 1.14, 1: 1.62, 0.5: 2.56, 0.2: 5.72, 0.1: 11.12, 0.05: 21.82, 0.02: 54.89}
+    {4: 0.68, 2: 1.14, 1: 1.62, 0.5: 2.56, 0.2: 5.72, 0.1: 11.12, 0.05: 21.82, 0.02: 54.89}
 )
 """For each rung in N·m, the median swing-up time in s of the fastest row of version 0.5.0.
 

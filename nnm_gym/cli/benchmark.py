@@ -206,4 +206,4 @@ def _default_name(spec: str) -> str:
         return spec
     stem = path.stem if path.suffix in (".zip", ".npz", ".pt", ".pth") else path.name
     name = path.absolute().parent.name if stem in _GENERIC_STEMS else stem
-    return spec if not name or name in controllers.names() else name
+    return spec if not name or name in controllers.every_name() else name

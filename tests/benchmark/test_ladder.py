@@ -49,7 +49,7 @@ def test_the_score_is_the_mean_of_the_points_on_eight_rungs(mine):
 
 def test_the_reference_times_never_change():
     assert list(REFERENCE_TIMES) == [4, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02]
-    assert list(REFERENCE_TIMES.values()) == [0.72, 1.14, 1.62, 2.56, 5.72, 11.12, 21.82, 54.89]
+    assert list(REFERENCE_TIMES.values()) == [0.68, 1.14, 1.62, 2.56, 5.72, 11.12, 21.82, 54.89]
 
 
 def test_the_best_published_row_scores_about_100_and_no_median_beats_a_reference_time():

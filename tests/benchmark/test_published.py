@@ -4,6 +4,7 @@ from nnm_gym import benchmark
 
 STRONG = ["nnm-mode1", "nnm-mode2", "nnm-lp", "min-time", "fvi"]
 WEAKEST = {"ppo": 0.05, "sac": 0.2, "ppo-curriculum": 0.2, "ppo-no-aids": 0.2, "sac-no-aids": 0.5}
+WEAKEST |= {"ppo-sparse": 0.5}
 
 
 @pytest.mark.parametrize(("name", "limit"), [*((x, 0.5) for x in STRONG), *WEAKEST.items()])

@@ -28,7 +28,7 @@ def actions_of(env, policy, keep_state, steps=400):
 
 @every
 def test_a_reused_controller_acts_as_a_fresh_one_with_or_without_its_state(name):
-    env = make(torque_limit=0.65 if name == "ppo-unknown" else 0.5)
+    env = make()
     policy = controllers.make(name, env)
     expected = actions_of(env, policy, True)
     assert all(action in env.action_space for action in expected)
@@ -71,7 +71,7 @@ def test_evaluate_policy_runs_the_controller(n_envs):
 @pytest.mark.parametrize("name", sorted(set(controllers.names()) - {"random", "mpc", "adaptive"}))
 def test_starting_an_episode_prepares_nothing_anew(name):
     """`evaluate_policy` restarts finished sub-envs at every step, so a start must cost no more."""
-    policy = controllers.make(name, make(torque_limit=0.65 if name == "ppo-unknown" else 0.5))
+    policy = controllers.make(name, make())
     observations = make_vec(2).reset(seed=0)[0]
     state, calls = policy.predict(observations)[1], []
     for start in (False, True):
@@ -79,6 +79,12 @@ def test_starting_an_episode_prepares_nothing_anew(name):
             policy.predict(observations, state, [start, start])
         calls.append(sum(entry.callcount for entry in profile.getstats()))
     assert calls[0] == calls[1]
+
+
+def test_every_listed_name_runs_on_the_default_env_and_the_others_on_stronger_motors():
+    for name in controllers.BASELINES:
+        env = make() if name in controllers.names() else make(torque_limit=4)
+        assert controllers.make(name, env).predict(env.reset(seed=0)[0])[0].shape == (2,)
 
 
 def test_any_kind_of_env_is_read():

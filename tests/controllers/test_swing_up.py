@@ -198,3 +198,9 @@ def test_the_modes_and_the_laws_know_the_armature():
     assert orbit.step([0, 0])[0] == pytest.approx(first, abs=0.05)
     with pytest.raises(ValueError, match=r"another pendulum: armature \(0.0, 0.0\), not"):
         controllers.make("min-time", env, plan=assets.FOLDER / "plan-0.5.npz")
+
+
+def test_between_two_limits_no_training_seed_is_served_by_its_failed_run():
+    env = make(torque_limit=3)
+    agents = [controllers.make("ppo-stock", env, training_seed=k).agents[0] for k in (0, 1)]
+    assert [agent.torque_limit[0] for agent in agents] == [2, 4]  # seed 1 failed at 2 N·m

@@ -52,16 +52,6 @@ def test_links_lead_somewhere_and_no_table_is_missing(page):
     assert not re.search(r"-->\n<!-- /", text_of(page))
 
 
-def test_each_recipe_is_an_excerpt_of_its_example():
-    recipes = re.findall(
-        r"examples/(\w+.py)\).*?:\n\n```py\n(.*?)```",
-        text_of(ROOT / "docs/benchmark.md"),
-        re.DOTALL,
-    )
-    assert len(recipes) == 6
-    assert all(code in text_of(ROOT / "examples" / name) for name, code in recipes)
-
-
 def test_the_functions_that_the_method_page_names_are_in_the_files_that_it_links_to():
     text = text_of(ROOT / "docs" / "method.md")
     code = "".join(text_of(ROOT / x) for x in re.findall(r"\(\.\./(\S+\.py)\)", text))

@@ -13,6 +13,6 @@ def test_a_shipped_agent_scores_as_published(agent, published, tmp_path, monkeyp
     holdout = importlib.import_module("holdout")
     monkeypatch.setattr(holdout, "EPISODES", 5)
     shutil.copyfile(assets.FOLDER / f"{agent}.npz", tmp_path / "agent.npz")
-    score = holdout.score(holdout.Trial(tmp_path))
+    score = holdout.score(tmp_path)
     assert score.success == 100
     assert score.time == pytest.approx(published, rel=0.05)

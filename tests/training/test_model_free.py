@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from helpers import make, make_vec
 from stable_baselines3 import PPO
 
 from nnm_gym import benchmark, controllers, curves
-from nnm_gym.controllers.parts.serving import MODEL_FREE, SEEDS_FOLDER
+from nnm_gym.controllers.parts.serving import METHODS, MODEL_FREE, SEEDS_FOLDER
 from nnm_gym.envs.task import make_task
 from nnm_gym.training import trainer, tuning
 from nnm_gym.training.history import curve_of
@@ -16,7 +17,7 @@ from nnm_gym.training.model_free import limit_at, model_free
 
 PLAIN, CURRICULUM = (tuning.TUNINGS["ppo", recipe] for recipe in ("no-aids", "curriculum"))
 SMALL = {"num_envs": 20, "rollout": 10, "batch_size": 100, "hold": 5}
-SHIPPED = [controllers.Agent.load(path) for path in sorted(SEEDS_FOLDER.glob("*.npz"))]
+SHIPPED = sorted(SEEDS_FOLDER.glob("*.npz"))
 
 
 @pytest.fixture
@@ -111,13 +112,18 @@ def test_the_folded_policy_is_odd_away_from_rest_and_is_pulled_back_into_range()
 def test_every_shipped_seed_is_the_last_checkpoint_of_its_published_curve():
     lasts = {point[:3]: point for point in curves.published()}
     assert len(lasts) == len(SHIPPED) and {key[0] for key in lasts} == set(MODEL_FREE)
-    for agent in SHIPPED:
+    for path in SHIPPED:
+        agent = controllers.Agent.load(path)
         settings = agent.settings
-        method = f"{settings['algorithm']}-{settings['recipe']}"
+        method = re.sub(r"-[\d.]+-seed-\d$", "", path.stem)
+        command = f"{settings['algorithm']} --{settings['recipe']}"
+        if settings.get("reward") == "sparse":
+            command += " --reward sparse"
+        assert METHODS[method] == command
         last = lasts[method, f"{agent.torque_limit[0]:g}", settings["seed"]]
         assert settings["evaluation"]["steps"] >= settings["steps"]
         assert (settings["env_steps"], settings["features"]) == (last.env_steps, "observation")
-        assert method == "ppo-curriculum" or not (
+        assert settings["recipe"] == "curriculum" or not (
             settings["warm_start"] or "fold_below" in settings
         )
 

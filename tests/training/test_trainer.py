@@ -39,6 +39,7 @@ def tiny_budget(monkeypatch):
         ("ppo --steps 30000", PPO),
         ("sac --steps 9000", SAC),
         ("sac --steps 120 --stock", SAC),
+        ("ppo --steps 1 --normalised", PPO),
         ("ppo --steps 1 --no-aids", PPO),
         ("sac --steps 3000 --no-aids", SAC),
         ("ppo --steps 1 --curriculum", PPO),
@@ -50,7 +51,7 @@ def test_the_exported_agent_acts_as_its_original(cli, line, algorithm):
     agent = controllers.AgentController(make(), "run/agent.npz")
     actions = agent.predict(OBSERVATIONS)[0]
     seen = OBSERVATIONS
-    if "no-aids" in line or "curriculum" in line:
+    if line.endswith(("normalised", "no-aids", "curriculum")):
         seen = VecNormalize.load("run/model_vecnormalize.pkl", make_sb3_env(1)).normalize_obs(seen)
     original = algorithm.load("run/model.zip").predict(seen, deterministic=True)[0]
     np.testing.assert_allclose(actions, original, rtol=0, atol=1e-5)

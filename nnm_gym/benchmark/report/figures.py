@@ -24,7 +24,7 @@ from nnm_gym.support.spelling import limit_text
 
 _COSTS = {"work": "mean work, J", "peak_speed": "mean peak joint speed, rad/s"}
 _MOST_ROWS = 8  # beyond this, the user's rows are drawn among only these baselines:
-_CHOSEN = ("mpc", "nnm-mode2", "ppo-curriculum", "ppo-no-aids", "adaptive")
+_CHOSEN = ("mpc", "nnm-mode2", "ppo-curriculum", "ppo-no-aids", "ppo-sparse", "ppo-stock")
 
 
 class Picture(NamedTuple):
