@@ -3,19 +3,19 @@
     python scripts/agents.py RUNS [METHOD ...]
 
 Finished runs in the folder RUNS are kept, so it can be stopped and started again. Each method, such
-as fvi, sac or ppo-one-motor, has its own table and figure.
+as fvi, sac or ppo-one-motor, has its own figure.
 """
 
 import shutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from holdout import Score, Trial, score
+from holdout import Score, score
 from matplotlib.ticker import LogLocator, NullLocator
-from pages import DOCS, publish
+from pages import DOCS, publish_rows
 
 from nnm_gym import Pendulum, assets
 from nnm_gym.benchmark.paper import LIMITS
@@ -24,17 +24,18 @@ from nnm_gym.controllers.parts.lookahead import held_steps
 from nnm_gym.controllers.parts.serving import ranking_key
 from nnm_gym.plots.style import save, styled
 from nnm_gym.support.parallel import Pool, open_pool
-from nnm_gym.support.table import markdown_grid
 from nnm_gym.training.runs import evaluations_in
 
-PAGE = DOCS / "learning-results.md"
+HEADER = (
+    *("method", "torque_limit", "seed", "ships", "success_percent", "swing_up_time"),
+    *("only_stays_up", "million_env_steps", "minutes_of_the_seeds"),
+)
 SEEDS = (0, 1, 2)
 # The strong rungs are trained from scratch, for this many actions. So is 0.5 N·m, for the default
 # number, and each weaker rung starts from the one before.
 STRONG, STRONG_STEPS = (4, 2, 1), {"fvi": 2_500_000, "ppo": 1_500_000, "sac": 800_000}
 LADDERS = {"fvi": (*STRONG, *LIMITS), "ppo": (*STRONG, *LIMITS[:5]), "sac": (*STRONG, *LIMITS[:3])}
 ONE_MOTOR = ("0:0.5", "0.5:0")  # the acrobot and the pendubot, each from scratch
-BETWEEN = (0.45, 0.33, 0.25, 0.15, 0.07, 0.03)  # limits between the rungs, for fvi
 METHODS: dict[str, Sequence[object]] = {
     **LADDERS,
     **dict.fromkeys(("fvi-one-motor", "ppo-one-motor"), ONE_MOTOR),
@@ -92,17 +93,13 @@ def train_method(root: Path, method: str, pool: Pool) -> list[Rung]:
     return rungs
 
 
-def seed_table(rungs: list[Rung], scores: dict[Trial, Score], start: str = "hanging") -> str:
-    label = f"`{rungs[0].algorithm}`" + " (model-based)" * (rungs[0].algorithm == "fvi")
-    header, rows = [f"{label}, N·m", *(f"seed {seed}" for seed in SEEDS)], []
-    for rung in rungs:
-        found = [scores[Trial(rung.folder(seed), start)] for seed in SEEDS]
-        cells = [f"{each}{' †' * (each.settled < each.success / 2)}" for each in found]
-        cells[rung.shipped] = f"**{cells[rung.shipped]}**"
-        minutes = [rung.curve(seed, "seconds")[-1] / 60 for seed in SEEDS]
-        spent = f"{rung.curve(0, 'steps')[-1] / 1e6:.1f}", f"{min(minutes):.1f}–{max(minutes):.1f}"
-        rows.append([rung.limit, *cells, *spent * (start == "hanging")])
-    return markdown_grid(header + ["steps, M", "minutes"] * (start == "hanging"), rows)
+def rows_of(method: str, rung: Rung, scores: dict[Path, Score]) -> Iterator[list[object]]:
+    minutes = [rung.curve(seed, "seconds")[-1] / 60 for seed in SEEDS]
+    spent = f"{rung.curve(0, 'steps')[-1] / 1e6:.1f}", f"{min(minutes):.1f} to {max(minutes):.1f}"
+    for seed in SEEDS:
+        success, time, settled = scores[rung.folder(seed)]
+        outcome = f"{success:.0f}", f"{time:.2f}", settled < success / 2
+        yield [method, rung.limit, seed, seed == rung.shipped, *outcome, *spent]
 
 
 def draw_curves(method: str, rungs: list[Rung]) -> None:
@@ -129,19 +126,6 @@ def draw_curves(method: str, rungs: list[Rung]) -> None:
     save(figure, DOCS / "images" / f"learning-{method}.png")
 
 
-def publish_more_of_fvi(rungs: list[Rung], pool: Pool) -> None:
-    below = {limit: next(rung for rung in rungs if float(rung.limit) < limit) for limit in BETWEEN}
-    between = [Trial(rung.folder(rung.shipped), limit=limit) for limit, rung in below.items()]
-    anywhere = [Trial(rung.folder(seed), "anywhere") for rung in rungs for seed in SEEDS]
-    scores = dict(pool.run(score, [*anywhere, *between][::-1]))
-    publish(PAGE, "anywhere", seed_table(rungs, scores, "anywhere"))
-    rows: list[list[object]] = [
-        ["`fvi` (model-based)", *(scores[each] for each in between)],
-        ["served by", *(f"`{rung.name}`" for rung in below.values())],
-    ]
-    publish(PAGE, "between", markdown_grid(["N·m", *map(str, BETWEEN)], rows))
-
-
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not METHODS.keys() >= set(sys.argv[2:]):
         raise SystemExit(f"{__doc__}\nThe methods are {', '.join(METHODS)}.")
@@ -151,8 +135,8 @@ if __name__ == "__main__":
             for rung in rungs:
                 best = rung.folder(rung.shipped) / "agent.npz"
                 shutil.copyfile(best, assets.FOLDER / f"{rung.name}.npz")
-            trials = [Trial(rung.folder(seed)) for rung in rungs[::-1] for seed in SEEDS]
-            publish(PAGE, method, seed_table(rungs, dict(pool.run(score, trials))))
+            folders = [rung.folder(seed) for rung in rungs[::-1] for seed in SEEDS]
+            scores = dict(pool.run(score, folders))
+            rows = [row for rung in rungs for row in rows_of(method, rung, scores)]
+            publish_rows(DOCS / "aided.csv", HEADER, rows)
             draw_curves(method, rungs)
-            if method == "fvi":
-                publish_more_of_fvi(rungs, pool)

@@ -16,30 +16,19 @@ from nnm_gym.physics.model import without_profiler
 EPISODES = 100
 
 
-class Trial(NamedTuple):
-    folder: Path  # of a run
-    start: str = "hanging"
-    limit: float | None = None  # by default, the one that it was trained for
-
-
 class Score(NamedTuple):
     success: float  # %
     time: float  # s, the median swing-up time
     settled: float  # %
 
-    def __str__(self) -> str:
-        time = f"{self.time:.2f} s" if np.isfinite(self.time) else "∞"
-        return f"{self.success:.0f}%, {time}"
 
-
-def score(trial: Trial) -> Score:
-    """It is kept beside the agent."""
-    path = trial.folder / "agent.npz"
-    name = f"{__version__}-{digest(path.read_bytes())}-{trial.start}-{trial.limit}"
-    kept = trial.folder / f"measured-{name}.json"
+def score(folder: Path) -> Score:
+    """Of the best checkpoint in a run's folder, from hanging. It is kept beside the agent."""
+    path = folder / "agent.npz"
+    kept = folder / f"measured-{__version__}-{digest(path.read_bytes())}.json"
     if not kept.exists():
         with warnings.catch_warnings(action="ignore"):
-            kept.write_text(json.dumps(_measure(controllers.Agent.load(path), trial)))
+            kept.write_text(json.dumps(_measure(controllers.Agent.load(path))))
     return Score(*json.loads(kept.read_text()))
 
 
@@ -58,14 +47,14 @@ def _swing_up(envs: list[Any], policy: controllers.Controller) -> tuple[list[Any
     return infos, lefts
 
 
-def _measure(agent: controllers.Agent, trial: Trial) -> Score:
+def _measure(agent: controllers.Agent) -> Score:
     """Each episode runs on MuJoCo until it has been upright for 3 s, or to its end.
 
     Most of an episode is the hold after that, which is not chaotic. The numba back end runs it to
     the time limit, and an episode that drops there has failed.
     """
     kind = controllers.FVIController if agent.is_value else controllers.AgentController
-    settings: Any = {"torque_limit": trial.limit or agent.torque_limit, "start": trial.start}
+    settings: Any = {"torque_limit": agent.torque_limit}
     settings["time_limit"] = task_with_default_time(**settings).time_limit
     envs: list[Any] = [gym.make(ENV_ID, **settings) for _ in range(EPISODES)]
     policy = kind(envs[0], agent)

@@ -176,7 +176,7 @@ if __name__ == "__main__":
     header = ["", "from exact rest", "mean (range) of 20 runs", "best published", "options"]
     columns = ["2024", *(name.replace("_", " ") for name in Criteria._fields)]
     publish(
-        DOCS / "real-robots.md",
+        DOCS / "pendulum-results.md",
         "olympics",
         f"{markdown_grid(header, rows)}\n{markdown_grid(columns, details)}",
     )

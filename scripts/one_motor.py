@@ -73,5 +73,5 @@ def with_top_speed(folder: Path) -> str:
 if __name__ == "__main__":
     if len(sys.argv) != 2 or not Path(sys.argv[1]).is_dir():
         raise SystemExit(__doc__)
-    publish(DOCS / "real-robots.md", "top-speed", with_top_speed(Path(sys.argv[1])))
-    publish(DOCS / "real-robots.md", "passive-friction", with_friction(Path(sys.argv[1])))
+    publish(DOCS / "pendulum-results.md", "top-speed", with_top_speed(Path(sys.argv[1])))
+    publish(DOCS / "pendulum-results.md", "passive-friction", with_friction(Path(sys.argv[1])))

@@ -1,6 +1,8 @@
-"""Put a measured table into the docs, between the two comments that bear its name."""
+"""Put a measured table into the docs."""
 
+import csv
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,20 @@ def outcome(cell: Any) -> str:
 
 
 def publish(page: Path, name: str, text: str) -> None:
-    """Replace the block `name` of a page with `text`, and print that too."""
+    """Put `text` between a page's two comments that bear `name`, and print it too."""
     print(text)
     block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
     updated, found = block.subn(lambda match: match[1] + text + match[2], page.read_text("utf-8"))
     if not found:
         raise SystemExit(f"{page} has no block named {name}")
     page.write_text(updated, "utf-8")
+
+
+def publish_rows(path: Path, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Write rows to a CSV file, where they replace those that begin with the same name."""
+    names = {row[0] for row in rows}
+    _, *stored = csv.reader(path.read_text("utf-8").splitlines())
+    kept = [row for row in stored if row[0] not in names]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *kept, *rows])
+    print(f"Wrote {path}")

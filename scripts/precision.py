@@ -11,7 +11,7 @@ from nnm_gym import ENV_ID, controllers, functional, modes
 from nnm_gym.benchmark.paper import LIMITS
 from nnm_gym.support.table import markdown_grid
 
-PAGE = DOCS / "functional.md"
+PAGE = DOCS / "speed.md"
 EPISODES = 20
 KEYS = jax.random.split(jax.random.key(0), EPISODES)
 

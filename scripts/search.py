@@ -13,14 +13,13 @@ from typing import Any
 
 import torch
 import yaml
-from pages import DOCS, publish
+from pages import DOCS, publish_rows
 from sb3_contrib import TQC, CrossQ
 from stable_baselines3 import PPO, SAC
 
 from nnm_gym import curves
 from nnm_gym.envs.task import make_task
 from nnm_gym.support.parallel import open_pool
-from nnm_gym.support.table import markdown_grid
 from nnm_gym.training import ValidationCallback
 from nnm_gym.training.model_free import model_free
 from nnm_gym.training.trainer import prepare_process
@@ -29,6 +28,7 @@ from nnm_gym.training.tuning import Tuning
 ALGORITHMS = {"ppo": PPO, "sac": SAC, "tqc": TQC, "crossq": CrossQ}
 SEED = 3_000_000
 VALIDATIONS = 5
+HEADER = "trial", "settings", "million_env_steps", "success_percent", "swing_up_time", "mean_return"
 TRIALS: dict[str, dict[str, Any]] = yaml.safe_load(Path(__file__).with_suffix(".yml").read_bytes())
 
 
@@ -65,9 +65,8 @@ def run(root: Path, name: str) -> list[curves.Point]:
 def row(name: str, curve: list[curves.Point]) -> list[object]:
     changes = ", ".join(f"{key} {value}" for key, value in TRIALS[name].items())
     last = curve[-1]
-    time = f"{last.swing_up_time:.2f}".replace("inf", "∞")
-    spent = f"{last.env_steps / 1e6:.0f}"
-    return [name, changes, spent, f"{last.success:.0%}", time, f"{last.mean_return:.0f}"]
+    scores = round(100 * last.success), f"{last.swing_up_time:.2f}", round(last.mean_return)
+    return [name, changes, round(last.env_steps / 1e6), *scores]
 
 
 if __name__ == "__main__":
@@ -79,10 +78,4 @@ if __name__ == "__main__":
         while waiting := [name for name in names if name not in found]:
             ready = [x for x in waiting if settings_of(x).get("after") not in waiting]
             found |= dict(pool.run(run, ready, root))
-    header = ["trial", "settings", "million env steps", "success", "swing-up, s", "return"]
-    for prefix in ("ppo", "sac", "curriculum", "sparse"):
-        rows = [row(name, found[name]) for name in names if name.startswith(prefix)]
-        if sys.argv[2:]:
-            print(markdown_grid(header, rows) * bool(rows), end="")
-        else:
-            publish(DOCS / "learning-results.md", f"search-{prefix}", markdown_grid(header, rows))
+    publish_rows(DOCS / "search.csv", HEADER, [row(name, found[name]) for name in names])
