@@ -108,7 +108,7 @@ def publish_table() -> None:
     header = ["row", "N·m", "each seed's time, s", "million steps to 90%", "in all", "minutes"]
     publish(DOCS / "results.md", "model-free", markdown_grid(header, rows))
     figure = DOCS / "images" / "learning-model-free.png"
-    main(["curves", "--torque-limit=4,2,0.5,0.1", f"--out={figure}"])
+    raise SystemExit(main(["curves", "--torque-limit=4.0,2.0,0.5,0.1", f"--out={figure}"]))
 
 
 def train_behind_encoders(root: Path, method: str) -> None:
