@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecNormalize
@@ -15,12 +16,15 @@ from nnm_gym.training.runs import Run
 
 _ALGORITHMS = {"ppo": PPO, "sac": SAC}
 _SAC_BUFFER = 1_000_000  # Stable-Baselines3's default
-# The Adam that Stable-Baselines3's PPO uses by default, in PyTorch's faster implementation.
-_FUSED_ADAM = {"eps": 1e-5, "fused": True}
+
+
+def _fused_adam(eps: float) -> dict[str, Any]:
+    """The options for the Adam that Stable-Baselines3 uses, in PyTorch's faster implementation."""
+    return {"policy_kwargs": {"optimizer_kwargs": {"eps": eps, "fused": True}}}
 
 
 def _stock_ppo(task: Task) -> Recipe:
-    options = {"policy_kwargs": {"optimizer_kwargs": _FUSED_ADAM}}
+    options = _fused_adam(eps=1e-5)
     return Recipe(PPO, "MlpPolicy", lambda: SB3VecEnv(sub_envs(8, **vars(task))), options)
 
 
@@ -31,7 +35,8 @@ def _normalised_stock_ppo(task: Task) -> Recipe:
 
 
 def _stock_sac(task: Task) -> Recipe:
-    return Recipe(SAC, "MlpPolicy", lambda: SB3VecEnv(sub_envs(1, **vars(task))), {})
+    options = _fused_adam(eps=1e-8)
+    return Recipe(SAC, "MlpPolicy", lambda: SB3VecEnv(sub_envs(1, **vars(task))), options)
 
 
 # The runs without a `Tuning`, by their algorithm and the name of their recipe.
