@@ -30,7 +30,7 @@ class LoopController:
 
 
 if __name__ == "__main__":
-    controller, bench = LoopController("mpc", torque_limit=0.5), controllers.Bench()
+    controller, bench = LoopController("mpc", torque_limit=0.5, max_speed=50), controllers.Bench()
     while bench.time < 8:
         bench.apply(controller.get_control_output_(bench.state, bench.time), 0.002)
     print("upright at", bench.info["swing_up_time"], "s; stopped:", controller.loop.stopped)

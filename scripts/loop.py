@@ -5,6 +5,7 @@
 With no argument it does all of these.
 """
 
+import logging
 import sys
 import warnings
 from contextlib import suppress
@@ -26,12 +27,18 @@ NAMES, SEEDS = ("nnm-mode2", "mpc"), range(20)
 BAD_READINGS: dict[str, Any] = {"jitter": 0.003, "lost": 0.05, "wrong": 0.002}
 LARGEST_ZERO = 0.01  # rad
 FAULTS = [*(("bad readings", x) for x in (0.5, 0.2, 0.1)), *(("zeros", x) for x in (0.1, 0.02))]
-FROZEN_FROM = 1.5  # s, when both controllers swing widely and neither is near the top
+# Each with the bench's argument, and the time in s at which it begins.
+STOPS = {
+    "reversed motor": ("reversed_motor", 0.0),
+    "frozen encoder": ("frozen_encoder", 1.5),  # both controllers swing widely, far from the top
+    "dead encoder": ("frozen_encoder", 0.0),
+}
 SOUND_PENDULUMS, RUNS_ON_EACH, SOUND_SECONDS = 20, 25, 10
-FIRST_SOUND_SEED = 200  # the tests for faults were developed on pendulums with lower seeds
+FIRST_SOUND_SEED = 300  # the tests for faults were developed on pendulums with lower seeds
 
 
 def run(bench: controllers.Bench, loop: controllers.Loop, seconds: float) -> None:
+    logging.getLogger("nnm_gym").setLevel(logging.ERROR)  # it reports every stop
     with warnings.catch_warnings(action="ignore"), without_profiler():  # of a busy machine
         bench.run(loop, seconds)
 
@@ -60,21 +67,22 @@ def faults(pool: Pool) -> str:
 
 def time_to_stop(job: tuple[str, str, str, int]) -> float:
     name, fault, joint, seed = job
-    options: Any = {fault: joint, "frozen_from": FROZEN_FROM}
+    argument, began = STOPS[fault]
+    options: Any = {argument: joint, "frozen_from": began}
     bench, loop = controllers.Bench(seed=seed, **options), controllers.loop(name)
     run(bench, loop, 10)
-    return bench.time - FROZEN_FROM * (fault == "frozen_encoder") if loop.stopped else np.inf
+    return bench.time - began if loop.stopped else np.inf
 
 
 def stops(pool: Pool) -> str:
-    cases = [(x, y) for x in ("reversed_motor", "frozen_encoder") for y in ("shoulder", "elbow")]
+    cases = [(fault, joint) for fault in STOPS for joint in ("shoulder", "elbow")]
     jobs = [(name, *case, seed) for name in NAMES for case in cases for seed in SEEDS]
     found = dict(pool.run(time_to_stop, jobs))
     rows = [
         [f"`{name}`", *(f"{max(found[name, *x, seed] for seed in SEEDS):.2f}" for x in cases)]
         for name in NAMES
     ]
-    return markdown_grid(["", *(f"{x.replace('_', ' ')}, {joint}" for x, joint in cases)], rows)
+    return markdown_grid(["", *(f"{fault}, {joint}" for fault, joint in cases)], rows)
 
 
 def usable_pendulum(name: str, random: np.random.Generator) -> Pendulum:

@@ -1,10 +1,11 @@
-"""Turn the times of a loop's readings into a steady clock, and notice when the loop is too slow."""
+"""Turn the times of a loop's readings into a steady clock, and notice a wrong rate."""
 
 import math
 import warnings
 
 _LOCK = 0.05  # the fraction of a reading's lateness by which the steady clock follows it
-_SLOW = 1.1  # calls are too slow if they are this many steps apart, as a running mean
+_FAST, _SLOW = 0.5, 1.1  # the bounds on the running mean of the time between calls, in steps
+_STALL = 0.1  # s of calls that may repeat one time, as they do with a coarse clock
 _SMOOTHING = 0.05  # the weight of the newest call in the running means
 
 
@@ -15,18 +16,31 @@ class Clock:
         now: When the latest reading was taken. It never goes back.
         tick: The same on a clock that ticks evenly, as the controllers expect.
         jitter: The running RMS difference between the two.
+        is_stalled: Whether the caller's time stands still, so that its readings are old ones.
     """
 
     def __init__(self, dt: float) -> None:
         self._dt = dt
         self.now = self.tick = -dt
         self.jitter = 0.0
+        self.is_stalled = False
         self._stamp: float | None = None  # the caller's time at `now`
+        self._given: float | None = None  # the time that the caller gave last
+        self._repeats = 0  # of that time
         self._mean_step = dt
         self._has_warned = False
 
     def advance(self, stamp: float | None) -> None:
         """Go on to the next call. Without a usable time, it comes one step after the last."""
+        self._repeats = self._repeats + 1 if stamp is not None and stamp == self._given else 0
+        self._given = stamp
+        self.is_stalled = self._repeats * self._dt > _STALL
+        step = self._step_to(None if self.is_stalled else stamp)
+        self.now += step
+        self._follow()
+        self._check_rate(0.0 if self.is_stalled else step)
+
+    def _step_to(self, stamp: float | None) -> float:
         step = self._dt
         if stamp is not None and self._stamp is not None and 0 <= stamp - self._stamp < math.inf:
             step = min(stamp - self._stamp, 1e3)  # any longer pause is alike, and would cost digits
@@ -34,8 +48,9 @@ class Clock:
             self._stamp = stamp
         elif self._stamp is not None:
             self._stamp += step
-        self.now += step
+        return step
 
+    def _follow(self) -> None:
         self.tick += self._dt
         lateness = self.now - self.tick
         if abs(lateness) > max(self._dt / 2, 4 * self.jitter):  # a call was left out, or came twice
@@ -45,11 +60,19 @@ class Clock:
             variance = (1 - _SMOOTHING) * self.jitter**2 + _SMOOTHING * lateness**2
             self.jitter = min(math.sqrt(variance), self._dt)
 
+    def _check_rate(self, step: float) -> None:
         self._mean_step += _SMOOTHING * (step - self._mean_step)
-        if self._mean_step > _SLOW * self._dt and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(
+        if self._has_warned or _FAST <= self._mean_step / self._dt <= _SLOW:
+            return
+        self._has_warned = True
+        if self._mean_step > self._dt:
+            problem = (
                 f"the loop is called more slowly than every {1000 * self._dt:g} ms, last after "
-                f"{1000 * step:.3g} ms; call it on time, or raise frame_skip. Times are in seconds",
-                stacklevel=3,
+                f"{1000 * step:.3g} ms; call it on time, or raise frame_skip"
             )
+        else:
+            problem = (
+                f"the times advance by less than {1000 * self._dt:g} ms a call; give the time at "
+                "which each reading was taken, and call less often or lower frame_skip"
+            )
+        warnings.warn(f"{problem}. Times are in seconds", stacklevel=4)

@@ -3,8 +3,11 @@
 readings ─▶ convention ─▶ senses ─▶ stops ─▶ controller ─▶ clip ─▶ convention ─▶ torques
 """
 
+import inspect
+import logging
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -20,6 +23,7 @@ from nnm_gym.controllers.looping.log import Log
 from nnm_gym.controllers.looping.senses import ModelSenses, PlainSenses, Senses
 from nnm_gym.controllers.looping.stops import Stops
 from nnm_gym.controllers.parts.calling import Caller
+from nnm_gym.envs.single import WeakDoublePendulumEnv
 from nnm_gym.physics.dynamics import trig_of, wrap
 from nnm_gym.physics.rig import RigLike, as_real_rig
 from nnm_gym.support.checks import Array, InputError, brief, with_location
@@ -70,6 +74,7 @@ class Loop:
         log: PathLike | None = None,
         **settings: Any,
     ) -> None:
+        _require_env_settings(settings)
         stops, real = Stops(max_speed, max_turns, stop_on_faults), as_real_rig(rig)
         self._convention = real.convention
         self._speed_noise = real.speed_noise if real.speeds == "exact" else None
@@ -104,6 +109,7 @@ class Loop:
             angles: The measured shoulder and elbow angles in rad, shape `(2,)`. None, or a value
                 that is not finite, means that this reading was lost.
             time: When the angles were read, in s from any origin. Without it, calls are `dt` apart.
+                While it stands still, the readings count as lost.
             speeds: The drives' own speeds in rad/s, shape `(2,)`, if they report any.
 
         Returns:
@@ -112,16 +118,13 @@ class Loop:
         began = perf_counter()
         raw, raw_speeds = _reading("angles", angles), _reading("speeds", speeds)
         self._clock.advance(_seconds(time))
+        if self._clock.is_stalled:
+            raw = raw_speeds = None
         torques = np.zeros(2)
         if self.stopped is None:
-            self._sense(raw, raw_speeds)
-            self.stopped = self._stops.reason(self._senses, self._clock.now)
-        if self.stopped is None:
-            try:
-                torques = self._torques()
-            except Exception as error:  # a user's controller can raise anything
-                self.stopped = f"The controller failed, so check its code: {with_location(error)}"
-            self._senses.command(self._clock, torques)
+            torques = self._step(raw, raw_speeds)
+            if self.stopped is not None:
+                logging.getLogger("nnm_gym").warning("The loop has stopped. %s", self.stopped)
         torques = self._convention.torques(torques)
 
         if self._log is not None:
@@ -154,6 +157,19 @@ class Loop:
         """Wait until the log is written, and close it. This also happens when the program ends."""
         if self._log is not None:
             self._log.close()
+
+    def _step(self, raw: Array | None, raw_speeds: Array | None) -> Array:
+        """The torques of a loop that was still running. They are zero if it stops now."""
+        torques = np.zeros(2)
+        self._sense(raw, raw_speeds)
+        self.stopped = self._stops.reason(self._senses, self._clock.now, raw)
+        if self.stopped is None:
+            try:
+                torques = self._torques()
+            except Exception as error:  # a user's controller can raise anything
+                self.stopped = f"The controller failed, so check its code: {with_location(error)}"
+            self._senses.command(self._clock, torques)
+        return torques
 
     def _sense(self, raw: Array | None, raw_speeds: Array | None) -> None:
         angles = None if raw is None else self._convention.angles(raw)
@@ -210,6 +226,16 @@ class Loop:
             self._senses.command(
                 self._clock, np.nan_to_num(self._actions()).clip(-1, 1) * self._limit
             )
+
+
+def _require_env_settings(names: Iterable[str]) -> None:
+    known = {*inspect.signature(WeakDoublePendulumEnv).parameters}
+    known |= {*inspect.signature(gym.make).parameters}
+    for name in set(names) - known:
+        raise InputError(
+            f"{name} is no argument of the loop or of the env. An option of the controller goes "
+            f"in as controllers.loop(lambda env: controllers.make(NAME, env, {name}=…), …)"
+        )
 
 
 def _is_finite(values: Array) -> bool:

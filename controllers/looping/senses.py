@@ -1,6 +1,7 @@
 """What a loop makes of its readings: the pendulum's motion, and any fault that they show."""
 
 import math
+import warnings
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,9 @@ from nnm_gym.support.checks import Array
 
 JOINTS = ("shoulder", "elbow")
 _SHORTEST_STEP = 1e-4  # s; speeds from readings that are closer would be all noise
+# A push upsets the estimate for a few readings. If this share of them is upset, as a running mean
+# over this many s, the readings are not those of the model.
+_MISFIT, _MISFIT_TIME = 0.55, 2.0
 
 
 class Senses(Protocol):
@@ -24,11 +28,13 @@ class Senses(Protocol):
         state: The latest state, with angles that count whole turns, or None if it is not known.
         believed: The time of the last reading that was believed, or −∞.
         fault: What is wrong with the hardware, or None.
+        is_misfit: Whether the readings have kept contradicting the model in this run.
     """
 
     state: Array | None
     believed: float
     fault: str | None
+    is_misfit: bool
 
     def read(
         self, clock: Clock, angles: Array | None, speeds: Array | None, raw: Array | None
@@ -54,6 +60,8 @@ class ModelSenses:
         self._freezes = [FreezeTest(task, joint) for joint in range(2)]
         self._dt = task.dt
         self._residual = np.zeros(2)  # the reading less the estimate
+        self._upset = 0.0  # the running share of readings that upset the estimate
+        self.is_misfit = False
         self.state: Array | None = None
         self.believed = -math.inf
         self.fault: str | None = None
@@ -72,7 +80,7 @@ class ModelSenses:
             if joints := self._reversal.reversed_joints(tracker, angles):
                 self.fault = (
                     f"The pendulum moves against the torque of the {_named(joints)} motor. Check "
-                    "that a positive torque makes that joint's angle grow."
+                    "that a positive torque makes that joint's angle grow, and that it runs freely."
                 )
             if tracker.take(angles, speeds):
                 self._residual = wrap(angles - tracker.filter.z[:2] - tracker.filter.z[ZEROS:])
@@ -80,6 +88,7 @@ class ModelSenses:
                 k for k, test in enumerate(self._freezes) if test.is_frozen(tracker, raw)
             ]:
                 self.fault = frozen_text(joints)
+            self._warn_of_a_misfit()
         self.state = tracker.filter.z[:4] if tracker.is_found else None
         self.believed = tracker.believed
 
@@ -91,6 +100,17 @@ class ModelSenses:
 
     def command(self, clock: Clock, torques: Array) -> None:
         self._tracker.commands.add(clock.now + self._delay, torques)
+
+    def _warn_of_a_misfit(self) -> None:
+        """It is no reason to stop, since a pendulum that is held or shaken looks the same."""
+        self._upset += ((not self._tracker.is_calm) - self._upset) * self._dt / _MISFIT_TIME
+        if self._upset > _MISFIT and not self.is_misfit:
+            self.is_misfit = True
+            warnings.warn(
+                "the readings keep contradicting the model; check their order, directions and "
+                "units, and that the loop has the pendulum and the rig that identify wrote",
+                stacklevel=6,
+            )
 
 
 class PlainSenses:
@@ -104,6 +124,7 @@ class PlainSenses:
         self.state: Array | None = None
         self.believed = -math.inf
         self.fault: str | None = None
+        self.is_misfit = False
         self._history: list[tuple[float, Array]] = []  # the last three times and angles
         self._has_doubted = False
         self._raw = np.full(2, np.nan)

@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
-from nnm_gym.controllers.looping.senses import JOINTS, Senses
+from nnm_gym.controllers.looping.senses import JOINTS, Senses, frozen_text
+from nnm_gym.physics.dynamics import wrap
 from nnm_gym.support.checks import Array, one_of, positive
 
 LONGEST_LOSS = 1.0  # s without a believable reading
+# No friction keeps a reading the same to the last digit, while the other joint swings this far.
+_WIDE_SWING = 0.5  # rad
 
 
 class Stops:
@@ -23,25 +26,43 @@ class Stops:
     def reset(self) -> None:
         self._first_angles: Array | None = None
         self._lost_since: float | None = None
+        self._first_reading: Array | None = None
+        self._is_unchanged = [True, True]  # whether each reading is still the first one
 
-    def reason(self, senses: Senses, now: float) -> str | None:
+    def reason(self, senses: Senses, now: float, raw: Array | None) -> str | None:
         """Why the loop must stop after this step's reading, or None."""
-        if senses.believed == now:
+        if self._on_faults:
+            is_believed = senses.believed == now
+            dead = self._dead_encoder(senses, raw) if is_believed and raw is not None else None
+            if fault := senses.fault or dead or self._long_loss(now, is_believed):
+                return fault
+        return None if senses.state is None else self._beyond_limits(senses.state)
+
+    def _dead_encoder(self, senses: Senses, raw: Array) -> str | None:
+        """Tell an encoder that has never worked from a joint that friction holds."""
+        if not any(self._is_unchanged):
+            return None
+        if self._first_reading is None:
+            self._first_reading = raw
+        changes = np.abs(wrap(raw - self._first_reading))
+        for joint in range(2):
+            self._is_unchanged[joint] &= bool(raw[joint] == self._first_reading[joint])
+            if self._is_unchanged[joint] and (senses.is_misfit or changes[1 - joint] > _WIDE_SWING):
+                return frozen_text([joint])
+        return None
+
+    def _long_loss(self, now: float, is_believed: bool) -> str | None:
+        if is_believed:
             self._lost_since = None
         elif self._lost_since is None:
             self._lost_since = now
-        if self._on_faults and senses.fault:
-            return senses.fault
-        if (
-            self._on_faults
-            and self._lost_since is not None
-            and now - self._lost_since > LONGEST_LOSS
-        ):
+        elif now - self._lost_since > LONGEST_LOSS:
             return (
                 f"The readings have been lost or implausible for over {LONGEST_LOSS:g} s. Check "
-                "the encoders and their cables, and that angles are in rad and times in s."
+                "the encoders and their cables, that angles are in rad, and that the times are in "
+                "s and advance."
             )
-        return None if senses.state is None else self._beyond_limits(senses.state)
+        return None
 
     def _beyond_limits(self, state: Array) -> str | None:
         if self._max_speed == self._max_turns == math.inf:
@@ -52,8 +73,8 @@ class Stops:
         if speeds.max() > self._max_speed:
             return (
                 f"The {JOINTS[speeds.argmax()]} reached {speeds.max():.1f} rad/s, over max_speed = "
-                f"{self._max_speed:g}. Check the model and the motors' directions, or give mpc a "
-                "top_speed well under max_speed."
+                f"{self._max_speed:g}. Check that angles are in rad, and the model and the motors' "
+                "directions. mpc can plan with a top_speed well under max_speed."
             )
         if turns.max() > self._max_turns:
             return (

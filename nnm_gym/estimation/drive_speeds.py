@@ -58,5 +58,5 @@ class DriveSpeeds:
             warnings.warn(
                 f"the speeds of joint {joint + 1} disagree with its angles, and are not used; "
                 "check that they are in rad/s, and count in the same direction as the angles",
-                stacklevel=7,
+                stacklevel=8,
             )

@@ -19,6 +19,10 @@ _SHARPEST = 6.0  # the most that a reading gives for a narrower prediction alone
 _REFUTED, _PROVEN = -30.0, 120.0
 # Wiring is wrong from the start or not at all, so after this many s a proof takes much more.
 _EARLY, _PROVEN_LATER = 2.5, 400.0
+# A reversed motor that pumps acts like dry friction of twice its limit, which the filter can learn
+# behind a noisy rig. So it is also a proof if a joint slides for this many s with a friction that
+# is this many times the limit beyond the model's.
+_BRAKED_TIME, _BRAKE = 0.5, 1.5
 
 _FROZEN_TIME = 0.2  # s for which a reading must stay the same, before it can count as frozen
 _FROZEN_DISTANCE = 0.03  # rad by which the joint must have moved meanwhile, beside ten of its steps
@@ -43,6 +47,9 @@ class ReversalTest:
         self._fast = top_speed(task.pendulum.coefficients) / 2
         # Under a torque that friction holds, a joint creeps at less than this times the friction.
         self._creep = [2 * LONGEST_STEP * each for each in dry_friction(task.pendulum)[2:]]
+        self._brakes = [x + _BRAKE * max(task.torque_limit) for x in task.pendulum.friction]
+        self._braked = [0.0, 0.0]  # s
+        self._has_motor, self._dt = has_motor.tolist(), task.dt
         self._rivals: list[TimedFilter | None] = [None] * len(self._signs)
         self.evidence = [0.0] * len(self._signs)
 
@@ -73,16 +80,25 @@ class ReversalTest:
                 self._rivals[k] = None
         most = max(self.evidence, default=0)
         if most <= (_PROVEN if tracker.time < _EARLY else _PROVEN_LATER):
-            return []
+            return self._braked_joints(tracker.filter.z.tolist())
         return np.flatnonzero(self._signs[self.evidence.index(most)] < 0).tolist()
+
+    def _braked_joints(self, z: list[float]) -> list[int]:
+        for joint in range(2):
+            if not (self._has_motor[joint] and z[FRICTION + joint] > self._brakes[joint]):
+                self._braked[joint] = 0.0
+            elif not self._sticks(z, joint):
+                self._braked[joint] += self._dt
+        return [joint for joint in range(2) if self._braked[joint] > _BRAKED_TIME]
+
+    def _sticks(self, z: list[float], joint: int) -> bool:
+        return abs(z[2 + joint]) <= self._creep[joint] * max(z[FRICTION + joint], 0)
 
     def _can_tell(self, rival: TimedFilter) -> bool:
         """A torque's sign does not show on a joint that sticks, or in a fast spin."""
         z = rival.z.tolist()  # NumPy is slow on so few numbers
         for joint, sign in enumerate(rival.signs.tolist()):
-            speed = abs(z[2 + joint])
-            sticks = speed <= self._creep[joint] * max(z[FRICTION + joint], 0)
-            if (sticks and sign < 0) or not speed < self._fast:
+            if (sign < 0 and self._sticks(z, joint)) or not abs(z[2 + joint]) < self._fast:
                 return False
         return True
 

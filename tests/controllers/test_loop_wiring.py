@@ -1,0 +1,90 @@
+"""The control loop on hardware that is wired wrongly, or whose sensors have died."""
+
+import numpy as np
+import pytest
+
+from nnm_gym import controllers
+from nnm_gym.controllers import Bench
+
+SEED = 1_000_000
+pytestmark = pytest.mark.filterwarnings("ignore:the controller took")
+
+
+@pytest.fixture(scope="module")
+def loops():
+    return {name: controllers.loop(name) for name in ("nnm-mode2", "mpc", "adaptive")}
+
+
+@pytest.fixture(params=["mpc", "adaptive"])
+def loop(loops, request):
+    loops[request.param].reset()
+    return loops[request.param]
+
+
+@pytest.mark.parametrize("has_angles", [True, False])
+def test_a_time_that_stands_still_ends_the_torque_and_stops_it(loop, has_angles, caplog):
+    """A sensor's thread that has died goes on giving its last reading."""
+    bench = Bench(seed=SEED)
+    bench.run(loop, 1)
+    angles, stamp = bench.read() if has_angles else None, bench.time
+    with pytest.warns(match="advance by less than 20 ms"):
+        torques = np.array([loop(angles, stamp) for _ in range(60)])
+    assert not torques[20:].any()
+    assert "lost" in loop.stopped
+    assert [each.message for each in caplog.records] == [f"The loop has stopped. {loop.stopped}"]
+
+
+@pytest.mark.filterwarnings("ignore:the times", "error:the loop is called")
+def test_it_goes_on_after_a_sensor_that_stalled_for_half_a_second(loop):
+    bench = Bench(seed=SEED)
+    bench.run(loop, 1)
+    angles, stamp = bench.read(), bench.time
+    for _ in range(25):
+        bench.apply(loop(angles, stamp), loop.dt)
+    assert bench.run(loop, 12)["is_success"] and loop.stopped is None
+
+
+@pytest.mark.filterwarnings("ignore:the readings")
+@pytest.mark.parametrize("name", ["nnm-mode2", "mpc", "adaptive"])
+@pytest.mark.parametrize("joint", ["shoulder", "elbow"])
+def test_an_encoder_that_is_dead_from_the_start_stops_it(loops, name, joint):
+    for seed in range(SEED, SEED + 3):
+        loops[name].reset()
+        Bench(seed=seed, frozen_encoder=joint, frozen_from=0).run(loops[name], 3.5)
+        assert f"{joint} is frozen" in loops[name].stopped
+
+
+def test_a_reversed_motor_does_not_pass_for_friction_behind_noisy_drives():
+    """While a motor pumps, its reversal acts just like dry friction of twice its torque."""
+    rig = {"angle_step": 4e-4, "angle_noise": 3e-4, "torque_noise": 0.2}
+    loop = controllers.loop("mpc", rig=rig)
+    for seed in range(SEED, SEED + 8):
+        loop.reset()
+        Bench(rig=rig, seed=seed, reversed_motor="shoulder").run(loop, 2)
+        assert "torque of the shoulder motor" in loop.stopped
+
+
+@pytest.mark.parametrize(
+    "misread",
+    [lambda q: q * (1, -1), lambda q: q * (-1, 1), lambda q: q[::-1], np.cumsum],
+    ids=["elbow backwards", "shoulder backwards", "swapped", "absolute"],
+)
+def test_angles_that_are_counted_wrongly_get_a_warning(loops, misread):
+    loop, bench = loops["mpc"], Bench(seed=SEED)
+    loop.reset()
+    with pytest.warns(match="keep contradicting the model") as caught:
+        while bench.time < 4:
+            bench.apply(loop(misread(bench.read()), bench.time), loop.dt)
+    assert caught.pop(UserWarning).filename == __file__
+
+
+@pytest.mark.filterwarnings("error:the (readings|times)")
+def test_pushes_and_bad_readings_get_no_warning(loops):
+    loops["mpc"].reset()
+    Bench(seed=SEED, pushes=0.1, jitter=0.003, lost=0.05, wrong=0.002).run(loops["mpc"], 10)
+    assert loops["mpc"].stopped is None
+
+
+def test_an_option_of_the_controller_is_told_where_it_belongs():
+    with pytest.raises(ValueError, match=r"top_speed.*controllers\.make"):
+        controllers.loop("mpc", top_speed=17)
