@@ -153,7 +153,8 @@ def _rungs(node: yaml.Node) -> tuple[dict[float, Array], dict[float, int]]:
             (x for x in RUNGS if re.fullmatch(rf"{x:g}(\.?0*)", key) and float(key) == x), None
         )
         if rung is None or rung in times:
-            raise InputError(f"line {line}: {key} is no further rung of the ladder")
+            problem = "is no rung of the ladder" if rung is None else "is a rung that stands twice"
+            raise InputError(f"line {line}: {key} {problem}")
         fields = _fields(value, f"the rung {key}", ("swing_up_times",), ("env_steps",))
         times[rung] = _times(fields["swing_up_times"], rung)
         if "env_steps" in fields:
@@ -174,7 +175,7 @@ def _times(node: yaml.Node, rung: float) -> Array:
             raise InputError(f"{where}: each agent needs a list of {EPISODES} swing-up times")
         rows.append(
             [
-                np.inf if x.value == _FAILURE else number_in(f"{where}: a time", x)
+                np.inf if x.value == _FAILURE else number_in(f"{where}: a time but {_FAILURE!r}", x)
                 for x in agent.value
             ]
         )
@@ -190,17 +191,15 @@ def _require_whole(entry: Entry) -> None:
     if not 0 < len(name.strip()) <= _LONGEST_NAME or not name.isprintable():
         raise InputError(f"the name must be printable, and have 1 to {_LONGEST_NAME} characters")
     if name.casefold() in controllers.BASELINES and not entry.is_ours:
-        raise InputError(f"the name {name!r} belongs to a baseline")
+        raise InputError(f"the name {name!r} belongs to a baseline; give the row another")
     if not 0 < len(entry.description.strip()) <= _LONGEST_DESCRIPTION:
         raise InputError(f"the description must have 1 to {_LONGEST_DESCRIPTION} characters")
     if entry.link and not re.fullmatch(r"https?://[^\s<>\"]+", entry.link):
-        raise InputError(f"the link must be a web address, got {entry.link!r}")
+        raise InputError(f"the link must be a web address with https://, got {entry.link!r}")
     if "nnm-gym" not in entry.versions:
         raise InputError("versions needs that of nnm-gym")
     if not standing.times:
         raise InputError("an entry needs a rung")
     uncounted = [rung for rung in standing.times if rung not in standing.env_steps]
     if standing.division in _COUNT_STEPS and uncounted:
-        raise InputError(
-            f"a row that learns must state its env steps, also at {uncounted[0]:g} N·m"
-        )
+        raise InputError(f"the rung {uncounted[0]:g} needs env_steps, since this row learns")

@@ -10,6 +10,7 @@ from nnm_gym.benchmark.roster import Roster
 from nnm_gym.benchmark.settings import Settings, describe_condition
 from nnm_gym.episodes.admission import UNKNOWN
 from nnm_gym.support.checks import InputError
+from nnm_gym.support.spelling import limit_text
 
 # The settings that must be the same in all the conditions of a folder.
 _SHARED = (
@@ -57,6 +58,8 @@ def join(
         for index, plan in old.items():
             if plan.published is None:
                 now = roster.fingerprints(name, stored.conditions[index])
+                if not now and roster.limits(name):
+                    raise _missing_agent(name, stored.conditions[index].task.torque_limit)
                 if now[: len(plan.agents)] != plan.agents:
                     raise _another_agent(name, "another agent")
             elif not roster.is_shipped(name):
@@ -106,6 +109,13 @@ def _another_agent(name: str, what: str) -> InputError:
     return InputError(
         f"has results of {what} named {name!r}; to discard them, pass --replace {name} or "
         f"replace=[{name!r}]"
+    )
+
+
+def _missing_agent(name: str, limit: tuple[float, float]) -> InputError:
+    return InputError(
+        f"has results of {name!r} at {limit_text(limit)} N·m; to add to them, give that agent too, "
+        f"and to discard them, pass --replace {name} or replace=[{name!r}]"
     )
 
 

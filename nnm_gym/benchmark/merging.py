@@ -1,9 +1,11 @@
 """Merge results folders into one, without running anything."""
 
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from nnm_gym.adapters.origin import DIVISIONS
 from nnm_gym.benchmark.folder import Folder
 from nnm_gym.benchmark.growth import require_comparable
 from nnm_gym.benchmark.settings import CellPlan, Record, Settings
@@ -15,12 +17,18 @@ from nnm_gym.support.checks import InputError, one_of
 Moves = dict[tuple[str, int], tuple[str, int]]
 
 
-def merge(paths: Sequence[Path], rows: Sequence[str] | None, into: Path) -> list[str]:
-    """Write the finished cells of some rows, or of all, to a new folder. Returns any remarks.
+def merge(paths: Sequence[Path], rows: Sequence[str] | None) -> tuple[Summary, list[str]]:
+    """Return the finished cells of some rows, or of all, and any remarks.
 
-    Rows of one name become one row if they have the same agents. Otherwise the later one gets its
-    folder's name added to its own.
+    Rows of one name become one row if they have the same agents, or agents for different torque
+    limits. Otherwise the later one gets its folder's name added to its own.
     """
+    with tempfile.TemporaryDirectory() as folder:
+        remarks = _write_merged(paths, rows, Path(folder))
+        return Summary(folder), remarks
+
+
+def _write_merged(paths: Sequence[Path], rows: Sequence[str] | None, into: Path) -> list[str]:
     sources = [Summary(path) for path in paths]
     first, remarks = sources[0].settings, []
     merged = Settings(first.suite, first.versions, [], {}, {}, first.backend)
@@ -55,7 +63,7 @@ def merge(paths: Sequence[Path], rows: Sequence[str] | None, into: Path) -> list
 
 
 def _is_same_row(merged: Settings, merged_name: str, source: Summary, name: str) -> bool:
-    """Whether two rows are known to have the same agents, in their shared cells or in all."""
+    """Whether two rows are known never to have different agents at one torque limit."""
     ours, shared = merged.plans[merged_name], []
     for index, plan in source.settings.plans[name].items():
         place = merged.index_of(source.settings.conditions[index])
@@ -65,6 +73,9 @@ def _is_same_row(merged: Settings, merged_name: str, source: Summary, name: str)
             shared.append(plan.agents == ours[place].agents)
     if shared:
         return all(shared)
+    our_limits, limits = merged.limits.get(merged_name), source.settings.limits.get(name)
+    if our_limits and limits and not any(limit in our_limits for limit in limits):
+        return True
     plans = [*ours.values(), *source.settings.plans[name].values()]
     are_published = all(plan.published for plan in plans)
     return are_published or merged.rows[merged_name] == source.settings.rows[name]
@@ -73,7 +84,7 @@ def _is_same_row(merged: Settings, merged_name: str, source: Summary, name: str)
 def _add_row(merged: Settings, new_name: str, source: Summary, name: str) -> Moves:
     """Add a row's finished cells, where the merged row lacks them or has fewer seeds."""
     moves: Moves = {}
-    merged.copy_row(name, source.settings, new_name)
+    _describe_row(merged, new_name, source.settings, name)
     for index, condition in enumerate(source.settings.conditions):
         place = merged.place_of(condition)
         before = merged.plans.get(new_name, {}).get(place)
@@ -88,6 +99,24 @@ def _add_row(merged: Settings, new_name: str, source: Summary, name: str) -> Mov
         most = max(seeds, merged.conditions[place].seeds)
         merged.conditions[place] = replace(condition, seeds=most)
     return moves
+
+
+def _describe_row(merged: Settings, new_name: str, source: Settings, name: str) -> None:
+    """Copy what is known of a row as a whole, and keep what earlier folders have told of it."""
+    if new_name not in merged.rows:
+        merged.copy_row(name, source, new_name)
+        return
+    notes = [*merged.notes.get(new_name, ()), *source.notes.get(name, ())]
+    merged.notes[new_name] = list(dict.fromkeys(notes))
+    our_limits = merged.limits.pop(new_name, [])
+    if our_limits and name in source.limits:  # otherwise its agents serve all limits
+        further = [limit for limit in source.limits[name] if limit not in our_limits]
+        merged.limits[new_name] = our_limits + further
+    groups = {merged.groups.pop(new_name, None), source.groups.get(name)}
+    if (model := DIVISIONS["model"]) in groups:  # it is enough that one of the agents uses it
+        merged.groups[new_name] = model
+    elif len(groups) == 1 and (group := groups.pop()):
+        merged.groups[new_name] = group
 
 
 def _keep_only(settings: Settings, rows: Sequence[str]) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import tempfile
+import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -164,6 +165,10 @@ def _roster(
             f"the name {clashes.pop()!r} belongs to a baseline; give the agent another"
         )
     baselines = SUITES[suite].rows() if names is None else names
+    for name in taken & set(baselines):
+        warnings.warn(
+            f"your agent {name!r} runs in place of the baseline of that name", stacklevel=3
+        )
     rows = [name for name in dict.fromkeys(baselines) if name not in taken]
     entrants = [each for name in rows for each in row_of(name, SUITES[suite].pooled)] + own
     if not entrants:

@@ -3,6 +3,7 @@
 from nnm_gym.benchmark.changes import changes
 from nnm_gym.benchmark.ladder import EPISODES, RUNGS, Standing, condition_of
 from nnm_gym.benchmark.summary import Summary
+from nnm_gym.controllers import BASELINES
 from nnm_gym.support.checks import InputError
 
 
@@ -39,9 +40,10 @@ def standing_of(results: Summary, name: str) -> Standing:
         if index in settings.env_steps.get(name, ()):
             env_steps[rung] = settings.env_steps[name][index]
     if missing:
-        raise NoScore(
-            name, f"it has not finished the rungs of {', '.join(missing)} N·m from hanging"
-        )
+        reason = f"it has not finished the rungs of {', '.join(missing)} N·m from hanging"
+        if name not in settings.limits and name.partition("+")[0] not in BASELINES:
+            reason += "; if it has agents for only some rungs, give them by {limit} or in a dict"
+        raise NoScore(name, reason)
     if not times:
         raise NoScore(name, "it has no agent for any rung")
     return Standing(name, settings.groups.get(name), times, env_steps)

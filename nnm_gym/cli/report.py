@@ -1,6 +1,5 @@
 """`nnm-gym report`."""
 
-import tempfile
 from pathlib import Path
 from typing import Annotated
 
@@ -28,7 +27,6 @@ def report(
     from nnm_gym.benchmark.folder import SETTINGS
     from nnm_gym.benchmark.merging import merge
     from nnm_gym.benchmark.report.files import write_summaries
-    from nnm_gym.benchmark.summary import Summary
     from nnm_gym.support.files import require_writable
 
     names = rows and [name.strip() for each in rows for name in each.split(",")]
@@ -39,9 +37,7 @@ def report(
             raise InputError(
                 f"{out} holds results, whose own tables would be lost; choose another folder"
             )
-    with tempfile.TemporaryDirectory() as merged:
-        remarks = merge(folders, names, Path(merged))
-        results = Summary(merged)
+    results, remarks = merge(folders, names)
     if not results.cells:
         raise InputError("these rows have no finished cell")
     if versus is not None:

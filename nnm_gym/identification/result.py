@@ -142,6 +142,10 @@ class Fit:
         ]
 
     @property
+    def _lacks_a_link_term(self) -> bool:
+        return bool(set(self.undetermined) & set(list(self.terms)[:LINK_TERMS]))
+
+    @property
     def quality(self) -> str:
         """The verdict on the fit: "good", "fair" or "poor".
 
@@ -149,9 +153,7 @@ class Fit:
         Otherwise it is good if `relative_error` is under 3% and the links' five terms are known to
         1%.
         """
-        if set(self.undetermined) & set(list(self.terms)[:LINK_TERMS]):
-            return "poor"
-        if not self.relative_error < _POOR:
+        if self._lacks_a_link_term or not self.relative_error < _POOR:
             return "poor"
         links = list(self.terms.values())[:LINK_TERMS]
         is_precise = not self.undetermined and all(
@@ -192,7 +194,8 @@ class Fit:
             remedy = "both joints swing widely, for longer"
             if need_speed and self.is_driven:
                 remedy = "the joints move fast: a free swing from high up will do"
-            yield f"The recordings do not determine {names}. Add some in which {remedy}."
+            effect = ", which makes the fit poor" if self._lacks_a_link_term else ""
+            yield f"The recordings do not determine {names}{effect}. Add some in which {remedy}."
         if not self.relative_error < _POOR:
             yield self._cause_of_error()
         measured = self.pendulum.peak_gravity_torque

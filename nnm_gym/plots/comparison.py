@@ -1,4 +1,4 @@
-"""Curves that compare controllers. A name keeps its colour and marker in every figure."""
+"""Curves that compare controllers. A name keeps its colour and marker within a report."""
 
 import textwrap
 from collections.abc import Mapping, Sequence, Sized
@@ -56,7 +56,7 @@ class Legend(NamedTuple):
 
 
 def points_against_limit(
-    names: Legend, curves: Mapping[str, Curve], endings: Mapping[str, str]
+    names: Legend, curves: Mapping[str, Curve], endings: Mapping[str, str], rungs: Sequence[float]
 ) -> Figure:
     """Plot the points on each rung, from the strongest motor down. `endings` follow the names."""
     with styled(_COLUMN, 2.3 + _legend_height(curves), _PAPER_FONT) as figure:
@@ -64,8 +64,9 @@ def points_against_limit(
         drawn = {name: _draw(axes, names, name, curve, **_THIN) for name, curve in curves.items()}
         for name, curve in curves.items():
             axes.vlines(curve.x, curve.low, curve.high, colors=[_colour(names, name)], lw=0.8)
-        _set_x_ticks(axes, {x for curve in curves.values() for x in curve.x})
-        axes.invert_xaxis()
+        _set_x_ticks(axes, set(rungs))
+        axes.set_xlim(max(rungs) * 1.2, min(rungs) / 1.2)
+        axes.set_ylim(bottom=-3)
         labels = [_short(name) + endings[name] for name in drawn]
         figure.legend(drawn.values(), labels, loc="outside lower center", ncols=2)
     return figure

@@ -34,7 +34,7 @@ def test_an_entry_is_written_from_a_folder_and_is_listed_as_self_reported(cli):
         ("name: mine", "name: MPC", "belongs to a baseline"),
         ("name: mine", "name: mine\nname: yours", "name"),
         ("division: dense", "division: best", "division"),
-        ("  4:", "  3:", "no further rung"),
+        ("  4:", "  3:", "3 is no rung"),
         ("env_steps", "steps", "steps"),
         ("- [", "- [1.0, ", "20 swing-up times"),
         ("format_version: 1", "format_version: 2", "newer"),
@@ -60,3 +60,32 @@ def test_two_entries_cannot_share_a_name(cli):
     for name in ("a.yml", "b.yml"):
         shutil.copyfile(SAMPLE, name)
     assert "another entry is named" in cli("leaderboard a.yml b.yml", code=2).err
+
+
+def enter(cli, flags, code=0):
+    command = f"enter {DATA}/v5/results --row mine --division dense --description Tuned"
+    return cli(f"{command} {flags}", code=code)
+
+
+@pytest.mark.parametrize(
+    ("stated", "written"), [("5e7", 50_000_000), ("4=6e7", 60_000_000), ("4e7", 40_058_880)]
+)
+def test_stated_env_steps_can_raise_those_that_the_files_record(cli, stated, written):
+    printed = enter(cli, f"--env-steps {stated} --out mine.yml").out
+    (entry,) = read_entries([Path("mine.yml")])
+    assert entry.standing.env_steps == {4: written} and f"{written:,}" in printed
+
+
+@pytest.mark.parametrize(
+    ("stated", "words"),
+    [("1000", "40,058,880"), ("2=5e7", "no agent"), ("many", "RUNG=STEPS"), ("nan", "RUNG=STEPS")],
+)
+def test_env_steps_that_cannot_be_true_are_refused(cli, stated, words):
+    assert words in enter(cli, f"--env-steps {stated} --out mine.yml", code=2).err
+
+
+def test_the_entry_of_another_row_is_not_overwritten(cli):
+    text = SAMPLE.read_text().replace("name: mine", "name: theirs")
+    Path("theirs.yml").write_text(text)
+    assert "'theirs'" in enter(cli, "--out theirs.yml", code=2).err
+    assert Path("theirs.yml").read_text() == text

@@ -149,3 +149,35 @@ def test_a_pixel_model_behind_its_wrapper_is_told_the_call_that_works():
         benchmark.run(agents={"pixels": benchmark.Wrapped(model, wrapper)}, **options)
     agents = {"pixels": benchmark.Wrapped(model, wrapper, **picture)}
     assert benchmark.run(agents=agents, **options).cells[0].costs["effort"] > 0
+
+
+def test_a_merged_row_has_the_rungs_of_every_folder(cli, mine):
+    ladder({"mine": {4: [seed_file(4), seed_file(4, 1)]}}, out="strong")
+    ladder({"mine": {2: seed_file(2)}}, out="weak")
+    score = benchmark.Results(mine).score("mine")
+    for folders in (f"{mine} strong", f"strong {mine}", "strong weak", "weak strong"):
+        assert "{:.1f} [{:.1f}, {:.1f}]".format(*score) in cli(f"report {folders} --rows mine").out
+        cli(f"enter {folders} --row mine --division dense --description Tuned --out mine.yml")
+        assert f"score: {score.value:.2f}" in Path("mine.yml").read_text()
+
+
+def test_a_run_that_leaves_out_a_rungs_agent_is_told_how_to_add_to_the_row():
+    ladder({"mine": {4: seed_file(4)}}, seeds=1, out="results")
+    with pytest.raises(ValueError, match=r"at 4 N·m.*give that agent too"):
+        ladder({"mine": {2: seed_file(2)}}, seeds=1, out="results")
+
+
+def test_a_copied_agent_and_a_baselines_name_are_pointed_out():
+    shutil.copyfile(seed_file(4), "backup.npz")
+    with pytest.warns(match="in place of the baseline"):
+        results = ladder(
+            {"ppo-stock": {4: [seed_file(4), "backup.npz"]}}, controllers=None, published=True
+        )
+    assert "ppo-stock: has the same agent more than once" in str(results)
+
+
+@pytest.mark.figures
+def test_a_rung_without_an_agent_is_not_drawn_as_a_failure(mine):
+    (axes,) = benchmark.Results(mine).plot("ladder").axes
+    assert sorted(len(line.get_xdata()) for line in axes.lines) == [2, 8]
+    assert len(axes.get_xticks()) == 8

@@ -8,6 +8,7 @@ from itertools import chain
 from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from nnm_gym.benchmark.changes import changes
@@ -68,11 +69,17 @@ def _ladder(results: Summary, names: Legend) -> Iterator[Picture]:
     for standing in sorted(standings(results)[0], key=lambda each: -each.score().value):
         if (title := results.title(standing.name)) in names.rows:
             scores = standing.rung_scores()
-            curves[title] = Curve(RUNGS, scores.mean(0), scores.min(0), scores.max(0))
             labels[title] = f": {scores.mean():.1f}"
+            is_played = np.isin(RUNGS, list(standing.times))
+            scores = scores[:, is_played]
+            rungs = np.compress(is_played, RUNGS)
+            curves[title] = Curve(rungs, scores.mean(0), scores.min(0), scores.max(0))
     if curves and has_scores(results):
-        caption = "The bars span the training seeds. The legend has each row's score."
-        draw = partial(comparison.points_against_limit, names, curves, labels)
+        caption = (
+            "The bars span the training seeds. The legend has each row's score, in which a rung "
+            "without an agent counts as zero."
+        )
+        draw = partial(comparison.points_against_limit, names, curves, labels, RUNGS)
         yield Picture("ladder", "Points on each rung", caption, draw)
 
 

@@ -46,11 +46,16 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
     """Yield a row's remarks: its skipped conditions, notes, errors, failures and training seeds."""
     settings, cells = results.settings, [x for x in results.cells if x.controller == name]
     if reasons := settings.skipped[name]:
-        yield f"{ABSENT} where it cannot run, for example: {reasons[min(reasons)]}"
+        why = f"cannot run, for example: {reasons[min(reasons)]}"
+        has_all = len(settings.plans[name]) >= len(settings.limits.get(name, ())) > 0
+        yield f"{ABSENT} where it {'has no agent' if has_all else why}"
     if notes := [*settings.notes.get(name, ()), *_notes_with_limits(results, name)]:
         yield "; ".join(notes)
     if any(UNKNOWN in plan.agents for plan in settings.plans[name].values()):
         yield "holds something whose contents cannot be read, so it is run again every time"
+    known = ([x for x in plan.agents if x != UNKNOWN] for plan in settings.plans[name].values())
+    if any(len(set(agents)) < len(agents) for agents in known):
+        yield "has the same agent more than once, so its intervals are wrong"
     if name in results.errors:
         count = sum(cell.errors for cell in cells)
         yield f"failed {count} episodes by an error, for example: {results.errors[name]}"
