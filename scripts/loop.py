@@ -34,7 +34,7 @@ STOPS = {
     "dead encoder": ("frozen_encoder", 0.0),
 }
 SOUND_PENDULUMS, RUNS_ON_EACH, SOUND_SECONDS = 20, 25, 10
-FIRST_SOUND_SEED = 300  # the tests for faults were developed on pendulums with lower seeds
+FIRST_SOUND_SEED = 400  # the tests for faults were developed on pendulums with lower seeds
 
 
 def run(bench: controllers.Bench, loop: controllers.Loop, seconds: float) -> None:

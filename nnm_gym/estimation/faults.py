@@ -4,7 +4,7 @@ import numpy as np
 
 from nnm_gym.envs.task import Task
 from nnm_gym.estimation.motion import FRICTION
-from nnm_gym.estimation.steps import RESTART_DISTANCE
+from nnm_gym.estimation.steps import PUSH_NIS, RESTART_DISTANCE
 from nnm_gym.estimation.timed import Surprise, TimedFilter
 from nnm_gym.estimation.tracker import Tracker
 from nnm_gym.physics.dry_friction import LONGEST_STEP, dry_friction
@@ -20,8 +20,8 @@ _REFUTED, _PROVEN = -30.0, 120.0
 # Wiring is wrong from the start or not at all, so after this many s a proof takes much more.
 _EARLY, _PROVEN_LATER = 2.5, 400.0
 # A reversed motor that pumps acts like dry friction of twice its limit, which the filter can learn
-# behind a noisy rig. So it is also a proof if a joint slides for this many s with a friction that
-# is this many times the limit beyond the model's.
+# behind a noisy rig. So it is also a proof if a joint slides as predicted for this many s, with a
+# friction that is this many times the limit beyond the model's.
 _BRAKED_TIME, _BRAKE = 0.5, 1.5
 
 _FROZEN_TIME = 0.2  # s for which a reading must stay the same, before it can count as frozen
@@ -80,12 +80,13 @@ class ReversalTest:
                 self._rivals[k] = None
         most = max(self.evidence, default=0)
         if most <= (_PROVEN if tracker.time < _EARLY else _PROVEN_LATER):
-            return self._braked_joints(tracker.filter.z.tolist())
+            return self._braked_joints(tracker.filter.z.tolist(), own)
         return np.flatnonzero(self._signs[self.evidence.index(most)] < 0).tolist()
 
-    def _braked_joints(self, z: list[float]) -> list[int]:
+    def _braked_joints(self, z: list[float], surprise: Surprise) -> list[int]:
         for joint in range(2):
-            if not (self._has_motor[joint] and z[FRICTION + joint] > self._brakes[joint]):
+            is_braked = self._has_motor[joint] and z[FRICTION + joint] > self._brakes[joint]
+            if not (is_braked and surprise.nis < PUSH_NIS):
                 self._braked[joint] = 0.0
             elif not self._sticks(z, joint):
                 self._braked[joint] += self._dt

@@ -5,6 +5,10 @@ import pytest
 
 from nnm_gym import controllers
 from nnm_gym.controllers import Bench
+from nnm_gym.envs.task import make_task
+from nnm_gym.estimation.faults import ReversalTest
+from nnm_gym.estimation.motion import FRICTION
+from nnm_gym.estimation.tracker import Tracker
 
 SEED = 1_000_000
 pytestmark = pytest.mark.filterwarnings("ignore:the controller took")
@@ -88,3 +92,16 @@ def test_pushes_and_bad_readings_get_no_warning(loops):
 def test_an_option_of_the_controller_is_told_where_it_belongs():
     with pytest.raises(ValueError, match=r"top_speed.*controllers\.make"):
         controllers.loop("mpc", top_speed=17)
+
+
+@pytest.mark.filterwarnings("ignore:the readings")
+def test_the_friction_of_an_upset_filter_is_no_reversed_motor():
+    """Pushes in a fast spin leave the filter with a friction of twice the limit, for a while."""
+    task = make_task()
+    test, tracker = ReversalTest(task), Tracker(task)
+    tracker.take(np.zeros(2), None)
+    tracker.filter.z[[3, FRICTION + 1]] = 5, 1
+    expected = tracker.filter.z[:2]
+    surprises = (expected + 0.1 * (k % 5 == 0) for k in range(100))
+    assert not any(test.reversed_joints(tracker, angles) for angles in surprises)
+    assert any(test.reversed_joints(tracker, expected) == [1] for _ in range(30))
