@@ -74,6 +74,7 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "ppo-curriculum": partial(AgentController, agent="ppo-curriculum"),
     "ppo-sparse": partial(AgentController, agent="ppo-sparse"),
     "ppo-stock": partial(AgentController, agent="ppo-stock"),
+    "sac-stock": partial(AgentController, agent="sac-stock"),
     "ppo-history": partial(AgentController, agent="ppo-history"),
     "ppo-unknown": partial(AgentController, agent="ppo-unknown"),
     "zero": ZeroController,
@@ -84,10 +85,10 @@ BASELINES = tuple(_MAKERS)
 REPLACEABLE_BASELINES = (
     *("ppo-curriculum", "ppo-history"),
     *("nnm-paper-mode1", "nnm-paper-mode2", "adaptive", "ppo-unknown"),
-    *("ppo-sparse", "ppo-stock"),
+    *("ppo-sparse", "ppo-stock", "sac-stock"),
 )
 # Programs make every one of `names()` on the default env, for whose motors these have no agent.
-_UNLISTED = ("ppo-stock", "ppo-unknown")
+_UNLISTED = ("ppo-stock", "sac-stock", "ppo-unknown")
 _registered: dict[str, Callable[..., Any]] = {}
 
 
@@ -123,7 +124,8 @@ def every_name() -> list[str]:
 def names() -> list[str]:
     """List the names that `make` accepts for the default env.
 
-    It also accepts "ppo-stock" and "ppo-unknown", which have agents only for stronger motors.
+    It also accepts "ppo-stock", "sac-stock" and "ppo-unknown", which have agents only for stronger
+    motors.
 
     Returns:
         The names of the baselines, followed by the registered names.

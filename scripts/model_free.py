@@ -37,6 +37,7 @@ LIMITS: dict[str, dict[str, float | None]] = {
     "ppo-curriculum": {"4": 4, "2": 6, "1": 8, **_WEAK},
     "ppo-sparse": {"4": 4, "2": 6, "1": 8, "0.5": 12, "0.2": 20, "0.1": 30},
     "ppo-stock": {"4": 1, "2": 1},
+    "sac-stock": {"4": 0.1},
 }
 # At these limits a method goes on from its agent of the limit before.
 WARM_STARTS = {

@@ -62,6 +62,7 @@ DESCRIPTIONS = {
     "sac-no-aids": "Tuned SAC on the plain env.",
     "ppo-sparse": "Tuned PPO, with a falling torque limit, starts near the top and a symmetry.",
     "ppo-stock": "Stable-Baselines3's PPO with its default settings, behind a VecNormalize.",
+    "sac-stock": "Stable-Baselines3's SAC with its default settings, for 100,000 steps.",
 }
 HEADLINE = {
     "min-time": "an offline plan",

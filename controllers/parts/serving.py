@@ -14,7 +14,10 @@ from nnm_gym.support.files import PathLike
 from nnm_gym.support.spelling import limit_text
 
 # All training seeds of these methods ship.
-MODEL_FREE = ("ppo-no-aids", "sac-no-aids", "ppo-curriculum", "ppo-sparse", "ppo-stock")
+MODEL_FREE = (
+    *("ppo-no-aids", "sac-no-aids", "ppo-curriculum"),
+    *("ppo-sparse", "ppo-stock", "sac-stock"),
+)
 # What follows `nnm-gym train` for each shipped method.
 METHODS = {
     "ppo": "ppo",
@@ -27,6 +30,7 @@ METHODS = {
     "ppo-curriculum": "ppo --curriculum",
     "ppo-sparse": "ppo --curriculum --reward sparse",
     "ppo-stock": "ppo --normalised",
+    "sac-stock": "sac --stock",
 }
 TRAINING_SEEDS = range(5)
 SEEDS_FOLDER = assets.FOLDER / "seeds"

@@ -20,7 +20,7 @@ _SWING_UP_BASELINES = [
     *("nnm-mode1", "nnm-mode2", "nnm-lp", "energy", "min-time", "mpc", "fvi", "ppo", "sac"),
     *("ppo-no-aids", "sac-no-aids", "ppo-curriculum"),
 ]
-_LADDER_BASELINES = [*_SWING_UP_BASELINES, "adaptive", "ppo-sparse", "ppo-stock"]
+_LADDER_BASELINES = [*_SWING_UP_BASELINES, "adaptive", "ppo-sparse", "ppo-stock", "sac-stock"]
 _BARE_NETWORKS = ("ppo", "sac", "ppo-no-aids", "sac-no-aids", "ppo-curriculum")
 _ENCODER_BASELINES = [
     *_SWING_UP_BASELINES,
