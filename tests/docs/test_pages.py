@@ -21,8 +21,10 @@ def text_of(page):
     "page", [p for p in PAGES if re.search("```(python|sh)", text_of(p))], ids=lambda p: p.name
 )
 def test_the_code_and_the_commands_on_a_page_run(page):
-    if "--agent model.zip" in text_of(page):
-        importlib.import_module("stable_baselines3").PPO("MlpPolicy", make()).save("model.zip")
+    for pattern in re.findall(r"--agent '?([\w/{}]*model\.zip)", text_of(page)):
+        path = Path(pattern.format(limit=0.5))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        importlib.import_module("stable_baselines3").PPO("MlpPolicy", make()).save(path)
     printed = run_apart(page)
     if page.name == "README.md":
         assert re.search(r"^True 13\.", printed, re.M) and Path("run.mp4").exists()
