@@ -14,8 +14,8 @@ HEADINGS = (OWN, *DIVISIONS.values(), TRIVIAL)
 _SCORE_NOTE = (
     "The mean points on the eight rungs from 4 to 0.02 N·m, where a rung's record time gives 100 "
     "and a failure 0. The 95% interval covers the episodes, and the training seeds if there are "
-    "several. With one seed, it says nothing about the method. Experience is that of one agent, in "
-    "millions of env steps, as its file or its entry states it."
+    "several. With one training seed, it holds for that agent alone. Experience is that of one "
+    "agent, in millions of env steps, as its file or its entry states it."
 )
 _BUDGET_NOTE = (
     f"The same score, counting only the rungs whose agents have learned from at most {BUDGET:,} "
