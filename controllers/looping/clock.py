@@ -16,25 +16,27 @@ class Clock:
         now: When the latest reading was taken. It never goes back.
         tick: The same on a clock that ticks evenly, as the controllers expect.
         jitter: The running RMS difference between the two.
-        is_stalled: Whether the caller's time stands still, so that its readings are old ones.
     """
 
     def __init__(self, dt: float) -> None:
         self._dt = dt
         self.now = self.tick = -dt
         self.jitter = 0.0
-        self.is_stalled = False
         self._stamp: float | None = None  # the caller's time at `now`
         self._given: float | None = None  # the time that the caller gave last
         self._repeats = 0  # of that time
         self._mean_step = dt
         self._has_warned = False
 
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the caller's time stands still, so that its readings are old ones."""
+        return self._repeats * self._dt > _STALL
+
     def advance(self, stamp: float | None) -> None:
         """Go on to the next call. Without a usable time, it comes one step after the last."""
         self._repeats = self._repeats + 1 if stamp is not None and stamp == self._given else 0
         self._given = stamp
-        self.is_stalled = self._repeats * self._dt > _STALL
         step = self._step_to(None if self.is_stalled else stamp)
         self.now += step
         self._follow()

@@ -173,12 +173,8 @@ def _times(node: yaml.Node, rung: float) -> Array:
         where = f"line {agent.start_mark.line + 1}"
         if not isinstance(agent, yaml.SequenceNode) or len(agent.value) != EPISODES:
             raise InputError(f"{where}: each agent needs a list of {EPISODES} swing-up times")
-        rows.append(
-            [
-                np.inf if x.value == _FAILURE else number_in(f"{where}: a time but {_FAILURE!r}", x)
-                for x in agent.value
-            ]
-        )
+        what = f"{where}: a swing-up time, unless it is {_FAILURE!r},"
+        rows.append([np.inf if x.value == _FAILURE else number_in(what, x) for x in agent.value])
         for time in filter(np.isfinite, rows[-1]):
             is_whole_steps = abs(time / task.dt - round(time / task.dt)) < 1e-6
             if not (earliest <= time <= latest and is_whole_steps):

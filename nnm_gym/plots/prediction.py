@@ -35,8 +35,7 @@ def plot_predictions(models: Mapping[str, Sequence[Prediction]]) -> Figure:
                 pane.set_title(Path(first[k].name).name, loc="left", fontsize="medium")
                 pane.set_ylabel(f"{('shoulder', 'elbow')[joint]}, rad")
                 pane.set_xlabel("time, s" * (k == len(first) - 1))
-        horizon = np.ptp(first[0].windows.spans[0])
-        title = f"Each line is a prediction of {horizon:.2g} s from the measured state"
+        title = "Each line is a prediction from the measured state"
         figure.legend(
             *figure.axes[0].get_legend_handles_labels(),
             loc="outside upper center",

@@ -9,7 +9,7 @@ import pytest
 from helpers import episodes, make
 from stable_baselines3 import PPO
 
-from nnm_gym import assets, benchmark
+from nnm_gym import assets, benchmark, controllers
 from nnm_gym.benchmark import REFERENCE_TIMES
 from nnm_gym.benchmark.statistics import mean_points
 
@@ -181,3 +181,10 @@ def test_a_rung_without_an_agent_is_not_drawn_as_a_failure(mine):
     (axes,) = benchmark.Results(mine).plot("ladder").axes
     assert sorted(len(line.get_xdata()) for line in axes.lines) == [2, 8]
     assert len(axes.get_xticks()) == 8
+
+
+def test_a_missing_agent_does_not_hide_another_reason_for_a_missing_cell():
+    agents = {"mine": {4: seed_file(4), 2: controllers.make("energy", make(torque_limit=1))}}
+    options = {"torque_limits": [4, 2, 1], "seeds": 1, "time_limit": 3, "workers": 1}
+    results = benchmark.run("standard", controllers=[], agents=agents, **options)
+    assert "set up for another torque limit" in str(results)

@@ -11,6 +11,7 @@ from nnm_gym.benchmark.report.tables import (
     has_scores,
     is_published,
 )
+from nnm_gym.benchmark.settings import Settings
 from nnm_gym.benchmark.standings import standings
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.episodes.admission import UNKNOWN
@@ -45,10 +46,8 @@ def remarks(results: Summary, on_published: bool = True) -> list[str]:
 def _remarks_on(results: Summary, name: str) -> Iterator[str]:
     """Yield a row's remarks: its skipped conditions, notes, errors, failures and training seeds."""
     settings, cells = results.settings, [x for x in results.cells if x.controller == name]
-    if reasons := settings.skipped[name]:
-        why = f"cannot run, for example: {reasons[min(reasons)]}"
-        has_all = len(settings.plans[name]) >= len(settings.limits.get(name, ())) > 0
-        yield f"{ABSENT} where it {'has no agent' if has_all else why}"
+    if settings.skipped[name]:
+        yield f"{ABSENT} where it {_why_skipped(settings, name)}"
     if notes := [*settings.notes.get(name, ()), *_notes_with_limits(results, name)]:
         yield "; ".join(notes)
     if any(UNKNOWN in plan.agents for plan in settings.plans[name].values()):
@@ -67,6 +66,14 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
         whole = (x.success_by_agent for x in cells if len(x.success_by_agent) == agents)
         each = ", ".join(f"{sum(rate) / len(rate):.0%}" for rate in zip(*whole, strict=True))
         yield f"pools {agents} agents, which succeed in {each} of episodes"
+
+
+def _why_skipped(settings: Settings, name: str) -> str:
+    limits = settings.limits.get(name)
+    for index, reason in sorted(settings.skipped[name].items()):
+        if not limits or list(settings.conditions[index].task.torque_limit) in limits:
+            return f"cannot run, for example: {reason}"
+    return "has no agent"
 
 
 def _notes_with_limits(results: Summary, name: str) -> list[str]:
