@@ -93,7 +93,7 @@ def write(name: str, results: benchmark.Results) -> None:
     if name == "standard":  # the leaderboard has the scores
         tables = [without_absent_rows(each) for each in tables[-2:]]
     elif name == "robustness":  # the standard suite has the undisturbed times
-        tables = tables[1:]
+        tables = [without_absent_rows(each) for each in tables[1:]]
     if name == "paper":
         parts = [markdown_grid(each.header, each.rows) for each in tables]
     else:

@@ -3,7 +3,8 @@
     python scripts/tables.py WORK [STEP ...]
 
 It notes each finished step in the folder WORK, so it can be stopped and started again. It takes
-hours. Leave the machine idle, as the last step measures speed.
+hours. Leave the machine idle, as the last step measures speed, and install the peers that speed.py
+names.
 
 It leaves out what needs more than this repository: the tables of training runs (agents.py and
 search.py), and those of other people's files (identify.py real and cloud, pendulums.py NAME=FILE,
