@@ -78,10 +78,7 @@ class ModelSenses:
         self._residual = np.zeros(2)
         if angles is not None and raw is not None:
             if joints := self._reversal.reversed_joints(tracker, angles):
-                self.fault = (
-                    f"The pendulum moves against the torque of the {_named(joints)} motor. Check "
-                    "that a positive torque makes that joint's angle grow, and that it runs freely."
-                )
+                self.fault = self._reversed_text(joints)
             if tracker.take(angles, speeds):
                 self._residual = wrap(angles - tracker.filter.z[:2] - tracker.filter.z[ZEROS:])
             if joints := [
@@ -100,6 +97,19 @@ class ModelSenses:
 
     def command(self, clock: Clock, torques: Array) -> None:
         self._tracker.commands.add(clock.now + self._delay, torques)
+
+    def _reversed_text(self, joints: list[int]) -> str:
+        """A frozen encoder can pass for a reversed motor, before it is known to be frozen."""
+        text = (
+            f"The pendulum moves against the torque of the {_named(joints)} motor. Check that a "
+            "positive torque makes that joint's angle grow, and that it runs freely."
+        )
+        if still := [k for k, test in enumerate(self._freezes) if test.stands_still]:
+            text += (
+                f" Check also whether the encoder of the {_named(still)} is frozen, since its "
+                "reading stands still."
+            )
+        return text
 
     def _warn_of_a_misfit(self) -> None:
         """It is no reason to stop, since a pendulum that is held or shaken looks the same."""

@@ -126,7 +126,13 @@ class FreezeTest:
         self._friction = 0.0  # N·m, the most that the joint could have had at that time
         self._should_have_moved = False
         self._simulation: Array | None = None  # a vector like the filter's z
-        self._began = self._time = self._origin = 0.0  # of the simulation
+        self._began = self._origin = 0.0  # of the simulation
+        self._time = 0.0  # s, of the last reading
+
+    @property
+    def stands_still(self) -> bool:
+        """Whether the reading has stayed the same for long enough that it could be frozen."""
+        return self._time - self._changed >= _FROZEN_TIME
 
     def is_frozen(self, tracker: Tracker, raw: Array) -> bool:
         """Look at the raw readings, after the tracker has taken them."""
@@ -151,7 +157,7 @@ class FreezeTest:
             self._simulation = z
             self._should_have_moved |= abs(z[joint] - self._origin) > self._distance
         self._time = now
-        return self._should_have_moved and now - self._changed >= _FROZEN_TIME
+        return self._should_have_moved and self.stands_still
 
     def _most_friction(self, estimate: TimedFilter) -> float:
         """Friction is larger at rest. Until a joint has moved, it may hold any torque."""

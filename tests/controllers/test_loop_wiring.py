@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nnm_gym import controllers
+from nnm_gym import Pendulum, controllers
 from nnm_gym.controllers import Bench
 from nnm_gym.envs.task import make_task
 from nnm_gym.estimation.faults import ReversalTest
@@ -56,6 +56,18 @@ def test_an_encoder_that_is_dead_from_the_start_stops_it(loops, name, joint):
         loops[name].reset()
         Bench(seed=seed, frozen_encoder=joint, frozen_from=0).run(loops[name], 3.5)
         assert f"{joint} is frozen" in loops[name].stopped
+
+
+@pytest.mark.filterwarnings("ignore:friction takes more")
+@pytest.mark.parametrize("frozen", [None, "elbow"])
+def test_a_reversed_motor_beside_a_reading_that_stands_still_names_both_causes(frozen):
+    """Friction holds this elbow, so its reading alone cannot show whether its encoder is dead."""
+    pendulum = Pendulum(friction=(0, 5))
+    loop = controllers.loop("nnm-mode2", pendulum=pendulum)
+    faults = {"reversed_motor": "shoulder", "frozen_encoder": frozen, "frozen_from": 0}
+    Bench(pendulum, seed=SEED, **faults).run(loop, 3.5)
+    assert "against the torque of the shoulder" in loop.stopped
+    assert ("elbow is frozen" in loop.stopped) == bool(frozen)
 
 
 def test_a_reversed_motor_does_not_pass_for_friction_behind_noisy_drives():
