@@ -1,5 +1,6 @@
 """Finds a recording's columns and their units in the header of a CSV file."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -72,6 +73,7 @@ class Column(NamedTuple):
         return units.get(self.unit, 1)
 
 
+@functools.lru_cache(maxsize=1024)  # each title is compared with hundreds of names
 def normalised(text: str) -> str:
     """Return the text in lower case, without spaces or punctuation."""
     text = _DERIVATIVE.sub(
