@@ -11,8 +11,10 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from functools import partial
 from itertools import islice
 from pathlib import Path
+from unittest import mock
 
 from helpers import ROOT
 
@@ -37,7 +39,13 @@ EXAMPLE_BUDGETS = {
     "torque_curriculum.py": "100000",
     "train_model_free.py": "1000",
 }
+CODE_BUDGETS = {
+    "STEPS, SEED = 1_000_000": "STEPS, SEED = 1",
+    'PPO("MlpPolicy", env, ': 'PPO("MlpPolicy", env, n_steps=8, ',
+}
+SHIPPED_MODES = [store.load(1), store.load(2)]
 PRELOADED = [
+    __name__,
     "nnm_gym.benchmark",
     "nnm_gym.benchmark.report.figures",
     "nnm_gym.training.trainer",
@@ -50,18 +58,17 @@ def commands_in(text):
     return [words for line in lines if (words := shlex.split(line, comments=True))]
 
 
-def run_command(words):
+def run_command(words, needs_score=False):
     print("$", *words, flush=True)
     program, *arguments = words
-    {"nnm-gym": run_ours, "python": run_python, "make": dry_make, "pip": dry_pip}[program](
-        arguments
-    )
+    ours = partial(run_ours, needs_score=needs_score)
+    {"nnm-gym": ours, "python": run_python, "make": dry_make, "pip": dry_pip}[program](arguments)
 
 
-def run_ours(arguments):
+def run_ours(arguments, needs_score):
     command = arguments[2 if arguments[0] == "--import" else 0]
     budget = BUDGETS.get(command, "")
-    if command == "benchmark" and "ladder" in arguments:
+    if command == "benchmark" and needs_score:
         budget = "--workers 1"  # a score needs all of its episodes
     if command == "benchmark" and "--published" not in arguments:
         budget += " --time-limit 0.2" + " -c nnm-mode2,ppo" * ("-c" not in arguments)
@@ -96,9 +103,11 @@ def run_page(text):
     names = {"__name__": "__main__"}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":
-            exec(code.replace("STEPS, SEED = 1_000_000", "STEPS, SEED = 1"), names)
+            for written, small in CODE_BUDGETS.items():
+                code = code.replace(written, small)
+            exec(code, names)
         for words in commands_in(code) if language == "sh" else ():
-            run_command(words)
+            run_command(words, needs_score="nnm-gym enter results" in text)
 
 
 def commands_of_example(path):
@@ -116,7 +125,9 @@ def run_apart(page):
     context = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
     context.set_forkserver_preload(PRELOADED)
     process = context.Process(target=_run_file, args=(page, dict(os.environ)))
-    process.start()
+    paths = os.pathsep.join(sys.path)  # where the server finds this module
+    with mock.patch.dict(os.environ, PYTHONPATH=paths):
+        process.start()
     process.join(400)
     process.kill()
     out, err = (Path(name).read_text("utf-8") for name in ("stdout.txt", "stderr.txt"))
@@ -130,7 +141,7 @@ def _spare_what_other_tests_cover():
         del FIGURES[name]
     every_figure, rebuild = figures.figures, store.rebuild
     figures.figures = lambda results: islice(every_figure(results), 1)
-    shipped = [store.load(1), store.load(2)], []
+    shipped = SHIPPED_MODES, []
     store.rebuild = lambda pendulum: shipped if pendulum == Pendulum() else rebuild(pendulum)
 
 

@@ -82,9 +82,13 @@ def test_a_pattern_gives_each_limit_its_own_agents(cli, mine):
         Path(f"runs/{limit}/{seed}").mkdir(parents=True)
         shutil.copyfile(seed_file(limit, seed), f"runs/{limit}/{seed}/last.npz")
     flags = "--agent runs/{limit}/*/last.npz --name mine --workers 1 --out results"
-    printed = cli(f"benchmark --suite ladder -c none {flags}").out
-    score = benchmark.Results(mine).score("mine")
-    assert benchmark.Results("results").score("mine") == score and f"{score.value:.1f}" in printed
+    cli(f"benchmark --suite ladder -c none --seeds 1 {flags}")
+    assert len(episodes("results")) == 3 and set(episodes("results")) < set(episodes(mine))
+
+    shutil.copytree(mine, "results", dirs_exist_ok=True)
+    printed = cli(f"benchmark --suite ladder -c min-time --published {flags}").out
+    assert episodes("results") == episodes(mine)
+    assert f"{benchmark.Results(mine).score('mine').value:.1f}" in printed
 
 
 @pytest.mark.parametrize(
@@ -169,10 +173,9 @@ def test_a_run_that_leaves_out_a_rungs_agent_is_told_how_to_add_to_the_row():
 
 def test_a_copied_agent_and_a_baselines_name_are_pointed_out():
     shutil.copyfile(seed_file(4), "backup.npz")
+    agents = {"ppo-stock": {4: [seed_file(4), "backup.npz"]}}
     with pytest.warns(match="in place of the baseline"):
-        results = ladder(
-            {"ppo-stock": {4: [seed_file(4), "backup.npz"]}}, controllers=None, published=True
-        )
+        results = ladder(agents, controllers=None, published=True, seeds=1)
     assert "ppo-stock: has the same agent more than once" in str(results)
 
 

@@ -10,6 +10,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from nnm_gym import ENV_ID, Pendulum, assets, controllers
+from nnm_gym.physics.model import without_profiler
 
 pytestmark = pytest.mark.filterwarnings("ignore:a control step of")
 # The paper's controller swings so little at first that a reset looks like no jump at all.
@@ -17,6 +18,7 @@ UNLIKE = {"random", "nnm-paper-mode1"}
 every = pytest.mark.parametrize("name", sorted(set(controllers.names()) - UNLIKE))
 
 
+@without_profiler()
 def actions_of(env, policy, keep_state, steps=400):
     observation, state, actions = env.reset(seed=1)[0], None, []
     for _ in range(steps):
