@@ -136,6 +136,7 @@ def overheads() -> Table:
         )
     )
 
+    native(1, "numba")  # the imports and the compiled code of a first use belong to no sub-env
     tracemalloc.start()
     native(40960, "numba")
     memory = tracemalloc.get_traced_memory()[1] / 40960
