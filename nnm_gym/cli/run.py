@@ -39,9 +39,7 @@ def run(
     from nnm_gym.benchmark.fitting import rate_advice, task_with_default_time
     from nnm_gym.benchmark.world import make_world
     from nnm_gym.recording.showing import show_episode
-    from nnm_gym.support.files import require_apart
 
-    require_apart([plot, video, csv], [controller, pendulum, true_pendulum, rig])
     settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig)
     task = task_with_default_time(options.parse_limit(torque_limit), **settings)
     world = make_world(true_pendulum, env_wrapper or ())

@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from nnm_gym.support.checks import one_of
-from nnm_gym.support.files import atomic, require_writable
+from nnm_gym.support.files import MARK, is_marked, replacing, require_own
 
 JOINT_COLOURS = ("#1f77b4", "#f28e1c")  # the colours of the rendered links
 MODE_COLOURS = {1: "#1f77b4", 2: "#d62728"}
@@ -27,6 +26,15 @@ _STYLE: Any = {
     "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "svg.hashsalt": "nnm-gym",
     "text.parse_math": False,  # an agent's name may hold dollar signs
+}
+# Each format's way to hold the mark. Without a date, the same figure gives the same bytes.
+_FORMATS: dict[str, dict[str, Any]] = {
+    ".png": {"metadata": {"Software": MARK}},
+    ".pdf": {"metadata": {"Creator": MARK, "CreationDate": None}},
+    ".svg": {"metadata": {"Creator": MARK, "Date": None}},
+    ".eps": {"metadata": {"Creator": MARK}},
+    ".jpg": {"pil_kwargs": {"comment": MARK}},
+    ".jpeg": {"pil_kwargs": {"comment": MARK}},
 }
 
 
@@ -47,14 +55,13 @@ def styled(width: float, height: float, font_size: float = 9.5) -> Iterator[Figu
 
 
 def require_picture_path(path: Path) -> None:
-    formats = [f".{name}" for name in FigureCanvasBase.get_supported_filetypes()]
-    one_of("picture format", path.suffix.lower(), formats)
-    require_writable(path)
+    """Raise unless `path` has a known format, and is free or holds a picture of ours."""
+    one_of("picture format", path.suffix.lower(), _FORMATS)
+    require_own(path, is_marked)
 
 
 def save(figure: Figure, path: Path, dpi: int = 130) -> None:
-    """Save a figure without a date in the file, so that the same figure gives the same bytes."""
-    undated = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}.get(path.suffix.lower())
-    options: dict[str, Any] = {"metadata": undated} if undated else {}
-    with atomic(path) as scratch, matplotlib.rc_context(_STYLE):
-        figure.savefig(scratch, dpi=dpi, **options)
+    """Save a figure, marked as ours. Commands call `require_picture_path` before they start."""
+    suffix = path.suffix.lower()
+    with replacing(path) as file, matplotlib.rc_context(_STYLE):
+        figure.savefig(file, format=suffix[1:], dpi=dpi, **_FORMATS[suffix])

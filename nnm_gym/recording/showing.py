@@ -1,5 +1,6 @@
 """One episode for a person to look at: as a plot, a video, a window or a CSV file."""
 
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,9 @@ from nnm_gym.episodes.episode import Episode, run_episode
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.plots.episode import plot_episode
 from nnm_gym.plots.style import require_picture_path, save
-from nnm_gym.plots.video import require_video_path, video_writer
+from nnm_gym.plots.video import require_video_path, write_video
 from nnm_gym.support.checks import Array, InputError
-from nnm_gym.support.files import atomic, require_writable
+from nnm_gym.support.files import require_own, write_text
 from nnm_gym.support.progress import progress_bar
 from nnm_gym.support.spelling import limit_text
 
@@ -70,10 +71,12 @@ def show_episode(
 
     The plot and the video end soon after the swing-up, unless `whole` is set.
     """
-    checks = (require_picture_path, require_video_path, require_writable)
+    checks = (require_picture_path, require_video_path, _require_csv_path)
     for path, check in zip((plot, video, csv), checks, strict=True):
         if path is not None:
             check(path)
+    if csv in (plot, video) and csv is not None:
+        raise InputError(f"{csv} is named for two outputs")
     if video and window:
         raise InputError("--video and --window cannot be used together")
     admit(entrant, task)
@@ -104,10 +107,7 @@ def show_episode(
         # The last state has no torque of its own.
         states = episode.states if task.rig.is_exact else env.measured(episode.states)
         rows = np.column_stack([episode.times, states, np.vstack([episode.commands, [0, 0]])])
-        with atomic(csv) as scratch:
-            np.savetxt(
-                scratch, rows, ["%.3f"] + ["%.17g"] * 6, ",", header=_CSV_HEADER, comments=""
-            )
+        write_text(csv, _csv_text(rows))
     last = np.inf if whole else _SHOWN_SHARE * episode.info["swing_up_time"] + _SHOWN_AFTER
     end = int(min(last / task.dt, len(episode.torques)))
     if plot:
@@ -129,15 +129,37 @@ def _write_video(episode: Episode, end: int, path: Path) -> None:
     task = episode.task
     stride, limit = max(round(1 / _VIDEO_FPS / task.dt), 1), np.array(task.torque_limit)
     actions = episode.commands / np.where(limit > 0, limit, 1)
-    with (
-        closing(Renderer("rgb_array", task.dt, SIZE, SIZE, True)) as renderer,
-        video_writer(path, SIZE, 1 / (stride * task.dt)) as write,
-        progress_bar("Filming") as report,
-    ):
+
+    def frames() -> Iterator[Any]:
         for step in range(0, end, stride):
             state, time = episode.states[step + 1], (step + 1) * task.dt
-            write(renderer.render(task.pendulum, state, tuple(actions[step]), time))
+            yield renderer.render(task.pendulum, state, tuple(actions[step]), time)
             report(step / end)
+
+    with (
+        closing(Renderer("rgb_array", task.dt, SIZE, SIZE, True)) as renderer,
+        progress_bar("Filming") as report,
+    ):
+        write_video(path, frames(), SIZE, 1 / (stride * task.dt))
+
+
+def _csv_text(rows: Array) -> str:
+    line = "%.3f" + ",%.17g" * 6 + "\n"
+    return f"{_CSV_HEADER}\n" + "".join(line % tuple(row) for row in rows)
+
+
+def _is_own_csv(path: Path) -> bool:
+    """Whether a file has our very digits. The header alone may be that of a lab's recording."""
+    try:
+        text = path.read_text("ascii")
+        rows = np.array([line.split(",") for line in text.splitlines()[1:]], float)
+    except ValueError:
+        return False
+    return rows.shape[1:] == (7,) and not rows[-1, 5:].any() and text == _csv_text(rows)
+
+
+def _require_csv_path(path: Path) -> None:
+    require_own(path, _is_own_csv)
 
 
 def _outcome(episode: Episode) -> str:

@@ -61,3 +61,20 @@ def test_a_plot_shows_the_commands_and_not_the_noise_of_the_drives(cli, monkeypa
     cli("run nnm-mode2 --rig rig.yml --time-limit 1 --plot run.png")
     torques = [line.get_ydata() for line in saved[0].axes[2].lines]
     assert np.abs(torques).max() == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("option", ["--plot a.png", "--video a.mp4", "--csv a.csv"])
+def test_run_leaves_a_strangers_file_and_writes_nothing(cli, option):
+    recording = (
+        "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2\n0.000,0.1,0,0,0,0,0\n"
+    )
+    (path := Path(option.split()[1])).write_text(recording)
+    refusal = cli("run zero --plot a.png --video a.mp4 --csv a.csv", code=2).err
+    assert f"{path} exists" in refusal
+    assert list(Path().glob("a.*")) == [path] and path.read_text() == recording
+
+
+def test_run_replaces_its_own_files(cli):
+    for seconds in (0.04, 0.08):
+        cli(f"run zero --time-limit {seconds} --plot a.svg --video a.gif --csv a.csv")
+    assert len(Path("a.csv").read_text().splitlines()) == 6
