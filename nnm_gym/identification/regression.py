@@ -6,70 +6,15 @@ equation valid and removes the noise of the speeds.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares, nnls
-from scipy.signal import butter, sosfiltfilt
 
+from nnm_gym.estimation.regression import Equations, equations_of, regressors_of  # noqa: F401
 from nnm_gym.identification.terms import DELAY, TERMS, Space
-from nnm_gym.identification.tracks import Track
-from nnm_gym.physics.dynamics import gravity_torque, mass_entries, trig_of
-from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
-_STICTION_SPEED = 0.03  # rad/s; a slower joint may be stuck, with less than its full dry friction
-_EDGE = 3  # samples dropped at each end, where the estimated speeds are unreliable
-_ROWS_PER_PERIOD = 6  # rows kept after filtering, per period of the cutoff frequency
 _ANCHOR = 1e3  # the weight of the equation that fixes the size of a free swing's terms
-
-
-class Equations(NamedTuple):
-    """The linear equations regressors · terms = torques, for both joints at n times."""
-
-    times: Array  # (n,), s
-    regressors: Array  # (n, 2, 10)
-    torques: Array  # (n, 2, delays), for each of the delays that were asked for
-
-
-def regressors_of(states: Array, step: float) -> Array:
-    """Return the mean torques between samples per unit of each term, with shape (n − 1, 2, 10)."""
-    q1, q2, v1, v2 = states.T
-    trig, columns = trig_of(q1, q2), np.zeros((len(states) - 1, 2, len(TERMS)))
-    for k, unit in enumerate(np.eye(len(Coefficients._fields))):
-        c = Coefficients(*unit)
-        (m11, m12, m22), (gravity1, gravity2) = mass_entries(c, trig[2]), gravity_torque(c, trig)
-        momenta = np.column_stack([m11 * v1 + m12 * v2, m12 * v1 + m22 * v2])
-        elbow = gravity2 + c.damping2 * v2 + c.coupling * trig[3] * v1 * (v1 + v2)
-        forces = np.column_stack([gravity1 + c.damping1 * v1, elbow])
-        columns[:, :, k] = np.diff(momenta, axis=0) / step + _means(forces)
-    for joint in range(2):
-        columns[:, joint, 8 + joint] = _means(np.tanh(states[:, 2 + joint] / _STICTION_SPEED))
-    return columns
-
-
-def _means(values: Array) -> Array:
-    """Return the mean over each sample interval, by the trapezoid rule corrected for curvature."""
-    curvature = np.zeros_like(values)
-    curvature[1:-1] = np.diff(values, 2, axis=0)
-    corrected = values - curvature / 12
-    return (corrected[:-1] + corrected[1:]) / 2
-
-
-def equations_of(track: Track, cutoff: float, delays: Array) -> Equations:
-    """Return the track's equations, low-pass filtered at `cutoff` Hz, with the torques delayed."""
-    edges = np.arange(len(track.states), dtype=float) * track.step
-    impulses = track.impulse_at(edges[:, None] - delays).swapaxes(1, 2)
-    sides = regressors_of(track.states, track.step), np.diff(impulses, axis=0) / track.step
-    # The friction on a stuck joint is unknown, so its equation gets no weight while it is stuck.
-    sliding = np.tanh(track.states[:-1, 2:, None] / (3 * _STICTION_SPEED)) ** 2
-    sections = butter(2, min(2 * cutoff * track.step, 0.9), output="sos")
-    kept = slice(None, None, max(int(1 / (_ROWS_PER_PERIOD * cutoff * track.step)), 1))
-    filtered = (
-        sosfiltfilt(sections, (sliding * x)[_EDGE:-_EDGE], axis=0, padtype=None)[kept].copy()
-        for x in sides
-    )
-    return Equations(edges[_EDGE : -_EDGE - 1][kept], *filtered)
 
 
 def r_factor(rows: Array) -> Array:

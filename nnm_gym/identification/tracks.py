@@ -1,52 +1,16 @@
 """Resamples a recording at even intervals, and estimates the speeds from its angles."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.signal import savgol_filter
 
+from nnm_gym.estimation.regression import Track
 from nnm_gym.identification.cleaning import Samples
 from nnm_gym.physics.convention import Convention
-from nnm_gym.support.checks import Array
 
 _FINEST_STEP = 0.001  # s
 # The degree and the window in s of the Savitzky–Golay filter. The window has at least 7 samples.
 _DEGREE, _SMOOTHING = 6, 0.08
-
-
-class Track(NamedTuple):
-    """A recording, resampled at even intervals.
-
-    Attributes:
-        step: The time between two samples, in s.
-        angles: The unwrapped angles in rad, with shape `(n, 2)`.
-        states: The smoothed angles and speeds, with shape `(n, 4)`.
-        clock: The recording's original times, in s.
-        impulses: The integral of the torques up to each of those times, in N·m·s.
-        scale: The factor on all the fit's times, which are chosen for a slow period of about 1.4 s.
-    """
-
-    step: float
-    angles: Array
-    states: Array
-    clock: Array
-    impulses: Array
-    scale: float
-
-    @property
-    def is_driven(self) -> bool:
-        return bool(self.impulses.any())
-
-    def without_torques(self) -> "Track":
-        return self._replace(impulses=np.zeros_like(self.impulses))
-
-    def impulse_at(self, times: Array) -> Array:
-        """Return the integral of the torques up to `times`, in N·m·s, with shape (..., 2).
-
-        The torque is taken to be zero before the recording begins.
-        """
-        return np.stack([np.interp(times, self.clock, x) for x in self.impulses.T], axis=-1)
 
 
 def track_of(samples: Samples, convention: Convention, scale: float = 1.0) -> Track:
