@@ -46,10 +46,8 @@ def curves(
     from nnm_gym.physics.pendulum import as_torque_limit
     from nnm_gym.plots.learning import learning_curves
     from nnm_gym.plots.style import require_picture_path, save
-    from nnm_gym.support.files import require_apart
 
     require_picture_path(out)
-    require_apart([out], paths or ())
     asked = (options.parse_limit(each) for each in options.listed(torque_limit) or ())
     limits = [limit_text(as_torque_limit(each)) for each in asked]
     ours, yours = published(), _your_points(paths or [], name or [], limits)

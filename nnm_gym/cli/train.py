@@ -101,7 +101,7 @@ def train(
 
     from nnm_gym.support.parallel import open_pool
     from nnm_gym.support.progress import progress_bar
-    from nnm_gym.training import trainer
+    from nnm_gym.training import runs, trainer
 
     folders = _folders(out, list(dict.fromkeys(seed or [0])))
     jobs = []
@@ -110,6 +110,7 @@ def train(
         if source and seed_folder(source, each).is_dir():
             source = seed_folder(source, each)
         run = trainer.plan_run(algorithm, task, each, steps, recipe, folder, source)
+        runs.require_own_folder(run, folder)
         jobs.append((run, folder.absolute(), source))
     try:
         with progress_bar(f"Training {algorithm}") as report:

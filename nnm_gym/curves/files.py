@@ -14,13 +14,13 @@ from nnm_gym.curves.validation import EPISODES, validate
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.physics.pendulum import as_torque_limit
 from nnm_gym.support.checks import InputError, positive, whole
-from nnm_gym.support.files import PathLike, atomic, in_turn, require_writable
+from nnm_gym.support.files import PathLike, in_turn, require_own, write_text
 from nnm_gym.support.spelling import limit_text
+from nnm_gym.support.spreadsheets import Sheet
 
 PUBLISHED = assets.FOLDER / "learning_curves.csv"
 ENV_STEP = 0.02  # s, the unit in which all curves count experience
 _LARGEST = 1e18
-_UNDER_A_THOUSAND = ("torque_limit", "success", "swing_up_time")  # these show the decimal mark
 
 
 class Point(NamedTuple):
@@ -79,7 +79,7 @@ class Recorder:
     def __init__(
         self, path: PathLike, method: str, seed: int, *, episodes: int = EPISODES, **settings: Any
     ) -> None:
-        require_writable(path)
+        require_own(path, _holds_only_points)
         self._path, self._task = Path(path), make_task(**settings)
         if not isinstance(method, str) or not method.strip() or not method.isprintable():
             raise InputError(f"method must be printable text, got {method!r}")
@@ -87,7 +87,6 @@ class Recorder:
         self._seed = whole("seed", seed, 0)
         self._episodes = whole("episodes", episodes)
         self._began = time.monotonic()
-        self._existing_points()  # refuses an unsuitable file now, before the training starts
 
     def record(self, policy: Any, env_steps: float) -> Point:
         """Validate a policy, and add the result to the file.
@@ -105,27 +104,20 @@ class Recorder:
         seconds = time.monotonic() - self._began
         point = point_of(self._method, self._task, self._seed, env_steps, seconds, scores)
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        with (
-            in_turn(self._path.with_name(f".{self._path.name}.lock")),
-            atomic(self._path) as scratch,
-        ):
-            scratch.write_text(csv_text([*self._existing_points(), point]), "utf-8", newline="")
+        with in_turn(self._path.with_name(f".{self._path.name}.lock")):
+            require_own(self._path, _holds_only_points)
+            is_new = not self._path.exists() or not self._path.stat().st_size
+            earlier = [] if is_new else read(self._path)
+            write_text(self._path, csv_text([*earlier, point]))
         return point
 
-    def _existing_points(self) -> list[Point]:
-        """Return the points already in the file.
 
-        `record` rewrites the whole file, so extra columns would be lost, and are refused.
-        """
-        if not self._path.is_file() or not self._path.stat().st_size:
-            return []
-        header, points = _read(self._path)
-        if others := [name for name in header if name and name not in Point._fields]:
-            raise InputError(
-                f"{self._path} has an extra column {others[0]!r}, which would be lost; "
-                "name another file"
-            )
-        return points
+def _holds_only_points(path: Path) -> bool:
+    """Whether writing the file anew would lose nothing, such as a title, a note or a column."""
+    sheet, points = _read(path)
+    lines = [line for line in sheet.text.splitlines() if line.strip(",;\t ")]
+    columns = zip(sheet.titles, *(cells for _, cells in sheet), strict=True)
+    return len(lines) == 1 + len(points) and sum(map(any, columns)) == _known(sheet.titles)
 
 
 def csv_text(points: Iterable[Point]) -> str:
@@ -155,70 +147,57 @@ def read(path: PathLike) -> list[Point]:
     return _read(path)[1]
 
 
-def _read(path: PathLike) -> tuple[list[str], list[Point]]:
-    """Return the column names and the points of a file."""
+def _known(titles: list[str]) -> int:
+    return len({title.lower() for title in titles} & set(Point._fields))
+
+
+def _read(path: PathLike) -> tuple[Sheet, list[Point]]:
     try:
-        data = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    separator = max(",;\t", key=text.lstrip().partition("\n")[0].count)
-    try:
-        lines = list(enumerate(csv.reader(io.StringIO(text, None), delimiter=separator), 1))
-    except csv.Error as error:
-        raise InputError(f"{path} is not a CSV file: {error}") from None
-    rows = [(number, [x.strip() for x in row]) for number, row in lines if "".join(row).strip()]
-    header = [name.lower() for name in rows[0][1]] if rows else []
-    if missing := [name for name in Point._fields[:-1] if name not in header]:
-        raise InputError(f"{path} is not a file of learning curves: it lacks {', '.join(missing)}")
-    columns = [header.index(name) for name in _UNDER_A_THOUSAND]
-    small = "".join(row[k] for _, row in rows[1:] for k in columns if k < len(row))
-    has_decimal_commas = "," in small or ("." not in small and separator == ";")
+        sheet = Sheet(Path(path), _known)
+        rows = list(sheet)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    titles = [title.lower() for title in sheet.titles]
+    if wrong := [name for name in Point._fields[:-1] if titles.count(name) != 1]:
+        raise InputError(
+            f"{path} is not a file of learning curves: it needs one column for {', '.join(wrong)}"
+        )
     points = []
-    for number, row in rows[1:]:
+    for line, cells in rows:
         try:
-            if any(row[len(header) :]):
-                raise ValueError("it has more fields than the header")
-            fields = dict(zip(header, row + [""] * len(header), strict=False))
-            points.append(_parsed(fields, "." if has_decimal_commas else ","))
+            points.append(_parsed(dict(zip(titles, cells, strict=True)), sheet))
         except ValueError as error:
-            raise InputError(f"line {number} of {path}: {error}") from None
-    return header, points
+            raise InputError(f"line {line} of {path}: {error}") from None
+    return sheet, points
 
 
-def _parsed(fields: dict[str, str], thousands: str) -> Point:
-    """Read a line's fields. `thousands` is whichever of "," and "." is not the decimal mark."""
-
-    def plain(name: str, text: str) -> str:
-        is_count = name in ("seed", "env_steps")  # which has no decimals, so a comma groups digits
-        marks = re.escape(thousands + "," * is_count) + r"\s'’"
-        if re.fullmatch(rf"[1-9]\d{{0,2}}([{marks}]\d{{3}})+([^\d{marks}]\d*)?", text):
-            text = re.sub(f"[{marks}]", "", text)
-        return text.replace(",", ".")
-
-    def number(name: str, text: str | None = None, most: float = _LARGEST) -> float:
-        text = fields[name] if text is None else text
+def _parsed(cells: dict[str, str], sheet: Sheet) -> Point:
+    def number(name: str, cell: str | None = None, most: float = _LARGEST) -> float:
+        cell = cells[name] if cell is None else cell
         try:
-            value = float(plain(name, text))
+            value = sheet.number(cell, grouped=True)
         except ValueError:
-            raise ValueError(f"{name} must be a number, got {text!r}") from None
+            raise ValueError(f"{name} must be a number, got {cell!r}") from None
         if not 0 <= value <= most:
-            raise ValueError(f"{name} must be from 0 to {most:g}, got {text!r}")
+            raise ValueError(f"{name} must be from 0 to {most:g}, got {cell!r}")
         return value
 
-    seed = plain("seed", fields["seed"])  # a float would round a large one
-    limits = [number("torque_limit", each) for each in fields["torque_limit"].split(":")]
+    def count(name: str) -> int:
+        if re.fullmatch(r"\d{1,20}|[1-9]\d{0,2}(,\d{3})+", cells[name]):
+            return int(cells[name].replace(",", ""))  # a float would round a large one
+        if not number(name).is_integer():
+            raise ValueError(f"{name} must be a whole number, got {cells[name]!r}")
+        return int(number(name))
+
+    limits = [number("torque_limit", each) for each in cells["torque_limit"].split(":")]
     return Point(
-        fields["method"],
+        cells["method"],
         limit_text(as_torque_limit(limits if limits[1:] else limits[0])),
-        int(seed if seed.isdecimal() else number("seed")),
-        int(number("env_steps")),
+        count("seed"),
+        count("env_steps"),
         number("seconds"),
         number("success", most=1),
-        number("swing_up_time", fields["swing_up_time"] or "inf", math.inf),
+        number("swing_up_time", cells["swing_up_time"] or "inf", math.inf),
         number("mean_return"),
-        fields.get("changes", ""),
+        cells.get("changes", ""),
     )

@@ -1,6 +1,7 @@
 """A training run's settings, the folder that stores them, and the interface of a learner."""
 
 import json
+import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -11,21 +12,14 @@ from stable_baselines3.common.logger import Logger
 from nnm_gym.controllers.parts.agent import Agent
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.support.checks import InputError
-from nnm_gym.support.files import atomic
+from nnm_gym.support.files import IsOwn, begins_with, require_own, require_writable, write_text
 from nnm_gym.training.tuning import Tuning
 
 FORMAT_VERSION = 4
 SETTINGS, AGENT, EVALUATIONS = "run.json", "agent.npz", "evaluations.jsonl"
 LAST_AGENT = "last.npz"
-_FILES = (
-    AGENT,
-    LAST_AGENT,
-    EVALUATIONS,
-    "model.zip",
-    "checkpoint.zip",
-    "checkpoint.pt",
-    "replay.pkl",
-)
+BEST_MODEL, CHECKPOINT, VALUE_CHECKPOINT = "model.zip", "checkpoint.zip", "checkpoint.pt"
+REPLAY = "replay.pkl"
 
 # Training uses seeds far from those of the benchmark and of validation.
 _TRAINING_SEED, _SEED_SPACING = 2_000_000, 1000
@@ -104,26 +98,61 @@ def stored_run(folder: Path) -> Run | None:
             lineage = tuple(stored.pop("warm_start", ()))
             return Run(task=task, warm_start=lineage, **stored)
     except (ValueError, TypeError, KeyError):
-        raise InputError(f"{path} is damaged") from None
+        raise InputError(f"{path} is damaged, or was not written by nnm-gym train") from None
     raise InputError(f"{path} has format version {version}, which needs a newer nnm-gym")
 
 
+def require_own_folder(run: Run, folder: Path) -> None:
+    """Refuse a folder that holds another run, or somebody else's file where this run writes."""
+    require_writable(folder / SETTINGS)
+    stored, wanted = stored_run(folder), _flat(run)
+    for key, value in (_flat(stored) if stored else {}).items():
+        if value != wanted[key]:
+            raise InputError(
+                f"{folder} holds a run with {key} {value}, not {wanted[key]}; choose another folder"
+            )
+    for name, is_own in _OUTPUTS.items():
+        require_own(folder / name, is_own if stored else lambda path: False)
+
+
 def claim(run: Run, folder: Path) -> None:
-    """Write the run's settings to its folder. Refuse a folder that holds a different run."""
-    wanted = _flat(run)
-    if (stored := stored_run(folder)) is not None:
-        for key, value in _flat(stored).items():
-            if value != wanted[key]:
-                raise InputError(
-                    f"{folder} holds a run with {key} {value}, not {wanted[key]}; "
-                    "choose another folder"
-                )
-        return
-    for name in _FILES:
-        if (folder / name).exists():
-            raise InputError(f"{folder} already has a {name}; choose another folder")
-    with atomic(folder / SETTINGS) as scratch:
-        scratch.write_text(json.dumps({"format_version": FORMAT_VERSION} | wanted, indent=1))
+    """Write the run's settings to its folder, unless it is there already."""
+    require_own_folder(run, folder)
+    if not (folder / SETTINGS).exists():
+        settings = {"format_version": FORMAT_VERSION} | _flat(run)
+        write_text(folder / SETTINGS, json.dumps(settings, indent=1))
+
+
+def _mentions(word: str, member: str | None = None) -> IsOwn:
+    """Return a test of whether a file's start, or a member of its zip, has this word."""
+
+    def test(path: Path) -> bool:
+        with path.open("rb") as file:
+            if member is None or not zipfile.is_zipfile(file):
+                return member is None and word.encode() in file.read(200)
+            with zipfile.ZipFile(file) as archive:
+                names = [name for name in archive.namelist() if name.endswith(member)]
+                return any(word.encode() in archive.read(name) for name in names)
+
+    return test
+
+
+def _is_agent(path: Path) -> bool:
+    return "evaluation" in Agent.load(path).settings
+
+
+# What a run writes, each with a test that runs none of the code in its pickles.
+_OUTPUTS: dict[str, IsOwn] = {
+    AGENT: _is_agent,
+    LAST_AGENT: _is_agent,
+    EVALUATIONS: begins_with('{"steps": '),
+    BEST_MODEL: _mentions('"evaluations":', "data"),
+    CHECKPOINT: _mentions('"evaluations":', "data"),
+    VALUE_CHECKPOINT: _mentions("pendulums", "data.pkl"),
+    "model_vecnormalize.pkl": _mentions("VecNormalize"),
+    "checkpoint_vecnormalize.pkl": _mentions("VecNormalize"),
+    REPLAY: _mentions("ReplayBuffer"),
+}
 
 
 def evaluations_in(folder: Path) -> list[Evaluation]:

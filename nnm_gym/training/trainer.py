@@ -16,7 +16,6 @@ from nnm_gym.envs.task import Task
 from nnm_gym.physics.stored import require_same_pendulum
 from nnm_gym.support.checks import InputError, one_of
 from nnm_gym.support.files import atomic, exclusive
-from nnm_gym.support.parallel import stop_if_cancelled
 from nnm_gym.support.progress import Report, silent
 from nnm_gym.training import runs
 from nnm_gym.training.baselines import BaselinesLearner
@@ -142,7 +141,6 @@ class _TrainingLoop:
             self._logger.close()
 
     def _between_updates(self) -> None:
-        stop_if_cancelled()
         steps, history = self._learner.steps, self._learner.evaluations
         self._report(min(steps / self._run.steps, 1))
         interval = self._run.steps / _EVALUATIONS

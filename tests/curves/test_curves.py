@@ -57,6 +57,30 @@ def test_recorded_points_are_read_back_and_another_task_is_named():
         curves.Recorder("other.csv", "pump", 0)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "My results\n" + HEADER,
+        HEADER + "# the first try\n",
+        HEADER.replace("\n", ",notes\n"),
+        HEADER.replace("\n", ",\n") + "a,0.5,0,10,1,1,3,1,lucky\n",
+    ],
+)
+def test_a_recorder_leaves_a_file_alone_that_holds_more_than_its_points(text):
+    recorder = curves.Recorder("c.csv", "mine", 0, episodes=1, time_limit=0.1)
+    Path("c.csv").write_text(text)
+    for write in (lambda: curves.Recorder("c.csv", "mine", 0), lambda: recorder.record(pump, 1)):
+        with pytest.raises(ValueError, match="choose another path"):
+            write()
+    assert Path("c.csv").read_text() == text
+
+
+def test_the_command_replaces_only_its_own_figure(cli):
+    Path("c.svg").write_text("<svg/>")
+    assert "choose another path" in cli("curves --out c.svg", code=2).err
+    assert Path("c.svg").read_text() == "<svg/>"
+
+
 def test_a_file_from_a_spreadsheet_reads_the_same_and_can_be_added_to():
     text = HEADER.upper().replace(",", " ;") + ";;;\n\nmine;0,50;1;2E+06;3,5;0,9;;12"
     Path("c.csv").write_text(text, "utf-16", newline="\r\n")
@@ -70,7 +94,7 @@ def test_a_file_from_a_spreadsheet_reads_the_same_and_can_be_added_to():
     [
         ("a,0.5,0,10,1,90,3,1", "line 2 of c.csv: success must be from 0 to 1"),
         ("a,0.5,0,ten,1,1,3,1", "env_steps must be a number"),
-        ("a,0,5,0,10,1,1,3,1", "more fields"),
+        ("a,0,5,0,10,1,1,3,1", "9 values under 8 columns"),
         ("", "holds no validation"),
     ],
 )

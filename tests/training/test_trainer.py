@@ -1,10 +1,11 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import make, make_vec, play
+from helpers import DATA, make, make_vec, play
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -84,6 +85,32 @@ def test_an_interrupted_run_resumes_and_other_settings_are_refused(cli, monkeypa
     cli(command)
     assert "holds a run with seed 0, not 1" in cli(command, "--seed", 1, code=2).err
     assert Path("run/evaluations.jsonl").read_text() == history
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("run.json", "agent.npz", "last.npz", "evaluations.jsonl", "checkpoint.pt", "replay.pkl"),
+        *("model.zip", "checkpoint.zip", "model_vecnormalize.pkl", "checkpoint_vecnormalize.pkl"),
+    ],
+)
+def test_a_strangers_file_survives_in_a_new_folder_and_in_a_run(cli, name):
+    shutil.copytree(DATA / "v3" / "run", "run")
+    Path("sweep/seed-1").mkdir(parents=True)
+    for folder, flags in {
+        "run": "--out run",
+        "sweep/seed-1": "--seed 0 --seed 1 --out sweep",
+    }.items():
+        Path(folder, name).write_text("mine")
+        before = sorted(Path().rglob("*"))
+        assert name in cli(f"train ppo --curriculum {flags}", code=2).err
+        assert Path(folder, name).read_text() == "mine" and sorted(Path().rglob("*")) == before
+
+
+def test_a_model_of_the_users_own_is_not_taken_for_the_runs(cli):
+    shutil.copytree(DATA / "v3" / "run", "run")
+    PPO("MlpPolicy", make_sb3_env(1)).save("run/model.zip")
+    assert "model.zip exists" in cli("train ppo --curriculum --out run", code=2).err
 
 
 @pytest.mark.slow
