@@ -1,0 +1,212 @@
+"""Check an entrant on a task before the run, and say what the report needs to know about it."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nnm_gym import controllers
+from nnm_gym.agents.entrant import (
+    BATCHED,
+    INTERLEAVED,
+    SEQUENTIAL,
+    WRAPPER_HINT,
+    Entrant,
+    View,
+    digest,
+    refusing,
+)
+from nnm_gym.agents.episodes import run_batch, run_episode
+from nnm_gym.agents.kinds import Network
+from nnm_gym.controllers.parts.agent import RAW
+from nnm_gym.controllers.parts.lookahead import held_steps
+from nnm_gym.controllers.policy import Caller, Policy
+from nnm_gym.envs.inspection import layers_of
+from nnm_gym.envs.making import make_env
+from nnm_gym.envs.task import Task, make_task
+from nnm_gym.physics.dynamics import trig_of
+from nnm_gym.physics.parameters import as_pendulum
+from nnm_gym.physics.pendulum import TIMESTEP, as_torque_limit
+from nnm_gym.physics.rig import as_rig, rig_text
+from nnm_gym.support import limits
+from nnm_gym.support.checks import InputError, brief
+from nnm_gym.support.spelling import limit_text
+
+# The divisions of the leaderboard, by the short names that an entry uses.
+DIVISIONS = {
+    "model": "knows the model",
+    "episode": "learns the model within the episode",
+    "dense": "learns from the dense reward",
+    "sparse": "learns from the sparse reward",
+}
+TRIVIAL = "not trying"
+_TRIAL_SEED = 999_000  # far from the seeds that are scored
+_TRIAL_STEPS = 32  # longer than an action is usually held
+_TRIAL_BATCH = 8  # more rows than an observation has numbers, so that none are taken for the other
+
+
+class Admission(NamedTuple):
+    """What is known about an entrant on one task."""
+
+    batching: str  # BATCHED, INTERLEAVED or SEQUENTIAL
+    source: str | None  # a hash of the files that it acts by, or None if it has others or none
+    group: str | None  # one of DIVISIONS or TRIVIAL, if known
+    label: str | None  # text that the tables show after the row's name
+    served: str | None  # the trained agent that a shipped controller runs, such as "ppo-0.2"
+    env_steps: int | None  # of 20 ms, if `nnm-gym train` recorded them
+    notes: list[str]  # remarks that help to interpret the score
+    limit_notes: list[str]  # remarks that hold only at this torque limit
+
+
+def admit(entrant: Entrant, task: Task, backend: str = "mujoco") -> Admission:
+    """Check an entrant on a task. Raises if it would not act as in its owner's evaluation loop."""
+    if task.max_steps > limits.EPISODE_STEPS:
+        raise InputError(
+            f"an episode of {task.time_limit:g} s has too many steps to record, over "
+            f"{limits.EPISODE_STEPS:,}; set a shorter time_limit"
+        )
+    policy = entrant.policy(make_env(task), _TRIAL_SEED)
+    agent = policy.agent if isinstance(policy, Caller) else policy
+    batching = INTERLEAVED if isinstance(agent, controllers.RandomController) else BATCHED
+    notes = list(entrant.notes)
+    if not entrant.is_shipped:
+        with refusing(entrant.name), warnings.catch_warnings(action="ignore"):
+            _require_fitting_wrappers(agent, entrant.view(task))
+            batching = _tried(entrant, task, policy, backend, notes)
+    return _described(entrant, task, agent, batching, notes)
+
+
+def _require_fitting_wrappers(agent: Any, view: View) -> None:
+    with view.bare_env() as bare:
+        env = view.around(bare)
+    for layer in layers_of(env):
+        is_normalising = vars(layer).get("norm_obs", True) and "obs_rms" in vars(layer)
+        if is_normalising and layer.obs_rms.count < 1:
+            raise InputError(
+                f"its {type(layer).__name__} starts with blank statistics; name a function that "
+                "makes this wrapper and loads the statistics from training into it"
+            )
+    if (own := getattr(agent, "action_space", None)) is None:
+        return
+    for key in ("low", "high", "n", "nvec"):
+        if not np.array_equal(getattr(own, key, ()), getattr(env.action_space, key, ())):
+            raise InputError(f"its action space is {brief(own)}, not the env's; {WRAPPER_HINT}")
+
+
+def _tried(entrant: Entrant, task: Task, policy: Policy, backend: str, notes: list[str]) -> str:
+    """Play the start of an episode twice, and return how episodes may be played side by side."""
+
+    def commands(policy: Policy) -> Any:
+        trial = run_episode(make_env(task), policy, _TRIAL_SEED, view=view, steps=_TRIAL_STEPS)
+        if trial.error:
+            raise InputError(f"it cannot act: {trial.error}")
+        return trial.commands.tolist()
+
+    view, moved = entrant.view(task), make_env(task)
+    moved.unwrapped.state = 1, 2, 3, 4  # type: ignore[attr-defined]
+    first = commands(policy)
+    if commands(entrant.policy(moved, _TRIAL_SEED)) != first:
+        if commands(entrant.policy(make_env(task), _TRIAL_SEED)) == first:
+            raise InputError("it reads the state of the env it was made with; use the observation")
+        if not entrant.is_factory:
+            raise InputError("it keeps a memory outside itself, or has an unseeded generator")
+        notes.append("does not repeat its actions on the same seed")
+        return SEQUENTIAL
+    agent = getattr(policy, "agent", policy)
+    takes_batches = getattr(agent, "batched", not isinstance(policy, Caller)) is True
+    if entrant.wrappers:
+        return SEQUENTIAL
+    if takes_batches and _keeps_rows_apart(policy) and backend == "numba":
+        return BATCHED
+    if backend == "numba" and not entrant.is_factory:  # whose policies may share anything
+        seeds = range(_TRIAL_SEED, _TRIAL_SEED + 2)
+        envs, policies = [make_env(task) for _ in seeds], entrant.policies(task, seeds, INTERLEAVED)
+        if run_batch(envs, policies, seeds, steps=_TRIAL_STEPS)[0].commands.tolist() == first:
+            return INTERLEAVED
+    return SEQUENTIAL
+
+
+def _keeps_rows_apart(policy: Policy) -> bool:
+    """Whether it gives each observation of a batch the action that it gives that one alone."""
+
+    def first_action(observation: Any, n: int) -> Any:
+        return policy.predict(observation.copy(), None, np.ones(n, bool), True)[0]
+
+    q1, q2, v1, v2 = np.random.default_rng(0).uniform(-3, 3, (4, _TRIAL_BATCH))
+    batch = np.stack([*trig_of(q1, q2), v1, v2], axis=1)
+    try:
+        alone, again = ([first_action(each, 1) for each in batch] for _ in range(2))
+        is_same = np.allclose(first_action(batch, _TRIAL_BATCH), alone, atol=1e-4)
+    except Exception:  # it can still act on one observation at a time
+        return False
+    is_network = isinstance(getattr(policy, "agent", None), Network)
+    if is_network and not is_same and np.array_equal(alone, again):
+        raise InputError("it mixes the rows of a batch, but a module gets the shape (n, 6)")
+    return is_same
+
+
+def _described(
+    entrant: Entrant, task: Task, agent: Any, batching: str, notes: list[str]
+) -> Admission:
+    made_for, served, env_steps = dict(entrant.trained_for), None, None
+    is_controller = isinstance(agent, controllers.Controller)
+    if is_controller and agent._KNOWS_PENDULUM:
+        made_for["pendulum"] = agent.pendulum
+    if is_controller and getattr(agent, "agents", None):
+        trained = agent.agents[0]
+        made_for["torque_limit"] = trained.torque_limit
+        made_for["frame_skip"] = make_task().frame_skip  # `nnm-gym train` always uses the default
+        made_for["rig"] = trained.settings.get("rig", task.rig)
+        env_steps = _env_steps(trained) if entrant.source else None
+        if entrant.is_shipped:
+            method = entrant.name.partition("+")[0].removesuffix("-lqr")
+            served = f"{method}-{limit_text(trained.torque_limit)}"
+
+    limit_notes = []
+    limit = as_torque_limit(made_for.get("torque_limit", task.torque_limit))
+    if (limit != task.torque_limit).any():
+        elsewhere = f"was trained at {limit_text(limit)} N·m, and runs"
+        limit_notes.append(f"is served by {served}" if served else elsewhere)
+    notes += _mismatches(made_for, task)
+    if is_controller and agent._known_rig != task.rig:
+        notes.append(f"was set up for {rig_text(agent._known_rig)}, and also runs behind another")
+    if entrant.is_told:
+        notes.append("is told each episode's true pendulum")
+    label = "model-based" if isinstance(agent, controllers.FVIController) else None
+    group, source = _group(entrant, agent), entrant.source
+    if entrant.is_shipped:
+        source = digest(b"".join(each.tobytes() for each in agent._loaded()))
+    return Admission(batching, source, group, label, served, env_steps, notes, limit_notes)
+
+
+def _group(entrant: Entrant, agent: Any) -> str | None:
+    if isinstance(agent, controllers.ZeroController | controllers.RandomController):
+        return TRIVIAL
+    if isinstance(agent, controllers.AdaptiveController):
+        return DIVISIONS["episode"]
+    if isinstance(agent, controllers.AgentController):
+        settings = agent.agents[0].settings
+        is_model_free = settings["features"] == RAW
+        return DIVISIONS[settings.get("reward", "dense") if is_model_free else "model"]
+    uses_the_model = isinstance(agent, controllers.FVIController | controllers.AgentLQRController)
+    return DIVISIONS["model"] if uses_the_model or entrant.is_shipped else None
+
+
+def _mismatches(made_for: Mapping[str, Any], task: Task) -> Iterator[str]:
+    if as_pendulum(made_for.get("pendulum", task.pendulum)) != task.pendulum:
+        yield "was made for another pendulum"
+    if (rig := as_rig(made_for.get("rig", task.rig))) != task.rig:
+        yield f"was trained behind {rig_text(rig)}"
+    if (frame_skip := made_for.get("frame_skip", task.frame_skip)) != task.frame_skip:
+        rate = 1 / (frame_skip * TIMESTEP)
+        yield f"was trained at {rate:.4g} Hz, and runs at {1 / task.dt:.4g} Hz"
+
+
+def _env_steps(agent: controllers.Agent) -> int | None:
+    """Agents from before version 0.4.0 record only actions, whose length is known with aids."""
+    settings = agent.settings
+    if "env_steps" in settings or settings.get("recipe") != "aided":
+        return settings.get("env_steps")
+    actions = settings["evaluation"]["steps"] + sum(x["steps"] for x in settings["warm_start"])
+    return actions * held_steps(agent.pendulum, make_task().dt)

@@ -1,0 +1,170 @@
+"""Measure episodes as they are played."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, is_upright
+from nnm_gym.physics.dynamics import energy, trig_of
+from nnm_gym.support.checks import Array
+
+TIMES = ("swing_up_time", "settle_time")
+COSTS = ("work", "effort", "roughness", "return", "action_us", "peak_speed")
+FAILURES = (
+    "never reached the energy",
+    "missed the catch",
+    f"was upright for less than {STAY:g} s when time ran out",
+)
+_BUFFERED = 8192  # steps of all episodes together, which are measured in one go
+
+
+class Step(NamedTuple):
+    """What a step did. With one single env, all but `observations` lack the axis of episodes."""
+
+    observations: Any  # what the policies see, one for each episode
+    states: Any  # the true states
+    torques: Any  # N·m, the mean torques that acted
+    rewards: Any
+    info: dict[str, Any]
+    terminated: bool = False  # only a wrapper terminates, for example as a safety stop
+    truncated: bool = False
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The true course of an episode of n steps, regardless of what the policy observed."""
+
+    task: Task
+    states: Array  # (n + 1, 4), in rad and rad/s, with unwrapped angles
+    torques: Array  # (n, 2), in N·m, the mean torque that the motors applied in each step
+    commands: Array  # (n, 2), in N·m, what the policy asked for, clipped to the limits
+    info: dict[str, Any]  # of the last step
+    metrics: dict[str, Any]
+    error: str | None = None  # why it ended early
+
+    @property
+    def times(self) -> Array:
+        return np.arange(len(self.states), dtype=float) * self.task.dt
+
+    @property
+    def energies(self) -> Array:
+        q1, q2, v1, v2 = self.states.T
+        return energy(self.task.pendulum.coefficients, trig_of(q1, q2), v1, v2)
+
+    @property
+    def failure(self) -> str | None:
+        """Why the episode failed, if it reached the time limit without success."""
+        return self.metrics["failure"]
+
+
+class Scorecard:
+    """The costs of n episodes, and the whole course of the first.
+
+    Steps are buffered, since measuring them one by one would take longer than simulating them.
+    """
+
+    def __init__(self, tasks: Sequence[Task], start: Step) -> None:
+        self._tasks, self._task, self.steps, n = tasks, tasks[0], 0, len(tasks)
+        self.errors: dict[int, tuple[int, str]] = {}  # the step and the reason, by episode
+        self.action_times: list[float] = []  # s, of one episode's `predict` in each timed step
+        rows = max(_BUFFERED // n, 1)
+        # Row 0 holds the last step that has been measured.
+        self._states = np.zeros((rows + 1, n, 4))
+        self._actions, self._torques = np.zeros((2, rows + 1, n, 2))
+        self._rewards, self._energies = np.zeros((2, rows + 1, n))
+        self._filled = 0
+        self._states[0] = start.states
+        self._sums = np.zeros((4, n))  # of work, effort, roughness and reward
+        self._highest_energy = np.full(n, start.info["energy"])
+        self._peak_speed = np.abs(self._states[0, :, 2:]).max(axis=1)
+        self._course = [(self._states[:1, 0].copy(), np.empty((0, 2)), np.empty((0, 2)))]
+
+    @property
+    def time(self) -> float:
+        return self.steps * self._task.dt
+
+    def add(self, actions: Any, step: Step) -> None:
+        row = self._filled = self._filled + 1
+        self._states[row] = step.states
+        self._actions[row] = actions
+        self._torques[row] = step.torques
+        self._rewards[row] = step.rewards
+        self._energies[row] = step.info["energy"]
+        self.steps += 1
+        if row == len(self._states) - 1:
+            self._measure()
+
+    def stay_until_the_end(self, last: Step) -> None:
+        """Give each successful episode its last reward for the steps that are not played."""
+        self._measure()
+        steps_left = self._task.max_steps - self.steps
+        self._sums[3] += np.multiply(last.rewards, last.info["is_success"]) * steps_left
+
+    def results(self, last: Step) -> tuple[Trajectory, list[dict[str, Any]]]:
+        """Return the course of the first episode, and the metrics of all."""
+        self._measure()
+        if last.terminated:
+            self.errors[0] = self.steps, f"at {self.time:.6g} s: an env wrapper terminated it"
+        action_us = 1e6 * float(np.median(self.action_times or [np.nan]))
+        infos = [last.info]
+        if np.ndim(last.info["energy"]):
+            infos = [{key: x[i] for key, x in last.info.items()} for i in range(len(self._tasks))]
+        outcomes = []
+        for i, info in enumerate(infos):
+            costs = [*self._sums[:, i].tolist(), action_us, self._peak_speed.item(i)]
+            error = self.errors[i][1] if i in self.errors else None
+            outcomes.append(metrics(info, error, costs, self._failure(i)))
+
+        end, error = self.errors.get(0, (self.steps, None))
+        states, torques, commands = map(np.concatenate, zip(*self._course, strict=True))
+        course = states[: end + 1], torques[:end], commands[:end]
+        return Trajectory(self._task, *course, infos[0], outcomes[0], error), outcomes
+
+    def _failure(self, episode: int) -> str:
+        """Which of FAILURES applies, if the episode has reached its time limit without success."""
+        if is_upright(trig_of(*self._states[0, episode, :2])):
+            return FAILURES[2]
+        lowest_upright = self._tasks[episode].pendulum.max_energy * (1 + np.cos(UPRIGHT_ANGLE)) / 2
+        return FAILURES[1] if self._highest_energy[episode] >= lowest_upright else FAILURES[0]
+
+    def _measure(self) -> None:
+        """Add the buffered steps to the sums, and empty the buffer."""
+        if not (last := self._filled):
+            return
+        task, new = self._task, slice(1, last + 1)
+        commands = self._actions[: last + 1].clip(-1, 1) * task.torque_limit
+        turns = np.diff(self._states[: last + 1, :, :2], axis=0)
+        work = _both_joints(np.abs(self._torques[new] * turns))
+        effort = _both_joints(commands[new] ** 2) * task.dt
+        changes = _both_joints(np.abs(np.diff(commands, axis=0)))
+        roughness = changes / (2 * max(task.torque_limit) * task.max_steps)
+        # Adding in the order of the steps makes the rounding independent of the batch's size.
+        terms = np.stack([work, effort, roughness, self._rewards[new]], axis=1)
+        terms[0] += self._sums
+        self._sums = np.cumsum(terms, axis=0)[-1]
+
+        speeds = np.abs(self._states[new, :, 2:]).max(axis=0).max(axis=1)
+        self._peak_speed = np.maximum(self._peak_speed, speeds)
+        self._highest_energy = np.maximum(self._highest_energy, self._energies[new].max(axis=0))
+        first = self._states[new, 0].copy(), self._torques[new, 0].copy(), commands[new, 0].copy()
+        self._course.append(first)
+        self._states[0], self._actions[0] = self._states[last], self._actions[last]
+        self._filled = 0
+
+
+def metrics(
+    info: dict[str, Any], error: str | None, costs: Sequence[float], failure: str | None = None
+) -> dict[str, Any]:
+    """Return an episode's metrics. Times are infinite on failure, and costs NaN after an error."""
+    success = error is None and bool(info["is_success"])
+    times = {key: float(info[key]) if success else np.inf for key in TIMES}
+    costs = [np.nan] * len(COSTS) if error else costs
+    outcome = {"is_success": success, "error": error}
+    outcome["failure"] = None if success or error else failure
+    return outcome | times | dict(zip(COSTS, costs, strict=True))
+
+
+def _both_joints(values: Array) -> Array:
+    return values[..., 0] + values[..., 1]
