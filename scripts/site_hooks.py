@@ -14,7 +14,7 @@ from mkdocs.structure.files import File, Files
 
 from nnm_gym import cli
 from nnm_gym.benchmark.entries import read_entries
-from nnm_gym.benchmark.report.leaderboard import leaderboard_markdown
+from nnm_gym.benchmark.report.page import html_leaderboard
 
 ROOT = Path(__file__).parent.parent.resolve()
 DOCS = ROOT / "docs"
@@ -44,10 +44,6 @@ def help_texts() -> str:
     return "\n".join(parts)
 
 
-def leaderboard() -> str:
-    return leaderboard_markdown(read_entries([ROOT / "leaderboard"]))
-
-
 def on_files(files: Files, config: Any) -> Files:
     pages = [*DOCS.rglob("*.md"), *BROUGHT_IN.values()]
     linked = {target_of(x, link) for x in pages for link in LINK.findall(x.read_text("utf-8"))}
@@ -72,5 +68,11 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         target = place_of(target_of(source, link[0]))
         return Path(os.path.relpath(target, Path(place).parent)).as_posix()
 
-    markdown = re.sub("<!-- help texts -->", lambda _: help_texts(), LINK.sub(moved, markdown))
-    return re.sub("<!-- entries -->", lambda _: leaderboard(), markdown)
+    return re.sub("<!-- help texts -->", lambda _: help_texts(), LINK.sub(moved, markdown))
+
+
+def on_page_content(html: str, **_: Any) -> str:
+    """The entries go in once the page is HTML, so that their text is never read as Markdown."""
+    return re.sub(
+        "<!-- entries -->", lambda _: html_leaderboard(read_entries([ROOT / "leaderboard"])), html
+    )

@@ -23,7 +23,7 @@ from nnm_gym import (
     planning,
 )
 from nnm_gym.benchmark.entries import read_entries
-from nnm_gym.benchmark.report.writing import csv_text
+from nnm_gym.benchmark.report import csv_text
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.training import value_iteration
 from nnm_gym.training.history import curve_of

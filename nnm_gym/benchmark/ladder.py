@@ -51,6 +51,10 @@ class Standing:
     times: Mapping[float, Array]
     env_steps: Mapping[float, int]
 
+    def equals(self, other: "Standing") -> bool:
+        ours, theirs = ({k: v.tolist() for k, v in x.times.items()} for x in (self, other))
+        return vars(self) | {"times": ours} == vars(other) | {"times": theirs}
+
     def points(self, rung: float) -> Array:
         """The points of each episode of a rung that the row has agents for."""
         return 100 * REFERENCE_TIMES[rung] / self.times[rung]

@@ -1,6 +1,7 @@
 """Merge results folders into one, without running anything."""
 
 import tempfile
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,15 +18,17 @@ from nnm_gym.support.checks import InputError, one_of
 Moves = dict[tuple[str, int], tuple[str, int]]
 
 
-def merge(paths: Sequence[Path], rows: Sequence[str] | None) -> tuple[Summary, list[str]]:
-    """Return the finished cells of some rows, or of all, and any remarks.
+def merge(paths: Sequence[Path], rows: Sequence[str] | None) -> Summary:
+    """Return the finished cells of some rows, or of all.
 
     Rows of one name become one row if they have the same agents, or agents for different torque
     limits. Otherwise the later one gets its folder's name added to its own.
     """
     with tempfile.TemporaryDirectory() as folder:
         remarks = _write_merged(paths, rows, Path(folder))
-        return Summary(folder), remarks
+        for remark in remarks:
+            warnings.warn(remark, stacklevel=2)
+        return Summary(folder)
 
 
 def _write_merged(paths: Sequence[Path], rows: Sequence[str] | None, into: Path) -> list[str]:

@@ -4,7 +4,8 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from nnm_gym.benchmark import pairing
-from nnm_gym.benchmark.report.writing import html_overview, markdown
+from nnm_gym.benchmark.report import markdown
+from nnm_gym.benchmark.report.page import html_overview
 from nnm_gym.benchmark.standings import standing_of, standings
 from nnm_gym.benchmark.statistics import Estimate
 from nnm_gym.benchmark.summary import Summary
@@ -35,7 +36,7 @@ class Results(Summary):
     """
 
     def __str__(self) -> str:
-        return printable(markdown(self), sys.stdout)
+        return printable(markdown(self, escape=str), sys.stdout)
 
     def __repr__(self) -> str:
         return f"<Results of the {self.settings.suite} suite: {', '.join(self.settings.rows)}>"

@@ -17,7 +17,7 @@ from nnm_gym.benchmark.folder import Folder
 from nnm_gym.benchmark.growth import join
 from nnm_gym.benchmark.jobs import Job, JobRunner
 from nnm_gym.benchmark.published import published_records
-from nnm_gym.benchmark.report.files import remove_summaries, write_summaries
+from nnm_gym.benchmark.report import own_files, write_report
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.roster import Roster
 from nnm_gym.benchmark.settings import Settings, describe_condition, versions
@@ -134,6 +134,8 @@ def run(
 
         pool = stack.enter_context(open_pool(workers, scheduler))
         folder = Folder(Path(out or stack.enter_context(tempfile.TemporaryDirectory())))
+        folder.stored_settings()
+        own_files(folder.path)
         stack.enter_context(exclusive(folder.path))
         joined = _prepare_folder(folder, wanted, replaced, roster)
         missing = _missing(folder, joined, wanted)
@@ -143,13 +145,12 @@ def run(
                 _run_missing(folder, joined, roster, world, missing, pool, report)
         except BaseException:
             if out is not None:
-                pool.stop()
                 with suppress(OSError, InputError):  # the first error is the one to report
-                    write_summaries(Summary(folder.path), folder.path)
+                    write_report(Summary(folder.path), folder.path)
             raise
         results = Results(folder.path)
         if out is not None:
-            write_summaries(results, folder.path)
+            write_report(results, folder.path)
     return results
 
 
@@ -195,7 +196,8 @@ def _prepare_folder(
                 plan = settings.plans[name][index]
                 settings.plans[name][index] = dataclasses.replace(plan, finished=list(times.shape))
         if outdated:
-            remove_summaries(folder.path)
+            for path in own_files(folder.path):
+                path.unlink(missing_ok=True)
             folder.remove(lambda record: (record["controller"], record["condition"]) in outdated)
     folder.write_settings(settings)
     folder.drop_unfinished_line()

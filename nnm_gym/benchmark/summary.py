@@ -1,5 +1,6 @@
 """Compute the statistics of each row under each condition from a folder's episodes."""
 
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
@@ -73,7 +74,7 @@ class Summary:
     """The statistics of a results folder. Its subclass `Results` documents the attributes."""
 
     def __init__(self, path: PathLike) -> None:
-        folder = Folder(Path(path))
+        folder = Folder(Path(path) if isinstance(path, str | os.PathLike) else path)
         self.settings = settings = folder.settings()
         self.errors: dict[str, str] = {}
         traces: dict[tuple[str, int], dict[str, list[float]]] = {}

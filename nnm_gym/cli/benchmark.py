@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from nnm_gym.cli import options
-from nnm_gym.cli.printing import print_results
+from nnm_gym.cli.results import print_results
 from nnm_gym.support.checks import InputError, one_of
 
 EXAMPLE = (

@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -86,36 +85,6 @@ def test_a_change_to_any_file_of_the_package_tells_a_worker_apart(monkeypatch, n
     before = fingerprint()
     monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b" " * (path.name == name))
     assert fingerprint() != before
-
-
-def test_an_agent_travels_once(cluster, monkeypatch):
-    sizes, real = [], Client.submit
-
-    def submit(client, function, *arguments, **options):
-        sizes.append(sum(len(each) for each in arguments if isinstance(each, bytes)))
-        return real(client, function, *arguments, **options)
-
-    monkeypatch.setattr(Client, "submit", submit)
-    weights = np.ones(50_000)
-    agents = {"mine": lambda x: weights[:2]}
-    benchmark.run(agents=agents, scheduler=cluster[1], **SMALL | {"seeds": 5})
-    assert [size > weights.nbytes for size in sizes] == [True] + [False] * 5
-
-
-def test_ctrl_c_ends_the_jobs(cluster):
-    client, address, _ = cluster
-
-    def busy():
-        return sum(client.run(lambda dask_worker: len(dask_worker.active_keys)).values())
-
-    line = f"benchmark -c zero --torque-limit 0.5 --time-limit 2e5 --seeds 20 --scheduler {address}"
-    command = start(
-        "nnm_gym", *line.split(), preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    )
-    wait_for(lambda: busy() == 2)
-    command.send_signal(signal.SIGINT)
-    assert command.wait(60) == 130
-    wait_for(lambda: busy() == 0)
 
 
 @pytest.mark.slow

@@ -1,13 +1,17 @@
 """The leaderboard's entries, and the check that a pull request must pass."""
 
 import shutil
+from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
 from helpers import DATA, ROOT
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 from nnm_gym import benchmark
-from nnm_gym.benchmark.entries import read_entries
+from nnm_gym.benchmark.entries import entry_text, read_entries
+from nnm_gym.benchmark.report.page import html_leaderboard
 
 SAMPLE = DATA / "v1" / "entry.yml"
 
@@ -22,7 +26,7 @@ def test_an_entry_is_written_from_a_folder_and_is_listed_as_self_reported(cli):
     flags = "--row mine --description Tuned --out board/mine.yml"
     assert "model" in cli(f"enter {DATA}/v5/results {flags} --division any", code=2).err
     cli(f"enter {DATA}/v5/results {flags} --division dense")
-    assert Path("board/mine.yml").read_text() == SAMPLE.read_text()
+    assert read_entries([Path("board")]) == read_entries([SAMPLE])
     assert "self-reported" in cli("leaderboard board").out
 
 
@@ -36,6 +40,10 @@ def test_an_entry_is_written_from_a_folder_and_is_listed_as_self_reported(cli):
         ("division: dense", "division: best", "division"),
         ("  4:", "  3:", "3 is no rung"),
         ("env_steps", "steps", "steps"),
+        ("env_steps: 40058880", "env_steps: 40.058", "env_steps"),
+        ("    env_steps: 40058880\n", "", "needs env_steps"),
+        ("rungs:", "rungs:\n  4.0: {swing_up_times: [[1]]}", "twice"),
+        ("Tuned", '"\\e[2J"', "plain text"),
         ("- [", "- [1.0, ", "20 swing-up times"),
         ("format_version: 1", "format_version: 2", "newer"),
         ("link: ''", "link: javascript:go()", "web address"),
@@ -84,8 +92,50 @@ def test_env_steps_that_cannot_be_true_are_refused(cli, stated, words):
     assert words in enter(cli, f"--env-steps {stated} --out mine.yml", code=2).err
 
 
-def test_the_entry_of_another_row_is_not_overwritten(cli):
-    text = SAMPLE.read_text().replace("name: mine", "name: theirs")
+@pytest.mark.parametrize("text", [SAMPLE.read_text().replace("mine", "theirs"), "name: mine\n"])
+def test_only_an_entry_of_the_same_row_is_replaced(cli, text):
     Path("theirs.yml").write_text(text)
-    assert "'theirs'" in enter(cli, "--out theirs.yml", code=2).err
+    assert "theirs.yml exists" in enter(cli, "--out theirs.yml", code=2).err
     assert Path("theirs.yml").read_text() == text
+    for _ in range(2):
+        enter(cli, "--out mine.yml")
+
+
+@given(st.text(max_size=30) | st.text("’“”'\"#:{}[]&*!|>%@`-?, 1e\u200d\xa0\n", max_size=8))
+def test_whatever_is_written_reads_back_the_same(text):
+    (sample,) = read_entries([SAMPLE])
+    try:
+        written = entry_text(sample.standing, text, "https://a.org/?b=’#c", sample.versions)
+    except ValueError as error:
+        assume("description" not in str(error))
+        raise
+    Path("any.yml").write_text(written, "utf-8")
+    (entry,) = read_entries([Path("any.yml")])
+    assert (entry.description, entry.link) == (" ".join(text.split()), "https://a.org/?b=’#c")
+
+
+def test_an_entry_that_windows_saved_keeps_its_text():
+    Path("a.yml").write_text(SAMPLE.read_text().replace("Tuned", "Müller’s “best”"), "cp1252")
+    assert read_entries([Path("a.yml")])[0].description == "Müller’s “best”"
+
+
+def test_only_our_own_episodes_pass_for_run_by_us_wherever_they_lie(cli):
+    Path("run-by-us").mkdir()
+    shutil.copyfile(SAMPLE, "run-by-us/mine.yml")
+    assert "run by us" not in cli("leaderboard run-by-us").out
+    ours = (ROOT / "leaderboard/run-by-us/sac-stock.yml").read_text()
+    Path("run-by-us/sac-stock.yml").write_text(ours.replace("steps: 100000", "steps: 1000"))
+    assert "belongs to a baseline" in cli("leaderboard run-by-us", code=2).err
+
+
+def test_an_entrys_text_stays_text_on_the_site():
+    name, text = "<img src=x onerror=go()>", "[a](javascript:go()) lr<1e-3 & <script>{{ 1 }}"
+    (sample,) = read_entries([SAMPLE])
+    changes = {"name": name, "description": text, "link": "https://a.org/'onclick='go()"}
+    tags, texts, parser = [], [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
+    parser.feed(html_leaderboard([sample.model_copy(update=changes)]))
+    assert not {"img", "script"} & dict(tags).keys()
+    assert [x["href"] for tag, x in tags if tag == "a"] == [changes["link"]]
+    assert texts.count(name) == 3 and text in "".join(texts)

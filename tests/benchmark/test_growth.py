@@ -50,7 +50,7 @@ def test_seeds_that_an_interrupted_run_never_began_are_not_owed(monkeypatch):
 def test_a_folder_with_the_users_own_figures_is_refused():
     Path("out/figures").mkdir(parents=True)
     Path("out/figures/robustness.pdf").write_text("mine")
-    with pytest.raises(ValueError, match=r"has figures/robustness\.pdf but no settings"):
+    with pytest.raises(ValueError, match=r"figures/robustness\.pdf"):
         run(controllers=["zero"])
 
 

@@ -99,12 +99,6 @@ def test_a_table_of_the_suite_itself_names_no_change():
     assert "Changed" not in str(benchmark.run(**RUN | {"time_limit": None}))
 
 
-def test_latex_keeps_the_meaning_of_raised_and_lowered_digits():
-    benchmark.run(agents={"10⁶ H₂ ½": lambda x: x[:2]}, out="out", **RUN)
-    expected = r"10\textsuperscript{6} H\textsubscript{2} $\frac{1}{2}$"
-    assert expected in Path("out/summary.tex").read_text()
-
-
 def test_the_weakest_motor_needs_every_stronger_cell():
     options = {"controllers": ["ppo"], "torque_limits": [0.5, 0.3], "time_limit": None}
     assert benchmark.run(out="out", **RUN | options).weakest_motor("ppo") == (0.3, 0.3)

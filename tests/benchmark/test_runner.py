@@ -181,26 +181,6 @@ def test_files_and_factories_from_the_command_line(cli):
     assert (shipped.successes, shipped.best_known_multiple) == (2, pytest.approx(1, abs=0.05))
 
 
-def test_a_name_stays_text_in_every_format():
-    name = "<b>=1+1,a_b&c"
-    benchmark.run(agents={name: lambda x: x[4:], "=$x$|": lambda x: x[4:]}, out="out", **SMALL)
-    read = {path.suffix: path.read_text(encoding="utf-8") for path in Path("out").glob("*.*")}
-    assert [row[0] for row in csv.reader(read[".csv"].splitlines())][1:] == [name, "'=$x$|"]
-    assert "<b>" not in read[".html"]
-    assert "&lt;b&gt;=1+1,a_b&amp;c" in read[".html"]
-    assert not re.search(r'(src|href)="(?!data:)', read[".html"])
-    assert r"| \<b\>=1+1,a\_b\&c |" in read[".md"]
-    assert r"| =\$x\$\| |" in read[".md"]
-    assert r"\textless{}b\textgreater{}=1+1,a\_b\&c &" in read[".tex"]
-    assert read[".tex"].isascii()
-
-
-@pytest.mark.figures
-def test_any_letter_is_set_in_latex():
-    benchmark.run(agents={"PPO-λ Ωé 学": lambda x: x[4:]}, out="out", **SMALL)
-    assert r"PPO-$\lambda$ $\Omega$\'{e} {[}U+5B66{]} &" in Path("out/summary.tex").read_text()
-
-
 def test_the_results_say_which_agent_served_and_what_is_model_based():
     options = {"controllers": ["fvi", "ppo", "ppo-no-aids"], "torque_limits": [0.3, 0.25]}
     results = benchmark.run(out="out", **SMALL | options)

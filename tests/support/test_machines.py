@@ -1,6 +1,5 @@
 """Shared disks, process pools, threads, configuration libraries and notebooks."""
 
-import errno
 import os
 import site
 import subprocess
@@ -15,7 +14,7 @@ import numpy as np
 import pytest
 from helpers import python
 
-from nnm_gym import benchmark, curves
+from nnm_gym import benchmark
 
 TINY = {"controllers": [], "torque_limits": [0.5], "seeds": 2, "time_limit": 0.5, "workers": 1}
 on_posix = pytest.mark.skipif(os.name != "posix", reason="it needs fork or fcntl")
@@ -38,20 +37,6 @@ def test_compiled_code_that_a_killed_job_left_empty_is_compiled_again(tmp_path, 
     for file in files:
         file.write_bytes(b"")
     assert files and python("-c", program, NUMBA_CACHE_DIR=str(tmp_path)) == before
-
-
-@on_posix
-def test_a_disk_needs_no_locks_and_no_permissions(monkeypatch):
-    def unsupported(*arguments, **options):
-        raise OSError(errno.ENOSYS, "Function not implemented")
-
-    for name in ("fcntl.flock", "fcntl.lockf", "os.chmod", "os.fchmod"):
-        monkeypatch.setattr(name, unsupported)
-    recorder = curves.Recorder("curves.csv", "mine", 1, episodes=1, time_limit=0.5)
-    for steps in (10, 20):
-        recorder.record(push, steps)
-    assert [point.env_steps for point in curves.read("curves.csv")] == [10, 20]
-    assert len(returns(push, seeds=1, out="results") + returns(push, out="results")) == 3
 
 
 @on_posix

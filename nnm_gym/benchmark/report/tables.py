@@ -1,12 +1,13 @@
 """The tables of a summary, as plain strings. Every output format shows these same tables."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.changes import changes
 from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE, Condition
-from nnm_gym.benchmark.ladder import RUNGS, condition_of
+from nnm_gym.benchmark.entries import Entry
+from nnm_gym.benchmark.ladder import RUNGS, Standing, condition_of
 from nnm_gym.benchmark.pairing import compare
 from nnm_gym.benchmark.report.scores import HEADINGS, OWN, score_tables
 from nnm_gym.benchmark.standings import standings
@@ -64,7 +65,27 @@ def _start(condition: Condition) -> str:
     return ", ".join(filter(None, (condition.task.start, condition.family)))
 
 
-def details(results: Summary) -> Table:
+def leaderboard(entries: Sequence[Entry]) -> Iterator[Table]:
+    """Yield the tables of scores, with a column that says who ran each row."""
+    sources = {x.name: "run by us" if x.is_ours else "self-reported" for x in entries}
+    for table in score_tables([entry.standing for entry in entries]):
+        rows = [[*row, sources[row[0]]] if row[1:] else row for row in table.rows]
+        yield table._replace(header=[*table.header, "source"], rows=rows)
+
+
+def rung_points(rows: Sequence[Standing]) -> Table:
+    points = [
+        [x.name, *(f"{x.points(rung).mean():.0f}" if rung in x.times else ABSENT for rung in RUNGS)]
+        for x in sorted(rows, key=lambda each: -each.score().value)
+    ]
+    return Table("Points on each rung", "", ["N·m", *(f"{rung:g}" for rung in RUNGS)], points)
+
+
+def details(results: Summary) -> list[Table]:
+    return [_metrics(results), *training_seeds(results)]
+
+
+def _metrics(results: Summary) -> Table:
     """Every metric of every undisturbed cell."""
     header = ["controller", "start", "N·m"]
     header += ["success, %", "swing-up, s", "settle, s", "× the plan"]
