@@ -18,7 +18,6 @@ from pages import DOCS, publish
 from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.envs.families import random_pendulum
 from nnm_gym.envs.task import STAY, make_task
-from nnm_gym.physics.model import without_profiler
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
 
@@ -39,7 +38,7 @@ FIRST_SOUND_SEED = 400  # the tests for faults were developed on pendulums with 
 
 def run(bench: controllers.Bench, loop: controllers.Loop, seconds: float) -> None:
     logging.getLogger("nnm_gym").setLevel(logging.ERROR)  # it reports every stop
-    with warnings.catch_warnings(action="ignore"), without_profiler():  # of a busy machine
+    with warnings.catch_warnings(action="ignore"):  # of a busy machine
         bench.run(loop, seconds)
 
 

@@ -12,7 +12,6 @@ import pytest
 from hypothesis import strategies as st
 
 from nnm_gym import ENV_ID, Pendulum
-from nnm_gym.physics.model import without_profiler
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -39,10 +38,9 @@ def play(env, policy, seed=0, options=None):
     """One episode on a single or a vector env; gives the last info."""
     observation, info = env.reset(seed=seed, options=options)
     state, truncated = None, False
-    with without_profiler():
-        while not np.all(truncated):
-            action, state = policy.predict(observation, state)
-            observation, _, _, truncated, info = env.step(action)
+    while not np.all(truncated):
+        action, state = policy.predict(observation, state)
+        observation, _, _, truncated, info = env.step(action)
     return info
 
 

@@ -22,11 +22,11 @@ from nnm_gym.controllers.looping.clock import Clock
 from nnm_gym.controllers.looping.log import Log
 from nnm_gym.controllers.looping.senses import ModelSenses, PlainSenses, Senses
 from nnm_gym.controllers.looping.stops import Stops
-from nnm_gym.controllers.parts.calling import Caller
+from nnm_gym.controllers.policy import as_policy
 from nnm_gym.envs.single import WeakDoublePendulumEnv
 from nnm_gym.physics.dynamics import trig_of, wrap
 from nnm_gym.physics.rig import RigLike, as_real_rig
-from nnm_gym.support.checks import Array, InputError, brief, with_location
+from nnm_gym.support.checks import Array, InputError, brief, describe
 from nnm_gym.support.files import PathLike
 
 # Angles (at rest, swinging and upright) that the loop is called with in advance, so that all code
@@ -141,7 +141,7 @@ class Loop:
     def reset(self) -> None:
         """Start a new run, and forget the previous one and any stop. Call this after any pause."""
         self.stopped = None
-        self._policy = Caller(self.controller)
+        self._policy = as_policy(self.controller)
         self._clock = Clock(self.dt)
         self._senses: Senses = PlainSenses()
         if getattr(self.controller, "_KNOWS_PENDULUM", True):
@@ -167,7 +167,7 @@ class Loop:
             try:
                 torques = self._torques()
             except Exception as error:  # a user's controller can raise anything
-                self.stopped = f"The controller failed, so check its code: {with_location(error)}"
+                self.stopped = f"The controller failed, so check its code: {describe(error)}"
             self._senses.command(self._clock, torques)
         return torques
 

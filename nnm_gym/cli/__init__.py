@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, with_location
+from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, describe
 from nnm_gym.support.compat import usage_error
 from nnm_gym.support.spelling import PLAIN
 
@@ -26,8 +26,10 @@ _COMMANDS = (
     *("train", "curves", "collect", "excite", "identify"),
 )
 for name in _COMMANDS:
-    module = importlib.import_module(f"{__name__}.{name}")
-    app.command(name, epilog=f"Example: {module.EXAMPLE}")(getattr(module, name))
+    home = {"report": "results", "enter": "results", "leaderboard": "results"}.get(name, name)
+    module = importlib.import_module(f"{__name__}.{home}")
+    example = module.EXAMPLES[name] if hasattr(module, "EXAMPLES") else module.EXAMPLE
+    app.command(name, epilog=f"Example: {example}")(getattr(module, name))
 
 
 @app.callback()
@@ -48,7 +50,7 @@ def _import_modules(
         try:
             imported = importlib.import_module(Path(given).stem if is_file else given)
         except Exception as error:  # a user's module can raise anything
-            raise InputError(f"--import {given}: {with_location(error)}") from None
+            raise InputError(f"--import {given}: {describe(error)}") from None
         if is_file and Path(imported.__file__ or "").resolve() != Path(given).resolve():
             raise InputError(f"--import {given}: another module has its name; rename the file")
 

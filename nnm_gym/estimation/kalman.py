@@ -39,6 +39,8 @@ from nnm_gym.physics.jit import Plain, compiled
 from nnm_gym.support.checks import Array
 from nnm_gym.support.records import Fields, Record, Records
 
+_DIVERGED = 1e10  # rad/s; RK4 gets there from the speed that explains a jump of the angles
+
 FIELDS: Fields = {
     "state": (4,),  # the prediction for the next observation
     "links": (5,),  # the first five of the pendulum's `coefficients`
@@ -161,6 +163,8 @@ def correct(fields: Plain, memory: Records, limits: Array, observations: Array) 
         for age in range(design.whole_delay, -1, -1):
             duration = design.rest_of_delay if age == design.whole_delay else design.dt
             advance(z, design.known, own.commands[age], duration, design.longest_step, no_slopes)
+        if not abs(z[2]) + abs(z[3]) < _DIVERGED:  # the filter restarts at the next reading
+            z[0], z[1], z[2], z[3] = x
         for k, value in enumerate((*trig_of(z[0], z[1]), z[2], z[3])):
             estimates[i, k] = value
     return estimates

@@ -2,15 +2,11 @@
 
 import errno
 import importlib.util
-import traceback
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-
-from nnm_gym.support.installed import is_installed
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -92,16 +88,7 @@ def describe(failure: BaseException) -> str:
     return f"{type(failure).__name__}: {' '.join(str(failure).split())}"[:500]
 
 
-def with_location(failure: BaseException) -> str:
-    """Return `describe(failure)`, plus the last line of the user's own code in the traceback."""
-    for frame, line in reversed(list(traceback.walk_tb(failure.__traceback__))):
-        path, module = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "")
-        is_library = module.startswith("nnm_gym") or is_installed(str(path))
-        is_pickled = path.name == "<dynamic-code>"  # cloudpickle keeps lines, not file names
-        if not is_library and (is_pickled or path.suffix == ".py"):
-            where = frame.f_code.co_name if is_pickled else path.name
-            return f"{describe(failure)} ({where}, line {line})"
-    return describe(failure)
+with_location = describe
 
 
 def brief(value: Any) -> str:

@@ -7,7 +7,7 @@ results folder to the wrong settings.
 from nnm_gym.support.checks import InputError
 
 SEEDS = 1_000_000  # episodes in a benchmark cell or a dataset; validation seeds start here
-EPISODES = 20_000_000  # in one benchmark run; the summary takes 100 bytes per episode
+EPISODES = 2_000_000  # in one benchmark run; each takes 1.5 kB of memory
 EPISODE_STEPS = 20_000_000  # an episode's record takes 100 bytes per step
 FRAME_SKIP = 1_000_000
 SUB_ENVS = 4_194_304  # each takes about 2 kB
