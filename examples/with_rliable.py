@@ -13,10 +13,12 @@ scores = benchmark.run("ladder", published=True).scores()
 
 
 def aggregates(runs: np.ndarray) -> np.ndarray:
-    return np.array([metrics.aggregate_mean(runs), metrics.aggregate_iqm(runs)])
+    gap = metrics.aggregate_optimality_gap(runs, gamma=100)  # the reference time earns 100 points
+    return np.array([metrics.aggregate_mean(runs), metrics.aggregate_iqm(runs), gap])
 
 
 values, intervals = library.get_interval_estimates(scores, aggregates, reps=500)
-for row, (mean, iqm) in values.items():
+for row, (mean, iqm, gap) in values.items():
     low, high = intervals[row][:, 1]
-    print(f"{row:16} mean {mean:5.1f}, interquartile mean {iqm:5.1f} ({low:.1f} to {high:.1f})")
+    middle = f"interquartile mean {iqm:5.1f} ({low:.1f} to {high:.1f})"
+    print(f"{row:16} mean {mean:5.1f}, {middle}, optimality gap {gap:5.1f}")

@@ -93,7 +93,7 @@ class _Referee:
         self._envs, self._seeds, self._until, self._after_step = envs, seeds, until, after_step
         self._inner = [each.unwrapped for each in envs] if isinstance(envs, list) else []
         tasks = [each.task for each in self._inner] or envs.get_attr("task")
-        self._steps = steps or tasks[0].max_steps
+        self._steps = min(steps or np.inf, tasks[0].max_steps)
         self.last = self._reset()
         self.card = Scorecard(tasks, self.last)
 

@@ -166,12 +166,16 @@ class Network:
     def __init__(self, module: Any) -> None:
         self._module, self._torch = module, sys.modules["torch"]
         self._like = next(module.parameters(), self._torch.zeros(0))  # for the dtype and device
-        self.reset = getattr(module, "reset", None)
+        self.reset, self._options = getattr(module, "reset", None), {}
+        is_script = isinstance(module, self._torch.jit.ScriptModule)  # which has no signature
+        if not is_script and "deterministic" in inspect.signature(module.forward).parameters:
+            self._options["deterministic"] = True
 
     def predict(self, observation: Any, state: Any, episode_start: Any) -> Any:
         batch = self._like.new_tensor(observation if len(episode_start) > 1 else observation[None])
+        memory = [] if state is None else [state]
         with self._torch.no_grad():
-            return self._module(batch) if state is None else self._module(batch, state)
+            return self._module(batch, *memory, **self._options)
 
 
 class _Copies:

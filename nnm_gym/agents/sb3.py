@@ -6,6 +6,7 @@ import pickle
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 from gymnasium import wrappers
 from gymnasium.envs.registration import load_env_creator
 from stable_baselines3.common import vec_env
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.save_util import load_from_zip_file
@@ -29,7 +31,7 @@ from nnm_gym.support.checks import Array, InputError
 
 _WRAPPERS = (gym.Wrapper, gym.vector.VectorWrapper, vec_env.VecEnvWrapper)
 # These only watch, or belong to the conditions of training, so a model acts rightly without them.
-_NOT_OF_THE_AGENT = (
+_HARMLESS = (
     *(Monitor, vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder),
     vec_env.VecTransposeImage,  # a model's `predict` transposes images itself
     *(wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit, wrappers.Autoreset),
@@ -40,7 +42,6 @@ _NOT_OF_THE_AGENT = (
 )
 # Schedules are pickled code that often breaks across Python versions. Only training needs them.
 _SCHEDULES = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"), 0.0)
-_SETTINGS = ("torque_limit", "pendulum", "frame_skip")
 
 
 class _Normalise(NamedTuple):
@@ -82,96 +83,112 @@ class _Staged:
 def from_model(model: Any, statistics: Any, named: View) -> Entrant:
     """A model in memory keeps its normalisation and frame stack. Other wrappers must be named."""
     if (env := getattr(model, "env", None)) is None:
-        stages, settings = _stages(model.observation_space, statistics, named), {}
-    else:
-        stages, settings = _stages_of_env(env, statistics, named), {}
-        if env.has_attr("task"):
-            settings = {key: getattr(env.get_attr("task", 0)[0], key) for key in _SETTINGS}
-    if hasattr(model, "set_logger"):  # leave behind what is huge, or holds files and processes
+        return _without_env(_for_acting(model), statistics, named)
+    if not env.has_attr("task"):
+        raise InputError("its env is not the pendulum's, so what it observes is unknown")
+    stages, names = list[Any](), _wrapper_names(named)
+    for layer in layers_of(env):
+        if _cross_off(type(layer).__name__, names):
+            continue
+        if type(layer) is vec_env.VecNormalize:
+            stages[:0], statistics = _normalisation(statistics or layer), None
+        elif type(layer) is vec_env.VecFrameStack and len(model.observation_space.shape) == 1:
+            stages.insert(0, _Stack(layer.stacked_obs.n_stack))
+        elif isinstance(layer, _WRAPPERS):
+            _require_harmless(type(layer))
+        elif isinstance(layer, vec_env.SubprocVecEnv | gym.vector.AsyncVectorEnv):
+            for each in layer.get_attr("spec")[0].additional_wrappers:  # in another process
+                if not _cross_off(each.name, names):
+                    _require_harmless(load_env_creator(each.entry_point))
+    stages = _with_normalisation(stages, statistics, model.observation_space)
+    settings = vars(env.get_attr("task", 0)[0])
+    return Entrant(partial(_Staged, _for_acting(model), stages), trained_for=settings)
+
+
+def _for_acting(model: Any) -> Any:
+    """Leave behind what only training needs, which is huge or holds files and processes."""
+    if isinstance(model, BaseAlgorithm):
         model = copy.copy(model)
         model.env = model.replay_buffer = model.rollout_buffer = None
         model.set_logger(Logger(None, []))
-    return Entrant(partial(_Staged, model, stages), trained_for=settings)
+    return model
 
 
-def _stages_of_env(env: Any, statistics: Any, named: View) -> list[Any]:
-    known, stages = _names(_named_layers(named)), list[Any]()
-    layers = [each for each in layers_of(env) if type(each).__name__ not in known]
-    kinds = []
-    for layer in layers:
-        if isinstance(layer, vec_env.VecNormalize):
-            stages[:0] = _normalisation(statistics or layer)
-            statistics = None
-        elif isinstance(layer, vec_env.VecFrameStack) and len(layer.observation_space.shape) == 1:  # type: ignore[arg-type]
-            stages.insert(0, _Stack(layer.stacked_obs.n_stack))
-        elif isinstance(layer, _WRAPPERS):
-            kinds.append(type(layer))
-        elif isinstance(layer, vec_env.SubprocVecEnv | gym.vector.AsyncVectorEnv):
-            spec = layer.get_attr("spec")[0]  # all that another process shows of its wrappers
-            kinds += [load_env_creator(each.entry_point) for each in spec.additional_wrappers]
-    for kind in kinds:
-        is_named = kind.__name__.removeprefix("Vector") in known
-        if not is_named and not issubclass(kind, _NOT_OF_THE_AGENT):
-            raise InputError(f"it was trained behind {kind.__name__}; {WRAPPER_HINT}")
-    return _with_normalisation(stages, statistics, env.observation_space)
-
-
-def _names(layers: list[Any]) -> set[str]:
-    return {type(each).__name__ for each in layers if isinstance(each, _WRAPPERS)}
-
-
-def _named_layers(named: View) -> list[Any]:
-    if not named.wrappers:
-        return []
+def _wrapper_names(named: View) -> list[str]:
+    """The names of the classes that the named wrappers put around an env."""
     with named.bare_env() as env:
-        return layers_of(named.around(env))
+        layers = layers_of(named.around(env))
+    return [type(each).__name__ for each in layers if isinstance(each, _WRAPPERS)]
+
+
+def _cross_off(name: str, names: list[str]) -> bool:
+    """Whether a wrapper was named. A vector wrapper is named by its form for a single env."""
+    if is_named := name.removeprefix("Vector") in names:
+        names.remove(name.removeprefix("Vector"))
+    return is_named
+
+
+def _require_harmless(kind: Any) -> None:
+    if not issubclass(kind, _HARMLESS):
+        raise InputError(f"it was trained behind {kind.__name__}; {WRAPPER_HINT}")
 
 
 def from_zip(path: Path, statistics: Any, named: View) -> Entrant:
-    """A zip's frame stack shows in its observation space, and its statistics lie beside it."""
+    """A zip does not name its algorithm, but its policy can act alone."""
     warnings.warn("a zip holds pickles, which run code: load only trusted ones", stacklevel=2)
     data, parameters, _ = load_from_zip_file(path, True, _SCHEDULES, "cpu")
     options = {key: x for key, x in data["policy_kwargs"].items() if key != "device"}
     if data.get("use_sde"):
         options["use_sde"] = True
-    # A zip does not name its algorithm, but its policy can act alone. Only ARS has no schedule.
-    schedule = [] if "n_delta" in data else [lambda progress: 0.0]
-    space = data["observation_space"]
-    policy = data["policy_class"](space, data["action_space"], *schedule, **options)
+    is_ars = "n_delta" in data  # the one algorithm without an optimiser
+    schedule = [] if is_ars else [lambda progress: 0.0]
+    spaces = data["observation_space"], data["action_space"]
+    policy = data["policy_class"](*spaces, *schedule, **options)
     policy.load_state_dict(parameters["policy"])
-
     if config := next(path.parent.glob(f"*{ENV_ID}/config.yml"), None):
         return _from_zoo(policy, path, config, statistics, named)
-    notes, known = [], _names(_named_layers(named))
-    if not known & {"VecNormalize", "NormalizeObservation"}:
-        statistics = statistics or _statistics_beside(path)
+    return _without_env(policy, statistics, named, path)
+
+
+def _without_env(model: Any, statistics: Any, named: View, path: Path | None = None) -> Entrant:
+    """The frame stack shows in the observation space, and a zip's statistics lie beside it."""
+    space, stacks, notes = model.observation_space, [], []
+    if not named.wrappers:
+        plain = observation_space().high
+        frames = np.size(getattr(space, "high", ())) // len(plain)
+        high = plain.repeat(frames)  # as `VecFrameStack` has it, unlike Gymnasium's stack
+        if space.shape != high.shape or not np.allclose(space.high, high):
+            raise InputError(f"its observation space is not the env's; {WRAPPER_HINT}")
+        stacks = [_Stack(frames)] if frames > 1 else []
+    if not {"VecNormalize", "NormalizeObservation"}.intersection(_wrapper_names(named)):
+        statistics = statistics or (path and _statistics_beside(path))
         if statistics is None:
-            notes.append("has no VecNormalize file, and acts on the observations as they are")
-    stages = _stages(space, statistics, named)
+            notes.append("came without a VecNormalize, and acts on the observations as they are")
+    stages = _with_normalisation(stacks, statistics, space)
+    entrant = Entrant(partial(_Staged, model, stages), notes=notes)
+    if path is None:
+        return entrant
     run = path.with_name("run.json")  # of `nnm-gym train`
     settings = json.loads(run.read_bytes()) if run.is_file() else {}
-    known_settings = {key: settings[key] for key in _SETTINGS if key in settings}
-    make = partial(_Staged, policy, stages)
-    return Entrant(make, _source(path, stages), trained_for=known_settings, notes=notes)
+    return replace(entrant, source=_source(path, stages), trained_for=settings)
 
 
 def _from_zoo(policy: Any, path: Path, config: Path, statistics: Any, named: View) -> Entrant:
     """Follow `rl_zoo3.enjoy`: apply the env's wrappers, then normalise, then stack frames."""
-    import yaml  # RL Zoo writes Python objects with it
+    import yaml  # RL Zoo stores Python objects with it
 
     chosen = yaml.unsafe_load(config.read_bytes())
     arguments = yaml.unsafe_load(config.with_name("args.yml").read_bytes())
-    around, stages = list[Any](), list[Any]()
+    around, stages, names = list[Any](), list[Any](), _wrapper_names(named)
     if chosen.get("vec_env_wrapper") and not named.wrappers:
         raise InputError(f"its run has a vec_env_wrapper; {WRAPPER_HINT}")
     if chosen.get("env_wrapper") and not named.wrappers:
         from rl_zoo3.utils import get_wrapper_class
 
         around.append(get_wrapper_class(chosen))
-    known = _names(_named_layers(named))
-    if chosen.get("normalize") and "VecNormalize" not in known:
+    if chosen.get("normalize") and "VecNormalize" not in names:
         stages += _normalisation(statistics or config.with_name("vecnormalize.pkl"))
-    if chosen.get("frame_stack") and "VecFrameStack" not in known:
+    if chosen.get("frame_stack") and "VecFrameStack" not in names:
         stages.append(_Stack(chosen["frame_stack"]))
     settings = arguments.get("env_kwargs") or chosen.get("env_kwargs") or {}
     source = None if around else _source(path, stages)
@@ -184,33 +201,24 @@ def _source(path: Path, stages: list[Any]) -> str:
 
 def _statistics_beside(path: Path) -> Path | None:
     """Find a zip's `VecNormalize` file. Refuse the zip if there is one that belongs to no zip."""
-
-    def files_of(model: Path) -> list[Path]:
-        name = model.name.removesuffix(".zip")
-        of_checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", name)  # CheckpointCallback's
-        return [model.with_name(f"{x}.pkl") for x in (f"{name}_vecnormalize", of_checkpoint)]
-
-    found = set(path.parent.glob("*[nN]orm*.pkl"))
-    if own := [each for each in files_of(path) if each in found]:
-        return own[0]
-    if stray := found.difference(*map(files_of, path.parent.glob("*.zip"))):
-        raise InputError(
-            f"{min(stray)} may hold its statistics; if so, rename it to {files_of(path)[0].name} "
-            "or pass it to --vec-normalize, and otherwise move it away"
-        )
+    if (own := _statistics_of(path)).is_file():
+        return own
+    claimed = set(map(_statistics_of, path.parent.glob("*.zip")))
+    for stray in sorted(set(path.parent.glob("*.pkl")) - claimed):
+        with stray.open("rb") as file:
+            if b"VecNormalize" in file.read(256):  # a pickle begins with the name of its class
+                raise InputError(
+                    f"{stray} may hold its statistics; if so, rename it to {own.name} or pass it "
+                    "to --vec-normalize, and otherwise move it away"
+                )
     return None
 
 
-def _stages(space: Any, statistics: Any, named: View) -> list[Any]:
-    """Without named wrappers, the observation space must be the env's or a stack of it."""
-    plain = observation_space().high
-    frames = 1 if named.wrappers else np.size(getattr(space, "high", ())) // len(plain)
-    is_plain = space.shape == (frames * len(plain),) and np.allclose(
-        space.high, plain.repeat(frames)
-    )
-    if not named.wrappers and not is_plain:
-        raise InputError(f"its observation space is not the env's; {WRAPPER_HINT}")
-    return _with_normalisation([_Stack(frames)] if frames > 1 else [], statistics, space)
+def _statistics_of(path: Path) -> Path:
+    """NAME_vecnormalize.pkl, or the name that `CheckpointCallback` gives it if that exists."""
+    name = path.name.removesuffix(".zip")
+    of_checkpoint = path.with_name(re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", name, count=1))
+    return of_checkpoint if of_checkpoint.is_file() else path.with_name(f"{name}_vecnormalize.pkl")
 
 
 def _with_normalisation(stacks: list[Any], statistics: Any, space: Any) -> list[Any]:

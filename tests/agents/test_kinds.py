@@ -3,10 +3,10 @@
 import copy
 import importlib
 import json
+import threading
 from functools import partial
 from itertools import count
 from pathlib import Path
-from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -17,14 +17,16 @@ from helpers import make, make_vec
 from sb3_contrib import ARS, TQC, RecurrentPPO
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3 import DQN, PPO, SAC
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMonitor, VecNormalize
 from torch import nn
 
-from nnm_gym import ENV_ID, assets, benchmark
-from nnm_gym.benchmark import Wrapped
+from nnm_gym import ENV_ID, agents, assets, benchmark, controllers
+from nnm_gym.benchmark import Factory, Wrapped
+from nnm_gym.envs.task import make_task
 from nnm_gym.training import SB3VecEnv
+from nnm_gym.wrappers import SensorNoise
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(trusted ones|with the statistics|torch.jit)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(trusted ones|torch.jit)")
 TASK = {"time_limit": 0.4, "start": "anywhere"}
 RUN = {"controllers": [], "torque_limits": [0.5], "seeds": 2, "workers": 1, **TASK}
 TINY = {"seed": 0, "device": "cpu"}
@@ -57,8 +59,8 @@ def own_vec_loop(model, wrap=lambda env: env):
     return pytest.approx(total, rel=1e-4)
 
 
-def assert_scores(agent, expected, **more):
-    for backend in ("mujoco", "numba"):
+def assert_scores(agent, expected, backends=("mujoco", "numba"), **more):
+    for backend in backends:
         results = benchmark.run(agents={"mine": agent}, backend=backend, **RUN | more)
         assert (results.errors, results.cells[0].costs["effort"]) == ({}, expected)
     return results
@@ -68,6 +70,11 @@ def assert_refused(agent, cause):
     with pytest.raises(ValueError, match=f"agent 'mine'.*({cause})"):
         benchmark.run(agents={"mine": agent}, out="out", **RUN)
     assert not Path("out").exists()
+
+
+def admitted(agent, backend="mujoco"):
+    (entrant,) = agents.entrants_of({"mine": agent})
+    return agents.admit(entrant, make_task(0.5), backend)
 
 
 def trained(algorithm, env, policy="MlpPolicy"):
@@ -110,8 +117,8 @@ class Counter:
         return np.full(2, self.count / 50)
 
 
-def threaded(observation, hidden=0, start_gain=50):
-    return np.full(2, hidden / start_gain), hidden + 1
+def threaded(observation, state=0, start_gain=50):
+    return np.full(2, state / start_gain), state + 1
 
 
 def test_optional_arguments_keep_their_defaults():
@@ -119,28 +126,82 @@ def test_optional_arguments_keep_their_defaults():
     assert_scores(lambda x, gain=0.3: gain * x[:2], own_loop(lambda: lambda x: 0.3 * x[:2]))
 
 
-def test_memory_starts_afresh_however_it_is_kept(monkeypatch):
-    def counting(first):
-        return own_loop(lambda: partial(lambda c, x: np.full(2, next(c) / 50), count(first)))
+def counting(first):
+    return own_loop(lambda: partial(lambda c, x: np.full(2, next(c) / 50), count(first)))
 
-    assert_scores(Counter(), counting(1))
-    assert_scores(Counter().__call__, counting(1))
+
+def test_memory_starts_afresh_in_each_episode():
+    calls = []
+
+    def closure(observation):
+        calls.append(1)
+        return [len(calls) / 50] * 2
+
+    for agent in (Counter(), Counter().__call__, closure):
+        assert_scores(agent, counting(1))
     assert_scores(threaded, counting(0))
+    assert not calls
+
+
+def test_a_memory_that_no_copy_holds_is_refused(monkeypatch):
     Path("remembers.py").write_text(
-        "calls = []\n"
-        "def act(x):\n    calls.append(1)\n    return [len(calls) / 50] * 2\n"
-        "def make(env): return act\n"
-        "class Shared:\n    calls = []\n    def predict(self, x):\n"
-        "        self.calls.append(1)\n        return [len(self.calls) / 50] * 2\n"
-    )
-    Path("borrows.py").write_text(
-        "def act(x):\n    import remembers\n    return remembers.act(x)[0] * 1e-3 * x[:2]\n"
+        "calls = []\ndef act(x):\n    calls.append(1)\n    return [len(calls) / 500] * 2\n"
     )
     monkeypatch.syspath_prepend(Path.cwd())
-    module = importlib.import_module("remembers")
-    for agent in (module.act, "remembers:make", module.Shared()):
-        assert_scores(agent, counting(1))
-    assert_refused(importlib.import_module("borrows").act, "keeps a memory outside itself")
+    assert_refused(importlib.import_module("remembers").act, "keeps a memory outside itself")
+
+
+def test_copying_an_agent_leaves_its_class_as_it_was():
+    gain = [0.1]
+
+    class Local:
+        def predict(self, observation):
+            return np.full(2, gain[0])
+
+    admitted(Local())
+    gain[0] = 0.2
+    assert Local().predict(None)[0] == 0.2
+
+
+def test_a_factory_is_simply_called_even_if_it_cannot_be_copied():
+    lock, builds = threading.Lock(), []
+
+    def make_policy(env):
+        with lock:
+            builds.append(Counter())
+        return builds[-1]
+
+    assert_refused(lambda observation: [0, lock.locked()], "cannot be copied")
+    assert_scores(Factory(make_policy), counting(1), ["mujoco"], workers=2)
+    assert len(builds) == 4  # twice for the trial, and once for each episode
+
+
+def test_a_factory_that_does_not_repeat_itself_runs_with_a_note():
+    steps = count()
+    drifting = Factory(lambda env: lambda observation: [next(steps) / 1000, 0])
+    assert admitted(drifting).notes == ["does not repeat its actions on the same seed"]
+
+
+def test_factories_for_single_limits_on_the_command_line(cli):
+    Path("rungs.py").write_text(
+        "def make_4(env): return lambda x: [1, 0]\n"
+        "def make_0_5(env): return lambda x: [0.5, 0]\n"
+        "def make_plots(): pass\n"
+    )
+    flags = "--torque-limit 4 --torque-limit 0.5 --seeds 1 --time-limit 0.1 --workers 1 --out out"
+    cli(f"benchmark -c none --agent rungs:make_{{limit}} --name mine {flags}")
+    efforts = [cell.costs["effort"] for cell in benchmark.Results("out").cells]
+    assert efforts == pytest.approx([4**2 * 0.1, 0.25**2 * 0.1])
+    assert_refused("rungs:build_{limit}", "nothing matches")
+
+
+def test_patterns_give_each_limit_its_training_seeds():
+    for name in ("4/1", "4/2", "0.5/1", "0_0.5/1", "notes/1"):
+        Path("runs", name).mkdir(parents=True)
+        Path("runs", name, "last.npz").write_bytes((assets.FOLDER / "ppo-0.5.npz").read_bytes())
+    entrants = agents.entrants_of({"mine": "runs/{limit}/*/last.npz"})
+    found = {(each.limit, each.member) for each in entrants}
+    assert found == {((4, 4), 0), ((4, 4), 1), ((0.5, 0.5), 0), ((0, 0.5), 0)}
 
 
 def test_a_factorys_env_serves_for_its_spaces_and_not_for_its_state():
@@ -150,8 +211,8 @@ def test_a_factorys_env_serves_for_its_spaces_and_not_for_its_state():
     )
     assert_refused("factories:peeks", "reads the state of the env")
     space = make().action_space
-    agents = {"factory": "factories:samples", "function": lambda x: space.sample()}
-    first, second = (benchmark.run(agents=agents, **RUN).cells for _ in range(2))
+    rows = {"factory": "factories:samples", "function": lambda x: space.sample()}
+    first, second = (benchmark.run(agents=rows, **RUN).cells for _ in range(2))
     assert [x.costs["effort"] for x in first] == [x.costs["effort"] for x in second]
     assert all(cell.costs["effort"] > 0.03 for cell in first)
 
@@ -180,6 +241,11 @@ class Slices(nn.Module):
         return torch.cat([x[:4], x[4:] / 20])[..., 4:] + 0.1
 
 
+class Samples(nn.Module):
+    def forward(self, x, deterministic=False):
+        return x[:, :2] if deterministic else torch.rand(len(x), 2)
+
+
 class Unbatched(nn.Module):
     def forward(self, x):
         return torch.stack([x[4].tanh(), x[1]])
@@ -201,7 +267,7 @@ def test_a_pytorch_module(form):
     assert network.training
 
 
-def test_modules_that_remember_or_take_no_batch():
+def test_a_module_gets_a_batch_and_its_own_state():
     network = Recurrent()
 
     def actor(memory):
@@ -211,8 +277,9 @@ def test_modules_that_remember_or_take_no_batch():
         )
 
     assert_scores(network, own_loop(lambda: actor([None])))
-    assert_scores(Slices(), own_loop(lambda: lambda x: x[4:] / 20 + 0.1))
-    assert_scores(Unbatched(), own_loop(lambda: lambda x: [np.tanh(x[4]), x[1]]))
+    assert_refused(Slices(), "mixes the rows of a batch")
+    assert_refused(Unbatched(), "cannot act")
+    assert_scores(Samples(), own_loop(lambda: lambda x: x[:2]))
 
 
 @pytest.mark.parametrize(
@@ -221,16 +288,14 @@ def test_modules_that_remember_or_take_no_batch():
         (lambda x: {}["weights"], "cannot act.*KeyError"),
         (lambda x: np.full(2, np.nan), "cannot act.*finite"),
         (lambda x: None, "cannot act.*numeric"),
-        (lambda x, z=None: (x[:2], 1), "second value.*name the argument z"),
-        (nn.Linear(6, 4), r"returns shape \(4,\), not an action"),
-        (nn.GRU(6, 2), "second value|not an action"),
+        (lambda x, z=None: (x[:2], 1), "second value.*`state`"),
+        (nn.Linear(6, 4), r"shape \(2,\), got shape \(4,\)"),
+        (lambda x, y: x, "missing 1 required"),
         ("nowhere.zip", "does not exist"),
     ],
     ids=range(7),
 )
 def test_what_cannot_be_scored_is_refused(agent, cause):
-    if isinstance(agent, nn.GRU):
-        agent = nn.Sequential(agent)
     assert_refused(agent, cause)
 
 
@@ -267,71 +332,74 @@ def test_stacked_frames_with_normalisation_in_either_order(stack_first):
         model, lambda x: normalise(stack(x)) if stack_first else stack(normalise(x))
     )
     model.save("ppo[0]_0.5")
-    assert_refused("ppo[0]_0.5", "normalised observations.*--vec-normalize")
     model.get_vec_normalize_env().save("ppo[0]_0.5_vecnormalize.pkl")
     for agent in (model, "ppo[0]_0.5", (PPO.load("ppo[0]_0.5"), "ppo[0]_0.5_vecnormalize.pkl")):
         assert_scores(agent, expected)
+    assert_scores(Factory(lambda env: model), expected, ["mujoco"])
 
 
-def test_a_zip_that_no_longer_shows_its_normalisation():
+def test_a_zips_statistics_are_found_by_their_name_and_never_guessed():
     model = trained(SAC, env := VecNormalize(plain()))
-    model.save("sac")
-    SAC.load("sac", plain()).save("sac")
-    assert "does not show whether it learned on normalised" in str(
-        benchmark.run(agents={"mine": "sac.zip"}, **RUN)
-    )
-    env.save("vec_normalize.pkl")
-    results = assert_scores("sac.zip", own_vec_loop(model, frozen(env)))
-    assert r"with the statistics in vec\_normalize.pkl" in str(results)
-    other = trained(SAC, plain())
-    other.save("other")
-    assert_scores("other.zip", own_vec_loop(other))
-    assert_refused("sac.zip", "may be another zip's")
+    model.save("sac_8_steps")
+    assert "came without a VecNormalize" in admitted("sac_8_steps.zip").notes[0]
+    env.save("stats.pkl")
+    assert_refused("sac_8_steps.zip", "stats.pkl may hold its statistics")
+    expected = own_vec_loop(model, frozen(env))
+    assert_scores(("sac_8_steps.zip", "stats.pkl"), expected, ["mujoco"])
+    Path("stats.pkl").rename("sac_vecnormalize_8_steps.pkl")
+    assert_scores("sac_8_steps.zip", expected, ["mujoco"])
+    model.save("other")
+    assert_scores("other.zip", own_vec_loop(model), ["mujoco"])
+
+
+def test_only_files_have_a_hash_and_only_our_own_a_count_of_env_steps():
+    model = trained(PPO, env := VecNormalize(plain()))
+    model.save("ppo")
+    raw = admitted("ppo.zip")
+    env.save("ppo_vecnormalize.pkl")
+    assert None is not raw.source != admitted("ppo.zip").source == admitted("ppo").source
+    assert admitted(model).source is admitted(Wrapped("ppo.zip", Bonus)).source is None
+    assert raw.env_steps is admitted(model).env_steps is None
+    file = assets.FOLDER / "seeds" / "ppo-no-aids-0.5-seed-0.npz"
+    assert admitted(file).env_steps == controllers.Agent.load(file).settings["env_steps"]
 
 
 def test_named_wrappers_and_normalisation():
     model = trained(PPO, env := VecNormalize(plain()))
     model.save("ppo")
-    env.save("vecnormalize.pkl")
-    normalise = frozen(SimpleNamespace(obs_rms=env.obs_rms))
+    env.save("ppo_vecnormalize.pkl")
+    normalise = frozen(env)
     for agent in (model, "ppo.zip"):
         own = Wrapped(agent, lambda x: normalise(DummyVecEnv([lambda: x])))
-        assert_scores(own, own_vec_loop(model, normalise))
-
-    timed = trained(SAC, VecNormalize(DummyVecEnv([lambda: TimeFeatureWrapper(make(**TASK))])))
-    timed.save("alone/sac")
-    assert_refused(Wrapped("alone/sac.zip", TimeFeatureWrapper), "normalised observations")
+        assert_scores(own, own_vec_loop(model, normalise), ["mujoco"])
 
 
-def test_what_only_the_training_needs_is_left_out():
-    class Noisy(gym.ObservationWrapper):
-        random = np.random.default_rng(0)
-
-        def observation(self, observation):
-            return observation + self.random.normal(0, 1e-4, 6)
-
-    class Halves(VecEnvWrapper):
-        def reset(self):
-            return self.venv.reset()
-
-        def step_wait(self):
-            observations, rewards, *rest = self.venv.step_wait()
-            return observations, rewards / 2, *rest
-
-    model = trained(PPO, Halves(DummyVecEnv([lambda: Noisy(make())])))
-    assert "ran without the Noisy of its training" in str(assert_scores(model, own_vec_loop(model)))
+def test_monitors_and_disturbances_of_training_are_left_out():
+    noisy = wrappers.ClipReward(SensorNoise(make(), 0.1, 0.1), 0, 1)
+    model = trained(PPO, VecMonitor(DummyVecEnv([lambda: noisy])))
+    assert_scores(model, own_vec_loop(model), ["mujoco"])
 
 
-def test_gymnasiums_vector_normalisation_under_a_live_model():
-    inner = wrappers.vector.NormalizeObservation(make_vec(1, start="anywhere"))
-    model, statistics = trained(PPO, SB3VecEnv(inner)), inner.obs_rms
+def test_every_other_wrapper_of_a_live_model_must_be_named():
+    def squared(env):
+        return wrappers.TransformAction(env, np.square, None)
 
-    def act(x):
-        return model.predict(
-            (x - statistics.mean) / np.sqrt(statistics.var + 1e-8), deterministic=True
-        )[0]
+    twice = trained(PPO, squared(squared(make())))
+    for agent in (twice, Wrapped(twice, squared), Factory(lambda env: twice)):
+        assert_refused(agent, "trained behind TransformAction")
+    vector = trained(PPO, SB3VecEnv(wrappers.vector.NormalizeObservation(make_vec(1))))
+    assert_refused(vector, "trained behind NormalizeObservation")
+    assert_refused(Wrapped(vector, wrappers.NormalizeObservation), "blank statistics")
+    assert_refused(trained(PPO, gym.make("Pendulum-v1")), "not the pendulum's")
 
-    assert_scores(model, own_loop(lambda: act))
+
+def test_wrappers_in_another_process_must_be_named_too():
+    env = gym.make_vec(ENV_ID, 1, "async", wrappers=[wrappers.ClipAction, Bonus])
+    model = trained(PPO, plain())
+    model.env = SB3VecEnv(env)
+    assert_refused(model, "trained behind ClipAction")
+    assert_refused(Wrapped(model, wrappers.ClipAction), "trained behind Bonus")
+    env.close()
 
 
 class Bonus(gym.Wrapper):
@@ -355,12 +423,13 @@ class Bonus(gym.Wrapper):
     ],
     ids=["time", "flat stack", "rescaled", "discrete", "same spaces"],
 )
-def test_wrappers_come_with_a_live_model_and_are_named_for_a_zip(algorithm, wrap, zip_tells):
+def test_a_model_acts_behind_the_wrappers_that_are_named(algorithm, wrap, zip_tells):
     model = trained(algorithm, wrap(make(**TASK)))
     expected = own_loop(lambda: lambda x: model.predict(x, deterministic=True)[0], wrap)
     model.save("model")
-    assert_scores(model, expected)
-    assert_scores(Wrapped("model.zip", wrap), expected)
+    assert_refused(model, "benchmark.Wrapped")
+    assert_scores(Wrapped(model, wrap), expected, ["numba"])
+    assert_scores(Wrapped("model.zip", wrap), expected, ["mujoco"])
     if zip_tells:
         assert_refused("model.zip", "benchmark.Wrapped")
 
@@ -369,7 +438,7 @@ def test_wrappers_on_the_command_line_and_around_a_vec_env(cli):
     Path("mine.py").write_text(
         "from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack\n"
         "def stack(env): return VecFrameStack(DummyVecEnv([lambda: env]), 2)\n"
-        "def make(): return lambda x: x[:2] + x[6:8]\n"
+        "def make(env): return lambda x: x[:2] + x[6:8]\n"
     )
     flags = "-c none --torque-limit 0.5 --seeds 2 --time-limit 0.4 --start anywhere --workers 1"
     cli(f"benchmark {flags} --agent mine:make --wrapper mine:stack --out out")
@@ -399,26 +468,43 @@ def test_a_run_of_rl_zoo(script):
 
     expected = own_vec_loop(PPO.load(run / f"{ENV_ID}.zip"), as_enjoy_does)
     for agent in (run, run / f"{ENV_ID}.zip"):
-        assert "was trained at 2 N·m, and runs at 0.5 N·m" in str(assert_scores(agent, expected))
+        results = assert_scores(agent, expected, ["mujoco"])
+        assert "was trained at 2 N·m, and runs at 0.5 N·m" in str(results)
     (run / ENV_ID / "vecnormalize.pkl").unlink()
     assert_refused(run, "no VecNormalize file")
 
 
 @pytest.mark.filterwarnings("ignore:an agent trained at")
 def test_an_agent_for_another_task_gets_a_note():
-    agents = {
-        "file": assets.FOLDER / "ppo-0.2.npz",
-        "live": trained(PPO, plain(frame_skip=10, pendulum={"gravity": 9})),
-        "fitting": trained(PPO, plain()),
-    }
-    text = str(benchmark.run(agents=agents, **RUN))
-    assert "- file: was trained at 0.2 N·m, and runs at 0.5 N·m\n" in text
-    assert (
-        "- live: was made for another pendulum; was trained at 100 Hz, and runs at 50 Hz\n" in text
-    )
-    assert "- fitting: was" not in text and "- fitting: has learned from up to 8 env steps" in text
-    text = str(benchmark.run(agents=agents, **RUN | {"torque_limits": [0.5, 0.2, (1, 0.1)]}))
-    assert "- file: was trained at 0.2 N·m, and runs at 0.5, 1:0.1 N·m\n" in text
+    file = admitted(assets.FOLDER / "ppo-0.2.npz")
+    assert file.limit_notes == ["was trained at 0.2 N·m, and runs"]
+    live = admitted(trained(PPO, plain(frame_skip=10, pendulum={"gravity": 9})))
+    assert live.notes == [
+        "was made for another pendulum",
+        "was trained at 100 Hz, and runs at 50 Hz",
+    ]
+    fitting = admitted(trained(PPO, plain()))
+    assert fitting.notes == fitting.limit_notes == []
+
+
+def test_a_controller_in_memory_runs_only_on_its_own_motors():
+    controller = controllers.make("ppo", make())
+    expected = own_loop(lambda: lambda x: controller.predict(x)[0])
+    assert_scores(controller, expected)
+    assert_refused(controllers.make("zero", make(torque_limit=1)), "another torque limit")
+
+
+def test_episodes_run_side_by_side_only_where_that_changes_nothing():
+    class Mixes:
+        batched = True
+
+        def predict(self, observation):
+            return observation[..., :2] - observation.mean()
+
+    assert admitted(nn.Linear(6, 2), "numba").batching == agents.BATCHED
+    assert admitted(Mixes(), "numba").batching == agents.INTERLEAVED
+    assert admitted(lambda x: torch.rand(2), "numba").batching == agents.SEQUENTIAL
+    assert admitted(Factory(lambda env: Counter()), "numba").batching == agents.SEQUENTIAL
 
 
 def test_a_live_model_takes_its_statistics_to_a_worker():

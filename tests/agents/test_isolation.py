@@ -27,7 +27,7 @@ def pump(observation):
 MEDDLING = {
     "a force on the links": lambda env: env.data.xfrc_applied.fill(5),
     "a torque on the joints": lambda env: env.data.qfrc_applied.fill(5),
-    "no gravity": lambda env: env.model.opt.gravity.fill(0),
+    "less gravity": lambda env: np.put(env.model.opt.gravity, 2, -1),
     "lighter links": lambda env: env.model.body_mass.fill(0.1),
     "a shove": lambda env: setattr(env, "state", [np.pi, 0, 0, 0]),
     "stronger motors": lambda env: setattr(env, "torque_limit", 9),
@@ -95,7 +95,7 @@ GENERATORS = {
 
 
 @pytest.mark.parametrize("kind", GENERATORS)
-def test_an_agents_own_generator_differs_between_episodes_and_a_note_says_so(kind):
+def test_an_agents_own_generator_differs_between_episodes_and_repeats_by_seed(kind):
     make_generator, draw = GENERATORS[kind]
     generator = make_generator(0)
     agents = {"mine": lambda x: [draw(generator), 0]}
@@ -103,7 +103,6 @@ def test_an_agents_own_generator_differs_between_episodes_and_a_note_says_so(kin
     efforts = [episode["effort"] for episode in first.episodes()]
     assert len(set(efforts)) == 4
     assert efforts == [episode["effort"] for episode in again.episodes()]
-    assert "mine: acts at random" in str(first)
 
 
 def test_a_factory_is_called_for_each_episode_and_every_refusal_shows_one():
@@ -133,12 +132,3 @@ def test_a_pixel_agent_gets_the_frames_of_its_own_loop(cli):
     agent = Wrapped(look, gym.wrappers.AddRenderObservation, **picture)
     assert costs(agent, **task)["effort"] == pytest.approx(expected)
     assert "such as 64x48" in cli("benchmark --agent a:b --wrapper a:c --picture 64", code=2).err
-
-
-def test_a_normaliser_with_blank_statistics_is_refused():
-    from stable_baselines3 import PPO
-
-    model = PPO("MlpPolicy", gym.wrappers.NormalizeObservation(make()), n_steps=8, batch_size=8)
-    model.learn(8).save("model")
-    with pytest.raises(ValueError, match="blank statistics"), pytest.warns(match="trusted"):
-        costs(Wrapped("model.zip", "gymnasium.wrappers:NormalizeObservation"))
