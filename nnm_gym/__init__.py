@@ -8,7 +8,6 @@ import gymnasium
 
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import Rig
-from nnm_gym.support import processes as _processes  # noqa: F401  # import before any fork
 
 __all__ = ["ENV_ID", "Pendulum", "Rig"]
 __version__ = "0.5.0"

@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nnm_gym.envs import functional_rig, task
+from nnm_gym.envs import task
 from nnm_gym.envs.task import Task
-from nnm_gym.physics.dry_friction import acceleration_with_friction, dry_friction
-from nnm_gym.physics.dynamics import Trig, turn
+from nnm_gym.physics.dynamics import Trig, acceleration_with_friction, dry_friction, quantised, turn
 from nnm_gym.physics.integrator import moved
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, coefficients_of, peak_gravity
 from nnm_gym.support.checks import InputError, one_of, whole
 
 _RK4 = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's node and weight
+_FIRST_READING, _READING, _TORQUE = range(1, 4)  # folded into the key, one for each kind of noise
 
 
 class _Replaceable:
@@ -89,6 +89,16 @@ class Params(_Replaceable):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Signals:
+    """A rig's state between two steps. It acts as in the other envs, but draws other numbers."""
+
+    measured: Array  # the last measured angles and speeds
+    torques: Array  # those that are still on their way to the motors, oldest first
+    offset: Array  # rad that wrapping has removed, so that an angle is rounded as if unwrapped
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class State(_Replaceable):
     """The state of one episode.
 
@@ -102,7 +112,7 @@ class State(_Replaceable):
 
     x: Array
     tally: Array
-    rig: functional_rig.Signals | None = None
+    rig: Signals | None = None
 
     @property
     def time(self) -> Array:
@@ -164,11 +174,7 @@ class FunctionalEnv:
             )
             slack = 1e-12 + 4 * np.finfo(seconds.dtype).eps  # a whole number must not round up
             steps = jnp.ceil(seconds / self.dt * (1 - slack)).astype(int)
-        return (
-            steps
-            if self._max_episode_steps is None
-            else jnp.minimum(steps, self._max_episode_steps)
-        )
+        return jnp.minimum(steps, self._max_episode_steps or steps)
 
     @partial(jax.jit, static_argnums=0)
     def reset(
@@ -190,9 +196,12 @@ class FunctionalEnv:
             x = self._task.starts(jax.random.uniform(key, (4,), minval=-1))  # type: ignore[arg-type]
         else:
             x = _of_shape("start", start, 4)
-        signals = (
-            None if self._task.rig.is_exact else functional_rig.first_signals(self._task, key, x)
-        )
+        signals = None
+        if not self._task.rig.is_exact:
+            queued = self._task.rig.split_delay(self._task.frame_skip)[0] + 1
+            offset = jnp.zeros(2, x.dtype)
+            measured = self._measure(jax.random.fold_in(key, _FIRST_READING), x, offset, None)
+            signals = Signals(measured, jnp.zeros((queued, 2), x.dtype), offset)
         state = self._assess(params, x, task.BEFORE_START, signals)[2]
         return observe(state), state
 
@@ -234,18 +243,32 @@ class FunctionalEnv:
 
     def _move(self, key: Array, state: State, torque: Array, params: Params) -> tuple[Array, Any]:
         """Return the next `x`, and the rig's next signals."""
-        x, steps, signals = state.x, self._task.frame_skip, state.rig
+        x, signals, steps, rig = state.x, state.rig, self._task.frame_skip, self._task.rig
         if signals is not None:
-            torques = functional_rig.queued(self._task, key, signals, torque, params.torque_limit)
-            if rest := self._task.rig.split_delay(steps)[1]:
+            draws = jax.random.normal(jax.random.fold_in(key, _TORQUE), (2,), torque.dtype)
+            noise = draws * (rig.torque_noise * (params.torque_limit > 0))
+            torques = jnp.vstack([signals.torques, torque + noise])  # the first two act now
+            if rest := rig.split_delay(steps)[1]:
                 x = _advance(params.pendulum, x, torques[0], rest)
             torque, steps = torques[1], steps - rest
         x = _advance(params.pendulum, x, torque, steps)
         whole_turns = 2 * jnp.pi * jnp.round(x[:2] / (2 * jnp.pi))
         x = jnp.concatenate([x[:2] - whole_turns, x[2:]])
-        if signals is not None:
-            signals = functional_rig.next_signals(self._task, key, signals, torques, x, whole_turns)
-        return x, signals
+        if signals is None:
+            return x, None
+        offset = (signals.offset + whole_turns) % (rig.angle_step or 2 * jnp.pi)
+        last = signals.measured[:2] - whole_turns
+        measured = self._measure(jax.random.fold_in(key, _READING), x, offset, last)
+        return x, Signals(measured, torques[1:], offset)
+
+    def _measure(self, key: Array, x: Array, offset: Array, last: Array | None) -> Array:
+        rig, draws = self._task.rig, jax.random.normal(key, (4,), x.dtype)
+        angles, speeds = x[:2] + draws[:2] * rig.angle_noise, x[2:]
+        if rig.angle_step:
+            angles = quantised(angles + offset, rig.angle_step) - offset
+        if rig.speeds == "differenced":
+            speeds = (angles - (angles if last is None else last)) / self.dt
+        return jnp.concatenate([angles, speeds + draws[2:] * rig.speed_noise])
 
     def _assess(
         self, params: Params, x: Any, tally: Any, signals: Any
@@ -281,17 +304,14 @@ def make(*, max_episode_steps: int | None = None, **settings: Any) -> tuple[Func
     checked = task.make_task(**settings)
     most = None if max_episode_steps is None else whole("max_episode_steps", max_episode_steps)
     env = FunctionalEnv(checked, settings.get("time_limit") is None, most)
-    return env, Params(
-        *(_as_arrays(name, getattr(checked, name)) for name in ("torque_limit", "pendulum"))
-    )
+    limit = _as_arrays("torque_limit", checked.torque_limit)
+    return env, Params(limit, _as_arrays("pendulum", checked.pendulum))
 
 
 def _of_shape(name: str, value: ArrayLike, size: int) -> Array:
     array = jnp.asarray(value, float)
     if array.shape != (size,):
-        raise InputError(
-            f"{name} must have shape ({size},), got {array.shape}; use jax.vmap for batches"
-        )
+        raise InputError(f"{name} must have shape ({size},), got {array.shape}; use jax.vmap")
     return array
 
 

@@ -1,12 +1,15 @@
-"""Find the task inside any env: single or vector, Gymnasium's or Stable-Baselines3's, wrapped."""
+"""Reach the sub-envs inside any env: single or vector, Gymnasium's or Stable-Baselines3's."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from gymnasium import wrappers
+from gymnasium.vector import VectorEnv, VectorWrapper
 
 from nnm_gym.envs.task import Task, action_space, observation_space
 from nnm_gym.support.checks import InputError
+from nnm_gym.support.compat import autoreset_mode
 
 _TRANSFORMS = (
     wrappers.TransformAction,
@@ -17,7 +20,7 @@ _TRANSFORMS = (
 
 
 def tasks_of(env: Any, *, same_pendulum: bool = True) -> Sequence[Task]:
-    """Return the task of each sub-env.
+    """Return the task of each sub-env. No wrapper may have changed observations or actions.
 
     The sub-envs must share one control step and one rig and, if `same_pendulum`, one pendulum.
     """
@@ -33,24 +36,15 @@ def tasks_of(env: Any, *, same_pendulum: bool = True) -> Sequence[Task]:
         raise InputError(f"env must be a WeakDoublePendulum env, got {env!r}")
     if len({(same_pendulum and x.pendulum, x.dt, x.rig) for x in tasks}) > 1:
         raise InputError("the sub-envs must share one pendulum, one frame_skip and one rig")
-    require_plain(env)
-    return tasks
-
-
-def require_plain(env: Any) -> None:
-    """Raise if `env` has a wrapper that is known to change observations or actions."""
-    _require_plain_interface(env)
-    _require_plain_wrappers(env)
-
-
-def _require_plain_interface(env: Any) -> None:
+    need = "the controllers need the env's own"
     for name, plain in (("observation", observation_space()), ("action", action_space())):
         space = getattr(env, f"single_{name}_space", None) or getattr(env, f"{name}_space")
         if space != plain:
-            raise InputError(
-                f"a wrapper changed the {name} space to {space}; the controllers need the env's "
-                f"own {name}s"
-            )
+            raise InputError(f"a wrapper changed the {name} space to {space}; {need} {name}s")
+    for layer in layers_of(env):
+        if isinstance(layer, _TRANSFORMS) or vars(layer).get("norm_obs"):
+            raise InputError(f"{type(layer).__name__} changes observations or actions; {need}")
+    return tasks
 
 
 def layers_of(env: Any) -> list[Any]:
@@ -63,11 +57,20 @@ def layers_of(env: Any) -> list[Any]:
     return layers
 
 
-def _require_plain_wrappers(env: Any) -> None:
-    """Raise for wrappers that change observations or actions even if they keep the spaces."""
-    for layer in layers_of(env):
-        if isinstance(layer, _TRANSFORMS) or vars(layer).get("norm_obs"):
-            raise InputError(
-                f"{type(layer).__name__} changes the env's observations or actions, and the "
-                "controllers need them unchanged"
-            )
+class SubEnvWrapper(VectorWrapper):
+    """A vector wrapper that keeps something for each sub-env, and lets users still reach them."""
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        if not isinstance(env, VectorEnv):
+            raise InputError(f"{type(self).__name__} wraps a vector env, and not a single env")
+        super().__init__(env)
+        inner: Any = env.unwrapped
+        self.call, self.get_attr, self.set_attr = inner.call, inner.get_attr, inner.set_attr
+        self._mode, self._ended = autoreset_mode(env), np.zeros(self.num_envs, bool)
+
+    def _reset(self, seed: Any, options: Any) -> tuple[Any, Any, Any]:
+        """Reset the env. Returns its results, and the mask of the sub-envs that were reset."""
+        mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._ended &= ~mask
+        return observations, info, mask

@@ -1,19 +1,16 @@
 """One pendulum on the closed-form dynamics, whose whole step is one compiled call."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from nnm_gym.envs.simulation import Span, Verdict
-from nnm_gym.envs.task import MAX_VALUE, Tally, Task, blow_up, judge
+from nnm_gym.envs.task import MAX_VALUE, Tally, Task, Verdict, blow_up, judge
 from nnm_gym.physics import lanes
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.integrator import State
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import TIMESTEP
-from nnm_gym.support.checks import Array, Unsupported
+from nnm_gym.support.checks import Array
 
 # Each array that compiled code receives costs as much as a physics step, so there is only one. It
 # holds the integrator's work area, and then these.
@@ -23,29 +20,12 @@ _HAS_FRICTION = _IS_DENSE + 1
 _SIZE = _HAS_FRICTION + 1
 
 
-class _NeedsMujoco(Unsupported, AttributeError):
-    """It is an `AttributeError` too, so that `hasattr(env, "model")` is simply false."""
-
-
-def _refusal(name: str) -> Any:
-    def refuse(*arguments: Any) -> None:
-        raise _NeedsMujoco(
-            f'env.{name} is MuJoCo\'s, and this env has backend="numba"; set env.pendulum or '
-            'env.state instead, or use backend="mujoco"'
-        )
-
-    return property(refuse, refuse)
-
-
 class NumbaSimulation:
-    """The `Simulation` with the integrator of the vector env's numba back end, in one lane."""
-
-    model, data = _refusal("model"), _refusal("data")
-    is_shared = False
+    """The methods of `MujocoSimulation`, on one lane of the vector env's integrator."""
 
     def __init__(self, task: Task) -> None:
         self._work = np.zeros(_SIZE)
-        self.adopt(task, ())
+        self.adopt(task)
 
     @property
     def state(self) -> Array:
@@ -54,37 +34,19 @@ class NumbaSimulation:
     def move_to(self, state: Array) -> None:
         self._work[_STATE : _STATE + 4] = state
 
-    def restart(self) -> None:
-        pass
+    restart = move_to
 
-    def adopt(self, task: Task, changed: Sequence[str]) -> None:
+    def adopt(self, task: Task) -> None:
         lanes.set_pendulum(self._work, 0, np.array(lanes.table_row(task.pendulum)))
         self._work[_IS_DENSE] = task.reward == "dense"
         self._work[_HAS_FRICTION] = any(task.pendulum.friction)
 
-    def edits(self) -> None:
-        return None
-
-    def advance(self, spans: Sequence[Span], tally: Tally) -> Verdict:
-        if len(spans) != 1:
-            return self._advance_in_turn(spans, tally)
+    def advance(self, shoulder: float, elbow: float, steps: int, tally: Tally) -> Verdict:
         observation = np.empty(6)
-        energy, reward, tally = _step(self._work, *spans[0], *tally, observation)
+        energy, reward, tally = _step(self._work, shoulder, elbow, steps, *tally, observation)
         if energy != energy:
             raise blow_up("the simulation", self.state)
         return observation, energy, reward, tally
-
-    def show_torques(self, shoulder: float, elbow: float) -> None:
-        pass
-
-    def _advance_in_turn(self, spans: Sequence[Span], tally: Tally) -> Verdict:
-        before = self.state
-        try:
-            verdicts = [self.advance([span], tally) for span in spans or [(0.0, 0.0, 0)]]
-        except FloatingPointError:
-            self.move_to(before)
-            raise blow_up("the simulation", before) from None
-        return verdicts[-1]
 
 
 @partial(compiled, fastmath={"contract"})

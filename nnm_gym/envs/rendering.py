@@ -1,138 +1,176 @@
-"""Pictures of the pendulum, with its goal, its torques, the time and the energy."""
+"""Pictures of the pendulum, with its goal, its torques, the time and the energy.
+
+This calls MuJoCo's renderer directly. `mujoco.Renderer` and Gymnasium's `MujocoRenderer` both fail
+without a display unless MUJOCO_GL is set, and closing one of the latter spoils the others' frames.
+"""
 
 import atexit
+import importlib
 import os
 import time
+import warnings
 import weakref
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, TypeAlias
 
+import glfw
 import gymnasium as gym
 import mujoco
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.envs.forked_rendering import DrawingProcess
-from nnm_gym.envs.opengl import open_offscreen, open_window
 from nnm_gym.envs.task import is_upright
 from nnm_gym.physics.dynamics import energy, trig_of
 from nnm_gym.physics.model import JOINTS, fit_scene, scene_model
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.support.checks import Array, InputError, one_of, whole
+from nnm_gym.support.checks import Array, describe, one_of, whole
 from nnm_gym.support.limits import PIXELS, require_at_most
-from nnm_gym.support.processes import is_forked
 
 Frame: TypeAlias = NDArray[np.uint8]
 
 RENDER_MODES = ["rgb_array", "human"]
-PICTURE_SETTINGS = ("render_mode", "width", "height", "overlay")  # the env's rendering arguments
+PICTURE_SETTINGS = ("render_mode", "width", "height", "overlay")
 SIZE = 480  # pixels, by default
 
 _WINDOW_FPS = 60  # faster envs skip frames, so that the window keeps up with real time
 _ARC_RADIUS = 0.1  # m
 _FULL_ARC = 1.5 * np.pi  # rad that a torque arrow sweeps at the limit
+_LEAST_ARC = 0.02  # of the limit; the arrow of a smaller torque would be only its head
 _ARC_PIECES = 14
 _ARC_COLOUR = np.array([1.0, 0.25, 0.3, 1.0], np.float32)
 _HIDDEN_GROUP = 5  # a group of geoms that MuJoCo does not draw
 _GOAL_OPACITY = {False: 0.25, True: 0.9}  # by whether the pendulum is upright
 
+# The open contexts of each process that has drawn. A fork inherits its parent's entry, but not the
+# driver's threads, so that it would hang if it drew a frame or freed a context.
+_contexts: dict[int, dict[Any, mujoco.MjrContext]] = {}
+
+
+class RenderingUnavailable(gym.error.DependencyNotInstalled, OSError):
+    """OpenGL is not available. The message says what to install or set."""
+
+
+def has_display() -> bool:
+    with warnings.catch_warnings(action="ignore"):
+        return bool(glfw.init())
+
 
 class Renderer:
     """Renders an env's frames. The first frame opens an OpenGL context, which copies leave out."""
 
-    def __init__(self, mode: str | None, dt: float, width: int, height: int, overlay: bool) -> None:
-        one_of("render_mode", mode, [None, *RENDER_MODES])
-        if not isinstance(overlay, bool | np.bool_):
-            raise InputError(f"overlay must be True or False, got {overlay!r}")
-        self.mode, self.dt, self._overlay = mode, dt, bool(overlay)
-        self._size = (
-            require_at_most("width", whole("width", width), PIXELS),
-            require_at_most("height", whole("height", height), PIXELS),
-        )
-        self._canvas: Any = None  # a `_Canvas`, or in a forked process a `DrawingProcess`
-        self._owner = 0  # the ID of the process that created the canvas
+    def __init__(self, dt: float, width: int = SIZE, height: int = SIZE, overlay: bool = True):
+        one_of("overlay", overlay, (True, False))
+        self._dt, self._overlay = dt, overlay
+        self._width = require_at_most("width", whole("width", width), PIXELS)
+        self._height = require_at_most("height", whole("height", height), PIXELS)
+        self._canvases: dict[str, _Canvas] = {}
         self._next_frame = 0.0  # when the window should show its next frame
         self._closed_by_user = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Renderer, (self.mode, self.dt, *self._size, self._overlay)
-
-    def in_mode(self, mode: str | None) -> "Renderer":
-        """Close this renderer, and return one with the same settings in another render mode."""
-        successor = Renderer(mode, self.dt, *self._size, self._overlay)
-        self.close()
-        return successor
+        return Renderer, (self._dt, self._width, self._height, self._overlay)
 
     def render(
-        self, pendulum: Pendulum, state: Array, action: Sequence[float], clock: float
+        self, mode: str | None, pendulum: Pendulum, state: Array, action: Any, steps: int
     ) -> Frame | None:
-        """Draw `state` under `action`, `clock` seconds into the episode."""
-        if self.mode is None:
+        """Draw `state` under `action`, after `steps` steps of the episode."""
+        if mode is None:
             gym.logger.warn('render() needs the env to be made with render_mode="rgb_array"')
             return None
-        stride = max(round(1 / (_WINDOW_FPS * self.dt)), 1)
-        if self.mode == "human" and (self._closed_by_user or round(clock / self.dt) % stride):
+        stride = max(round(1 / (_WINDOW_FPS * self._dt)), 1)
+        if mode == "human" and (self._closed_by_user or steps % stride):
             return None
-        if self._canvas is None or self._owner != os.getpid():
-            self._open()
-        if isinstance(self._canvas, DrawingProcess):
-            return self._canvas.render(pendulum, state, action, clock)
-        self._canvas.draw(pendulum, state, action, clock)
-        if self.mode == "rgb_array":
-            return self._canvas.pixels()
+        if _contexts.keys() - {os.getpid()}:
+            raise RenderingUnavailable(
+                'a forked worker cannot draw once its parent has; start it with context="spawn"'
+            )
+        if mode not in self._canvases:
+            self._canvases[mode] = _Canvas(self._width, self._height, self._overlay, mode)
+        canvas = self._canvases[mode]
+        canvas.draw(pendulum, state, action, steps * self._dt)
+        if mode == "rgb_array":
+            return canvas.pixels()
 
         time.sleep(max(self._next_frame - time.monotonic(), 0))
-        self._next_frame = max(self._next_frame, time.monotonic() - self.dt) + stride * self.dt
-        if not self._canvas.gl.show():
+        self._next_frame = max(self._next_frame, time.monotonic() - self._dt) + stride * self._dt
+        if not canvas.gl.show():
             self._closed_by_user = True
             self.close()
         return None
 
     def close(self) -> None:
-        if self._canvas is not None and self._owner == os.getpid():
-            self._canvas.free()
-            atexit.unregister(self._canvas.free)
-            self._canvas = None
+        while self._canvases:
+            self._canvases.popitem()[1].free()
 
-    def _open(self) -> None:
-        if is_forked():
-            self._canvas = DrawingProcess(self)
-        else:
-            self._canvas = _Canvas(self._size, self._overlay, self.mode == "human")
-        self._owner = os.getpid()
+
+class _Window:
+    """A visible window, with the methods of MuJoCo's `GLContext`."""
+
+    def __init__(self, width: int, height: int) -> None:
+        if not has_display():
+            raise RenderingUnavailable('render_mode="human" needs a display; use "rgb_array"')
+        glfw.window_hint(glfw.VISIBLE, True)
+        self.handle = glfw.create_window(width, height, "nnm-gym", None, None)
+
+    def make_current(self) -> None:
+        glfw.make_context_current(self.handle)
+
+    def show(self) -> bool:
+        """Show the rendered frame. Returns False once the user has closed the window."""
+        glfw.swap_buffers(self.handle)
+        glfw.poll_events()
+        return not glfw.window_should_close(self.handle)
+
+    def free(self) -> None:
+        glfw.destroy_window(self.handle)
+
+
+def _offscreen(width: int, height: int) -> Any:
+    backend = os.environ.get("MUJOCO_GL") or ("glfw" if has_display() else "egl")
+    try:
+        return importlib.import_module(f"mujoco.{backend.lower()}").GLContext(width, height)
+    except Exception as error:  # each driver and binding fails with a type of its own
+        raise RenderingUnavailable(
+            "rendering needs OpenGL: install EGL (apt install libegl1 libgl1-mesa-dri), or OSMesa "
+            f"(libosmesa6) and set MUJOCO_GL=osmesa. {backend} gave {describe(error)}"
+        ) from error
+
+
+def _free(gl: Any) -> None:
+    if context := _contexts.get(os.getpid(), {}).pop(gl, None):
+        gl.make_current()  # MuJoCo frees its buffers in whichever context is current
+        context.free()
+        gl.free()
 
 
 class _Canvas:
     """The scene and the OpenGL context that it is drawn in."""
 
-    def __init__(self, size: tuple[int, int], overlay: bool, on_screen: bool) -> None:
-        self._size, self._overlay, self._on_screen = size, overlay, on_screen
-        self.model = model = scene_model()
-        model.vis.global_.offwidth, model.vis.global_.offheight = width, height = size
+    def __init__(self, width: int, height: int, overlay: bool, mode: str) -> None:
+        self._view, self._overlay = mujoco.MjrRect(0, 0, width, height), overlay
+        self._model = model = scene_model()
+        model.vis.global_.offwidth, model.vis.global_.offheight = width, height
         if width < height:  # the field of view is vertical, and the swing must fit sideways too
             half = np.tan(np.radians(model.cam_fovy / 2)) * height / width
             model.cam_fovy = 2 * np.degrees(np.arctan(half))
         if not overlay:
             model.geom("goal").group = model.geom("post").group = _HIDDEN_GROUP
-        self._data = mujoco.MjData(self.model)
-        self._scene = mujoco.MjvScene(self.model, maxgeom=100)
+        self._data, self._scene = mujoco.MjData(model), mujoco.MjvScene(model, maxgeom=100)
         self._camera = mujoco.MjvCamera()
         self._camera.type = mujoco.mjtCamera.mjCAMERA_FIXED
-        self._camera.fixedcamid = self.model.camera("front").id
+        self._camera.fixedcamid = model.camera("front").id
 
-        self.gl: Any = open_window(*size) if on_screen else open_offscreen(*size)
+        self.gl: Any = (_Window if mode == "human" else _offscreen)(width, height)
         self.gl.make_current()
-        self._context = mujoco.MjrContext(self.model, mujoco.mjtFontScale.mjFONTSCALE_100)
-        buffers = mujoco.mjtFramebuffer
-        target = buffers.mjFB_WINDOW if on_screen else buffers.mjFB_OFFSCREEN
-        mujoco.mjr_setBuffer(target, self._context)
-        self.free = weakref.finalize(self, _free, self.gl, self._context, os.getpid())
-        # atexit runs handlers in reverse order, so this one runs before OpenGL shuts down.
-        atexit.register(self.free)
+        self._context = mujoco.MjrContext(model, mujoco.mjtFontScale.mjFONTSCALE_100)
+        if mode != "human":
+            mujoco.mjr_setBuffer(mujoco.mjtFramebuffer.mjFB_OFFSCREEN, self._context)
+        _contexts.setdefault(os.getpid(), {})[self.gl] = self._context
+        self.free = weakref.finalize(self, _free, self.gl)
+        atexit.register(self.free)  # handlers run in reverse, so this precedes OpenGL's shutdown
 
-    def draw(self, pendulum: Pendulum, state: Array, action: Sequence[float], clock: float) -> None:
-        model, data, trig = self.model, self._data, trig_of(*state[:2])
+    def draw(self, pendulum: Pendulum, state: Array, action: Any, clock: float) -> None:
+        model, data, trig = self._model, self._data, trig_of(*state[:2])
         fit_scene(model, pendulum)
         data.qpos = state[:2]
         model.material("goal").rgba[3] = _GOAL_OPACITY[bool(is_upright(trig))]
@@ -140,27 +178,26 @@ class _Canvas:
         options, everything = mujoco.MjvOption(), mujoco.mjtCatBit.mjCAT_ALL
         mujoco.mjv_updateScene(model, data, options, None, self._camera, everything, self._scene)
         for joint, angle, fraction in zip(JOINTS, np.cumsum(state[:2]), action, strict=True):
-            self._add_torque_arrow(data.joint(joint).xanchor, angle, fraction * self._overlay)
+            if self._overlay and abs(fraction) >= _LEAST_ARC:
+                self._add_torque_arrow(data.joint(joint).xanchor, angle, fraction)
 
         self.gl.make_current()
-        view = mujoco.MjrRect(0, 0, *(self.gl.size() if self._on_screen else self._size))
-        mujoco.mjr_render(view, self._scene, self._context)
-        if not self._overlay:
-            return
-        share = energy(pendulum.coefficients, trig, *state[2:]) / pendulum.max_energy
-        font, corner = mujoco.mjtFont.mjFONT_NORMAL, mujoco.mjtGridPos.mjGRID_TOPLEFT
-        values = f"{clock:.2f} s\n{share:.1%}"
-        mujoco.mjr_overlay(font, corner, view, "time\nenergy", values, self._context)
+        if isinstance(self.gl, _Window):
+            self._view.width, self._view.height = glfw.get_framebuffer_size(self.gl.handle)
+        mujoco.mjr_render(self._view, self._scene, self._context)
+        if self._overlay:
+            share = energy(pendulum.coefficients, trig, *state[2:]) / pendulum.max_energy
+            font, corner = mujoco.mjtFont.mjFONT_NORMAL, mujoco.mjtGridPos.mjGRID_TOPLEFT
+            values = f"{clock:.2f} s\n{share:.1%}"
+            mujoco.mjr_overlay(font, corner, self._view, "time\nenergy", values, self._context)
 
     def pixels(self) -> Frame:
-        frame = np.empty((*self._size[::-1], 3), np.uint8)
-        mujoco.mjr_readPixels(frame, None, mujoco.MjrRect(0, 0, *self._size), self._context)
+        frame = np.empty((self._view.height, self._view.width, 3), np.uint8)
+        mujoco.mjr_readPixels(frame, None, self._view, self._context)
         return frame[::-1].copy()
 
     def _add_torque_arrow(self, anchor: Array, link_angle: float, fraction: float) -> None:
         """Draw a curved arrow around a joint, with a length proportional to torque / limit."""
-        if abs(fraction) < 0.02:
-            return
 
         def point(angle: float, radius: float = _ARC_RADIUS) -> Array:
             return anchor + np.array([radius * np.sin(angle), -0.12, -radius * np.cos(angle)])
@@ -175,16 +212,3 @@ class _Canvas:
             mujoco.mjv_connector(geom, capsule, 0.008, start, end)
             geom.emission = 0.5
             self._scene.ngeom += 1
-
-
-_inherited: list[Any] = []  # a parent process's contexts, kept because freeing them would hang
-
-
-def _free(gl: Any, context: mujoco.MjrContext, owner: int) -> None:
-    if owner != os.getpid():
-        _inherited.append((gl, context))
-        return
-    # MuJoCo frees its buffers in whichever OpenGL context is current, maybe another env's.
-    gl.make_current()
-    context.free()
-    gl.free()

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.envs.effects import blended, differenced, noisy, quantised
-from nnm_gym.physics.dynamics import trig_of
+from nnm_gym.physics.dynamics import quantised, trig_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.physics.rig import Rig
@@ -61,7 +60,7 @@ def _add_noise(spread: float, keys: Keys, steps: Steps, limits: Array, commands:
     for i in range(len(keys)):
         draws = _normals(keys[i], steps[i], _TORQUES)
         for k in range(2):
-            torques[i, k] = noisy(commands[i, k], spread * (limits[i, k] > 0), draws[k])
+            torques[i, k] = commands[i, k] + draws[k] * (spread * (limits[i, k] > 0))
     return torques
 
 
@@ -73,44 +72,29 @@ def _read(sensors: _Sensors, keys: Keys, steps: Steps, states: Array, readings: 
         angle_draws = _normals(keys[i], steps[i], _ANGLES) if sensors.angle_noise else none
         speed_draws = _normals(keys[i], steps[i], _SPEEDS) if sensors.speed_noise else none
         for k in range(2):
-            angle, speed = (
-                noisy(states[i, k], sensors.angle_noise, angle_draws[k]),
-                states[i, 2 + k],
-            )
+            angle, speed = states[i, k] + angle_draws[k] * sensors.angle_noise, states[i, 2 + k]
             if sensors.angle_step:
                 angle = quantised(angle, sensors.angle_step)
             if sensors.differences:
-                speed = differenced(angle, readings[i, k], sensors.dt) if steps[i] else 0.0
+                speed = (angle - readings[i, k]) / sensors.dt if steps[i] else 0.0
             readings[i, k] = angle
-            observations[i, 4 + k] = noisy(speed, sensors.speed_noise, speed_draws[k])
+            observations[i, 4 + k] = speed + speed_draws[k] * sensors.speed_noise
         for k, value in enumerate(trig_of(readings[i, 0], readings[i, 1])):
             observations[i, k] = value
     return observations
 
 
 class RigState:
-    """The torques that are on their way to the motors, and the sensors' last readings.
+    """The delayed torques and the sensors' last readings of `n` pendulums."""
 
-    Args:
-        rig: The rig to simulate.
-        n: The number of pendulums.
-        frame_skip: The number of physics steps in one control step.
-        timestep: The duration of one physics step, in s.
-    """
-
-    def __init__(self, rig: Rig, n: int, frame_skip: int, timestep: float = TIMESTEP) -> None:
-        self._rig = rig
+    def __init__(self, rig: Rig, n: int, frame_skip: int) -> None:
+        self._rig, self._frame_skip = rig, frame_skip
         self._keys = np.random.default_rng().integers(0, 2**64, n, np.uint64)
         self._readings = np.zeros((n, 2))
-        self.retime(frame_skip, timestep)
-
-    def retime(self, frame_skip: int, timestep: float) -> None:
-        """Change the timing of the steps. This discards the delayed torques."""
-        rig, self._frame_skip = self._rig, frame_skip
-        whole, self._delay_remainder = rig.split_delay(frame_skip, timestep)
-        self._queue = [np.zeros_like(self._readings) for _ in range(whole + 1)]  # oldest first
+        whole, self._delay_remainder = rig.split_delay(frame_skip)
+        self._queue = [np.zeros((n, 2)) for _ in range(whole + 1)]  # oldest first
         noise = rig.angle_step, rig.angle_noise, rig.speed_noise
-        self._sensors = _Sensors(*noise, rig.speeds == "differenced", frame_skip * timestep)
+        self._sensors = _Sensors(*noise, rig.speeds == "differenced", frame_skip * TIMESTEP)
 
     def seed(self, i: int, seed: int) -> None:
         self._keys[i] = np.random.SeedSequence([_STREAM, seed, 1]).generate_state(1, np.uint64)[0]
@@ -128,9 +112,7 @@ class RigState:
     def drive(self, commands: Array, limits: Array, steps: Steps) -> Array:
         """Return the clipped `commands` (n, 2) plus the torque noise for the given `steps`."""
         spread = self._rig.torque_noise
-        return (
-            _add_noise(spread, self._keys, steps, limits, commands) if spread else commands.copy()
-        )
+        return _add_noise(spread, self._keys, steps, limits, commands) if spread else commands
 
     def spans(self, torques: Array) -> Iterator[tuple[Array, int]]:
         """Yield each torque that acts in this step, with its number of physics steps.
@@ -145,5 +127,6 @@ class RigState:
     def finish(self, torques: Array, states: Array, steps: Steps) -> tuple[Array, Array]:
         """Complete the step. Return the observations of `states`, and the step's mean torques."""
         self._queue.append(torques)
-        mean = blended(self._queue.pop(0), self._queue[0], self._delay_remainder / self._frame_skip)
+        share = self._delay_remainder / self._frame_skip
+        mean = share * self._queue.pop(0) + (1 - share) * self._queue[0]
         return _read(self._sensors, self._keys, steps, states, self._readings), mean

@@ -2,20 +2,19 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv
 from gymnasium.wrappers.vector import NormalizeObservation
 from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from nnm_gym import ENV_ID
-from nnm_gym.envs.settings import CHANGEABLE, require_changeable
-from nnm_gym.envs.sub_envs import spread
+from nnm_gym.envs.inspection import layers_of
+from nnm_gym.envs.settings import spread
 from nnm_gym.support.checks import InputError
 from nnm_gym.support.compat import AutoresetMode, autoreset_mode, require_partial_resets
 
@@ -28,7 +27,8 @@ class SB3VecEnv(VecEnv):
     would add.
 
     Args:
-        env: A vector env in any autoreset mode. It may be inside Gymnasium's vector wrappers.
+        env: A vector env in any autoreset mode. It may be inside Gymnasium's vector wrappers, but
+            `NormalizeObservation` needs all sub-envs to end together. `VecNormalize` does not.
 
     Attributes:
         env: The wrapped vector env.
@@ -39,15 +39,16 @@ class SB3VecEnv(VecEnv):
         self.env = env
         self._inner: Any = env.unwrapped
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
-        self.metadata["render_fps"] = env.metadata["render_fps"]
+        self.metadata["render_fps"] = env.metadata.get("render_fps")
         self._resets_itself = autoreset_mode(env) is AutoresetMode.SAME_STEP
+        self._is_normalised = any(isinstance(x, NormalizeObservation) for x in layers_of(env))
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
         self._start_time = time.monotonic()
 
     def reset(self) -> NDArray[Any]:
         """Reset all sub-envs, and return their observations."""
         observations, info = self.env.reset(seed=self._seeds)  # type: ignore[arg-type]
-        self.reset_infos = _rows(info, slice(None))
+        self.reset_infos = _rows(info, np.ones(self.num_envs, bool))
         for i, options in enumerate(self._options):
             if options:
                 only = np.arange(self.num_envs) == i
@@ -80,11 +81,8 @@ class SB3VecEnv(VecEnv):
             for i, end, start in zip(ended, _rows(final, dones), _rows(info, dones), strict=True):
                 end["terminal_observation"] = last[i].copy()
                 end["TimeLimit.truncated"] = not terminated[i]
-                end["episode"] = {
-                    "r": self._returns.item(i),
-                    "l": self._lengths.item(i),
-                    "t": clock,
-                }
+                total, length = self._returns.item(i), self._lengths.item(i)
+                end["episode"] = {"r": total, "l": length, "t": clock}
                 infos[i], self.reset_infos[i] = end, start
             self._returns[dones], self._lengths[dones] = 0, 0
         return observations, rewards.astype(np.float32), dones, infos
@@ -99,66 +97,46 @@ class SB3VecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         """Return the value of an attribute for each of the chosen sub-envs."""
+        if not hasattr(self._inner, "get_attr"):  # a vector env that knows no sub-envs
+            return [getattr(self._inner, attr_name) for _ in self._get_indices(indices)]
         values = self._inner.get_attr(attr_name)
         return [values[i] for i in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Set an attribute, such as `torque_limit`, of the chosen sub-envs.
+        """Change a setting, such as `torque_limit`, or the state of the chosen sub-envs.
 
         Args:
-            attr_name: The name of a changeable setting, `"state"`, or another attribute. Other
-                attributes can only be set for all sub-envs at once.
-            value: One value for all chosen sub-envs. A setting or the state also takes a list with
-                one value for each. A tuple of two torque limits means (shoulder, elbow).
+            attr_name: The name of a changeable setting, or `"state"`.
+            value: One value for all chosen sub-envs, or a list with one value for each. A tuple of
+                two torque limits means (shoulder, elbow).
             indices: The sub-envs to change. None means all.
         """
-        if attr_name not in (*CHANGEABLE, "state"):
-            require_changeable(attr_name)
-            if attr_name == "task":
-                raise InputError(
-                    "a vector env has no single task to set; set torque_limit or another setting"
-                )
-            self._require_all(indices)
-            setattr(self._inner, attr_name, value)
-            return
-        n, pairs_first = len(list(self._get_indices(indices))), isinstance(value, tuple)
-        self._set_each(attr_name, spread(attr_name, value, n, pairs_first=pairs_first), indices)
-
-    def _set_each(self, name: str, values: list[Any], indices: VecEnvIndices) -> None:
         chosen = [range(self.num_envs)[i] for i in self._get_indices(indices)]
+        values = spread(attr_name, value, len(chosen), pairs_first=isinstance(value, tuple))
         changes = dict(zip(chosen, values, strict=True))
         if hasattr(self._inner, "set_each"):
-            self._inner.set_each(name, changes)
+            self._inner.set_each(attr_name, changes)
         else:  # one of Gymnasium's own vector envs
-            self._inner.set_attr(
-                name, [changes.get(i, x) for i, x in enumerate(self.get_attr(name))]
-            )
+            merged = [changes.get(i, old) for i, old in enumerate(self.get_attr(attr_name))]
+            self._inner.set_attr(attr_name, merged)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """Call a method of the vector env once, on behalf of all sub-envs.
+        """Call a method of the vector env once, and return its result for each sub-env.
 
-        Args:
-            method_name: The name of the method.
-            *args: Its positional arguments.
-            indices: The sub-envs. Only `get_wrapper_attr` and `set_wrapper_attr` accept a subset.
-            **kwargs: Its keyword arguments.
-
-        Returns:
-            A list with one entry for each chosen sub-env. Except for `get_wrapper_attr`, all
-                entries are the same.
+        Only `get_wrapper_attr` and `set_wrapper_attr` act on single sub-envs and accept `indices`.
         """
         given = dict(zip(("name", "value"), args, strict=False)) | kwargs
+        count = len(list(self._get_indices(indices)))
         if method_name == "get_wrapper_attr":
             return self.get_attr(given["name"], indices)
         if method_name == "set_wrapper_attr":
-            n = len(list(self._get_indices(indices)))
-            each = given["name"] in (*CHANGEABLE, "state")
-            self.set_attr(given["name"], [given["value"]] * n if each else given["value"], indices)
-            return [True] * n
-        self._require_all(indices)
-        return [getattr(self.env, method_name)(*args, **kwargs)] * self.num_envs
+            self.set_attr(given["name"], [given["value"]] * count, indices)
+            return [True] * count
+        if count != self.num_envs:
+            raise InputError("the sub-envs are one object, so this needs indices=None")
+        return [getattr(self.env, method_name)(*args, **kwargs)] * count
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
@@ -167,25 +145,12 @@ class SB3VecEnv(VecEnv):
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
     def _reset_some(self, mask: NDArray[np.bool_], options: dict[str, Any]) -> Any:
-        """Reset the sub-envs in `mask`.
-
-        `NormalizeObservation` refuses partial resets, because its statistics would count the other
-        sub-envs twice. So during this reset it only normalises, and does not update its statistics.
-        """
-        with ExitStack() as stack:
-            layer: Any = self.env
-            while not mask.all() and isinstance(layer, VectorWrapper):
-                if isinstance(layer, NormalizeObservation):
-                    stack.callback(setattr, layer, "update_running_mean", layer.update_running_mean)
-                    stack.callback(delattr, layer, "reset")
-                    layer.update_running_mean = False
-                    vars(layer)["reset"] = super(NormalizeObservation, layer).reset
-                layer = layer.env
-            return self.env.reset(options={**options, "reset_mask": mask.copy()})
-
-    def _require_all(self, indices: VecEnvIndices) -> None:
-        if set(self._get_indices(indices)) != set(range(self.num_envs)):
-            raise InputError("the sub-envs are one object, so this needs indices=None")
+        if self._is_normalised and not mask.all():
+            raise InputError(
+                "NormalizeObservation cannot reset only some sub-envs; leave it out, and put "
+                "Stable-Baselines3's VecNormalize around the SB3VecEnv"
+            )
+        return self.env.reset(options={**options, "reset_mask": mask.copy()})
 
 
 def make_sb3_env(num_envs: int, *, backend: str = "numba", **settings: Any) -> SB3VecEnv:
@@ -202,11 +167,11 @@ def make_sb3_env(num_envs: int, *, backend: str = "numba", **settings: Any) -> S
     return SB3VecEnv(gym.make_vec(ENV_ID, num_envs, backend=backend, **settings))
 
 
-def _rows(info: dict[str, Any], chosen: Any) -> list[dict[str, Any]]:
+def _rows(info: dict[str, Any], chosen: NDArray[np.bool_]) -> list[dict[str, Any]]:
     """Split a batched `info` into one dict for each chosen sub-env."""
     columns = {
         key: values[chosen].tolist()
         for key, values in info.items()
         if isinstance(values, np.ndarray) and not key.startswith("_")
     }
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return [{key: column[k] for key, column in columns.items()} for k in range(chosen.sum())]

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from nnm_gym.envs import task
 from nnm_gym.envs.mujoco_simulation import MujocoSimulation
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
-from nnm_gym.envs.settings import Changeable, Settings, note_changes, require_changeable
-from nnm_gym.envs.simulation import Simulation, Verdict
-from nnm_gym.envs.spec import Changes
-from nnm_gym.envs.task import BEFORE_START, Task, checked_action
+from nnm_gym.envs.settings import Changeable, Settings, require_changeable
+from nnm_gym.envs.task import BEFORE_START, Task, Verdict, checked_action
+from nnm_gym.physics.model import read_model
 from nnm_gym.physics.parameters import PendulumLike
+from nnm_gym.physics.pendulum import Pair
 from nnm_gym.physics.rig import RigLike
-from nnm_gym.support.checks import Array, one_of
+from nnm_gym.support.checks import Array, numbers, one_of
 
 
 class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
@@ -71,16 +71,19 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._task = task.make_task(
             torque_limit, frame_skip, time_limit, start, reset_noise_scale, reward, pendulum, rig
         )
+        self._settings = Settings(self._task, time_limit is None)
         self.observation_space = task.observation_space()
         self.action_space = task.action_space()
-        self._renderer = Renderer(render_mode, self._task.dt, width, height, overlay)
+        one_of("render_mode", render_mode, [None, *RENDER_MODES])
+        self.render_mode = render_mode
+        self._renderer = Renderer(self._task.dt, width, height, overlay)
         self.metadata = {**self.metadata, "render_fps": 1 / self._task.dt}
 
         self._simulation = _simulation_on(backend, self._task)
+        # Until a user asks for MuJoCo's model or data, a step need not look after either.
+        self._is_shared = False
         self._controls = self._task.torque_limit  # the limits before the model's gears
-        self._settings = Settings(self._task, time_limit is None)
-        self._changes = Changes(self._task.max_steps)
-        self._changes.watch(self)
+        self._max_steps = self._task.max_steps
         self._tally = BEFORE_START
         self._action = self.torques = (0.0, 0.0)
         self._rig: Any = None
@@ -91,39 +94,29 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     @property
     def task(self) -> Task:
-        """The env's current, validated settings."""
-        self._sync_with_model()
+        """The env's current settings."""
+        self._follow_the_model()
         return self._task
-
-    @task.setter
-    def task(self, new: Task) -> None:
-        for name in ("frame_skip", "rig"):
-            if getattr(new, name) != getattr(self._task, name):
-                require_changeable(name)
-        self._change(task.arguments_of(new))
 
     @property
     def model(self) -> Any:
-        """The MuJoCo model. The env adopts edits to it, or raises if it cannot support them."""
-        return self._simulation.model
-
-    @model.setter
-    def model(self, model: Any) -> None:
-        self._simulation.model = model
+        """The MuJoCo model. The env follows edits of the pendulum's parameters and the gears."""
+        return self._shared().model
 
     @property
     def data(self) -> Any:
         """The MuJoCo data. After a step, `data.ctrl` is the mean torque that acted in that step."""
-        return self._simulation.data
-
-    @data.setter
-    def data(self, data: Any) -> None:
-        self._simulation.data = data
+        return self._shared().data
 
     @property
     def dt(self) -> float:
         """The time from one action to the next, in s."""
-        return self.task.dt
+        return self._task.dt
+
+    @property
+    def elapsed_steps(self) -> int:
+        """The number of steps taken in this episode."""
+        return max(self._tally[0], 0)
 
     @property
     def state(self) -> Array:
@@ -138,13 +131,8 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self._simulation.move_to(task.as_state(state, (4,)))
 
     def set_state(self, qpos: ArrayLike, qvel: ArrayLike) -> None:
-        """Set the angles and the speeds, as in Gymnasium's MuJoCo envs.
-
-        Args:
-            qpos: The angles `[q1, q2]`, in rad.
-            qvel: The speeds `[q̇1, q̇2]`, in rad/s.
-        """
-        self.state = task.state_from_parts(qpos, qvel)
+        """Set the angles in rad and the speeds in rad/s, as in Gymnasium's MuJoCo envs."""
+        self.state = np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Set an attribute, or raise if it is a setting that cannot change on a running env."""
@@ -158,19 +146,18 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
     ) -> tuple[Array, dict[str, Any]]:
         """Start an episode, at `options["state"]` if that is given. Other options are ignored."""
         state = task.requested_state(options, (4,))
-        self._sync_with_model()
+        self._follow_the_model()
         super().reset(seed=seed)
         if state is None:
             state = self._task.starts(self.np_random.uniform(-1, 1, 4))
-        self._simulation.restart()
-        self.state = state
+        self._simulation.restart(state)
         self._action = self.torques = (0.0, 0.0)
-        observation, energy, _, self._tally = self._simulation.advance((), BEFORE_START)
+        observation, energy, _, self._tally = self._simulation.advance(0.0, 0.0, 0, BEFORE_START)
         if self._rig is not None:
             if seed is not None:
                 self._rig.seed(0, seed)
             observation = self._rig.restart([0], state[None])[0]
-        if self._renderer.mode == "human":
+        if self.render_mode == "human":
             self.render()
         return observation, self._task.info(energy, self._tally, _either)
 
@@ -178,89 +165,92 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         """Hold the torques `clip(action, −1, 1) · torque_limit` for `frame_skip` milliseconds."""
         if self._tally == BEFORE_START:
             raise gym.error.ResetNeeded("call reset() before step()")
-        if self._simulation.is_shared:
-            self._sync_with_model()
+        if self._is_shared:
+            self._follow_the_model()
         a1, a2 = checked_action(action)
         if not (-1 <= a1 <= 1 and -1 <= a2 <= 1):
             a1, a2 = min(max(a1, -1.0), 1.0), min(max(a2, -1.0), 1.0)
         limit1, limit2 = self._controls
         torques = a1 * limit1, a2 * limit2
         if self._rig is None:
-            verdict = self._simulation.advance([(*torques, self._task.frame_skip)], self._tally)
+            verdict = self._simulation.advance(*torques, self._task.frame_skip, self._tally)
         else:
             verdict, torques = self._advance_behind_the_rig(torques)
         observation, energy, reward, self._tally = verdict
         self._action, self.torques = (a1, a2), torques
-        if self._renderer.mode == "human":
+        if self._is_shared:
+            self._update_data()
+        if self.render_mode == "human":
             self.render()
-        truncated = self._tally[0] >= self._changes.steps
+        truncated = self._tally[0] >= self._max_steps
         return observation, reward, False, truncated, self._task.info(energy, self._tally, _either)
 
     def render(self) -> Frame | None:
         """Return a frame in "rgb_array" mode, or show it in a window in "human" mode."""
-        clock = self.dt * max(self._tally[0], 0)
-        return self._renderer.render(self.task.pendulum, self.state, self._action, clock)
+        shown = self.task.pendulum, self.state, self._action, self.elapsed_steps
+        return self._renderer.render(self.render_mode, *shown)
 
     def close(self) -> None:
         """Free the OpenGL context or the window, if one was opened."""
         self._renderer.close()
 
-    def _advance_behind_the_rig(
-        self, commands: tuple[float, float]
-    ) -> tuple[Verdict, tuple[float, float]]:
+    def _advance_behind_the_rig(self, commands: Pair) -> tuple[Verdict, Pair]:
         """Return the verdict with the measured observation, and the mean torques that acted."""
-        steps = np.array([self._tally[0]], np.int64)
+        before, steps = self.state, np.array([self._tally[0]], np.int64)
         torques = self._rig.drive(np.array([commands]), np.array([self._controls]), steps)
-        spans = [(*acting[0].tolist(), length) for acting, length in self._rig.spans(torques)]
-        _, energy, reward, tally = self._simulation.advance(spans, self._tally)
+        try:
+            for acting, length in self._rig.spans(torques):
+                verdict = self._simulation.advance(*acting[0].tolist(), length, self._tally)
+        except FloatingPointError:
+            self.state = before
+            raise
         (observation,), (mean,) = self._rig.finish(torques, self.state[None], steps + 1)
-        shoulder, elbow = mean.tolist()
-        self._simulation.show_torques(shoulder, elbow)
-        return (observation, energy, reward, tally), (shoulder, elbow)
+        return (observation, *verdict[1:]), tuple(mean.tolist())
 
-    def _get_setting(self, name: str) -> Any:
+    def _get(self, name: str) -> Any:
         return getattr(self.task, name)
 
-    def _set_setting(self, name: str, value: Any) -> None:
-        self._change({name: value})
-
-    def _change(self, changes: dict[str, Any]) -> None:
-        """Apply new settings, and write them to the model. Invalid settings change nothing."""
-        self._sync_with_model()
-        settings = self._settings.changed(**changes)
-        if "torque_limit" in changes:
+    def _set(self, name: str, value: Any) -> None:
+        require_changeable(name)
+        self._follow_the_model()
+        settings = self._settings.changed(**{name: value})
+        if name == "torque_limit":
             self._controls = settings.task.torque_limit
-        self._adopt(settings, list(changes))
+        if isinstance(self._simulation, MujocoSimulation):
+            self._simulation.write(name, settings.task)
+        self._adopt(settings)
 
-    def _sync_with_model(self) -> None:
-        """Update the settings if the user has edited the MuJoCo model."""
-        if self._simulation.is_shared and (edits := self._simulation.edits()):
-            pendulum, gears, timestep = edits
-            limit = np.multiply(self._controls, gears)
-            settings = self._settings.changed(pendulum=pendulum, torque_limit=limit)
-            self._adopt(self._retimed(settings, timestep), [])
-
-    def _retimed(self, settings: Settings, timestep: float) -> Settings:
-        """Adapt the task, the step counts and the frame rate to the model's time step."""
-        if timestep == self._task.timestep:
-            return settings
-        settings = settings._replace(task=task.with_timestep(settings.task, timestep))
-        if self._tally != BEFORE_START:
-            shorter = self._task.milliseconds / settings.task.milliseconds
-            self._tally = task.rescale_tally(self._tally, shorter)
-        if self._rig is not None:
-            self._rig.retime(self._task.frame_skip, timestep)
-        self.metadata["render_fps"] = 1 / settings.task.dt
-        self._renderer.dt = settings.task.dt
-        return settings
-
-    def _adopt(self, settings: Settings, changed: list[str]) -> None:
-        note_changes(self._changes, self._settings, settings)
+    def _adopt(self, settings: Settings) -> None:
         self._settings, self._task = settings, settings.task
-        self._simulation.adopt(self._task, changed)
+        self._max_steps = self._task.max_steps
+        self._simulation.adopt(self._task)
+
+    def _shared(self) -> MujocoSimulation:
+        if not isinstance(self._simulation, MujocoSimulation):
+            raise AttributeError(
+                'only backend="mujoco" has a model and data; use pendulum or state'
+            )
+        if not self._is_shared:
+            self._is_shared = True
+            self._update_data()
+        return self._simulation
+
+    def _update_data(self) -> None:
+        """Show the last step in MuJoCo's data, and count the gears in `torques`."""
+        simulation = self._simulation
+        simulation.data.ctrl[:] = self.torques
+        simulation.forward()
+        self.torques = tuple(simulation.data.qfrc_actuator.tolist())
+
+    def _follow_the_model(self) -> None:
+        """Take the pendulum and the torque limit from MuJoCo's model, if a user has edited it."""
+        if self._is_shared and self._simulation.is_edited():
+            pendulum, gears = read_model(self._simulation.model, self._task.pendulum)
+            limit = gears * self._controls
+            self._adopt(self._settings.changed(pendulum=pendulum, torque_limit=limit))
 
 
-def _simulation_on(backend: str, first: Task) -> Simulation:
+def _simulation_on(backend: str, first: Task) -> Any:
     one_of("backend", backend, task.BACKENDS)
     if backend == "mujoco":
         return MujocoSimulation(first)

@@ -6,12 +6,14 @@ leading shape, and compile unchanged, so every env shares this one definition.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
+from nnm_gym import ENV_ID
 from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, potential_energy
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_torque_limit, peak_gravity
@@ -44,11 +46,13 @@ _NEARNESS_WIDTH = (1 - _UPRIGHT_COSINE) / 2
 # and the number of states from the first settled one onwards.
 Tally: TypeAlias = tuple[Real, Real, Real]
 BEFORE_START: Tally = (-1, 0, 0)
+Verdict: TypeAlias = tuple[Array, float, float, Tally]  # observation, energy, reward, new tally
+Env: TypeAlias = gym.Env[Any, Any]
 
 
 @dataclass(frozen=True)
 class Task:
-    """The validated settings of one env. `WeakDoublePendulumEnv` documents each of them."""
+    """The frozen, checked settings of one env. `WeakDoublePendulumEnv` documents each of them."""
 
     torque_limit: tuple[float, float]
     frame_skip: int
@@ -59,20 +63,12 @@ class Task:
     pendulum: Pendulum
     rig: Rig = EXACT
 
-    @property
-    def timestep(self) -> float:
-        """The duration of one physics step, s."""
-        return TIMESTEP
+    milliseconds = property(lambda self: self.frame_skip)
 
     @property
     def dt(self) -> float:
         """The time from one action to the next, s."""
-        return self.milliseconds / _STEPS_PER_SECOND
-
-    @property
-    def milliseconds(self) -> float:
-        """`dt` in ms. Times are computed in ms, so that 3 steps of 20 ms are exactly 0.06 s."""
-        return self.frame_skip
+        return self.frame_skip / _STEPS_PER_SECOND
 
     @property
     def max_steps(self) -> int:
@@ -94,40 +90,13 @@ class Task:
 
     def info(self, energy: Real, tally: Tally, where: Any = np.where) -> dict[str, Any]:
         """Return a step's `info` dict. `where` is `np.where`, or its like for JAX or floats."""
-        is_success, began, has_settled, settled = milestones(tally, self.milliseconds)
+        is_success, began, has_settled, settled = milestones(tally, self.frame_skip)
         return {
             "energy": energy,
             "is_success": is_success,
             "swing_up_time": where(is_success, began, np.inf),
             "settle_time": where(has_settled, settled, np.inf),
         }
-
-
-@dataclass(frozen=True)
-class RetimedTask(Task):
-    """The task of an env whose MuJoCo model was given another time step.
-
-    It is a class of its own so that the fields of a plain `Task` are exactly the env's arguments.
-    """
-
-    timestep: float = TIMESTEP
-
-    @property
-    def milliseconds(self) -> float:
-        exact = float(f"{self.frame_skip * self.timestep / TIMESTEP:.12g}")
-        return int(exact) if exact.is_integer() else exact
-
-
-def arguments_of(task: Task) -> dict[str, Any]:
-    """Return the env arguments that recreate this task, except for an edited time step."""
-    return {field.name: getattr(task, field.name) for field in fields(Task)}
-
-
-def with_timestep(task: Task, timestep: float) -> Task:
-    arguments = arguments_of(task)
-    return (
-        Task(**arguments) if timestep == TIMESTEP else RetimedTask(**arguments, timestep=timestep)
-    )
 
 
 def default_time_limit(weakness: Real, start: str, larger: Any = None) -> Real:
@@ -174,6 +143,10 @@ def make_task(
     )
 
 
+def make_env(task: Task, backend: str = "mujoco", **more: Any) -> Env:
+    return gym.make(ENV_ID, backend=backend, **vars(task), **more)
+
+
 def observation_space() -> "Box[Any]":
     """The space of [cos q1, sin q1, cos q2, sin q2, q̇1, q̇2].
 
@@ -212,11 +185,6 @@ def as_state(value: Any, shape: tuple[int, ...]) -> Array:
     if np.abs(state).max() > MAX_VALUE:
         raise InputError(f"state must stay within ±{MAX_VALUE:g}, got {np.abs(state).max():g}")
     return np.broadcast_to(state, shape)
-
-
-def state_from_parts(qpos: Any, qvel: Any) -> Array:
-    """[q1, q2, q̇1, q̇2] from the angles and the speeds, checked."""
-    return np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
 
 
 def is_upright(trig: Trig) -> Real:
@@ -261,19 +229,13 @@ def judge(
     return potential + kinetic, reward, tally
 
 
-def milestones(tally: Tally, milliseconds: float) -> tuple[Real, Real, Real, Real]:
+def milestones(tally: Tally, frame_skip: int) -> tuple[Real, Real, Real, Real]:
     """Return whether an episode has succeeded and since when, and the same for settling, in s."""
     steps, stay, since_settled = tally
-    is_success = (stay - 1) * milliseconds >= STAY * _STEPS_PER_SECOND
-    began = (steps + 1 - stay) * milliseconds / _STEPS_PER_SECOND
-    settled = (steps + 1 - since_settled) * milliseconds / _STEPS_PER_SECOND
+    is_success = (stay - 1) * frame_skip >= STAY * _STEPS_PER_SECOND
+    began = (steps + 1 - stay) * frame_skip / _STEPS_PER_SECOND
+    settled = (steps + 1 - since_settled) * frame_skip / _STEPS_PER_SECOND
     return is_success, began, since_settled > 0, settled
-
-
-def rescale_tally(tally: Tally, factor: float) -> Tally:
-    """Convert a tally to steps that are `factor` times shorter, keeping the times it stands for."""
-    steps, stay, settled = tally
-    return steps * factor, stay and (stay - 1) * factor + 1, settled and (settled - 1) * factor + 1
 
 
 def blow_up(who: str, state: Any) -> FloatingPointError:

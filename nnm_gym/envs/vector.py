@@ -1,8 +1,6 @@
 """`gym.make_vec("WeakDoublePendulum-v0")`: the task on a batch, stepped as whole arrays."""
 
-import sys
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,17 +11,13 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from nnm_gym.envs import task
-from nnm_gym.envs.backends import BACKENDS
-from nnm_gym.envs.batch import Batch, Info, Mask, assess_states, report_on, scale_actions
+from nnm_gym.envs import batch, task
+from nnm_gym.envs.batch import Batch, Info, Mask, assess_states, scale_actions
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
 from nnm_gym.envs.rig_state import RigState
-from nnm_gym.envs.settings import CHANGEABLE, Changeable, require_changeable
-from nnm_gym.envs.spec import Changes
-from nnm_gym.envs.sub_env_view import SubEnvView
-from nnm_gym.envs.sub_envs import SubEnvs, spread
+from nnm_gym.envs.settings import CHANGEABLE, Changeable, SubEnvs, require_changeable, spread
 from nnm_gym.physics.dynamics import trig_of
-from nnm_gym.support.checks import Array, InputError, numbers, one_of, whole
+from nnm_gym.support.checks import Array, InputError, one_of, whole
 from nnm_gym.support.compat import AutoresetMode
 from nnm_gym.support.limits import SUB_ENVS, require_at_most
 from nnm_gym.support.parallel import usable_cores
@@ -57,10 +51,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         torques: The mean torques that acted in the last step, in N·m, of shape `(num_envs, 2)`.
     """
 
-    metadata = {  # noqa: RUF012
-        "render_modes": RENDER_MODES,
-        "autoreset_mode": AutoresetMode.NEXT_STEP,
-    }
+    metadata = {"render_modes": RENDER_MODES}  # noqa: RUF012
 
     def __init__(
         self,
@@ -79,31 +70,29 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         **settings: Any,
     ) -> None:
         self.num_envs = n = require_at_most("num_envs", whole("num_envs", num_envs), SUB_ENVS)
-        most = (
-            sys.maxsize
-            if max_episode_steps is None
-            else whole("max_episode_steps", max_episode_steps)
-        )
-        self._sub_envs = SubEnvs(n, settings | {"torque_limit": torque_limit}, most)
+        self._sub_envs = SubEnvs(n, settings | {"torque_limit": torque_limit})
         self._task = self.tasks[0]  # only for what all sub-envs share, such as the timing
-        self._changes = Changes(int(self._sub_envs.max_steps.max()))
-
+        self._most_steps = np.inf
+        if max_episode_steps is not None:
+            self._most_steps = whole("max_episode_steps", max_episode_steps)
         one_of("stagger", stagger, (True, False))
         self._first_length_fractions = np.arange(1, n + 1) / n if stagger else np.ones(n)
         self._length_fractions = np.ones(n)  # current episode length / full length, per sub-env
         self._update_lengths()
-        one_of("backend", backend, BACKENDS)
+        self._max_steps = int(self._lengths.max())
+
+        one_of("backend", backend, task.BACKENDS)
+        kind = batch.MujocoBackend if backend == "mujoco" else batch.NumbaBackend
         threads = usable_cores() if num_threads is None else whole("num_threads", num_threads)
-        self._backend = BACKENDS[backend](self.pendulum, self._task.frame_skip, threads)
+        self._backend = kind(self.pendulum, self._task.frame_skip, threads)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         one_of("autoreset_mode", mode, [each.value for each in AutoresetMode])
         self.autoreset_mode = AutoresetMode(mode)
-        self._renderer = Renderer(render_mode, self._task.dt, width, height, overlay)
-        self.metadata = {
-            **self.metadata,
-            "autoreset_mode": self.autoreset_mode,
-            "render_fps": 1 / self._task.dt,
-        }
+        one_of("render_mode", render_mode, [None, *RENDER_MODES])
+        self.render_mode = render_mode
+        self._renderer = Renderer(self._task.dt, width, height, overlay)
+        own = {"autoreset_mode": self.autoreset_mode, "render_fps": 1 / self._task.dt}
+        self.metadata = self.metadata | own
 
         self.single_observation_space = task.observation_space()
         self.single_action_space = task.action_space()
@@ -139,16 +128,34 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         """The current, validated settings of each sub-env."""
         return self._sub_envs.tasks
 
+    @property
+    def elapsed_steps(self) -> Array:
+        """The number of steps that each sub-env has taken in its episode."""
+        return self._batch.tallies[:, 0] * self._started
+
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """Call a method, or read an attribute, of each sub-env, as `SyncVectorEnv.call` does."""
-        if name in ("task", "state"):  # a fast path, since these are read often
-            return self.tasks if name == "task" else tuple(self.state)
-        found = (getattr(SubEnvView(self, i), name) for i in range(self.num_envs))
-        return tuple(each(*args, **kwargs) if callable(each) else each for each in found)
+        """Read an attribute of each sub-env, or call its `render` or `set_wrapper_attr`."""
+        if name == "render":
+            return (self.render_mode and self.render()) or (None,) * self.num_envs
+        if name == "set_wrapper_attr":
+            self.set_each(args[0], dict.fromkeys(range(self.num_envs), args[1]))
+            return (True,) * self.num_envs
+        return self.get_attr(args[0] if name == "get_wrapper_attr" else name)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Return an attribute of each sub-env."""
-        return self.call(name)
+        if name == "task":
+            return self.tasks
+        if name == "dt" or name in vars(self._task):
+            return self._get(name)
+        if name in ("state", "torques", "elapsed_steps"):
+            return tuple(getattr(self, name).copy())
+        if name in ("np_random", "np_random_seed"):
+            return tuple(self._generator(i)[name == "np_random_seed"] for i in range(self.num_envs))
+        shared = getattr(self, f"single_{name}", None) or getattr(self, name)
+        if callable(shared):
+            raise InputError(f"a sub-env has no {name}() of its own; call it on the vector env")
+        return (shared,) * self.num_envs
 
     def set_attr(self, name: str, values: Any) -> None:
         """Change a setting or the state of every sub-env. An invalid value changes none of them.
@@ -158,23 +165,24 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             values: One value for all sub-envs, or one for each. As in Gymnasium, a sequence of
                 length `num_envs` is taken as one value for each.
         """
-        _require_settable(name)
         self.set_each(name, dict(enumerate(spread(name, values, self.num_envs, pairs_first=False))))
 
     def set_each(self, name: str, values: Mapping[int, Any]) -> None:
         """Like `set_attr`, for only the sub-envs whose indices are the keys of `values`."""
-        _require_settable(name)
+        require_changeable(name)
+        one_of("attribute to set", name, (*CHANGEABLE, "state"))
         if name == "state":
             states = self.state
             states[list(values)] = [task.as_state(each, (4,)) for each in values.values()]
             self.state = states
             return
-        changed = self._sub_envs.change(name, values)
-        if name == "pendulum" and changed:
-            self._backend.replace({i: self.tasks[i].pendulum for i in changed})
-        self._changes.steps = int(self._sub_envs.max_steps.max())
+        if name == "pendulum":  # randomisation passes all, of which few are new
+            tasks = self.tasks
+            values = {i: each for i, each in values.items() if each is not tasks[i].pendulum}
+        self._sub_envs.change(name, values)
+        if name == "pendulum":
+            self._backend.replace({i: self.tasks[i].pendulum for i in values})
         self._update_lengths()
-        self._changes.arguments[name] = self._sub_envs.argument(name)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
@@ -219,9 +227,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         ended = self._ended
         clipped, torques = self._scaled(actions)
         if ended is not None and self.autoreset_mode is AutoresetMode.DISABLED:
-            raise gym.error.ResetNeeded(
-                f"{_name_sub_envs(ended)} must be reset before the next step"
-            )
+            raise gym.error.ResetNeeded(f"reset {_name_sub_envs(ended)} before the next step")
         rewards = self._advance(torques)
         self._actions = clipped
         if ended is not None:
@@ -234,29 +240,16 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             final = self._final(truncated)
             self._restart(truncated)
             info = final | self._report()[2]
-        if self._renderer.mode == "human":
+        if self.render_mode == "human":
             self.render()
         return self._observations.copy(), rewards, terminated, truncated, info
 
     def render(self) -> tuple[Frame, ...] | None:
         """Return a frame of each sub-env, or in "human" mode show the first one in a window."""
-        shown = self.num_envs if self.render_mode == "rgb_array" else 1
-        frames = map(self.render_one, range(shown))
+        pendulums = self.pendulum if self.render_mode == "rgb_array" else self.pendulum[:1]
+        shown = zip(pendulums, self.state, self._actions, self.elapsed_steps, strict=False)
+        frames = [self._renderer.render(self.render_mode, *each) for each in shown]
         return tuple(frame for frame in frames if frame is not None) or None
-
-    def render_one(self, i: int) -> Frame | None:
-        """Render sub-env i. In "human" mode, only the first sub-env is shown."""
-        if i and self.render_mode == "human":
-            return None
-        state, clock = self._batch.states[i], self._batch.tallies[i, 0] * self._task.dt
-        return self._renderer.render(
-            self.tasks[i].pendulum, state, self._actions[i].tolist(), clock
-        )
-
-    def generator_of(self, i: int) -> tuple[np.random.Generator, int]:
-        """Return the random generator that draws the initial states of sub-env i, and its seed."""
-        seeded = self._generators[i] = self._generators[i] or np_random()
-        return seeded
 
     def close_extras(self, **kwargs: Any) -> None:
         """Stop the threads, and free the OpenGL context or the window."""
@@ -268,19 +261,23 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
     def _observations(self) -> Array:
         return self._batch.observations if self._rig is None else self._measured
 
-    def _get_setting(self, name: str) -> tuple[Any, ...]:
+    def _get(self, name: str) -> tuple[Any, ...]:
         return tuple(getattr(each, name) for each in self.tasks)
 
-    def _set_setting(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: Any) -> None:
         self.set_each(name, dict(enumerate(spread(name, value, self.num_envs))))
+
+    def _generator(self, i: int) -> tuple[np.random.Generator, int]:
+        """Return the random generator that draws the initial states of sub-env i, and its seed."""
+        seeded = self._generators[i] = self._generators[i] or np_random()
+        return seeded
 
     def _scaled(self, actions: ArrayLike) -> tuple[Array, Array]:
         """Validate the actions, and return them clipped, and as torques."""
-        limits = self._sub_envs.limits
-        is_array = type(actions) is np.ndarray and actions.dtype.kind == "f"
-        given: Any = actions if is_array else _as_floats(actions, limits.shape)
-        if given.shape != limits.shape:
-            raise InputError(f"actions must have shape {limits.shape}, got shape {given.shape}")
+        limits, given = self._sub_envs.limits, np.asarray(actions)
+        if given.shape != limits.shape or given.dtype.kind not in "fiu":
+            got = f"{given.dtype} of shape {given.shape}"
+            raise InputError(f"actions must be numbers of shape {limits.shape}, got {got}")
         clipped, torques = given.astype(float, "C"), np.empty(limits.shape)
         if not scale_actions(clipped, limits, torques):
             bad = ~np.isfinite(given).all(axis=1)
@@ -300,7 +297,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         assess = partial(
             assess_states, self._backend.table, self._sub_envs.dense, old.tallies, *new, rewards
         )
-        if self._backend.advance(old.states, old.observations, spans, new.states, assess):
+        if self._backend.advance(old, spans, new.states, assess):
             blown = np.isnan(new.energies)
             if self._ended is not None:
                 blown &= ~self._ended
@@ -312,14 +309,16 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         return rewards
 
     def _update_lengths(self) -> None:
-        self._lengths = self._sub_envs.max_steps * self._length_fractions
+        self._lengths = (
+            np.minimum(self._sub_envs.max_steps, self._most_steps) * self._length_fractions
+        )
 
     def _restart(self, mask: Mask, states: Array | None = None) -> None:
         count = int(mask.sum())
         fresh = Batch.empty(count)
         if states is None:
             rows = np.flatnonzero(mask).tolist()
-            draws = 2 * np.array([self.generator_of(i)[0].random(4) for i in rows]) - 1
+            draws = 2 * np.array([self._generator(i)[0].random(4) for i in rows]) - 1
             states = draws * self._sub_envs.widths[mask] + self._sub_envs.centres[mask]
         fresh.states[:], fresh.tallies[:] = states, task.BEFORE_START
         table, dense = self._backend.table[mask], self._sub_envs.dense[mask]
@@ -335,7 +334,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             self._ended = waiting if waiting.any() else None
 
     def _report(self) -> tuple[Mask, Mask, Info, int]:
-        return report_on(self._batch, self._task.frame_skip, self._lengths)
+        return batch.report_on(self._batch, self._task.frame_skip, self._lengths)
 
     def _info(self, mask: Mask) -> Info:
         """Return `info` in Gymnasium's batched form: zero outside `mask`, with masks in `_key`."""
@@ -349,19 +348,6 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         observations[mask] = np.fromiter(self._observations[mask], object)
         final = {"final_obs": observations, "final_info": self._info(mask)}
         return final | {f"_{key}": mask.copy() for key in final}
-
-
-def _require_settable(name: str) -> None:
-    require_changeable(name)
-    one_of("attribute to set", name, (*CHANGEABLE, "state"))
-
-
-def _as_floats(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """Convert actions to floats. Those that are not finite pass, for the caller to name."""
-    with suppress(TypeError, ValueError):
-        if (array := np.asarray(actions)).dtype.kind == "f":
-            return array
-    return numbers("actions", actions, shape)
 
 
 def _name_sub_envs(mask: Mask) -> str:

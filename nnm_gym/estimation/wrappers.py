@@ -3,53 +3,44 @@
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv
 
-from nnm_gym.envs.forwarding import ForwardingWrapper
-from nnm_gym.envs.inspection import layers_of, tasks_of
-from nnm_gym.envs.task import Task
+from nnm_gym.envs.disturbances import SingleWrapper
+from nnm_gym.envs.inspection import SubEnvWrapper, layers_of, tasks_of
+from nnm_gym.envs.task import Env, Task
+from nnm_gym.estimation import kalman
+from nnm_gym.estimation.design import design_filter
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.support.checks import Array, InputError, numbers
-from nnm_gym.support.compat import AutoresetMode, autoreset_mode
+from nnm_gym.support.checks import Array, numbers
+from nnm_gym.support.compat import AutoresetMode
 from nnm_gym.support.records import as_records, record_type, width_of
 
 
 class _Filters:
-    """One Kalman filter per sub-env. The filter's modules are imported late, as they load Numba."""
+    """One Kalman filter per sub-env."""
 
     def __init__(self, n: int, pendulum: Pendulum, task: Task) -> None:
-        from nnm_gym.estimation import design, kalman
-
-        self.settings = pendulum, task.rig, task.dt, task.reset_noise_scale
-        self._design = design.design_filter(*self.settings)
-        self._rows = np.zeros((n, width_of(record_type(kalman.FIELDS))))
+        self.start_noise = task.reset_noise_scale
+        self._design = design_filter(pendulum, task.rig, task.dt, self.start_noise)
+        self._kind = record_type(kalman.FIELDS)
+        self._rows = np.zeros((n, width_of(self._kind)))
 
     def command(self, limits: Array, actions: Array) -> None:
-        from nnm_gym.estimation import kalman
-
-        memory = as_records(self._rows, record_type(kalman.FIELDS))
-        kalman.predict(self._design, memory, limits, actions * limits)
+        kalman.predict(self._design, as_records(self._rows, self._kind), limits, actions * limits)
 
     def estimate(self, limits: Array, observations: Array, starts: Any, rows: Any = ...) -> Array:
         """Return estimates for the sub-envs in `rows`, after resetting the filters in `starts`."""
-        from nnm_gym.estimation import kalman
-
         self._rows[starts] = 0
-        picked = self._rows[rows]
-        memory = as_records(picked, record_type(kalman.FIELDS))
-        estimates = kalman.correct(
-            self._design, memory, limits[rows], np.array(observations, float)
-        )
+        picked, seen = self._rows[rows], np.array(observations, float)
+        estimates = kalman.correct(self._design, as_records(picked, self._kind), limits[rows], seen)
         if rows is not ...:
             self._rows[rows] = picked
         return estimates
 
 
-class EstimateState(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
+class EstimateState(SingleWrapper):
     """Replaces each observation with a Kalman filter's estimate, in the same format.
 
     The estimate is for the moment at which the next action will act, so the agent sees no delay.
@@ -62,13 +53,8 @@ class EstimateState(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
             it later.
     """
 
-    def __init__(self, env: gym.Env[Array, Any], pendulum: PendulumLike = None) -> None:
-        if isinstance(env, VectorEnv):
-            raise InputError(
-                "EstimateState wraps a single env; for a vector env, use VectorEstimateState"
-            )
-        RecordConstructorArgs.__init__(self, pendulum=pendulum)
-        gym.Wrapper.__init__(self, env)
+    def __init__(self, env: Env, pendulum: PendulumLike = None) -> None:
+        super().__init__(env, pendulum=pendulum)
         (task,) = tasks_of(env)
         self._model = as_pendulum(pendulum or task.pendulum)
         self._filters = _Filters(1, self._model, task)
@@ -76,24 +62,20 @@ class EstimateState(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
         """Reset the env and the filter, and return the first estimate with the info."""
         observation, info = self.env.reset(seed=seed, options=options)
-        task = self._task()
-        if self._filters.settings[1:] != (task.rig, task.dt, task.reset_noise_scale):
+        task = self._inner.task
+        if self._filters.start_noise != task.reset_noise_scale:
             self._filters = _Filters(1, self._model, task)
         return self._filters.estimate(np.array([task.torque_limit]), observation[None], 0)[0], info
 
     def step(self, action: Any) -> Any:
         """Step the env, and return its results with the estimate in place of the observation."""
-        limits = np.array([self._task().torque_limit])
+        limits = np.array([self._inner.task.torque_limit])
         observation, *rest = self.env.step(action)
         self._filters.command(limits, numbers("action", action, (2,))[None])
         return self._filters.estimate(limits, observation[None], False)[0], *rest
 
-    def _task(self) -> Task:
-        inner: Any = self.unwrapped
-        return inner.task
 
-
-class VectorEstimateState(ForwardingWrapper):
+class VectorEstimateState(SubEnvWrapper):
     """`EstimateState` for a vector env, with one filter per sub-env.
 
     Args:
@@ -107,22 +89,16 @@ class VectorEstimateState(ForwardingWrapper):
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any], pendulum: PendulumLike = None) -> None:
-        if not isinstance(env, VectorEnv):
-            raise InputError(
-                "VectorEstimateState wraps a vector env; for a single env, use EstimateState"
-            )
         super().__init__(env)
         self._tasks: Sequence[Task] = ()
-        task, self._mode = tasks_of(env, same_pendulum=False)[0], autoreset_mode(env)
+        task = tasks_of(env, same_pendulum=False)[0]
         self.model = as_pendulum(pendulum or task.pendulum)
         self._filters = _Filters(self.num_envs, self.model, task)
-        self._ended, self._estimates = np.zeros(self.num_envs, bool), np.zeros((self.num_envs, 6))
+        self._estimates = np.zeros((self.num_envs, 6))
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, Any]:
         """Reset the sub-envs and their filters, and return the estimates with the info."""
-        mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
-        observations, info = self.env.reset(seed=seed, options=options)
-        self._ended &= ~mask
+        observations, info, mask = self._reset(seed, options)
         self._start(mask, observations)
         return self._estimates.copy(), info
 

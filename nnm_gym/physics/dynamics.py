@@ -1,20 +1,25 @@
-"""The closed-form dynamics, M(q)·q̈ + c(q, q̇) + D·q̇ + g(q) = τ, without dry friction.
+"""The closed-form dynamics, M(q)·q̈ + c(q, q̇) + D·q̇ + g(q) = τ, and MuJoCo's dry friction.
 
 The functions are plain arithmetic on the sines and cosines of the angles. So one definition serves
 Python floats, arrays of any shape, complex numbers, symbols and compiled kernels.
 """
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.physics.pendulum import Coefficients, Pendulum
 from nnm_gym.support.checks import Array
 
 Real: TypeAlias = Any  # a number, or anything that does arithmetic like one
 Trig: TypeAlias = tuple[Real, Real, Real, Real]  # cos q1, sin q1, cos q2, sin q2
 
 REVERSED = np.array([1.0, 1.0, -1.0, -1.0])  # multiply a state by this to reverse time
+
+# The dry friction, from MuJoCo's default solref (0.02, 1) and solimp (0.9, 0.95).
+_DAMPING_RATE = 2 / (0.95 * 0.02)  # b, 1/s
+_SOFTNESS = (1 - 0.9) / 0.9  # R divided by the diagonal of M⁻¹ at the hanging position
+LONGEST_STEP = 1 / _DAMPING_RATE  # s, the longest RK4 step that resolves the damping rate b
 
 
 def trig_of(q1: Real, q2: Real) -> Trig:
@@ -37,6 +42,11 @@ def wrap(angle: Real) -> Real:
 def quick_wrap(angle: float) -> float:
     """A `wrap` that the compiler can vectorise, for inner loops. It may differ in the last bit."""
     return angle - 2 * np.pi * np.floor(angle * (0.5 / np.pi) + 0.5)
+
+
+def quantised(angle: Real, step: float) -> Real:
+    """Round `angle` to the nearest multiple of `step`, as an encoder does."""
+    return step * ((angle / step + 0.5) // 1)
 
 
 def mass_entries(c: Coefficients, cos2: Real) -> tuple[Real, Real, Real]:
@@ -80,7 +90,7 @@ def energy(c: Coefficients, trig: Trig, v1: Real, v2: Real) -> Real:
 def acceleration(
     c: Coefficients, trig: Trig, v1: Real, v2: Real, torque1: Real, torque2: Real
 ) -> tuple[Real, Real]:
-    """q̈ in rad/s²."""
+    """q̈ in rad/s², without dry friction."""
     m11, m12, m22 = mass_entries(c, trig[2])
     gravity1, gravity2 = gravity_torque(c, trig)
     centrifugal = c.coupling * trig[3]
@@ -91,3 +101,56 @@ def acceleration(
         (m22 * net1 - m12 * net2) * inverse_determinant,
         (m11 * net2 - m12 * net1) * inverse_determinant,
     )
+
+
+class DryFriction(NamedTuple):
+    """Each joint's largest friction torque (`loss`) and its entry of R (`regulariser`)."""
+
+    loss1: float  # N·m
+    loss2: float
+    regulariser1: float  # 1/(kg·m²)
+    regulariser2: float
+
+
+def dry_friction(pendulum: Pendulum) -> DryFriction:
+    return DryFriction(*pendulum.friction, *regularisers_of(pendulum.coefficients))
+
+
+def regularisers_of(c: Coefficients) -> tuple[float, float]:
+    """Return the diagonal of the regulariser R, in 1/(kg·m²)."""
+    m11, m12, m22 = mass_entries(c, 1.0)
+    scale = _SOFTNESS / (m11 * m22 - m12 * m12)
+    return scale * m22, scale * m11
+
+
+def acceleration_with_friction(
+    c: Coefficients, dry: DryFriction, trig: Trig, v1: Real, v2: Real, torque1: Real, torque2: Real
+) -> tuple[Real, Real]:
+    """Return q̈ in rad/s², including dry friction.
+
+    MuJoCo's `frictionloss` is a soft constraint. Its torques f, each within ±loss, minimise
+    fᵀ·(M⁻¹ + R)·f / 2 + fᵀ·(q̈ + b·q̇), where q̈ is the acceleration without them. The diagonal
+    regulariser R lets a joint creep under a load that would not move a true Coulomb joint.
+    """
+    a1, a2 = acceleration(c, trig, v1, v2, torque1, torque2)
+    m11, m12, m22 = mass_entries(c, trig[2])
+    inverse_determinant = 1 / (m11 * m22 - m12 * m12)
+    w11, w12, w22 = m22 * inverse_determinant, -m12 * inverse_determinant, m11 * inverse_determinant
+    h1, h2 = w11 + dry.regulariser1, w22 + dry.regulariser2
+    slope1, slope2 = a1 + _DAMPING_RATE * v1, a2 + _DAMPING_RATE * v2
+    # Clip f1 of the unconstrained minimum, minimise over f2, and then minimise over f1 again.
+    # In two dimensions this finds the exact minimum within the bounds.
+    f1 = _clip((w12 * slope2 - h2 * slope1) / (h1 * h2 - w12 * w12), dry.loss1)
+    f2 = _clip(-(slope2 + w12 * f1) / h2, dry.loss2)
+    f1 = _clip(-(slope1 + w12 * f2) / h1, dry.loss1)
+    return a1 + w11 * f1 + w12 * f2, a2 + w12 * f1 + w22 * f2
+
+
+def _clip(value: Real, bound: Real) -> Real:
+    """Clip `value` to ±`bound`, using only arithmetic that every array library supports."""
+    return (_magnitude(value + bound) - _magnitude(value - bound)) / 2
+
+
+def _magnitude(value: Real) -> Real:
+    """`abs` with a derivative of 0 at zero. JAX uses 1, which would make friction move a joint."""
+    return (abs(value) + abs(-value)) / 2

@@ -4,8 +4,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import LONGEST_STEP, DryFriction, acceleration_with_friction
-from nnm_gym.physics.dynamics import Real, Trig, acceleration, trig_of
+from nnm_gym.physics.dynamics import (
+    LONGEST_STEP,
+    DryFriction,
+    Real,
+    Trig,
+    acceleration,
+    acceleration_with_friction,
+    trig_of,
+)
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array

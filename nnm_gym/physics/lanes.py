@@ -13,8 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import DryFriction, dry_friction
-from nnm_gym.physics.dynamics import Trig, turn
+from nnm_gym.physics.dynamics import DryFriction, Trig, dry_friction, turn
 from nnm_gym.physics.integrator import State, moved, rk4, slope_at
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, Pendulum

@@ -1,8 +1,7 @@
 """Workarounds for older releases of Gymnasium, MuJoCo, JAX and Typer."""
 
 import enum
-import importlib
-from collections.abc import Sequence
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -31,9 +30,9 @@ def autoreset_mode(env: gym.vector.VectorEnv[Any, Any, Any]) -> AutoresetMode:
 
 def require_partial_resets(env: gym.vector.VectorEnv[Any, Any, Any], who: str) -> None:
     """Raise if `env` is one of Gymnasium 1.0's own vector envs, which ignore a `reset_mask`."""
-    if not _HAS_AUTORESET_MODES and not hasattr(env.unwrapped, "tasks"):
-        kind = type(env.unwrapped).__name__
-        raise InputError(f"{who} needs Gymnasium 1.1 for a {kind}; the native vector env works")
+    is_gymnasiums = isinstance(env.unwrapped, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
+    if is_gymnasiums and not _HAS_AUTORESET_MODES:
+        raise InputError(f"{who} needs Gymnasium 1.1 for this env; the native vector env works")
 
 
 def usage_error() -> Any:
@@ -50,53 +49,34 @@ def jax_in_float64() -> Any:
     return home.enable_x64()
 
 
-def unknown_mujoco_flags() -> list[str]:
-    """Return the flags in our MJCF that the installed MuJoCo rejects. They only affect speed."""
-    import mujoco
-
-    return [
-        x for x in ("spring", "island") if not hasattr(mujoco.mjtDisableBit, f"mjDSBL_{x.upper()}")
-    ]
-
-
-def mujoco_damping_flag() -> Any:
-    """Return the flag that disables damping. Older MuJoCo has one flag for all passive forces."""
-    import mujoco
-
-    bits = mujoco.mjtDisableBit
-    return bits.mjDSBL_DAMPER if hasattr(bits, "mjDSBL_DAMPER") else bits.mjDSBL_PASSIVE
-
-
 def mujoco_batch(model: Any, size: int, warnings: int) -> Any:
     """Return a single-threaded batch of `size` simulations, with warning counts of `warnings`."""
-    try:
-        from mujoco.batch import Batch
-    except ImportError:
+    if importlib.util.find_spec("mujoco.batch") is None:
         return _LoopedBatch(model, size, warnings)
-    batch = Batch(model, size, 1)
+    batch = importlib.import_module("mujoco.batch").Batch(model, size, 1)
     batch.warning[:] = warnings
     return batch
 
 
 class _LoopedBatch:
-    """A fallback for the parts of `mujoco.batch.Batch` that we use. It loops over one `MjData`."""
+    """What we use of `mujoco.batch.Batch`, for MuJoCo before 3.17. It loops over one `MjData`."""
 
     def __init__(self, model: Any, size: int, warnings: int) -> None:
         import mujoco
 
         self._step, self._data, self._models = mujoco.mj_step, mujoco.MjData(model), [model] * size
         self._data.warning.number[:] = warnings
-        self._fields = {name: np.zeros((size, 2)) for name in ("qpos", "qvel", "ctrl")}
+        self.qpos, self.qvel, self.ctrl = np.zeros((3, size, 2))
+
+    def set_models(self, models: list[Any]) -> None:
+        self._models = models
 
     def bind(self, name: str) -> Any:
-        return self._fields[name]
-
-    def set_models(self, models: Sequence[Any]) -> None:
-        self._models = list(models)
+        return getattr(self, name)
 
     def step(self, nstep: int) -> None:
-        data, (qpos, qvel, ctrl) = self._data, self._fields.values()
+        data = self._data
         for i, model in enumerate(self._models):
-            data.qpos, data.qvel, data.ctrl = qpos[i], qvel[i], ctrl[i]
+            data.qpos, data.qvel, data.ctrl = self.qpos[i], self.qvel[i], self.ctrl[i]
             self._step(model, data, nstep)
-            qpos[i], qvel[i] = data.qpos, data.qvel
+            self.qpos[i], self.qvel[i] = data.qpos, data.qvel

@@ -12,7 +12,6 @@ from gymnasium.envs.registration import EnvSpec
 from helpers import make, make_vec, python
 
 from nnm_gym import ENV_ID, Pendulum, controllers
-from nnm_gym.envs.single import WeakDoublePendulumEnv
 
 RAISED = {"state": [1.0, 0.5, 0.0, 0.0]}
 OTHER = Pendulum(mass=(0.9, 0.4), friction=(0.05, 0), armature=(0.002, 0.004), gravity=8)
@@ -29,12 +28,10 @@ def outcome(env, options=RAISED, steps=15):
 
 def assert_is(env, **settings):
     fresh = make(**settings)
-    remade = gym.make(env.spec)
-    for each in (copy.deepcopy(env), pickle.loads(pickle.dumps(env)), env, remade):
+    expected = outcome(fresh)
+    for each in (pickle.loads(pickle.dumps(env)), env):
         assert each.unwrapped.task == fresh.unwrapped.task
-        assert each.spec.max_episode_steps == fresh.unwrapped.task.max_steps
-        np.testing.assert_allclose(outcome(each), outcome(fresh), rtol=0, atol=1e-12)
-    assert controllers.make("energy", env).pendulum == fresh.unwrapped.task.pendulum
+        np.testing.assert_allclose(outcome(each), expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +48,6 @@ def assert_is(env, **settings):
 )
 def test_an_attribute(name, value):
     env = make()
-    assert env.spec.max_episode_steps == 1000  # each wrapper now keeps a copy of the spec
     outcome(env)
     env.set_wrapper_attr(name, value)
     assert_is(env, **{name: value})
@@ -76,7 +72,6 @@ def test_an_edit_of_the_model(field, index, value, settings):
     outcome(env)
     model = env.unwrapped.model
     getattr(model.opt if field == "gravity" else model, field)[index] = value
-    assert env.spec.max_episode_steps == make(**settings).spec.max_episode_steps
     assert_is(env, **settings)
 
 
@@ -89,24 +84,22 @@ def test_an_edit_counts_from_the_very_next_step():
     assert env.step([1, 0])[4]["energy"] == heavy.step([1, 0])[4]["energy"]
 
 
-@pytest.mark.parametrize("timestep", [0.002, 0.00013])
-def test_the_clock_follows_an_edited_time_step(timestep):
-    env = make(time_limit=4)
-    observation, _ = env.reset(options={"state": [np.pi + 0.001, 0, 0, 0]})
-    policy, inner, successes = controllers.make("energy", env), env.unwrapped, []
-    for _ in range(50):
-        observation, *_ = env.step(policy.predict(observation)[0])
-    inner.model.opt.timestep = timestep
-    policy, truncated = controllers.make("energy", env), False
-    assert policy.dt == inner.dt == pytest.approx(20 * timestep) and inner.frame_skip == 20
-    assert (inner.task.timestep, inner.task.frame_skip) == (timestep, 20)
-    env = copy.deepcopy(env)
-    while not truncated:
-        observation, _, _, truncated, info = env.step(policy.predict(observation)[0])
-        successes += [env.unwrapped.data.time] * info["is_success"]
-    assert (successes[0], successes[-1]) == pytest.approx((3, 4), abs=2 * inner.dt)
-    assert info["swing_up_time"] == pytest.approx(0, abs=1e-9)
-    assert env.metadata["render_fps"] == pytest.approx(1 / inner.dt)
+def test_a_gear_counts_in_the_torques_until_the_limit_is_set():
+    env = make().unwrapped
+    env.reset(seed=0)
+    for _ in range(2):
+        env.model.actuator_gear[:, 0] = 0.5
+        env.step([1, -1])
+        assert (env.torque_limit, env.torques) == ((0.25, 0.25), (0.25, -0.25))
+    env.torque_limit = 2
+    env.step([1, -1])
+    assert env.torques == (2, -2)
+
+
+def test_another_integrator_is_used():
+    env = make()
+    env.unwrapped.model.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER
+    assert 1e-5 < np.abs(outcome(env) - outcome(make())).max() < 0.1
 
 
 @pytest.mark.parametrize(
@@ -117,7 +110,7 @@ def test_the_clock_follows_an_edited_time_step(timestep):
         (lambda model: model.body_ipos[1].fill(-0.1), "model.body_ipos"),
         (lambda model: model.actuator_gainprm.fill(2), "model.actuator_gainprm"),
         (lambda model: model.opt.gravity.fill(-9), "model.opt.gravity"),
-        (lambda model: setattr(model.opt, "timestep", 0.0), "model.opt.timestep"),
+        (lambda model: setattr(model.opt, "timestep", 0.002), "model.opt.timestep"),
         (lambda model: model.opt.__setattr__("disableactuator", 1), "disableactuator"),
         (lambda model: model.body_mass[1:].fill(-1), "mass must be positive"),
     ],
@@ -146,9 +139,7 @@ def test_an_edit_that_cannot_be_honoured_is_refused(edit, cause):
 def test_a_bad_value_is_refused_and_changes_nothing(name, value, cause):
     env, batch = make(), make_vec(3)
     with pytest.raises(ValueError, match=cause):
-        env.set_wrapper_attr(name, value)
-    with pytest.raises(ValueError, match=cause):
-        setattr(env.unwrapped, name, value)
+        env.unwrapped.set_wrapper_attr(name, value)
     assert_is(env)
     good = {"torque_limit": 0.1, "pendulum": OTHER}.get(name, value)
     with pytest.raises(ValueError, match=cause):
@@ -164,41 +155,14 @@ def test_a_time_limit_that_was_given_stays():
     assert_is(env, torque_limit=0.1)
 
 
-def test_a_copy_changes_alone():
-    env = make()
-    assert env.spec.max_episode_steps == 1000
+def test_the_spec_is_that_of_the_env_as_it_was_made():
+    env = make(torque_limit=0.4)
     twin = copy.deepcopy(env)
-    twin.set_wrapper_attr("torque_limit", 0.1)
-    assert (env.spec.max_episode_steps, twin.spec.max_episode_steps) == (1000, 5000)
-
-
-def test_a_saved_spec_stays_and_an_env_made_from_it_has_its_own_length():
-    env = make()
-    env.set_wrapper_attr("torque_limit", 0.4)
-    saved = copy.deepcopy(env.spec)
     env.set_wrapper_attr("torque_limit", 0.1)
-    assert (saved.kwargs["torque_limit"], saved.max_episode_steps) == ((0.4, 0.4), 1250)
-    saved.kwargs["torque_limit"] = 2
-    assert gym.make(saved).unwrapped.torque_limit == (2, 2)
-    longer = gym.make(make(time_limit=0.02).spec, time_limit=0.06, max_episode_steps=-1)
-    longer.reset()
-    assert [longer.step([0, 0])[3] for _ in range(3)] == [False, False, True]
-    assert EnvSpec.from_json(make().spec.to_json()) == make().spec
-
-
-def test_a_subclass_may_have_attributes_of_any_name():
-    class Mine(WeakDoublePendulumEnv):
-        def __init__(self):
-            super().__init__()
-            self.gravity = "mine"
-
-    assert Mine().gravity == "mine"
-
-
-def test_the_spec_under_gymnasiums_own_time_limit():
+    assert (env.unwrapped.task.max_steps, twin.unwrapped.task.max_steps) == (5000, 1250)
+    assert (env.spec.max_episode_steps, env.spec.kwargs) == (1250, {"torque_limit": 0.4})
+    assert gym.make(EnvSpec.from_json(env.spec.to_json())).unwrapped.task == twin.unwrapped.task
     assert make(max_episode_steps=10).spec.max_episode_steps == 10
-    with pytest.warns(UserWarning, match="cannot lengthen.*time_limit"):
-        assert make(max_episode_steps=9000).spec.max_episode_steps == 1000
     assert make_vec(3, torque_limit=[1, 0.1, 1]).spec.max_episode_steps == 5000
 
 

@@ -1,4 +1,5 @@
 import copy
+import os
 import shutil
 import subprocess
 import sys
@@ -52,15 +53,23 @@ def test_a_vector_env_draws_each_sub_env():
     assert np.array_equal(env.call("render"), frames)
 
 
-def test_forked_workers_draw_after_their_parent_has():
+def test_headless_rendering_needs_no_setting_and_a_fork_is_told_to_spawn():
     script = ENV.format("rgb_array") + (
-        "spec, env = env.spec, gym.wrappers.AddRenderObservation(env)\n"
-        "makers = [lambda: gym.wrappers.AddRenderObservation(gym.make(spec)), lambda: env]\n"
-        "envs = gym.vector.AsyncVectorEnv(makers, context='fork')\n"
-        "print((envs.reset(seed=[4, 4])[0] == env.reset(seed=4)[0]).all())\n"
-        "envs.close()"
+        "import os, signal, weakref; weakref.finalize(int, int)\n"
+        "env.reset(); print(env.render().std() > 5, flush=True)\n"
+        "if os.fork() == 0:\n"
+        "    signal.alarm(60)\n"
+        "    try: env.render()\n"
+        "    except OSError as error: env.close(); print(error, flush=True)\n"
+        "    os._exit(0)\n"
+        "os.wait()"
     )
-    assert python("-c", script) == "True\n"
+    hidden = ("DISPLAY", "MUJOCO_GL", "PYOPENGL_PLATFORM")
+    plain = {key: value for key, value in os.environ.items() if key not in hidden}
+    command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", script]
+    done = subprocess.run(command, env=plain, capture_output=True, text=True, check=True)
+    assert done.stdout.startswith("True\n") and 'context="spawn"' in done.stdout
+    assert done.stderr == ""  # although the env was never closed
 
 
 def test_record_video_single_and_vector():
@@ -75,24 +84,17 @@ def test_record_video_single_and_vector():
         assert next(Path(folder).glob("*.mp4")).stat().st_size > 2000
 
 
-def test_headless_rendering_needs_no_setting():
-    script = ENV.format("rgb_array") + "env.reset()\nprint(env.render().std() > 5)"
-    assert python("-c", script, DISPLAY=None, MUJOCO_GL=None, PYOPENGL_PLATFORM=None) == "True\n"
-
-
-def test_without_opengl_stepping_works_and_drawing_says_what_to_do():
-    script = ENV.format("rgb_array") + (
-        "env.reset(); env.step([0, 0])\ntry: env.render()\n"
-        "except gym.error.DependencyNotInstalled as error: print(error)"
-    )
-    assert "apt install libegl1" in python("-c", script, MUJOCO_GL="disable")
+def test_without_opengl_stepping_works_and_drawing_says_what_to_do(monkeypatch):
+    monkeypatch.setenv("MUJOCO_GL", "disable")
+    with pytest.raises(gym.error.DependencyNotInstalled, match="apt install libegl1"):
+        frame(make(render_mode="rgb_array"))
 
 
 @pytest.mark.skipif(not shutil.which("xvfb-run"), reason="needs a virtual screen")
 def test_the_window_opens_on_a_virtual_screen():
     script = ENV.format("human") + (
         "env.reset(); env.step([1, 1])\n"
-        "canvas = env.unwrapped._renderer._canvas\n"
+        "canvas = env.unwrapped._renderer._canvases['human']\n"
         "canvas.draw(nnm_gym.Pendulum(), env.unwrapped.state, (0, 0), 0)\n"
         "print(canvas.pixels().std() > 5); env.close()"
     )
@@ -123,9 +125,3 @@ def test_the_picture_follows_the_pendulum():
     frames = frame(batch, action=np.zeros((2, 2)))
     assert (frame(env) == expected).all() and (frames[0] == expected).all()
     assert (frames[1] == plain).all() and (plain != expected).any()
-
-
-def test_a_script_that_never_closes_its_env_ends_quietly():
-    script = "import weakref; weakref.finalize(int, int)\n" + ENV.format("rgb_array")
-    command = [sys.executable, "-c", script + "env.reset(); env.render()"]
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stderr == ""

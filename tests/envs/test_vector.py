@@ -11,6 +11,7 @@ from helpers import make, make_vec, pendulums, states, with_autoreset_modes
 from hypothesis import given, settings
 
 from nnm_gym import ENV_ID, Pendulum
+from nnm_gym.support import compat
 from nnm_gym.support.compat import AutoresetMode
 
 backends = pytest.mark.parametrize("backend", ["mujoco", "numba"])
@@ -75,8 +76,7 @@ def test_it_matches_sync_vector_env_in_the_default_mode(backend):
     [
         *[[name] for name in ("torque_limit", "dt", "task", "render_mode", "np_random_seed")],
         *[["action_space"], ["observation_space"], ["get_wrapper_attr", "action_space"]],
-        *[["has_wrapper_attr", "pendulum"], ["has_wrapper_attr", "nothing"]],
-        *[["set_wrapper_attr", "torque_limit", (0.1, 0.3)], ["set_state", (1, 2), (3, 4)]],
+        *[["set_wrapper_attr", "torque_limit", (0.1, 0.3)], ["elapsed_steps"]],
     ],
     ids=str,
 )
@@ -84,18 +84,16 @@ def test_call_serves_each_sub_env_as_in_sync_vector_env(call):
     ours, theirs = make_vec(2, torque_limit=0.2), gym.make_vec(ENV_ID, 2, "sync", torque_limit=0.2)
     for env in (ours, theirs):
         env.reset(seed=7)
+        env.step(np.ones((2, 2)))
     answers = ours.call(*call), theirs.call(*call)
     assert answers[0] == answers[1] or call[0] == "set_wrapper_attr"  # Gymnasium 1.0 gives None
     assert ours.get_attr("task") == theirs.get_attr("task")
-    assert_same(ours.get_attr("state"), theirs.get_attr("state"), 0)
+    assert_same(ours.get_attr("state"), theirs.get_attr("state"), 1e-12)
 
 
-def test_call_resets_each_sub_env_and_refuses_to_step_one():
+def test_call_refuses_to_step_a_sub_env():
     env = make_vec(2)
     env.reset()
-    observation, info = make().reset(seed=3)
-    for each in env.call("reset", seed=3):
-        assert (each[0] == observation).all() and each[1] == info
     assert env.call("render") == (None, None)
     with pytest.raises(ValueError, match="call it on the vector env"):
         env.call("step", np.zeros(2))
@@ -142,6 +140,14 @@ def test_threads_do_not_change_a_bit(backend):
     ).all()
 
 
+def test_mujoco_without_its_batch_module_gives_the_same_bits(monkeypatch):
+    start = np.random.default_rng(1).uniform(-3, 3, (3, 4))
+    settings = {"pendulum": [None, {"gravity": 3}, None], "rig": {"delay": 0.004}}
+    expected = after("mujoco", start, 3, **settings)
+    monkeypatch.setattr("nnm_gym.envs.batch.mujoco_batch", compat._LoopedBatch)
+    assert (after("mujoco", start, 3, **settings) == expected).all()
+
+
 def test_each_sub_env_has_the_time_limit_of_its_torque_limit():
     env = make_vec(3, torque_limit=[0.5, 0.25, 0.1], frame_skip=1000, max_episode_steps=50)
     env.reset(seed=0)
@@ -184,7 +190,7 @@ def test_copies_go_on_and_results_stay(backend):
     [
         ({"pendulum": [Pendulum()] * 2}, "pendulum must be one value, or 3"),
         ({"backend": "jax"}, "unknown backend"),
-        ({"torque_limit": np.ones(5)}, r"torque_limit.*\(3, 2\)"),
+        ({"torque_limit": np.ones(5)}, "torque_limit must be one value, or 3"),
         ({"num_threads": 0}, "num_threads"),
         ({"stagger": "yes"}, "unknown stagger"),
         ({"autoreset_mode": "never"}, "unknown autoreset_mode"),

@@ -8,7 +8,7 @@ from nnm_gym import Pendulum
 from nnm_gym.modes import linear_modes
 from nnm_gym.physics import dynamics
 from nnm_gym.physics.integrator import flow, flow_jacobian
-from nnm_gym.physics.model import physics_model, without_profiler
+from nnm_gym.physics.model import physics_model
 
 
 def test_the_papers_pendulum():
@@ -71,15 +71,3 @@ def test_the_flows_jacobian_matches_finite_differences(pendulum, state, torque):
 def test_a_bad_pendulum_is_refused(fields, cause):
     with pytest.raises(ValueError, match=cause):
         Pendulum(**fields)
-
-
-def test_mujocos_profiler_stops_for_a_while_and_changes_no_bit():
-    model = physics_model(Pendulum())
-    timed, quiet = mujoco.MjData(model), mujoco.MjData(model)
-    timed.qpos = quiet.qpos = 1, 2
-    with without_profiler():
-        mujoco.mj_step(model, quiet, 50)
-    mujoco.mj_step(model, timed, 50)
-    assert quiet.timer[0].duration == 0
-    assert timed.timer[0].duration > 0 or mujoco.mj_version() < 4_000_000  # old ones have it off
-    assert (quiet.qpos == timed.qpos).all()
