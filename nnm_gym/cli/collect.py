@@ -13,11 +13,7 @@ EXAMPLE = "nnm-gym collect nnm-mode2 --episodes 50 --action-noise 0.1 --dataset 
 def collect(
     controller: options.ControllerName,
     dataset: Annotated[
-        str,
-        Option(
-            metavar="ID",
-            help="The dataset's ID, [NAMESPACE/]NAME-vN. It is stored under MINARI_DATASETS_PATH.",
-        ),
+        str, Option(metavar="ID", help="[NAMESPACE/]NAME-vN, stored under MINARI_DATASETS_PATH.")
     ],
     episodes: Annotated[
         int, Option(min=1, max=limits.SEEDS, help="The number of episodes to record.")
@@ -39,14 +35,13 @@ def collect(
     rig: options.RigName = None,
 ) -> None:
     """Record a controller as a Minari dataset. Needs the data extra."""
-    from nnm_gym.adapters import entrant_of
+    from nnm_gym.agents import entrant_of
     from nnm_gym.envs.task import make_task
     from nnm_gym.recording.dataset import record_dataset
 
     settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig)
     task = make_task(options.parse_limit(torque_limit), **settings)
     seeds = range(seed, seed + episodes)
-    path, successes = record_dataset(
-        dataset, entrant_of(controller, wrapper or ()), task, seeds, action_noise
-    )
+    entrant = entrant_of(controller, wrapper or ())
+    path, successes = record_dataset(dataset, entrant, task, seeds, action_noise)
     print(f"Wrote {episodes} episodes, {successes} of them successes, to {path}")

@@ -14,10 +14,7 @@ _LONG_ENOUGH = 3600.0  # s, after which an episode starts again
 
 def play(
     controller: Annotated[
-        str | None,
-        Argument(
-            help="A controller's name, or an agent. Without one, the arrow keys drive the motors."
-        ),
+        str | None, Argument(help="A controller or an agent. Without one, the arrow keys drive.")
     ] = None,
     torque_limit: options.TorqueLimit = "0.5",
     seed: options.Seed = 0,
@@ -32,7 +29,7 @@ def play(
     env_wrapper: options.EnvWrappers = None,
 ) -> None:
     """Try the motors yourself, or shove a controller with the mouse, in real time."""
-    from nnm_gym.adapters import entrant_of
+    from nnm_gym.agents import entrant_of
     from nnm_gym.benchmark.world import make_world
     from nnm_gym.envs.task import make_task
     from nnm_gym.recording import playing

@@ -6,6 +6,8 @@ from typing import Annotated
 from typer import Exit, Option
 
 from nnm_gym.cli import options
+from nnm_gym.support.checks import InputError
+from nnm_gym.support.files import require_own
 
 EXAMPLE = "nnm-gym run nnm-mode2 --torque-limit 0.2 --plot run.png --video run.mp4"
 
@@ -15,14 +17,11 @@ def run(
     torque_limit: options.TorqueLimit = "0.5",
     seed: options.Seed = 0,
     plot: Annotated[Path | None, Option(help="Plot the episode: .png, .pdf or .svg.")] = None,
-    video: Annotated[
-        Path | None, Option(help="Write a real-time video: .mp4, .webm or .gif.")
-    ] = None,
+    video: Annotated[Path | None, Option(help="Film it in real time: .mp4, .webm or .gif.")] = None,
     csv: Annotated[Path | None, Option(help="Write the trajectory in RealAIGym's columns.")] = None,
     window: Annotated[bool, Option("--window", help="Watch the episode live.")] = False,
     whole: Annotated[
-        bool,
-        Option("--whole", help="Plot and film the whole episode, and not only the swing-up."),
+        bool, Option("--whole", help="Plot and film the whole episode, and not only the swing-up.")
     ] = False,
     wrapper: options.Wrappers = None,
     pendulum: options.PendulumFile = None,
@@ -35,19 +34,30 @@ def run(
     env_wrapper: options.EnvWrappers = None,
 ) -> None:
     """Show one episode of one controller."""
-    from nnm_gym.adapters import entrant_of
+    from nnm_gym.agents import entrant_of
     from nnm_gym.benchmark.fitting import rate_advice, task_with_default_time
     from nnm_gym.benchmark.world import make_world
-    from nnm_gym.recording.showing import show_episode
+    from nnm_gym.plots.style import require_picture_path, require_video_path
+    from nnm_gym.recording.showing import Showing, is_own_csv
 
+    if plot:
+        require_picture_path(plot)
+    if video:
+        require_video_path(video)
+    if csv:
+        require_own(csv, is_own_csv)
+        if csv in (plot, video):
+            raise InputError(f"{csv} is named for two outputs")
     settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig)
     task = task_with_default_time(options.parse_limit(torque_limit), **settings)
+    entrant = entrant_of(controller, wrapper or ())
     world = make_world(true_pendulum, env_wrapper or ())
-    episode, verdict = show_episode(
-        entrant_of(controller, wrapper or ()), task, world, seed, plot, video, csv, window, whole
-    )
-    print(*filter(None, (verdict, rate_advice(task))), sep="\n")
-    for path in filter(None, (plot, video, csv)):
-        print(f"Wrote {path}")
-    if episode.error:
+    showing = Showing(entrant, task, world, seed, whole, render_mode="human" if window else None)
+    print(*filter(None, (showing.verdict, rate_advice(task))), sep="\n")
+    writers = (csv, showing.write_csv), (plot, showing.write_plot), (video, showing.write_video)
+    for path, write in writers:
+        if path:
+            write(path)
+            print(f"Wrote {path}")
+    if showing.run.error:
         raise Exit(1)

@@ -1,11 +1,13 @@
-"""What the figures share: their look, and how they are saved."""
+"""The look of the figures, and how figures and videos are saved."""
 
 import io
-from collections.abc import Iterator
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+import imageio_ffmpeg
 import matplotlib
 from matplotlib.figure import Figure
 
@@ -28,7 +30,7 @@ _STYLE: Any = {
     "text.parse_math": False,  # an agent's name may hold dollar signs
 }
 # Each format's way to hold the mark. Without a date, the same figure gives the same bytes.
-_FORMATS: dict[str, dict[str, Any]] = {
+_PICTURES: dict[str, dict[str, Any]] = {
     ".png": {"metadata": {"Software": MARK}},
     ".pdf": {"metadata": {"Creator": MARK, "CreationDate": None}},
     ".svg": {"metadata": {"Creator": MARK, "Date": None}},
@@ -36,6 +38,18 @@ _FORMATS: dict[str, dict[str, Any]] = {
     ".jpg": {"pil_kwargs": {"comment": MARK}},
     ".jpeg": {"pil_kwargs": {"comment": MARK}},
 }
+_MARKED = ["-metadata", f"comment={MARK}"]
+_H264 = {"codec": "libx264", "quality": 6, "output_params": _MARKED}
+_GIF_PALETTE = "split[a][b];[a]palettegen=stats_mode=single[p];[b][p]paletteuse=new=1:dither=none"
+_VIDEOS: dict[str, dict[str, Any]] = {
+    ".mp4": _H264,
+    ".mov": _H264,
+    ".mkv": _H264,
+    ".webm": {"codec": "libvpx-vp9", "quality": None, "output_params": _MARKED},
+    ".gif": {"codec": "gif", "pix_fmt_out": "pal8", "output_params": ["-vf", _GIF_PALETTE]},
+}
+# FFmpeg writes no comments in a GIF. This is GIF89a's comment block, which may precede the trailer.
+_GIF_COMMENT = b"\x21\xfe" + bytes([len(MARK)]) + MARK.encode() + b"\x00"
 
 
 class _Figure(Figure):
@@ -56,7 +70,7 @@ def styled(width: float, height: float, font_size: float = 9.5) -> Iterator[Figu
 
 def require_picture_path(path: Path) -> None:
     """Raise unless `path` has a known format, and is free or holds a picture of ours."""
-    one_of("picture format", path.suffix.lower(), _FORMATS)
+    one_of("picture format", path.suffix.lower(), _PICTURES)
     require_own(path, is_marked)
 
 
@@ -64,4 +78,25 @@ def save(figure: Figure, path: Path, dpi: int = 130) -> None:
     """Save a figure, marked as ours. Commands call `require_picture_path` before they start."""
     suffix = path.suffix.lower()
     with replacing(path) as file, matplotlib.rc_context(_STYLE):
-        figure.savefig(file, format=suffix[1:], dpi=dpi, **_FORMATS[suffix])
+        figure.savefig(file, format=suffix[1:], dpi=dpi, **_PICTURES[suffix])
+
+
+def require_video_path(path: Path) -> None:
+    """Raise unless `path` has a known format, and is free or holds a video of ours."""
+    one_of("video format", path.suffix.lower(), _VIDEOS)
+    require_own(path, is_marked)
+
+
+def write_video(path: Path, frames: Iterable[Any], size: int, fps: float) -> None:
+    """Write square RGB frames one by one, since all would not fit in memory, and mark the file."""
+    suffix = path.suffix.lower()
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder, f"video{suffix}")
+        pipe = imageio_ffmpeg.write_frames(scratch, (size, size), fps=fps, **_VIDEOS[suffix])
+        with closing(pipe):
+            pipe.send(None)
+            for frame in frames:
+                pipe.send(frame)
+        video = scratch.read_bytes()
+    with replacing(path) as file:
+        file.write(video[:-1] + _GIF_COMMENT + video[-1:] if suffix == ".gif" else video)

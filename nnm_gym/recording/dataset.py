@@ -1,10 +1,8 @@
 """Record a controller's episodes as a Minari dataset."""
 
-import os
-import tempfile
+import shutil
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,16 +11,12 @@ import gymnasium as gym
 import numpy as np
 
 from nnm_gym import ENV_ID
-from nnm_gym.adapters import Entrant
-from nnm_gym.envs.making import Env
+from nnm_gym.agents import Entrant, admit, run_episode
+from nnm_gym.envs.disturbances import TorqueNoise
 from nnm_gym.envs.task import Task
-from nnm_gym.episodes.admission import admit
-from nnm_gym.episodes.episode import run_episode
 from nnm_gym.support.checks import InputError, positive, require_extra
 from nnm_gym.support.progress import progress_bar
-from nnm_gym.wrappers import TorqueNoise
 
-_ROOT_VARIABLE = "MINARI_DATASETS_PATH"
 _RANDOM_EPISODES = 100
 
 
@@ -40,15 +34,13 @@ class _Recorder(gym.Wrapper[Any, Any, Any, Any]):
         return self.steps[-1][1:]
 
     def episode(self) -> dict[str, Any]:
-        actions, observations, rewards, terminations, truncations, infos = zip(
-            *self.steps, strict=True
-        )
+        actions, observations, rewards, ends, truncations, infos = zip(*self.steps, strict=True)
         infos = (self.first[1], *infos)
         return {
             "observations": np.array([self.first[0], *observations]),
             "actions": np.array(actions),
             "rewards": list(rewards),
-            "terminations": list(terminations),
+            "terminations": list(ends),
             "truncations": list(truncations),
             "infos": {key: np.array([info[key] for info in infos]) for key in infos[0]},
         }
@@ -59,6 +51,7 @@ def record_dataset(
 ) -> tuple[Path, int]:
     """Record an episode for each seed. Returns the dataset's folder and the number of successes."""
     require_extra("data", "minari", "h5py")
+    from minari import create_dataset_from_buffers
     from minari.data_collector import EpisodeBuffer
     from minari.dataset.minari_dataset import parse_dataset_id
     from minari.storage.datasets_root_dir import get_dataset_path
@@ -78,35 +71,23 @@ def record_dataset(
     env = gym.make(ENV_ID, **arguments)
     recorder, successes = _Recorder(env), 0
     noisy = TorqueNoise(recorder, noise)
-    with _staged(name, path), progress_bar("Collecting") as report:
-        dataset = _empty_dataset(name, env, entrant.name, noise, _reference_scores(task))
-        for done, seed in enumerate(seeds, 1):
-            episode = run_episode(noisy, entrant.policy(env, seed), seed, view=entrant.view(task))
-            if episode.error:
-                raise InputError(f"{entrant.name} failed on seed {seed} {episode.error}")
-            dataset.update_dataset_from_buffer([EpisodeBuffer(seed=seed, **recorder.episode())])
-            successes += episode.info["is_success"]
-            report(done / len(seeds))
+    text = f"{entrant.name} on {ENV_ID}, with action noise of {noise:g} of the torque limit."
+    about = {"description": text, "requirements": ["nnm-gym"], **_reference_scores(task)}
+    with warnings.catch_warnings(action="ignore"):  # Minari asks for an author and a link
+        dataset = create_dataset_from_buffers(name, [], env, env, entrant.name, **about)
+    try:
+        with progress_bar("Collecting") as report:
+            for done, seed in enumerate(seeds, 1):
+                run = run_episode(noisy, entrant.policy(env, seed), seed, view=entrant.view(task))
+                if run.error:
+                    raise InputError(f"{entrant.name} failed on seed {seed} {run.error}")
+                dataset.update_dataset_from_buffer([EpisodeBuffer(seed=seed, **recorder.episode())])
+                successes += run.info["is_success"]
+                report(done / len(seeds))
+    except BaseException:
+        shutil.rmtree(path)  # an unfinished dataset must not pass for a whole one
+        raise
     return path, successes
-
-
-@contextmanager
-def _staged(name: str, path: Path) -> Iterator[None]:
-    """Have Minari write to a hidden folder, and move the dataset to `path` once it is complete."""
-    from minari import namespace
-    from minari.storage.datasets_root_dir import get_dataset_path
-
-    root = get_dataset_path()
-    with tempfile.TemporaryDirectory(prefix=".", dir=root) as scratch:
-        os.environ[_ROOT_VARIABLE] = scratch
-        try:
-            yield
-        finally:
-            os.environ[_ROOT_VARIABLE] = str(root)
-        group = name.rpartition("/")[0]
-        if group and group not in namespace.list_local_namespaces():
-            namespace.create_namespace(group)
-        Path(scratch, name).rename(path)
 
 
 def _reference_scores(task: Task) -> dict[str, float]:
@@ -126,23 +107,3 @@ def _reference_scores(task: Task) -> dict[str, float]:
         "ref_max_score": float(task.max_steps),
         "num_episodes_average_score": _RANDOM_EPISODES,
     }
-
-
-def _empty_dataset(
-    name: str, env: Env, controller: str, noise: float, scores: dict[str, float]
-) -> Any:
-    import minari
-
-    description = f"{controller} on {ENV_ID}, with action noise of {noise:g} of the torque limit."
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # Minari asks for an author and a link
-        return minari.create_dataset_from_buffers(
-            name,
-            [],
-            env,
-            env,
-            controller,
-            description=description,
-            requirements=["nnm-gym"],
-            **scores,
-        )

@@ -2,7 +2,6 @@
 
 import threading
 import time
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,15 +10,12 @@ import mujoco
 import mujoco.viewer
 import numpy as np
 
-from nnm_gym.adapters import Entrant
+from nnm_gym.agents import Entrant, Step, admit, run_episode
 from nnm_gym.benchmark import ladder
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.world import World
-from nnm_gym.envs.making import make_env
-from nnm_gym.envs.task import Task
-from nnm_gym.episodes.admission import admit
-from nnm_gym.episodes.arenas import Step
-from nnm_gym.episodes.episode import run_episode
+from nnm_gym.envs.rendering import has_display
+from nnm_gym.envs.task import Task, make_env
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.model import fit_scene, scene_model
 from nnm_gym.physics.pendulum import Pendulum
@@ -28,12 +24,8 @@ from nnm_gym.support.checks import Array, InputError
 _FRAME = 1 / 60  # s between two pictures
 _LONGEST_LAG = 0.25  # s behind real time that the episode makes up for
 _HARDEST_PULL = 2.0  # times the peak gravity torque
-_MOTOR_KEYS = {
-    glfw.KEY_RIGHT: (0, 1),
-    glfw.KEY_LEFT: (0, -1),
-    glfw.KEY_UP: (1, 1),
-    glfw.KEY_DOWN: (1, -1),
-}
+_SHOULDER_KEYS = {glfw.KEY_RIGHT: 1, glfw.KEY_LEFT: -1, glfw.KEY_SPACE: 0}
+_ELBOW_KEYS = {glfw.KEY_UP: 1, glfw.KEY_DOWN: -1, glfw.KEY_SPACE: 0}
 _KEYS_HELP = "left, right: shoulder\nup, down: elbow\nspace: motors off\n"
 _MOUSE_HELP = "enter: start again\ndouble click: choose a link\nCtrl + right drag: pull it"
 
@@ -45,13 +37,9 @@ class _Keys:
         self.action, self.wants_restart = np.zeros(2), False
 
     def press(self, key: int) -> None:
-        if key in _MOTOR_KEYS:
-            joint, sign = _MOTOR_KEYS[key]
-            self.action[joint] = sign
-        elif key == glfw.KEY_SPACE:
-            self.action[:] = 0
-        elif key == glfw.KEY_ENTER:
-            self.wants_restart = True
+        for joint, keys in enumerate((_SHOULDER_KEYS, _ELBOW_KEYS)):
+            self.action[joint] = keys.get(key, self.action[joint])
+        self.wants_restart |= key == glfw.KEY_ENTER
 
     def predict(self, *arguments: Any) -> tuple[Array, None]:
         return self.action.copy(), None
@@ -61,23 +49,15 @@ class _Window:
     """MuJoCo's viewer, which shows a model of its own that only follows the env."""
 
     def __init__(self, pendulum: Pendulum, keys: _Keys) -> None:
-        with warnings.catch_warnings(action="ignore"):
-            if not glfw.init():
-                raise InputError(
-                    "play needs a display, and there is none; nnm-gym run --video films an episode"
-                )
+        if not has_display():
+            raise InputError("play needs a display; without one, use nnm-gym run --video")
         self._model = scene_model()
         fit_scene(self._model, pendulum)
         self._data, self._pendulum = mujoco.MjData(self._model), pendulum
         others = set(threading.enumerate())
+        options = {"key_callback": keys.press, "show_left_ui": False, "show_right_ui": False}
         try:
-            self.viewer = mujoco.viewer.launch_passive(
-                self._model,
-                self._data,
-                key_callback=keys.press,
-                show_left_ui=False,
-                show_right_ui=False,
-            )
+            self.viewer = mujoco.viewer.launch_passive(self._model, self._data, **options)
         except RuntimeError as error:  # macOS needs its own launcher
             raise InputError(f"{error}, as in: mjpython -m nnm_gym play") from None
         self._threads = set(threading.enumerate()) - others
@@ -93,18 +73,9 @@ class _Window:
         with self.viewer.lock():
             data.qpos, data.qvel = state[:2], state[2:]
             mujoco.mj_forward(model, data)
-        if hasattr(self.viewer, "set_texts"):  # the oldest MuJoCo lacks it
-            status = (
-                None,
-                mujoco.mjtGridPos.mjGRID_TOPLEFT,
-                "\n".join(lines),
-                "\n".join(lines.values()),
-            )
-            self.viewer.set_texts(
-                [status, (None, mujoco.mjtGridPos.mjGRID_BOTTOMLEFT, help_text, None)]
-            )
-        else:
-            print(", ".join(map(" ".join, lines.items())), end="    \r")
+        corners = mujoco.mjtGridPos
+        status = None, corners.mjGRID_TOPLEFT, "\n".join(lines), "\n".join(lines.values())
+        self.viewer.set_texts([status, (None, corners.mjGRID_BOTTOMLEFT, help_text, None)])
         self.viewer.sync()
         pull = np.zeros(2)
         for body, wrench in enumerate(data.xfrc_applied):
@@ -126,15 +97,14 @@ class _Game:
         self, window: _Window, keys: _Keys, env: Any, policy: Any, record: float | None
     ) -> None:
         self._window, self._keys, self._env, self._policy = window, keys, env.unwrapped, policy
-        self._record, self._steps, self._pull = record, 0, np.zeros(2)
+        self._record, self._pull = record, np.zeros(2)
         self._due = self._next_picture = time.monotonic()
-        self.swing_up_time = np.inf
+        self.upright_at = np.inf
 
     def after(self, step: Step) -> bool:
         """Show a step, and return whether the player has ended the episode."""
         env, dt = self._env, self._env.dt
-        self._steps += 1
-        self.swing_up_time = min(self.swing_up_time, step.info["swing_up_time"])
+        self.upright_at = min(self.upright_at, step.info["swing_up_time"])
         if time.monotonic() >= self._next_picture:
             help_text = (_KEYS_HELP if self._policy is self._keys else "") + _MOUSE_HELP
             self._pull = self._window.show(step.states, self._lines(step), help_text)
@@ -151,16 +121,14 @@ class _Game:
 
     def _lines(self, step: Step) -> dict[str, str]:
         lines = {
-            "time": f"{self._steps * self._env.dt:.1f} s",
+            "time": f"{self._env.elapsed_steps * self._env.dt:.1f} s",
             "energy": f"{step.info['energy'] / self._env.pendulum.max_energy:.1%}",
             "shoulder": f"{step.torques[0]:+.3f} Nm",
             "elbow": f"{step.torques[1]:+.3f} Nm",
         }
         if stage := getattr(self._policy, "stage", None):
             lines["stage"] = str(stage)
-        lines["upright at"] = (
-            f"{self.swing_up_time:.2f} s" if self.swing_up_time < np.inf else "not yet"
-        )
+        lines["upright at"] = f"{self.upright_at:.2f} s" if self.upright_at < np.inf else "not yet"
         return lines | ({"the record": f"{self._record:.2f} s"} if self._record else {})
 
 
@@ -179,11 +147,8 @@ def play(entrant: Entrant | None, task: Task, world: World, seed: int) -> None:
             view = None if entrant is None else entrant.view(task)
             if error := run_episode(env, policy, seed, view=view, until=game.after).error:
                 raise InputError(f"the controller failed {error}")
-            outcome = (
-                f"Upright at {game.swing_up_time:g} s"
-                if game.swing_up_time < np.inf
-                else "Not upright"
-            )
+            at = game.upright_at
+            outcome = f"Upright at {at:g} s" if at < np.inf else "Not upright"
             print(f"{outcome}. The record is {record:g} s." if record else f"{outcome}.")
             seed += 1
     finally:
@@ -194,8 +159,7 @@ def _record_of(condition: Condition) -> float | None:
     """The ladder's reference time, if the task is one of its rungs but for the time limit."""
     for rung, seconds in ladder.REFERENCE_TIMES.items():
         usual = ladder.condition_of(rung)
-        if condition == replace(
-            usual, task=replace(usual.task, time_limit=condition.task.time_limit)
-        ):
+        task = replace(usual.task, time_limit=condition.task.time_limit)
+        if condition == replace(usual, task=task):
             return seconds
     return None

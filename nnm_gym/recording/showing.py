@@ -1,146 +1,157 @@
 """One episode for a person to look at: as a plot, a video, a window or a CSV file."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import closing
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from matplotlib.axes import Axes
 
-from nnm_gym.adapters import Entrant
+from nnm_gym.agents import Entrant, Trajectory, admit, run_episode
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.world import World
-from nnm_gym.envs.making import Env, make_env
 from nnm_gym.envs.rendering import SIZE, Renderer
-from nnm_gym.envs.task import Task
-from nnm_gym.episodes.admission import admit
-from nnm_gym.episodes.episode import Episode, run_episode
+from nnm_gym.envs.task import Task, make_env
 from nnm_gym.physics.dynamics import wrap
-from nnm_gym.plots.episode import plot_episode
-from nnm_gym.plots.style import require_picture_path, save
-from nnm_gym.plots.video import require_video_path, write_video
-from nnm_gym.support.checks import Array, InputError
-from nnm_gym.support.files import require_own, write_text
+from nnm_gym.plots.style import JOINT_COLOURS, save, styled, write_video
+from nnm_gym.support.checks import Array
+from nnm_gym.support.files import write_text
 from nnm_gym.support.progress import progress_bar
 from nnm_gym.support.spelling import limit_text
 
 _VIDEO_FPS = 25
 # The plot and the video end at this multiple of the swing-up time, plus this many s.
 _SHOWN_SHARE, _SHOWN_AFTER = 1.05, 2.0
+_REPORTED_EVERY = 30_000  # steps, which take some seconds; a shorter episode reports no progress
 _CSV_HEADER = "time,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_con2"
+_STAGE_TINTS = {"Bootstrap": "#f6d5d5", "Hold": "#d9f0dc", "Catch": "#d9f0dc", "Search": "#eeeeee"}
 
 
-class _SensorLog(gym.Wrapper[Any, Any, Any, Any]):
-    """Records the sensor readings, as the log of a real pendulum would."""
+class Showing:
+    """Plays an episode. Its plot and its video end soon after the swing-up, unless `whole`."""
 
-    def __init__(self, env: Env, keeps: bool) -> None:
-        super().__init__(env)
-        self._keeps, self._observations = keeps, list[Array]()
-
-    def reset(self, **options: Any) -> Any:
-        result = self.env.reset(**options)
-        self._observations = [result[0]]
-        return result
-
-    def step(self, action: Any) -> Any:
-        result = self.env.step(action)
-        if self._keeps:
-            self._observations.append(result[0])
-        return result
-
-    def measured(self, states: Array) -> Array:
-        """Returns the readings of these true `states`, with the angles unwrapped to match them."""
-        seen, angles = np.array(self._observations), states[:, :2]
-        errors = wrap(np.arctan2(seen[:, 1:4:2], seen[:, 0:4:2]) - angles)
-        return np.hstack([angles + errors, seen[:, 4:]])
-
-
-def show_episode(
-    entrant: Entrant,
-    task: Task,
-    world: World,
-    seed: int,
-    plot: Path | None,
-    video: Path | None,
-    csv: Path | None,
-    window: bool,
-    whole: bool = False,
-) -> tuple[Episode, str]:
-    """Run an episode, and write the requested files. Returns the episode and a one-line summary.
-
-    The plot and the video end soon after the swing-up, unless `whole` is set.
-    """
-    checks = (require_picture_path, require_video_path, _require_csv_path)
-    for path, check in zip((plot, video, csv), checks, strict=True):
-        if path is not None:
-            check(path)
-    if csv in (plot, video) and csv is not None:
-        raise InputError(f"{csv} is named for two outputs")
-    if video and window:
-        raise InputError("--video and --window cannot be used together")
-    admit(entrant, task)
-    policy = entrant.policy(make_env(task), seed)
-    stages: list[str] = []
-    arrivals: list[float] = []
-    stabilisers = []
-
-    with ExitStack() as stack:
-        mode = "human" if window else None
-        true_env = world.applied_to(Condition(task, 1)).true_env(seed, render_mode=mode)
-        env = stack.enter_context(_SensorLog(world.around(true_env), keeps=csv is not None))
-        report = stack.enter_context(progress_bar("Running"))
+    def __init__(
+        self, entrant: Entrant, task: Task, world: World, seed: int, whole: bool = False, **env: Any
+    ) -> None:
+        admit(entrant, task)
+        policy: Any = entrant.policy(make_env(task), seed)
+        self._stages, self._arrivals, self._stabilisers = list[str](), list[float](), list[Array]()
+        self._observations: list[Array] = []
 
         def after_step() -> None:
             if hasattr(policy, "time_to_go"):
-                arrivals.append(len(stages) * task.dt + policy.time_to_go)
-            stages.append(getattr(policy, "stage", ""))
-            if plot and hasattr(policy, "torque_parts"):
-                stabilisers.append(policy.torque_parts["stabiliser"])
-            if task.max_steps > 100_000:
-                report(len(stages) / task.max_steps)
+                self._arrivals.append(len(self._stages) * task.dt + policy.time_to_go)
+            if hasattr(policy, "torque_parts"):
+                self._stabilisers.append(policy.torque_parts["stabiliser"])
+            self._stages.append(getattr(policy, "stage", ""))
+            if len(self._stages) % _REPORTED_EVERY == 0:
+                report(len(self._stages) / task.max_steps)
 
-        episode = run_episode(env, policy, seed, after_step, view=entrant.view(task))
+        true_env = world.around(world.applied_to(Condition(task, 1)).true_env(seed, **env))
+        logged = gym.wrappers.TransformObservation(true_env, self._logged, None)
+        with logged, progress_bar("Running") as report:
+            self.run = run = run_episode(logged, policy, seed, after_step, view=entrant.view(task))
+        self.verdict = f"{entrant.name} at {limit_text(task.torque_limit)} N·m: {_outcome(run)}"
+        last = np.inf if whole else _SHOWN_SHARE * run.info["swing_up_time"] + _SHOWN_AFTER
+        self._end = int(min(last / task.dt, len(run.torques)))
 
-    verdict = f"{entrant.name} at {limit_text(task.torque_limit)} N·m: {_outcome(episode)}"
-    if csv:
-        # The last state has no torque of its own.
-        states = episode.states if task.rig.is_exact else env.measured(episode.states)
-        rows = np.column_stack([episode.times, states, np.vstack([episode.commands, [0, 0]])])
-        write_text(csv, _csv_text(rows))
-    last = np.inf if whole else _SHOWN_SHARE * episode.info["swing_up_time"] + _SHOWN_AFTER
-    end = int(min(last / task.dt, len(episode.torques)))
-    if plot:
-        times, states, energies = episode.times, episode.states, episode.energies
-        motion = times[: end + 1], states[: end + 1], energies[: end + 1], episode.commands[:end]
-        share, planned = (np.array(x[:end]) if x else None for x in (stabilisers, arrivals))
-        top = episode.task.pendulum.max_energy
-        save(plot_episode(verdict, *motion, top, share, stages[:end], planned), plot)
-    if video:
-        _write_video(episode, end, video)
-    return episode, verdict
+    def write_csv(self, path: Path) -> None:
+        """Write what a real pendulum's log would hold. The last state has no torque of its own."""
+        states, seen = self.run.states.copy(), np.array(self._observations)
+        if not self.run.task.rig.is_exact:
+            states[:, :2] += wrap(np.arctan2(seen[:, 1:4:2], seen[:, 0:4:2]) - states[:, :2])
+            states[:, 2:] = seen[:, 4:]
+        torques = np.vstack([self.run.commands, [0, 0]])
+        write_text(path, _csv_text(np.column_stack([self.run.times, states, torques])))
+
+    def write_video(self, path: Path) -> None:
+        task = self.run.task
+        stride, limit = max(round(1 / _VIDEO_FPS / task.dt), 1), np.array(task.torque_limit)
+        actions = self.run.commands / np.where(limit > 0, limit, 1)
+
+        def frames() -> Iterator[Any]:
+            for step in range(0, self._end, stride):
+                state = self.run.states[step + 1]
+                yield renderer.render("rgb_array", task.pendulum, state, actions[step], step + 1)
+                report(step / self._end)
+
+        with closing(Renderer(task.dt)) as renderer, progress_bar("Filming") as report:
+            write_video(path, frames(), SIZE, 1 / (stride * task.dt))
+
+    def write_plot(self, path: Path) -> None:
+        """Plot the paper's panels. An NNM controller adds its phase, and a planner its forecast."""
+        labels = ["angle, rad", "speed, rad/s", "torque, N·m", "energy, J"]
+        if self._stabilisers:
+            labels.append("phase, rad")
+        if self._arrivals:
+            labels.append("predicted arrival, s")
+        times, widths = self.run.times[: self._end + 1], (2.3, 1) if self._stabilisers else (2.3,)
+        with styled(3.65 * sum(widths), 1.6 * len(labels)) as figure:
+            figure.suptitle(self.verdict)
+            grid = figure.add_gridspec(len(labels), len(widths), width_ratios=widths)
+            panes = [figure.add_subplot(grid[row, 0], ylabel=x) for row, x in enumerate(labels)]
+            self._draw_motion(times, *panes[:4])
+            if self._stabilisers:
+                self._draw_phase(times, panes[4], figure.add_subplot(grid[:, 1], polar=True))
+            if self._arrivals:
+                _draw_arrivals(panes[-1], times[:-1], np.array(self._arrivals[: self._end]))
+            for pane in panes:
+                pane.set_xlim(0, times[-1])
+                pane.tick_params(labelbottom=pane is panes[-1])
+                _tint_stages(pane, times, self._stages[: self._end])
+            panes[-1].set_xlabel("time, s")
+            figure.align_ylabels(panes)
+            handles, names = panes[0].get_legend_handles_labels()
+            once = dict(zip(names, handles, strict=True))
+            panes[0].legend(once.values(), once, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+        save(figure, path)
+
+    def _logged(self, observation: Array) -> Array:
+        self._observations.append(observation.copy())
+        return observation
+
+    def _draw_motion(self, t: Array, angle: Axes, speed: Axes, torque: Axes, energy: Axes) -> None:
+        states, commands = self.run.states[: len(t)], self.run.commands[: self._end]
+        shares, pale = np.array(self._stabilisers[: self._end]), 0.35 if self._stabilisers else 1
+        for joint, colour in enumerate(JOINT_COLOURS):
+            angle.plot(t, states[:, joint], colour, label=("shoulder", "elbow")[joint])
+            speed.plot(t, states[:, 2 + joint], colour)
+            torque.step(t[:-1], commands[:, joint], colour, where="post", alpha=pale, lw=0.9)
+            if self._stabilisers:
+                torque.step(t[:-1], shares[:, joint], colour, where="post", lw=0.9)
+                title = "pale: the whole torque; solid: the stabiliser's share"
+                torque.set_title(title, loc="left", size=8)
+        energy.plot(t, self.run.energies[: len(t)], "k")
+        energy.axhline(self.run.task.pendulum.max_energy, color="grey", linestyle="--", lw=0.8)
+
+    def _draw_phase(self, times: Array, pane: Axes, polar: Axes) -> None:
+        states, top = self.run.states[: len(times)], self.run.task.pendulum.max_energy
+        phases = np.arctan2(states[:, 2], wrap(states[:, 0]))
+        jumps = np.abs(np.diff(phases, prepend=0)) > np.pi
+        pane.plot(times, np.where(jumps, np.nan, phases), "k", lw=0.8)
+        polar.plot(np.unwrap(phases), self.run.energies[: len(times)], "k", lw=0.7)
+        polar.plot(np.linspace(0, 2 * np.pi, 200), np.full(200, top), "--", c="grey", lw=0.8)
+        polar.set_title("energy in J over the phase atan2(q̇1, q1)")
 
 
-def _write_video(episode: Episode, end: int, path: Path) -> None:
-    """Render the first `end` steps to a video.
+def _draw_arrivals(pane: Axes, times: Array, arrivals: Array) -> None:
+    found = np.flatnonzero(np.diff(np.isfinite(arrivals).astype(int), prepend=0) > 0)
+    pane.step(times, arrivals, "k", where="post")
+    pane.plot(times[found], arrivals[found], "o", color="C3", clip_on=False)
+    title = f"dot: a plan was found, first at {times[found[0]]:g} s" if len(found) else "no plan"
+    pane.set_title(title, loc="left", size=8)
 
-    This runs after the episode, because only then is the swing-up time, and so `end`, known.
-    """
-    task = episode.task
-    stride, limit = max(round(1 / _VIDEO_FPS / task.dt), 1), np.array(task.torque_limit)
-    actions = episode.commands / np.where(limit > 0, limit, 1)
 
-    def frames() -> Iterator[Any]:
-        for step in range(0, end, stride):
-            state, time = episode.states[step + 1], (step + 1) * task.dt
-            yield renderer.render(task.pendulum, state, tuple(actions[step]), time)
-            report(step / end)
-
-    with (
-        closing(Renderer("rgb_array", task.dt, SIZE, SIZE, True)) as renderer,
-        progress_bar("Filming") as report,
-    ):
-        write_video(path, frames(), SIZE, 1 / (stride * task.dt))
+def _tint_stages(pane: Axes, times: Array, stages: list[str]) -> None:
+    first = 0
+    for stage, run in groupby(stages):
+        last = first + len(list(run))
+        if stage in _STAGE_TINTS:
+            pane.axvspan(times[first], times[last], color=_STAGE_TINTS[stage], lw=0, label=stage)
+        first = last
 
 
 def _csv_text(rows: Array) -> str:
@@ -148,7 +159,7 @@ def _csv_text(rows: Array) -> str:
     return f"{_CSV_HEADER}\n" + "".join(line % tuple(row) for row in rows)
 
 
-def _is_own_csv(path: Path) -> bool:
+def is_own_csv(path: Path) -> bool:
     """Whether a file has our very digits. The header alone may be that of a lab's recording."""
     try:
         text = path.read_text("ascii")
@@ -158,21 +169,14 @@ def _is_own_csv(path: Path) -> bool:
     return rows.shape[1:] == (7,) and not rows[-1, 5:].any() and text == _csv_text(rows)
 
 
-def _require_csv_path(path: Path) -> None:
-    require_own(path, _is_own_csv)
-
-
-def _outcome(episode: Episode) -> str:
-    info = episode.info
-    if episode.error:
-        return f"failed {episode.error}"
-    if not info["is_success"]:
-        highest, needed = episode.energies.max(), episode.task.pendulum.max_energy
-        return (
-            f"no success in {episode.times[-1]:g} s: it {episode.failure} "
-            f"(at most {highest:.4g} J, of {needed:.4g} J upright)"
-        )
+def _outcome(run: Trajectory) -> str:
+    if run.error:
+        return f"failed {run.error}"
+    if not run.info["is_success"]:
+        highest, needed = run.energies.max(), run.task.pendulum.max_energy
+        energies = f"at most {highest:.4g} J, of {needed:.4g} J upright"
+        return f"no success in {run.times[-1]:g} s: it {run.failure} ({energies})"
     settled = "but never at rest to within 0.001"
-    if info["settle_time"] < np.inf:
-        settled = f"settled at {info['settle_time']:g} s"
-    return f"success, upright from {info['swing_up_time']:g} s, {settled}"
+    if run.info["settle_time"] < np.inf:
+        settled = f"settled at {run.info['settle_time']:g} s"
+    return f"success, upright from {run.info['swing_up_time']:g} s, {settled}"

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from nnm_gym.plots.style import require_picture_path, save, styled
-from nnm_gym.plots.video import require_video_path, write_video
+from nnm_gym.plots.style import require_picture_path, require_video_path, save, styled, write_video
 
 
 def assert_only_ours_is_replaced(path, require):

@@ -1,7 +1,7 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
-
-COMMANDS = ("benchmark", "run", "modes", "plan", "train", "curves", "collect")
 
 
 def test_a_collected_dataset_replays_in_its_recovered_env(cli):
@@ -19,3 +19,22 @@ def test_a_collected_dataset_replays_in_its_recovered_env(cli):
     still, pumping, upright = minari.get_normalized_score(dataset, returns)
     assert -0.001 < still < 0 < pumping < 0.01 and upright == 1
     assert "exists already" in cli(command, code=2).err
+
+
+def test_an_interrupted_collection_leaves_no_dataset(cli, monkeypatch):
+    minari = pytest.importorskip("minari")
+
+    def interrupted(*arguments, **options):
+        raise OSError("the disk is full")
+
+    monkeypatch.setattr("nnm_gym.recording.dataset.run_episode", interrupted)
+    cli("collect zero --episodes 1 --time-limit 0.1 --dataset b-v0", code=2)
+    assert not minari.list_local_datasets()
+
+
+def test_a_strangers_folder_at_the_datasets_place_stays(cli):
+    pytest.importorskip("minari")
+    (notes := Path("datasets/b-v0/notes.txt")).parent.mkdir(parents=True)
+    notes.write_text("mine")
+    assert "exists already" in cli("collect zero --dataset b-v0", code=2).err
+    assert notes.read_text() == "mine"

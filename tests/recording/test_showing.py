@@ -10,8 +10,6 @@ import pytest
 from nnm_gym.envs.rendering import Renderer
 from nnm_gym.recording import showing
 
-COMMANDS = ("benchmark", "run", "modes", "plan", "train", "curves", "collect")
-
 
 def test_run_writes_a_plot_a_video_and_a_trajectory(cli):
     files = "--plot a/run.png --video run.mp4 --csv run.csv"
