@@ -23,8 +23,7 @@ from nnm_gym.controllers.parts.agent import RAW
 from nnm_gym.controllers.parts.lookahead import held_steps
 from nnm_gym.controllers.policy import Caller, Policy
 from nnm_gym.envs.inspection import layers_of
-from nnm_gym.envs.making import make_env
-from nnm_gym.envs.task import Task, make_task
+from nnm_gym.envs.task import Task, make_env, make_task
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, as_torque_limit

@@ -15,8 +15,7 @@ import numpy as np
 
 from nnm_gym.controllers import Controller
 from nnm_gym.controllers.policy import Policy, as_policy
-from nnm_gym.envs.making import Env, make_env
-from nnm_gym.envs.task import Task
+from nnm_gym.envs.task import Env, Task, make_env
 from nnm_gym.support.checks import (
     InputError,
     JobFailed,

@@ -15,8 +15,7 @@ from nnm_gym.agents.entrant import View
 from nnm_gym.agents.scorecard import Scorecard, Step, Trajectory
 from nnm_gym.controllers import Controller
 from nnm_gym.controllers.policy import Policy
-from nnm_gym.envs.making import Env
-from nnm_gym.envs.task import Task, checked_action
+from nnm_gym.envs.task import Env, Task, checked_action
 from nnm_gym.physics.dynamics import energy, wrap
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, JobFailed, describe, is_machine_fault, numbers

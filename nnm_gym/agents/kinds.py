@@ -23,8 +23,7 @@ import numpy as np
 
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.agents.entrant import Entrant, Factory, View, Wrapped, digest
-from nnm_gym.envs.making import Env
-from nnm_gym.envs.task import make_task
+from nnm_gym.envs.task import Env, make_task
 from nnm_gym.support.checks import InputError, describe, require_extra
 
 FACTORY_NAME = re.compile(r"[\w.]+:[\w.{}]+")
