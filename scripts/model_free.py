@@ -25,8 +25,7 @@ from nnm_gym.curves.files import PUBLISHED, csv_text
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import markdown_grid
-from nnm_gym.training.history import curve_of
-from nnm_gym.training.runs import LAST_AGENT
+from nnm_gym.training.runs import LAST_AGENT, curve_of
 
 # For each method, the millions of actions that it trains for at each torque limit. None stands for
 # the command's default.

@@ -21,7 +21,7 @@ from nnm_gym import curves
 from nnm_gym.envs.task import make_task
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.training import ValidationCallback
-from nnm_gym.training.model_free import model_free
+from nnm_gym.training.recipes import model_free
 from nnm_gym.training.trainer import prepare_process
 from nnm_gym.training.tuning import Tuning
 
@@ -50,14 +50,22 @@ def run(root: Path, name: str) -> list[curves.Point]:
     task = make_task(settings.pop("limit"), reward=settings.pop("reward", "dense"))
     earlier = settings.pop("after", None)
     limit = earlier and make_task(settings_of(earlier)["limit"]).torque_limit
-    recipe = model_free(algorithm, Tuning(**settings), task, limit)
+    tuning = Tuning(**settings)
+    recipe = model_free(algorithm, tuning, task, limit)
     model, steps = recipe.model(SEED), settings["steps"]
     if earlier:
         learned = torch.load(root / f"{earlier}.pt", weights_only=True)
         model.policy.load_state_dict(learned | {"log_std": model.policy.log_std})
-    every = 1.01 * steps * recipe.hold / VALIDATIONS  # the last one comes at the end
-    validation = ValidationCallback(curve, name, every=every, torque_limit=task.torque_limit)
-    model.learn(steps, [*recipe.callbacks(), validation], log_interval=None)
+    every = 1.01 * steps * tuning.held_steps(task) / VALIDATIONS  # the last one comes at the end
+
+    def policy(observations: Any) -> Any:
+        scaled = model.get_vec_normalize_env().normalize_obs(observations)
+        return model.predict(scaled, deterministic=True)[0]
+
+    validation = ValidationCallback(
+        curve, name, every=every, policy=policy, torque_limit=task.torque_limit
+    )
+    model.learn(steps, [*recipe.callbacks, validation], log_interval=None)
     torch.save(model.policy.state_dict(), weights)
     return validation.points
 

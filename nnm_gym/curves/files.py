@@ -147,8 +147,12 @@ def read(path: PathLike) -> list[Point]:
     return _read(path)[1]
 
 
+def _fields(titles: list[str]) -> list[str]:
+    return [re.sub(r"[\s-]+", "_", title.lower()) for title in titles]
+
+
 def _known(titles: list[str]) -> int:
-    return len({title.lower() for title in titles} & set(Point._fields))
+    return len(set(_fields(titles)) & set(Point._fields))
 
 
 def _read(path: PathLike) -> tuple[Sheet, list[Point]]:
@@ -157,7 +161,7 @@ def _read(path: PathLike) -> tuple[Sheet, list[Point]]:
         rows = list(sheet)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    titles = [title.lower() for title in sheet.titles]
+    titles = _fields(sheet.titles)
     if wrong := [name for name in Point._fields[:-1] if titles.count(name) != 1]:
         raise InputError(
             f"{path} is not a file of learning curves: it needs one column for {', '.join(wrong)}"

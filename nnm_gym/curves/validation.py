@@ -1,29 +1,19 @@
 """Scores a policy in training as the benchmark would, but on other seeds and on numba."""
 
-import copy
 import math
-import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from nnm_gym.adapters import Entrant, entrants_of
-from nnm_gym.adapters.kinds import is_model
-from nnm_gym.adapters.randomness import generators_restored
-from nnm_gym.controllers.parts.modules import as_array, is_module
-from nnm_gym.envs.making import make_env
-from nnm_gym.envs.task import Task, make_task
-from nnm_gym.episodes.admission import admit
-from nnm_gym.episodes.arenas import BatchArena, Step
-from nnm_gym.episodes.episode import Referee, play, run_episode
-from nnm_gym.episodes.players import SEQUENTIAL, BatchFailed, BatchPlayer, players_of
-from nnm_gym.support.checks import Array, InputError, whole
+from nnm_gym import agents
+from nnm_gym.controllers.policy import as_policy
+from nnm_gym.envs.task import Task, make_env, make_task
+from nnm_gym.support.checks import InputError, whole
 from nnm_gym.support.spelling import limit_text
 
 VALIDATION_SEED = 1_000_000  # the benchmark's seeds count from 0
 EPISODES = 50
-
-Metrics = dict[str, Any]
 
 
 def validate(policy: Any, *, episodes: int = EPISODES, **settings: Any) -> dict[str, Any]:
@@ -52,11 +42,8 @@ def score(policy: Any, task: Task, episodes: int, steps: int | None = None) -> d
     The simulation stops early once every episode has settled upright.
     """
     seeds = range(VALIDATION_SEED, VALIDATION_SEED + episodes)
-    outcomes = _played_as_it_is(policy, task, seeds, steps)
-    if outcomes is None:
-        with generators_restored():
-            entrants = entrants_for(policy, task)
-            outcomes = [x for each in entrants for x in _played(each, task, seeds, steps)]
+    with agents.generators_restored():
+        outcomes = _played(policy, task, seeds, steps)
     if error := next((each["error"] for each in outcomes if each["error"]), None):
         raise InputError(f"the policy failed {error}")
     columns = {key: np.array([each[key] for each in outcomes]) for key in outcomes[0]}
@@ -69,64 +56,32 @@ def score(policy: Any, task: Task, episodes: int, steps: int | None = None) -> d
     }
 
 
-def entrants_for(policy: Any, task: Task) -> list[Entrant]:
-    """Adapt a policy as the benchmark does."""
-    entrants = [each for each in entrants_of({"policy": policy}) if each.serves(task)]
-    if not entrants:
+def _played(policy: Any, task: Task, seeds: range, steps: int | None) -> list[dict[str, Any]]:
+    until: Any = {"steps": steps, "until": _have_settled}
+
+    def side_by_side(policies: list[Any], seeds: range) -> list[dict[str, Any]]:
+        envs = agents.vector_env(task, [task.pendulum] * len(seeds), "numba")
+        return agents.run_batch(envs, policies, seeds, **until)[1]
+
+    # A function of a batch is called as it is, so it may hold anything and stay on a GPU.
+    is_network = agents.is_model(getattr(policy, "__self__", policy)) or hasattr(policy, "eval")
+    if callable(getattr(policy, "predict", policy)) and not is_network:
+        with suppress(agents.BatchFailed):  # one more episode, so that even one is a batch
+            more = range(seeds.start, max(seeds.stop, seeds.start + 2))
+            return side_by_side([as_policy(policy)], more)[: len(seeds)]
+    outcomes = []
+    for entrant in (x for x in agents.entrants_of({"policy": policy}) if x.serves(task)):
+        if agents.admit(entrant, task, "numba").batching == agents.BATCHED:
+            outcomes += side_by_side(entrant.policies(task, seeds, agents.BATCHED), seeds)
+            continue
+        env, view = make_env(task, "numba"), entrant.view(task)
+        for seed in seeds:
+            acting = entrant.policy(make_env(task), seed)
+            outcomes.append(agents.run_episode(env, acting, seed, view=view, **until).metrics)
+    if not outcomes:
         raise InputError(f"the policy has no agent for {limit_text(task.torque_limit)} N·m")
-    return entrants
+    return outcomes
 
 
-class _BatchPolicy:
-    """Calls a function, a module or a `predict` method with the observations of all episodes."""
-
-    def __init__(self, policy: Any) -> None:
-        self._policy = copy.deepcopy(policy).eval() if is_module(policy) else policy
-
-    def predict(self, observations: Array, *protocol: Any) -> tuple[Any, Any]:
-        if hasattr(self._policy, "predict"):
-            actions, state = self._policy.predict(observations, *protocol)
-        else:
-            actions, state = self._policy(observations), None
-        return as_array(actions), state
-
-
-def _played_as_it_is(
-    policy: Any, task: Task, seeds: range, steps: int | None
-) -> list[Metrics] | None:
-    """Play a policy that takes a batch, or return None if it is not one.
-
-    Unlike the adapters, this makes no copy, so the policy may hold anything and stay on a GPU.
-    """
-    is_plain = callable(policy) or hasattr(policy, "predict")
-    if not is_plain or is_model(getattr(policy, "__self__", policy)):
-        return None
-    referee = Referee(BatchArena(task, seeds, "numba"), steps, until=_have_settled)
-    try:
-        player = BatchPlayer(_BatchPolicy(policy), task.dt, times_single_calls=False)
-        return play(referee, player)[1]
-    except BatchFailed as failure:
-        if referee.card.steps and failure.__cause__:
-            raise failure.__cause__ from None
-    except RuntimeError:  # PyTorch cannot copy a module that holds results with gradients
-        if referee.card.steps:
-            raise
-    return None
-
-
-def _played(entrant: Entrant, task: Task, seeds: range, steps: int | None) -> list[Metrics]:
-    batching = admit(entrant, task).batching
-    with warnings.catch_warnings(action="ignore"):  # `admit` has shown them once
-        if batching != SEQUENTIAL:
-            referee = Referee(BatchArena(task, seeds, "numba"), steps, until=_have_settled)
-            try:
-                return play(referee, players_of(entrant, task, seeds, batching))[1]
-            except BatchFailed:
-                pass  # single episodes show the cause
-        options: Any = {"view": entrant.view(task), "steps": steps, "until": _have_settled}
-        env, nominal = make_env(task, "numba"), make_env(task)
-        return [run_episode(env, entrant.policy(nominal, x), x, **options).metrics for x in seeds]
-
-
-def _have_settled(step: Step) -> bool:
+def _have_settled(step: agents.Step) -> bool:
     return bool(np.all(step.info["is_success"]) and np.max(step.info["settle_time"]) < np.inf)

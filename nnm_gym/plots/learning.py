@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -24,21 +24,8 @@ _LINES = ("-", "--", "-.", ":")
 _SAME_LENGTH = 0.98  # a run that ends at this fraction of another has only been rounded otherwise
 
 
-class Band(NamedTuple):
-    """A curve over env steps: the median, the minimum and the maximum over the training seeds."""
-
-    steps: Array
-    median: Array
-    low: Array
-    high: Array
-
-
 def runs_of(points: Sequence[Point]) -> list[list[Point]]:
-    """Split the points of one method at one limit by seed.
-
-    Where a run's steps go back, it was resumed from a checkpoint, and what it had done since is
-    lost.
-    """
+    """Split the points of one method at one limit by seed. A resumed run loses its later ones."""
     runs: dict[int, list[Point]] = {}
     for point in points:
         run = runs.setdefault(point.seed, [])
@@ -53,24 +40,20 @@ def runs_of(points: Sequence[Point]) -> list[list[Point]]:
     return list(runs.values())
 
 
-def band(runs: Sequence[Sequence[Point]], metric: str) -> Band:
-    """Summarise some runs, from the step at which all have a score to the end of the longest.
+def band(runs: Sequence[Sequence[Point]], metric: str) -> tuple[Array, ...]:
+    """Return env steps from when all runs have a score, and the median, least and most at each.
 
     Between two validations, a run keeps the earlier score. After its last, it no longer counts.
     """
     first = max(run[0].env_steps for run in runs)
-    steps = np.unique(
-        [point.env_steps for run in runs for point in run if point.env_steps >= first]
-    )
-    values, is_over = [], []
-    for run in runs:
+    steps = np.unique([x.env_steps for run in runs for x in run if x.env_steps >= first])
+    values = np.empty((len(runs), len(steps)))
+    for row, run in zip(values, runs, strict=True):
         latest = np.searchsorted([point.env_steps for point in run], steps, "right") - 1
-        values.append([getattr(run[k], metric) for k in latest])
-        is_over.append(_SAME_LENGTH * steps > run[-1].env_steps)
-    columns = [
-        each[~over] for each, over in zip(np.transpose(values), np.transpose(is_over), strict=True)
-    ]
-    return Band(steps, *(np.array([f(x) for x in columns]) for f in (np.median, np.min, np.max)))
+        row[:] = [getattr(run[k], metric) for k in latest]
+    ends = np.array([run[-1].env_steps for run in runs])
+    columns = [values[ends >= _SAME_LENGTH * step, k] for k, step in enumerate(steps)]
+    return steps, *(np.array([f(x) for x in columns]) for f in (np.median, np.min, np.max))
 
 
 def learning_curves(points: Sequence[Point], limits: Sequence[str]) -> Figure:
@@ -91,24 +74,17 @@ def learning_curves(points: Sequence[Point], limits: Sequence[str]) -> Figure:
             drawn |= {f"{label}, {_seeds_text(runs[label])}": lines[label] for label in runs}
             column[0].set_title(f"{limit} N·m")
             _label_steps(column[-1])
-        figure.legend(
-            drawn.values(),
-            drawn.keys(),
-            title="Validation: the median and the range of the training seeds",
-            loc="outside upper center",
-            ncols=min(len(limits) + 1, 3),
-        )
+        title = "Validation: the median and the range of the training seeds"
+        place: Any = {"loc": "outside upper center", "ncols": min(len(limits) + 1, 3)}
+        figure.legend(drawn.values(), drawn.keys(), title=title, **place)
     return figure
 
 
 def _label(point: Point) -> str:
     if point.changes == IN_TRAINING:
         return f"{point.method} (training episodes)"
-    return (
-        f"{point.method} (other {point.changes.replace(' ', ', ')})"
-        if point.changes
-        else point.method
-    )
+    others = point.changes.replace(" ", ", ")
+    return f"{point.method} (other {others})" if others else point.method
 
 
 def _seeds_text(runs: Sequence[Sequence[Point]]) -> str:
@@ -123,7 +99,7 @@ def _draw_panel(
 ) -> dict[str, Line2D]:
     scale, lines = _PANELS[metric][1], {}
     bands = {label: band(each, metric) for label, each in runs.items()}
-    medians = scale * np.hstack([[], *(each.median for each in bands.values())])
+    medians = scale * np.hstack([[], *(median for _, median, _, _ in bands.values())])
     finite = medians[np.isfinite(medians)]
     top = 104 if metric == "success" else 1.2 * finite.max(initial=0) or 1
     for label, (steps, *values) in bands.items():

@@ -1,24 +1,78 @@
-"""Vector wrappers that make the task easier to learn. They are never used in evaluation."""
+"""Aids that use the model to ease learning: starts, rewards and advantages."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from nnm_gym.controllers.parts.features import Features, MomentumFeatures
+from nnm_gym.controllers.parts.lookahead import LookAhead
 from nnm_gym.envs.task import Task, is_upright
-from nnm_gym.physics.dynamics import potential_energy
+from nnm_gym.physics.dynamics import REVERSED, kinetic_energy, potential_energy, trig_of
+from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.pendulum import TIMESTEP
+from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.compat import AutoresetMode, autoreset_mode
-from nnm_gym.training.starts import Starts
+from nnm_gym.training.model_free import compressed
 
 Batch = VectorEnv[Any, Any, Any]
 Step = tuple[Array, Array, Any, Any, dict[str, Any]]
 
+_POOL = 100_000  # start states of each kind
+_FALL_STAGES = 120  # evenly spaced samples per fall; the torque changes after each
+_FALL_TIME = 20.0  # in time constants of the slow unstable mode: 5.3 s for the paper's pendulum
 # The rate at which episodes end when at rest upright, as a multiple of the slow mode's frequency.
 _ARRIVAL_RATE = 1.0
+# The weight of a penalty on actions beyond the limit. An action of twice the limit costs as much
+# as a delay of this fraction of an action's duration. Without the penalty, a mean far outside the
+# action range would get no gradient, because all of its samples are clipped to the same action.
+_SATURATION_PENALTY = 0.1
+_CHUNK = 2048  # rows per forward pass; few enough to stay in the CPU cache
+
+
+class Starts:
+    """A distribution of start states.
+
+    A fraction `rising` lies on falls from upright, reversed in time. A fraction `swinging` has
+    random angles and speeds. The rest are the task's own start states.
+    """
+
+    def __init__(
+        self, task: Task, rising: float, swinging: float, random: np.random.Generator
+    ) -> None:
+        self._task, self._rising, self._swinging = task, rising, swinging
+        self._falls, self._swings = _reversed_falls(task, random), _swings(task, random)
+
+    def draw(self, n: int, random: np.random.Generator) -> Array:
+        kind, row = random.random((n, 1)), random.integers(_POOL, size=n)
+        states = self._task.starts(random.uniform(-1, 1, (n, 4)))
+        states = np.where(kind < self._rising + self._swinging, self._swings[row], states)
+        return np.where(kind < self._rising, self._falls[row], states)
+
+
+def _reversed_falls(task: Task, random: np.random.Generator) -> Array:
+    n = -(-_POOL // _FALL_STAGES)
+    stage = _FALL_TIME / linear_modes(task.pendulum).frequencies[0] / _FALL_STAGES
+    c, steps = task.pendulum.frictionless().coefficients, int(stage / TIMESTEP / 4) + 1
+    falls, drift = [np.tile(GOAL, (n, 1))], random.uniform(-1, 1, (n, 2))
+    for _ in range(_FALL_STAGES):
+        drift = 0.9 * drift + random.normal(0, 0.35, (n, 2))
+        falls.append(flow(c, falls[-1], drift.clip(-1, 1) * task.torque_limit, stage, steps))
+    return np.concatenate(falls[1:])[:_POOL] * REVERSED
+
+
+def _swings(task: Task, random: np.random.Generator) -> Array:
+    c, n = task.pendulum.coefficients, 4 * _POOL
+    angles, speeds = random.uniform(-np.pi, np.pi, (2, n)), random.normal(size=(2, n))
+    speeds[1] *= 3
+    trig = trig_of(*angles)
+    spare = task.pendulum.max_energy * random.uniform(0, 1.05, n) - potential_energy(c, trig)
+    speeds *= np.sqrt(spare.clip(0) / kinetic_energy(c, trig, *speeds))
+    return np.resize(np.vstack([angles, speeds]).T[spare > 0], (_POOL, 4))
 
 
 class _Aid(VectorWrapper):
@@ -29,6 +83,7 @@ class _Aid(VectorWrapper):
         if autoreset_mode(env) is not AutoresetMode.DISABLED:
             raise InputError(f'{type(self).__name__} needs an env with autoreset_mode="Disabled"')
         self._tasks: Sequence[Task] = ()
+        self._current_task()
 
     def _current_task(self) -> Task:
         """Return the env's task, and call `_prepare` again if a curriculum has changed it."""
@@ -62,14 +117,11 @@ class MixedStarts(_Aid):
     """
 
     def __init__(self, env: Batch, rising: float = 0.6, swinging: float = 0.3) -> None:
+        self._shares, self._random = (rising, swinging), np.random.default_rng(0)
         super().__init__(env)
-        self._shares = rising, swinging
-        self._current_task()
-        self._random = self._pool_random
 
     def _prepare(self, task: Task) -> None:
-        self._pool_random = np.random.default_rng(0)
-        self._starts = Starts(task, *self._shares, self._pool_random)
+        self._starts = Starts(task, *self._shares, np.random.default_rng(0))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         """Reset to newly drawn start states, unless `options` has a `"state"`."""
@@ -93,7 +145,6 @@ class Arrival(_Aid):
     def __init__(self, env: Batch, goal_reward: float = 1.0) -> None:
         super().__init__(env)
         self._goal_reward, self._random = goal_reward, np.random.default_rng(0)
-        self._current_task()
 
     def _prepare(self, task: Task) -> None:
         self._features = MomentumFeatures(task.pendulum, task.torque_limit)
@@ -131,7 +182,6 @@ class ShapedReward(_Aid):
     ) -> None:
         super().__init__(env)
         self._weights = np.array([1 - energy - height - catch, energy, height, catch])
-        self._current_task()
 
     def _prepare(self, task: Task) -> None:
         self._features = Features(task.pendulum, task.torque_limit)
@@ -176,3 +226,27 @@ class ShortStays(_Aid):
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         self._stays = (self._stays + 1) * is_upright(tuple(observations.T[:4]))
         return observations, rewards, terminated, truncated | (self._stays >= self._max_stay), info
+
+
+@torch.no_grad()
+def pair_advantages(look_ahead: LookAhead, task: Task, model: Any) -> None:
+    """Replace PPO's advantages by a comparison of each action with the policy's mean action.
+
+    Both actions are simulated from the same state, and the critic rates the two next states. One
+    action changes the value far less than the critic's error varies between states, so the usual
+    advantage is nearly all noise. Two successors of one state share that error, so it cancels.
+    """
+    policy, buffer, gains = model.policy, model.rollout_buffer, []
+    # On average a noisy action is worse than the mean, so a learned noise level would collapse.
+    policy.log_std.requires_grad_(False)
+    observations, actions = buffer.observations.reshape(-1, 6), buffer.actions.reshape(-1, 2)
+    for rows in (slice(i, i + _CHUNK) for i in range(0, len(actions), _CHUNK)):
+        means = policy.get_distribution(torch.from_numpy(observations[rows])).mode().numpy()
+        wanted = np.stack([actions[rows], means], axis=1)
+        applied = wanted.clip(-1, 1)
+        outcomes = look_ahead(observations[rows], applied * task.torque_limit)
+        values = policy.actor_objective(torch.from_numpy(outcomes.reshape(-1, 6))).numpy()
+        excess = np.square(wanted - applied).sum(axis=2)
+        scores = values.reshape(-1, 2) - _SATURATION_PENALTY * (1 - model.gamma) * excess
+        gains.append(scores[:, 0] - scores[:, 1])
+    buffer.advantages[:] = compressed(np.concatenate(gains)).reshape(buffer.advantages.shape)

@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from nnm_gym.controllers.parts.agent import MIRROR, SHOULDER_SPEED
@@ -40,17 +39,10 @@ class FoldedPolicy(BoundedPolicy):
     """
 
     def __init__(self, *args: Any, fold_below: float, **kwargs: Any) -> None:
-        self._fold_below = fold_below
         super().__init__(*args, **kwargs)
-
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"fold_below": self._fold_below}
-
-    def _build(self, lr_schedule: Schedule) -> None:
-        super()._build(lr_schedule)
         networks: Any = self.mlp_extractor
-        networks.policy_net = Folded(networks.policy_net, self._fold_below, keep_signs=True)
-        networks.value_net = Folded(networks.value_net, self._fold_below, keep_signs=False)
+        networks.policy_net = Folded(networks.policy_net, fold_below, keep_signs=True)
+        networks.value_net = Folded(networks.value_net, fold_below, keep_signs=False)
         self.action_net = _Unfolded(self.action_net)
 
 

@@ -12,7 +12,6 @@ import torch
 from gymnasium.spaces import Space
 from stable_baselines3.common.policies import ActorCriticPolicy, ContinuousCritic
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
-from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.sac.policies import Actor, SACPolicy
 from torch import Tensor, nn
 
@@ -35,14 +34,7 @@ _EPSILON = 1e-3  # the critic's finite-difference step, as a fraction of the tor
 
 
 class SwingUpFeatures(BaseFeaturesExtractor):
-    """Computes the features inside the policy, so that the policy runs on the unwrapped env.
-
-    Args:
-        space: The env's observation space.
-        torque_limit: The env's torque limit, in N·m.
-        pendulum: The env's pendulum. By default, the paper's.
-        features: "swing-up-1", or "swing-up-2", which adds the generalised momenta.
-    """
+    """Computes the features inside the policy, which can therefore run on the unwrapped env."""
 
     def __init__(
         self,
@@ -67,7 +59,7 @@ class Mirrored(nn.Module):
     `signs` holds the factor, +1 or −1, by which mirroring the state multiplies each input.
     """
 
-    def __init__(self, network: nn.Module, signs: Array = Features.MIRROR) -> None:
+    def __init__(self, network: nn.Module, signs: Array) -> None:
         super().__init__()
         self.network = network
         self.signs = nn.Buffer(torch.tensor(signs).float(), persistent=False)
@@ -127,9 +119,6 @@ class SymmetricPPOPolicy(ActorCriticPolicy):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **{**kwargs, "features_extractor_class": SwingUpFeatures})
-
-    def _build(self, lr_schedule: Schedule) -> None:
-        super()._build(lr_schedule)
         networks: Any = self.mlp_extractor
         features: Any = self.features_extractor.features
         networks.policy_net = Mirrored(networks.policy_net, features.MIRROR)
@@ -137,7 +126,7 @@ class SymmetricPPOPolicy(ActorCriticPolicy):
         if isinstance(features, MomentumFeatures) and widths:
             networks.value_net = even_network(features.MIRROR, widths, nn.SiLU, head=False)
         self.action_net = Head(self.action_net, odd=True)
-        options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        options = {"lr": self.optimizer.defaults["lr"], **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
 
 
@@ -145,12 +134,8 @@ class SymmetricSACPolicy(SACPolicy):
     """A policy for SAC that has the pendulum's mirror symmetry.
 
     Its mean action obeys π(−x) = −π(x), so the torque at rest upright is exactly zero. The
-    standard deviation is the same in a state and in its mirror image.
-
-    It takes the env's own observations, and computes its features from them. For that it needs
-    the env's torque limit in N·m, as in
-    `policy_kwargs={"features_extractor_kwargs": {"torque_limit": 0.5}}`. The inner dict may also
-    hold the env's `"pendulum"`, and `"features": "swing-up-2"`, which adds the generalised momenta.
+    standard deviation is the same in a state and in its mirror image. It needs the same
+    `policy_kwargs` as `SymmetricPPOPolicy`.
 
     Args:
         *args: The positional arguments of Stable-Baselines3's `SACPolicy`.
@@ -188,12 +173,9 @@ def actor_objective(logits: Tensor, inputs: Tensor, features: Any) -> Tensor:
     """
     near, fine = inputs[:, features.NEARNESS, None], inputs[:, features.FINE]
     at_rest = (near.square() - fine.square()).prod(dim=1, keepdim=True)
-    excess = (
-        (inputs[:, features.ROOT_ERROR, None] - _ENERGY_MARGIN).relu()
-        * features.climb
-        / features.horizon
-    )
-    return nn.functional.logsigmoid(logits) + _REST_BONUS * at_rest - _BRAKING_WEIGHT * excess
+    excess = (inputs[:, features.ROOT_ERROR, None] - _ENERGY_MARGIN).relu()
+    braking = excess * features.climb / features.horizon
+    return nn.functional.logsigmoid(logits) + _REST_BONUS * at_rest - _BRAKING_WEIGHT * braking
 
 
 class RelativePPOPolicy(SymmetricPPOPolicy):
@@ -224,7 +206,8 @@ class RelativePPOPolicy(SymmetricPPOPolicy):
 
     def _distribution_and_values(self, obs: Tensor) -> tuple[Any, Tensor]:
         features = self.features_extractor(obs.float())
-        distribution = self._get_action_dist_from_latent(self.mlp_extractor.forward_actor(features))
+        means = self.action_net(self.mlp_extractor.forward_actor(features))
+        distribution = self.action_dist.proba_distribution(means, self.log_std)
         return distribution, relative_values(self._logits(features))
 
 
@@ -240,12 +223,10 @@ class LookAheadSACPolicy(SymmetricSACPolicy):
         self._duration = duration
         super().__init__(*args, **kwargs)
 
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"duration": self._duration}
-
     def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> Any:
-        options = self._update_features_extractor(self.critic_kwargs, features_extractor)
-        return _OutcomeCritic(self._duration, **options).to(self.device)
+        extractor = features_extractor or self.make_features_extractor()
+        inputs = {"features_extractor": extractor, "features_dim": extractor.features_dim}
+        return _OutcomeCritic(self._duration, **self.critic_kwargs | inputs).to(self.device)
 
 
 class _OutcomeCritic(ContinuousCritic):

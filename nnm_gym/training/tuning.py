@@ -1,100 +1,62 @@
-"""The hyperparameters of the model-free baselines. `scripts/search.py` varies them."""
+"""The model-free hyperparameters, which `scripts/search.py` varies, and the lengths of all runs."""
 
 from typing import Any, NamedTuple
 
 from nnm_gym.envs.task import Task, weakness
+from nnm_gym.physics.linear import slowness
 
 
 class Tuning(NamedTuple):
     """The hyperparameters of a model-free run.
 
     Times are for the paper's pendulum at 0.5 N·m. A resumed run keeps the values it began with.
-
-    Attributes:
-        steps: The length of the run, in actions.
-        num_envs: The number of sub-envs.
-        hold: The number of env steps for which an action is held in training. A single step
-            changes the state too little to learn from.
-        horizon: The time constant of the discount, in s. For weaker motors it grows with the square
-            root of `weakness(task)`.
-        episode: The length of a training episode, as a fraction of the env's time limit.
-        observation_scale: The factor on the cosines and sines. The two speeds are multiplied by
-            this times 0.2 and 0.1 s/rad. With larger inputs, a network learns sooner to resolve the
-            small region where the catch is possible.
-        value_scale: The value of staying upright forever, which sets the scale of the rewards.
-        learning_rate: The rate in the first half of the run. It then decays to zero.
-        cooling: The exponent of that decay: the rate is proportional to this power of the number of
-            steps that remain.
-        batch_size: The size of a minibatch.
-        actor: The widths of the actor's hidden layers, which use ReLU.
-        critic: The widths of the critic's hidden layers, which use ReLU.
-        rollout: For PPO, the number of actions per sub-env between two updates.
-        epochs: For PPO, the number of passes over each rollout.
-        gae_lambda: For PPO, the λ of generalised advantage estimation.
-        log_std: For PPO, the log standard deviation of the actions. It is not learned, because
-            it would then shrink before the agent has discovered the catch.
-        log_std_drop: For PPO, how far `log_std` falls, linearly over the run. Strong noise finds
-            the way to the top, but the agent can learn to balance only under weak noise.
-        compress: For PPO, whether advantages pass through asinh, so that the few large ones near
-            upright do not dominate those of energy pumping.
-        bound_penalty: For PPO, the weight of a loss on mean actions far outside the action range.
-        return_steps: For SAC, the n of its n-step returns.
-        entropy: For SAC, the entropy coefficient.
-        polyak: For SAC, the update rate of the target networks.
-        buffer: For SAC, the size of the replay buffer.
-        updates: For SAC, the number of gradient steps per step of the vector env.
-        first_limit: A curriculum's initial torque limit, as a fraction of the peak gravity torque.
-            Zero means no curriculum.
-        ramp: The fraction of the run after which a curriculum reaches its final torque limit.
-        upright: In a curriculum, the fraction of the sub-envs with `start="upright"`.
-        anywhere: In a curriculum, the fraction of the sub-envs with `start="anywhere"`.
-        mirror: In a curriculum, whether the policy uses the mirror symmetry.
-        fold_speed: With `mirror`, a state is mirrored if the shoulder moves backward faster than
-            this, in rad/s.
-        history: With a rig, how many of the latest observations the networks see.
-        spread: In a curriculum, the widest `reset_noise_scale` of the starts from upright. Their
-            scales are spread geometrically up to it. Zero means the task's own scale for all.
-        unknown: Whether each sub-env has its own pendulum of the suite "unknown", and every other
-            one friction.
     """
 
-    steps: int
+    steps: int  # the length of the run, in actions
     num_envs: int = 1024
-    hold: int = 4
-    horizon: float = 3.0
-    episode: float = 0.5
-    observation_scale: float = 3.0
-    value_scale: float = 10.0
-    learning_rate: float = 3e-3
-    cooling: float = 1.0
+    hold: int = 4  # env steps per action; a single one changes the state too little to learn from
+    horizon: float = 3.0  # s, the discount's time constant; it grows with √weakness(task)
+    episode: float = 0.5  # the length of an episode, as a fraction of the env's time limit
+    observation_scale: float = 3.0  # with large inputs, a network resolves the catch sooner
+    value_scale: float = 10.0  # the value of staying upright forever, which scales the rewards
+    learning_rate: float = 3e-3  # in the first half of the run; it then decays to zero
+    cooling: float = 1.0  # it decays as this power of the number of steps that remain
     batch_size: int = 1024
-    actor: tuple[int, ...] = (64, 64)
+    actor: tuple[int, ...] = (64, 64)  # the widths of the hidden layers, which use ReLU
     critic: tuple[int, ...] = (64, 64)
 
-    rollout: int = 32
-    epochs: int = 1
+    # For PPO.
+    rollout: int = 32  # actions per sub-env between two updates
+    epochs: int = 1  # passes over each rollout
     gae_lambda: float = 0.9
-    log_std: float = -1.1
-    log_std_drop: float = 0.0
-    compress: bool = False
-    bound_penalty: float = 0.0
+    log_std: float = -1.1  # of the actions; if learned, it would shrink before the catch is found
+    log_std_drop: float = 0.0  # its linear fall over the run, since balancing needs weak noise
+    compress: bool = False  # asinh of the advantages, or the few near upright drown the others
+    bound_penalty: float = 0.0  # the weight of a loss on mean actions far outside their range
 
-    return_steps: int = 3
-    entropy: float = 5e-4
-    polyak: float = 0.05
-    buffer: int = 200_000
-    updates: int = 1
+    # For SAC.
+    return_steps: int = 3  # the n of its n-step returns
+    entropy: float = 5e-4  # the entropy coefficient
+    polyak: float = 0.05  # the update rate of the target networks
+    buffer: int = 200_000  # the size of the replay buffer
+    updates: int = 1  # gradient steps per step of the vector env
 
-    first_limit: float = 0.0
-    ramp: float = 0.6
-    upright: float = 0.0
-    anywhere: float = 0.0
-    mirror: bool = False
-    fold_speed: float = 0.0
+    # For a curriculum.
+    first_limit: float = 0.0  # as a fraction of the peak gravity torque; zero means no curriculum
+    ramp: float = 0.6  # the fraction of the run after which the torque limit is the final one
+    upright: float = 0.0  # the fraction of the sub-envs with start="upright"
+    anywhere: float = 0.0  # the fraction with start="anywhere"
+    spread: float = 0.0  # if not zero, the noise of the starts from upright ranges up to this
+    mirror: bool = False  # whether the policy uses the mirror symmetry
+    fold_speed: float = 0.0  # rad/s; a state is mirrored if the shoulder moves backward faster
 
-    history: int = 1
-    spread: float = 0.0
-    unknown: bool = False
+    # Behind a rig.
+    history: int = 1  # how many of the latest observations the networks see
+    unknown: bool = False  # whether each sub-env has its own pendulum of the suite "unknown"
+
+    def held_steps(self, task: Task) -> int:
+        """Return the number of the task's steps for which an action is held."""
+        return max(round(self.hold * slowness(task.pendulum)), 1)
 
 
 # The hyperparameter search started from the defaults above, and led to these settings.
@@ -222,3 +184,19 @@ def tuning_for(
             # The limit has less far to fall, so more of the run is spent at the final limit.
             tuning = tuning._replace(ramp=tuning.ramp / 2)
     return tuning._replace(steps=100_000 * round(tuning.steps * factor / 100_000))
+
+
+# The other recipes' lengths in actions at 0.5 N·m, and the power of the time limit in them.
+_LENGTHS = {
+    "aided": ({"ppo": 2_500_000, "sac": 1_500_000, "fvi": 5_000_000}, 0.5),
+    "stock": ({"ppo": 300_000, "sac": 10_000}, 1.0),  # a few minutes
+    "normalised": ({"ppo": 1_000_000}, 0.0),  # the ladder's small budget
+}
+_MOST_GROWTH = 2.5
+
+
+def default_steps(algorithm: str, recipe: str, task: Task) -> int:
+    """Return the default length of a run without a `Tuning`, in actions. Weak motors get more."""
+    lengths, power = _LENGTHS[recipe]
+    growth = min((task.time_limit / 20) ** power, _MOST_GROWTH)
+    return 5000 * round(lengths[algorithm] * growth / 5000)

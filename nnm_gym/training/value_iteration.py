@@ -17,17 +17,16 @@ from torch import Tensor, nn
 from nnm_gym.controllers.parts.agent import Agent, prior_logit
 from nnm_gym.controllers.parts.catch import design_catches
 from nnm_gym.controllers.parts.features import MomentumFeatures
-from nnm_gym.controllers.parts.lookahead import BANG_BANG, LookAhead, held_steps
+from nnm_gym.controllers.parts.lookahead import BANG_BANG, LookAhead
 from nnm_gym.controllers.parts.values import CAUGHT, mark_caught
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.support.checks import Array, InputError
-from nnm_gym.support.files import atomic
-from nnm_gym.training.export import export
+from nnm_gym.support.files import replacing
+from nnm_gym.training.aids import Starts
+from nnm_gym.training.baselines import export
 from nnm_gym.training.policies import even_network
-from nnm_gym.training.runs import AGENT, Evaluation, Run
-from nnm_gym.training.starts import Starts
+from nnm_gym.training.runs import AGENT, VALUE_CHECKPOINT, Evaluation, Run
 
-_CHECKPOINT = "checkpoint.pt"
 _MAX_TARGET_RATIO = 8.0  # a target is clipped at this multiple of the current value
 _WIDTHS = (96, 96, 96)
 _NUM_ENVS = 512
@@ -45,14 +44,14 @@ _RISING, _SWINGING = 0.6, 0.3  # the fractions of the start states, as in `Mixed
 
 
 class ValueIteration:
-    """The `runs.Learner` for fitted value iteration. A killed run resumes bit for bit."""
+    """Trains a value network in a run's folder. A killed run resumes bit for bit."""
 
     def __init__(self, run: Run, folder: Path, warm_start: Path | None) -> None:
-        self._run, self._folder = run, folder
+        self._run, self._checkpoint = run, folder / VALUE_CHECKPOINT
         task, limit = run.task, np.array(run.task.torque_limit)
         pendulum = task.pendulum.frictionless()  # the controller cancels the friction
         self._features = features = MomentumFeatures(pendulum, limit)
-        self._look_ahead = LookAhead(pendulum, held_steps(pendulum, task.dt) * task.dt)
+        self._look_ahead = LookAhead(pendulum, run.hold * task.dt)
         self._discount = np.exp(-self._look_ahead.duration / features.horizon)
         episode_seconds = features.climb + _EPISODE * features.horizon
         self._episode_length = episode_seconds / self._look_ahead.duration
@@ -72,7 +71,7 @@ class ValueIteration:
         self._ages = self._random.integers(self._episode_length, size=_NUM_ENVS)
         self.evaluations: list[Evaluation] = []
         self.steps, self.seconds = 0, 0.0
-        if (folder / _CHECKPOINT).exists():
+        if self._checkpoint.exists():
             self._resume()
         elif warm_start is not None:
             self._copy_weights(Agent.load(warm_start / AGENT))
@@ -123,9 +122,8 @@ class ValueIteration:
         self._optimiser.param_groups[0]["lr"] = peak * (1 - self.steps / self._run.steps)
         for batch in torch.split(torch.from_numpy(self._random.permutation(len(inputs))), _BATCH):
             logits = self._logits(inputs[batch])
-            gradient = 1 - (targets[batch] / logits.detach().sigmoid()).nan_to_num().clamp(
-                max=_MAX_TARGET_RATIO
-            )
+            ratios = targets[batch] / logits.detach().sigmoid()
+            gradient = 1 - ratios.nan_to_num().clamp(max=_MAX_TARGET_RATIO)
             self._optimiser.zero_grad()
             torch.autograd.backward(logits, gradient / len(batch))
             self._optimiser.step()
@@ -138,12 +136,8 @@ class ValueIteration:
 
     def agent(self, provenance: Mapping[str, Any]) -> Agent:
         settings = {"features": self._features.NAME, "mirrored": True, "activation": "silu"}
-        return export(
-            [self._network], self._run.task, {**provenance, **settings, "output": "linear"}
-        )
-
-    def keep_as_best(self, provenance: Mapping[str, Any]) -> None:
-        self.agent(provenance).save(self._folder / AGENT)
+        settings["output"] = "linear"
+        return export([self._network], self._run.task, {**provenance, **settings})
 
     def _copy_weights(self, agent: Agent) -> None:
         rest = torch.from_numpy(agent.parameters).float()
@@ -153,7 +147,8 @@ class ValueIteration:
                 block, rest = rest[:size].reshape(-1, layer.out_features), rest[size:]
                 layer.load_state_dict({"weight": block[:-1].T, "bias": block[-1]})
 
-    def checkpoint(self) -> None:
+    def save(self, is_best: bool) -> None:
+        """Write the checkpoint. The best network needs no file but its agent's."""
         state = {
             "network": self._network.state_dict(),
             "optimiser": self._optimiser.state_dict(),
@@ -161,20 +156,19 @@ class ValueIteration:
             "random": self._random.bit_generator.state,
             "progress": [self.steps, self.seconds, self.evaluations],
         }
-        with atomic(self._folder / _CHECKPOINT) as scratch:
-            torch.save(state, scratch)
+        with replacing(self._checkpoint) as file:
+            torch.save(state, file)
 
     def _resume(self) -> None:
-        path = self._folder / _CHECKPOINT
         try:
-            state = torch.load(path, weights_only=True)
+            state = torch.load(self._checkpoint, weights_only=True)
             self._network.load_state_dict(state["network"])
             self._optimiser.load_state_dict(state["optimiser"])
             self._observations, self._ages = (each.numpy() for each in state["pendulums"])
             self._random.bit_generator.state = state["random"]
             self.steps, self.seconds, self.evaluations = state["progress"]
         except Exception as error:  # a damaged archive can raise anything
-            raise InputError(f"{path} is damaged ({type(error).__name__})") from error
+            raise InputError(f"{self._checkpoint} is damaged ({type(error).__name__})") from error
 
 
 def lambda_returns(best: Array, continues: Any, discount: float, trace: float) -> Array:

@@ -7,14 +7,14 @@ import pytest
 import torch
 from helpers import make, make_vec, play
 from stable_baselines3 import PPO
-from stable_baselines3.common.callbacks import EvalCallback
-from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
-from nnm_gym import assets, benchmark, controllers, curves
-from nnm_gym.curves import Point, sb3_logs
+from nnm_gym import assets, controllers, curves
+from nnm_gym.agents import Factory, Wrapped
+from nnm_gym.curves import Point
 from nnm_gym.plots.learning import band, learning_curves, runs_of
-from nnm_gym.training import SB3VecEnv, ValidationCallback, make_sb3_env
+from nnm_gym.training import ValidationCallback, make_sb3_env
 
 HEADER = "method,torque_limit,seed,env_steps,seconds,success,swing_up_time,mean_return\n"
 
@@ -82,7 +82,9 @@ def test_the_command_replaces_only_its_own_figure(cli):
 
 
 def test_a_file_from_a_spreadsheet_reads_the_same_and_can_be_added_to():
-    text = HEADER.upper().replace(",", " ;") + ";;;\n\nmine;0,50;1;2E+06;3,5;0,9;;12"
+    text = (
+        HEADER.upper().replace("_", " ").replace(",", " ;") + ";;;\n\nmine;0,50;1;2E+06;3,5;0,9;;12"
+    )
     Path("c.csv").write_text(text, "utf-16", newline="\r\n")
     assert curves.read("c.csv") == [Point("mine", "0.5", 1, 2_000_000, 3.5, 0.9, math.inf, 12)]
     added = curves.Recorder("c.csv", "mine", 2, time_limit=0.1).record(pump, 1)
@@ -165,8 +167,8 @@ def test_validation_takes_every_agent_that_the_benchmark_takes():
     agents = [
         lambda observation: np.sign(observation[4:]),
         Single(),
-        benchmark.Factory(lambda env: Single()),
-        benchmark.Wrapped(Single(), widened),
+        Factory(lambda env: Single()),
+        Wrapped(Single(), widened),
         [Single(), Single()],
         {0.5: Single(), 0.2: lambda observation: [0, 0]},
     ]
@@ -176,13 +178,8 @@ def test_validation_takes_every_agent_that_the_benchmark_takes():
     assert curves.validate(assets.FOLDER / "ppo-0.5.npz", episodes=3)["success"] == 1
 
 
-@pytest.mark.parametrize("takes_arrays", [False, True])
-def test_a_network_is_validated_in_evaluation_mode_and_left_as_it_was(takes_arrays):
-    class Actor(torch.nn.Sequential):
-        def forward(self, x):
-            return super().forward(torch.from_numpy(x).float() if takes_arrays else x)
-
-    actor = Actor(torch.nn.BatchNorm1d(6), torch.nn.Dropout(), torch.nn.Linear(6, 2))
+def test_a_network_is_validated_in_evaluation_mode_and_left_as_it_was():
+    actor = torch.nn.Sequential(torch.nn.BatchNorm1d(6), torch.nn.Dropout(), torch.nn.Linear(6, 2))
     before = torch.get_rng_state()
     scores = curves.validate(actor, episodes=4, time_limit=1)
     assert actor.training and not actor[0].running_mean.any()
@@ -204,23 +201,6 @@ def test_a_callback_counts_every_call_of_learn_and_scores_the_model_that_it_serv
         models[2].learn(64, callback)
 
 
-def test_curves_come_from_the_logs_of_stable_baselines3(cli):
-    def monitored(path=None):
-        return Monitor(make(backend="numba", time_limit=0.2), path, info_keywords=("is_success",))
-
-    Path("run").mkdir()
-    callback = EvalCallback(monitored(), n_eval_episodes=2, eval_freq=32, log_path="run", verbose=0)
-    PPO("MlpPolicy", monitored("run/0"), n_steps=64, seed=0).learn(64, callback)
-    evaluated = sb3_logs.evaluation_curve(Path("run/evaluations.npz"), "a", "0.5", 0)
-    assert [(x.env_steps, x.success) for x in evaluated] == [(32, 0), (64, 0)]
-    assert evaluated[-1].mean_return == pytest.approx(callback.last_mean_reward)
-    trained = sb3_logs.monitor_curve([Path("run/0.monitor.csv")], "a", "0.5", 0)
-    assert [x.env_steps for x in trained] == [10, 20, 30, 40, 50, 60]
-    cli("curves run run/0.monitor.csv --name mine --name noisy --torque-limit 0.5 --out c.svg")
-    assert "noisy (training episodes), 1 seed" in Path("c.svg").read_text("utf-8")
-    assert "--torque-limit" in cli("curves run --out c.svg", code=2).err
-
-
 def test_the_callback_counts_env_steps_and_scores_the_model_behind_its_normaliser():
     def trained(callback):
         env = VecNormalize(make_sb3_env(4, torque_limit=2, frame_skip=60))
@@ -239,24 +219,59 @@ def test_the_callback_counts_env_steps_and_scores_the_model_behind_its_normalise
     assert (model.policy.parameters_to_vector() == weights).all()
 
 
-@pytest.mark.parametrize(
-    "env",
-    [
-        lambda: VecFrameStack(make_sb3_env(1), 2),
-        lambda: gym.wrappers.NormalizeObservation(make()),
-        lambda: gym.wrappers.RescaleAction(make(), np.float32(0), np.float32(1)),
-    ],
-)
-def test_the_callback_follows_the_wrappers_of_the_training_env(env):
-    model = PPO("MlpPolicy", env(), n_steps=64, seed=0)
-    model.learn(1, ValidationCallback("c.csv", "mine", episodes=2, time_limit=0.1))
-    assert len(curves.read("c.csv")) == 1
+def small_ppo(env):
+    return PPO("MlpPolicy", env, n_steps=16, batch_size=16, n_epochs=1, seed=0)
 
 
-def test_the_callback_asks_for_a_policy_behind_wrappers_that_it_cannot_follow():
-    envs = gym.wrappers.vector.TransformObservation(make_vec(1), lambda x: 2 * x)
-    model = PPO("MlpPolicy", SB3VecEnv(envs), n_steps=64, seed=0)
-    with pytest.raises(ValueError, match="give it policy="):
-        model.learn(1, ValidationCallback("c.csv", "mine"))
-    model.learn(1, ValidationCallback("c.csv", "mine", policy=pump, time_limit=0.1))
-    assert len(curves.read("c.csv")) == 1
+def validation(**options):
+    return ValidationCallback("c.csv", "mine", episodes=2, time_limit=0.2, **options)
+
+
+def counts():
+    return [point.env_steps for point in curves.read("c.csv")]
+
+
+def test_the_count_goes_on_with_a_new_callback_another_frame_skip_and_from_a_checkpoint():
+    model = small_ppo(VecFrameStack(make_sb3_env(1), 2)).learn(32, validation())
+    model.set_env(VecFrameStack(make_sb3_env(1, frame_skip=100), 2))
+    model.learn(32, [CheckpointCallback(20, "."), validation()])
+    loaded = PPO.load("rl_model_20_steps.zip", VecFrameStack(make_sb3_env(1, frame_skip=100), 2))
+    loaded.learn(16, validation(), reset_num_timesteps=False)
+    assert counts() == [32, 32 + 5 * 32, 32 + 5 * (20 + 16)]
+
+
+def test_steps_that_the_callback_has_not_seen_must_be_stated():
+    model = small_ppo(make_sb3_env(1)).learn(32)
+    model.learn(16, validation(), reset_num_timesteps=False).learn(16)
+    for unseen in (model, small_ppo(make_sb3_env(1)).learn(16)):
+        with pytest.raises(ValueError, match="earlier_steps="):
+            unseen.learn(16, validation())
+    callback = validation(earlier_steps=64)
+    model.learn(16, callback).learn(16, callback)
+    assert counts() == [48, 80, 96]
+
+
+class Twice(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+def test_a_wrapper_must_be_named_and_its_held_actions_counted():
+    model = small_ppo(Twice(make(backend="numba")))
+    wrapped = Wrapped(model, Twice)
+    with pytest.raises(ValueError, match="trained behind Twice"):
+        model.learn(16, validation())
+    with pytest.raises(ValueError, match="pass repeats=2"):
+        model.learn(16, validation(policy=wrapped))
+    model.learn(16, validation(policy=wrapped, repeats=2))
+    assert counts() == [32]
+
+
+def test_held_actions_are_scored_on_every_env_step():
+    def steady(observation):
+        return np.ones(2)
+
+    short = {"episodes": 2, "time_limit": 0.4}
+    plain = curves.validate(steady, **short)
+    assert curves.validate(Wrapped(steady, Twice), **short) == pytest.approx(plain)

@@ -2,6 +2,7 @@ import json
 import re
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -12,8 +13,9 @@ from nnm_gym import benchmark, controllers, curves
 from nnm_gym.controllers.parts.serving import METHODS, MODEL_FREE, SEEDS_FOLDER
 from nnm_gym.envs.task import make_task
 from nnm_gym.training import trainer, tuning
-from nnm_gym.training.history import curve_of
-from nnm_gym.training.model_free import limit_at, model_free
+from nnm_gym.training.model_free import tuned
+from nnm_gym.training.recipes import model_free
+from nnm_gym.training.runs import curve_of
 
 PLAIN, CURRICULUM = (tuning.TUNINGS["ppo", recipe] for recipe in ("no-aids", "curriculum"))
 SMALL = {"num_envs": 20, "rollout": 10, "batch_size": 100, "hold": 5}
@@ -23,6 +25,7 @@ SHIPPED = sorted(SEEDS_FOLDER.glob("*.npz"))
 @pytest.fixture
 def small(monkeypatch):
     monkeypatch.setattr(trainer, "_EVALUATIONS", 2)
+    monkeypatch.setattr(trainer, "EPISODES", 2)
     for key, each in tuning.TUNINGS.items():
         monkeypatch.setitem(tuning.TUNINGS, key, each._replace(**SMALL))
 
@@ -31,11 +34,11 @@ def small(monkeypatch):
 def test_without_aids_the_env_has_its_own_limit_start_and_reward(algorithm):
     task, recipe = make_task(0.3), tuning.TUNINGS[algorithm, "no-aids"]._replace(**SMALL)
     method = model_free(PPO, recipe, task)
-    env = method.env()
+    env = method.env
     assert {(x.torque_limit, x.start, x.dt) for x in env.get_attr("task")} == {
         ((0.3, 0.3), "hanging", 0.1)
     }
-    assert len(method.callbacks()) == 1 and not recipe.mirror
+    assert len(method.callbacks) == 1 and not recipe.mirror
     plain = make_vec(20, torque_limit=0.3, frame_skip=100)
     env.seed(0), env.reset(), plain.reset(seed=0)
     (seen, rewards, *_), (observations, own, *_) = (x.step(np.ones((20, 2))) for x in (env, plain))
@@ -43,12 +46,11 @@ def test_without_aids_the_env_has_its_own_limit_start_and_reward(algorithm):
     assert rewards == pytest.approx(own * recipe.value_scale * (1 - method.options["gamma"]))
 
 
-def test_the_callback_of_ppo_changes_nothing_but_the_speed():
-    def trained(with_callback):
+def test_adding_the_values_of_truncated_episodes_at_once_changes_nothing_but_the_speed():
+    def trained(at_once):
         method = model_free(PPO, PLAIN._replace(**SMALL, episode=0.05), make_task())
-        model = method.model(0)
-        model.policy.log_std.requires_grad_(False)
-        model.learn(600, method.callbacks() * with_callback)
+        model = (method if at_once else method._replace(env=method.env.venv)).model(0)
+        model.learn(600, method.callbacks)
         return model.rollout_buffer.rewards, model.policy.parameters_to_vector()
 
     (ours, our_weights), (stock, stock_weights) = trained(True), trained(False)
@@ -57,24 +59,31 @@ def test_the_callback_of_ppo_changes_nothing_but_the_speed():
     np.testing.assert_allclose(our_weights, stock_weights, atol=1e-4)
 
 
+@pytest.mark.skipif(gym.__version__ < "1.1", reason="its vector envs cannot reset some sub-envs")
+def test_the_tuned_recipe_takes_any_vector_env():
+    envs = gym.make_vec("Pendulum-v1", 2, "sync", max_episode_steps=7)
+    recipe = tuned(PPO, PLAIN._replace(rollout=10, batch_size=20), envs, 0.9, np.ones(3))
+    model = recipe.model(0).learn(20, recipe.callbacks)
+    assert [episode["l"] for episode in model.ep_info_buffer] == [7, 7]
+
+
 def test_the_noise_of_ppo_falls_linearly_and_a_resumed_run_keeps_to_that_line():
     recipe = PLAIN._replace(**SMALL, steps=800, log_std=-0.5, log_std_drop=1.0)
     method = model_free(PPO, recipe, make_task())
-    model = method.model(0).learn(400, method.callbacks())
+    model = method.model(0).learn(400, method.callbacks)
     assert model.policy.log_std.tolist() == [-0.75, -0.75]  # set before the second rollout of 200
-    model.learn(400, method.callbacks(), reset_num_timesteps=False)
+    model.learn(400, method.callbacks, reset_num_timesteps=False)
     assert model.policy.log_std.tolist() == [-1.25, -1.25]
 
 
 def test_the_limit_of_a_curriculum_falls_geometrically_and_keeps_a_passive_joint():
     recipe = CURRICULUM._replace(**SMALL, steps=1000, ramp=0.4)
     method = model_free(PPO, recipe, make_task((0, 0.2)), earlier_limit=(0, 0.8))
-    limits = [
-        limit_at(recipe, make_task((0, 0.2)), (0, 0.8), steps) for steps in (0, 200, 400, 900)
-    ]
+    model, limits = method.model(0), []
+    for _ in range(4):
+        model.learn(200, method.callbacks, reset_num_timesteps=False)
+        limits += set(model.env.get_attr("torque_limit"))
     np.testing.assert_allclose(limits, [(0, 0.8), (0, 0.4), (0, 0.2), (0, 0.2)])
-    model = method.model(0).learn(400, method.callbacks())
-    assert set(model.env.get_attr("torque_limit")) == {limits[1]}
     assert set(model.env.get_attr("start")) == {"hanging", "anywhere", "upright"}
 
 
@@ -91,7 +100,8 @@ def test_a_ladder_counts_all_its_steps_and_keeps_the_tuning_it_began_with(cli, s
     last = controllers.Agent.load("weak/last.npz")
     assert last.settings["env_steps"] == 4000
     assert json.loads(Path("weak/run.json").read_text())["tuning"]["num_envs"] == 20
-    assert "Wrote c.png" in cli("curves strong weak --out c.png").out
+    cli("curves strong weak --torque-limit 1 --out c.svg")
+    assert "weak, 1 seed" in Path("c.svg").read_text("utf-8")
 
 
 def test_the_folded_policy_is_odd_away_from_rest_and_is_pulled_back_into_range():
@@ -144,16 +154,7 @@ def test_other_suites_run_the_best_seed_and_say_so():
             controllers.make(name, make(), training_seed=seed)
 
 
-def test_a_controller_that_was_registered_as_ppo_curriculum_goes_first(monkeypatch):
-    monkeypatch.setattr(controllers, "_registered", {})
-    controllers.register("ppo-curriculum", controllers.ZeroController)
-    assert isinstance(controllers.make("ppo-curriculum", make()), controllers.ZeroController)
-    assert controllers.names().count("ppo-curriculum") == 1
-
-
-def test_behind_a_rig_it_learns_from_a_history_and_acts_as_it_learned(cli):
-    from stable_baselines3 import PPO
-
+def test_behind_a_rig_it_learns_from_a_history_and_acts_as_it_learned(cli, small):
     cli("train ppo --no-aids --rig encoder --steps 1 --out run")
     env, model = make(rig="encoder", start="anywhere"), PPO.load("run/model.zip")
     policy, state = controllers.AgentController(env, "run/agent.npz"), None

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from gymnasium.wrappers.vector import NormalizeObservation, RecordEpisodeStatistics
+from gymnasium.wrappers.vector import NormalizeObservation
 from helpers import make_vec
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
@@ -39,10 +39,10 @@ def test_evaluate_policy_on_it():
 
 def test_subprocess_envs_and_the_logged_success_rate():
     settings = {"env_kwargs": {"time_limit": 0.2}, "vec_env_cls": SubprocVecEnv}
-    env = make_vec_env(f"nnm_gym:{ENV_ID}", 2, vec_env_kwargs={"start_method": "spawn"}, **settings)
+    env = make_vec_env(f"nnm_gym:{ENV_ID}", 1, vec_env_kwargs={"start_method": "spawn"}, **settings)
     assert controllers.make("zero", env).dt == 0.02
     callback = EvalCallback(env, eval_freq=16, n_eval_episodes=2, log_path="log", verbose=0)
-    PPO("MlpPolicy", env, n_steps=16, batch_size=32).learn(32, callback)
+    PPO("MlpPolicy", env, n_steps=16, batch_size=16).learn(16, callback)
     env.close()
     assert np.load("log/evaluations.npz")["successes"].tolist() == [[False, False]]
 
@@ -89,20 +89,8 @@ def test_the_aids_follow_a_curriculum():
     assert (rewards(changed) == rewards(fresh)).all()
 
 
-def test_normalised_sub_envs_may_end_at_different_steps():
-    def vector():
-        return make_vec(3, time_limit=[0.04, 0.06, 0.1], start="anywhere")
-
-    normalised = NormalizeObservation(RecordEpisodeStatistics(vector()))
-    ours, plain = SB3VecEnv(normalised), SB3VecEnv(vector())
-    for env in (ours, plain):
-        env.seed(0)
-        env.reset()
-    for _ in range(10):
-        (seen, _, dones, _), (raw, _, expected, _) = (
-            e.step(np.ones((3, 2))) for e in (ours, plain)
-        )
-        statistics = normalised.obs_rms
-        assert seen == pytest.approx((raw - statistics.mean) / statistics.var**0.5, abs=1e-3)
-        assert (dones == expected).all()
-    assert statistics.count == pytest.approx(33, abs=0.01)
+def test_a_normaliser_that_cannot_reset_single_sub_envs_is_named():
+    env = SB3VecEnv(NormalizeObservation(make_vec(2, time_limit=[0.02, 0.1])))
+    env.reset()
+    with pytest.raises(ValueError, match="VecNormalize"):
+        env.step(np.ones((2, 2)))
