@@ -1,5 +1,6 @@
 """Measure one trained agent on MuJoCo, on the benchmark's seeds, which training never sees."""
 
+import hashlib
 import json
 import warnings
 from pathlib import Path
@@ -9,9 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from nnm_gym import ENV_ID, __version__, controllers
-from nnm_gym.adapters.freezing import digest
 from nnm_gym.benchmark.fitting import task_with_default_time
-from nnm_gym.physics.model import without_profiler
 
 EPISODES = 100
 
@@ -25,7 +24,8 @@ class Score(NamedTuple):
 def score(folder: Path) -> Score:
     """Of the best checkpoint in a run's folder, from hanging. It is kept beside the agent."""
     path = folder / "agent.npz"
-    kept = folder / f"measured-{__version__}-{digest(path.read_bytes())}.json"
+    digest = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+    kept = folder / f"measured-{__version__}-{digest}.json"
     if not kept.exists():
         with warnings.catch_warnings(action="ignore"):
             kept.write_text(json.dumps(_measure(controllers.Agent.load(path))))
@@ -58,8 +58,7 @@ def _measure(agent: controllers.Agent) -> Score:
     settings["time_limit"] = task_with_default_time(**settings).time_limit
     envs: list[Any] = [gym.make(ENV_ID, **settings) for _ in range(EPISODES)]
     policy = kind(envs[0], agent)
-    with without_profiler():
-        infos, lefts = _swing_up(envs, policy)
+    infos, lefts = _swing_up(envs, policy)
     states = np.array([env.unwrapped.state for env in envs])
     times = np.array([info["swing_up_time"] for info in infos])
     settled = np.isfinite([info["settle_time"] for info in infos])

@@ -15,11 +15,9 @@ from pages import DOCS, ROOT, outcome, publish
 
 from nnm_gym import benchmark
 from nnm_gym.benchmark.entries import entry_text
-from nnm_gym.benchmark.folder import EPISODES, SETTINGS
-from nnm_gym.benchmark.published import ARCHIVE
+from nnm_gym.benchmark.folder import ARCHIVE, EPISODES, SETTINGS
 from nnm_gym.benchmark.report import csv_text
 from nnm_gym.benchmark.report.tables import ABSENT, overview
-from nnm_gym.benchmark.standings import standings
 from nnm_gym.plots.style import save
 from nnm_gym.support.table import Table, markdown_grid
 
@@ -121,7 +119,7 @@ def headline(ladder: benchmark.Results) -> str:
 def enter(ladder: benchmark.Results) -> None:
     folder = ROOT / "leaderboard" / "run-by-us"
     folder.mkdir(parents=True, exist_ok=True)
-    for standing in standings(ladder)[0]:
+    for standing in ladder.standings.values():
         text = entry_text(standing, DESCRIPTIONS[standing.name], "", ladder.settings.versions)
         (folder / f"{standing.name}.yml").write_text(text, "utf-8")
 

@@ -98,7 +98,7 @@ def test_results_of_the_numba_back_end():
 
 def test_results_with_groups_and_reasons():
     results = benchmark.Results(V3 / "results")
-    assert results.settings.groups == {"mpc": "model-based", "zero": "not trying"}
+    assert results.groups == {"mpc": "model-based", "zero": "not trying"}
     assert [cell.failures for cell in results.cells] == [{}, {"never reached the energy": 2}]
 
 
@@ -149,6 +149,31 @@ def test_results_of_the_ladder_and_their_entry():
     results = benchmark.Results(DATA / "v5" / "results")
     assert results.score("mine") == entry.standing.score()
     assert results.cells[0].env_steps == entry.standing.env_steps[4] > 10**7
+
+
+def test_env_steps_that_were_inferred_from_a_zip_reach_no_entry_and_no_board(cli):
+    path = Path(shutil.copytree(DATA / "v5" / "results", "zip"), "settings.json")
+    inferred = {"groups": {}, "env_steps": {"mine": {"0": 2048}}}  # as 0.5.0 stored a zip's row
+    path.write_text(json.dumps(json.loads(path.read_text()) | inferred))
+    results = benchmark.Results("zip")
+    assert results.cells[0].env_steps is None and "2,048 steps, which may be" in str(results)
+    assert "million steps a rung" not in str(results)
+    enter = "enter zip --row mine --division dense --description PPO --out mine.yml"
+    assert "--env-steps 4=STEPS" in cli(enter, code=2).err
+    cli(enter, "--env-steps", 1000)
+    assert "million steps a rung" in cli("leaderboard mine.yml").out
+
+
+def test_results_as_flat_episodes():
+    results = benchmark.Results(DATA / "v6" / "results")
+    rows = [(x.controller, x.episodes, x.published, x.env_steps) for x in results.cells]
+    assert rows == [
+        ("ppo", 2, "0.5.0", 4276224),
+        ("ppo", 2, "0.5.0", 1130496),
+        ("mine", 4, None, 40058880),
+    ]
+    assert results.cells[2].swing_up_time_by_agent[0].value == 1.08
+    assert results.unfinished == 0 and "mine: n/a where it has no agent" in str(results)
 
 
 def test_a_run_on_the_sparse_reward_resumes_on_it(cli):

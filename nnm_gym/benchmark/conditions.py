@@ -1,40 +1,31 @@
 """The conditions that episodes run under: the env's settings, and at most one disturbance."""
 
+import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from nnm_gym import wrappers
 from nnm_gym.envs.making import Env, make_env
 from nnm_gym.envs.randomisation import pendulum_of_seed
 from nnm_gym.envs.task import Task, make_task
-from nnm_gym.episodes.batch_disturbances import BATCH_FORMS, Undisturbed
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.physics.rig import ENCODER, Rig
+from nnm_gym.physics.rig import ENCODER
+from nnm_gym.support.checks import one_of
 
 FAMILIES = ("frictionless", "with friction")
 SPEED_NOISE = 50.0  # 1/s, ratio of speed noise to angle noise, as for finite differences at 50 Hz
 
 
 class Disturbance(NamedTuple):
-    """A kind of disturbance, and the levels at which the robustness suite tests it.
-
-    Attributes:
-        levels: the relative sizes to test.
-        scale: returns the factor that turns a level into a physical size for a task.
-        unit: the unit of that size.
-        wrap: takes the env, the task and the size, and returns the disturbed env.
-        alter: takes the pendulum, the size and the seed, and returns the pendulum to simulate.
-        alter_rig: takes the rig and the size, and returns the new rig, which controllers know.
-    """
+    """A kind of disturbance, and the levels at which the robustness suite tests it."""
 
     levels: tuple[float, ...]
-    scale: Callable[[Task], float]
+    scale: Callable[[Task], float]  # turns a level into a size in `unit`
     unit: str
-    wrap: Callable[[Env, Task, float], Env] | None = None
-    alter: Callable[[Pendulum, float, int], Pendulum] | None = None
-    alter_rig: Callable[[Rig, float], Rig] | None = None
+    wrap: Callable[[Env, Task, float], Env] | None = None  # disturbs the env by a size
+    alter: Callable[[Pendulum, float, int], Pendulum] | None = None  # by a size, for a seed
 
 
 def _limit(task: Task) -> float:
@@ -50,24 +41,24 @@ def _torque_ratio(task: Task) -> float:
     return _limit(task) / task.pendulum.peak_gravity_torque
 
 
-def _added(field: str) -> Callable[[Pendulum, float, int], Pendulum]:
+def _added(name: str) -> Callable[[Pendulum, float, int], Pendulum]:
     def alter(pendulum: Pendulum, size: float, seed: int) -> Pendulum:
-        values: Any = [each + size for each in getattr(pendulum, field)]
-        return replace(pendulum, **{field: values})
+        values: Any = [each + size for each in getattr(pendulum, name)]
+        return replace(pendulum, **{name: values})
 
     return alter
 
 
-def _with_error(field: str) -> Callable[[Pendulum, float, int], Pendulum]:
-    """Make each link's `field` too high or too low by `size` percent.
+def _with_error(name: str) -> Callable[[Pendulum, float, int], Pendulum]:
+    """Make each link's `name` too high or too low by `size` percent.
 
     Four consecutive seeds cover all combinations of signs.
     """
 
     def alter(pendulum: Pendulum, size: float, seed: int) -> Pendulum:
         factors = [(1 + size / 100) ** (-1 if seed >> link & 1 else 1) for link in range(2)]
-        values: Any = [a * b for a, b in zip(getattr(pendulum, field), factors, strict=True)]
-        return replace(pendulum, **{field: values})
+        values: Any = [a * b for a, b in zip(getattr(pendulum, name), factors, strict=True)]
+        return replace(pendulum, **{name: values})
 
     return alter
 
@@ -79,14 +70,8 @@ DISTURBANCES = {
         "mrad",
         lambda env, task, size: wrappers.SensorNoise(env, size / 1000, SPEED_NOISE * size / 1000),
     ),
-    "encoder step": Disturbance(
-        (0.25, 1, 4, 16, 64),  # encoders of 16 down to 8 bits
-        lambda task: 1000 * ENCODER.angle_step,
-        "mrad",
-        alter_rig=lambda rig, size: replace(
-            ENCODER if rig.is_exact else rig, angle_step=size / 1000
-        ),
-    ),
+    # Encoders of 16 down to 8 bits. They are part of the task's rig, which controllers know.
+    "encoder step": Disturbance((0.25, 1, 4, 16, 64), lambda _: 1000 * ENCODER.angle_step, "mrad"),
     "torque noise": Disturbance(
         (0.02, 0.05, 0.1, 0.2, 0.5),
         _limit,
@@ -141,13 +126,13 @@ class Condition:
         disturbance: the name of the disturbance, such as "sensor noise", or None.
         level: the relative size of the disturbance; `size` is its physical size.
         actual_pendulum: the simulated pendulum, if it differs from the task's.
-        env_wrappers: the name and the fingerprint of each of the user's wrappers around the env.
+        env_wrappers: the name and the hash of each of the user's wrappers around the env.
         family: "frictionless" or "with friction" if each seed has its own random pendulum, and
             otherwise None.
     """
 
     task: Task
-    seeds: int
+    seeds: int = field(default=1, compare=False)
     disturbance: str | None = None
     level: float = 0.0
     actual_pendulum: Pendulum | None = None
@@ -182,31 +167,35 @@ class Condition:
         wrap = self.disturbance and DISTURBANCES[self.disturbance].wrap
         return wrap(env, self.task, self.size) if wrap else env
 
-    def batch_disturbance(self, seeds: range) -> Undisturbed:
-        """The batched equivalent of the wrapper that `true_env` adds, for these episodes."""
-        wrapper = self.true_env(seeds.start)
-        form = BATCH_FORMS.get(type(wrapper))
-        return form(wrapper, seeds) if form else Undisturbed(None, seeds)
+    @functools.lru_cache(1024)  # noqa: B019, as each of many episodes stores it
+    def _fields(self) -> dict[str, Any]:
+        """The flat form in which it is stored."""
+        fields = asdict(self)
+        del fields["seeds"]
+        fields["true_pendulum"] = fields.pop("actual_pendulum")
+        return fields.pop("task") | fields
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Condition":
-        fields = fields | {"task": make_task(**fields["task"])}
-        fields["env_wrappers"] = tuple(map(tuple, fields.get("env_wrappers", ())))
-        if fields.get("actual_pendulum"):
-            fields["actual_pendulum"] = Pendulum(**fields["actual_pendulum"])
-        return cls(**fields)
+    def _from_fields(cls, fields: dict[str, Any]) -> "Condition":
+        task = make_task(**{key: fields[key] for key in vars(make_task()) if key in fields})
+        one_of("disturbance", fields["disturbance"], (None, *DISTURBANCES))
+        one_of("family", fields.get("family"), (None, *FAMILIES))
+        actual = Pendulum(**given) if (given := fields.get("true_pendulum")) else None
+        labels = tuple(map(tuple, fields.get("env_wrappers", ())))
+        disturbance = fields["disturbance"], float(fields["level"])
+        return cls(task, 1, *disturbance, actual, labels, fields.get("family"))
 
 
 def disturbed_conditions(task: Task, seeds: int) -> Iterator[Condition]:
     """Yield a condition for each level of each disturbance."""
+    encoder = ENCODER if task.rig.is_exact else task.rig
     for name, sweep in DISTURBANCES.items():
         for level in sweep.levels:
-            rig = (
-                sweep.alter_rig(task.rig, level * sweep.scale(task))
-                if sweep.alter_rig
-                else task.rig
-            )
-            yield Condition(replace(task, rig=rig), seeds, name, level)
+            condition = Condition(task, seeds, name, level)
+            if name == "encoder step":
+                rig = replace(encoder, angle_step=condition.size / 1000)
+                condition = replace(condition, task=replace(task, rig=rig))
+            yield condition
 
 
 def scaled_limit(limit: float, pendulum: Pendulum) -> float:

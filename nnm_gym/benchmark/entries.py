@@ -12,11 +12,10 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
 
 from nnm_gym import ENV_ID, controllers
-from nnm_gym.adapters.origin import DIVISIONS
+from nnm_gym.agents import DIVISIONS
 from nnm_gym.benchmark.episodes import checked
+from nnm_gym.benchmark.folder import published
 from nnm_gym.benchmark.ladder import BUDGET_MARGIN, EPISODES, RUNGS, Standing
-from nnm_gym.benchmark.published import published_folder
-from nnm_gym.benchmark.standings import standings
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.envs.task import STAY, make_task
 from nnm_gym.planning.floor import power_floor
@@ -141,7 +140,7 @@ def read_entries(paths: Sequence[Path]) -> list[Entry]:
     files = [path for path in paths if not path.is_dir()]
     files += [x for path in paths for x in sorted(path.rglob("[!.]*")) if x.suffix != ".md"]
     entries: dict[str, Entry] = {}
-    published: list[Standing] = []
+    ours: dict[str, Standing] = {}
     for path in dict.fromkeys(each for each in files if not each.is_dir()):
         try:
             fields = read_yaml(path)
@@ -149,8 +148,8 @@ def read_entries(paths: Sequence[Path]) -> list[Entry]:
                 raise InputError(f"it has format version {version!r}, which needs a newer nnm-gym")
             entry = checked(Entry.model_validate, fields)
             if entry.is_ours:
-                published = published or standings(Summary(published_folder().path))[0]
-                if not any(map(entry.standing.equals, published)):
+                ours = ours or Summary(published()).standings
+                if not any(map(entry.standing.equals, ours.values())):
                     raise InputError(f"the name {entry.name!r} belongs to a baseline")
             if entries.setdefault(entry.name.casefold(), entry) is not entry:
                 raise InputError(f"another entry is named {entry.name!r}")

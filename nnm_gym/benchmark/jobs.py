@@ -1,246 +1,161 @@
-"""Jobs, each of which runs some episodes of one cell.
-
-A job returns the same records in any process. A worker that would differ stops the run.
-"""
+"""A job plays some episodes of one cell, and gives the same result in any process."""
 
 import functools
-import hashlib
 import sys
 import tempfile
-import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from importlib.metadata import PackageNotFoundError, version
+from importlib.metadata import version
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import nnm_gym
-from nnm_gym import assets, controllers
-from nnm_gym.adapters import Entrant
+from nnm_gym import agents
 from nnm_gym.benchmark import paper
-from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
 from nnm_gym.benchmark.world import World
 from nnm_gym.envs.making import make_env
-from nnm_gym.envs.task import Task
-from nnm_gym.episodes import admission
-from nnm_gym.episodes.admission import Admission
-from nnm_gym.episodes.arenas import BatchArena, Step
-from nnm_gym.episodes.episode import Referee, play, run_episode, trace
-from nnm_gym.episodes.players import BATCHED, INTERLEAVED, SEQUENTIAL, BatchFailed, players_of
-from nnm_gym.episodes.scorecard import metrics
-from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
-from nnm_gym.support.checks import InputError, Unsupported, describe, is_machine_fault
+from nnm_gym.support.checks import InputError, Unsupported
 from nnm_gym.support.compat import jax_in_float64
 
 # For the numba back end. The sizes are fixed, since rounding may depend on the size of a batch.
-EPISODES_PER_JOB = {BATCHED: 1024, INTERLEAVED: 128, SEQUENTIAL: 1}
+EPISODES_PER_JOB = {agents.BATCHED: 1024, agents.INTERLEAVED: 128, agents.SEQUENTIAL: 1}
 # On MuJoCo only shipped controllers are batched, as their results are bit-identical in a batch.
 _MUJOCO_EPISODES_PER_JOB = 10
 _AT_REST = 1e-12  # rad and rad/s from upright: ten times the rounding noise
+_TRACE_POINTS = 250  # in the sample trajectory that the report plots for a cell
 
-# The module names of the libraries that an episode may depend on.
-_LIBRARIES = (
-    "gymnasium",
-    "mujoco",
-    "numpy",
-    "numba",
-    "scipy",
-    "torch",
-    "stable_baselines3",
-    "sb3_contrib",
-    "jax",
-)
-
-# Agents may share the global generators, so a worker with several threads plays one job at a time.
-_JOB_LOCK = threading.Lock()
-
-Outcome = dict[str, Any]
-
-
-class Job(NamedTuple):
-    entrant: int  # an index into `JobRunner.entrants`
-    condition: int  # an index into `JobRunner.conditions`
-    seeds: range
-
-
-class JobRunner:
-    """Runs jobs, and holds everything that they need. It is sent to each worker once.
-
-    Its pickle also carries the main process's cached plans and modes, and the versions that a
-    worker must match.
-    """
-
-    def __init__(
-        self,
-        entrants: Sequence[Entrant],
-        conditions: Sequence[Condition],
-        admissions: Mapping[tuple[int, Task], Admission],
-        backend: str,
-        world: World,
-    ) -> None:
-        self.entrants, self.conditions = entrants, conditions
-        self.admissions, self.backend, self.world = admissions, backend, world
-        self._jax_x64 = "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64
-        self._sent: tuple[dict[str, str], dict[tuple[str, str], bytes]] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        folders = {cache_folder(each.task.pendulum) for each in self.conditions}
-        files = {
-            (x.parent.name, x.name): x.read_bytes() for each in folders for x in each.glob("*.npz")
-        }
-        return vars(self) | {"_sent": (_installed(), files)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._cache, self._checked = tempfile.TemporaryDirectory(), set[tuple[int, Task]]()
-        for (folder, name), data in state["_sent"][1].items():
-            Path(self._cache.name, folder).mkdir(exist_ok=True)
-            Path(self._cache.name, folder, name).write_bytes(data)
-
-    def episodes_per_job(self, entrant: int, condition: int) -> int:
-        """The largest number of episodes in one job of this entrant and condition."""
-        batching = self.admissions[entrant, self.conditions[condition].task].batching
-        if self.world.wrappers or _ends_at_rest(self.entrants[entrant], self.conditions[condition]):
-            return 1
-        if self.entrants[entrant].is_told:
-            return 1
-        if self.backend == "numba":
-            return EPISODES_PER_JOB[batching]
-        is_exact_in_a_batch = self.entrants[entrant].is_shipped and batching == BATCHED
-        return _MUJOCO_EPISODES_PER_JOB if is_exact_in_a_batch else 1
-
-    def play(self, job: Job) -> list[Outcome]:
-        """Run a job on fresh envs and policies, so that neither job order nor worker matters."""
-        entrant, condition = self.entrants[job.entrant], self.conditions[job.condition]
-        with (
-            _JOB_LOCK,
-            warnings.catch_warnings(),
-            self._matching_main_process(job.entrant, condition.task),
-        ):
-            warnings.simplefilter("ignore")  # they were shown once, when the entrant was admitted
-            batching = self.admissions[job.entrant, condition.task].batching
-            is_batch = self.episodes_per_job(job.entrant, job.condition) > 1
-            if is_batch and (self.backend == "numba" or len(job.seeds) > 1):
-                with suppress(BatchFailed):
-                    return _play_batch(entrant, condition, job.seeds, batching, self.backend)
-            return [_play_one(entrant, condition, x, self.backend, self.world) for x in job.seeds]
-
-    @contextmanager
-    def _matching_main_process(self, place: int, task: Task) -> Iterator[None]:
-        """On a worker, use the main process's cache, and require the same versions and actions."""
-        if self._sent is None:
-            with _one_torch_thread():
-                yield
-            return
-        precision = jax_in_float64() if self._jax_x64 else nullcontext()
-        with cache_in(Path(self._cache.name)), _one_torch_thread(), precision:
-            if (place, task) not in self._checked:
-                self._require_same_versions(self._sent[0])
-                with warnings.catch_warnings(action="ignore"):
-                    found = admission.admit(self.entrants[place], task)
-                self._require_same_versions(self._sent[0])  # `admit` may import more libraries
-                if found.behaviour_digest != self.admissions[place, task].behaviour_digest:
-                    raise InputError(
-                        f"{self.entrants[place].name!r} acts differently on a worker than here: "
-                        "give the workers the same files, modules and kind of processor"
-                    )
-                self._checked.add((place, task))
-            yield
-
-    @staticmethod
-    def _require_same_versions(wanted: dict[str, str]) -> None:
-        for name, found in _installed().items():
-            if (name in sys.modules or name not in _LIBRARIES) and wanted.get(name, found) != found:
-                raise InputError(
-                    f"a worker has {name} {found}, but this command has {wanted[name]}: "
-                    "install the same version on both"
-                )
+Metrics = dict[str, Any]
 
 
 @functools.cache
-def _installed() -> dict[str, str]:
-    # In a clone, two of the package's folders stand beside it.
-    package = Path(nnm_gym.__file__).parent
-    parts = {path.name: path for path in package.iterdir()}
-    parts |= {"controllers": Path(controllers.__file__).parent, "assets": assets.FOLDER}
-    code = hashlib.sha256()
-    for _, part in sorted(parts.items()):
-        for path in (part, *sorted(part.rglob("*"))):
-            if path.suffix in (".py", ".xml"):
-                code.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    found = {"nnm-gym": nnm_gym.__version__, "nnm-gym's code": code.hexdigest()[:8]}
-    found["Python"] = "{}.{}".format(*sys.version_info)
-    for name in _LIBRARIES:
-        with suppress(PackageNotFoundError):
-            found[name] = version(name)
-    return found
+def versions() -> dict[str, str]:
+    """The versions of the packages that an episode's results depend on."""
+    libraries = ("gymnasium", "mujoco", "numpy", "numba")
+    return {"nnm-gym": nnm_gym.__version__} | {name: version(name) for name in libraries}
+
+
+class Job(NamedTuple):
+    entrant: agents.Entrant
+    admission: agents.Admission
+    condition: Condition
+    world: World
+    backend: str
+    seeds: range = range(0)
+
+    @property
+    def ends_at_rest(self) -> bool:
+        """The paper's experiment ends early, as it would spend most of its time holding still."""
+        is_ours = self.entrant.is_shipped and not self.condition.is_altered
+        return is_ours and paper.is_paper_experiment(self.entrant.name, self.condition.task)
+
+    @property
+    def batch_size(self) -> int:
+        if self.world.wrappers or self.ends_at_rest or self.entrant.is_told:
+            return 1
+        if self.backend == "numba":
+            return EPISODES_PER_JOB[self.admission.batching]
+        return _MUJOCO_EPISODES_PER_JOB if self.admission.batching == agents.BATCHED else 1
+
+    def batches(self, seeds: list[int]) -> Iterator["Job"]:
+        """Yield jobs for some rising seeds. A seed is in the same batch in every run."""
+        size = self.batch_size
+        for _, batch in groupby(seeds, lambda seed: seed // size):
+            due = list(batch)
+            yield self._replace(seeds=range(due[0], due[-1] + 1))
+
+
+def play(job: Job) -> list[Metrics]:
+    """Play on fresh envs and policies, so that the order of the jobs does not matter."""
+    # Any warning was shown when the agent was admitted.
+    with (
+        agents.generators_restored(),
+        warnings.catch_warnings(action="ignore"),
+        _one_torch_thread(),
+    ):
+        if job.batch_size > 1 and (job.backend == "numba" or len(job.seeds) > 1):
+            with suppress(agents.BatchFailed):
+                return _play_batch(job)
+        return [_play_one(job, seed) for seed in job.seeds]
+
+
+class Origin(NamedTuple):
+    """What a worker must share with the main process."""
+
+    versions: dict[str, str]
+    is_jax_in_float64: bool
+    cache: dict[Path, bytes]  # the plans and modes, for a worker on another machine
+
+    def play(self, job: Job) -> list[Metrics] | None:
+        """Play on a worker. Returns None if only the main process can build the agent."""
+        for name, found in versions().items() - self.versions.items():
+            raise InputError(f"a worker has {name} {found}, not {self.versions[name]} as here")
+        with ExitStack() as stack, suppress(agents.NotBuilt):
+            if self.is_jax_in_float64:
+                stack.enter_context(jax_in_float64())
+            if self.cache:
+                root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+                stack.enter_context(cache_in(root))
+                for name, data in self.cache.items():
+                    (root / name).parent.mkdir(exist_ok=True)
+                    (root / name).write_bytes(data)
+            return play(job)
+        return None
 
 
 @contextmanager
 def _one_torch_thread() -> Iterator[None]:
     """Limit PyTorch to one thread, as on a worker. More threads would sum in another order."""
-    if (torch := sys.modules.get("torch")) is None or (threads := torch.get_num_threads()) == 1:
+    with ExitStack() as stack:
+        if (torch := sys.modules.get("torch")) and (threads := torch.get_num_threads()) > 1:
+            stack.callback(torch.set_num_threads, threads)
+            torch.set_num_threads(1)
         yield
-        return
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
-def _ends_at_rest(entrant: Entrant, condition: Condition) -> bool:
-    """Whether the episode may end early, once the pendulum is at rest upright.
-
-    This applies to the paper's experiment, which would spend most of its time holding still.
-    """
-    is_ours = entrant.is_shipped and not condition.is_altered
-    return is_ours and paper.is_paper_experiment(entrant.name, condition.task)
-
-
-def _is_at_rest(step: Step) -> bool:
-    if not step.info["is_success"]:
-        return False
+def _is_at_rest(step: agents.Step) -> bool:
     _, sin1, _, sin2, v1, v2 = step.observations[0].tolist()
-    return max(abs(sin1), abs(sin2), abs(v1), abs(v2)) < _AT_REST
+    return step.info["is_success"] and max(abs(sin1), abs(sin2), abs(v1), abs(v2)) < _AT_REST
 
 
-def _play_one(
-    entrant: Entrant, condition: Condition, seed: int, backend: str, world: World
-) -> Outcome:
-    task = condition.task
-    if entrant.is_told:
-        task = replace(task, pendulum=condition.true_pendulum(seed))
+def _play_one(job: Job, seed: int) -> Metrics:
+    entrant, condition, task = job.entrant, job.condition, job.condition.task
+    known = replace(task, pendulum=condition.true_pendulum(seed)) if entrant.is_told else task
     try:
-        policy = entrant.policy(make_env(task), seed)
+        policy = entrant.policy(make_env(known), seed)
     except Unsupported as refusal:  # of this seed's pendulum
-        return metrics({}, f"when built: {refusal}", ())
-    except Exception as failure:
-        if entrant.is_shipped or is_machine_fault(failure):
-            raise
-        return metrics({}, f"when built: {describe(failure)}", ())
-    env = world.around(condition.true_env(seed, backend))
-    until = _is_at_rest if _ends_at_rest(entrant, condition) else None
-    episode = run_episode(env, policy, seed, view=entrant.view(condition.task), until=until)
-    return _with_trace(episode.metrics, entrant, condition, seed, episode.states)
+        return agents.metrics({}, f"when built: {refusal}", ())
+    env = job.world.around(condition.true_env(seed, job.backend))
+    until = _is_at_rest if job.ends_at_rest else None
+    course = agents.run_episode(env, policy, seed, view=entrant.view(task), until=until)
+    return _with_trace(job, seed, course)
 
 
-def _play_batch(
-    entrant: Entrant, condition: Condition, seeds: range, batching: str, backend: str
-) -> list[Outcome]:
-    task, pendulums = condition.task, [condition.true_pendulum(seed) for seed in seeds]
-    players = players_of(entrant, task, seeds, batching, times_single_calls=backend == "mujoco")
-    arena = BatchArena(task, seeds, backend, pendulums, condition.batch_disturbance(seeds))
-    first, (_, *others) = play(Referee(arena), players)
-    return [_with_trace(first.metrics, entrant, condition, seeds.start, first.states), *others]
+def _play_batch(job: Job) -> list[Metrics]:
+    condition, seeds, backend = job.condition, job.seeds, job.backend
+    if condition.disturbance and DISTURBANCES[condition.disturbance].wrap:
+        envs = [condition.true_env(seed, backend) for seed in seeds]
+    else:
+        envs = agents.vector_env(condition.task, list(map(condition.true_pendulum, seeds)), backend)
+    policies = job.entrant.policies(condition.task, seeds, job.admission.batching)
+    course, every = agents.run_batch(envs, policies, seeds, times_single_calls=backend == "mujoco")
+    return [_with_trace(job, seeds.start, course), *every[1:]]
 
 
-def _with_trace(
-    outcome: Outcome, entrant: Entrant, condition: Condition, seed: int, states: Any
-) -> Outcome:
-    if seed == entrant.member == 0 and condition.disturbance is None:
-        outcome["trace"] = trace(condition.task, states, outcome["swing_up_time"])
-    return outcome
+def _with_trace(job: Job, seed: int, course: agents.Trajectory) -> Metrics:
+    """The metrics. A cell's first episode also gets its course, until just after the swing-up."""
+    if seed or job.entrant.member or job.condition.disturbance:
+        return course.metrics
+    end = min((1.3 * course.metrics["swing_up_time"] + 1) / course.task.dt, len(course.states) - 1)
+    rows = np.unique(np.linspace(0, end, _TRACE_POINTS).astype(int))
+    q1, q2, _, _ = course.states.T
+    columns = {"time": course.times, "energy": course.energies, "q1": q1, "q2": q2}
+    return course.metrics | {
+        "trace": {key: x[rows].round(3).tolist() for key, x in columns.items()}
+    }

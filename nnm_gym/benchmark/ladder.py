@@ -36,20 +36,12 @@ def condition_of(rung: float) -> Condition:
 
 @dataclass(frozen=True)
 class Standing:
-    """A row's episodes on the ladder.
-
-    Attributes:
-        name: the name of the row.
-        division: its division, or None if that is unknown.
-        times: for each rung that it has agents for, the swing-up times `(agents, EPISODES)` in s.
-            They are infinite for a failure.
-        env_steps: for each rung, the most env steps that an agent has learned from, if known.
-    """
+    """A row's episodes on the rungs that it has agents for."""
 
     name: str
     division: str | None
-    times: Mapping[float, Array]
-    env_steps: Mapping[float, int]
+    times: Mapping[float, Array]  # s, `(agents, EPISODES)` on each rung; infinite for a failure
+    env_steps: Mapping[float, int]  # the most that an agent of a rung has learned from, if known
 
     def equals(self, other: "Standing") -> bool:
         ours, theirs = ({k: v.tolist() for k, v in x.times.items()} for x in (self, other))

@@ -1,14 +1,15 @@
 """The results of a benchmark run."""
 
 import sys
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from nnm_gym.benchmark import pairing
+from nnm_gym.agents import COSTS, TIMES
 from nnm_gym.benchmark.report import markdown
 from nnm_gym.benchmark.report.page import html_overview
-from nnm_gym.benchmark.standings import standing_of, standings
-from nnm_gym.benchmark.statistics import Estimate
-from nnm_gym.benchmark.summary import Summary
+from nnm_gym.benchmark.statistics import Comparison, Estimate
+from nnm_gym.benchmark.summary import Summary, compare, condition_columns, standing_of
+from nnm_gym.physics.pendulum import stored_fields
 from nnm_gym.support.checks import Array, one_of
 from nnm_gym.support.spelling import printable
 
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
 
 class Results(Summary):
     """The summary of a results folder. Printing it shows the tables, as a notebook does.
-
-    A row is a named controller or agent, and a cell is one row under one condition.
 
     Args:
         path: the results folder, as passed to `run` as `out`.
@@ -57,7 +56,6 @@ class Results(Summary):
             ValueError: if the row was run on other conditions than the ladder's, or on only some of
                 the rungs that it has agents for. The message says which.
         """
-        one_of("row", row, self.settings.rows)
         return standing_of(self, row).score()
 
     def scores(self) -> dict[str, Array]:
@@ -67,9 +65,9 @@ class Results(Summary):
             For each row that has a score, an array of shape `(training seeds, rungs)`, whose mean
             is that score. A rung with fewer agents than the others is filled up with their mean.
         """
-        return {each.name: each.rung_scores() for each in standings(self)[0]}
+        return {name: each.rung_scores() for name, each in self.standings.items()}
 
-    def compare(self, row: str, other: str) -> list[pairing.Comparison]:
+    def compare(self, row: str, other: str) -> list[Comparison]:
         """Compare two rows on the same initial states.
 
         Args:
@@ -79,7 +77,7 @@ class Results(Summary):
         Returns:
             A `Comparison` for each condition that both rows have finished.
         """
-        return pairing.compare(self, row, other)
+        return compare(self, row, other)
 
     def plot(self, name: str = "times") -> "Figure":
         """Draw one of the figures of the report.
@@ -106,4 +104,13 @@ class Results(Summary):
             A flat dict for each episode, with its row, condition, agent, seed and metrics. The
             swing-up and settle times are infinite if the event never happened.
         """
-        return list(self.flat_records())
+        records = []
+        for x in chain(*self.played.values()):
+            record = {"controller": x.controller, **condition_columns(x.condition)}
+            record |= {"published": x.published, "agent": x.member, "seed": x.seed}
+            record |= {k: x.metric(k) for k in ("is_success", "error", "failure", *TIMES, *COSTS)}
+            if family := x.condition.family:
+                pendulum = stored_fields(x.condition.true_pendulum(x.seed))
+                record |= {"family": family, "pendulum": pendulum}
+            records.append(record)
+        return records

@@ -1,49 +1,36 @@
-"""Run a suite: check the entrants, skip the stored episodes, and run the others in parallel."""
+"""Run a suite: decide which episodes it needs, and play those that are not stored yet."""
 
-import dataclasses
-import tempfile
-import warnings
+import functools
+import sys
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nnm_gym.adapters import entrants_of, row_of
-from nnm_gym.adapters.randomness import generators_restored
-from nnm_gym.benchmark.folder import Folder
-from nnm_gym.benchmark.growth import join
-from nnm_gym.benchmark.jobs import Job, JobRunner
-from nnm_gym.benchmark.published import published_records
+from nnm_gym.agents import Entrant, admit, entrants_of, generators_restored, row_of
+from nnm_gym.benchmark import folder
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.benchmark.episodes import FORMAT_VERSION, Episode, Request, Settings, Stored
+from nnm_gym.benchmark.jobs import Job, Origin, play, versions
 from nnm_gym.benchmark.report import own_files, write_report
 from nnm_gym.benchmark.results import Results
-from nnm_gym.benchmark.roster import Roster
-from nnm_gym.benchmark.settings import Settings, describe_condition, versions
 from nnm_gym.benchmark.suites import SUITES, conditions_of, require_rungs
-from nnm_gym.benchmark.summary import Summary, own_pendulum
 from nnm_gym.benchmark.world import World, make_world
-from nnm_gym.envs.backends import BACKENDS
+from nnm_gym.envs.task import BACKENDS
 from nnm_gym.physics.parameters import PendulumLike
+from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support import limits
-from nnm_gym.support.checks import InputError, one_of
+from nnm_gym.support.checks import InputError, Unsupported, one_of
 from nnm_gym.support.files import PathLike, exclusive
 from nnm_gym.support.parallel import Pool, open_pool
-from nnm_gym.support.progress import Report, progress_bar
+from nnm_gym.support.progress import progress_bar
+from nnm_gym.support.spelling import limit_text
 
-_ENV_SETTINGS = (
-    "frame_skip",
-    "time_limit",
-    "start",
-    "reset_noise_scale",
-    "reward",
-    "pendulum",
-    "rig",
-)
-
-# Maps a row's name and a condition's index to a mask (agents, seeds) of the episodes left to run.
-Missing = dict[tuple[str, int], NDArray[np.bool_]]
+_SETTINGS = ("frame_skip", "time_limit", "start", "reset_noise_scale", "reward", "pendulum", "rig")
 
 
 def run(
@@ -64,9 +51,6 @@ def run(
     **settings: Any,
 ) -> Results:
     """Benchmark controllers and agents from the same initial states.
-
-    Each controller or named agent is one row of the results. A cell is one row under one condition,
-    such as a torque limit and a start.
 
     Args:
         suite: "quick", "ladder", "paper", "standard", "encoder", "robustness", "unknown" or
@@ -104,169 +88,209 @@ def run(
     one_of("suite", suite, SUITES)
     one_of("backend", backend, BACKENDS)
     for key in settings:
-        one_of("setting", key, _ENV_SETTINGS)
+        one_of("setting", key, _SETTINGS)
     world = make_world(true_pendulum, env_wrappers)
     if world.wrappers and backend != "mujoco":
-        raise InputError(
-            f"env wrappers need the mujoco back end: {backend} would ignore their forces"
-        )
+        raise InputError(f"env wrappers need the mujoco back end: {backend} ignores their forces")
     if any(SUITES[suite].families) and (true_pendulum or settings.get("pendulum")):
         raise InputError(f"the suite {suite} draws its own pendulums, and takes no other")
     plain = conditions_of(SUITES[suite], torque_limits, seeds, settings)
     conditions = list(map(world.applied_to, plain))
     replaced = [replace] if isinstance(replace, str) else replace
+    named = [controllers] if isinstance(controllers, str) else controllers
+    optional = SUITES[suite].rows() if named is None else []
 
     with generators_restored(), ExitStack() as stack:
         world.around(conditions[0].true_env(0)).close()  # fail early on a bad wrapper
-        roster, optional = _roster(suite, controllers, agents or {})
+        pooled = SUITES[suite].pooled
+        entrants = [x for name in dict.fromkeys(named or optional) for x in row_of(name, pooled)]
+        entrants += entrants_of(agents or {})
         if suite == "ladder":
-            require_rungs((x.task.torque_limit for x in plain), settings, "the run asks for")
-            for name in roster.rows:
-                require_rungs(roster.limits(name), settings, f"{name!r} has an agent for")
+            asked = [x.task.torque_limit for x in plain] + [x.limit for x in entrants if x.limit]
+            require_rungs(asked, settings)
         for name in replaced:
-            one_of("row to replace", name, roster.rows)
-        episodes = sum(
-            x.seeds * len(roster.places(name, x.task)) for x in conditions for name in roster.rows
-        )
-        limits.require_at_most("the number of episodes in all", episodes, limits.EPISODES)
-        wanted = Settings(suite, versions(), conditions, {}, {}, backend)
-        roster.fill(wanted, optional, published)
-
+            one_of("row to replace", name, dict.fromkeys(x.name for x in entrants))
+        roster = _Roster(entrants, world, backend)
+        requests = roster.requests(conditions, optional, published)
+        wanted = Settings(suite=suite, versions=versions(), backend=backend, requests=requests)
         pool = stack.enter_context(open_pool(workers, scheduler))
-        folder = Folder(Path(out or stack.enter_context(tempfile.TemporaryDirectory())))
-        folder.stored_settings()
-        own_files(folder.path)
-        stack.enter_context(exclusive(folder.path))
-        joined = _prepare_folder(folder, wanted, replaced, roster)
-        missing = _missing(folder, joined, wanted)
-        _copy_published(folder, joined, missing)
+
+        path = None if out is None else Path(out)
+        stored = _claim(path, wanted, replaced, roster, stack) if path else Stored(wanted, [])
         try:
-            with progress_bar("Benchmark") as report:
-                _run_missing(folder, joined, roster, world, missing, pool, report)
+            for episodes in _missing(stored, wanted, roster, pool, scheduler is not None):
+                stored.episodes.extend(episodes)
+                if path:
+                    folder.append(path, episodes)
         except BaseException:
-            if out is not None:
+            if path:
                 with suppress(OSError, InputError):  # the first error is the one to report
-                    write_report(Summary(folder.path), folder.path)
+                    write_report(Results(stored), path)
             raise
-        results = Results(folder.path)
-        if out is not None:
-            write_report(results, folder.path)
+        results = Results(stored)
+        if path:
+            write_report(results, path)
     return results
 
 
-def _roster(
-    suite: str, controllers: Sequence[str] | None, agents: Mapping[str, Any]
-) -> tuple[Roster, list[str]]:
-    """Return the roster, and the names of the rows that the user did not ask for by name."""
-    names = [controllers] if isinstance(controllers, str) else controllers
-    own = entrants_of(agents)
-    taken = {entrant.name for entrant in own}
-    if clashes := taken & set(names or ()):
-        raise InputError(
-            f"the name {clashes.pop()!r} belongs to a baseline; give the agent another"
-        )
-    baselines = SUITES[suite].rows() if names is None else names
-    for name in taken & set(baselines):
-        warnings.warn(
-            f"your agent {name!r} runs in place of the baseline of that name", stacklevel=3
-        )
-    rows = [name for name in dict.fromkeys(baselines) if name not in taken]
-    entrants = [each for name in rows for each in row_of(name, SUITES[suite].pooled)] + own
-    if not entrants:
-        raise InputError("there is nothing to benchmark: name a controller or an agent")
-    return Roster(entrants), rows if names is None else []
+class _Roster:
+    """Who plays in each cell. Every agent is tried first, so that bad input fails early."""
 
+    def __init__(self, entrants: Sequence[Entrant], world: World, backend: str) -> None:
+        self._entrants, self._world, self._backend = entrants, world, backend
+        self._admit = functools.cache(admit)
 
-def _prepare_folder(
-    folder: Folder, wanted: Settings, replaced: Collection[str], roster: Roster
-) -> Settings:
-    """Merge this run into the folder's settings, and return them. A refusal changes nothing."""
-    settings = wanted
-    if (stored := folder.stored_settings()) is not None:
-        reached: dict[tuple[str, int], int] = {}
-        for record in folder.records():
-            cell = record["controller"], record["condition"]
-            reached[cell] = max(reached.get(cell, 0), record["seed"] + 1)
+    def jobs(self, name: str, condition: Condition) -> list[Job]:
+        """A job for each agent of a cell, still without its seeds."""
+        task, backend = condition.task, self._backend
+        row = [x for x in self._entrants if x.name == name and x.serves(task)]
+        return [Job(x, self._admit(x, task, backend), condition, self._world, backend) for x in row]
+
+    def requests(
+        self, conditions: list[Condition], optional: Collection[str], published: bool
+    ) -> list[Request]:
+        """A row that can play nowhere is an error, unless it is `optional`."""
+        total = sum(x.seeds for x in conditions for each in self._entrants if each.serves(x.task))
+        limits.require_at_most("the number of episodes in all", total, limits.EPISODES)
+        requests = []
+        for name in dict.fromkeys(each.name for each in self._entrants):
+            row = [
+                (published and self._published(name, x)) or self.own(name, x) for x in conditions
+            ]
+            if name not in optional and all(each.skipped for each in row):
+                raise Unsupported(row[0].skipped)
+            requests += row
+        if all(each.skipped for each in requests):
+            raise Unsupported(requests[0].skipped if requests else "name a controller or an agent")
+        return requests
+
+    def own(self, name: str, condition: Condition) -> Request:
+        """Ask for a cell to be played in this run."""
+        row = [each for each in self._entrants if each.name == name]
+        served = tuple(dict.fromkeys(each.limit for each in row if each.limit))
+        request = Request(name, condition, condition.seeds, (), None, served, row[0].is_shipped)
         try:
-            settings, outdated = join(stored, wanted, replaced, roster, reached)
-        except InputError as error:
-            raise InputError(f"{folder.path} {error}; nothing was changed") from None
-        for (name, index), times in Summary(folder.path).times.items():
-            if (name, index) not in outdated:
-                plan = settings.plans[name][index]
-                settings.plans[name][index] = dataclasses.replace(plan, finished=list(times.shape))
-        if outdated:
-            for path in own_files(folder.path):
-                path.unlink(missing_ok=True)
-            folder.remove(lambda record: (record["controller"], record["condition"]) in outdated)
-    folder.write_settings(settings)
-    folder.drop_unfinished_line()
-    return settings
+            sources = tuple(job.admission.source for job in self.jobs(name, condition))
+        except Unsupported as reason:
+            return replace(request, skipped=str(reason))
+        absent = f"{name!r} has no agent for {limit_text(condition.task.torque_limit)} N·m"
+        return replace(request, agents=sources, skipped=None if sources else absent)
+
+    def _published(self, name: str, condition: Condition) -> Request | None:
+        """The published cell with the same agents and condition, if it has enough seeds."""
+        settings = folder.published().settings
+        row = [each for each in self._entrants if each.name == name and each.is_shipped]
+        for each in settings.rows.get(name, ()) if settings.backend == self._backend else ():
+            is_alike = each.condition == condition and len(each.agents) in (0, len(row))
+            if row and is_alike and each.seeds >= condition.seeds:
+                return replace(each, seeds=condition.seeds, finished=(0, 0))
+        return None
 
 
-def _missing(folder: Folder, settings: Settings, wanted: Settings) -> Missing:
-    """Find the episodes that the folder lacks, in the cells that this run asks for."""
-    indices = set(map(settings.index_of, wanted.conditions))
-    missing = {
-        (name, index): np.ones((len(plan.agents), plan.seeds), bool)
-        for name in wanted.rows
-        for index, plan in settings.plans[name].items()
-        if index in indices
+def _claim(
+    path: Path, wanted: Settings, replaced: Collection[str], roster: _Roster, stack: ExitStack
+) -> Stored:
+    """Lock a folder, add this run's requests to it, and return it. A refusal changes nothing."""
+    own_files(path)
+    folder.read_own(path)  # before the lock, which is a file too
+    stack.enter_context(exclusive(path))
+    stored = folder.read_own(path)
+    try:
+        joined = _joined(stored, wanted, replaced, roster) if stored else Stored(wanted, [])
+    except InputError as error:
+        raise InputError(f"{path} {error}; nothing was changed") from None
+    for each in own_files(path):
+        each.unlink(missing_ok=True)
+    folder.write(path, joined)
+    return joined
+
+
+def _joined(stored: Stored, wanted: Settings, replaced: Collection[str], roster: _Roster) -> Stored:
+    """Add a run's requests to the stored ones, and leave out the episodes that they outdate."""
+    if (stored.settings.format_version, stored.settings.versions) != (FORMAT_VERSION, versions()):
+        raise InputError("has results of other versions; run in a new folder, and merge by report")
+    stored.settings.require_like(wanted)
+    requests, cells = {each.place: each for each in stored.settings.requests}, stored.cells()
+    outdated = set()
+    for name, row in wanted.rows.items():
+        if name in replaced or _is_run_again(stored, name, row):
+            outdated |= {place for place in requests if place[0] == name}
+    requests = {place: each for place, each in requests.items() if place not in outdated}
+    for new in wanted.requests:
+        if (old := requests.get(new.place)) and old.agents:
+            cell = cells.get(new.place, [[]])
+            seeds = max(new.seeds, len(cell[0]))
+            if new.skipped or (old.published and seeds <= old.seeds):
+                continue
+            if old.published != new.published and old.published:  # a cell has one origin
+                outdated.add(new.place)
+            elif new.published != old.published:
+                new = roster.own(*new.place)
+            new = replace(new, seeds=seeds, finished=(len(cell), len(cell[0])))
+        requests[new.place] = new
+    episodes = [x for x in stored.episodes if (x.controller, x.condition) not in outdated]
+    return Stored(wanted.asking(requests.values()), episodes)
+
+
+def _is_run_again(stored: Stored, name: str, new: Sequence[Request]) -> bool:
+    """Whether a row's agents are in memory. Raises if they are not those of its stored cells."""
+    old = stored.settings.rows.get(name, [])
+    if all(each.continues(earlier) for each in new for earlier in old):
+        return False
+    problem = f"has results of another agent named {name!r}"
+    if all(any(None in x.agents for x in row) for row in (old, new)):
+        if {x.key for x in stored.episodes if x.controller == name} <= _keys(new):
+            return True
+        problem = f"has episodes of {name!r} that this run would not repeat, and cannot identify"
+    raise InputError(f"{problem}; to discard them, pass --replace {name} or replace=[{name!r}]")
+
+
+def _keys(requests: Sequence[Request]) -> set[tuple[str, Condition, int, int]]:
+    return {(*x.place, *at) for x in requests for at in np.ndindex(len(x.agents), x.seeds)}
+
+
+def _missing(
+    stored: Stored, wanted: Settings, roster: _Roster, pool: Pool, is_remote: bool
+) -> Iterator[list[Episode]]:
+    """Yield the episodes that this run asks for and `stored` lacks, as they are finished."""
+    places = {each.place for each in wanted.requests if each.agents}
+    requests = [each for each in stored.settings.requests if each.place in places]
+    todo = _keys(requests) - {each.key for each in stored.episodes}
+    if shipped := {each.place for each in requests if each.published}:
+        yield [x for x in folder.published().episodes if x.key in todo and x.key[:2] in shipped]
+
+    own = (job for x in requests if not x.published for job in roster.jobs(*x.place))
+    due = defaultdict(list)
+    for name, condition, member, seed in sorted(todo, key=lambda key: key[-1]):
+        due[name, condition, member].append(seed)
+    jobs = [
+        x
+        for job in own
+        for x in job.batches(due[job.entrant.name, job.condition, job.entrant.member])
+    ]
+    # Start the longest episodes first, so that the run does not end by waiting for one.
+    jobs.sort(key=lambda job: -job.condition.task.max_steps)
+    done, total = 0, sum(len(job.seeds) * job.condition.task.max_steps for job in jobs)
+    with progress_bar("Benchmark") as report:
+        for job, outcomes in _played(jobs, pool, is_remote):
+            facts = job.admission._asdict() | {"backend": job.backend, "versions": versions()}
+            facts |= {"controller": job.entrant.name, "member": job.entrant.member}
+            facts |= {"agent": job.admission.source, "condition": job.condition}
+            pairs = zip(job.seeds, outcomes, strict=True)
+            episodes = [folder.episode_of(facts | each | {"seed": seed}) for seed, each in pairs]
+            yield [each for each in episodes if each.key in todo]
+            done += len(job.seeds) * job.condition.task.max_steps
+            report(done / total)
+
+
+def _played(jobs: list[Job], pool: Pool, is_remote: bool) -> Iterator[tuple[Job, Any]]:
+    """Play each job on a worker, or here if a worker cannot receive or build its agent."""
+    sent = [job for job in jobs if pool.executor and job.entrant.is_portable]
+    folders = {cache_folder(job.condition.task.pendulum) for job in sent if is_remote}
+    cache = {
+        Path(x.name, file.name): file.read_bytes() for x in folders for file in x.glob("*.npz")
     }
-    for record in folder.records():
-        if (cell := (record["controller"], record["condition"])) in missing:
-            missing[cell][record["member"], record["seed"]] = False
-    return {cell: episodes for cell, episodes in missing.items() if episodes.any()}
-
-
-def _copy_published(folder: Folder, settings: Settings, missing: Missing) -> None:
-    """Copy missing published episodes into the folder, and remove their cells from `missing`."""
-    cells = [(name, i) for name, i in missing if settings.plans[name][i].published]
-    if copied := {cell: missing.pop(cell) for cell in cells}:
-        folder.append(
-            record
-            for record in published_records(settings)
-            if (cell := (record["controller"], record["condition"])) in copied
-            and copied[cell][record["member"], record["seed"]]
-        )
-
-
-def _run_missing(
-    folder: Folder,
-    settings: Settings,
-    roster: Roster,
-    world: World,
-    missing: Missing,
-    pool: Pool,
-    report: Report,
-) -> None:
-    conditions = settings.conditions
-    job_runner = JobRunner(roster.entrants, conditions, roster.admissions, settings.backend, world)
-    total = sum(int(x.sum()) * conditions[cell[1]].task.max_steps for cell, x in missing.items())
-
-    def jobs() -> Iterator[Job]:
-        # Start the longest episodes first, so that the run does not end by waiting for one.
-        for name, index in sorted(missing, key=lambda cell: -conditions[cell[1]].task.max_steps):
-            places = roster.places(name, conditions[index].task)
-            for place, seeds in zip(places, missing[name, index], strict=True):
-                size = job_runner.episodes_per_job(place, index)
-                for first in range(0, len(seeds), size):
-                    if len(due := first + np.flatnonzero(seeds[first : first + size])):
-                        yield Job(place, index, range(due[0], due[-1] + 1))
-
-    done = 0
-    for job, outcomes in pool.run(JobRunner.play, jobs(), job_runner):
-        entrant, condition = roster.entrants[job.entrant], conditions[job.condition]
-        name, member = entrant.name, entrant.member
-        agent = settings.plans[name][job.condition].agents[member]
-        who = {"controller": name, "member": member, "agent": agent}
-        what = {"condition": job.condition, "settings": describe_condition(condition)}
-        how = {"backend": settings.backend, "versions": versions()}
-        new = [
-            who | {"seed": seed} | what | own_pendulum(condition, seed) | outcome | how
-            for seed, outcome in zip(job.seeds, outcomes, strict=True)
-            if missing[name, job.condition][member, seed]
-        ]
-        folder.append(new)
-        done += len(new) * condition.task.max_steps
-        report(done / total)
+    is_jax_in_float64 = "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64
+    for job, outcomes in pool.run(Origin(versions(), is_jax_in_float64, cache).play, sent):
+        yield job, outcomes or play(job)
+    yield from ((job, play(job)) for job in jobs if not (pool.executor and job.entrant.is_portable))

@@ -1,4 +1,4 @@
-"""95% confidence intervals for success rates, median times and scores.
+"""95% confidence intervals for success rates, median times, scores and paired differences.
 
 The inputs have shape `(agents, starts)`. For one agent, the interval is exact for any distribution.
 The agents of a row share their starts, and are a sample of training seeds. For several agents, the
@@ -7,12 +7,15 @@ and Student's t interval over the agents, so that it holds for the method if the
 about normally distributed.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from nnm_gym.benchmark.conditions import Condition
+from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.support.checks import Array
 
 FEWEST_STARTS = 6  # with fewer, even the sample's range covers the median under 95% of the time
@@ -63,22 +66,23 @@ def median_time(times: Array) -> Estimate:
             below, above = 1 / _t_interval(1 / medians)[1], np.inf
     if len(times) == 1:
         above = np.nan
-    low, high = median_interval(times)
+    low, high = _median_interval(times)
     return Estimate(median, float(np.fmin(low, below)), float(np.fmax(high, above)))
 
 
-def median_interval(samples: Array) -> tuple[float, float]:
-    """The range that covers the exact median interval of each row of `samples`.
-
-    Both ends are NaN if there are too few columns.
-    """
+def _median_interval(samples: Array) -> tuple[float, float]:
+    """The range that covers the exact median interval of each row of `samples`, or NaN."""
     if (count := samples.shape[1]) < FEWEST_STARTS:
         return np.nan, np.nan
-    # Cut as many samples from each end as possible, while the chance that the median lies beyond
-    # that end stays within 2.5%.
-    cut = int(np.sum(special.bdtr(np.arange(count // 2), count, 0.5) <= _TAIL)) - 1
-    ordered = np.sort(samples, axis=1)
-    return float(ordered[:, cut].min()), float(ordered[:, -1 - cut].max())
+    lows, highs = np.sort(samples, axis=1).T[_median_ranks(count)]
+    return float(lows.min()), float(highs.max())
+
+
+@functools.cache
+def _median_ranks(count: int) -> list[int]:
+    from scipy.stats import quantile_test  # slow to import
+
+    return list(quantile_test(np.arange(count)).confidence_interval(1 - 2 * _TAIL))
 
 
 def mean_points(rungs: Sequence[Array], count: int) -> Estimate:
@@ -126,3 +130,66 @@ def _t_interval(values: Array) -> Array:
     if not np.isfinite(values).all() or np.ptp(values) == 0:
         return np.full(2, np.nan)
     return values.mean() + np.array([-1, 1]) * _t_margin(values)
+
+
+class Comparison(NamedTuple):
+    """A paired comparison of two rows under one condition, on the starts that both have.
+
+    A success counts as faster than a failure, and two failures tie. A row of several agents is
+    represented by their median time on each start.
+
+    Attributes:
+        condition: the condition that both rows ran under.
+        starts: the number of starts that were compared.
+        faster: the number of starts on which the first row is faster.
+        slower: the number of starts on which the first row is slower.
+        difference: the median of the first row's swing-up time minus the second's, in s, with its
+            exact 95% interval. With several agents in a row, the interval covers the intervals of
+            all pairs of agents.
+        p_value: the p-value of the two-sided sign test on `faster` and `slower`. If a row has
+            several agents, the difference must also hold over training seeds. It is then the larger
+            of that and the p-value of Welch's t-test on each agent's mean of 1 / swing-up time.
+    """
+
+    condition: Condition
+    starts: int
+    faster: int
+    slower: int
+    difference: Estimate
+    p_value: float
+
+
+def paired(condition: Condition, ours: Array, theirs: Array) -> Comparison:
+    """Compare two rows by their swing-up times, each of shape `(agents, starts)`."""
+    ours, theirs = ours[:, : theirs.shape[1]], theirs[:, : ours.shape[1]]
+    pairs = _time_difference(ours[:, None], theirs[None]).reshape(-1, ours.shape[1])
+    typical = _time_difference(np.median(ours, axis=0), np.median(theirs, axis=0))
+    with np.errstate(invalid="ignore"):  # a median between −∞ and +∞ counts as a tie
+        median = float(np.nan_to_num(np.median(typical), nan=0, posinf=np.inf, neginf=-np.inf))
+    faster, slower = int((typical < 0).sum()), int((typical > 0).sum())
+    p_value = min(2 * special.bdtr(min(faster, slower), max(faster + slower, 1), 0.5), 1)
+    if len(pairs) > 1:
+        p_value = max(p_value, _p_over_training_seeds(ours, theirs, np.sign(faster - slower)))
+    difference = Estimate(median, *_median_interval(pairs))
+    return Comparison(condition, len(typical), faster, slower, difference, float(p_value))
+
+
+def _p_over_training_seeds(ours: Array, theirs: Array, sign: float) -> float:
+    """Welch's test on the agents' mean paces, or 1 if their difference lacks this `sign`."""
+    # A start that is upright already has the time 0.
+    paces = [(1 / np.maximum(times, TIMESTEP)).mean(axis=1) for times in (ours, theirs)]
+    lead = paces[0].mean() - paces[1].mean()
+    if lead * sign <= 0:
+        return 1.0
+    counts = np.array([len(each) for each in paces if len(each) > 1])
+    variances = np.array([each.var(ddof=1) / len(each) for each in paces if len(each) > 1])
+    if not variances.any():
+        return 0.0
+    freedom = variances.sum() ** 2 / np.sum(variances**2 / (counts - 1))
+    return float(2 * special.stdtr(freedom, -abs(lead) / np.sqrt(variances.sum())))
+
+
+def _time_difference(first: Array, second: Array) -> Array:
+    """Subtract swing-up times, with zero as the difference between two failures."""
+    with np.errstate(invalid="ignore"):
+        return np.where(first == second, 0.0, first - second)

@@ -1,6 +1,7 @@
 """The named suites: which controllers run under which conditions."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from nnm_gym import controllers
 from nnm_gym.benchmark import ladder, paper
 from nnm_gym.benchmark.conditions import FAMILIES, Condition, disturbed_conditions, scaled_limit
-from nnm_gym.benchmark.fitting import task_with_default_time
+from nnm_gym.benchmark.fitting import has_default_time, task_with_default_time
 from nnm_gym.envs.families import GRAVITY_TORQUE
+from nnm_gym.envs.task import make_task
 from nnm_gym.physics.parameters import as_pendulum
-from nnm_gym.physics.rig import as_rig
-from nnm_gym.support.checks import InputError, whole
+from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.rig import as_rig, rig_text
+from nnm_gym.support.checks import InputError, one_of, whole
 from nnm_gym.support.limits import SEEDS, require_at_most
 from nnm_gym.support.spelling import limit_text
 
@@ -71,15 +74,10 @@ SUITES = {
 }
 
 
-def require_rungs(limits: Iterable[Any], settings: Mapping[str, Any], whose: str) -> None:
-    """Raise if one of some torque limits is no rung of the ladder."""
+def require_rungs(limits: Iterable[Any], settings: Mapping[str, Any]) -> None:
     rungs = [each.task.torque_limit for each in conditions_of(SUITES["ladder"], None, 1, settings)]
     for limit in limits:
-        if limit not in rungs:
-            raise InputError(
-                f"{whose} {limit_text(limit)} N·m, which is no rung of the ladder; the rungs are "
-                f"{', '.join(map(limit_text, rungs))}"
-            )
+        one_of("rung of the ladder", limit_text(limit), list(map(limit_text, rungs)))
 
 
 def conditions_of(
@@ -105,3 +103,38 @@ def conditions_of(
             conditions += [Condition(task, count, family=each) for each in suite.families]
             conditions += disturbed_conditions(task, count) if suite.sweeps else ()
     return list(dict.fromkeys(conditions))
+
+
+def changes(conditions: Sequence[Condition], suite: str) -> str:
+    """Say how a run differs from a suite, as in "a pendulum with gravity 1; frame_skip 10".
+
+    Torque limits, starts and numbers of episodes are left out, as every table shows them.
+    """
+    first, task = conditions[0], conditions[0].task
+    usual = make_task(**SUITES.get(suite, SUITES["quick"]).settings)
+    found = []
+    if fields := _differences(task.pendulum, usual.pendulum):
+        found.append(f"a pendulum with {fields}")
+    if fields := _differences(first.actual_pendulum or task.pendulum, task.pendulum):
+        found.append(f"a true pendulum with {fields}, unknown to the controllers")
+    if task.rig != usual.rig:
+        found.append(rig_text(task.rig))
+    if first.env_wrappers:
+        found.append(f"the env wrapped in {', '.join(name for name, _ in first.env_wrappers)}")
+    for key in ("frame_skip", "reset_noise_scale", "reward"):
+        if getattr(task, key) != getattr(usual, key):
+            found.append(f"{key} {_text(getattr(task, key))}")
+    if not all(has_default_time(each.task) for each in conditions):
+        found.append(f"time_limit {task.time_limit:g} s")
+    return "; ".join(found)
+
+
+def _differences(pendulum: Pendulum, other: Pendulum) -> str:
+    own, plain = asdict(pendulum), asdict(other)
+    return ", ".join(f"{key} {_text(own[key])}" for key in own if own[key] != plain[key])
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_text, value))})"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,27 +1,25 @@
-"""Compute the statistics of each row under each condition from a folder's episodes."""
+"""The statistics of each row under each condition, and its standing on the ladder."""
 
-import os
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from itertools import takewhile
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from nnm_gym.agents import COSTS, DIVISIONS, TIMES
+from nnm_gym.benchmark import folder, ladder
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
-from nnm_gym.benchmark.folder import Folder
-from nnm_gym.benchmark.statistics import Estimate, median_time, success_rate
-from nnm_gym.envs.task import Task
-from nnm_gym.episodes.scorecard import COSTS, FAILURES, TIMES
-from nnm_gym.physics.pendulum import stored_fields
+from nnm_gym.benchmark.episodes import Episode, Stored
+from nnm_gym.benchmark.statistics import Comparison, Estimate, median_time, paired, success_rate
+from nnm_gym.benchmark.suites import changes
 from nnm_gym.planning.store import known_plans
 from nnm_gym.support.checks import Array, InputError, one_of
 from nnm_gym.support.files import PathLike
 
 RELIABLE = 0.9  # the lowest success rate at which a cell counts as solved
-
-_COLUMNS = ("is_success", "error", "failure", *TIMES, *COSTS)
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,8 @@ class Cell:
         failures: the number of failed episodes for each reason. It is empty for older folders.
         swing_up_time_by_agent: the median swing-up time of each training seed, with its interval.
         published: the version of nnm-gym that published the episodes, or None if run locally.
-        env_steps: the most env steps of 20 ms that one of its agents has learned from, if known.
+        env_steps: the most env steps of 20 ms that one of its agents has learned from, if
+            `nnm-gym train` recorded them.
     """
 
     controller: str
@@ -63,108 +62,100 @@ class Cell:
     settle_time: Estimate
     best_known_multiple: float
     costs: dict[str, float]
-    served: str | None = None
-    failures: dict[str, int] = field(default_factory=dict)
-    swing_up_time_by_agent: tuple[Estimate, ...] = ()
-    published: str | None = None
-    env_steps: int | None = None
+    served: str | None
+    failures: dict[str, int]
+    swing_up_time_by_agent: tuple[Estimate, ...]
+    published: str | None
+    env_steps: int | None
+
+
+def _cell(grid: list[list[Episode]]) -> Cell:
+    """Sum up a cell's episodes, which are given by agent and seed."""
+    episodes, first = list(chain(*grid)), grid[0][0]
+    successes, whole = _column(grid, "is_success"), [x for x in episodes if x.error is None]
+    times, settle_times = (_column(grid, key) for key in TIMES)
+    swing_up_time, counts = median_time(times), [row[0].env_steps or 0 for row in grid]
+    return Cell(
+        first.controller,
+        replace(first.condition, seeds=len(grid[0])),
+        int(successes.sum()),
+        len(episodes),
+        len(episodes) - len(whole),
+        success_rate(successes),
+        tuple(successes.mean(axis=1).tolist()),
+        swing_up_time,
+        median_time(settle_times),
+        swing_up_time.value / _best_known_time(first.condition),
+        {key: float(_column([whole], key).mean()) if whole else np.nan for key in COSTS},
+        first.served,
+        dict(Counter(each.failure for each in episodes if each.failure)),
+        tuple(median_time(row[None]) for row in times),
+        first.published,
+        max(counts) if all(counts) else None,
+    )
+
+
+def _column(grid: list[list[Episode]], metric: str) -> Array:
+    return np.array([[each.metric(metric) for each in row] for row in grid], float)
+
+
+def _best_known_time(condition: Condition) -> float:
+    """The swing-up time of the fastest plan made for exactly this condition, or NaN."""
+    task, pendulum = condition.task, condition.task.pendulum
+    if task.start == "hanging" and pendulum == pendulum.frictionless() and not condition.is_altered:
+        for plans in known_plans(pendulum):  # the shipped ones come first
+            if fitting := [x for x in plans if tuple(x.torque_limit) == task.torque_limit]:
+                return min(each.swing_up_time for each in fitting)
+    return np.nan
+
+
+class Board(NamedTuple):
+    """What the conditions of one table of times have in common."""
+
+    start: str
+    robot: str  # "acrobot", "pendubot", or "" if both joints have a motor
+    family: str | None
+
+    @classmethod
+    def of(cls, condition: Condition) -> "Board":
+        shoulder, elbow = condition.task.torque_limit
+        robot = "acrobot" if not shoulder else "pendubot" if not elbow else ""
+        return cls(condition.task.start, robot, condition.family)
 
 
 class Summary:
     """The statistics of a results folder. Its subclass `Results` documents the attributes."""
 
-    def __init__(self, path: PathLike) -> None:
-        folder = Folder(Path(path) if isinstance(path, str | os.PathLike) else path)
-        self.settings = settings = folder.settings()
-        self.errors: dict[str, str] = {}
-        traces: dict[tuple[str, int], dict[str, list[float]]] = {}
-        self._reasons: dict[tuple[str, int, int, int], str] = {}  # error messages, by episode
-        tables = {
-            (name, index): np.full(
-                (len(_COLUMNS), len(plans[index].agents), plans[index].seeds), np.nan
-            )
-            for name, plans in ((name, settings.plans[name]) for name in settings.rows)
-            for index in sorted(plans)
-        }
-        for record in folder.records():
-            name, index = record["controller"], record["condition"]
+    def __init__(self, path: PathLike | Stored) -> None:
+        stored = path if isinstance(path, Stored) else folder.read(Path(path))
+        self.settings, grids = stored.settings, stored.cells()
+        self.cells: list[Cell] = []
+        self.times: dict[tuple[str, int], Array] = {}
+        self.traces: dict[tuple[str, Condition], dict[str, list[float]]] = {}
+        self.played: dict[str, list[Episode]] = {name: [] for name in self.settings.rows}
+        for name, episodes in self.played.items():
+            for index, condition in enumerate(self.settings.conditions):
+                if grid := grids.get((name, condition)):
+                    episodes += chain(*grid)
+                    self.cells.append(_cell(grid))
+                    self.times[name, index] = _column(grid, "swing_up_time")
+                    if trace := grid[0][0].trace:
+                        self.traces[name, self.cells[-1].condition] = trace
+        errors = {name: [x.error for x in row if x.error] for name, row in self.played.items()}
+        self.errors = {name: min(texts) for name, texts in errors.items() if texts}
+        counts = {(x.controller, x.condition): x.episodes for x in self.cells}
+        requests = self.settings.requests
+        self.unfinished = sum(counts.get(x.place, 0) < len(x.agents) * x.seeds for x in requests)
+        self.changes = changes(self.settings.conditions, self.settings.suite)
+        self.groups = {name: _group(row) for name, row in self.played.items()}
+        self.labels = {x.controller: x.label for x in chain(*self.played.values()) if x.label}
+        self.standings: dict[str, ladder.Standing] = {}
+        self.unscored: dict[str, str] = {}  # why each other row has no score
+        for name in self.settings.rows:
             try:
-                values = {"peak_speed": None} | record | {"error": record["error"] is not None}
-                values["failure"] = (*FAILURES, None).index(record.get("failure"))
-                values |= {key: np.inf for key in TIMES if record[key] is None}
-                column = np.array([values[key] for key in _COLUMNS], float)
-                tables[name, index][:, record["member"], record["seed"]] = column
-            except (KeyError, ValueError) as error:
-                raise InputError(f"an episode of {name!r} in {path} is damaged: {error}") from None
-            if error_text := str(record["error"] or ""):
-                # Keep the message that sorts first, so that the order of the lines does not matter.
-                self.errors[name] = min(self.errors.get(name, error_text), error_text)
-                self._reasons[name, index, record["member"], record["seed"]] = error_text
-            if "trace" in record:
-                traces[name, index] = record["trace"]
-        self.unfinished = sum(not _is_whole(table) for table in tables.values())
-        self._tables = {}
-        for (name, index), table in tables.items():
-            if not _is_whole(table) and (finished := settings.plans[name][index].finished):
-                table = table[:, : finished[0], : finished[1]]
-            if _is_whole(table):
-                self._tables[name, index] = dict(zip(_COLUMNS, table, strict=True))
-        self.traces = {
-            (name, self._condition_of(name, index)): trace
-            for (name, index), trace in traces.items()
-            if (name, index) in self._tables
-        }
-        self.times = {cell: table["swing_up_time"] for cell, table in self._tables.items()}
-        self.cells = [self._cell(*cell) for cell in self._tables]
-
-    def flat_records(self) -> Iterator[dict[str, Any]]:
-        """Yield the records that `episodes` returns, one at a time."""
-        for (name, index), table in self._tables.items():
-            condition, plan = self.settings.conditions[index], self.settings.plans[name][index]
-            shared = {
-                "controller": name,
-                **condition_columns(condition),
-                "published": plan.published,
-            }
-            for member, seed in np.ndindex(table["is_success"].shape):
-                values = {key: column[member, seed].item() for key, column in table.items()}
-                values["is_success"] = bool(values["is_success"])
-                values["error"] = self._reasons.get((name, index, member, seed))
-                values["failure"] = (*FAILURES, None)[int(values["failure"])]
-                yield (
-                    shared
-                    | {"agent": member, "seed": seed}
-                    | values
-                    | own_pendulum(condition, seed)
-                )
-
-    def _condition_of(self, name: str, index: int) -> Condition:
-        seeds = self._tables[name, index]["is_success"].shape[1]
-        return replace(self.settings.conditions[index], seeds=seeds)
-
-    def _cell(self, name: str, index: int) -> Cell:
-        condition, table = self._condition_of(name, index), self._tables[name, index]
-        successes, whole = table["is_success"], table["error"] == 0
-        swing_up_time, settle_time = (median_time(table[key]) for key in TIMES)
-        best = np.nan if condition.is_altered else _best_known_time(condition.task)
-        return Cell(
-            name,
-            condition,
-            int(successes.sum()),
-            successes.size,
-            int((~whole).sum()),
-            success_rate(successes),
-            tuple(successes.mean(axis=1).tolist()),
-            swing_up_time,
-            settle_time,
-            swing_up_time.value / best,
-            {key: float(table[key][whole].mean()) if whole.any() else np.nan for key in COSTS},
-            self.settings.served.get(name, {}).get(index),
-            {why: n for k, why in enumerate(FAILURES) if (n := int((table["failure"] == k).sum()))},
-            tuple(median_time(times[None]) for times in table["swing_up_time"]),
-            self.settings.plans[name][index].published,
-            self.settings.env_steps.get(name, {}).get(index),
-        )
+                self.standings[name] = standing_of(self, name)
+            except InputError as reason:
+                self.unscored[name] = str(reason).removeprefix(f"{name!r} ")
 
     def title(self, controller: str) -> str:
         """Return a row's name as the tables and figures show it.
@@ -175,7 +166,7 @@ class Summary:
         Returns:
             The name, followed by the row's label if it has one, as in "fvi (model-based)".
         """
-        label = self.settings.labels.get(controller)
+        label = self.labels.get(controller)
         return f"{controller} ({label})" if label else controller
 
     def select(self, controller: str, start: str, disturbance: str | None = None) -> list[Cell]:
@@ -211,53 +202,23 @@ class Summary:
         Returns:
             The limits (shoulder, elbow) in N·m, or None if even the strongest does not qualify.
         """
-        robot = robot_of(self.settings.conditions[0].task) if robot is None else robot
-        one_of("robot", robot, ("acrobot", "pendubot", ""))
-        board = Board(start, robot, self.settings.conditions[0].family)
+        board = Board.of(self.settings.conditions[0])._replace(start=start)
+        one_of("robot", robot or "", ("acrobot", "pendubot", ""))
+        board = board if robot is None else board._replace(robot=robot)
         passed = reliable_limits(self, controller, board)
         return passed[-1].condition.task.torque_limit if passed else None
 
 
-def _is_whole(table: Array) -> bool:
-    return not np.isnan(table[0]).any()
-
-
-def robot_of(task: Task) -> str:
-    """Which joints have motors: "acrobot", "pendubot", or "" for both."""
-    shoulder, elbow = task.torque_limit
-    return "acrobot" if not shoulder else "pendubot" if not elbow else ""
-
-
-class Board(NamedTuple):
-    """What the conditions of one leaderboard have in common."""
-
-    start: str
-    robot: str
-    family: str | None
-
-    @classmethod
-    def of(cls, condition: Condition) -> "Board":
-        return cls(condition.task.start, robot_of(condition.task), condition.family)
-
-    @property
-    def title(self) -> str:
-        what = (
-            f"unknown pendulums, {self.family},"
-            if self.family
-            else self.robot and f"the {self.robot}"
-        )
-        return f"Swing-up of {what} from {self.start}" if what else f"Swing-up from {self.start}"
-
-
-def own_pendulum(condition: Condition, seed: int) -> dict[str, Any]:
-    """The field of an episode's record that holds its pendulum, if each seed has its own."""
-    if condition.family is None:
-        return {}
-    return {"family": condition.family, "pendulum": stored_fields(condition.true_pendulum(seed))}
+def _group(episodes: list[Episode]) -> str | None:
+    """A row's division. It knows the model if one of its agents does."""
+    groups = {each.group for each in episodes}
+    if DIVISIONS["model"] in groups:
+        return DIVISIONS["model"]
+    return groups.pop() if len(groups) == 1 else None
 
 
 def cells_on(results: Summary, name: str, board: Board) -> list[Cell]:
-    """A row's undisturbed cells on one leaderboard, from the easiest to the hardest."""
+    """A row's undisturbed cells on one board, from the easiest to the hardest."""
     return [cell for cell in results.select(name, board.start) if Board.of(cell.condition) == board]
 
 
@@ -268,18 +229,63 @@ def reliable_prefix(cells: Iterable[Cell]) -> list[Cell]:
 
 def reliable_limits(results: Summary, name: str, board: Board) -> list[Cell]:
     """Apply `reliable_prefix` to a row's torque limits, and also stop at an unfinished cell."""
-    unfinished = [
-        sum(condition.task.torque_limit)
+    cells = cells_on(results, name, board)
+    asked = {x.condition for x in results.settings.rows.get(name, ()) if x.agents}
+    missing = [x for x in asked - {x.condition for x in cells} if Board.of(x) == board]
+    hole = max((sum(x.task.torque_limit) for x in missing if not x.disturbance), default=0)
+    return [x for x in reliable_prefix(cells) if sum(x.condition.task.torque_limit) > hole]
+
+
+def compare(results: Summary, row: str, other: str) -> list[Comparison]:
+    for name in (row, other):
+        one_of("row", name, results.settings.rows)
+    return [
+        paired(condition, results.times[row, index], results.times[other, index])
         for index, condition in enumerate(results.settings.conditions)
-        if index in results.settings.plans.get(name, ()) and (name, index) not in results.times
-        if Board.of(condition) == board and condition.disturbance is None
+        if (row, index) in results.times and (other, index) in results.times
     ]
-    passed = reliable_prefix(cells_on(results, name, board))
-    return [x for x in passed if sum(x.condition.task.torque_limit) > max(unfinished, default=0)]
+
+
+def standing_of(results: Summary, name: str) -> ladder.Standing:
+    """A row's episodes on the ladder. Raises if it has no score, and says why."""
+    one_of("row", name, results.settings.rows)
+    settings, row = results.settings, results.settings.rows[name]
+    problem = f"{name!r} has no score, as it"
+    if settings.backend != "mujoco":
+        raise InputError(f"{problem} ran on the {settings.backend} back end, and not on MuJoCo")
+    if changed := changes(settings.conditions, "ladder"):
+        raise InputError(f"{problem} ran on other conditions than the ladder's: {changed}")
+    cells = {cell.condition: cell for cell in results.cells if cell.controller == name}
+    served = (
+        {limit for each in row for limit in each.limits} if all(x.limits for x in row) else None
+    )
+    skipped = {each.condition for each in row if each.skipped}
+    times, env_steps, missing = {}, {}, []
+    for rung in ladder.RUNGS:
+        condition = ladder.condition_of(rung)
+        if (cell := cells.get(condition)) is None:
+            has_agents = (rung, rung) in served if served else condition not in skipped
+            missing += [f"{rung:g}"] if has_agents else []
+            continue
+        if cell.condition.seeds < ladder.EPISODES:
+            raise InputError(f"{problem} ran on {cell.condition.seeds} of {ladder.EPISODES} seeds")
+        times[rung] = results.times[name, settings.conditions.index(condition)][
+            :, : ladder.EPISODES
+        ]
+        env_steps |= {rung: cell.env_steps} if cell.env_steps else {}
+    if missing:
+        advice = "; if it has agents for only some rungs, give them by {limit} or in a dict"
+        advice = "" if served or row[0].is_baseline else advice
+        raise InputError(
+            f"{problem} has not finished the rungs of {', '.join(missing)} N·m{advice}"
+        )
+    if not times:
+        raise InputError(f"{problem} has no agent for any rung")
+    return ladder.Standing(name, results.groups[name], times, env_steps)
 
 
 def condition_columns(condition: Condition) -> dict[str, Any]:
-    """A condition as flat columns, for the CSV file and the episode records."""
+    """A condition as flat columns, for the CSV file and for `Results.episodes`."""
     return {
         "start": condition.task.start,
         "shoulder_limit": condition.task.torque_limit[0],
@@ -288,15 +294,3 @@ def condition_columns(condition: Condition) -> dict[str, Any]:
         "disturbance_size": condition.size,
         "disturbance_unit": condition.disturbance and DISTURBANCES[condition.disturbance].unit,
     }
-
-
-def _best_known_time(task: Task) -> float:
-    """The swing-up time of the fastest plan made for exactly this task, or NaN if there is none."""
-    if task.start == "hanging" and task.pendulum == task.pendulum.frictionless():
-        shipped, cached = known_plans(task.pendulum)
-        for plans in (shipped, cached):
-            if times := [
-                x.swing_up_time for x in plans if tuple(x.torque_limit) == task.torque_limit
-            ]:
-                return min(times)
-    return np.nan

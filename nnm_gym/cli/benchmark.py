@@ -119,7 +119,7 @@ def benchmark(
     frames = _frames(picture, overlay, bool(wrapper))
     agents = _agents(agent or [], name or [], vec_normalize or [], wrapper or [], frames)
     if versus is not None:
-        one_of("row to compare with", versus, _rows(suite, names, list(agents), out))
+        one_of("row to compare with", versus, dict.fromkeys([*agents, *_rows(suite, names, out)]))
     results = run(
         suite,
         controllers=names,
@@ -139,15 +139,17 @@ def benchmark(
     print_results(results, versus, out)
 
 
-def _rows(suite: str, names: list[str] | None, agents: list[str], out: Path | None) -> list[str]:
-    """The names of the rows that the results will have."""
-    from nnm_gym.benchmark.folder import Folder
+def _rows(suite: str, names: list[str] | None, out: Path | None) -> list[str]:
+    """The names of the baselines and the stored rows that the results will have."""
+    from nnm_gym.benchmark.folder import read_own
     from nnm_gym.benchmark.suites import SUITES
 
     one_of("suite", suite, SUITES)
-    stored = out and Folder(out).stored_settings()
-    baselines = SUITES[suite].rows() if names is None else names
-    return list(dict.fromkeys([*baselines, *agents, *(stored.rows if stored else ())]))
+    stored = out and read_own(out)
+    return [
+        *(SUITES[suite].rows() if names is None else names),
+        *(stored.settings.rows if stored else ()),
+    ]
 
 
 def _frames(picture: str | None, overlay: bool, has_wrappers: bool) -> dict[str, Any]:
@@ -169,7 +171,7 @@ def _agents(
     wrappers: list[str],
     frames: dict[str, Any],
 ) -> dict[str, list[Any]]:
-    from nnm_gym.adapters import Wrapped, patterns
+    from nnm_gym.agents import Wrapped
 
     if wrappers and not specs:
         raise InputError("--wrapper needs an --agent")
@@ -186,14 +188,7 @@ def _agents(
             raise InputError(
                 f"two agents would be named {row!r}: give each a --name, or one --name to pool them"
             )
-        agent: Any = spec
-        if statistics:
-            first, *more = patterns.matches(spec) if patterns.is_pattern(spec) else [spec]
-            if more:
-                raise InputError(
-                    f"--vec-normalize is for one zip, but {spec} matches {1 + len(more)}"
-                )
-            agent = first, statistics[i]
+        agent = (spec, statistics[i]) if statistics else spec
         rows.setdefault(row, []).append(Wrapped(agent, *wrappers, **frames) if wrappers else agent)
     return rows
 

@@ -28,15 +28,15 @@ def report(
     versus: options.Versus = None,
 ) -> None:
     """Merge results folders, and draw their tables and figures without running anything."""
-    from nnm_gym.benchmark.folder import SETTINGS
-    from nnm_gym.benchmark.merging import merge
+    from nnm_gym.benchmark import Results
+    from nnm_gym.benchmark.folder import SETTINGS, read_all
     from nnm_gym.benchmark.report import write_report
 
     names = rows and [name.strip() for each in rows for name in each.split(",")]
     is_redrawn = out and not names and {each.resolve() for each in folders} == {out.resolve()}
     if out and (out / SETTINGS).exists() and not is_redrawn:
         raise InputError(f"{out} holds results, whose tables would be lost; choose another folder")
-    results = merge(folders, names)
+    results = Results(read_all(folders, names))
     if not results.cells:
         raise InputError("these rows have no finished cell")
     if versus is not None:
@@ -48,11 +48,10 @@ def report(
 
 def print_results(results: Any, versus: str | None, out: Path | None) -> None:
     from nnm_gym.benchmark.report import tables
-    from nnm_gym.benchmark.report.remarks import remarks
 
     for full, brief in zip(tables.overview(results), tables.overview(results, True), strict=True):
         (full if full.width <= TERMINAL_WIDTH else brief).print()
-    print("", *remarks(results, on_published=False), sep="\n")
+    print("", *tables.remarks(results, on_published=False), sep="\n")
     if versus is not None:
         tables.versus(results, versus).print()
     if out is not None:
@@ -82,12 +81,12 @@ def enter(
 ) -> None:
     """Write a row's entry for the leaderboard."""
     from nnm_gym.benchmark.entries import declared, entry_text, holds_entry
-    from nnm_gym.benchmark.merging import merge
-    from nnm_gym.benchmark.standings import standing_of
+    from nnm_gym.benchmark.folder import read_all
+    from nnm_gym.benchmark.summary import Summary, standing_of
 
     one_of("ending of --out", out.suffix, (".yml", ".yaml"))
     require_own(out, lambda path: holds_entry(path, row))
-    results = merge(folders, [row])
+    results = Summary(read_all(folders, [row]))
     standing = standing_of(results, row)
     standing = declared(standing, division, _steps(env_steps, standing.times) if env_steps else {})
     write_text(out, entry_text(standing, description, link, results.settings.versions))

@@ -13,7 +13,7 @@ METRICS = ("is_success", "swing_up_time", "settle_time", "work", "effort", "roug
 
 def episodes(folder):
     lines = map(json.loads, Path(folder, "episodes.jsonl").read_text().splitlines())
-    return {(x["controller"], x["condition"], x["seed"]): x | {"action_us": 0} for x in lines}
+    return {(x["controller"], str(x["condition"]), x["seed"]): x | {"action_us": 0} for x in lines}
 
 
 def assert_alike(**options):
@@ -26,7 +26,7 @@ def assert_alike(**options):
         for name in METRICS:
             value = record[name] and pytest.approx(record[name], rel=1e-4, abs=1e-9)
             assert ours[key][name] == value, (key, name)
-        assert ours[key].get("trace", {}).keys() == record.get("trace", {}).keys()
+        assert bool(ours[key]["trace"]) == bool(record["trace"])
     return ours
 
 

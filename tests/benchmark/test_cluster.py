@@ -38,7 +38,7 @@ def cluster(tmp_path_factory):
     home = tmp_path_factory.mktemp("cluster")
     with cache_in(home):
         put_plan("plan-0.5.npz")
-    options = {"cwd": home, "env": os.environ | {"NNM_GYM_CACHE": str(home), "ON_A_WORKER": "1"}}
+    options = {"cwd": home, "env": os.environ | {"NNM_GYM_CACHE": str(home)}}
     processes = [start("distributed.cli.dask_scheduler", "--port", "0", *LOCAL.split(), **options)]
     try:
         file = home / "s.json"
@@ -66,25 +66,11 @@ def test_the_workers_use_the_commands_plans(cluster):
     assert episodes("dask") == episodes("alone")
 
 
-def test_a_worker_that_differs_is_refused(cluster, monkeypatch):
-    def moody(observation):
-        return [int("ON_A_WORKER" in os.environ), 0]
-
-    with pytest.raises(ValueError, match="'mine' acts differently on a worker"):
-        benchmark.run(agents={"mine": moody}, scheduler=cluster[1], out="out", **SMALL)
+def test_a_worker_with_other_versions_is_refused(cluster, monkeypatch):
+    monkeypatch.setitem(benchmark.jobs.versions(), "mujoco", "3.0.0")
+    with pytest.raises(ValueError, match=r"a worker has mujoco .*, not 3\.0\.0"):
+        benchmark.run(scheduler=cluster[1], out="out", **SMALL | {"controllers": ["zero"]})
     assert lines_in("out") == 0
-    installed = benchmark.jobs._installed()
-    monkeypatch.setitem(installed, "mujoco", "3.0.0")
-    with pytest.raises(ValueError, match=r"a worker has mujoco .*, but this command has 3\.0\.0"):
-        benchmark.run(scheduler=cluster[1], **SMALL | {"controllers": ["zero"]})
-
-
-@pytest.mark.parametrize("name", ["wrappers.py", "pendulum.xml", "nnm_paper.py"])
-def test_a_change_to_any_file_of_the_package_tells_a_worker_apart(monkeypatch, name):
-    fingerprint, read = benchmark.jobs._installed.__wrapped__, Path.read_bytes
-    before = fingerprint()
-    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b" " * (path.name == name))
-    assert fingerprint() != before
 
 
 @pytest.mark.slow

@@ -44,14 +44,14 @@ def test_a_failure_says_why(backend, cli):
 
     names, settings = ["zero", "min-time"], {"time_limit": 5.5, "seeds": 2, "backend": backend}
     results = benchmark.run(
-        controllers=names, agents={"mpc": pump}, torque_limits=[0.5], workers=1, **settings
+        controllers=names, agents={"pump": pump}, torque_limits=[0.5], workers=1, **settings
     )
     assert [cell.failures for cell in results.cells] == [
         {"never reached the energy": 2},
         {"was upright for less than 3 s when time ran out": 2},
         {"missed the catch": 2},
     ]
-    assert "- mpc: missed the catch in 2 episodes" in str(results)
+    assert "- pump: missed the catch in 2 episodes" in str(results)
     assert "it never reached the energy" in cli("run zero --time-limit 1").out
 
 
@@ -64,7 +64,7 @@ def test_the_one_motor_suite_has_a_board_for_each_robot_and_start():
             assert "| mpc |" in board and "| ppo |" in board
 
 
-def test_robots_are_not_mixed_and_a_mixed_row_has_no_group():
+def test_robots_are_not_mixed_and_a_row_knows_the_model_if_one_agent_does():
     mixed = [assets.FOLDER / name for name in ("seeds/ppo-no-aids-0.5-seed-0.npz", "ppo-0.5.npz")]
     with warnings.catch_warnings(action="ignore"):
         results = benchmark.run(
@@ -77,4 +77,4 @@ def test_robots_are_not_mixed_and_a_mixed_row_has_no_group():
         )
     assert results.weakest_motor("mpc") == (2, 0)
     assert results.weakest_motor("mpc", robot="acrobot") == (0, 1)
-    assert "mixed" not in results.settings.groups
+    assert results.groups["mixed"] == "knows the model"

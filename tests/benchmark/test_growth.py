@@ -1,19 +1,12 @@
 """A results folder grows, and never gives one agent the episodes of another."""
 
-import ctypes
-import importlib
 import shutil
-import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-import torch
-from helpers import episodes, lines_in
+from helpers import DATA, episodes, lines_in
 
 from nnm_gym import assets, benchmark
-from nnm_gym.benchmark import Factory
-from nnm_gym.benchmark.published import published_folder
 from nnm_gym.benchmark.suites import SUITES
 
 RUN = {"controllers": [], "torque_limits": [0.5], "seeds": 2, "time_limit": 1, "workers": 1}
@@ -41,17 +34,12 @@ def test_more_seeds_run_only_the_new_ones_and_equal_a_fresh_run(backend):
 
 def test_seeds_that_an_interrupted_run_never_began_are_not_owed(monkeypatch):
     run(controllers=["zero"])
-    with monkeypatch.context() as patch, pytest.raises(AttributeError):
-        patch.delattr("nnm_gym.benchmark.jobs.JobRunner.play")
-        run(controllers=["zero"], seeds=4000)
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr("nnm_gym.benchmark.runner.play", None)
+        run(controllers=["zero"], seeds=400)
+    interrupted = benchmark.Results("out")
+    assert (interrupted.unfinished, interrupted.cells[0].episodes) == (1, 2)
     assert run(controllers=["zero"]).cells[0].episodes == lines_in("out") == 2
-
-
-def test_a_folder_with_the_users_own_figures_is_refused():
-    Path("out/figures").mkdir(parents=True)
-    Path("out/figures/robustness.pdf").write_text("mine")
-    with pytest.raises(ValueError, match=r"figures/robustness\.pdf"):
-        run(controllers=["zero"])
 
 
 def test_published_cells_stay_and_a_pooled_row_keeps_its_meaning():
@@ -59,17 +47,15 @@ def test_published_cells_stay_and_a_pooled_row_keeps_its_meaning():
     run(suite="standard", published=True, **options)
     before = stored()
     assert all(cell.published for cell in run(suite="standard", **options).cells)
-    with pytest.raises(ValueError, match="5 pooled training seeds in the row named 'ppo-no-aids'"):
+    with pytest.raises(ValueError, match="another agent named 'ppo-no-aids'"):
         run(suite="quick", **options)
     assert stored() == before
 
 
 def test_limits_and_rows_join_and_one_row_is_replaced():
-    run(controllers=["zero"], agents={"mine": lambda x: [1, 1]})
+    run(controllers=["zero"], agents={"mine": assets.FOLDER / "ppo-0.5.npz"})
     run(controllers=["random"], torque_limits=[0.3])
     others = [line for line in stored().splitlines() if b'"mine"' not in line]
-    with pytest.raises(ValueError, match="--replace mine"):
-        run(agents={"mine": lambda x: [1, 0]})
     with pytest.raises(ValueError, match=r"row to replace.*'nine'"):
         run(agents={"mine": lambda x: [1, 0]}, replace=["nine"])
     results = run(agents={"mine": lambda x: [1, 0]}, replace=["mine"])
@@ -79,64 +65,49 @@ def test_limits_and_rows_join_and_one_row_is_replaced():
     assert efforts["mine", 0.5]["effort"] == pytest.approx(0.25)
 
 
-class Late:
-    """What it holds shows only after more steps than any trial takes."""
-
-    def __init__(self, gain):
-        self.gain, self.steps = gain, 0
-
-    def predict(self, observation):
-        self.steps += 1
-        return np.full(2, float(self.gain(self) if callable(self.gain) else 0) * (self.steps > 40))
-
-
-def late_by_weights(value):
-    layer = torch.nn.Linear(1, 1)
-    layer.load_state_dict({"weight": torch.zeros(1, 1), "bias": torch.tensor([value])})
-    return Late(lambda self: layer.bias.item())
-
-
-def late_by_code(value):
-    return Late((lambda self: 0.25) if value == 0.25 else (lambda self: 0.5))
-
-
-def late_by_file(value):
-    np.save("gain.npy", value)
-    path = Path("gain.npy").absolute()
-    return Factory(lambda env: Late(lambda self: np.load(path)))
-
-
-def late_by_cache(value):
-    np.save("gain.npy", value)
-    Path("cached.py").write_text(
-        "import functools, numpy\n@functools.cache\ndef gain(_=0): return numpy.load('gain.npy')"
-    )
-    sys.path.insert(0, "")
-    module = importlib.reload(importlib.import_module("cached"))
-    sys.path.pop(0)
-    return Late(lambda self: module.gain())
-
-
-@pytest.mark.parametrize("agent", [late_by_weights, late_by_code, late_by_file, late_by_cache])
-def test_an_agent_is_known_by_its_contents(agent):
-    run(agents={"mine": agent(0.25)})
+def test_an_agents_file_is_known_by_its_contents():
+    shutil.copyfile(assets.FOLDER / "ppo-0.5.npz", "agent.npz")
+    run(agents={"mine": "agent.npz"})
     before = stored()
-    run(agents={"mine": agent(0.25)})
-    with pytest.raises(ValueError, match="another agent named 'mine'"):
-        run(agents={"mine": agent(0.5)})
+    run(agents={"mine": shutil.copyfile("agent.npz", "moved.npz")})
+    shutil.copyfile(assets.FOLDER / "sac-0.5.npz", "agent.npz")
+    for agent, limit in (("agent.npz", 0.5), ("agent.npz", 0.6), (lambda x: x[4:], 0.5)):
+        with pytest.raises(ValueError, match=r"another agent named 'mine'.*--replace mine"):
+            run(agents={"mine": agent}, torque_limits=[limit])
     assert stored() == before
 
 
-def test_an_agent_whose_contents_cannot_be_read_is_run_again(monkeypatch):
-    def make(env):
-        handle = ctypes.pointer(ctypes.c_double(float(__import__("os").environ["GAIN"])))
-        return Late(lambda self: handle[0])
-
+def test_an_agent_in_memory_is_run_again_but_no_episode_is_lost_unasked():
     for gain in (0.25, 0.5):
-        monkeypatch.setenv("GAIN", str(gain))
-        results = run(agents={"mine": Factory(make)})
-        assert results.cells[0].costs["effort"] == pytest.approx(2 * (gain / 2) ** 2 * 0.2)
-    assert lines_in("out") == 2 and "run again every time" in str(results)
+        results = run(agents={"mine": lambda x, gain=gain: [gain, 0]})
+        assert results.cells[0].costs["effort"] == pytest.approx((gain / 2) ** 2)
+    for fewer in ({"seeds": 1}, {"torque_limits": [0.3]}):
+        with pytest.raises(ValueError, match=r"would not repeat.*--replace mine"):
+            run(agents={"mine": lambda x: [1, 1]}, **fewer)
+    assert lines_in("out") == 2
+
+
+def test_a_row_takes_more_training_seeds_on_all_its_starts():
+    files = [assets.FOLDER / f"{name}-0.5.npz" for name in ("ppo", "sac")]
+    run(agents={"mine": files[:1]})
+    assert run(agents={"mine": files}, seeds=1).times["mine", 0].shape == (2, 2)
+    with pytest.raises(ValueError, match="another agent"):
+        run(agents={"mine": files[::-1]})
+
+
+def test_a_cell_is_either_published_or_played_here():
+    options = {"controllers": ["ppo"], "time_limit": None, "torque_limits": [4]}
+    run(published=True, seeds=1, **options)
+    assert run(published=True, seeds=2, **options).cells[0].published and lines_in("out") == 2
+    for seeds, published in ((3, False), (4, True)):
+        assert not run(published=published, seeds=seeds, **options).cells[0].published
+        assert lines_in("out") == seeds
+
+
+def test_a_folder_of_an_earlier_version_takes_no_episodes():
+    shutil.copytree(DATA / "v5" / "results", "out")
+    with pytest.raises(ValueError, match="other versions"):
+        run(controllers=["zero"], time_limit=None)
 
 
 def test_a_sweeps_folder_is_one_row(cli):
@@ -150,7 +121,7 @@ def test_a_sweeps_folder_is_one_row(cli):
 def test_published_episodes_join_only_under_the_same_conditions(monkeypatch):
     options = {"suite": "standard", "published": True, "time_limit": None, "start": "hanging"}
     with monkeypatch.context() as patch:
-        patch.setattr("nnm_gym.benchmark.jobs.JobRunner.play", None)
+        patch.setattr("nnm_gym.benchmark.runner.play", None)
         results = run(None, controllers=None, seeds=20, **options)
     assert {cell.controller for cell in results.cells} == set(SUITES["standard"].controllers)
     assert all(cell.published for cell in results.cells)
@@ -159,14 +130,3 @@ def test_published_episodes_join_only_under_the_same_conditions(monkeypatch):
     for other in ({"frame_skip": 10}, {"backend": "numba"}, {"torque_limits": [0.6]}):
         results = run(None, controllers=["ppo"], seeds=1, **options | other)
         assert results.cells[0].published is None and "†" not in str(results)
-
-
-def test_the_published_episodes_are_what_the_code_gives():
-    """The motion is chaotic, and another processor rounds otherwise, so medians are compared."""
-    options = {"controllers": ["nnm-mode2", "ppo"], "time_limit": None, "seeds": 6}
-    fresh, published = (run(None, published=each, **options).cells for each in (False, True))
-    assert [cell.published for cell in published] == [
-        published_folder().settings().versions["nnm-gym"]
-    ] * 2
-    for ours, theirs in zip(fresh, published, strict=True):
-        assert ours.swing_up_time.value == pytest.approx(theirs.swing_up_time.value, rel=0.03)

@@ -1,16 +1,16 @@
 """The ladder's score, rows with other agents at each limit, and merged reports."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import episodes, make
-from stable_baselines3 import PPO
+from helpers import DATA, episodes, make
 
 from nnm_gym import assets, benchmark, controllers
-from nnm_gym.benchmark import REFERENCE_TIMES
+from nnm_gym.benchmark import REFERENCE_TIMES, folder
+from nnm_gym.benchmark.episodes import Stored
 from nnm_gym.benchmark.statistics import mean_points
 
 
@@ -24,12 +24,12 @@ def ladder(agents, **options):
 
 @pytest.fixture(scope="module")
 def mine(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ladder") / "mine"
+    out = tmp_path_factory.mktemp("ladder") / "mine"
     agents = {"mine": {4: [seed_file(4), seed_file(4, 1)], 2: seed_file(2)}}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("nnm_gym.benchmark.report.figures.figures", lambda results: [])
-        ladder(agents, controllers=["min-time"], published=True, out=folder)
-    return folder
+        ladder(agents, controllers=["min-time"], published=True, out=out)
+    return out
 
 
 def test_the_score_is_the_mean_of_the_points_on_eight_rungs(mine):
@@ -64,8 +64,8 @@ def test_the_best_published_row_scores_about_100_and_no_median_beats_a_reference
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"backend": "numba"}, "numba back end"),
-        ({"time_limit": 5}, "other conditions"),
+        ({"backend": "numba", "seeds": 1}, "numba back end"),
+        ({"time_limit": 5, "seeds": 1}, "other conditions"),
         ({"seeds": 2}, "episodes|seeds"),
         ({"torque_limits": [4]}, "2 N·m"),
     ],
@@ -93,7 +93,7 @@ def test_a_pattern_gives_each_limit_its_own_agents(cli, mine):
 
 @pytest.mark.parametrize(
     ("agent", "words"),
-    [("runs/{limit}/*.zip", "match"), ({0.3: seed_file(0.3)}, "0.3 N·m, which is no rung")],
+    [("runs/{limit}/*.zip", "match"), ({0.3: seed_file(0.3)}, "rung of the ladder '0.3'")],
 )
 def test_bad_agents_are_refused_before_anything_runs(agent, words):
     with pytest.raises(ValueError, match=words):
@@ -120,7 +120,9 @@ def test_the_scores_interval_covers_the_truth(agents, spread, duds, failures):
 
 
 def test_a_report_merges_folders_and_picks_rows_without_running(cli, mine):
-    ladder({"theirs": {4: seed_file(4, 2)}}, out="theirs")
+    shutil.copytree(DATA / "v5" / "results", "theirs")
+    for path in Path("theirs").iterdir():
+        path.write_text(path.read_text().replace('"mine"', '"theirs"'))
     before = episodes(mine)
     printed = cli(f"report {mine} theirs --rows mine,theirs --versus theirs --out paper").out
     assert f"{benchmark.Results('theirs').score('theirs').value:.1f}" in printed
@@ -129,7 +131,7 @@ def test_a_report_merges_folders_and_picks_rows_without_running(cli, mine):
 
 
 def test_a_report_keeps_two_agents_of_one_name_apart(cli, mine):
-    ladder({"mine": {4: seed_file(4, 2)}}, out="other")
+    ladder({"mine": {4: seed_file(4, 2)}}, seeds=1, out="other")
     assert "mine (other)" in cli(f"report {mine} other").out
 
 
@@ -138,26 +140,15 @@ def test_a_report_names_the_difference_between_folders(cli, mine):
     assert "frame_skip" in cli(f"report {mine} theirs", code=2).err
 
 
-def test_a_pixel_model_behind_its_wrapper_is_told_the_call_that_works():
-    picture = {"width": 40, "height": 40, "overlay": False}
-    wrapper = gym.wrappers.AddRenderObservation
-    model = PPO("CnnPolicy", wrapper(make(render_mode="rgb_array", **picture)), n_steps=64)
-    options = {
-        "controllers": [],
-        "torque_limits": [0.5],
-        "seeds": 1,
-        "time_limit": 0.1,
-        "workers": 1,
-    }
-    with pytest.raises(ValueError, match="AddRenderObservation, width=64, height=64"):
-        benchmark.run(agents={"pixels": benchmark.Wrapped(model, wrapper)}, **options)
-    agents = {"pixels": benchmark.Wrapped(model, wrapper, **picture)}
-    assert benchmark.run(agents=agents, **options).cells[0].costs["effort"] > 0
-
-
 def test_a_merged_row_has_the_rungs_of_every_folder(cli, mine):
-    ladder({"mine": {4: [seed_file(4), seed_file(4, 1)]}}, out="strong")
-    ladder({"mine": {2: seed_file(2)}}, out="weak")
+    whole = folder.read(mine)
+    for name, limit in (("strong", (4, 4)), ("weak", (2, 2))):  # as if each had been run alone
+        (request,) = (
+            x for x in whole.settings.rows["mine"] if x.condition.task.torque_limit == limit
+        )
+        settings = whole.settings.asking([replace(request, limits=(limit,))])
+        folder.write(Path(name), Stored(settings, []))
+        folder.append(Path(name), [x for x in whole.episodes if x.key[:2] == request.place])
     score = benchmark.Results(mine).score("mine")
     for folders in (f"{mine} strong", f"strong {mine}", "strong weak", "weak strong"):
         assert "{:.1f} [{:.1f}, {:.1f}]".format(*score) in cli(f"report {folders} --rows mine").out
@@ -165,18 +156,16 @@ def test_a_merged_row_has_the_rungs_of_every_folder(cli, mine):
         assert f"score: {score.value:.2f}" in Path("mine.yml").read_text()
 
 
-def test_a_run_that_leaves_out_a_rungs_agent_is_told_how_to_add_to_the_row():
-    ladder({"mine": {4: seed_file(4)}}, seeds=1, out="results")
-    with pytest.raises(ValueError, match=r"at 4 N·m.*give that agent too"):
-        ladder({"mine": {2: seed_file(2)}}, seeds=1, out="results")
+def test_a_row_takes_the_agents_of_further_rungs():
+    for limit in (4, 2):
+        results = ladder({"mine": {limit: seed_file(limit)}}, seeds=1, out="results")
+    assert [cell.condition.task.torque_limit[0] for cell in results.cells] == [4, 2]
 
 
-def test_a_copied_agent_and_a_baselines_name_are_pointed_out():
+def test_a_copied_agent_is_pointed_out():
     shutil.copyfile(seed_file(4), "backup.npz")
-    agents = {"ppo-stock": {4: [seed_file(4), "backup.npz"]}}
-    with pytest.warns(match="in place of the baseline"):
-        results = ladder(agents, controllers=None, published=True, seeds=1)
-    assert "ppo-stock: has the same agent more than once" in str(results)
+    results = ladder({"mine": {4: [seed_file(4), "backup.npz"]}}, seeds=1)
+    assert "mine: has the same agent more than once" in str(results)
 
 
 @pytest.mark.figures

@@ -71,7 +71,7 @@ def test_notes_name_another_rig_and_do_not_take_its_noise_for_an_agents():
     }
     options = RUN | {"controllers": [], "torque_limits": [0.5, 0.1], "time_limit": 0.1}
     results = benchmark.run("encoder", agents=agents, **options)
-    assert "set up for the exact rig" in str(results) and not results.settings.notes["steady"]
+    assert "set up for the exact rig" in str(results) and not results.played["steady"][0].notes
     assert len(results.cells) == 3  # the controller sits out the limit that it was not made for
 
 

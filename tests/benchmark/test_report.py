@@ -9,7 +9,7 @@ import pytest
 from helpers import make
 
 from nnm_gym import ENV_ID, benchmark, controllers
-from nnm_gym.benchmark.pairing import paired
+from nnm_gym.benchmark.statistics import paired
 
 pytestmark = pytest.mark.figures
 RUN = {"controllers": ["zero"], "torque_limits": [0.5], "seeds": 1, "time_limit": 0.1, "workers": 1}

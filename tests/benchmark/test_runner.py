@@ -8,7 +8,6 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import episodes, lines_in, make, wait_for
@@ -47,27 +46,22 @@ def test_the_same_episodes_alone_and_in_parallel_after_a_kill(cli):
 def test_a_worker_that_dies_gives_one_line(cli):
     Path("dying.py").write_text(
         "import os\n"
-        f"def make(): return lambda x: [0, 0] if os.getpid() == {os.getpid()} else os._exit(9)"
+        f"def make(env): return lambda x: [0, 0] if os.getpid() == {os.getpid()} else os._exit(9)"
     )
-    printed = cli("benchmark -c none --agent dying:make --workers 2 --time-limit 1", code=1)
+    printed = cli(
+        "benchmark -c none --agent dying:make --workers 2 --time-limit 1 --seeds 1", code=1
+    )
     assert printed.err.splitlines()[-1].startswith("error: a worker died")
 
 
-def test_a_folder_takes_new_rows_but_no_other_settings_or_agents():
+def test_a_folder_takes_new_rows_but_no_other_settings():
     benchmark.run(agents={"mine": lambda x: [1, 1]}, out="out", **SMALL)
     before = {path: path.read_bytes() for path in Path("out").glob("*.*")}
-    with pytest.raises(ValueError, match="another agent named 'mine'"):
-        benchmark.run(agents={"mine": lambda x: [1, 0]}, out="out", **SMALL)
     with pytest.raises(ValueError, match=r"other settings \(frame_skip 20, not 10\)"):
         benchmark.run(out="out", frame_skip=10, **SMALL | {"controllers": ["zero"]})
     assert before == {path: path.read_bytes() for path in before}
     results = benchmark.run(out="out", **SMALL | {"controllers": ["zero"]})
     assert [cell.controller for cell in results.cells] == ["mine", "zero"]
-
-    Path("foreign").mkdir()
-    Path("foreign/report.html").write_text("someone's work")
-    with pytest.raises(ValueError, match=r"has report.html but no settings.json"):
-        benchmark.run(out="foreign", **SMALL | {"controllers": ["zero"]})
 
 
 @pytest.mark.parametrize("start", ["hanging", "anywhere"])
@@ -82,19 +76,8 @@ def test_every_row_gets_the_same_starts(start):
     agents = {"one": refuse, "other": [refuse, refuse]}
     benchmark.run(agents=agents, out="out", start=start, **SMALL)
     lines = list(map(json.loads, episodes("out")))
-    assert all(" (refuse, line " in each["error"] for each in lines)
-    seen = {(each["seed"], each["error"].rpartition(" (")[0]) for each in lines}
+    seen = {(each["seed"], each["error"].partition(" (")[0]) for each in lines}
     assert seen == {(seed, f"at 0 s: RuntimeError: {each}") for seed, each in enumerate(starts)}
-
-
-def test_agents_that_differ_only_near_the_top_are_told_apart():
-    def agent(gain):
-        return lambda x: gain * x[4:] * (x[0] < -0.9999)
-
-    benchmark.run(agents={"mine": agent(1)}, out="out", **SMALL)
-    benchmark.run(agents={"mine": agent(1)}, out="out", **SMALL)
-    with pytest.raises(ValueError, match="another agent"):
-        benchmark.run(agents={"mine": agent(2)}, out="out", **SMALL)
 
 
 @pytest.mark.filterwarnings("ignore:min-time uses the plan")
@@ -112,19 +95,10 @@ def test_a_new_plan_makes_min_time_another_agent_and_a_damaged_one_is_left_out()
         benchmark.run(**options)
 
 
-def test_a_recurrent_agent_gets_its_state_under_any_name():
-    class Recurrent:
-        def predict(self, o, hidden=None, episode_start=None):
-            assert (hidden is None) == episode_start[0]
-            return np.zeros(2), "memory"
-
-    assert not benchmark.run(agents={"mine": Recurrent()}, **SMALL).errors
-
-
 def test_a_damaged_line_is_named():
     benchmark.run(out="out", **SMALL | {"controllers": ["zero"]})
     path = Path("out/episodes.jsonl")
-    path.write_text(path.read_text().replace('"seed": 1', '"seed": ?'))
+    path.write_text(path.read_text().replace('"seed":1', '"seed":-1'))
     with pytest.raises(ValueError, match=r"line 2 of .* is damaged"):
         benchmark.Results("out")
 
@@ -138,9 +112,10 @@ def test_agents_that_fail_are_recorded_and_the_rest_go_on():
             assert self.calls <= 50, "two episodes shared one copy"
             return np.ones(2)
 
+    starts = [make().reset(seed=seed)[0].tolist() for seed in range(2)]
     agents = {
-        "raises": lambda x: [1, 1 / int(x[5] < 1)],
-        "nan": lambda x: [1, 1 if x[5] < 1 else np.nan],
+        "raises": lambda x: [1, 1 / (x.tolist() not in starts)],
+        "nan": lambda x: [1, np.nan if x.tolist() in starts else 1],
         "seeds": [lambda x: x[4:], lambda x: -x[4:]],
         "copied": Stateful(),
     }
@@ -152,20 +127,9 @@ def test_agents_that_fail_are_recorded_and_the_rest_go_on():
     assert counts == [(2, 2, 0), (2, 2, 0), (4, 0, 0), (2, 0, 0)]
 
 
-def test_wrong_spaces_are_refused_before_the_run():
-    class Other:
-        action_space = gym.spaces.Box(-2, 2, (2,))
-        predict = staticmethod(lambda x: x[:2])
-
-    for agent, cause in (
-        (Other(), "action space is"),
-        (lambda x: x[:3], r"shape \(3,\)"),
-        (Other, "expected a function|action space"),
-        (lambda x, y: x, "cannot be called"),
-        (controllers.make("zero", make(torque_limit=1)), "another torque limit"),
-    ):
-        with pytest.raises(ValueError, match=f"agent 'mine'.*({cause})"):
-            benchmark.run(agents={"mine": agent}, out="out", **SMALL)
+def test_an_agent_that_cannot_act_is_refused_before_the_run():
+    with pytest.raises(ValueError, match=r"agent 'mine'.*shape \(3,\)"):
+        benchmark.run(agents={"mine": lambda x: x[:3]}, out="out", **SMALL)
     assert not Path("out").exists()
 
 

@@ -3,8 +3,8 @@ import pytest
 from helpers import make
 from scipy.stats import binomtest
 
+from nnm_gym.agents import run_episode
 from nnm_gym.benchmark.statistics import median_time, success_rate
-from nnm_gym.episodes.episode import run_episode
 
 TRIALS = 600
 

@@ -1,11 +1,7 @@
-"""Shared disks, process pools, threads, configuration libraries and notebooks."""
+"""Killed jobs, process pools, threads and configuration libraries."""
 
 import os
-import site
-import subprocess
-import sys
 import time
-import venv
 from collections import UserDict, UserList
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,6 +11,7 @@ import pytest
 from helpers import python
 
 from nnm_gym import benchmark
+from nnm_gym.support.parallel import open_pool
 
 TINY = {"controllers": [], "torque_limits": [0.5], "seeds": 2, "time_limit": 0.5, "workers": 1}
 on_posix = pytest.mark.skipif(os.name != "posix", reason="it needs fork or fcntl")
@@ -44,6 +41,7 @@ def test_a_worker_of_a_pool_can_run_the_benchmark():
     program = """
 import multiprocessing
 from nnm_gym import benchmark
+from nnm_gym.support.parallel import open_pool
 def cells(_):
     return len(benchmark.run(controllers=["zero"], time_limit=0.1, workers=2).cells)
 print(*multiprocessing.get_context("fork").Pool(1).map(cells, [0]))
@@ -60,22 +58,6 @@ def test_runs_in_two_threads_do_not_share_their_random_numbers():
         assert list(threads.map(returns, [dither] * 2)) == [returns(dither)] * 2
 
 
-@on_posix
-def test_a_library_outside_the_venv_is_not_taken_for_the_agents_own_code():
-    venv.create("bare", symlinks=True)
-    program = f"""
-import site
-for folder in {site.getsitepackages()!r}:
-    site.addsitedir(folder)
-import numpy as np
-from nnm_gym import benchmark
-agents = {{"mine": lambda observation: np.tanh(observation[4:])}}
-print(*benchmark.run(agents=agents, **{TINY!r}).settings.rows["mine"])
-"""
-    outside = subprocess.check_output([Path("bare/bin/python"), "-c", program])
-    assert outside == subprocess.check_output([sys.executable, "-c", program])
-
-
 def test_a_configurations_own_lists_and_dicts_serve_as_plain_ones():
     pendulum = {"friction": [0.01, 0.02]}
     plain = returns([push, lambda x: -push(x)], pendulum=pendulum)
@@ -83,6 +65,9 @@ def test_a_configurations_own_lists_and_dicts_serve_as_plain_ones():
     assert returns(UserList([push, lambda x: -push(x)]), **own) == plain
 
 
-def test_a_notebook_shows_the_tables():
-    shown = benchmark.run(agents={"a<b": push}, **TINY)._repr_html_()
-    assert "<table" in shown and "a&lt;b" in shown
+def test_each_run_has_new_workers_which_see_a_module_as_it_is_now(monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    for gain in (1, 22):
+        Path("gains.py").write_text(f"GAIN = {gain}")
+        with open_pool(2) as pool:
+            assert dict(pool.run(lambda name: __import__(name).GAIN, ["gains"])) == {"gains": gain}

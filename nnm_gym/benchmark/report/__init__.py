@@ -10,13 +10,10 @@ from typing import Any
 
 from pylatexenc.latexencode import unicode_to_latex
 
-from nnm_gym.benchmark.changes import changes
+from nnm_gym.agents import FAILURES
 from nnm_gym.benchmark.report.page import HEAD, html_report
-from nnm_gym.benchmark.report.remarks import remarks
-from nnm_gym.benchmark.report.tables import details, overview
-from nnm_gym.benchmark.standings import standings
+from nnm_gym.benchmark.report.tables import details, overview, remarks
 from nnm_gym.benchmark.summary import Cell, Summary, condition_columns
-from nnm_gym.episodes.scorecard import FAILURES
 from nnm_gym.support.files import MARK, begins_with, is_marked, require_own, write_text
 from nnm_gym.support.table import Table, markdown_grid
 
@@ -73,8 +70,8 @@ def write_report(results: Summary, folder: Path) -> None:
 
 def csv_text(results: Summary) -> str:
     """Return a CSV line for each cell, including the disturbed ones, at full precision."""
-    scores = {each.name: each.score() for each in standings(results)[0]}
-    shared = {"backend": results.settings.backend, "changes": changes(results)}
+    scores = {name: each.score() for name, each in results.standings.items()}
+    shared = {"backend": results.settings.backend, "changes": results.changes}
     rows = [_csv_row(results, x, scores.get(x.controller)) | shared for x in results.cells]
     text = io.StringIO()
     writer = csv.DictWriter(text, rows[0], lineterminator="\n")
@@ -97,10 +94,7 @@ def _csv_row(results: Summary, cell: Cell, score: Any) -> dict[str, Any]:
         row |= zip((key, f"{key}_low", f"{key}_high"), estimate, strict=True)
     row |= {"best_known_multiple": cell.best_known_multiple, **cell.costs}
     row |= {key: getattr(cell, key) for key in ("env_steps", "served", "published")}
-    return row | {
-        "label": results.settings.labels.get(name),
-        "group": results.settings.groups.get(name),
-    }
+    return row | {"label": results.labels.get(name), "group": results.groups[name]}
 
 
 def escape_markdown(text: str) -> str:

@@ -11,11 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from nnm_gym.benchmark.changes import changes
 from nnm_gym.benchmark.conditions import DISTURBANCES, FAMILIES
 from nnm_gym.benchmark.ladder import RUNGS
-from nnm_gym.benchmark.report.tables import has_scores, leaderboards, ranking
-from nnm_gym.benchmark.standings import standings
+from nnm_gym.benchmark.report.tables import has_scores, ranking
 from nnm_gym.benchmark.summary import Board, Cell, Summary, cells_on
 from nnm_gym.controllers import BASELINES
 from nnm_gym.planning.floor import power_floor
@@ -38,20 +36,17 @@ class Picture(NamedTuple):
 
 def figures(results: Summary) -> Iterator[Picture]:
     """Yield the figures, all for the first start. Each notes any change to the suite's task."""
-    start = results.settings.conditions[0].task.start
-    names, note = _legend(results), changes(results)
-    boards = [board for board in leaderboards(results) if board.start == start]
-    limits = dict.fromkeys(
-        x.task.torque_limit for x in results.settings.conditions if x.disturbance
-    )
+    conditions, names = results.settings.conditions, _legend(results)
+    start = conditions[0].task.start
+    boards = dict.fromkeys(Board.of(each) for each in conditions if each.task.start == start)
+    limits = dict.fromkeys(each.task.torque_limit for each in conditions if each.disturbance)
     pictures = chain(
         _ladder(results, names),
         *(_board_figures(results, board, names) for board in boards),
         *(_robustness(results, start, names, limit, k) for k, limit in enumerate(limits)),
         _trajectories(results, start, names),
     )
-    for picture in pictures:
-        yield picture._replace(draw=partial(_annotated, picture, note))
+    return (x._replace(draw=partial(_annotated, x, results.changes)) for x in pictures)
 
 
 def _legend(results: Summary) -> Legend:
@@ -66,7 +61,7 @@ def _legend(results: Summary) -> Legend:
 
 def _ladder(results: Summary, names: Legend) -> Iterator[Picture]:
     curves, labels = {}, {}
-    for standing in sorted(standings(results)[0], key=lambda each: -each.score().value):
+    for standing in sorted(results.standings.values(), key=lambda each: -each.score().value):
         if (title := results.title(standing.name)) in names.rows:
             scores = standing.rung_scores()
             labels[title] = f": {scores.mean():.1f}"

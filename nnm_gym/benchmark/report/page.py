@@ -8,7 +8,6 @@ from jinja2 import DictLoader, Environment
 
 import nnm_gym.benchmark.report.tables as tables
 from nnm_gym.benchmark.entries import Entry
-from nnm_gym.benchmark.report.remarks import remarks
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.support.files import MARK
 
@@ -69,7 +68,7 @@ _PAGES = Environment(loader=DictLoader({"tables": _TABLES, "overview": _OVERVIEW
 
 def html_overview(results: Summary, template: str = _OVERVIEW, **more: Any) -> str:
     """The main tables and the remarks, as part of a page."""
-    shown = {"tables": tables.overview(results), "remarks": remarks(results)}
+    shown = {"tables": tables.overview(results), "remarks": tables.remarks(results)}
     return _PAGES.from_string(template).render(shown | more)
 
 

@@ -1,23 +1,26 @@
-"""The tables of a summary, as plain strings. Every output format shows these same tables."""
+"""The tables and the remarks of some results, as plain strings, which every format shows."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
+import numpy as np
+
+from nnm_gym.agents import DIVISIONS, TRIVIAL
 from nnm_gym.benchmark import paper
-from nnm_gym.benchmark.changes import changes
 from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE, Condition
 from nnm_gym.benchmark.entries import Entry
-from nnm_gym.benchmark.ladder import RUNGS, Standing, condition_of
-from nnm_gym.benchmark.pairing import compare
-from nnm_gym.benchmark.report.scores import HEADINGS, OWN, score_tables
-from nnm_gym.benchmark.standings import standings
-from nnm_gym.benchmark.statistics import FEWEST_STARTS, Estimate
+from nnm_gym.benchmark.fitting import rate_advice
+from nnm_gym.benchmark.ladder import BUDGET, BUDGET_MARGIN, RUNGS, Standing, condition_of
+from nnm_gym.benchmark.statistics import FEWEST_STARTS
 from nnm_gym.benchmark.summary import (
     RELIABLE,
     Board,
     Cell,
     Summary,
     cells_on,
+    compare,
     reliable_limits,
     reliable_prefix,
 )
@@ -26,121 +29,146 @@ from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import Table
 
 ABSENT = "n/a"
-_PUBLISHED = " †"
-MIN_EPISODES_TO_RANK = 10  # with fewer in a cell, "nine in ten" has no meaning
+_OWN = "your own"  # the heading for rows whose division is unknown
+_HEADINGS = (_OWN, *DIVISIONS.values(), TRIVIAL)
+_FEWEST_TO_RANK = 10  # episodes in a cell; with fewer, "nine in ten" has no meaning
 _DIGITS = {"work": 1, "effort": 3, "roughness": 3, "return": 0, "peak_speed": 1, "action_us": 0}
+_SCORE_NOTE = (
+    "The mean points on the eight rungs from 4 to 0.02 N·m, where a rung's record time gives 100 "
+    "and a failure 0. The 95% interval covers the episodes, and the training seeds if there are "
+    "several. With one training seed, it holds for that agent alone. Experience is that of one "
+    "agent, in millions of env steps, as nnm-gym train recorded it or its entry states it."
+)
+_BUDGET_NOTE = (
+    f"The same score, counting only the rungs whose agents have learned from at most {BUDGET:,} "
+    f"env steps, or {BUDGET_MARGIN:.0%} more to finish a rollout."
+)
 
 
 def overview(results: Summary, brief: bool = False) -> Iterator[Table]:
-    """Yield any scores, a leaderboard for each start and robot, and any robustness tables.
+    """Yield any scores, the times for each start and robot, and any robustness tables.
 
-    A `brief` leaderboard gives the success rate in place of the counts, and only under 100%.
+    A `brief` table gives the success rate in place of the counts, and only under 100%.
     """
+    conditions = results.settings.conditions
     if results.settings.suite == "paper":
-        for start in dict.fromkeys(each.task.start for each in results.settings.conditions):
-            yield _captioned(results, _paper_comparison(results, start))
+        starts = dict.fromkeys(each.task.start for each in conditions)
+        yield from (_captioned(results, _paper_comparison(results, start)) for start in starts)
         return
-    if has_scores(results):
-        marks = {name: _mark(results, _cells_of(results, name)) for name in results.settings.rows}
-        for table in score_tables(standings(results)[0], marks):
-            yield _captioned(results, table)
-    for board in leaderboards(results):
-        yield _captioned(results, _leaderboard(results, board, brief))
-        for limit in _limits(results, board) if has_sweeps(results) else ():
+    scored = list(results.standings.values()) if has_scores(results) else []
+    for table in _scores(scored, lambda name: [name + _mark(results, name)]):
+        yield _captioned(results, table)
+    for board in dict.fromkeys(map(Board.of, conditions)):
+        on_board = [each for each in conditions if Board.of(each) == board]
+        limits = sorted(dict.fromkeys(x.task.torque_limit for x in on_board), key=sum, reverse=True)
+        yield _captioned(results, _times(results, board, limits, brief))
+        for limit in limits if any(each.disturbance for each in conditions) else ():
             yield _captioned(results, _robustness(results, board, limit))
 
 
 def has_scores(results: Summary) -> bool:
     """Whether the run was one of the ladder, or its folder has grown to hold all the rungs."""
-    settings = results.settings
-    is_whole = all(settings.index_of(condition_of(rung)) is not None for rung in RUNGS)
-    return settings.suite == "ladder" or is_whole
-
-
-def leaderboards(results: Summary) -> list[Board]:
-    return list(dict.fromkeys(map(Board.of, results.settings.conditions)))
-
-
-def _start(condition: Condition) -> str:
-    return ", ".join(filter(None, (condition.task.start, condition.family)))
+    is_whole = set(map(condition_of, RUNGS)) <= set(results.settings.conditions)
+    return results.settings.suite == "ladder" or is_whole
 
 
 def leaderboard(entries: Sequence[Entry]) -> Iterator[Table]:
     """Yield the tables of scores, with a column that says who ran each row."""
     sources = {x.name: "run by us" if x.is_ours else "self-reported" for x in entries}
-    for table in score_tables([entry.standing for entry in entries]):
-        rows = [[*row, sources[row[0]]] if row[1:] else row for row in table.rows]
-        yield table._replace(header=[*table.header, "source"], rows=rows)
+    for table in _scores([x.standing for x in entries], lambda name: [name, sources[name]]):
+        yield table._replace(header=[*table.header, "source"])
 
 
-def rung_points(rows: Sequence[Standing]) -> Table:
-    points = [
+def rung_points(standings: Sequence[Standing]) -> Table:
+    rows = [
         [x.name, *(f"{x.points(rung).mean():.0f}" if rung in x.times else ABSENT for rung in RUNGS)]
-        for x in sorted(rows, key=lambda each: -each.score().value)
+        for x in sorted(standings, key=lambda each: -each.score().value)
     ]
-    return Table("Points on each rung", "", ["N·m", *(f"{rung:g}" for rung in RUNGS)], points)
+    return Table("Points on each rung", "", ["N·m", *(f"{rung:g}" for rung in RUNGS)], rows)
 
 
-def details(results: Summary) -> list[Table]:
-    return [_metrics(results), *training_seeds(results)]
+def _scores(standings: list[Standing], texts: Callable[[str], list[str]]) -> Iterator[Table]:
+    """Yield the scores, and those within the budget. `texts` gives a row's first and last texts."""
+    learners = (each for each in standings if each.division != DIVISIONS["model"])
+    frugal = [each for each in map(Standing.within_budget, learners) if each.times]
+    boards = (
+        ("Score", _SCORE_NOTE, standings),
+        ("Score with a million steps a rung", _BUDGET_NOTE, frugal),
+    )
+    for title, note, members in boards:
+        groups: dict[str, list[list[str]]] = {heading: [] for heading in _HEADINGS}
+        for each in sorted(members, key=lambda each: -each.score().value):
+            name, *more = texts(each.name)
+            agents = _span([str(n) for n in sorted(map(len, each.times.values()))])
+            row = [name, _interval(each.score(), 1), agents, _experience(each), *more]
+            groups.setdefault(each.division or _OWN, []).append(row)
+        if rows := [row for heading, rows in groups.items() if rows for row in ([heading], *rows)]:
+            yield Table(title, note, ["controller", "score", "seeds", "experience"], rows)
 
 
-def _metrics(results: Summary) -> Table:
-    """Every metric of every undisturbed cell."""
-    header = ["controller", "start", "N·m"]
-    header += ["success, %", "swing-up, s", "settle, s", "× the plan"]
+def _experience(standing: Standing) -> str:
+    """From the least to the most that a rung takes."""
+    if standing.division == DIVISIONS["episode"]:
+        medians = sorted(np.median(times) for times in standing.times.values())
+        return _span([f"{each:.0f}" for each in medians if np.isfinite(each)], " s")
+    if standing.env_steps.keys() != standing.times.keys():  # the others may have taken far more
+        return ""
+    millions = [count / 1e6 for count in sorted(standing.env_steps.values())]
+    return _span([f"{each:.2g}" if each < 10 else f"{each:.0f}" for each in millions], " M")
+
+
+def _span(texts: Sequence[str], unit: str = "") -> str:
+    return "–".join(dict.fromkeys((texts[0], texts[-1]))) + unit if texts else ""
+
+
+def details(results: Summary) -> Iterator[Table]:
+    """Yield every metric of every undisturbed cell, and then each training seed's own times."""
+    cells = [cell for cell in results.cells if cell.condition.disturbance is None]
+    pooled = [cell for cell in cells if cell.success_by_agent[1:]]
+    header = ["controller", "start", "N·m", "success, %", "swing-up, s", "settle, s", "× the plan"]
     header += ["work, J", "∫τ², N²m²s", "roughness", "return", "peak speed, rad/s", "µs an action"]
     rows = [
         [
-            results.title(cell.controller) + _mark(results, [cell]),
-            _start(cell.condition),
-            limit_text(cell.condition.task.torque_limit),
-            _interval(Estimate(*(100 * x for x in cell.success)), 0),
+            *_names(results, cell.controller, cell.condition),
+            _interval([100 * x for x in cell.success], 0),
             _interval(cell.swing_up_time, 2),
             _interval(cell.settle_time, 2),
             _number(cell.best_known_multiple, 2),
             *(_number(cell.costs[key], digits) for key, digits in _DIGITS.items()),
         ]
-        for cell in results.cells
-        if cell.condition.disturbance is None
+        for cell in cells
     ]
     note = (
         f"On {_simulator(results)}. Brackets are exact 95% intervals, and a failure's time counts "
         "as ∞. The last six columns are means over whole episodes."
     )
-    if any(cell.success_by_agent[1:] for cell in results.cells):
+    if pooled:
         note += " For a row of several agents, the intervals also cover the spread between them."
-    if any(condition.seeds < FEWEST_STARTS for condition in results.settings.conditions):
+    if any(cell.condition.seeds < FEWEST_STARTS for cell in cells):
         note += f" Fewer than {FEWEST_STARTS} episodes are too few for an interval on the median."
-    return _captioned(results, Table("All metrics", note, header, rows))
+    yield _captioned(results, Table("All metrics", note, header, rows))
+    if pooled:
+        yield _captioned(results, _training_seeds(results, pooled))
 
 
-def training_seeds(results: Summary) -> Iterator[Table]:
-    """Yield a table of each agent's own results, if any row has several agents."""
-    cells = [x for x in results.cells if x.success_by_agent[1:] and not x.condition.disturbance]
-    if not cells:
-        return
-    most = max(len(cell.success_by_agent) for cell in cells)
-    rows = []
+def _training_seeds(results: Summary, cells: list[Cell]) -> Table:
+    most, rows = max(len(cell.success_by_agent) for cell in cells), []
     for cell in cells:
-        task, n = cell.condition.task, cell.condition.seeds
+        n = cell.condition.seeds
         pairs = zip(cell.swing_up_time_by_agent, cell.success_by_agent, strict=True)
         texts = [f"{_number(time.value, 2)} ({round(rate * n)}/{n})" for time, rate in pairs]
-        name = results.title(cell.controller) + _mark(results, [cell])
-        rows.append([name, _start(cell.condition), limit_text(task.torque_limit), *texts])
-        rows[-1] += [ABSENT] * (most - len(texts))
+        texts += [ABSENT] * (most - len(texts))
+        rows.append([*_names(results, cell.controller, cell.condition), *texts])
     header = ["controller", "start", "N·m", *(f"agent {k}" for k in range(most))]
     note = f"Median swing-up time in s (successes/episodes) on {_simulator(results)}."
-    yield _captioned(results, Table("Each training seed", note, header, rows))
+    return Table("Each training seed", note, header, rows)
 
 
 def versus(results: Summary, other: str) -> Table:
     """Compare every other row with the row `other`, on the same starts."""
     rows = [
         [
-            results.title(name) + _mark(results, _cells_of(results, name)),
-            _start(each.condition),
-            limit_text(each.condition.task.torque_limit),
+            *_names(results, name, each.condition),
             f"{each.faster}, {each.slower} of {each.starts}",
             _interval(each.difference, 2),
             f"{each.p_value:.2g}",
@@ -160,51 +188,6 @@ def versus(results: Summary, other: str) -> Table:
     return _captioned(results, Table(f"Against {other}", note, header, rows))
 
 
-def _captioned(results: Summary, table: Table) -> Table:
-    """Add to a table's note any change to the task, and the meaning of the mark †."""
-    note = table.note
-    if changed := changes(results):
-        note += f" Changed from the {results.settings.suite} suite: {changed}."
-    releases = ", ".join(sorted({x.published for x in results.cells if x.published}))
-    if any(text.endswith(_PUBLISHED) for row in (table.header, *table.rows) for text in row):
-        note += f"{_PUBLISHED} marks the published episodes of nnm-gym {releases}, not run again."
-    elif _are_published(results.cells):
-        note += f" All are the published episodes of nnm-gym {releases}, not run again."
-    return table._replace(note=note)
-
-
-def is_published(results: Summary, name: str) -> bool:
-    """Whether a row has only published episodes."""
-    return _are_published(_cells_of(results, name))
-
-
-def _are_published(cells: list[Cell]) -> bool:
-    return bool(cells) and all(cell.published for cell in cells)
-
-
-def _cells_of(results: Summary, name: str) -> list[Cell]:
-    return [cell for cell in results.cells if cell.controller == name]
-
-
-def _mark(results: Summary, cells: list[Cell]) -> str:
-    """The mark † if any of `cells` is published, unless the note says that all results are."""
-    is_marked = any(cell.published for cell in cells) and not _are_published(results.cells)
-    return _PUBLISHED if is_marked else ""
-
-
-def _row_mark(results: Summary, name: str) -> str:
-    """A row that is published as a whole has the mark on its name, and not on each cell."""
-    return _mark(results, _cells_of(results, name)) if is_published(results, name) else ""
-
-
-def episodes_text(n: int) -> str:
-    return f"{n} episode{'s' * (n != 1)}"
-
-
-def has_sweeps(results: Summary) -> bool:
-    return any(condition.disturbance for condition in results.settings.conditions)
-
-
 def ranking(results: Summary, board: Board) -> dict[str, list[str]]:
     """The names in each group, sorted by the weakest motor that works, then by mean log time."""
 
@@ -216,90 +199,74 @@ def ranking(results: Summary, board: Board) -> dict[str, list[str]]:
         weakest = sum(passed[-1].condition.task.torque_limit) if passed else math.inf
         return 0, weakest, -success, sum(times) / len(times)
 
-    groups: dict[str, list[str]] = {group: [] for group in HEADINGS}
-    for name in sorted(results.settings.rows, key=rank):
-        groups.setdefault(results.settings.groups.get(name, OWN), []).append(name)
+    groups: dict[str, list[str]] = {group: [] for group in _HEADINGS}
+    for name in sorted((name for name, played in results.played.items() if played), key=rank):
+        groups.setdefault(results.groups[name] or _OWN, []).append(name)
     return {group: names for group, names in groups.items() if names}
 
 
-def _grouped(
-    results: Summary, board: Board, entries: Callable[[str], list[str]]
-) -> list[list[str]]:
+def _grouped(results: Summary, board: Board, texts: Callable[[str], list[str]]) -> list[list[str]]:
     """A row for each name, under the headings of the groups if there are several."""
-    groups = ranking(results, board)
-    has_headings = len(groups) > 1
-    rows = []
+    groups, rows = ranking(results, board), []
     for group, names in groups.items():
-        if has_headings:
-            rows.append([group])
+        rows += [[group]] if len(groups) > 1 else []
         for name in names:
-            title = name if has_headings else results.title(name)
-            rows.append([title + _row_mark(results, name), *entries(name)])
+            title = name if len(groups) > 1 else results.title(name)
+            rows.append([title + _mark(results, name), *texts(name)])
     return rows
 
 
-def _leaderboard(results: Summary, board: Board, brief: bool) -> Table:
-    limits = _limits(results, board)
-    episodes = min(
-        (x.condition.seeds for x in results.cells if Board.of(x.condition) == board), default=0
-    )
-    shows_weakest = episodes >= MIN_EPISODES_TO_RANK and not has_scores(results)
+def _times(results: Summary, board: Board, limits: list[Any], brief: bool) -> Table:
+    seeds = [x.condition.seeds for x in results.cells if Board.of(x.condition) == board]
+    is_ranked = min(seeds, default=0) >= _FEWEST_TO_RANK
+    shows_weakest = is_ranked and not has_scores(results)
 
-    def entries(name: str) -> list[str]:
+    def texts(name: str) -> list[str]:
         cells = {x.condition.task.torque_limit: x for x in cells_on(results, name, board)}
-        texts = [_outcome(results, cells.get(limit), "swing_up_time", brief) for limit in limits]
-        if shows_weakest:
-            texts.append(_weakest(reliable_limits(results, name, board), len(cells)))
-        return texts
+        outcomes = [_outcome(cells.get(limit), "swing_up_time", brief) for limit in limits]
+        weakest = "none" if cells else ABSENT
+        if passed := reliable_limits(results, name, board):
+            limit = limit_text(passed[-1].condition.task.torque_limit)
+            weakest = f"≤ {limit}" if len(passed) == len(cells) else limit
+        return [*outcomes, weakest] if shows_weakest else outcomes
 
     counts = "(success rate, if under 100%)" if brief else "(successes/episodes)"
-    note = (
-        f"Median swing-up time in s {counts} on {_simulator(results)} at {_rate(results)}, "
-        "for each torque limit in N·m."
-    )
-    unit = "" if brief else " N·m"
-    header = ["controller", *(limit_text(limit) + unit for limit in limits)]
+    note = f"Median swing-up time in s {counts} on {_simulator(results)} at {_rate(results)}, "
+    note += "for each torque limit in N·m."
+    header = ["controller", *(limit_text(limit) + ("" if brief else " N·m") for limit in limits)]
     if shows_weakest:
         header.append("weakest")
-        note += (
-            " The last column is the weakest motor down to which nine in ten episodes succeed, "
-            "with ≤ if no weaker one was run."
-        )
-    elif episodes < MIN_EPISODES_TO_RANK:
-        note += f" With only {episodes_text(episodes)} in a cell, the ranking is unreliable."
-    return Table(board.title, note, header, _grouped(results, board, entries))
-
-
-def _weakest(passed: list[Cell], tried: int) -> str:
-    if not passed:
-        return "none" if tried else ABSENT
-    limit = limit_text(passed[-1].condition.task.torque_limit)
-    return f"≤ {limit}" if len(passed) == tried else limit
+        note += " The last column is the weakest motor down to which nine in ten episodes succeed, "
+        note += "with ≤ if no weaker one was run."
+    elif not is_ranked:
+        note += f" With only {_count(min(seeds, default=0))} in a cell, the ranking is unreliable."
+    what = f"of the {board.robot} " if board.robot else ""
+    what = f"of unknown pendulums, {board.family}, " if board.family else what
+    return Table(
+        f"Swing-up {what}from {board.start}", note, header, _grouped(results, board, texts)
+    )
 
 
 def _paper_comparison(results: Summary, start: str) -> Table:
     """For each mode, the paper's times and then those of the rows that follow that mode."""
-    conditions = [each for each in results.settings.conditions if each.task.start == start]
+    tasks = [each.task for each in results.settings.conditions if each.task.start == start]
     cells = {(cell.controller, cell.condition.task): cell for cell in results.cells}
-    columns = [["N·m", *(limit_text(each.task.torque_limit) for each in conditions)]]
+    columns = [["N·m", *(limit_text(task.torque_limit) for task in tasks)]]
     for mode in (*paper.TIMES, None):
         names = [name for name in results.settings.rows if paper.MODES.get(name) == mode]
         if names and mode is not None:
-            times = (paper.published_time(mode, each.task) for each in conditions)
-            columns.append([f"the paper, mode {mode}", *map(_published, times)])
+            times = (paper.published_time(mode, task) for task in tasks)
+            printed = (f"{time:g}".replace("inf", "fails") if time else ABSENT for time in times)
+            columns.append([f"the paper, mode {mode}", *printed])
         for name in names:
-            found = (cells.get((name, each.task)) for each in conditions)
-            texts = (_outcome(results, cell, "settle_time", brief=True) for cell in found)
-            columns.append([results.title(name) + _row_mark(results, name), *texts])
+            texts = (_outcome(cells.get((name, task)), "settle_time", brief=True) for task in tasks)
+            columns.append([results.title(name) + _mark(results, name), *texts])
     header, *rows = zip(*columns, strict=True)
-    task = conditions[0].task
-    noise = (
-        f"with noise of {task.reset_noise_scale:g}" if task.reset_noise_scale else "at exact rest"
-    )
+    noise = f"with noise of {scale:g}" if (scale := tasks[0].reset_noise_scale) else "at exact rest"
     note = (
-        f"Settle time in s on {_simulator(results)} at {_rate(results)}, from {task.start} "
-        f"{noise}, beside t_end in Table II of Sachtler et al. The columns nnm-paper are their "
-        "controller as published, and nnm-mode1 and nnm-mode2 are our improved version."
+        f"Settle time in s on {_simulator(results)} at {_rate(results)}, from {start} {noise}, "
+        "beside t_end in Table II of Sachtler et al. The columns nnm-paper are their controller "
+        "as published, and nnm-mode1 and nnm-mode2 are our improved version."
     )
     title = "The paper's experiment" + ("" if start == "hanging" else f", but from {start}")
     return Table(title, note, header, rows)
@@ -309,30 +276,91 @@ def _robustness(results: Summary, board: Board, limit: tuple[float, float]) -> T
     def breaks(name: str, disturbance: str) -> str:
         cells = results.select(name, board.start) + results.select(name, board.start, disturbance)
         cells = [cell for cell in cells if cell.condition.task.torque_limit == limit]
-        passed = len(reliable_prefix(cells))
         if len(cells) <= len(DISTURBANCES[disturbance].levels):
             return ABSENT
-        if passed == len(cells):
-            return f"> {cells[-1].condition.size:.2g}"
-        return f"{cells[passed].condition.size:.2g}"
+        failed = cells[len(reliable_prefix(cells)) :]
+        return f"{failed[0].condition.size:.2g}" if failed else f"> {cells[-1].condition.size:.2g}"
 
     note = (
         "The smallest tested disturbance at which fewer than nine in ten episodes succeed. 0 means "
         "that this happens even without the disturbance, and > that it happened at no tested size. "
-        f"On {_simulator(results)}. "
-        f"Each mrad of sensor noise comes with {SPEED_NOISE / 1000:g} rad/s on the speeds. The "
-        "encoder step is part of the rig, which the controllers are told about."
+        f"On {_simulator(results)}. Each mrad of sensor noise comes with {SPEED_NOISE / 1000:g} "
+        "rad/s on the speeds. The encoder step is part of the rig, which the controllers know."
     )
     header = ["controller", *(f"{name}, {sweep.unit}" for name, sweep in DISTURBANCES.items())]
     rows = _grouped(results, board, lambda name: [breaks(name, x) for x in DISTURBANCES])
     return Table(f"Where each controller breaks, at {limit_text(limit)} N·m", note, header, rows)
 
 
-def _limits(results: Summary, board: Board) -> list[tuple[float, float]]:
-    limits = {
-        x.task.torque_limit: None for x in results.settings.conditions if Board.of(x) == board
-    }
-    return sorted(limits, key=sum, reverse=True)
+def remarks(results: Summary, on_published: bool = True) -> list[str]:
+    """Return the lines that stand under the tables. Rows with the same remark share a line."""
+    settings, rows = results.settings, dict[str, list[str]]()
+    for name, reason in results.unscored.items() if has_scores(results) else ():
+        rows.setdefault(reason, []).append(name)
+    for name, played in results.played.items():
+        if on_published or not played or not all(each.published for each in played):
+            for remark in _remarks_on(results, name):
+                rows.setdefault(remark, []).append(name)
+    lines = [f"{', '.join(names)}: {remark}" for remark, names in rows.items()]
+    if results.unfinished:
+        lines.append(f"{results.unfinished} cells are unfinished; repeat the run to finish them")
+    if settings.suite != "paper" and any(x.seeds < _FEWEST_TO_RANK for x in settings.conditions):
+        lines.append("To rank the controllers, run more episodes, for example with --seeds 20")
+    return [*filter(None, [rate_advice(settings.conditions[0].task)]), *lines]
+
+
+def _remarks_on(results: Summary, name: str) -> Iterator[str]:
+    row, played = results.settings.rows[name], results.played[name]
+    cells = [cell for cell in results.cells if cell.controller == name]
+    if skipped := [each for each in row if each.skipped]:
+        served = (x for x in skipped if not x.limits or x.condition.task.torque_limit in x.limits)
+        why = next((f"cannot run, for example: {x.skipped}" for x in served), "has no agent")
+        yield f"{ABSENT} where it {why}"
+    limits: dict[str, list[str]] = {}
+    for note, limit in dict.fromkeys(
+        (n, x.condition.task.torque_limit) for x in played for n in x.limit_notes
+    ):
+        limits.setdefault(note, []).append(limit_text(limit))
+    notes = list(dict.fromkeys(note for each in played for note in each.notes))
+    if notes := notes + [f"{note} at {', '.join(each)} N·m" for note, each in limits.items()]:
+        yield "; ".join(notes)
+    if any(agent and each.agents.count(agent) > 1 for each in row for agent in each.agents):
+        yield "has the same agent more than once, so its intervals are wrong"
+    if errors := sum(cell.errors for cell in cells):
+        yield f"failed {_count(errors)} by an error, for example: {results.errors[name]}"
+    if failures := Counter(each.failure for each in played if each.failure):
+        yield "; ".join(f"{why} in {_count(n)}" for why, n in failures.most_common())
+    if not has_scores(results) and (counts := [x.env_steps for x in cells if x.env_steps]):
+        yield f"has learned from up to {max(counts):,} env steps"
+    if (agents := max((len(cell.success_by_agent) for cell in cells), default=0)) > 1:
+        rates = np.mean([x.success_by_agent for x in cells if len(x.success_by_agent) == agents], 0)
+        texts = ", ".join(f"{rate:.0%}" for rate in rates)
+        yield f"pools {agents} agents, which succeed in {texts} of episodes"
+
+
+def _captioned(results: Summary, table: Table) -> Table:
+    """Add to a table's note any change to the task, and where its episodes come from."""
+    note = table.note
+    if results.changes:
+        note += f" Changed from the {results.settings.suite} suite: {results.changes}."
+    if releases := ", ".join(sorted({x.published for x in results.cells if x.published})):
+        which = "All are" if all(x.published for x in results.cells) else "† marks a row with"
+        note += f" {which} the published episodes of nnm-gym {releases}, not run again."
+    return table._replace(note=note)
+
+
+def _mark(results: Summary, name: str, condition: Condition | None = None) -> str:
+    """The mark of a row or a cell with published episodes, unless all the results are those."""
+    own = [x for x in results.cells if x.controller == name and condition in (None, x.condition)]
+    is_marked = any(x.published for x in own) and not all(x.published for x in results.cells)
+    return " †" if is_marked else ""
+
+
+def _names(results: Summary, name: str, condition: Condition) -> list[str]:
+    """The first three columns of a cell's line."""
+    start = ", ".join(filter(None, (condition.task.start, condition.family)))
+    title = results.title(name) + _mark(results, name, condition)
+    return [title, start, limit_text(condition.task.torque_limit)]
 
 
 def _simulator(results: Summary) -> str:
@@ -345,25 +373,23 @@ def _rate(results: Summary) -> str:
     return f"{1 / results.settings.conditions[0].task.dt:.4g} Hz"
 
 
-def _outcome(results: Summary, cell: Cell | None, time: str, brief: bool) -> str:
+def _outcome(cell: Cell | None, time: str, brief: bool) -> str:
     if cell is None:
         return ABSENT
-    text = _number(getattr(cell, time).value, 2)
-    if not brief:
-        text += f" ({cell.successes}/{cell.episodes})"
-    elif cell.successes < cell.episodes:
-        text += f" ({100 * cell.successes // cell.episodes}%)"
-    return text if is_published(results, cell.controller) else text + _mark(results, [cell])
+    text, percent = _number(getattr(cell, time).value, 2), 100 * cell.successes // cell.episodes
+    if brief:
+        return f"{text} ({percent}%)" if percent < 100 else text
+    return f"{text} ({cell.successes}/{cell.episodes})"
 
 
-def _published(time: float | None) -> str:
-    return ABSENT if time is None else "fails" if math.isinf(time) else f"{time:g}"
+def _count(episodes: int) -> str:
+    return "1 episode" if episodes == 1 else f"{episodes} episodes"
 
 
 def _number(value: float, digits: int) -> str:
     return ABSENT if math.isnan(value) else f"{value:.{digits}f}".replace("inf", "∞")
 
 
-def _interval(estimate: Estimate, digits: int) -> str:
+def _interval(estimate: Iterable[float], digits: int) -> str:
     value, low, high = (_number(x, digits) for x in estimate)
-    return f"{value} [too few]" if math.isnan(estimate.low) else f"{value} [{low}, {high}]"
+    return f"{value} [too few]" if low == ABSENT else f"{value} [{low}, {high}]"
