@@ -12,17 +12,18 @@ from typing import Any
 from nnm_gym.controllers.adaptive import AdaptiveController
 from nnm_gym.controllers.controller import Controller
 from nnm_gym.controllers.energy import EnergyController
-from nnm_gym.controllers.fvi import FVIController
-from nnm_gym.controllers.learned import AgentController, AgentLQRController
+from nnm_gym.controllers.layers import Layer, Signals
+from nnm_gym.controllers.learned.agent import Agent
+from nnm_gym.controllers.learned.fvi import FVIController
+from nnm_gym.controllers.learned.policies import AgentController, AgentLQRController
 from nnm_gym.controllers.looping.bench import Bench
 from nnm_gym.controllers.looping.loop import Loop
 from nnm_gym.controllers.min_time import MinTimeController
 from nnm_gym.controllers.mpc import MPCController
-from nnm_gym.controllers.nnm import NNMController
-from nnm_gym.controllers.nnm_lp import NNMLPController
+from nnm_gym.controllers.nnm.improved import NNMController
+from nnm_gym.controllers.nnm.lp import NNMLPController
 from nnm_gym.controllers.nnm_paper import PaperController
-from nnm_gym.controllers.parts.agent import Agent
-from nnm_gym.controllers.parts.layer import Layer, Signals
+from nnm_gym.controllers.policy import Policy
 from nnm_gym.controllers.simple import RandomController, ZeroController
 from nnm_gym.controllers.staged import SwingUpController
 from nnm_gym.physics.rig import RigLike
@@ -44,6 +45,7 @@ __all__ = [
     "NNMController",
     "NNMLPController",
     "PaperController",
+    "Policy",
     "RandomController",
     "Signals",
     "SwingUpController",
@@ -81,14 +83,7 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "random": RandomController,
 }
 BASELINES = tuple(_MAKERS)
-# Code that is older than these baselines may register their names, and then replaces them.
-REPLACEABLE_BASELINES = (
-    *("ppo-curriculum", "ppo-history"),
-    *("nnm-paper-mode1", "nnm-paper-mode2", "adaptive", "ppo-unknown"),
-    *("ppo-sparse", "ppo-stock", "sac-stock"),
-)
-# Programs make every one of `names()` on the default env, for whose motors these have no agent.
-_UNLISTED = ("ppo-stock", "sac-stock", "ppo-unknown")
+REPLACEABLE_BASELINES = ()
 _registered: dict[str, Callable[..., Any]] = {}
 
 
@@ -104,7 +99,7 @@ def register(name: str, maker: Callable[..., Any]) -> None:
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name) or name == "none":
         raise InputError(f"a controller's name is a word of letters, digits, - and _, got {name!r}")
-    if name in _MAKERS and name not in REPLACEABLE_BASELINES:
+    if name in _MAKERS:
         raise InputError(f"the name {name!r} belongs to a baseline; give the controller another")
     if not callable(maker):
         raise InputError(f"{name!r} needs a class or a function that takes the env, got {maker!r}")
@@ -116,21 +111,18 @@ def registered() -> Mapping[str, Callable[..., Any]]:
     return dict(_registered)
 
 
-def every_name() -> list[str]:
-    """Returns all the names that `make` accepts."""
-    return list(_MAKERS | _registered)
-
-
 def names() -> list[str]:
-    """List the names that `make` accepts for the default env.
+    """List the names that `make` accepts.
 
-    It also accepts "ppo-stock", "sac-stock" and "ppo-unknown", which have agents only for stronger
-    motors.
+    "ppo-stock", "sac-stock" and "ppo-unknown" have agents only for motors above the default.
 
     Returns:
         The names of the baselines, followed by the registered names.
     """
-    return [name for name in every_name() if name in _registered or name not in _UNLISTED]
+    return list(_MAKERS | _registered)
+
+
+every_name = names
 
 
 def make(name: str, env: Any, **options: Any) -> Controller:
@@ -144,7 +136,7 @@ def make(name: str, env: Any, **options: Any) -> Controller:
     Returns:
         The controller. Call its `predict` to get actions.
     """
-    one_of("controller", name, every_name())
+    one_of("controller", name, names())
     if name in _registered:
         return _registered[name](env, **options)
     known = list(inspect.signature(_MAKERS[name]).parameters)

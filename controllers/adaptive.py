@@ -8,18 +8,18 @@ Explore ──the regression knows the links──▶ mpc on that model, which t
 import functools
 import warnings
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from nnm_gym.controllers.controller import Call, Controller, Memory
+from nnm_gym.controllers.controller import Call, Memory
+from nnm_gym.controllers.layers import Signals
 from nnm_gym.controllers.mpc import MPCController
-from nnm_gym.controllers.parts.layer import Signals
-from nnm_gym.envs.inspection import tasks_of
-from nnm_gym.envs.task import Task, action_space, make_task, observation_space
+from nnm_gym.controllers.staged import StagedController
+from nnm_gym.envs.task import Task, make_task
 from nnm_gym.estimation.motion import DAMPING, LINKS
 from nnm_gym.estimation.steps import PUSH_NIS
+from nnm_gym.estimation.terms import pendulum_of
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import Rig
@@ -66,7 +66,7 @@ _RECORD = record_type(
 )
 
 
-class AdaptiveController(Controller):
+class AdaptiveController(StagedController):
     """Learns the pendulum's model while it swings up, and remembers nothing of other episodes.
 
     It knows that it drives a planar double pendulum, and reads its torque limit, the control step
@@ -78,25 +78,16 @@ class AdaptiveController(Controller):
     """
 
     STAGES = ("Explore", "Stuck", *MPCController.STAGES)
-    _HOOKS = ()
     _KNOWS_PENDULUM = False
-    _memory_size = width_of(_RECORD)
+    _own_memory = width_of(_RECORD)
 
     def __init__(self, env: Any) -> None:
-        from nnm_gym.identification.online import OnlineFit  # this loads SciPy's filters
+        from nnm_gym.estimation.regression import OnlineFit  # this loads SciPy's filters
 
-        tasks = [_with_model(task, Pendulum()) for task in tasks_of(env, same_pendulum=False)]
-        super().__init__(_env_of(tasks), estimate_state=False)
-        self._task = tasks[0]
-        self._fit = OnlineFit(self.dt, self._known_rig.delay)
-        self._stages, self._estimates = np.zeros(1, np.intp), np.zeros((1, 10))
+        super().__init__(env, compensate_friction=False, estimate_state=False)
+        self._fit = OnlineFit(self.dt, self.task.rig.delay)
+        self._estimates = np.zeros((1, 10))
         self._load()
-
-    @property
-    def stage(self) -> Any:
-        """The name of the stage that chose the last action, or an array of names for a batch."""
-        names = np.array(self.STAGES)[self._stages]
-        return names if self._batch_shape else str(names[0])
 
     @property
     def terms(self) -> Array:
@@ -149,7 +140,7 @@ class AdaptiveController(Controller):
         (estimator,) = mpc.layer_memories(state)["estimator"]
         if estimator["started"]:
             misses = wrap(own["history"][-1, :2] - estimator["state"][:2])
-            variances = np.diag(estimator["covariance"])[:2] + _variance(self._known_rig)
+            variances = np.diag(estimator["covariance"])[:2] + _variance(self.task.rig)
             is_surprised = np.sum(misses**2 / variances) > PUSH_NIS
             own["surprises"] += (is_surprised - own["surprises"]) / _SURPRISE_STEPS
         is_first = not estimator["started"]
@@ -198,12 +189,17 @@ class AdaptiveController(Controller):
         own["terms"] = terms
         _store(state, own)
 
+    def _model_in(self, state: Memory) -> Pendulum | None:
+        """The model on which the first row of a state plans, or None while it explores."""
+        terms = as_records(state[0], _RECORD)[0]["terms"]
+        return self._mpc(terms, self._motors[0]).pendulum if terms.any() else None
+
     def _mpc(self, terms: Array, limit: Array) -> MPCController:
-        return _mpc_for(self._task, terms.tobytes(), tuple(limit.tolist()))
+        return _mpc_for(self.task, terms.tobytes(), tuple(limit.tolist()))
 
     def _load(self) -> None:
         """Run all compiled code now, as the step in which it first plans has no time for that."""
-        for limit in self._limits:
+        for limit in np.unique(self._motors, axis=0):
             model = replace(Pendulum(), friction=(1e-3, 1e-3))
             mpc = self._mpc(np.array([*model.coefficients, *model.friction]), limit)
             mpc._compile()
@@ -220,23 +216,10 @@ class AdaptiveController(Controller):
 
 @functools.lru_cache(maxsize=256)
 def _mpc_for(task: Task, terms: bytes, limit: tuple[float, float]) -> MPCController:
-    from nnm_gym.identification.terms import pendulum_of
-
     model = pendulum_of(np.frombuffer(terms), Pendulum().gravity, None)
-    told = _with_model(replace(task, torque_limit=limit), model)
+    told = make_task(limit, task.frame_skip, pendulum=model, rig=task.rig)
     with warnings.catch_warnings(action="ignore"):  # they would be about a model that may be rough
-        return MPCController(_env_of([told]), estimate_state=True)
-
-
-def _with_model(task: Task, model: Pendulum) -> Task:
-    """A task with only the given one's torque limit, control step and rig."""
-    return make_task(task.torque_limit, round(task.milliseconds), pendulum=model, rig=task.rig)
-
-
-def _env_of(tasks: list[Task]) -> Any:
-    """As much of an env as a controller reads."""
-    spaces = {"observation_space": observation_space(), "action_space": action_space()}
-    return SimpleNamespace(tasks=tasks, **spaces)
+        return MPCController(told, estimate_state=True)
 
 
 def _angles(observations: Array) -> Array:

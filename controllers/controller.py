@@ -1,24 +1,23 @@
 """The base class of all controllers. It reads the env's settings and runs the layers."""
 
-from functools import cached_property
+import math
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnm_gym.controllers.parts.continuity import checked_observations, follow_on
-from nnm_gym.controllers.parts.estimator import StateEstimator
-from nnm_gym.controllers.parts.layer import Layer, Signals
-from nnm_gym.controllers.parts.overrides import require_hooks_that_run
-from nnm_gym.controllers.parts.stack import LayerStack
+from nnm_gym.controllers.laws import clip, error, forecast, forecast_steps, state_of
+from nnm_gym.controllers.layers import BUILT_IN, Layer, Signals, check_signals
+from nnm_gym.controllers.layers.estimator import StateEstimator
 from nnm_gym.envs.inspection import tasks_of
-from nnm_gym.envs.task import Task
+from nnm_gym.envs.task import MAX_VALUE, Task, make_task
 from nnm_gym.estimation.wrappers import is_estimated
 from nnm_gym.physics.dynamics import energy
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array, InputError, Unsupported, numbers, one_of
-from nnm_gym.support.records import Records
+from nnm_gym.support.records import Records, as_records, record_type, width_of
 
 # The state that `predict` returns: the control law's memory, followed by each layer's memory from
 # the outermost layer in. Each array has one row for each sub-env.
@@ -26,6 +25,12 @@ Memory: TypeAlias = tuple[Array, ...]
 
 # The largest feedback rate times dt. A critically damped loop starts to oscillate at about 0.5.
 _MAX_RATE_TIMES_DT = 0.3
+# How far an observation may be from the model's prediction and still belong to the same episode. It
+# bounds the angles in rad, and the speeds divided by the slow mode's frequency. This is far above
+# sensor noise, and far below the jump at a reset.
+_MAX_JUMP = 0.15
+_MAX_JUMP_INEXACT = 0.5  # rad, for inexact sensors, whose speeds lag and so are not compared
+_MAX_LENGTH_ERROR = 0.7  # of a (cos, sin) pair; even heavy noise stays under it
 
 
 class Call(NamedTuple):
@@ -42,31 +47,34 @@ class Controller:
     A subclass overrides `act`, and inherits a `predict` that works for single and vector envs.
 
     Args:
-        env: The env to read the settings from.
+        env: The env to read the settings from, or its `task`.
         estimate_state: Whether to pass the observations through the state estimator first. By
             default this is done if the env's rig is not exact and no wrapper estimates the state
             already.
 
     Attributes:
         memory_size: How many numbers `act` stores for each episode. Set it on the subclass.
+        task: The settings that the controller was made for, those of the first sub-env in a batch.
         pendulum: The controller's model of the pendulum.
         dt: The time from one action to the next, in s.
     """
 
     memory_size = 0
-    _HOOKS: ClassVar[tuple[str, ...]] = ("act",)  # the methods that a subclass can override
+    _own_memory = 0  # numbers that a built-in law stores, in front of those of a subclass
     _KNOWS_PENDULUM: ClassVar[bool] = True  # if not, a control loop must not use the model either
 
     def __init__(self, env: Any, *, estimate_state: bool | None = None) -> None:
-        require_hooks_that_run(type(self), self._HOOKS)
         one_of("estimate_state", estimate_state, (True, False, None))
-        tasks = tasks_of(env)
-        self.pendulum = tasks[0].pendulum
-        self.dt = tasks[0].dt
-        self._known_rig = tasks[0].rig
-        limits = np.array([task.torque_limit for task in tasks])
-        # The distinct torque limits, and for each sub-env the index of its limit among them.
-        self._limits, self._which = np.unique(limits, axis=0, return_inverse=True)
+        tasks = (
+            [env] if isinstance(env, Task) else tasks_of(env, same_pendulum=self._KNOWS_PENDULUM)
+        )
+        if len({task.torque_limit for task in tasks}) == 1:
+            tasks = tasks[:1]  # which then serves a batch of any size
+        if not self._KNOWS_PENDULUM:
+            tasks = [make_task(x.torque_limit, x.frame_skip, rig=x.rig) for x in tasks]
+        self._tasks, self._motors = tasks, np.array([task.torque_limit for task in tasks])
+        self.task = task = tasks[0]
+        self.pendulum, self.dt, self._known_rig = task.pendulum, task.dt, task.rig
         # `_model` is used for predictions, and `_c` by the control laws.
         self._model = self._c = self.pendulum.coefficients
         self._rates = linear_modes(self.pendulum).frequencies
@@ -76,12 +84,13 @@ class Controller:
         self._last_call: Call | None = None
         self._batch_shape: tuple[int, ...] = ()
 
-        self._layers = LayerStack()
+        self._layers: list[tuple[Layer, np.dtype[Any]]] = []  # from the outermost in
+        self._widths: list[int] = []  # how many numbers each stores for a sub-env
         if estimate_state is None:
-            estimate_state = not (self._known_rig.is_exact or is_estimated(env))
-        self._state_estimator = StateEstimator(tasks[0]) if estimate_state else None
+            estimate_state = not (task.rig.is_exact or is_estimated(env))
+        self._state_estimator = StateEstimator(task) if estimate_state else None
         if self._state_estimator is not None:
-            self._layers.add_built_in(self._state_estimator)
+            self._add_innermost(self._state_estimator)
 
     def predict(
         self,
@@ -106,11 +115,10 @@ class Controller:
             The action and the state for the next call. The action has shape `(2,)` or `(n, 2)`, and
                 is a fraction of the torque limit, from −1 to 1. It is 0 for a passive joint.
         """
-        observations = checked_observations(observation)
+        observations = _checked(observation)
         self._batch_shape = observations.shape[:-1]
         observations = observations.reshape(-1, 6)
-        which = self._which_limits(len(observations))
-        limits = self._limits.take(which, axis=0)
+        limits = self._limits_for(len(observations))
         if state is None:
             memory = self._kept_state(observations)
         else:
@@ -118,8 +126,8 @@ class Controller:
         if episode_start is not None:
             _clear(memory, episode_start)
 
-        torques = self._layers.torques(self._law_torques, observations, limits, which, memory)
-        actions = _fractions_of(limits, torques)
+        actions = np.empty(limits.shape, np.float32)
+        _as_fractions(self._through_layers(observations, limits, memory), limits, actions)
 
         self._last_call = None
         if state is None and any(part.size for part in memory):
@@ -167,12 +175,14 @@ class Controller:
         The state estimator stays outermost, because it must see the torque that goes to the motors.
 
         Args:
-            layer: The layer. Its name must differ from those of the other layers that you added.
+            layer: The layer. Its name must differ from those of the others, and from "estimator",
+                "friction" and "catch".
         """
         if not isinstance(layer, Layer):
             raise InputError(f"add_layer takes a controllers.Layer, got {layer!r}")
-        self._layers.add_users(layer, place=0 if self._state_estimator is None else 1)
-        self._last_call = None
+        if layer.name in (*BUILT_IN, *(each.name for each, _ in self._layers)):
+            raise InputError(f"there is a layer named {layer.name!r} already; choose another name")
+        self._insert(0 if self._state_estimator is None else 1, layer)
 
     def layer_memories(self, state: Memory) -> dict[str, Records]:
         """Look up what each layer has stored in a state that `predict` returned.
@@ -181,31 +191,44 @@ class Controller:
             state: The second result of `predict`.
 
         Returns:
-            For each layer's name, a structured array of shape `(n,)` with that layer's fields. A
-                layer of your own hides a built-in one of the same name.
+            For each layer's name, a structured array of shape `(n,)` with that layer's fields.
         """
-        return self._layers.memories(state[1:])[0]
+        layers = zip(self._layers, state[1:], strict=True)
+        return {layer.name: as_records(rows, record) for (layer, record), rows in layers}
 
-    @cached_property
-    def _memory_size(self) -> int:
-        """How many numbers the control law stores for each sub-env."""
-        return self.memory_size
+    def _add_innermost(self, layer: Layer) -> None:
+        self._insert(len(self._layers), layer)
+
+    def _insert(self, place: int, layer: Layer) -> None:
+        record = record_type(layer.fields)
+        self._layers.insert(place, (layer, record))
+        self._widths.insert(place, width_of(record))
+        self._last_call = None
+
+    def _through_layers(self, observations: Array, limits: Array, state: Memory) -> Array:
+        """Run each layer's `before`, the law, and each `after`. `state` is changed in place."""
+        memories = self.layer_memories(state)
+        signals = Signals(observations, limits, limits.copy(), np.zeros(limits.shape), memories)
+        for layer, _ in self._layers:
+            layer.before(signals, memories[layer.name])
+            if layer.name not in BUILT_IN:
+                check_signals(signals, layer)
+        signals.torques = self._law_torques(signals, state[0])
+        for layer, _ in reversed(self._layers):
+            layer.after(signals, memories[layer.name])
+            if layer.name not in BUILT_IN:
+                check_signals(signals, layer)
+        return signals.torques
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        """The control law, which returns the torques (n, 2) in N·m.
-
-        Each controller of the package overrides this. Here it calls the method of a user's class.
-        """
-        return self._act(signals.observations, signals.which, memory) * signals.limits
-
-    def _act(self, observations: Array, which: NDArray[np.intp], memory: Array) -> Array:
-        """Calls `act`. Subclasses that were written for version 0.2.0 override this instead."""
-        actions = self.act(observations, self._limits[which], memory)
-        return numbers("what act returns", actions, (len(observations), 2)).clip(-1, 1)
+        """The control law, which returns the torques (n, 2) in N·m. Each baseline overrides it."""
+        actions = self.act(signals.observations, signals.limits.copy(), memory)
+        shares = numbers("what act returns", actions, signals.limits.shape)
+        return shares.clip(-1, 1) * signals.limits
 
     def _is_made_for(self, task: Task) -> bool:
         """Whether the controller was set up for a task's torque limit and control step."""
-        return self.dt == task.dt and self._limits.tolist() == [list(task.torque_limit)]
+        return self.dt == task.dt and self._motors.tolist() == [list(task.torque_limit)]
 
     def _compile(self) -> None:
         """Run any compiled code that the first few calls of `predict` might not reach."""
@@ -214,18 +237,16 @@ class Controller:
         """Returns arrays from the loaded files, by which a benchmark identifies the controller."""
         return []
 
-    def _which_limits(self, n: int) -> NDArray[np.intp]:
-        if len(self._limits) == 1:
-            return np.zeros(n, np.intp)
-        if n != len(self._which):
+    def _limits_for(self, n: int) -> Array:
+        if len(self._motors) not in (1, n):
             raise InputError(
-                f"the {len(self._which)} sub-envs differ in torque limit, so predict needs an "
+                f"the {len(self._motors)} sub-envs differ in torque limit, so predict needs an "
                 f"observation for each, got {n}"
             )
-        return self._which
+        return self._motors.repeat(n // len(self._motors), axis=0)
 
     def _state_shapes(self, n: int) -> list[tuple[int, int]]:
-        return [(n, width) for width in (self._memory_size, *self._layers.widths)]
+        return [(n, width) for width in (self._own_memory + self.memory_size, *self._widths)]
 
     def _copy_of(self, state: Memory, n: int) -> Memory:
         """Check the caller's state for n sub-envs, and copy it, so that theirs stays as it is."""
@@ -247,20 +268,73 @@ class Controller:
         """For each observation, whether it can belong to the episode of the last call."""
         if self._state_estimator is not None:
             return self._state_estimator.follows(observations, last.state[1])
-        model = self._model, self.dt, self._rates[0], self._known_rig.is_exact
-        return follow_on(*model, last.observations, last.torques, observations)
+        observed = last.observations, last.torques, observations
+        return _follow_on(self._model, self.dt, self._rates[0], self.task.rig.is_exact, *observed)
 
     def _blank_state(self, n: int) -> Memory:
         return tuple(map(np.zeros, self._state_shapes(n)))
 
     def _has_passive_friction(self) -> NDArray[np.bool_]:
-        """For each distinct limit, whether a joint without a motor has dry friction."""
-        return ((self._limits == 0) & (np.array(self.pendulum.friction) > 0)).any(axis=1)
+        """For each row of `_motors`, whether a joint without a motor has dry friction."""
+        return ((self._motors == 0) & (np.array(self.pendulum.friction) > 0)).any(axis=1)
 
     def _require_both_motors(self, name: str) -> None:
-        for joint, limits in zip(("shoulder", "elbow"), self._limits.T, strict=True):
+        for joint, limits in zip(("shoulder", "elbow"), self._motors.T, strict=True):
             if not limits.all():
                 raise Unsupported(f"{name} needs both motors, but the {joint} joint is passive")
+
+
+def _checked(observation: ArrayLike) -> Array:
+    """Validate one observation (6,) or a batch (n, 6), and return it as a new array."""
+    if type(observation) is np.ndarray and observation.dtype == float:
+        observations = observation.copy()  # the usual case, in which `numbers` would be slow
+    else:
+        observations = np.ascontiguousarray(numbers("observation", observation))
+    if observations.shape[-1:] != (6,) or observations.ndim > 2:
+        raise InputError(f"observation must have shape (6,) or (n, 6), got {np.shape(observation)}")
+    if not _admit(observations.reshape(-1, 6)):
+        numbers("observation", observation)  # raises if it is not finite
+        raise InputError(
+            "an observation's first four numbers must be cosines and sines; has a wrapper "
+            "normalised them?"
+        )
+    return observations
+
+
+@compiled
+def _admit(observations: Array) -> bool:
+    """Whether the speeds are finite, and both (cos, sin) pairs have about unit length.
+
+    It also brings the speeds within the observation space, where their powers cannot overflow.
+    """
+    for i in range(len(observations)):
+        for joint in range(2):
+            length = math.hypot(observations[i, 2 * joint], observations[i, 2 * joint + 1])
+            speed = observations[i, 4 + joint]
+            if not (abs(length - 1) < _MAX_LENGTH_ERROR and math.isfinite(speed)):
+                return False
+            observations[i, 4 + joint] = clip(speed, MAX_VALUE)
+    return True
+
+
+@compiled
+def _follow_on(
+    c: Coefficients, dt: float, rate: float, exact: bool, before: Array, torques: Array, now: Array
+) -> NDArray[np.bool_]:
+    """For each row, whether the observation `now` can follow from `before` under `torques`.
+
+    With `exact` sensors, a repeated observation counts as the start of a new episode.
+    """
+    follows, steps = np.empty(len(now), np.bool_), forecast_steps(dt)
+    for i in range(len(now)):
+        old, new = state_of(before, i), state_of(now, i)
+        miss = error(new, forecast(c, old, (torques[i, 0], torques[i, 1]), dt, steps))
+        angles, speeds = max(abs(miss[0]), abs(miss[1])), max(abs(miss[2]), abs(miss[3])) / rate
+        if exact:
+            follows[i] = old != new and max(angles, speeds) < _MAX_JUMP
+        else:
+            follows[i] = angles < _MAX_JUMP_INEXACT
+    return follows
 
 
 def _clear(memory: Memory, episode_start: ArrayLike) -> None:
@@ -274,12 +348,10 @@ def _clear(memory: Memory, episode_start: ArrayLike) -> None:
 
 
 @compiled
-def _fractions_of(limits: Array, torques: Array) -> NDArray[np.float32]:
-    """The actions for these torques, clipped to ±1."""
-    actions = np.zeros(limits.shape, np.float32)
+def _as_fractions(torques: Array, limits: Array, actions: NDArray[np.float32]) -> None:
+    """Fill in the actions for these torques, clipped to ±1. No motor ever gets a NaN."""
     for i in range(len(limits)):
         for joint in range(2):
-            if limits[i, joint] > 0:
-                fraction = torques[i, joint] * (1 / limits[i, joint])
-                actions[i, joint] = np.minimum(np.maximum(fraction, -1.0), 1.0)
-    return actions
+            fraction = torques[i, joint] * (1 / limits[i, joint])
+            is_valid = limits[i, joint] > 0 and not math.isnan(fraction)
+            actions[i, joint] = clip(fraction, 1.0) if is_valid else 0.0

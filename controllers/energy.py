@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.controllers.parts.laws import energy_of, put, state_of
+from nnm_gym.controllers.laws import clip, energy_of, state_of
 from nnm_gym.controllers.staged import SwingUpController
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
@@ -35,14 +35,13 @@ def _shaping(
     """τ = k_E·(E_max − E)·q̇, and on the elbow −k_P·sin q2 − k_D·q̇2 to straighten the pendulum."""
     actions = np.empty_like(limits)
     for i in range(len(limits)):
-        x, limit = state_of(observations[i]), limits[i]
-        deficit = (2 * peak_gravity(c) - energy_of(c, x)) / max(limit[0], limit[1])
-        speed = x[2:] / rate
-        action = min(max(gains.energy * deficit, -gains.energy_cap), gains.energy_cap) * speed
-        action[1] -= gains.elbow_spring * np.sin(x[1]) + gains.elbow_damper * speed[1]
-        if deficit > 0 and speed[0] == 0 and speed[1] == 0:
-            action = np.ones(2)  # at exact rest the law gives no torque, and would never start
-        put(actions[i], action)
+        x = state_of(observations, i)
+        deficit = (2 * peak_gravity(c) - energy_of(c, x)) / max(limits[i, 0], limits[i, 1])
+        pumping, v1, v2 = clip(gains.energy * deficit, gains.energy_cap), x[2] / rate, x[3] / rate
+        straightening = gains.elbow_spring * np.sin(x[1]) + gains.elbow_damper * v2
+        actions[i, 0], actions[i, 1] = pumping * v1, pumping * v2 - straightening
+        if deficit > 0 and v1 == 0 and v2 == 0:
+            actions[i, 0] = actions[i, 1] = 1  # at exact rest the law would never start
     return actions
 
 

@@ -1,35 +1,43 @@
 """Track a swing-up that was optimised offline for time, and then hold the pendulum upright."""
 
+import functools
 import warnings
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
-from nnm_gym.controllers.parts.friction import friction_at, friction_in, torque_error
-from nnm_gym.controllers.parts.hold import Hold, can_hold, design_hold, hold_torque
-from nnm_gym.controllers.parts.laws import (
-    clip,
+from nnm_gym.controllers.by_limit import ByLimit, Rows
+from nnm_gym.controllers.laws import (
+    Hold,
+    Pair,
+    bootstrap_torque,
+    can_hold,
+    clipped,
+    design_hold,
     deviation_energy,
     energy_of,
     error,
     forecast,
-    put,
+    hold_torque,
+    linear,
+    load,
+    mass_at,
     state_of,
-    times,
 )
-from nnm_gym.controllers.parts.layer import Signals
-from nnm_gym.controllers.parts.tracking import Reference, reference
+from nnm_gym.controllers.layers import Signals
+from nnm_gym.controllers.layers.catch import lqr
+from nnm_gym.controllers.layers.friction import friction_at, friction_in, torque_error
 from nnm_gym.controllers.staged import StagedController
-from nnm_gym.envs.task import is_upright
+from nnm_gym.envs.task import Task, is_upright
 from nnm_gym.physics.dynamics import mass_matrix, trig_of
-from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.integrator import State, flow, flow_jacobian, moved
+from nnm_gym.physics.jit import Plain, compiled
+from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, peak_gravity
-from nnm_gym.physics.stored import require_same_pendulum
+from nnm_gym.physics.stored import flags, require_same_pendulum
 from nnm_gym.planning import Plan
-from nnm_gym.planning.store import has_reserve, how_to_plan, plans_for
+from nnm_gym.planning.store import has_reserve, plans_for
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import PathLike
 from nnm_gym.support.records import Record, Records, as_records, record_type, width_of
@@ -57,34 +65,67 @@ _PLANS_PER_LIMIT = 4  # the fastest, the fastest with a reserve, and two for wea
 # the second.
 _FRICTION_TO_START, _FRICTION_TO_ABORT = 0.03, 0.07
 
+# The cost of a deviation, relative to that of the gravity torque that it causes. A higher weight
+# would ask for more than the plan's spare torque.
+_DEVIATION_WEIGHT = 0.01
+# Feedback costs more where the plan leaves less spare torque. As fractions of the limit, these are
+# the spare torque at which feedback has the weight 1, and the most spare torque that counts.
+_USUAL_SPARE, _MAX_SPARE = 0.045, 0.1
+_JACOBIAN_STEP = 4  # physics steps in each RK4 step of the linearisation
 
-class Design(NamedTuple):
+
+class Tracker(NamedTuple):
+    """The settings for one torque limit, and its plans, of which the fastest comes first."""
+
     rate: float  # 1/s, the braking rate of the Bootstrap stage
     slow_rate: float  # the slow mode's frequency, which weighs angles against speeds
     frame_skip: int
-    hold: Hold
-    motors: Array  # the distinct torque limits
-    # For each limit, the index of the plan to try first. It is 0 only for a plan without a reserve.
-    firsts: NDArray[np.intp]
+    motors: Pair  # N·m
+    first_choice: int  # the plan to try first. It is 0 only for a plan without a reserve.
+    # A row for each control step of each plan: τ = torques[k] − gains[k]·(x − states[k]).
+    states: Array
+    torques: Array
+    gains: Array
+    edges: NDArray[np.intp]  # plan j has the rows from edges[j] up to edges[j + 1]
+    limits: Array  # (plans, 2), N·m
+    peaks: Array  # (plans, 2), each joint's highest speed, rad/s
+    means: Array  # (plans, 2), each joint's mean speed, rad/s
 
 
-class PlanTable(NamedTuple):
-    """The plans for each torque limit, fastest first. Each array is (limits, plans, 2)."""
+@functools.lru_cache(maxsize=16)
+def reference(plan: Plan, frame_skip: int) -> tuple[Array, Array, Array]:
+    """A plan's states and torques at the env's control step, and the gains of time-varying LQR."""
+    c, dt, limit = plan.pendulum.coefficients, frame_skip * TIMESTEP, plan.torque_limit
+    within = [plan.states[:-1]]
+    for _ in range(plan.frame_skip - 1):
+        within.append(flow(c, within[-1], plan.torques, TIMESTEP, 1))
+    states = np.stack(within, axis=1).reshape(-1, 4)[::frame_skip].copy()
+    torques = np.zeros((len(states) * frame_skip, 2))
+    torques[: len(plan.torques) * plan.frame_skip] = plan.torques.repeat(plan.frame_skip, axis=0)
+    torques = torques.reshape(-1, frame_skip, 2).mean(axis=1)
 
-    spans: NDArray[np.intp]  # the start and the end (exclusive) of its rows in the `Reference`
-    limits: Array  # N·m
-    peaks: Array  # each joint's highest speed, rad/s
-    means: Array  # each joint's mean speed, rad/s
+    jacobians = flow_jacobian(c, states, torques, dt, -(-frame_skip // _JACOBIAN_STEP), 6)
+    rate, mass = linear_modes(plan.pendulum).frequencies[0], mass_matrix(c, 0.0)
+    q = _DEVIATION_WEIGHT * rate**2 * mass[0, 0] * np.kron(np.diag([rate**2, 1]), mass)
+    room = np.clip(1 - np.abs(torques) / limit, 1e-6, _MAX_SPARE)
+    weights = (limit.max() / limit * _USUAL_SPARE / room) ** 2
+    cost, gains = lqr(plan.pendulum, limit, dt)[1], np.empty((len(states), 2, 4))
+    for k in reversed(range(len(states))):
+        a, b, r = jacobians[k, :, :4], jacobians[k, :, 4:], np.diag(weights[k])
+        gains[k] = np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
+        closed = a - b @ gains[k]
+        cost = q + gains[k].T @ r @ gains[k] + closed.T @ cost @ closed
+    return states, torques, gains
 
 
-def is_exact(motors: Array, friction: Record) -> bool:
+def _is_exact(tracker: Tracker, friction: Record) -> bool:
     """Whether the pendulum has so far moved as its model says."""
-    errors = torque_error(friction, 0) / motors[0], torque_error(friction, 1) / motors[1]
-    return max(errors) < _MAX_TORQUE_ERROR
+    errors = torque_error(friction, 0), torque_error(friction, 1)
+    return load(errors, tracker.motors) < _MAX_TORQUE_ERROR
 
 
-def is_feasible(
-    limits: Array, speeds: Array, choice: int, excess: float, motors: Array, friction: Record
+def _is_feasible(
+    tracker: Tracker, choice: int, speeds: Array, excess: float, friction: Record
 ) -> bool:
     """Whether a plan leaves enough torque to cancel friction, or is the weakest plan anyway.
 
@@ -92,104 +133,101 @@ def is_feasible(
     """
     fits = weakest = True
     for k in range(2):
-        needed = (1 - excess) * limits[choice, k] + friction_at(friction, k, speeds[choice, k])
-        fits &= needed <= motors[k]
-        weakest &= limits[choice, k] == limits[-1, k]
+        limit = tracker.limits[choice, k]
+        needed = (1 - excess) * limit + friction_at(friction, k, speeds[choice, k])
+        fits &= needed <= tracker.motors[k]
+        weakest &= limit == tracker.limits[-1, k]
     return fits or weakest
 
 
-def is_off_plan(c: Coefficients, design: Design, x: Array, deviation: Array) -> bool:
-    energy = deviation_energy(mass_matrix(c, x[1]), deviation, design.slow_rate)
+def _is_off_plan(c: Coefficients, tracker: Tracker, row: int, x: State) -> bool:
+    energy = deviation_energy(mass_at(c, x), error(x, tracker.states[row]), tracker.slow_rate)
     return not energy < _OFF_PLAN * 2 * peak_gravity(c)
 
 
-def can_follow(
-    c: Coefficients, design: Design, plans: Reference, first: int, end: int, limit: Array, x: Array
-) -> bool:
-    """Whether, on the model, the tracking law follows these rows of `plans` from the state `x`."""
-    x = _TRIAL_MARGIN * error(x, plans.states[first])
-    for row in range(first, end):
-        deviation = error(x, plans.states[row])
-        if is_off_plan(c, design, x, deviation):
+def _tracking_torque(tracker: Tracker, row: int, x: State) -> Pair:
+    deviation, planned, gain = (
+        error(x, tracker.states[row]),
+        tracker.torques[row],
+        tracker.gains[row],
+    )
+    return planned[0] - linear(gain[0], deviation), planned[1] - linear(gain[1], deviation)
+
+
+def _can_follow(c: Coefficients, tracker: Tracker, x: State) -> bool:
+    """Whether, on the model, the tracking law follows the first plan from the state `x`."""
+    x, steps = (
+        moved((0.0, 0.0, 0.0, 0.0), _TRIAL_MARGIN, error(x, tracker.states[0])),
+        tracker.frame_skip,
+    )
+    for row in range(tracker.edges[1]):
+        if _is_off_plan(c, tracker, row, x):
             return False
-        wanted = plans.torques[row] - times(plans.gains[row], deviation)
-        torque = np.array((clip(wanted[0], limit[0]), clip(wanted[1], limit[1])))
-        x = forecast(c, x, torque, design.frame_skip * TIMESTEP, design.frame_skip)
+        torque = clipped(_tracking_torque(tracker, row, x), tracker.motors)
+        x = forecast(c, x, torque, steps * TIMESTEP, steps)
     return True
+
+
+def _may_start(c: Coefficients, tracker: Tracker, x: State, own: Record, friction: Record) -> bool:
+    """Choose a plan, and return whether the pendulum is still enough to start it."""
+    energy, peak, choice = energy_of(c, x), peak_gravity(c), int(own.choice)
+    weaker = min(tracker.motors[0], tracker.motors[1], peak / 2)
+    noise, swing = _START_NOISE * 2 * peak, _SMALL_SWING * weaker**2 / peak
+    if choice == 0 and (not _is_exact(tracker, friction) or noise < energy < swing):
+        choice = 1
+    still = energy < max(noise, swing)
+    if still and choice == 0:
+        still = False
+        if own.refused == 0 or energy < _RETRY * own.refused:
+            still = _can_follow(c, tracker, x)
+            own.refused = 0.0 if still else energy
+            choice = int(not still and energy < _GIVE_UP * swing)
+    while not _is_feasible(tracker, choice, tracker.peaks, _FRICTION_TO_START, friction):
+        choice += 1
+    own.choice = choice
+    return still
 
 
 @compiled
 def _control(
-    c: Coefficients,
-    design: Design,
-    plans: Reference,
-    table: PlanTable,
-    which: NDArray[np.intp],
-    spare: Array,
+    settings: tuple[Plain, Plain, Plain],
+    rows: Rows,
     observations: Array,
+    spare: Array,
     memory: Records,
     frictions: Records,
-) -> Array:
-    """Update each sub-env's stage, and return the torques (n, 2) in N·m."""
-    torques, peak = np.empty_like(spare), peak_gravity(c)
-    for i, j in enumerate(which):
-        x, limit, motors = state_of(observations[i]), spare[i], design.motors[j]
+    torques: Array,
+) -> None:
+    """Update each sub-env's stage, and fill in the `torques` (n, 2) in N·m."""
+    c, hold, tracker = Coefficients(*settings[0]), Hold(*settings[1]), Tracker(*settings[2])
+    for i in rows:
+        x, limit = state_of(observations, i), (spare[i, 0], spare[i, 1])
         own, friction = memory[i], frictions[i]
-        before, step, choice = int(own.stage), int(own.step), max(int(own.choice), design.firsts[j])
-        first, end = table.spans[j, choice, 0], table.spans[j, choice, 1]
-        is_tracking = before == TRACK and first + step < end
+        own.choice = choice = max(int(own.choice), tracker.first_choice)
+        before, row = own.stage, tracker.edges[choice] + int(own.step)
+        is_tracking = before == TRACK and row < tracker.edges[choice + 1]
         # The hold settles faster than a plan's tail does.
         may_hold = not is_tracking or is_upright(trig_of(x[0], x[1]))
-        if may_hold and can_hold(c, design.hold, x, limit, before == HOLD):
-            stage = HOLD
+        if may_hold and can_hold(c, hold, x, limit, before == HOLD):
+            own.stage = HOLD
         elif is_tracking:
-            off_plan = is_off_plan(c, design, x, error(x, plans.states[first + step]))
-            viable = is_feasible(
-                table.limits[j], table.means[j], choice, _FRICTION_TO_ABORT, motors, friction
-            )
-            viable &= choice > 0 or is_exact(motors, friction)
-            stage = TRACK if viable and not off_plan else BOOTSTRAP
+            viable = _is_feasible(tracker, choice, tracker.means, _FRICTION_TO_ABORT, friction)
+            viable &= choice > 0 or _is_exact(tracker, friction)
+            own.stage = TRACK if viable and not _is_off_plan(c, tracker, row, x) else BOOTSTRAP
         else:
-            energy, weaker = energy_of(c, x), min(motors[0], motors[1], peak / 2)
-            noise, swing = _START_NOISE * 2 * peak, _SMALL_SWING * weaker**2 / peak
-            if choice == 0 and (not is_exact(motors, friction) or noise < energy < swing):
-                choice = 1
-            still = energy < max(noise, swing)
-            if still and choice == 0:
-                still = False
-                if own.refused == 0 or energy < _RETRY * own.refused:
-                    still = can_follow(c, design, plans, first, end, motors, x)
-                    own.refused = 0.0 if still else energy
-                    choice = int(not still and energy < _GIVE_UP * swing)
-            stage, step = TRACK if still and before != TRACK else BOOTSTRAP, 0
-            while not is_feasible(
-                table.limits[j], table.peaks[j], choice, _FRICTION_TO_START, motors, friction
-            ):
-                choice += 1
-        if before == TRACK and stage == BOOTSTRAP:
-            choice = min(choice + 1, _PLANS_PER_LIMIT - 1)
+            may_start = _may_start(c, tracker, x, own, friction)
+            own.stage, own.step = TRACK if may_start and before != TRACK else BOOTSTRAP, 0
+        if before == TRACK and own.stage == BOOTSTRAP:
+            own.choice = min(own.choice + 1, _PLANS_PER_LIMIT - 1)
 
-        row = table.spans[j, choice, 0] + step
-        own.stage, own.step, own.choice = stage, step + 1, choice
-        if stage == TRACK:
-            feedback = times(plans.gains[row], error(x, plans.states[row]))
-            put(torques[i], plans.torques[row] - feedback)
-        elif stage == HOLD:
-            put(torques[i], hold_torque(c, design.hold, x, limit))
+        if own.stage == TRACK:
+            torque = _tracking_torque(tracker, tracker.edges[int(own.choice)] + int(own.step), x)
+        elif own.stage == HOLD:
+            torque = hold_torque(c, hold, x, limit)
         else:
-            put(torques[i], bootstrap_torque(c, x, design.rate))
-    return torques
-
-
-def _first_choice(plans: list[Plan], is_exact: bool) -> int:
-    """0 for the plan without a reserve, if there is one and it can be followed exactly."""
-    if not (is_exact or has_reserve(plans[1])):
-        warnings.warn(
-            "min-time has only a plan that keeps no torque in reserve. It is likely to fail with "
-            "this rig, friction or control rate; run nnm-gym plan without --reserve",
-            stacklevel=5,
-        )
-    return 0 if is_exact and plans[0] is not plans[1] else 1
+            torque = bootstrap_torque(c, x, tracker.rate)
+        torques[i, 0], torques[i, 1] = torque
+        own.step += 1
 
 
 class MinTimeController(StagedController):
@@ -212,8 +250,8 @@ class MinTimeController(StagedController):
     """
 
     STAGES = ("Bootstrap", "Track", "Hold")
-    _memory_size = width_of(_RECORD)
-    _PERIODS_BEFORE_PUSH = np.inf  # it waits near hanging on purpose, and a plan needs no push
+    _own_memory = width_of(_RECORD)
+    _may_push = False  # it waits near hanging on purpose, and a plan needs no push
 
     def __init__(
         self,
@@ -227,62 +265,62 @@ class MinTimeController(StagedController):
             env, compensate_friction=compensate_friction, estimate_state=estimate_state
         )
         self._require_both_motors("min-time")
-        if plan is None:
-            options = [plans_for(self.pendulum, limit, _PLANS_PER_LIMIT) for limit in self._limits]
-            self._warn_of_weaker_plan([row[0] for row in options])
-        else:
-            options = [[self._checked(plan)] * _PLANS_PER_LIMIT] * len(self._limits)
-
-        frame_skip = round(self.dt / TIMESTEP)
-        references = {each: reference(each, frame_skip) for row in options for each in row}
-        self._plans = Reference(*map(np.concatenate, zip(*references.values(), strict=True)))
-        edges = np.cumsum([0, *(len(each.states) for each in references.values())])
-        spans = dict(zip(references, pairwise(edges), strict=True))
-        speeds = {each: np.abs(each.states[:, 2:]) for each in references}
-        entries = {
-            each: (spans[each], each.torque_limit, speed.max(axis=0), speed.mean(axis=0))
-            for each, speed in speeds.items()
-        }
-        self._table = PlanTable(
-            *(np.array([[entries[each][k] for each in row] for row in options]) for k in range(4))
-        )
-        rate, hold = self._feedback_rate, design_hold(self.pendulum, self._feedback_rate)
-        exact = self._known_rig.is_exact and self.pendulum == self.pendulum.frictionless()
-        firsts = [
-            _first_choice(row, exact and row[0].frame_skip % frame_skip == 0) for row in options
-        ]
-        self._design = Design(
-            rate, self._rates[0], frame_skip, hold, self._limits, np.array(firsts, np.intp)
-        )
+        self._trackers = ByLimit(self._tasks, functools.partial(self._settings, plan))
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        designs, own = (self._design, self._plans, self._table), as_records(memory, _RECORD)
-        which, spare, friction = signals.which, signals.spare, friction_in(signals)
-        torques = _control(self._c, *designs, which, spare, signals.observations, own, friction)
+        own, torques = as_records(memory, _RECORD), np.empty(signals.spare.shape)
+        frictions = friction_in(signals)
+        for settings, rows in self._trackers.split(len(memory)):
+            _control(settings, rows, signals.observations, signals.spare, own, frictions, torques)
         self._stages = memory[:, 0].astype(np.intp)
         return torques
 
     def _loaded(self) -> list[Array]:
-        return [self._plans.torques, self._table.limits]
+        return [Tracker(*tracker).torques for *_, tracker in self._trackers.laws]
 
-    def _checked(self, given: Plan | PathLike) -> Plan:
+    def _settings(self, given: Plan | PathLike | None, task: Task) -> Plain:
+        plans = self._plans(given, np.array(task.torque_limit))
+        is_exact = task.rig.is_exact and self.pendulum == self.pendulum.frictionless()
+        is_exact &= plans[0].frame_skip % task.frame_skip == 0
+        if not (is_exact or has_reserve(plans[1])):
+            warnings.warn(
+                "min-time has only a plan that keeps no torque in reserve. It is likely to fail "
+                "with this rig, friction or control rate; run nnm-gym plan without --reserve",
+                stacklevel=2,
+            )
+        states, torques, gains = zip(*(reference(x, task.frame_skip) for x in plans), strict=True)
+        speeds = [np.abs(plan.states[:, 2:]) for plan in plans]
+        tracker = Tracker(
+            rate=self._feedback_rate,
+            slow_rate=self._rates[0],
+            frame_skip=task.frame_skip,
+            motors=task.torque_limit,
+            first_choice=0 if is_exact and plans[0] is not plans[1] else 1,
+            states=np.concatenate(states),
+            torques=np.concatenate(torques),
+            gains=np.concatenate(gains),
+            edges=np.cumsum([0, *map(len, states)]),
+            limits=np.array([plan.torque_limit for plan in plans]),
+            peaks=np.array([each.max(axis=0) for each in speeds]),
+            means=np.array([each.mean(axis=0) for each in speeds]),
+        )
+        return tuple(self._c), tuple(design_hold(self.pendulum, tracker.rate)), tuple(tracker)
+
+    def _plans(self, given: Plan | PathLike | None, limit: Array) -> list[Plan]:
+        if given is None:
+            plans = plans_for(self.pendulum, limit, _PLANS_PER_LIMIT)
+            if not np.allclose(plans[0].torque_limit, limit, atol=0):
+                warnings.warn(
+                    f"min-time uses the plan for {limit_text(plans[0].torque_limit)} N·m at "
+                    f"{limit_text(limit)} N·m; for a faster one, run: nnm-gym plan "
+                    f"{flags(self.pendulum, limit)}",
+                    stacklevel=2,
+                )
+            return plans
         plan = given if isinstance(given, Plan) else Plan.load(given)
         name = "the plan" if plan is given else str(given)
         require_same_pendulum(name, plan.pendulum, self.pendulum)
-        if (plan.torque_limit > self._limits).any():
-            raise InputError(
-                f"{name} needs {limit_text(plan.torque_limit)} N·m, and the env has "
-                f"{limit_text(self._limits.min(axis=0))}"
-            )
-        return plan
-
-    def _warn_of_weaker_plan(self, plans: list[Plan]) -> None:
-        for plan, limit in zip(plans, self._limits, strict=True):
-            if not np.allclose(plan.torque_limit, limit, atol=0):
-                how = how_to_plan(self.pendulum, limit)
-                warnings.warn(
-                    f"min-time uses the plan for {limit_text(plan.torque_limit)} N·m at "
-                    f"{limit_text(limit)} N·m; for a faster one, {how}",
-                    stacklevel=4,
-                )
-                return
+        if (plan.torque_limit > limit).any():
+            needed = limit_text(plan.torque_limit)
+            raise InputError(f"{name} needs {needed} N·m, and the env has {limit_text(limit)}")
+        return [plan] * _PLANS_PER_LIMIT

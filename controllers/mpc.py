@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.controllers.parts import catch
-from nnm_gym.controllers.parts.estimator import estimated_links, with_links
-from nnm_gym.controllers.parts.friction import dry_friction_of, passive_friction, with_damping
-from nnm_gym.controllers.parts.laws import state_of
-from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.controllers.laws import state_of
+from nnm_gym.controllers.layers import Signals, catch
+from nnm_gym.controllers.layers.estimator import estimated_links, with_links
+from nnm_gym.controllers.layers.friction import dry_friction_of, with_damping
 from nnm_gym.controllers.staged import StagedController
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.planning.grid import Outlook
@@ -78,21 +77,20 @@ class MPCController(StagedController):
             positive("torque_change_price", torque_change_price, or_zero=True),
             positive("speed_price", speed_price, or_zero=True),
         )
-        if self._preferences != Preferences():  # the friction layer's push would ignore them
-            self._PERIODS_BEFORE_PUSH = np.inf
+        is_only_time = self._preferences == Preferences()
+        self._may_push = is_only_time  # the friction layer's push would ignore the preferences
         super().__init__(
             env, compensate_friction=compensate_friction, estimate_state=estimate_state
         )
         model = self.pendulum.frictionless() if compensate_friction else self.pendulum
         self._planner = OnlinePlanner(model, self.dt, self._preferences)
-        catch_layer = self._add_catch()
-        if self._preferences != Preferences():
-            catch_layer.max_distance = _CATCH_DISTANCE
+        max_distance = np.inf if is_only_time else _CATCH_DISTANCE
+        self._catch = catch.CatchLayer(self._tasks, self._c, max_distance)
+        self._add_innermost(self._catch)
         self._node_steps = round(self._planner.grid.node / self.dt)
         self._record = record_type({**_FIELDS, "path": (self._planner.longest, 6)})
-        self._memory_size = width_of(self._record)
+        self._own_memory = width_of(self._record)
         self._to_go = np.full(1, np.nan)
-        self._has_both_motors = bool(self._limits.all())
         self._warn_of_a_weak_motor()
 
     @property
@@ -107,20 +105,15 @@ class MPCController(StagedController):
         torques = np.zeros_like(signals.spare)
         self._stages = catch.stages_in(signals)
         self._to_go = np.full(len(memory), np.nan)
-        links = estimated_links(signals)
-        if self._has_both_motors:
-            passive = np.zeros((len(memory), 4))
-        else:
-            passive = passive_friction(signals, self.pendulum)
+        links, passive = estimated_links(signals), self._catch.passive_friction(signals)
         for i, own in enumerate(as_records(memory, self._record)):
             if self._stages[i] == CATCH:
                 own["steps"] = own["rows"] = own["arrives"] = own["planned"] = own["torque"] = 0
                 continue
             if own["steps"] == 0:
                 c = with_links(self._planner.grid.c, links, i)
-                self._replan(
-                    own, c, state_of(signals.observations[i]), signals.spare[i], passive[i]
-                )
+                x = np.array(state_of(signals.observations, i))
+                self._replan(own, c, x, signals.spare[i], passive[i])
             if own["arrives"]:
                 self._stages[i] = TRACK
                 this_node = (self._node_steps - own["steps"]) * self.dt
@@ -150,7 +143,7 @@ class MPCController(StagedController):
             memory[:, :width] = theirs[:, :width]
 
     def _compile(self) -> None:
-        self._planner.compile(self._limits[0], may_have_friction=not self._has_both_motors)
+        self._planner.compile(self._motors[0], may_have_friction=not self._motors.all())
 
     def _next_torque(self, own: Record) -> Array:
         if not self._preferences.torque_change_price or self._node_steps == 1:
@@ -160,7 +153,7 @@ class MPCController(StagedController):
 
     def _warn_of_a_weak_motor(self) -> None:
         needed = _FRICTION_MARGIN * sum(self.pendulum.friction)
-        if (self._has_passive_friction() & (self._limits.max(axis=1) < needed)).any():
+        if (self._has_passive_friction() & (self._motors.max(axis=1) < needed)).any():
             warnings.warn(
                 f"mpc may fail: with the dry friction of this pendulum, and a joint that "
                 f"has no motor, the other joint needs about {needed:.2g} N·m or more",

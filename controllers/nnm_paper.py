@@ -18,8 +18,7 @@ import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 
 from nnm_gym import modes
-from nnm_gym.controllers.parts.hold import matrix_root
-from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.controllers.layers import Signals
 from nnm_gym.controllers.staged import StagedController
 from nnm_gym.physics import dynamics
 from nnm_gym.physics.dynamics import wrap
@@ -111,6 +110,7 @@ BOOTSTRAP, START, SWING_UP, HOLD = range(4)
 BETA = 0.01
 Q_DES = np.array([np.pi, 0.0])  # upright
 ZETA_R = 1.0
+_IDENTITY = np.eye(2)
 
 
 def bootstrap_torque(dq: Array, D_bs: Array) -> Array:
@@ -121,6 +121,12 @@ def bootstrap_torque(dq: Array, D_bs: Array) -> Array:
 def start_torque(M: Array, v: Array) -> Array:
     """τ_Start = β·M·v, where v is the mode's eigenvector of the linearised pendulum. (11)"""
     return BETA * M @ v
+
+
+def matrix_root(A: Array) -> Array:
+    """The symmetric square root of a positive definite (2, 2) matrix."""
+    shifted = A + math.sqrt(A[0, 0] * A[1, 1] - A[0, 1] ** 2) * _IDENTITY
+    return shifted / math.sqrt(shifted[0, 0] + shifted[1, 1])
 
 
 def hold_torque(M: Array, g: Array, q: Array, dq: Array, K_R: Array) -> Array:
@@ -204,7 +210,7 @@ class PaperController(StagedController):
     """
 
     STAGES = ("Bootstrap", "Start", "SwingUp", "Hold")
-    _memory_size = 2  # the stage, and q̇1 in the step before
+    _own_memory = 2  # the stage, and q̇1 in the step before
 
     def __init__(
         self,
@@ -236,24 +242,28 @@ class PaperController(StagedController):
 
         # IV. From E_crit on, the motors can hold the pendulum at a turning point.
         E_max = self.pendulum.max_energy
-        E_crit = np.array([self._manifold.critical_energy(limit) for limit in self._limits])
-        self._E_des = E_max - self.choices.epsilon * (E_max - E_crit)
+        limits = {task.torque_limit for task in self._tasks}
+        E_crit = {limit: self._manifold.critical_energy(limit) for limit in limits}
+        self._E_des = {x: E_max - self.choices.epsilon * (E_max - E_crit[x]) for x in limits}
         self._v = modes.linear_modes(self.pendulum).shapes[mode - 1]
-        self._K_R = self.choices.k_r * np.eye(2)
-        self._D_bs = self.choices.d_bs * np.eye(2)
+        self._K_R = self.choices.k_r * _IDENTITY
+        self._D_bs = self.choices.d_bs * _IDENTITY
         self._tau_M = self._tau_E = np.zeros((1, 2))
-        self._check_that_it_applies(E_crit.max())
+        self._check_that_it_applies(max(E_crit.values()))
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         """The torque of each sub-env. `predict` then clips it to ±τ_max at each joint (III-A)."""
         torques, self._tau_M, self._tau_E = np.zeros((3, len(memory), 2))
-        for i, k in enumerate(signals.which.tolist()):
-            torques[i] = self._torque(i, k, signals.observations[i], signals.spare[i], memory[i])
+        for i, limit in enumerate(signals.limits.tolist()):
+            E_des, tau_max = self._E_des[tuple(limit)], signals.spare[i]
+            torques[i] = self._torque(i, signals.observations[i], E_des, tau_max, memory[i])
         self._stages = memory[:, 0].astype(np.intp)
         return torques
 
-    def _torque(self, i: int, k: int, observation: Array, tau_max: Array, memory: Array) -> Array:
-        """One step of sub-env i, which has the k-th of the env's distinct torque limits."""
+    def _torque(
+        self, i: int, observation: Array, E_des: float, tau_max: Array, memory: Array
+    ) -> Array:
+        """One step of sub-env i."""
         cos1, sin1, cos2, sin2, dq1, dq2 = observation.tolist()
         trig = cos1, sin1, cos2, sin2
         q = np.array([math.atan2(sin1, cos1), math.atan2(sin2, cos2)])
@@ -262,15 +272,15 @@ class PaperController(StagedController):
         E = dynamics.energy(self._model, trig, dq1, dq2)
         q_d, dq_d = desired_state(self._X, E, q, dq)
 
-        stage, dq1_before = memory.tolist()
+        stage, dq1_before = memory[:2].tolist()
         stage = next_stage(
             stage,
             at_rest=self.choices.rest_energy > E,
             off_mode=max(map(abs, wrap(q - q_d).tolist())) > self.choices.max_error,
-            at_high_turning_point=dq1 * dq1_before <= 0 and self._E_des[k] <= E,
+            at_high_turning_point=dq1 * dq1_before <= 0 and E_des <= E,
             has_fallen=cos1 > 0,
         )
-        memory[:] = stage, dq1
+        memory[:2] = stage, dq1
 
         if stage == BOOTSTRAP:
             return bootstrap_torque(dq, self._D_bs)
@@ -280,7 +290,7 @@ class PaperController(StagedController):
             g = np.array(dynamics.gravity_torque(self._model, trig))
             return hold_torque(M, g, q, dq, self._K_R)
         tau_M = stabiliser_torque(M, q, dq, q_d, dq_d, self.choices.k_p)
-        tau_E = energy_torque(M, dq, E, self._E_des[k], tau_M, tau_max, self.choices.tanh_width)
+        tau_E = energy_torque(M, dq, E, E_des, tau_M, tau_max, self.choices.tanh_width)
         self._tau_M[i], self._tau_E[i] = tau_M, tau_E
         return tau_M + tau_E  # (5)
 

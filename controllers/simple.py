@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from nnm_gym.controllers.controller import Controller
-from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.controllers.layers import Signals
 from nnm_gym.support.checks import Array
 
 
@@ -16,8 +16,6 @@ class ZeroController(Controller):
         env: The env to read the settings from.
         estimate_state: Whether to run the state estimator. It has no effect on the actions.
     """
-
-    _HOOKS = ()
 
     def __init__(self, env: Any, *, estimate_state: bool = False) -> None:
         super().__init__(env, estimate_state=estimate_state)
@@ -34,8 +32,6 @@ class RandomController(Controller):
         seed: The seed of the random torques, or None for an unpredictable one.
         estimate_state: Whether to run the state estimator. It has no effect on the actions.
     """
-
-    _HOOKS = ()
 
     def __init__(self, env: Any, *, seed: int | None = 0, estimate_state: bool = False) -> None:
         super().__init__(env, estimate_state=estimate_state)

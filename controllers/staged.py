@@ -1,30 +1,25 @@
 """The base classes of controllers that go through stages, inside the friction layer."""
 
-from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym.controllers.controller import Controller
-from nnm_gym.controllers.parts import catch
-from nnm_gym.controllers.parts.friction import FrictionLayer
-from nnm_gym.controllers.parts.layer import Signals
+from nnm_gym.controllers.layers import Signals, catch
+from nnm_gym.controllers.layers.friction import FrictionLayer
 from nnm_gym.support.checks import Array, numbers
+
+_PERIODS_BEFORE_PUSH = (
+    0.5  # of the slow mode: the time near hanging until the friction layer pushes
+)
 
 
 class StagedController(Controller):
-    """A state machine for the frictionless pendulum, inside a layer that cancels friction.
-
-    The first number in the control law's memory is the index of the current stage.
-    """
+    """A state machine for the frictionless pendulum, inside a layer that cancels friction."""
 
     STAGES: tuple[str, ...]
-    _HOOKS: ClassVar[tuple[str, ...]] = ()
-    _memory_size = 1
-    # The time near hanging after which the friction layer gives a push, in periods of the slow
-    # mode.
-    _PERIODS_BEFORE_PUSH = 0.5
+    _may_push = True  # whether the friction layer pushes a pendulum that stays near hanging
 
     def __init__(
         self, env: Any, *, compensate_friction: bool = True, estimate_state: bool | None = None
@@ -33,9 +28,9 @@ class StagedController(Controller):
         if compensate_friction:
             slow, fast = self._rates
             self._c = self.pendulum.frictionless().coefficients
-            push_delay = self._PERIODS_BEFORE_PUSH * 2 * np.pi / slow
-            self._layers.add_built_in(FrictionLayer(self._c, self.dt, fast, push_delay))
-        self._stages = np.zeros(1, np.intp)
+            push_delay = _PERIODS_BEFORE_PUSH * 2 * np.pi / slow if self._may_push else np.inf
+            self._add_innermost(FrictionLayer(self._c, self.dt, fast, push_delay))
+        self._stages: NDArray[np.intp] = np.zeros(1, np.intp)  # indices into STAGES
 
     @property
     def stage(self) -> Any:
@@ -45,23 +40,6 @@ class StagedController(Controller):
         """
         names = np.array(self.STAGES)[self._stages]
         return names if self._batch_shape else str(names[0])
-
-    def _add_catch(self, limits: Array | None = None) -> catch.CatchLayer:
-        """Add the LQR catch. Pass `limits` if the controller may not use the full torque limits."""
-        layer = catch.CatchLayer(self.pendulum, self._c, self._limits, self.dt, limits)
-        self._layers.add_built_in(layer)
-        return layer
-
-    def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        torques = self._torques(signals.observations, signals.which, signals.spare, memory)
-        self._stages = memory[:, 0].astype(np.intp)
-        return torques
-
-    def _torques(
-        self, observations: Array, which: NDArray[np.intp], spare: Array, memory: Array
-    ) -> Array:
-        """The law of a subclass that was written for version 0.2.0, in N·m and unclipped."""
-        raise NotImplementedError
 
     def _hook_torques(self, name: str, signals: Signals, memory: Array) -> Array:
         """Call a method such as `swing_up`, and return its torques in N·m.
@@ -86,7 +64,6 @@ class SwingUpController(StagedController):
     """
 
     STAGES = catch.STAGES
-    _HOOKS = ("swing_up",)
 
     def __init__(
         self, env: Any, *, compensate_friction: bool = True, estimate_state: bool | None = None
@@ -94,7 +71,7 @@ class SwingUpController(StagedController):
         super().__init__(
             env, compensate_friction=compensate_friction, estimate_state=estimate_state
         )
-        self._add_catch()
+        self._add_innermost(catch.CatchLayer(self._tasks, self._c))
 
     def swing_up(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
         """Compute the swing-up actions for a batch. A subclass overrides this method.
@@ -111,10 +88,6 @@ class SwingUpController(StagedController):
             The torques as fractions of `limits`, shape `(n, 2)`. They are then clipped to ±1.
         """
         raise NotImplementedError(f"{type(self).__name__} must override swing_up")
-
-    @cached_property
-    def _memory_size(self) -> int:  # type: ignore[override]
-        return self.memory_size
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         self._stages = catch.stages_in(signals)

@@ -9,7 +9,7 @@ from pages import DOCS, publish
 from replication import Case
 
 from nnm_gym import ENV_ID, controllers
-from nnm_gym.controllers.nnm import DEPARTURES
+from nnm_gym.controllers.nnm.improved import DEPARTURES
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.support.table import markdown_grid
 
@@ -18,7 +18,7 @@ SEED = 0
 
 CASES = [
     *(Case(mode, limit) for mode in (1, 2) for limit in (0.5, 0.1, 0.02, (0.5, 0.1))),
-    Case(2, (0.5, 0.01)),  # where the cap on the shoulder pays
+    Case(2, (4, 0.1)),  # where the cap on the shoulder pays
     Case(2, 0.5, "anywhere"),  # where the early start does
 ]
 ROWS = {"none": (), **{f"`{name}`": (name,) for name in DEPARTURES}, "all": DEPARTURES}

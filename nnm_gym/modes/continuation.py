@@ -204,7 +204,7 @@ def _time_error(row: _Row, samples: int) -> float:
     """Return the interpolation error midway between columns, with `samples` columns per segment."""
     stride = 2 * _SAMPLES[-1] // samples
     (columns,) = with_ghosts(row.quarter[None, ::stride])
-    weights = lagrange_weights(np.arange(float(STENCIL)), (STENCIL - 1) / 2)
+    weights = lagrange_weights(np.arange(float(STENCIL)), 0, (STENCIL - 1) / 2)
     midway = np.lib.stride_tricks.sliding_window_view(columns, STENCIL, axis=0) @ weights
     return _relative_error(midway, row.quarter[stride // 2 :: stride])
 

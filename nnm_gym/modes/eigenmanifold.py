@@ -66,7 +66,8 @@ class Eigenmanifold:
             for level, starts, period in zip(levels, nodes, periods, strict=True)
         ]
         self._generators = np.array([quarter[0, :2] for quarter in quarters])
-        self.chart = Chart(levels, with_ghosts(np.array(quarters)), self.pendulum.max_energy)
+        table = with_ghosts(np.array(quarters))
+        self.chart = Chart(levels, table.ravel(), table[0].size, self.pendulum.max_energy)
         self.top_energy = self._energy_at(levels[-1])
         phased = [
             has_phase(x * amplitude(level)) for x, level in zip(quarters, levels, strict=True)
@@ -215,7 +216,8 @@ class Eigenmanifold:
         limit, lossy = as_torque_limit(torque_limit), as_pendulum(pendulum)
         if not limit.all():
             raise InputError(f"climbing a mode needs both motors, got {limit.tolist()} N·m")
-        for level, quarter in zip(self.chart.levels, self.chart.table, strict=True):
+        quarters = self.chart.table.reshape(len(self.chart.levels), -1, 4)
+        for level, quarter in zip(self.chart.levels, quarters, strict=True):
             _, q2, v1, v2 = quarter.T * amplitude(level)
             m11, m12, m22 = mass_entries(self.pendulum.coefficients, np.cos(q2))
             speeds = np.array([v1, v2])

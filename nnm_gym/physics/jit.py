@@ -1,5 +1,6 @@
 """Compile a function with Numba, together with the plain functions that it calls."""
 
+import gc
 import hashlib
 import logging
 import multiprocessing
@@ -23,25 +24,36 @@ Plain = tuple[Any, ...]
 _registered: set[FunctionType] = set()
 
 
-class _FirstRunNotice(event.Listener):  # type: ignore[misc]
-    """Warns that compilation is starting, once and in the main process only."""
+class _Compiling(event.Listener):  # type: ignore[misc]
+    """Says once that our code is being compiled, and pauses the garbage collector meanwhile.
 
-    is_pending = True
+    The compiler makes millions of objects, and walking them would take a sixth of its time.
+    """
+
+    has_spoken = False
+    paused_for = None  # the function at whose end the collector resumes
 
     def on_start(self, compiling: Any) -> None:
-        if self.is_pending and _in_package(compiling.data["dispatcher"].py_func):
-            self.is_pending = False
-            if multiprocessing.parent_process() is None:
-                logging.getLogger("nnm_gym").warning(
-                    "nnm-gym is compiling the code that this run needs, which can take a minute. "
-                    "Each part is compiled only once."
-                )
+        dispatcher = compiling.data["dispatcher"]
+        if not _in_package(dispatcher.py_func):
+            return
+        if not self.has_spoken and multiprocessing.parent_process() is None:
+            self.has_spoken = True
+            logging.getLogger("nnm_gym").warning(
+                "nnm-gym is compiling the code that this run needs, which can take a minute. "
+                "Each part is compiled only once."
+            )
+        if gc.isenabled():
+            self.paused_for = dispatcher
+            gc.disable()
 
     def on_end(self, compiling: Any) -> None:
-        pass
+        if compiling.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
 
 
-event.register("numba:compile", _FirstRunNotice())
+event.register("numba:compile", _Compiling())
 
 
 def compiled(function: Function, **options: Any) -> Function:
@@ -54,7 +66,7 @@ def compiled(function: Function, **options: Any) -> Function:
     helpers: dict[FunctionType, None] = {}
     dependencies = list(_dependencies(function, helpers))
     for helper in helpers.keys() - _registered:
-        register_jitable(error_model="numpy", forceinline=True)(helper)
+        register_jitable(error_model="numpy", forceinline=True, no_cfunc_wrapper=True)(helper)
         _registered.add(helper)
 
     # Numba notices edits to the function's own file only, and freezes every global that it reads.
@@ -62,7 +74,7 @@ def compiled(function: Function, **options: Any) -> Function:
     digest = hashlib.sha256(repr(dependencies).encode())
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
 
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
         cached = numba.njit(cache=True, **options)(function)
         if numba.config.DISABLE_JIT or is_usable(Path(cached.stats.cache_path)):

@@ -7,9 +7,8 @@ import numpy as np
 
 from nnm_gym.physics.dynamics import quick_wrap, wrap
 from nnm_gym.physics.integrator import State
-from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.linear import GOAL, linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum, top_speed
-from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
 
 # The time between nodes, in time constants of the fast mode: 20 ms for the paper's pendulum.

@@ -7,9 +7,9 @@ three to four times the processor time, and its median is over 5% longer in five
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import DryFriction
+from nnm_gym.physics.dynamics import DryFriction
+from nnm_gym.physics.linear import GOAL
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
-from nnm_gym.physics.upright import GOAL
 from nnm_gym.planning.grid import Outlook, grid_for
 from nnm_gym.planning.optimising import MOST_INTERVALS, OptimisingPlanner
 from nnm_gym.planning.problem import Preferences

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import LONGEST_STEP, DryFriction
-from nnm_gym.physics.dynamics import wrap
+from nnm_gym.physics.dynamics import LONGEST_STEP, DryFriction, wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
 from nnm_gym.planning.grid import Grid, Outlook, continued_to_upright

@@ -9,10 +9,10 @@ import numpy as np
 from nnm_gym.envs.task import UPRIGHT_ANGLE
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.integrator import flow
+from nnm_gym.physics.linear import GOAL
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
 from nnm_gym.physics.stored import Format, Stored, require_same_pendulum
-from nnm_gym.physics.upright import GOAL, largest_leans
 from nnm_gym.support.checks import Array, InputError, whole
 from nnm_gym.support.files import PathLike
 
@@ -101,3 +101,8 @@ class Plan:
             return cls(made_for, limit, frame_skip, arrays["states"], arrays["torques"], settings)
         except InputError as error:
             raise _FORMAT.damaged(path, str(error)) from None
+
+
+def largest_leans(states: Array) -> Array:
+    """Return, for each row of states, how far the link that leans more is from upright, in rad."""
+    return np.abs(wrap(np.cumsum(states[:, :2], axis=1) - np.pi)).max(axis=1)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from nnm_gym.envs.task import UPRIGHT_ANGLE
-from nnm_gym.physics.dry_friction import DryFriction, regularisers_of
+from nnm_gym.physics.dynamics import DryFriction, regularisers_of
 from nnm_gym.physics.pendulum import TIMESTEP, peak_gravity
-from nnm_gym.physics.upright import largest_leans
 from nnm_gym.planning.grid import Grid, continued_to_upright
+from nnm_gym.planning.plan import largest_leans
 from nnm_gym.planning.problem import Preferences, Problem
 from nnm_gym.planning.shooting import Model, resampled
 from nnm_gym.planning.sqp import Intervals, Solver, Step, improve

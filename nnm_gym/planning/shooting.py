@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import DryFriction
-from nnm_gym.physics.dynamics import trig_of, turn
+from nnm_gym.physics.dynamics import DryFriction, trig_of, turn
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.lanes import (
     FREE,

@@ -5,9 +5,9 @@ import pytest
 from helpers import LAB, make_vec, play
 
 from nnm_gym import controllers
-from nnm_gym.controllers.parts.catch import design_catches, respond
+from nnm_gym.controllers.layers.catch import design_catch, fall_of
 from nnm_gym.envs.task import make_task
-from nnm_gym.training.starts import Starts
+from nnm_gym.training.aids import Starts
 
 
 @pytest.mark.parametrize("limit", [0.5, 0.1, (0, 0.5)])
@@ -15,14 +15,15 @@ def test_it_takes_over_only_where_it_will_hold(limit):
     """On paths that lead to the top and on fast passes, wherever the linear test says yes."""
     task, random = make_task(limit), np.random.default_rng(0)
     policy = controllers.make("energy", make_vec(1, torque_limit=limit))
-    response = design_catches(task.pendulum, np.array([task.torque_limit]), task.dt).responses[0]
+    catch = design_catch(task.pendulum, np.array(task.torque_limit), task.dt)
+    response = catch.response
     rising = Starts(task, 1, 0, random).draw(3000, random)
     leans = random.uniform(-0.5, 0.5, (300, 2))
     speeds = np.linalg.solve(
         response[2:, 2:], random.uniform(-0.8, 0.8, (2, 300)) - response[2:, :2] @ leans.T
     )
     states = np.vstack([rising, np.hstack([leans + np.array([np.pi, 0]), speeds.T])])
-    states = states[[respond(response, tuple(x))[2] < 0.8 for x in states]]
+    states = states[[fall_of(catch, x) < 0.8 for x in states]]
 
     env = make_vec(len(states), torque_limit=limit, time_limit=4)
     observations, state, catching = env.reset(options={"state": states})[0], None, []

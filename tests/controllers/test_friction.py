@@ -5,7 +5,7 @@ import pytest
 from helpers import make, make_vec, play
 
 from nnm_gym import Pendulum, controllers, wrappers
-from nnm_gym.controllers.parts.friction import mean_friction
+from nnm_gym.controllers.layers.friction import mean_friction
 
 ROUGH = Pendulum(friction=(0.15, 0.12), damping=(0.002, 0.004))
 

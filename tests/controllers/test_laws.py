@@ -6,11 +6,12 @@ from scipy.linalg import sqrtm
 from scipy.optimize import linprog
 
 from nnm_gym import Pendulum, controllers, modes
-from nnm_gym.controllers.nnm_lp import most_power
-from nnm_gym.controllers.parts import climb, hold, laws
-from nnm_gym.controllers.parts.bootstrap import bootstrap_torque
-from nnm_gym.controllers.parts.state_machine import BOOTSTRAP, HOLD, START, SWING_UP, next_stage
-from nnm_gym.physics.dynamics import mass_matrix, trig_of
+from nnm_gym.controllers import laws
+from nnm_gym.controllers.nnm import climb
+from nnm_gym.controllers.nnm.climb import BOOTSTRAP, HOLD, START, SWING_UP, next_stage
+from nnm_gym.controllers.nnm.improved import DEPARTURES
+from nnm_gym.controllers.nnm.lp import most_power
+from nnm_gym.physics.dynamics import gravity_torque, mass_matrix, trig_of
 
 C = Pendulum().coefficients
 vectors = pairs(-2, 2).map(lambda pair: np.round(pair, 3))
@@ -22,7 +23,7 @@ def test_headroom_solves_the_papers_linear_program(base, direction, limit):
     rows = np.append(direction, -direction)[:, None]
     solved = linprog([-1], rows, np.append(limit - base, limit + base))
     expected = solved.x[0] if (np.abs(base) < limit).all() and direction.any() else 0
-    assert laws.torque_headroom(base, direction, limit) == pytest.approx(expected)
+    assert climb.torque_headroom(base, direction, limit) == pytest.approx(expected)
 
 
 @given(vectors, vectors, vectors, limits)
@@ -50,7 +51,7 @@ def test_most_power_buys_slack_when_it_is_cheaper(speed, slope, room, limit):
 def test_saturation_gives_the_nearest_acceleration(state, torque, limit):
     mass = mass_matrix(C, state[1])
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 41)] * 2), axis=-1).reshape(-1, 2) * limit
-    misses = np.vstack([laws.saturate(mass, torque, limit), grid]) - torque
+    misses = np.vstack([laws.saturate(laws.mass_at(C, state), torque, limit), grid]) - torque
     costs = np.einsum("ni,ij,nj->n", misses, np.linalg.inv(mass), misses)
     assert (np.abs(misses[0] + torque) <= limit + 1e-12).all()
     assert costs[0] <= costs[1:].min() + 1e-9
@@ -58,24 +59,25 @@ def test_saturation_gives_the_nearest_acceleration(state, torque, limit):
 
 @given(states(1))
 def test_the_hold_is_the_papers_equation(offset):
-    design, x = hold.design_hold(Pendulum(), 8.0), offset / 10 + (np.pi, 0, 0, 0)
-    root_k, root_m = sqrtm(design.stiffness), sqrtm(mass_matrix(C, x[1]))
+    design, x = laws.design_hold(Pendulum(), 8.0), offset / 10 + (np.pi, 0, 0, 0)
+    stiffness = 64 * mass_matrix(C, 0)
+    root_k, root_m = sqrtm(stiffness), sqrtm(mass_matrix(C, x[1]))
     damping = root_k @ root_m + root_m @ root_k
-    expected = laws.gravity_at(C, x) - design.stiffness @ offset[:2] / 10 - damping @ x[2:]
-    assert hold.hold_torque(C, design, x, np.full(2, 1e3)) == pytest.approx(expected, abs=1e-9)
+    expected = gravity_torque(C, trig_of(*x[:2])) - stiffness @ offset[:2] / 10 - damping @ x[2:]
+    assert laws.hold_torque(C, design, x, np.full(2, 1e3)) == pytest.approx(expected, abs=1e-9)
 
 
 @given(states(30))
 def test_bootstrap_brakes_each_joint(state):
-    assert (bootstrap_torque(C, state, 10.0) * state[2:] <= 0).all()
+    assert (laws.bootstrap_torque(C, state, 10.0) * state[2:] <= 0).all()
 
 
 @given(states(1))
-def test_the_stabiliser_and_the_start_are_the_papers_equations(deviation):
+def test_the_stabiliser_is_the_papers_equation(deviation):
     mass = mass_matrix(C, deviation[1])
     wanted = -49 * deviation[:2] - 14 * deviation[2:]
-    assert climb.stabiliser_torque(mass, deviation, 49, 14) == pytest.approx(mass @ wanted)
-    assert climb.start_torque(mass, wanted) == pytest.approx(0.01 * mass @ wanted)
+    torque = climb.stabiliser_torque(laws.mass_at(C, deviation), deviation, 49, 14)
+    assert torque == pytest.approx(mass @ wanted)
 
 
 def test_the_sampled_gains_tend_to_the_papers():
@@ -87,10 +89,10 @@ def test_the_energy_law_is_the_papers_and_never_overshoots_in_a_step(deficit, al
     mass, speed = np.array([[2.0, 1], [1, 1]]), np.array([1.0, 0])
     base, limit = np.array([0.1, 0]), np.array([0.5, 0.3])
     expected = alpha * np.tanh(deficit / 0.5) * mass @ speed
-    assert climb.energy_torque(mass, speed, deficit, 0.5, 0.02, base, limit) == pytest.approx(
+    assert climb.energy_torque((2, 1, 1), speed, deficit, 0.5, 0.02, base, limit) == pytest.approx(
         expected
     )
-    work = 100 * speed @ climb.energy_torque(mass, speed, deficit, 1e-9, 100, base, limit)
+    work = 100 * speed @ climb.energy_torque((2, 1, 1), speed, deficit, 1e-9, 100, base, limit)
     assert 0.9 < work / deficit <= 1
 
 
@@ -120,17 +122,18 @@ def test_the_transitions_below_the_hold(stage, energy, off_mode, starts_early, e
 )
 def test_the_hold_begins_within_the_motors_reach_and_ends_far_beyond_it(lean, holding, expected):
     """At 0.5 N·m, the motors can hold a lean of 0.077 rad."""
-    design, x = hold.design_hold(Pendulum(), 8.0), np.array([np.pi - lean, 0, 0, 0])
-    assert hold.can_hold(C, design, x, np.full(2, 0.5), holding) == expected
+    design, x = laws.design_hold(Pendulum(), 8.0), np.array([np.pi - lean, 0, 0, 0])
+    assert laws.can_hold(C, design, x, np.full(2, 0.5), holding) == expected
 
 
 @pytest.mark.parametrize("mode", [1, 2])
 def test_without_its_departures_the_improved_controller_has_the_papers_torque(mode):
     env = make(frame_skip=1)
-    ours = controllers.NNMController(env, mode, k_p=150, without=controllers.nnm.DEPARTURES)
+    ours = controllers.NNMController(env, mode, k_p=150, without=DEPARTURES)
     theirs = controllers.PaperController(env, mode, tanh_width=1, epsilon=1)
     near_the_mode = modes.load(mode).state(12.0, 1.0) + np.array([0, 0.01, 0, 0])
-    actions = []
+    actions, hanging = [], [1, 0, 1, 0, 0, 0]
+    assert ours.predict(hanging)[0] == pytest.approx(theirs.predict(hanging)[0], rel=1e-6)
     for policy in (ours, theirs):
         state = None
         for x in (np.zeros(4), np.zeros(4), near_the_mode):

@@ -89,32 +89,6 @@ def test_each_stage_of_the_nnm_controller_can_be_replaced(base):
     assert not play(env, Limp(env))["is_success"]
 
 
-@pytest.mark.parametrize(
-    ("base", "method"),
-    [
-        (controllers.EnergyController, "act"),
-        (controllers.NNMController, "act"),
-        (controllers.MPCController, "swing_up"),
-        (controllers.MinTimeController, "hold"),
-        (controllers.AgentController, "act"),
-        (controllers.Controller, "swing_up"),
-    ],
-)
-def test_an_override_that_would_never_run_is_an_error(base, method):
-    with pytest.raises(ValueError, match=rf"Idle\.{method} would never be called"):
-        type("Idle", (base,), {method: Full.act})(make())
-
-
-def test_a_helper_may_have_the_name_of_a_hook():
-    class Mine(controllers.Controller):
-        swing_up = Full.act
-
-        def act(self, *arguments):
-            return self.swing_up(*arguments) / 2
-
-    assert Mine(make()).predict(OBSERVATION)[0].tolist() == [0.5, 0.5]
-
-
 @pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "nnm-lp"])
 def test_an_nnm_controller_uses_no_torque_if_a_layer_leaves_it_none(name):
     class Off(controllers.Layer):
@@ -127,11 +101,7 @@ def test_an_nnm_controller_uses_no_torque_if_a_layer_leaves_it_none(name):
     assert policy.predict(env.reset(seed=0)[0])[0].tolist() == [0, 0]
 
 
-@pytest.mark.parametrize("rig", [None, "encoder"])
 @pytest.mark.parametrize("name", ["estimator", "friction", "catch"])
-def test_a_layer_may_have_the_name_of_a_built_in_one(name, rig):
-    policy = controllers.make("energy", make(rig=rig))
-    policy.add_layer(type("Mine", (Slew,), {"name": name})())
-    action, state = policy.predict(OBSERVATION)
-    assert np.abs(action) == pytest.approx([0.2, 0.2])
-    assert policy.layer_memories(state)[name]["steps"].tolist() == [1]
+def test_the_name_of_a_built_in_layer_is_refused(name):
+    with pytest.raises(ValueError, match=f"named '{name}' already"):
+        Full(make()).add_layer(type("Mine", (Slew,), {"name": name})())

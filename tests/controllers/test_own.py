@@ -7,7 +7,6 @@ import pytest
 from helpers import ROOT, make, make_vec, python
 
 from nnm_gym import benchmark, controllers
-from nnm_gym.controllers.base import StagedController
 
 HANGING = np.array([1.0, 0, 1, 0, 0, 0])
 
@@ -38,23 +37,21 @@ def test_a_subclass_gets_its_limits_and_a_memory_for_each_episode(kind):
     assert policy.energy(np.array([[-1.0, 0, 1, 0, 0, 0]])) == pytest.approx(12.985, abs=1e-3)
 
 
-def test_subclasses_of_the_first_releases_keep_working():
-    class Plain(controllers.Controller):
-        def __init__(self, env):
+def test_a_subclass_with_its_own_arguments_serves_a_batch_of_mixed_limits():
+    class Scaled(controllers.NNMController):
+        def __init__(self, shares, env):
             super().__init__(env)
-            self._memory_size = 2
+            self.shares = np.reshape(shares, (env.num_envs, 1))
 
-        def _act(self, observations, which, memory):
-            return memory + self._limits[which]
+        def swing_up(self, observations, limits, memory):
+            return self.shares * super().swing_up(observations, limits, memory)
 
-    class Staged(StagedController):
-        STAGES = ("Only",)
-
-        def _torques(self, observations, which, spare, memory):
-            return spare / 2
-
-    for kind in (Plain, Staged):
-        assert kind(make()).predict(HANGING)[0].tolist() == [0.5, 0.5]
+    limits, swinging = [0.5, 0.2, 0.5], [1, 0, 1, 0, 0.1, 0]
+    policy = Scaled([1, 0.5, 0], make_vec(3, torque_limit=limits))
+    actions = policy.predict([swinging] * 3)[0]
+    alone = [controllers.NNMController(make(torque_limit=x)).predict(swinging)[0] for x in limits]
+    assert np.abs(alone).max() > 0.5 and actions == pytest.approx(policy.shares * alone)
+    assert policy.stage.tolist() == ["SwingUp"] * 3
 
 
 def test_a_wrong_shape_or_a_missing_method_is_named():
@@ -71,7 +68,9 @@ def test_a_wrong_shape_or_a_missing_method_is_named():
 def test_a_registered_name_joins_the_suites_and_reaches_the_workers():
     controllers.register("ramp", Ramp)
     assert isinstance(controllers.make("ramp", make()), Ramp)
-    results = benchmark.run("paper", torque_limits=[0.5], time_limit=0.01, workers=2)
+    results = benchmark.run(
+        "paper", torque_limits=[0.5], time_limit=0.01, workers=2, controllers=["ramp"]
+    )
     (cell,) = results.select("ramp", "hanging")
     assert cell.costs["effort"] == pytest.approx(2e-3 * (0.01 + 0.04 + 0.09 + 0.16 + 6 * 0.25))
 

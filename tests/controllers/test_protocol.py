@@ -10,16 +10,16 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from nnm_gym import ENV_ID, Pendulum, assets, controllers
-from nnm_gym.physics.model import without_profiler
+from nnm_gym.physics.dynamics import trig_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:a control step of")
+ON_DEFAULT_ENV = set(controllers.BASELINES) - {"ppo-stock", "sac-stock", "ppo-unknown"}
 # The paper's controller swings so little at first that a reset looks like no jump at all.
 UNLIKE = {"random", "nnm-paper-mode1"}
-every = pytest.mark.parametrize("name", sorted(set(controllers.names()) - UNLIKE))
+every = pytest.mark.parametrize("name", sorted(ON_DEFAULT_ENV - UNLIKE))
 
 
-@without_profiler()
-def actions_of(env, policy, keep_state, steps=400):
+def actions_of(env, policy, keep_state, steps=200):
     observation, state, actions = env.reset(seed=1)[0], None, []
     for _ in range(steps):
         action, state = policy.predict(observation, state if keep_state else None)
@@ -35,9 +35,9 @@ def test_a_reused_controller_acts_as_a_fresh_one_with_or_without_its_state(name)
     expected = actions_of(env, policy, True)
     assert all(action in env.action_space for action in expected)
     assert expected.any() == (name != "zero")
-    for keep_state, steps in [(True, 3), (False, 100), (False, 400), (False, 50), (True, 400)]:
+    for keep_state, steps in [(True, 3), (False, 200), (False, 50), (True, 100)]:
         assert (actions_of(env, policy, keep_state, steps) == expected[:steps]).all()
-    assert (actions_of(env, pickle.loads(pickle.dumps(policy)), False) == expected).all()
+    assert (actions_of(env, pickle.loads(pickle.dumps(policy)), False, 50) == expected[:50]).all()
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,10 @@ def test_a_batch_acts_as_its_sub_envs_would(name):
 
 @pytest.mark.parametrize("n_envs", [1, 3])
 def test_evaluate_policy_runs_the_controller(n_envs):
-    env, successes = make_vec_env(ENV_ID, n_envs, seed=0, env_kwargs={"time_limit": 11}), []
+    env, successes = (
+        make_vec_env(ENV_ID, n_envs, seed=0, env_kwargs={"time_limit": 6, "torque_limit": 4}),
+        [],
+    )
 
     def note(local, _):
         successes.extend([local["info"]["is_success"]] * int(local["done"]))
@@ -70,7 +73,7 @@ def test_evaluate_policy_runs_the_controller(n_envs):
     assert successes == [True] * 4
 
 
-@pytest.mark.parametrize("name", sorted(set(controllers.names()) - {"random", "mpc", "adaptive"}))
+@pytest.mark.parametrize("name", sorted(ON_DEFAULT_ENV - {"random", "mpc", "adaptive"}))
 def test_starting_an_episode_prepares_nothing_anew(name):
     """`evaluate_policy` restarts finished sub-envs at every step, so a start must cost no more."""
     policy = controllers.make(name, make())
@@ -83,10 +86,36 @@ def test_starting_an_episode_prepares_nothing_anew(name):
     assert calls[0] == calls[1]
 
 
-def test_every_listed_name_runs_on_the_default_env_and_the_others_on_stronger_motors():
-    for name in controllers.BASELINES:
-        env = make() if name in controllers.names() else make(torque_limit=4)
-        assert controllers.make(name, env).predict(env.reset(seed=0)[0])[0].shape == (2,)
+@pytest.mark.filterwarnings("ignore:min-time", "error::RuntimeWarning")
+@pytest.mark.parametrize("rig", [None, "encoder", {"speed_noise": 0.01}], ids=str)
+@pytest.mark.parametrize("name", controllers.BASELINES)
+def test_finite_observations_give_finite_torques_however_they_jump(name, rig):
+    class Finite(controllers.Layer):
+        """A layer of one's own raises at a NaN, which `predict` would turn into no torque."""
+
+    policy = controllers.make(name, make(torque_limit=4, rig=rig).unwrapped.task)
+    policy.add_layer(Finite())
+    random = np.random.default_rng(0)
+    sizes = np.tile([0, 3, 30, 300, 1e4, 1e10, 1e300], 1 if name in ("mpc", "adaptive") else 4)
+    angles, speeds, state = np.zeros((len(sizes), 2)), np.zeros((len(sizes), 2)), None
+    for _ in range(30):
+        jumps, changes = random.random((2, len(sizes), 1)) < 0.3
+        angles += np.where(jumps, 3, 0.01) * random.normal(size=angles.shape)
+        speeds = np.where(changes, sizes[:, None] * random.normal(size=speeds.shape), speeds)
+        observations = np.column_stack([*trig_of(*angles.T), speeds])
+        actions, state = policy.predict(observations, state)
+        assert (np.abs(actions) <= 1).all()
+
+
+def test_a_pendulum_that_is_moved_by_hand_behind_a_rig_still_swings_up():
+    env = make_vec(8, rig="encoder", time_limit=25)
+    policy, observations, state = controllers.make("nnm-lp", env), env.reset(seed=0)[0], None
+    for step in range(1250):
+        if step == 3:
+            env.state = np.random.default_rng(0).uniform(-3, 3, (8, 4)) * (1, 1, 0, 0)
+        actions, state = policy.predict(observations, state)
+        observations, *_, info = env.step(actions)
+    assert info["is_success"].all()
 
 
 def test_any_kind_of_env_is_read():

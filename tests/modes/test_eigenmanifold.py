@@ -1,5 +1,7 @@
+import copy
 from pathlib import Path
 
+import mujoco
 import numpy as np
 import pytest
 from helpers import make
@@ -71,11 +73,11 @@ def test_a_state_left_alone_in_mujoco_is_back_after_a_period(mode, level):
     start = manifold.state(level, 0.7)
     steps, rest = divmod(manifold.period(level), 1e-3)
     env.reset(options={"state": start})
-    for _ in range(int(steps)):
-        env.step([0, 0])
-    env.model.opt.timestep = rest
-    env.step([0, 0])
-    assert env.state == pytest.approx(start, abs=2e-4)
+    model, data = copy.copy(env.model), env.data
+    mujoco.mj_step(model, data, int(steps))
+    model.opt.timestep = rest
+    mujoco.mj_step(model, data)
+    assert np.append(data.qpos, data.qvel) == pytest.approx(start, abs=2e-4)
 
 
 @both_modes
@@ -172,7 +174,7 @@ def test_the_nearest_state_is_nearer_than_any_other_of_the_orbit(mode):
     for level, share in random.random((20, 2)) * (12.98, 1):
         x = manifold.orbit(level, share) + random.normal(0, 0.02, 4) + (2 * np.pi, 0, 0, 0)
         mass = mass_matrix(manifold.pendulum.coefficients, x[1])
-        nearest = nearest_state(manifold.chart, level, x, mass, 10.0)
+        nearest = nearest_state(manifold.chart, level, x, mass.ravel()[[0, 1, 3]], 10.0)
         gaps = x - np.vstack([nearest, manifold.orbit(level, np.linspace(0, 1, 4000))])
         gaps[:, :2] = wrap(gaps[:, :2])
         sizes = np.sum(gaps @ np.kron(np.diag([100, 1]), mass) * gaps, axis=1)

@@ -4,7 +4,7 @@ from scipy.optimize import lsq_linear
 
 from nnm_gym import Pendulum
 from nnm_gym.physics.integrator import flow, flow_jacobian
-from nnm_gym.physics.upright import GOAL
+from nnm_gym.physics.linear import GOAL
 from nnm_gym.planning.grid import grid_for
 from nnm_gym.planning.least_squares import bounded_least_squares
 from nnm_gym.planning.online import NO_OUTLOOK, OnlinePlanner

@@ -4,7 +4,7 @@ from helpers import LAB, make_vec
 from scipy.optimize import lsq_linear
 
 from nnm_gym import Pendulum
-from nnm_gym.physics.dry_friction import dry_friction
+from nnm_gym.physics.dynamics import dry_friction
 from nnm_gym.physics.integrator import flow, flow_jacobian
 from nnm_gym.planning.quadratic import STATES, UNKNOWNS, Program, solve
 from nnm_gym.planning.shooting import Model, resampled, shoot

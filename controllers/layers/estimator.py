@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.controllers.parts.layer import Layer, Signals
+from nnm_gym.controllers.layers import Layer, Signals
 from nnm_gym.envs.task import Task
 from nnm_gym.estimation import kalman
 from nnm_gym.estimation.design import design_filter
@@ -12,8 +12,6 @@ from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 from nnm_gym.support.records import Records, as_records, record_type
-
-_NO_LINKS = np.empty((0, 5))
 
 
 class StateEstimator(Layer):
@@ -50,14 +48,13 @@ class StateEstimator(Layer):
 
 
 def estimated_links(signals: Signals) -> Array:
-    """Returns each sub-env's first five `Coefficients` (n, 5), or no rows without an estimator."""
-    estimates = signals.built_in.get(StateEstimator.name)
-    return _NO_LINKS if estimates is None else estimates["links"].copy()
+    """Each sub-env's first five `Coefficients` (n, 5), or no columns without an estimator."""
+    estimates = signals.memories.get(StateEstimator.name)
+    return signals.limits[:, :0] if estimates is None else estimates["links"].copy()
 
 
 def with_links(c: Coefficients, links: Array, i: int) -> Coefficients:
     """The model of sub-env i: `c`, with the estimated links if there are any."""
-    if not len(links):
+    if not links.shape[1]:
         return c
-    inertia1, inertia2, coupling, weight1, weight2 = links[i]
-    return Coefficients(inertia1, inertia2, coupling, weight1, weight2, c[5], c[6], c[7])
+    return Coefficients(links[i, 0], links[i, 1], links[i, 2], links[i, 3], links[i, 4], *c[5:])

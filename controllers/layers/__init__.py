@@ -6,14 +6,15 @@ In each step, `before` runs from the outermost layer in, then the law, and then 
 innermost out. All of them read and change the same `Signals`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from types import MappingProxyType
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnm_gym.support.checks import Array, numbers
 from nnm_gym.support.records import Fields, Records
+
+BUILT_IN = ("estimator", "friction", "catch")  # the names of the package's own layers
 
 
 @dataclass(slots=True)
@@ -28,31 +29,14 @@ class Signals:
             `min-time` ignore it, so to restrict those, clip `torques` instead.
         torques: The torques in N·m, shape `(n, 2)`. They are zero until the control law has run,
             and are clipped to `limits` after the last layer.
-        which: The index of each row's torque limit among the env's distinct limits, shape `(n,)`.
         memories: Each layer's memory, by the layer's name.
-        built_in: The same for the package's own layers alone, which a name of yours cannot hide.
     """
 
     observations: Array
     limits: Array
     spare: Array
     torques: Array
-    which: NDArray[np.intp]
-    memories: dict[str, Records] = field(default_factory=dict)
-    built_in: dict[str, Records] = field(default_factory=dict)
-
-    def check(self, layer: str) -> None:
-        """Raise an error unless the observations, spare torques and torques are valid.
-
-        They must be finite, and have the right shapes.
-
-        Args:
-            layer: The name of the layer that ran last, for the error message.
-        """
-        for name, width in (("observations", 6), ("spare", 2), ("torques", 2)):
-            what = f"signals.{name} after the layer {layer!r}"
-            checked = numbers(what, getattr(self, name), (len(self.which), width))
-            setattr(self, name, np.ascontiguousarray(checked))
+    memories: dict[str, Records]
 
 
 class Layer:
@@ -85,3 +69,11 @@ class Layer:
             signals: The values of this step, to be changed in place.
             memory: The layer's records, shape `(n,)`.
         """
+
+
+def check_signals(signals: Signals, layer: Layer) -> None:
+    """Raise unless what a user's layer has left is finite, and has the right shapes."""
+    for name, width in (("observations", 6), ("spare", 2), ("torques", 2)):
+        what = f"signals.{name} after the layer {layer.name!r}"
+        checked = numbers(what, getattr(signals, name), (len(signals.limits), width))
+        setattr(signals, name, np.ascontiguousarray(checked))

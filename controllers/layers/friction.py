@@ -11,14 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.controllers.parts.continuity import forecast_steps
-from nnm_gym.controllers.parts.estimator import estimated_links, with_links
-from nnm_gym.controllers.parts.laws import clip, energy_of, error, forecast, momentum_of, state_of
-from nnm_gym.controllers.parts.layer import Layer, Signals
-from nnm_gym.physics.dry_friction import DryFriction, regularisers_of
+from nnm_gym.controllers.laws import (
+    UPRIGHT,
+    Pair,
+    clipped,
+    energy_of,
+    error,
+    forecast,
+    forecast_steps,
+    mass_at,
+    state_of,
+    times,
+)
+from nnm_gym.controllers.layers import Layer, Signals
+from nnm_gym.controllers.layers.estimator import estimated_links, with_links
+from nnm_gym.physics.dynamics import DryFriction, regularisers_of
+from nnm_gym.physics.integrator import State
 from nnm_gym.physics.jit import Plain, compiled
 from nnm_gym.physics.pendulum import Coefficients, Pendulum, peak_gravity
-from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array
 from nnm_gym.support.records import Fields, Record, Records, record_type
 
@@ -29,10 +39,8 @@ FIELDS: Fields = {
     "trust": (2,),  # from 0 to 1, the factor by which the fit was shrunk to give f and b
     "speed": (2,),  # at the start of the step
     "forecast": (4,),  # the predicted state at the end of the step
-    "s": (2,),  # the smoothed sign of the speed
-    "v": (2,),  # the smoothed speed
-    "r": (2,),  # the smoothed torque that was lost
-    **dict.fromkeys(("ss", "sv", "vv", "sr", "vr", "rr"), (2,)),  # the sums of their products
+    "smoothed": (2, 3),  # the sign of the speed s, the speed v, and the torque that was lost r
+    "sums": (2, 3, 3),  # of the products of those three
     "samples": (2,),  # the effective number of independent samples in those sums
     "idle": (),  # s that the pendulum has spent near hanging
 }
@@ -70,7 +78,7 @@ def friction_at(own: Record, k: int, speed: float) -> float:
 
 def torque_error(own: Record, k: int) -> float:
     """Returns the RMS torque on joint k that the frictionless model does not explain, in N·m."""
-    return np.sqrt(own.rr[k] / (own.ss[k] + 1e-300))
+    return np.sqrt(own.sums[k, 2, 2] / (own.sums[k, 0, 0] + 1e-300))
 
 
 def mean_friction(dry: float, viscous: float, first: float, last: float) -> float:
@@ -84,105 +92,93 @@ def _add_sample(own: Record, k: int, speed: float, lost: float, weight: float) -
     All three pass through the same filter. That keeps the relation between them, and removes the
     noise that comes from differencing speeds.
     """
-    blend = 1 - np.exp(-weight)
-    s = own.s[k] = own.s[k] + blend * (np.sign(speed) - own.s[k])
-    v = own.v[k] = own.v[k] + blend * (speed - own.v[k])
-    r = own.r[k] = own.r[k] + blend * (lost - own.r[k])
-    own.ss[k], own.sv[k], own.vv[k] = own.ss[k] + s * s, own.sv[k] + s * v, own.vv[k] + v * v
-    own.sr[k], own.vr[k], own.rr[k] = own.sr[k] + s * r, own.vr[k] + v * r, own.rr[k] + r * r
+    blend, smoothed, sums = 1 - np.exp(-weight), own.smoothed, own.sums
+    sample = np.sign(speed), speed, lost
+    for a in range(3):
+        smoothed[k, a] += blend * (sample[a] - smoothed[k, a])
+        for b in range(a + 1):
+            sums[k, b, a] += smoothed[k, b] * smoothed[k, a]
     own.samples[k] += blend
 
 
 def _fit(own: Record, k: int, speed: float, negligible: float) -> None:
     """Fit f, b ≥ 0 by least squares, and shrink them according to the size of the residual."""
-    ss, sv, vv, sr, vr = own.ss[k], own.sv[k], own.vv[k], own.sr[k], own.vr[k]
-    vv += (_RIDGE * speed) ** 2
-    viscous = max((ss * vr - sv * sr) / (ss * vv - sv * sv), 0.0)
+    sums = own.sums
+    ss, sv, sr, vr, rr = sums[k, 0, 0], sums[k, 0, 1], sums[k, 0, 2], sums[k, 1, 2], sums[k, 2, 2]
+    vv = sums[k, 1, 1] + (_RIDGE * speed) * (_RIDGE * speed)
+    viscous = max((ss * vr - sv * sr) / max(ss * vv - sv * sv, 1e-100), 0.0)
     dry = max((sr - viscous * sv) / ss, 0.0)
     viscous = max((vr - dry * sv) / vv, 0.0)
     explained, samples = dry * sr + viscous * vr, own.samples[k] - 1
     trust = 0.0
     if explained > 0 and samples > 0 and dry + viscous * speed > negligible:
-        trust = max(1 - _EVIDENCE * (own.rr[k] - explained) / (samples * explained), 0.0)
+        trust = max(1 - _EVIDENCE * (rr - explained) / (samples * explained), 0.0)
     own.dry[k], own.viscous[k], own.trust[k] = trust * dry, trust * viscous, trust
 
 
-def _unstick(
-    c: Coefficients, observer: Observer, x: Array, limit: Array, own: Record, torque: Array
-) -> None:
-    """Push a pendulum that stays near hanging, for half a period of the fast mode.
+def _is_pushed(c: Coefficients, observer: Observer, x: State, limit: Pair, own: Record) -> bool:
+    """A pendulum that stays near hanging is pushed, for half a period of the fast mode.
 
     Dry friction stops the small swing that a feedback law starts from, and can be measured only in
     motion. "Near" means with at most about the energy of the lean that the weaker motor can hold.
     """
     energy, peak, pushed = energy_of(c, x), peak_gravity(c), own.idle - observer.push_delay
     weaker = min(limit[0], limit[1]) or max(limit[0], limit[1])
-    if 0 < pushed < np.pi / observer.rate and energy < _MAX_PUSH_ENERGY * peak:
-        torque[0], torque[1] = limit[0], -limit[1]
-    elif pushed > 0 or energy > min(weaker**2 / peak, _MAX_PUSH_ENERGY * peak):
+    is_pushed = 0 < pushed < np.pi / observer.rate and energy < _MAX_PUSH_ENERGY * peak
+    has_left = energy > min(weaker * weaker / peak, _MAX_PUSH_ENERGY * peak)
+    if not is_pushed and (pushed > 0 or has_left):
         own.idle = 0
     own.idle += observer.dt
-
-
-def _next_state(
-    c: Coefficients, observer: Observer, x: Array, torque: Array, limit: Array
-) -> Array:
-    applied = np.array((clip(torque[0], limit[0]), clip(torque[1], limit[1])))
-    return forecast(c, x, applied, observer.dt, observer.steps)
+    return is_pushed
 
 
 @compiled
 def _learn(
-    settings: tuple[Plain, Plain],
-    links: Array,
-    limits: Array,
-    observations: Array,
-    memory: Records,
-) -> Array:
-    """Update the estimates, and return the torque (n, 2) that friction leaves to a control law."""
+    settings: tuple[Plain, Plain], links: Array, observations: Array, memory: Records, spare: Array
+) -> None:
+    """Update the estimates, and subtract the friction from `spare`, in place."""
     model, observer = Coefficients(*settings[0]), Observer(*settings[1])
-    spare = limits.copy()
-    for i in range(len(limits)):
-        c, x, own = with_links(model, links, i), state_of(observations[i]), memory[i]
-        ahead = np.array((own.forecast[0], own.forecast[1], own.forecast[2], own.forecast[3]))
+    for i in range(len(spare)):
+        c, x, own = with_links(model, links, i), state_of(observations, i), memory[i]
+        ahead = own.forecast[0], own.forecast[1], own.forecast[2], own.forecast[3]
         miss = error(x, ahead)
-        expected, found = momentum_of(c, ahead), momentum_of(c, x)
-        creep = _MIN_SLIDING * observer.rate * max(limits[i, 0], limits[i, 1]) / peak_gravity(c)
+        expected, found = times(mass_at(c, ahead), ahead[2:]), times(mass_at(c, x), x[2:])
+        creep = _MIN_SLIDING * observer.rate * max(spare[i, 0], spare[i, 1]) / peak_gravity(c)
         for k in range(2):
-            before, after = own.speed[k], x[2 + k]
+            before, after, limit = own.speed[k], observations[i, 4 + k], spare[i, k]
             slides = before * after > 0 and min(abs(before), abs(after)) > creep
             if slides and max(abs(miss[0]), abs(miss[1])) < _RESET_JUMP:
                 lost = (expected[k] - found[k]) / observer.dt
                 _add_sample(own, k, (before + after) / 2, lost, observer.rate * observer.dt)
-                _fit(own, k, observer.rate, _NEGLIGIBLE * limits[i, k])
-            left = limits[i, k] - friction_at(own, k, after)
-            spare[i, k] = max(left, _LEAST_SPARE * limits[i, k])
-    return spare
+                _fit(own, k, observer.rate, _NEGLIGIBLE * limit)
+            spare[i, k] = max(limit - friction_at(own, k, after), _LEAST_SPARE * limit)
 
 
 @compiled
 def _compensate(
     settings: tuple[Plain, Plain],
     links: Array,
-    limits: Array,
     observations: Array,
     memory: Records,
+    limits: Array,
     torques: Array,
 ) -> None:
     """Add to `torques`, in place, the friction that is expected during the coming step."""
     model, observer = Coefficients(*settings[0]), Observer(*settings[1])
     for i in range(len(limits)):
-        x, own, torque, limit = state_of(observations[i]), memory[i], torques[i], limits[i]
-        c = with_links(model, links, i)
-        _unstick(c, observer, x, limit, own, torque)
-        ahead = _next_state(c, observer, x, torque, limit)
-        lean = error(x, GOAL)
+        c, x, own = with_links(model, links, i), state_of(observations, i), memory[i]
+        torque, limit = (torques[i, 0], torques[i, 1]), (limits[i, 0], limits[i, 1])
+        if _is_pushed(c, observer, x, limit, own):
+            torque = limit[0], -limit[1]
+        ahead = forecast(c, x, clipped(torque, limit), observer.dt, observer.steps)
+        lean, dry, viscous = error(x, UPRIGHT), own.dry, own.viscous
         has_friction = friction_at(own, 0, 1.0) + friction_at(own, 1, 1.0) > 0
         if has_friction and max(abs(lean[0]), abs(lean[1])) > _BALANCE_ANGLE:
-            for k in range(2):
-                torque[k] += mean_friction(own.dry[k], own.viscous[k], x[2 + k], ahead[2 + k])
-            ahead = _next_state(c, observer, x, torque, limit)
-        own.speed[0], own.speed[1] = x[2], x[3]
+            shoulder = torque[0] + mean_friction(dry[0], viscous[0], x[2], ahead[2])
+            torque = shoulder, torque[1] + mean_friction(dry[1], viscous[1], x[3], ahead[3])
+            ahead = forecast(c, x, clipped(torque, limit), observer.dt, observer.steps)
+        torques[i, 0], torques[i, 1] = torque
+        own.speed[0], own.speed[1] = x[2:]
         for k in range(4):
             own.forecast[k] = ahead[k]
 
@@ -203,19 +199,19 @@ class FrictionLayer(Layer):
         self._settings = tuple(c), tuple(Observer(dt, forecast_steps(dt), rate, push_delay))
 
     def before(self, signals: Signals, memory: Records) -> None:
-        model = self._settings, estimated_links(signals)
-        signals.spare = _learn(*model, signals.spare, signals.observations, memory)
+        links = estimated_links(signals)
+        _learn(self._settings, links, signals.observations, memory, signals.spare)
 
     def after(self, signals: Signals, memory: Records) -> None:
-        model = self._settings, estimated_links(signals)
-        _compensate(*model, signals.limits, signals.observations, memory, signals.torques)
+        links, observations = estimated_links(signals), signals.observations
+        _compensate(self._settings, links, observations, memory, signals.limits, signals.torques)
 
 
 def friction_in(signals: Signals) -> Records:
     """Returns the friction layer's records, or zeros if the controller has no such layer."""
-    if FrictionLayer.name in signals.built_in:
-        return signals.built_in[FrictionLayer.name]
-    return np.zeros(len(signals.which), record_type(FIELDS))
+    if FrictionLayer.name in signals.memories:
+        return signals.memories[FrictionLayer.name]
+    return np.zeros(len(signals.limits), record_type(FIELDS))
 
 
 def passive_friction(signals: Signals, pendulum: Pendulum) -> Array:

@@ -1,76 +1,47 @@
-"""Our improved version of the controller of Sachtler et al. `nnm_paper` has it as published.
-
-A nonlinear normal mode (NNM) is a family of periodic orbits of the unforced pendulum, one for each
-energy. The controller keeps the pendulum on that family while it adds energy, until an orbit passes
-close to upright:
-
-    τ   = τ_M + τ_E
-    τ_M = M·(−k_p·(q − q_d) − k_d·(q̇ − q̇_d))      with (q_d, q̇_d) on the orbit of energy E
-    τ_E = α·tanh((E_des − E) / width)·M·q̇         with the largest α that the motors allow
-
-These laws are in `parts/climb.py`, and `parts/state_machine.py` chooses among the stages. This file
-sets their gains.
-"""
+"""The improved NNM controller: its options, its gains, and the stages that one can replace."""
 
 import warnings
 from collections.abc import Collection, Mapping
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from nnm_gym import modes
-from nnm_gym.controllers.parts.climb import Design, sampled_gains
-from nnm_gym.controllers.parts.hold import design_hold
-from nnm_gym.controllers.parts.layer import Signals
-from nnm_gym.controllers.parts.overrides import overrides_hook
-from nnm_gym.controllers.parts.state_machine import (
-    AIM,
-    ANY_STAGE,
-    BOOTSTRAP,
-    HOLD,
-    RECORD,
-    START,
-    SWING_UP,
-    state_machine_torques,
-    usable_limit,
-)
+from nnm_gym.controllers.by_limit import ByLimit
+from nnm_gym.controllers.laws import design_hold
+from nnm_gym.controllers.layers import Signals
+from nnm_gym.controllers.nnm import climb
+from nnm_gym.controllers.nnm.climb import BOOTSTRAP, HOLD, RECORD, START, SWING_UP, Aim, Design
 from nnm_gym.controllers.staged import StagedController
+from nnm_gym.envs.task import Task
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.modes.eigenmanifold import MODES
-from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.stored import require_same_pendulum
 from nnm_gym.support.checks import Array, InputError, Unsupported, numbers, one_of, positive
 from nnm_gym.support.files import PathLike
-from nnm_gym.support.records import Records, as_records, width_of
+from nnm_gym.support.records import as_records, width_of
 from nnm_gym.support.spelling import limit_text
 
 _STAGES_OF_HOOKS = {"bootstrap": (BOOTSTRAP,), "swing_up": (START, SWING_UP), "hold": (HOLD,)}
 LAWS = ("auto", "phase", "nearest")
-# The departures from the paper that `without` can take back.
-DEPARTURES = (
-    "lead",
-    "projection",
-    "early-start",
-    "narrow-tanh",
-    "high-target",
-    "early-hold",
-    "cap",
-    "small-swing",
-)
+_NO_CAP = 1e12  # out of reach, and finite because a limit may be zero
+# The departures from the paper that `without` can take back, and the paper's `Design` for each.
+DEPARTURES: Mapping[str, Mapping[str, Any]] = {
+    "early-start": {"starts_early": False},
+    "narrow-tanh": {"tanh_width": 1.0, "tanh_angle": 0.0},
+    "high-target": {"target_share": 1.0},
+    "early-hold": {"holds_early": False},
+    "cap": {"caps": (_NO_CAP, _NO_CAP)},
+    "small-swing": {"small_swing_energy": 0.0},
+}
 
 # √k_p divided by the fast mode's frequency. For the paper's pendulum, k_p = 151 s⁻².
 _STABILISER_RATE = 1.25
-# rad. Multiplied by the weaker limit, it is the energy error at which pumping eases off.
-_TANH_ANGLE = 0.03
-_PAPERS_TANH_WIDTH = 1.0  # J
-_TARGET_SHARE = 0.1  # E_des lies this far along the way from E_max down to E_crit
 # For each mode, the largest shoulder torque that the swing-up uses, as a multiple of the elbow's
 # limit. More would push the pendulum off the mode harder than the elbow can steer it back.
 _SHOULDER_CAP = {1: 3.0, 2: 1.25}
-_NO_CAP = 1e12  # out of reach, and finite because a limit may be zero
-
 # For each mode, the fraction of E_max up to which `small_swing_torque` may act. It uses torque that
 # the paper's law leaves unused, and on mode 2 there is little of that.
 _SMALL_SWING_PUMPING = {1: 0.1, 2: 0.0}
@@ -100,8 +71,7 @@ class NNMController(StagedController):
             nearest state, and also works where that angle is not a valid phase. "auto" uses "phase"
             if it is valid, and changes to "nearest" if the pendulum strays from the mode.
         without: Departures from the paper to take back, in order to measure what each is worth:
-            "lead", "projection", "early-start", "narrow-tanh", "high-target", "early-hold", "cap"
-            and "small-swing".
+            "early-start", "narrow-tanh", "high-target", "early-hold", "cap" and "small-swing".
         compensate_friction: Whether to estimate the joints' friction and cancel it.
         estimate_state: Whether to use the state estimator. The default is as for `Controller`.
 
@@ -111,7 +81,7 @@ class NNMController(StagedController):
     """
 
     STAGES = ("Bootstrap", "Start", "SwingUp", "Hold")
-    _HOOKS = tuple(_STAGES_OF_HOOKS)
+    _own_memory = width_of(RECORD)
     # For each law, the threshold of `has_strayed`.
     _STRAY_THRESHOLDS: Mapping[str, float] = {"phase": 0.4, "nearest": 0.4}
     # The largest elbow torque, as a multiple of the shoulder's limit. Pumping along M·q̇ never
@@ -131,10 +101,11 @@ class NNMController(StagedController):
         estimate_state: bool | None = None,
     ) -> None:
         without = [without] if isinstance(without, str) else without
+        papers: dict[str, Any] = {}
         for departure in without:
             one_of("departure", departure, DEPARTURES)
-        if "early-start" in without:  # Bootstrap then brakes to rest, which a push would undo
-            self._PERIODS_BEFORE_PUSH = np.inf
+            papers |= DEPARTURES[departure]
+        self._may_push = "early-start" not in without  # a push would undo the braking to rest
         super().__init__(
             env, compensate_friction=compensate_friction, estimate_state=estimate_state
         )
@@ -142,20 +113,21 @@ class NNMController(StagedController):
         one_of("law", law, LAWS)
         self._require_both_motors("the NNM controller")
         self.manifold = self._checked_manifold(mode, manifold)
-        self._caps = (_NO_CAP if "cap" in without else _SHOULDER_CAP[mode]), self._ELBOW_CAP
-        self._aims = self._aims_for(1.0 if "high-target" in without else _TARGET_SHARE)
-        self.law = self._checked_law(law, self._aims["critical"].max())
-        self._design = self._designed(k_p, may_use_nearest=law != "phase", without=without)
+        design = self._designed(k_p)._replace(**papers)
+        self._aims = ByLimit(self._tasks, partial(self._aim, design))
+        self.law = self._checked_law(law, max(aim.critical for aim in self._aims.laws))
+        fast = self._rates[1]
+        self._nearness = fast if self.law == "nearest" else 0.0, 0.0 if law == "phase" else fast
+        self._design = design._replace(stray_threshold=self._STRAY_THRESHOLDS[self.law])
         hold = design_hold(self.pendulum, self._feedback_rate)
-        self._settings = (
-            tuple(self._c),
-            tuple(self._design),
-            tuple(hold),
-            tuple(self.manifold.chart),
-        )
-        self._parts = np.zeros((1, 2)), np.zeros((1, 2))
-        self._overridden_hooks = [name for name in self._HOOKS if overrides_hook(self, name)]
-        self._before: Array = np.zeros((0, width_of(RECORD)))  # the records when this step began
+        self._settings = tuple(map(tuple, (self._c, self._design, hold, self.manifold.chart)))
+        self._parts = np.zeros((2, 1, 2))
+        self._overridden = [
+            name
+            for name in _STAGES_OF_HOOKS
+            if getattr(type(self), name) is not getattr(NNMController, name)
+        ]
+        self._before = np.zeros((0, self._own_memory))  # the memory when this step began
         if self.pendulum != self.pendulum.frictionless():
             self._warn_of_friction()
 
@@ -209,88 +181,67 @@ class NNMController(StagedController):
         """
         return self._built_in(HOLD, observations, limits)
 
-    @cached_property
-    def _memory_size(self) -> int:  # type: ignore[override]
-        return width_of(RECORD) + self.memory_size
-
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        if self._overridden_hooks:
+        if self._overridden:
             self._before = memory.copy()
-        records = as_records(memory, RECORD)
-        torques, stabilisers = self._parts = self._stage_torques(
-            signals.observations, signals.which, signals.spare, records, ANY_STAGE
-        )
+        self._parts = self._run(signals.observations, signals.spare, memory, climb.ANY_STAGE)
         self._stages = memory[:, 0].astype(np.intp)
-        for name in self._overridden_hooks:
+        for name in self._overridden:
             rows = np.isin(self._stages, _STAGES_OF_HOOKS[name])
-            users_memory = memory[:, width_of(RECORD) :]
-            torques[rows] = self._hook_torques(name, signals, users_memory)[rows]
-            stabilisers[rows] = 0
-        return torques
+            torques = self._hook_torques(name, signals, memory[:, self._own_memory :])
+            self._parts[0, rows], self._parts[1, rows] = torques[rows], 0
+        return self._parts[0]
 
     def _built_in(self, stage: int, observations: Array, limits: Array) -> Array:
         observations = numbers("observations", observations).reshape(-1, 6)
         n = len(observations)
-        limits = numbers("limits", limits, (n, 2))
-        rows = self._before.copy() if len(self._before) == n else np.zeros((n, width_of(RECORD)))
-        records = as_records(rows, RECORD)
-        torques, _ = self._stage_torques(
-            observations, self._which_limits(n), limits, records, stage
-        )
-        return torques / limits
+        limits = numbers("limits", limits, self._limits_for(n).shape)
+        memory = self._before.copy() if len(self._before) == n else self._blank_state(n)[0]
+        return self._run(observations, limits, memory, stage)[0] / limits
 
-    def _stage_torques(
-        self, observations: Array, which: NDArray[np.intp], spare: Array, own: Records, forced: int
-    ) -> tuple[Array, Array]:
-        return state_machine_torques(
-            self._settings, self._aims, which, spare, observations, own, forced
-        )
+    def _run(self, observations: Array, spare: Array, memory: Array, stage: int) -> Array:
+        """Returns the torques, and the part of them that comes from the stabiliser: (2, n, 2)."""
+        parts, own = np.zeros((2, len(spare), 2)), as_records(memory, RECORD)
+        # Most episodes never need the "nearest" law, which takes a third of the time to compile.
+        needs_nearest = self.law == "nearest" or any(own["strayed"].tolist())
+        batch = observations, spare, own, parts, stage, self._nearness if needs_nearest else None
+        for aim, rows in self._aims.split(len(spare)):
+            self._climb((*self._settings, tuple(aim)), rows, *batch)
+        return parts
 
-    def _aims_for(self, target_share: float) -> Records:
-        aims = np.zeros(len(self._limits), AIM)
-        top = self.pendulum.max_energy
-        for aim, limit in zip(aims, self._usable_limits(), strict=True):
-            aim["critical"] = self.manifold.critical_energy(limit)
-            aim["target"] = top - target_share * (top - aim["critical"])
-            aim["weaker"] = limit.min()
-        return aims
+    def _climb(self, *arguments: Any) -> None:
+        climb.state_machine(*arguments)
 
-    def _designed(
-        self, k_p: float | None, may_use_nearest: bool, without: Collection[str]
-    ) -> Design:
-        mode = self.manifold.mode
-        slow, fast = self._rates
+    def _designed(self, k_p: float | None) -> Design:
+        mode, (slow, fast) = self.manifold.mode, self._rates
         rate = _STABILISER_RATE * fast if k_p is None else positive("k_p", k_p) ** 0.5
-        k_p, k_d = (rate**2, 2 * rate) if "lead" in without else sampled_gains(rate, self.dt)
-        small_swing = 0.0 if "small-swing" in without else _SMALL_SWING_PUMPING[mode]
         return Design(
-            k_p=k_p,
-            k_d=k_d,
+            *climb.sampled_gains(rate, self.dt),
             dt=self.dt,
-            lead=0.0 if "lead" in without else self.dt / 2,
             brake_rate=self._feedback_rate,
             slow_rate=slow,
-            shape=linear_modes(self.pendulum).shapes[mode - 1].copy(),
-            tanh_width=_PAPERS_TANH_WIDTH if "narrow-tanh" in without else 0.0,
-            tanh_angle=0.0 if "narrow-tanh" in without else _TANH_ANGLE,
-            caps=self._caps,
-            projects="projection" not in without,
-            starts_early="early-start" not in without,
-            holds_early="early-hold" not in without,
-            stray_threshold=self._STRAY_THRESHOLDS[self.law],
-            small_swing_energy=small_swing * self.pendulum.max_energy,
+            shape=tuple(modes.linear_modes(self.pendulum).shapes[mode - 1].tolist()),
+            caps=(_SHOULDER_CAP[mode], self._ELBOW_CAP),
+            small_swing_energy=_SMALL_SWING_PUMPING[mode] * self.pendulum.max_energy,
             load_decay=np.exp(-slow * self.dt / _LOAD_DECAY_TIME),
-            nearness=(fast if self.law == "nearest" else 0.0, fast if may_use_nearest else 0.0),
         )
 
-    def _usable_limits(self) -> Array:
-        return np.array([usable_limit(limit, self._caps) for limit in self._limits])
+    def _compile(self) -> None:
+        memory = self._blank_state(len(self._motors))[0]
+        as_records(memory, RECORD)["strayed"] = 1
+        hanging = np.tile([1.0, 0, 1, 0, 0, 0], (len(memory), 1))
+        self._run(hanging, self._motors, memory, climb.ANY_STAGE)
 
     def _loaded(self) -> list[Array]:
         return [self.manifold.chart.levels]
 
+    def _aim(self, design: Design, task: Task) -> Aim:
+        limit = climb.usable_limit(task.torque_limit, design.caps)
+        critical, top = self.manifold.critical_energy(limit), self.pendulum.max_energy
+        return Aim(top - design.target_share * (top - critical), critical, min(limit))
+
     def _warn_of_friction(self) -> None:
-        limit = self._usable_limits().min(axis=0)
+        limit = climb.usable_limit(self._motors.min(axis=0), self._design.caps)
         stall = self.manifold.stall_energy(limit, self.pendulum)
         if stall is not None:
             warnings.warn(

@@ -7,32 +7,33 @@ our own.
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nnm_gym.controllers.nnm import NNMController
-from nnm_gym.controllers.parts.climb import mode_state
-from nnm_gym.controllers.parts.laws import (
+from nnm_gym.controllers.by_limit import Rows
+from nnm_gym.controllers.laws import (
+    NO_TORQUE,
+    Pair,
     clip,
     deviation_energy,
     dot,
     energy_of,
     error,
     forecast,
-    momentum_of,
-    put,
+    mass_at,
     state_of,
+    times,
 )
-from nnm_gym.controllers.parts.state_machine import SWING_UP, usable_limit
-from nnm_gym.modes import Eigenmanifold
-from nnm_gym.modes.chart import Chart
-from nnm_gym.physics.dynamics import mass_matrix
-from nnm_gym.physics.jit import compiled
+from nnm_gym.controllers.nnm.climb import SWING_UP, Aim, Design, usable_limit
+from nnm_gym.controllers.nnm.improved import NNMController
+from nnm_gym.modes.chart import Chart, nearest_state, state_on_ray
+from nnm_gym.physics.dynamics import wrap
+from nnm_gym.physics.integrator import State
+from nnm_gym.physics.jit import Plain, compiled
 from nnm_gym.physics.pendulum import Coefficients, top_speed
 from nnm_gym.support.checks import Array
-from nnm_gym.support.files import PathLike
 from nnm_gym.support.records import Records
 
 _SAMPLES = 3  # predicted states over which the distance from the mode is averaged
@@ -55,7 +56,7 @@ class Tube(NamedTuple):
     pull: float  # 1/s, the rate at which the distance must shrink to the tube's radius
     radius: float  # √J for each N·m of the weaker limit
     price: float  # J. The cost of slack is this times the distance, divided by the weaker limit.
-    nearness: float = 0.0  # as in the controller's `Design`
+    nearness: float = 0.0  # as in `state_machine`
     sample_steps: int = 3  # RK4 steps for each predicted state
     action_steps: int = 2  # RK4 steps for one control step
 
@@ -65,75 +66,75 @@ class Tube(NamedTuple):
 _TUBES = {1: Tube(1.5, 3.2, 0.3, 1.3, np.inf), 2: Tube(2.5, 1.4, 2.0, 0.0, 0.7)}
 
 
-def distance(c: Coefficients, chart: Chart, tube: Tube, x: Array) -> float:
+def mode_state(c: Coefficients, chart: Chart, nearness: float, energy: float, x: State) -> State:
+    """The target on the orbit of this energy: at x's phase if `nearness` is 0, else nearest."""
+    if nearness == 0:
+        return state_on_ray(chart, energy, wrap(x[0]), x[2])
+    return nearest_state(chart, energy, x, mass_at(c, x), nearness)
+
+
+def distance(c: Coefficients, chart: Chart, tube: Tube, x: State) -> float:
     """The Lyapunov function, in √J: the predicted RMS deviation from the mode with the motors off.
 
     Predicting ahead averages out harmless oscillations about the mode, and reveals a drift early.
     """
-    total, off = 0.0, np.zeros(2)
+    total = 0.0
     for _ in range(_SAMPLES):
-        x = forecast(c, x, off, tube.horizon / _SAMPLES, tube.sample_steps)
+        x = forecast(c, x, NO_TORQUE, tube.horizon / _SAMPLES, tube.sample_steps)
         deviation = error(x, mode_state(c, chart, tube.nearness, energy_of(c, x), x))
-        total += deviation_energy(mass_matrix(c, x[1]), deviation, tube.spring)
+        total += deviation_energy(mass_at(c, x), deviation, tube.spring)
     return np.sqrt(total / _SAMPLES)
 
 
-def most_power(speed: Array, slope: Array, room: float, price: float, limit: Array) -> Array:
+def most_power(speed: Pair, slope: Pair, room: float, price: float, limit: Pair) -> Pair:
     """Returns the τ that maximises speedᵀ·τ − price·δ, subject to slopeᵀ·τ ≤ room + δ and δ ≥ 0.
 
     τ also stays within `limit`. This is a fractional knapsack problem. Start from full power, and
     first reduce the joint that relieves the constraint most for the power lost, unless the slack δ
     is cheaper. An infinite price makes the constraint hard.
     """
-    torque = np.sign(speed) * limit
+    torque = np.sign(speed[0]) * limit[0], np.sign(speed[1]) * limit[1]
     first = 0 if abs(speed[0] * slope[1]) < abs(speed[1] * slope[0]) else 1
     for joint in (first, 1 - first):
         excess = dot(slope, torque) - room
         if excess > 0 and abs(speed[joint]) < price * abs(slope[joint]):
-            torque[joint] = clip(torque[joint] - excess / slope[joint], limit[joint])
+            reduced = clip(torque[joint] - excess / slope[joint], limit[joint])
+            torque = (torque[0], reduced) if joint else (reduced, torque[1])
     return torque
 
 
 @compiled
 def _reallocate(
-    c: Coefficients,
-    chart: Chart,
     tube: Tube,
-    dt: float,
-    caps: tuple[float, float],
-    spare: Array,
-    aims: Records,
+    settings: tuple[Plain, Plain, Plain, Plain, Plain],
+    rows: Rows,
     observations: Array,
+    spare: Array,
     memory: Records,
-    torques: Array,
-    steering: Array,
+    parts: Array,
 ) -> None:
-    """In the middle of a swing-up, replace the paper's `torques` by the linear program's, in place.
+    """In the middle of a swing-up, replace the `parts` of `state_machine` by the linear program's.
 
-    `steering` receives the part of each new torque that does no work.
+    The second is then the part of the torque that does no work.
     """
-    for i in range(len(spare)):
-        x, own = state_of(observations[i]), memory[i]
-        limit = usable_limit(spare[i], caps)
+    c, design, chart = Coefficients(*settings[0]), Design(*settings[1]), Chart(*settings[3])
+    dt, target = design.dt, Aim(*settings[4]).target
+    for i in rows:
+        x, own = state_of(observations, i), memory[i]
+        limit = usable_limit((spare[i, 0], spare[i, 1]), design.caps)
         energy, weaker = energy_of(c, x), min(limit[0], limit[1])
-        deficit = (aims[i].target - energy) / weaker
-        if (
-            own.stage != SWING_UP
-            or own.strayed
-            or deficit < _MIN_DEFICIT
-            or energy < _MIN_ENERGY * weaker
-        ):
+        deficit = (target - energy) / weaker
+        is_at_an_end = deficit < _MIN_DEFICIT or energy < _MIN_ENERGY * weaker
+        if own.stage != SWING_UP or own.strayed or is_at_an_end:
             continue
         own.peak_load = 0  # the paper's stabiliser is not acting
 
+        probe1, probe2, steps = _PROBE * limit[0], _PROBE * limit[1], tube.action_steps
         now = distance(c, chart, tube, x)
-        coasting = distance(c, chart, tube, forecast(c, x, np.zeros(2), dt, tube.action_steps))
-        slope = np.empty(2)
-        for joint in range(2):
-            probe = np.zeros(2)
-            probe[joint] = _PROBE * limit[joint]
-            probed = distance(c, chart, tube, forecast(c, x, probe, dt, tube.action_steps))
-            slope[joint] = (probed - coasting) / probe[joint]
+        coasting = distance(c, chart, tube, forecast(c, x, NO_TORQUE, dt, steps))
+        probed1 = distance(c, chart, tube, forecast(c, x, (probe1, 0.0), dt, steps))
+        probed2 = distance(c, chart, tube, forecast(c, x, (0.0, probe2), dt, steps))
+        slope = (probed1 - coasting) / probe1, (probed2 - coasting) / probe2
         scale = weaker * min(deficit / _TAPER_ENERGY, 1.0)
         room = now - coasting + tube.pull * dt * (tube.radius * scale - now)
         price = tube.price * coasting / scale / dt
@@ -142,10 +143,10 @@ def _reallocate(
         # into the deviation.
         speed = mode_state(c, chart, tube.nearness, energy, x)[2:]
         torque = most_power(speed, slope, room, price, limit)
-        momentum = momentum_of(c, x)
+        momentum = times(mass_at(c, x), x[2:])
         pumping = dot(x[2:], torque) / max(dot(x[2:], momentum), 1e-300)
-        put(torques[i], torque)
-        put(steering[i], torque - pumping * momentum)
+        for k in range(2):
+            parts[0, i, k], parts[1, i, k] = torque[k], torque[k] - pumping * momentum[k]
 
 
 class NNMLPController(NNMController):
@@ -155,17 +156,9 @@ class NNMLPController(NNMController):
     mode. Its torque splits into τ = steering + p·M·q̇, and `torque_parts` reports the steering as
     "stabiliser".
 
-    Args:
-        env: The env to read the settings from. Both joints must have a motor.
-        mode: The mode to follow: 1 is the slow one, and 2 the fast one.
-        manifold: An `Eigenmanifold` or the path of its file. The default is
-            `modes.load(mode, pendulum)`.
-        k_p: The gain of the paper's stabiliser in 1/s², as for `NNMController`. That stabiliser
-            acts at the start and the end of the swing-up, and once the pendulum has strayed.
-        law: How the target on the mode is picked: "auto", "phase" or "nearest", as for
-            `NNMController`.
-        compensate_friction: Whether to estimate the joints' friction and cancel it.
-        estimate_state: Whether to use the state estimator. The default is as for `Controller`.
+    It takes the arguments of `NNMController`: `env`, `mode`, `manifold`, `k_p`, `law`, `without`,
+    `compensate_friction` and `estimate_state`. The paper's stabiliser acts at the start and the end
+    of the swing-up, and once the pendulum has strayed.
     """
 
     # This controller deviates further from the mode on purpose. Only the milder orbits, which have
@@ -173,43 +166,21 @@ class NNMLPController(NNMController):
     _STRAY_THRESHOLDS: Mapping[str, float] = {"phase": 1.0, "nearest": 0.3}
     _ELBOW_CAP = 1.25  # the program would use all of a strong elbow's torque, and leave the mode
 
-    def __init__(
-        self,
-        env: Any,
-        mode: int = 2,
-        *,
-        manifold: Eigenmanifold | PathLike | None = None,
-        k_p: float | None = None,
-        law: str = "auto",
-        compensate_friction: bool = True,
-        estimate_state: bool | None = None,
-    ) -> None:
-        super().__init__(
-            env,
-            mode,
-            manifold=manifold,
-            k_p=k_p,
-            law=law,
-            compensate_friction=compensate_friction,
-            estimate_state=estimate_state,
-        )
-        tube, fast, weight = _TUBES[mode], self._rates[1], self._c.weight2
+    @cached_property
+    def _tube(self) -> Tube:
+        tube, fast, weight = _TUBES[self.manifold.mode], self._rates[1], self._c.weight2
         speed = top_speed(self._c)
-        self._tube = Tube(
+        return Tube(
             tube.horizon / fast,
             tube.spring * fast,
             tube.pull * fast,
             tube.radius / np.sqrt(weight),
             tube.price * weight,
-            self._design.nearness[0],
+            self._nearness[0],
             max(math.ceil(speed * tube.horizon / fast / _SAMPLES / _RK4_TURN), tube.sample_steps),
             max(math.ceil(speed * self.dt / _STEP_TURN), tube.action_steps),
         )
 
-    def _stage_torques(
-        self, observations: Array, which: NDArray[np.intp], spare: Array, own: Records, forced: int
-    ) -> tuple[Array, Array]:
-        parts = super()._stage_torques(observations, which, spare, own, forced)
-        batch = self._caps, spare, self._aims[which], observations, own
-        _reallocate(self._c, self.manifold.chart, self._tube, self.dt, *batch, *parts)
-        return parts
+    def _climb(self, *arguments: Any) -> None:
+        super()._climb(*arguments)
+        _reallocate(self._tube, *arguments[:-2])
