@@ -4,9 +4,9 @@ import dataclasses
 import difflib
 import math
 import os
+import re
 import warnings
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,11 +17,9 @@ PendulumLike: TypeAlias = Pendulum | Mapping[str, Any] | str | os.PathLike[str] 
 
 _FIELDS = [field.name for field in dataclasses.fields(Pendulum)]
 _REQUIRED = ("mass", "length", "com", "inertia")  # a file gets no defaults for these
-_REALAIGYM_REQUIRED = (
-    *(f"{key}{link}" for key in ("m", "l", "r", "I", "b", "cf") for link in (1, 2)),
-    *("g", "gr", "Ir"),
-)
-_REALAIGYM = (*_REALAIGYM_REQUIRED, "tl1", "tl2")
+_REALAIGYM = [f"{key}{link}" for key in ("m", "l", "r", "I", "b", "cf") for link in (1, 2)]
+_REALAIGYM += ["g", "gr", "Ir", "tl1", "tl2"]  # the torque limits may be missing
+_LARGEST = 30_000  # bytes of YAML
 _ARCTAN_PLATEAU = math.pi / 2  # RealAIGym's cf·arctan(100·q̇) levels off at (π/2)·cf
 
 
@@ -35,33 +33,39 @@ def as_pendulum(pendulum: PendulumLike) -> Pendulum:
     if not isinstance(pendulum, str | os.PathLike):
         raise InputError(f"pendulum must be a nnm_gym.Pendulum or a file's path, got {pendulum!r}")
 
-    from nnm_gym.physics.flat_yaml import read_numbers
-
     try:
-        if _is_xml(Path(pendulum)):
-            from nnm_gym.physics.robot_files import read_robot
-
-            return read_robot(Path(pendulum))
-        values = read_numbers(Path(pendulum))
-        if sum(key.lower() in map(str.lower, _REALAIGYM) for key in values) > len(values) / 2:
-            return _from_realaigym(with_known_keys(values, _REALAIGYM, _REALAIGYM_REQUIRED))
-        found = Pendulum(**with_known_keys(values, _FIELDS, _REQUIRED))
-        if any(com > 2 * length for com, length in zip(found.com, found.length, strict=True)):
-            warnings.warn(
-                f"{pendulum}: a centre of mass lies far beyond its link; is com in metres?",
-                stacklevel=2,
-            )
-        return found
+        return _read(Path(pendulum))
     except InputError as error:
         raise InputError(f"{pendulum}: {error}") from None
 
 
-def _is_xml(path: Path) -> bool:
+def _read(path: Path) -> Pendulum:
     if path.suffix.lower() in (".xml", ".urdf", ".mjcf", ".xacro"):
-        return True
-    with suppress(OSError), path.open("rb") as file:
-        return path.is_file() and file.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
-    return False
+        from nnm_gym.physics.robot_files import read_robot
+
+        return read_robot(path)
+    values = read_numbers(path)
+    if sum(key in map(str.lower, _REALAIGYM) for key in values) > len(values) / 2:
+        return _from_realaigym(with_known_keys(values, _REALAIGYM, _REALAIGYM[:-2]))
+    found = Pendulum(**with_known_keys(values, _FIELDS, _REQUIRED))
+    if all(com > 2 * length for com, length in zip(found.com, found.length, strict=True)):
+        raise InputError("both centres of mass lie far beyond their links; give com in metres")
+    return found
+
+
+def read_numbers(path: Path, words: Collection[str] = ()) -> dict[str, Any]:
+    """Read a YAML file of numbers and pairs. The keys in `words` hold a word."""
+    from nnm_gym.support.text import read_yaml
+
+    def parsed(key: str, value: Any) -> Any:
+        if isinstance(value, list) and len(value) == 2:
+            return [parsed(key, each) for each in value]
+        text = str(value).strip(" ‘’“”").lower().replace("−", "-").replace("–", "-")
+        if key not in words and not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", text):
+            raise InputError(f"{key} must be one or two numbers with decimal points: {text[:40]}")
+        return text if key in words else float(text)
+
+    return {key: parsed(key, value) for key, value in read_yaml(path, _LARGEST).items()}
 
 
 def with_known_keys(
@@ -105,11 +109,7 @@ def _from_realaigym(raw: Mapping[str, Any]) -> Pendulum:
     m1 = max(p["m1"], moment1**2 / about_shoulder)
 
     if p["cf1"] or p["cf2"]:
-        warnings.warn(
-            "RealAIGym parameters are approximated: "
-            "cf·arctan(100·q̇) becomes dry friction of (π/2)·cf",
-            stacklevel=3,
-        )
+        warnings.warn("RealAIGym's cf·arctan(100·q̇) becomes dry friction of (π/2)·cf", stacklevel=4)
     return Pendulum(
         mass=(m1, m2),
         length=(p["l1"], p["l2"]),

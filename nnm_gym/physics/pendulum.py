@@ -16,9 +16,7 @@ TIMESTEP = 1e-3  # s; at 5 ms, RK4's energy drift is more than the weakest motor
 class Coefficients(NamedTuple):
     """The combinations of parameters that the motion depends on."""
 
-    inertia1: (
-        float  # kg·m², link 1 and its rotor about the shoulder, with link 2's mass at the elbow
-    )
+    inertia1: float  # kg·m², link 1 and its rotor about the shoulder, with m2 at the elbow
     inertia2: float  # kg·m², link 2 about the elbow
     coupling: float  # kg·m², m2·l1·r2
     weight1: float  # N·m, g·(m1·r1 + m2·l1)

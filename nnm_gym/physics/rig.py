@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from nnm_gym.physics.convention import Convention, split_convention
-from nnm_gym.physics.parameters import with_known_keys
+from nnm_gym.physics.convention import Convention
+from nnm_gym.physics.parameters import read_numbers, with_known_keys
 from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.support.checks import InputError, brief, one_of, positive
 
@@ -56,8 +56,6 @@ class Rig:
             if value >= largest:
                 raise InputError(f"{name} must be under {largest:g} {unit}, got {value:g}")
             object.__setattr__(self, name, value)
-        if not isinstance(self.speeds, str):
-            raise InputError(f"speeds must be {' or '.join(SPEEDS)}, got {brief(self.speeds)}")
         one_of("speeds", self.speeds, SPEEDS)
 
     @property
@@ -104,8 +102,6 @@ NAMED = {"exact": EXACT, "encoder": ENCODER}
 
 def as_rig(rig: RigLike) -> Rig:
     """Convert a `rig=` argument: a `Rig`, a dict of its fields, a name, or a file's path."""
-    if rig is None:
-        return EXACT
     return as_real_rig(rig).simulated() if type(rig) is not Rig else rig
 
 
@@ -114,18 +110,15 @@ def as_real_rig(rig: RigLike) -> RealRig:
     if rig is None or isinstance(rig, Rig):
         return rig if isinstance(rig, RealRig) else RealRig(**vars(rig or EXACT))
     if isinstance(rig, Mapping):
-        keys = [*vars(EXACT), *vars(Convention())]
-        convention, others = split_convention(with_known_keys(rig, keys, ()))
-        return RealRig(**others, convention=convention)
+        given = with_known_keys(rig, [*vars(EXACT), *vars(Convention())], ())
+        counting = {key: given.pop(key) for key in vars(Convention()) if key in given}
+        return RealRig(**given, convention=Convention(**counting))
     if not isinstance(rig, str | os.PathLike):
         raise InputError(f"rig must be a nnm_gym.Rig, a dict, a name or a path, got {brief(rig)}")
     if str(rig) in NAMED:
         return as_real_rig(NAMED[str(rig)])
     if not Path(rig).exists():
         raise InputError(f"the rig {str(rig)!r} is neither a file nor one of {', '.join(NAMED)}")
-
-    from nnm_gym.physics.flat_yaml import read_numbers
-
     try:
         return as_real_rig(read_numbers(Path(rig), words=["speeds", "second_angle"]))
     except InputError as error:

@@ -1,146 +1,176 @@
-"""Read a double pendulum from an MJCF or URDF file, by way of MuJoCo."""
+"""Read a double pendulum from an MJCF or URDF file, and check that it moves as in MuJoCo."""
 
+import re
 import warnings
-import xml.etree.ElementTree as ElementTree
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import mujoco
 import numpy as np
 
-from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.dry_friction import acceleration_with_friction, dry_friction
+from nnm_gym.physics.dynamics import acceleration, mass_matrix, trig_of, wrap
+from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, top_speed
 from nnm_gym.support.checks import Array, InputError
+from nnm_gym.support.text import read_text
 
+_LARGEST, _MOST_TAGS = 1_000_000, 5000  # bytes, and tags of XML
+_STATES = 300  # at which the two models are compared
+_TOLERANCE = 1e-4  # of a joint's gravity torque; the weakest motors have 30 times as much
 _ALIGNED = 0.01  # rad, within which two directions count as the same
 _NOT_ONE = "it is no planar double pendulum"
-
-
-class _Link(NamedTuple):
-    """A rigid link. Positions are complex numbers in the plane of the swing, from its joint."""
-
-    mass: float
-    com: complex
-    inertia: float  # about the centre of mass
-    reach: float  # of its furthest site or body
+# Tags of URDF's dialects that change the motion. MuJoCo skips them, so no comparison shows them.
+_SKIPPED = r"<(mimic|\w+:(rotor_inertia(?!\s+value=.[0.]+['\"])|linear_(spring|bushing)\w+))"
 
 
 def read_robot(path: Path) -> Pendulum:
-    """Return the pendulum in a file, and warn of what the file has that a `Pendulum` lacks."""
-    model = _load(path)
-    data = mujoco.MjData(model)
-    mujoco.mj_kinematics(model, data)
-    _require_two_hinges(model, data)
-    axis = data.xaxis[0]
-    gravity = model.opt.gravity - axis * (axis @ model.opt.gravity)
-    if np.linalg.norm(gravity) < _ALIGNED * (np.linalg.norm(model.opt.gravity) + 1e-9):
+    """Return the pendulum in a file, with a note on the limits and contacts that it lacks."""
+    handler = mujoco.get_mju_user_warning()
+    mujoco.set_mju_user_warning(lambda text: None)  # or MuJoCo writes MUJOCO_LOG.TXT
+    try:
+        model = _compiled(_parsed(path))
+        pendulum, zero, signs = _pendulum_in(model)
+        has_contacts = _compare(model, pendulum, zero, signs)
+    except (ValueError, mujoco.FatalError) as error:
+        source = "" if isinstance(error, InputError) else "MuJoCo cannot read it as MJCF or URDF: "
+        raise InputError(source + " ".join(str(error).split())) from None
+    finally:
+        mujoco.set_mju_user_warning(handler)
+    has = {
+        "joint limits": model.jnt_limited.any() or model.tendon_limited.any(),
+        "contacts": has_contacts,
+        "motors, whose limits you give as torque_limit": model.nu or model.jnt_actfrclimited.any(),
+        "other zeros or directions of the angles": max(abs(wrap(zero))) > _ALIGNED or signs[1] < 0,
+    }
+    if lacking := "; ".join(name for name, is_there in has.items() if is_there):
+        warnings.warn(f"{path} has what our model leaves out: {lacking}", stacklevel=3)
+    return pendulum
+
+
+def _parsed(path: Path) -> Any:
+    text = re.sub(
+        r"(?s)<!--.*?(-->|$)", lambda x: "\n" * x[0].count("\n"), read_text(path, _LARGEST)
+    )
+    if "<xacro:" in text or "${" in text:
+        raise InputError(f"it has xacro macros; expand them with: xacro {path} -o expanded.urdf")
+    if skipped := re.search(_SKIPPED, text):
+        raise InputError(f"MuJoCo would skip its <{skipped[1]}>, and simulate another pendulum")
+    if text.count("<") > _MOST_TAGS:
+        raise InputError(f"it has over {_MOST_TAGS} tags, the limit for such a file")
+    if "<robot" not in text:  # only a file's name lets MuJoCo find those that it refers to
+        refers = re.search(r"\bfile\s*=", text)
+        return mujoco.MjSpec.from_file(str(path)) if refers else mujoco.MjSpec.from_string(text)
+    if not re.search(r"<link\s+name\s*=\s*.world['\"]", text):  # Drake's files need not declare it
+        text = text.replace("</robot", '<link name="world"/></robot')
+    spec = mujoco.MjSpec.from_string(text)
+    if spec.compiler.inertiafromgeom == mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_AUTO:
+        spec.compiler.inertiafromgeom = 0  # a URDF link without <inertial> has no mass
+    return spec
+
+
+def _compiled(spec: Any) -> Any:
+    """Compile without the meshes that give no mass, and whatever the unused inertias are."""
+    spec.compiler.fusestatic, rule = False, int(spec.compiler.inertiafromgeom)
+    for geom in spec.geoms:
+        gives_mass = (False, True, not geom.parent.explicitinertial)[rule]  # never, always or auto
+        if geom.meshname and not (gives_mass and geom.mass != 0 and geom.density != 0):
+            spec.delete(geom)
+    for mesh in spec.meshes:
+        if mesh.name not in [geom.meshname for geom in spec.geoms]:
+            spec.delete(mesh)
+    # MuJoCo refuses point masses, and moments that break the triangle inequality. The same
+    # amount more about every axis makes any inertia valid, and is taken off again afterwards.
+    added = []
+    is_stated = rule != 1 and not (spec.compiler.balanceinertia or spec.compiler.boundinertia)
+    for body in [x for x in spec.bodies if is_stated and x.explicitinertial and x.mass > 0]:
+        moments = body.inertia if np.isnan(body.fullinertia[0]) else body.fullinertia[:3]
+        added.append((body, (moments.sum() + 1e-9) / body.mass))
+        moments += moments.sum() + 1e-9
+    model = spec.compile()
+    for body, per_kg in added:
+        model.body_inertia[body.id] -= per_kg * model.body_mass[body.id]
+    mujoco.mj_setConst(model, mujoco.MjData(model))
+    return model
+
+
+def _pendulum_in(model: Any) -> tuple[Pendulum, Array, Array]:
+    """Return the nearest pendulum, its angles where `qpos` is zero, and the signs of `qpos`."""
+    hinges = np.count_nonzero(model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE)
+    if not model.njnt == hinges == 2:
+        raise InputError(f"{_NOT_ONE}: it has {model.njnt} joints, {hinges} of them hinges")
+    data, bodies = mujoco.MjData(model), model.jnt_bodyid
+    mujoco.mj_forward(model, data)
+    axis, (shoulder, elbow) = data.xaxis[0], data.xanchor
+    if model.dof_parentid[1] != 0 or np.linalg.norm(np.cross(*data.xaxis)) > _ALIGNED:
+        raise InputError(f"{_NOT_ONE}: its joints are not in a chain, or their axes not parallel")
+    down = model.opt.gravity - axis * (axis @ model.opt.gravity)
+    if (gravity := float(np.linalg.norm(down))) <= _ALIGNED * np.linalg.norm(model.opt.gravity):
         raise InputError(f"{_NOT_ONE}: gravity does not act in the plane of its swing")
-    down = gravity / np.linalg.norm(gravity)
-    plane = down + 1j * np.cross(axis, down)  # a position's product with this is its complex number
-
-    moving = [_carried_by(model, body) for body in model.jnt_bodyid]
-    upper = _link(model, data, moving[0] - moving[1], plane, joint=0)
-    lower = _link(model, data, moving[1], plane, joint=1)
-    elbow = complex((data.xanchor[1] - data.xanchor[0]) @ plane)
-    if min(abs(elbow), abs(lower.com)) < 1e-6:
-        raise InputError(f"{_NOT_ONE}: its joints share an axis, or its second link is balanced")
-    along = upper.com * abs(elbow) / elbow
-    if along.real <= 0:
-        raise InputError(
-            "the first link's centre of mass must lie on the elbow's side of the shoulder"
-        )
-
-    lacking = list(_lacking(model))
-    if abs(np.angle(along)) > _ALIGNED:
-        lacking.append("a centre of mass beside the first link's line")
-    if max(abs(np.angle(elbow)), abs(np.angle(lower.com))) > _ALIGNED or data.xaxis[1] @ axis < 0:
-        lacking.append(
-            "other zeros or directions of the angles than ours, which count from hanging"
-        )
-    if lacking:
-        warnings.warn(f"{path} has what our model leaves out: {'; '.join(lacking)}", stacklevel=3)
-    return Pendulum(
-        mass=(upper.mass, lower.mass),
-        length=(abs(elbow), lower.reach if lower.reach > abs(lower.com) else 2 * abs(lower.com)),
-        com=(along.real, abs(lower.com)),
-        inertia=(upper.inertia + upper.mass * along.imag**2, lower.inertia),
+    plane = (down + 1j * np.cross(axis, down)) / gravity  # makes a position a complex number
+    whole, m2 = model.body_subtreemass[bodies]
+    middle, far = (data.subtree_com[bodies] - shoulder) @ plane  # of both links, and of the second
+    upper = (elbow - shoulder) @ plane
+    m1, lower = whole - m2, far - upper
+    if min(m1, abs(upper), abs(lower)) < 1e-6:
+        raise InputError(f"{_NOT_ONE}: its joints coincide, or its second link is balanced")
+    r1, r2 = ((whole * middle - m2 * far) / m1 * abs(upper) / upper).real, abs(lower)
+    if r1 <= 0:
+        raise InputError("the first link's centre of mass must lie on the elbow's side")
+    about_shoulder, about_elbow = model.dof_M0 - model.dof_armature
+    i2 = about_elbow - m2 * r2**2
+    i1 = about_shoulder - m1 * r1**2 - i2 - m2 * abs(far) ** 2
+    is_lower = model.body_weldid == bodies[1]
+    ends = np.vstack([data.xpos[is_lower], data.site_xpos[is_lower[model.site_bodyid]]])
+    reach = np.abs((ends - elbow) @ plane).max()
+    pendulum = Pendulum(
+        mass=(m1, m2),
+        length=(abs(upper), reach if reach > r2 else 2 * r2),
+        com=(r1, r2),
+        inertia=(max(i1, 0), max(i2, 0)),
         damping=tuple(model.dof_damping),
         friction=tuple(model.dof_frictionloss),
-        gravity=float(np.linalg.norm(gravity)),
+        gravity=gravity,
         armature=tuple(model.dof_armature),
     )
+    signs = np.sign(data.xaxis @ axis)
+    return pendulum, np.angle([upper, lower / upper]) - signs * model.qpos0, signs
 
 
-def _load(path: Path) -> Any:
-    try:
-        root = ElementTree.parse(path).getroot()
-        if root.tag == "robot":
-            return mujoco.MjModel.from_xml_string(_bare_urdf(root))
-        return mujoco.MjModel.from_xml_path(str(path))
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
-    except (ValueError, ElementTree.ParseError) as error:
-        problem = " ".join(str(error).split())
-        raise InputError(f"MuJoCo cannot read it as MJCF or URDF: {problem}") from None
-
-
-def _bare_urdf(robot: ElementTree.Element) -> str:
-    """A URDF without the shapes that its inertias do not need, as its meshes may be missing."""
-    for link in robot.findall("link"):
-        shapes = link.findall("visual")
-        if link.find("inertial") is not None or link.find("collision/geometry/mesh") is not None:
-            shapes += link.findall("collision")
-        for shape in shapes:
-            link.remove(shape)
-    # Drake's files, such as RealAIGym's, fix the base to a link "world" that they do not declare.
-    if (
-        robot.find("joint/parent[@link='world']") is not None
-        and robot.find("link[@name='world']") is None
-    ):
-        robot.insert(0, ElementTree.Element("link", name="world"))
-    return ElementTree.tostring(robot, "unicode")
-
-
-def _require_two_hinges(model: Any, data: Any) -> None:
-    if model.njnt != 2 or (model.jnt_type != mujoco.mjtJoint.mjJNT_HINGE).any():
-        hinges = np.count_nonzero(model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE)
-        raise InputError(f"{_NOT_ONE}: it has {model.njnt} joints, {hinges} of them hinges")
-    first, second = model.jnt_bodyid
-    if first == second or second not in _carried_by(model, first):
-        raise InputError(f"{_NOT_ONE}: its second joint is not on the link of its first")
-    if np.linalg.norm(np.cross(*data.xaxis)) > _ALIGNED:
-        raise InputError(f"{_NOT_ONE}: the axes of its joints are not parallel")
-
-
-def _carried_by(model: Any, body: int) -> set[int]:
-    """A body and all that hang on it. MuJoCo lists each body after its parent."""
-    bodies = {int(body)}
-    for other in range(body + 1, model.nbody):
-        if model.body_parentid[other] in bodies:
-            bodies.add(other)
-    return bodies
-
-
-def _link(model: Any, data: Any, bodies: set[int], plane: Any, joint: int) -> _Link:
-    chosen, anchor = sorted(bodies), data.xanchor[joint]
-    masses, places = model.body_mass[chosen], (data.xipos[chosen] - anchor) @ plane
-    com = masses @ places / masses.sum()
-    along_axis: Array = data.xaxis[joint] @ data.ximat[chosen].reshape(-1, 3, 3)
-    inertia = (
-        np.sum(model.body_inertia[chosen] * along_axis**2) + masses @ np.abs(places - com) ** 2
-    )
-    ends = np.vstack([data.site_xpos[np.isin(model.site_bodyid, chosen)], data.xpos[chosen]])
-    return _Link(masses.sum(), complex(com), inertia, np.abs((ends - anchor) @ plane).max())
-
-
-def _lacking(model: Any) -> Iterator[str]:
-    has = {
-        "joint limits": model.jnt_limited.any(),
-        "springs": model.jnt_stiffness.any(),
-        "tendons": model.ntendon,
-        "equality constraints": model.neq,
-        "air resistance": model.opt.density or model.opt.viscosity,
-        "gravity compensation": model.body_gravcomp.any(),
-        "motors, whose limits you give as torque_limit": model.nu or model.jnt_actfrclimited.any(),
-    }
-    return (name for name, is_there in has.items() if is_there)
+def _compare(model: Any, pendulum: Pendulum, zero: Array, signs: Array) -> bool:
+    """Raise unless both have the same accelerations. Return whether anything ever touches."""
+    c, dry, random = pendulum.coefficients, dry_friction(pendulum), np.random.default_rng(0)
+    weights, bits = np.array([c.weight1 + c.weight2, c.weight2]), mujoco.mjtDisableBit
+    data, flags, touches = mujoco.MjData(model), model.opt.disableflags, False
+    # The solver's settings are the env's, whose dry friction is tuned at hanging.
+    model.opt.timestep, model.opt.iterations, model.opt.tolerance = TIMESTEP, 100, 0
+    model.dof_invweight0 = np.diag(np.linalg.inv(mass_matrix(c, 0.0)))
+    for reach in np.geomspace(top_speed(c), 1e-3, _STATES):  # slow joints show how friction sticks
+        q, v, torque = random.uniform(-1, 1, (3, 2)) * [[np.pi] * 2, [reach] * 2, weights]
+        data.qpos, data.qvel, data.qfrc_applied = signs * (q - zero), signs * v, signs * torque
+        model.opt.disableflags = flags
+        mujoco.mj_fwdPosition(model, data)
+        touches |= data.ncon > 0
+        model.opt.disableflags |= bits.mjDSBL_CONTACT.value | bits.mjDSBL_LIMIT.value
+        mujoco.mj_forward(model, data)
+        mass, trig = mass_matrix(c, q[1]), trig_of(*q)
+        miss = mass @ (signs * data.qacc - acceleration_with_friction(c, dry, trig, *v, *torque))
+        if (abs(miss) <= _TOLERANCE * weights).all():
+            continue
+        damping, inertial = pendulum.damping * v, np.zeros(2)
+        mujoco.mj_mulM(model, data, inertial, data.qacc)
+        bias = signs * data.qfrc_bias + damping + mass @ acceleration(c, trig, *v, 0, 0)
+        differences = {  # one force's difference spills into those after it
+            "a spring's stiffness": data.qfrc_spring,
+            "air resistance": data.qfrc_fluid,
+            "gravity compensation": data.qfrc_gravcomp,
+            "a motor that acts without a command": data.qfrc_actuator,
+            "damping": signs * data.qfrc_passive + damping,
+            "gravity or centrifugal force, as from a tilted axis or a mass beside link 1": bias,
+            "inertia, as from a motor's armature": signs * inertial - mass @ (signs * data.qacc),
+        }
+        causes = [name for name, x in differences.items() if max(abs(x)) > max(abs(miss)) / 20]
+        raise InputError(
+            f"our pendulum would not move as MuJoCo's does: they differ by {max(abs(miss)):.2g} "
+            f"N·m in {(causes or ['dry friction or a constraint'])[0]}"
+        )
+    return touches

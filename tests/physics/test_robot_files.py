@@ -1,9 +1,14 @@
+import warnings
 from pathlib import Path
 
 import mujoco
 import numpy as np
 import pytest
 from helpers import make
+
+from nnm_gym.physics.dry_friction import acceleration_with_friction, dry_friction
+from nnm_gym.physics.dynamics import trig_of
+from nnm_gym.physics.parameters import as_pendulum
 
 # It stands upright at zero, its elbow counts the other way, and a weight is fixed to its tip.
 MJCF = """<mujoco><option timestep="0.001" integrator="RK4"><flag contact="disable"/></option>
@@ -69,8 +74,99 @@ def test_a_urdf_needs_no_meshes_and_what_it_has_beyond_our_model_is_named():
         (MJCF.format(elbow="").replace("0 -1 0", "1 0 0"), "not parallel"),
         (URDF.replace('axis xyz="1 0 0"', 'axis xyz="0 0 1"'), "gravity does not act"),
         ("<mujoco><worldbody>", "cannot read it as MJCF or URDF"),
+        ("<mujoco>" + "<a>" * 2000 + "</a>" * 2000 + "</mujoco>", "too deep"),
+        ("<mujoco><worldbody>" + "<body/>" * 5000, "over 5000 tags"),
+        (URDF.replace('"0.6"', '"${mass}"'), "xacro arm.xml -o"),
+        (URDF.replace("</robot>", '<drake:rotor_inertia value="1e-4"/></robot>'), "rotor_inertia"),
+        (URDF.replace('xyz="0 0 -0.25"', 'xyz="0 0.01 -0.25"'), "mass beside link 1"),
     ],
 )
 def test_another_mechanism_is_refused_as_that(text, cause):
     with pytest.raises(ValueError, match=cause):
         pendulum_in("arm.xml", text)
+
+
+@pytest.mark.filterwarnings("ignore:.*leaves out")
+@pytest.mark.parametrize(
+    ("changes", "inertia"),
+    [
+        ({'ixx="0.01" iyy="0.012" izz="0.003"': 'ixx="0" iyy="0" izz="0"'}, 0),
+        ({'iyy="0.012" izz="0.003"': 'iyy="1e-6" izz="100"'}, 0.01),
+        ({'xyz="0 0 -0.25"': f'xyz="0 0 -0.25" rpy="0 0 {np.pi / 2}"'}, 0.012),
+        ({"<robot": '<!-- ${x} ---- --><robot xmlns="http://example.org"'}, 0.01),
+        ({'lower="-9" upper="9"': 'lower="0" upper="0"'}, 0.01),
+        (
+            {
+                '<link name="weight"><inertial>': '<link name="weight"><collision><geometry>'
+                '<sphere radius="0.1"/></geometry></collision><!--',
+                'izz="0" ixy="0" ixz="0" iyz="0"/></inertial>': "-->",
+            },
+            0.01,
+        ),
+    ],
+    ids=["point mass", "placeholders", "turned", "namespace", "MuJoCo warns", "a shape alone"],
+)
+def test_a_urdf_as_people_write_it_has_the_stated_masses(changes, inertia):
+    text = URDF
+    for old, new in changes.items():
+        assert old in text
+        text = text.replace(old, new)
+    pendulum = pendulum_in("arm.urdf", text)
+    assert (*pendulum.mass, *pendulum.inertia) == pytest.approx((0.6, 0.5, inertia, 0.004))
+    assert [each.name for each in Path().iterdir()] == ["arm.urdf"]
+
+
+RANDOM = """<mujoco><option {option}><flag {flag}/></option><worldbody>{world}
+<body pos="0 0 3" euler="0 0 {0}"><joint name="a" axis="0 1 0" damping="{1}" {shoulder}/>
+  <geom type="capsule" fromto="0 0 0 0 0 -{2}" size="0.02" mass="{3}"/>
+  <body pos="0 0.05 -{2}" {body}><joint name="b" axis="0 1 0" frictionloss="{4}" {elbow}/>
+    <inertial pos="0 0.01 -{5}" euler="{0} 20 50" mass="{6}" diaginertia="0.01 0.02 0.025"/>
+    <geom size="0.05" pos="0 0 -{5}"/>{geom}
+</body></body></worldbody>{tail}</mujoco>"""
+# Where an extra goes, its text, and a word of its refusal, if it must be refused.
+EXTRAS = [
+    ("shoulder", 'armature="0.01" frictionloss="0.2"', None),
+    ("elbow", 'range="-30 30" armature="0.002"', None),
+    ("option", 'gravity="0 0 -3" timestep="0.05" iterations="1"', None),
+    ("world", '<geom type="plane" pos="0 0 2.9" size="1 1 1"/>', None),
+    ("geom", '<body pos="0 0 -0.4"><geom size="0.03"/></body>', None),
+    ("tail", '<actuator><motor joint="b" gear="9"/></actuator>', None),
+    ("elbow", 'stiffness="0.01"', "spring"),
+    ("option", 'viscosity="0.1"', "air"),
+    ("body", 'gravcomp="0.1"', "compensation"),
+    ("elbow", 'damping="0 0.01"', "damping"),
+    ("flag", 'damper="disable"', "damping"),
+    ("flag", 'gravity="disable"', "gravity"),
+    ("flag", 'frictionloss="disable"', "friction"),
+    ("tail", '<actuator><position joint="a"/></actuator>', "motor"),
+    ("tail", '<actuator><motor joint="b" gear="9" armature="1e-4"/></actuator>', "armature"),
+    ("tail", '<equality><joint joint1="a" joint2="b"/></equality>', "constraint"),
+]
+
+
+@pytest.mark.parametrize("seed", range(3 * len(EXTRAS)))
+def test_a_random_model_moves_as_in_mujoco_or_is_refused_for_its_extra(seed):
+    random = np.random.default_rng(seed)
+    place, extra, cause = EXTRAS[seed % len(EXTRAS)]
+    parts = dict.fromkeys((each[0] for each in EXTRAS), "")
+    parts |= {each[0]: each[1] for each in EXTRAS if not each[2] and random.random() < 0.4}
+    sizes = random.uniform(0.1, 1, 7) * [360, 0.1, 1, 3, 0.1, 1, 2]
+    Path("arm.xml").write_text(RANDOM.format(*sizes, **parts | {place: extra}))
+    if cause:
+        with pytest.raises(ValueError, match=f"they differ by .*{cause}"):
+            as_pendulum("arm.xml")
+        return
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        pendulum = as_pendulum("arm.xml")
+    model = mujoco.MjModel.from_xml_path("arm.xml")
+    said = " ".join(str(note.message) for note in notes)
+    assert ("limits;" in said or said.endswith("joint limits")) == model.jnt_limited.any()
+    assert ("contacts" in said) == (model.body_geomnum[0] > 0)
+    model.opt.disableflags = mujoco.mjtDisableBit.mjDSBL_CONTACT | mujoco.mjtDisableBit.mjDSBL_LIMIT
+    model.opt.timestep, model.opt.iterations = 0.001, 100
+    data, c, dry = mujoco.MjData(model), pendulum.coefficients, dry_friction(pendulum)
+    for q, v, torque in random.normal(0, 2, (10, 3, 2)):
+        data.qpos, data.qvel, data.qfrc_applied = q, v, torque
+        mujoco.mj_forward(model, data)
+        ours = acceleration_with_friction(c, dry, trig_of(*q), *v, *torque)
+        assert ours == pytest.approx(data.qacc, rel=1e-5, abs=1e-5)
