@@ -19,10 +19,10 @@ from pages import DOCS, publish
 from nnm_gym import ENV_ID, Pendulum, controllers, identification
 from nnm_gym.benchmark.fitting import task_with_default_time
 from nnm_gym.envs.families import random_pendulum
+from nnm_gym.estimation.terms import LINK_TERMS
 from nnm_gym.identification.preparation import source_of
 from nnm_gym.identification.result import HORIZON
-from nnm_gym.identification.terms import LINK_TERMS
-from nnm_gym.identification.windows import windows_of
+from nnm_gym.identification.shooting import windows_of
 from nnm_gym.physics.convention import SECOND_ANGLES, Convention
 from nnm_gym.physics.rig import ENCODER, RealRig, as_real_rig
 from nnm_gym.support.parallel import Pool, open_pool

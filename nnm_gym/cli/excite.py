@@ -1,20 +1,24 @@
 """`nnm-gym excite`."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from nnm_gym.cli import options
+from nnm_gym.support.checks import InputError
+from nnm_gym.support.files import replacing, require_own
 
 EXAMPLE = "nnm-gym excite --torque-limit 0.5 --pendulum rough.yml --out torques.csv"
+_HEADER = "time,tau1,tau2"
 
 
 def excite(
     out: Annotated[
         Path, Option(metavar="FILE", help="The CSV file to write: time, tau1 and tau2.")
     ],
-    torque_limit: options.TorqueLimit = "0.5",
+    torque_limit: options.TorqueLimit,
     seconds: Annotated[float, Option(help="The duration of the torque sequence, in s.")] = 60.0,
     pendulum: Annotated[
         Path | None,
@@ -23,8 +27,9 @@ def excite(
         ),
     ] = None,
     top_speed: Annotated[
-        float, Option(help="The highest allowed speed of either joint, in rad/s. Needs --pendulum.")
-    ] = 20.0,
+        float | None,
+        Option(help="The highest speed of either joint, in rad/s. Needs --pendulum. Default: 20."),
+    ] = None,
     frame_skip: Annotated[int, Option(help="Milliseconds for which a torque is held.")] = 20,
     seed: options.Seed = 0,
 ) -> None:
@@ -32,18 +37,22 @@ def excite(
     import numpy as np
 
     from nnm_gym.identification import excitation
-    from nnm_gym.support.files import atomic, require_apart
 
-    require_apart([out], [pendulum])
+    require_own(out, _is_an_excitation)
+    if top_speed is not None and pendulum is None:
+        raise InputError("--top-speed needs --pendulum, since only a model can predict the speed")
+    speed = {} if top_speed is None else {"top_speed": top_speed}
     limit = options.parse_limit(torque_limit)
-    torques = excitation(
-        limit, seconds, frame_skip, pendulum=pendulum, top_speed=top_speed, seed=seed
-    )
+    torques = excitation(limit, seconds, frame_skip, pendulum=pendulum, seed=seed, **speed)
     rows = np.column_stack([np.arange(len(torques)) * frame_skip / 1000, torques])
-    with atomic(out) as scratch:
-        np.savetxt(
-            scratch, rows, ["%.3f", "%.9g", "%.9g"], ",", header="time,tau1,tau2", comments=""
-        )
+    with replacing(out) as file:
+        np.savetxt(file, rows, ["%.3f", "%.9g", "%.9g"], ",", header=_HEADER, comments="")
     if pendulum is None:
         print("Without --pendulum, the speed is not limited: begin with a low torque limit.")
     print(f"Wrote {out}")
+
+
+def _is_an_excitation(path: Path) -> bool:
+    """A user's own torques may have our header, but hardly our digits and our fades from zero."""
+    rows = rb"0\.000,-?0,-?0\n(\d+\.\d{3},.+\n){38,}\d+\.\d{3},-?0,-?0\n"
+    return re.fullmatch(f"{_HEADER}\n".encode() + rows, path.read_bytes()) is not None

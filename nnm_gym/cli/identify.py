@@ -52,7 +52,7 @@ def identify(
         ),
     ] = None,
     rate: Annotated[
-        float | None, Option(help="The rows per second, for files without a column of times.")
+        float | None, Option(help="The frames per second, in place of a column of times.")
     ] = None,
     zero: Annotated[
         str | None,
@@ -76,12 +76,12 @@ def identify(
     from nnm_gym.identification.result import Prediction, files_for
     from nnm_gym.physics.parameters import as_pendulum
     from nnm_gym.physics.rig import rig_text
-    from nnm_gym.support.files import require_apart
 
     if rig_out and not out:
         raise InputError("--rig-out needs --out")
     written = [*(files_for(out, rig_out) if out else ()), *filter(None, [plot])]
-    require_apart(written, [*files, compare])
+    if len({path.resolve() for path in written}) < len(written):
+        raise InputError(f"{plot} is named for two outputs")
     if plot:
         from nnm_gym.plots.style import require_picture_path
 

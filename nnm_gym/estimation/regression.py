@@ -49,9 +49,6 @@ class Track(NamedTuple):
     def is_driven(self) -> bool:
         return bool(self.impulses.any())
 
-    def without_torques(self) -> "Track":
-        return self._replace(impulses=np.zeros_like(self.impulses))
-
     def impulse_at(self, times: Array) -> Array:
         """Return the integral of the torques up to `times`, in N·m·s, with shape (..., 2).
 
@@ -145,10 +142,7 @@ class OnlineFit:
 
     def _track(self, history: Array) -> Track:
         edge = _WINDOW // 2
-        angles, clock = (
-            history[edge:-edge, :2],
-            (np.arange(len(history), dtype=float) - edge) * self._dt,
-        )
+        angles, clock = history[edge:-edge, :2], (np.arange(len(history)) - edge) * self._dt
         speeds = np.column_stack([np.convolve(x, self._slope, "valid") for x in history.T[:2]])
         impulses = np.vstack([[0, 0], np.cumsum(history[:-1, 2:], axis=0) * self._dt])
         return Track(self._dt, angles, np.hstack([angles, speeds]), clock, impulses, 1.0)

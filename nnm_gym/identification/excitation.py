@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nnm_gym.estimation.regression import regressors_of
 from nnm_gym.identification.recording import LONGEST, SHORTEST
-from nnm_gym.identification.regression import regressors_of
 from nnm_gym.physics import lanes
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.linear import linear_modes
@@ -56,10 +56,8 @@ def excitation(
         )
     step = frame_skip * TIMESTEP
     times: Array = np.arange(round(seconds / step), dtype=float) * step
-    random, top_speed = (
-        np.random.default_rng(whole("seed", seed, 0)),
-        positive("top_speed", top_speed),
-    )
+    random = np.random.default_rng(whole("seed", seed, 0))
+    top_speed = positive("top_speed", top_speed)
     if pendulum is None:
         return limit * _sweeps(times, np.array(_BAND), random)
 

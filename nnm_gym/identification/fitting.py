@@ -4,23 +4,21 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nnm_gym.identification import regression
-from nnm_gym.identification.conventions import CUTOFF, Stated
-from nnm_gym.identification.drives import longest_delay
-from nnm_gym.identification.folds import Fold, folds_of
-from nnm_gym.identification.preparation import Prepared, prepare, source_of
+from nnm_gym.estimation.regression import Equations, Track, equations_of
+from nnm_gym.estimation.terms import LINK_TERMS, TERMS, pendulum_of, terms_of
+from nnm_gym.identification.conventions import CUTOFF, Stated, longest_delay
+from nnm_gym.identification.preparation import Prepared, Source, no_pendulum, prepare, source_of
 from nnm_gym.identification.reading import read_runs
 from nnm_gym.identification.recording import Recording
-from nnm_gym.identification.result import HORIZON, Fit, Prediction, Term
+from nnm_gym.identification.result import HORIZON, POOR, Fit, Prediction, Term, rms
 from nnm_gym.identification.sensors import estimate_rig
-from nnm_gym.identification.shooting import Shooting, chunks, residuals_of
-from nnm_gym.identification.terms import DELAY, TERMS, Space, pendulum_of, space_for, terms_of
-from nnm_gym.identification.tracks import Track
-from nnm_gym.identification.windows import Windows, windows_of
+from nnm_gym.identification.shooting import Shooting, Windows, chunks, windows_of
+from nnm_gym.identification.space import DELAY, Space, regress, rough_terms, space_for, stacked
 from nnm_gym.physics.convention import SECOND_ANGLES
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.rig import RealRig, RigLike, as_real_rig
@@ -44,6 +42,19 @@ _DIRECTIONS = {"same": 1.0, "opposite": -1.0}
 _NO_FIT = 0.7  # a model that misses this fraction of the motion explains nothing
 # A pendulum's first link is at least this fraction of the length of a simple one with its period.
 _SHORTEST_LINK = 0.03
+# A recording shows another pendulum if a fit to it alone divides its error by the first number, and
+# changes a link's term, or the gravity torque, by the second. Real joints' friction alone divides
+# the error by up to 2.5, and changes the gravity torque by 5% where it divides it by 1.5.
+_FAR_BETTER, _OTHER_LINKS = 3.0, 0.02
+_BETTER, _OTHER_WEIGHT = 1.5, 0.12
+_OTHER_LENGTH = 0.3  # a rough fit finds the first link's length to within this fraction
+_AT_REST = 0.02  # rad in a window; a recording with less motion says nothing about the terms
+_FOLDS = 4
+# Every fit must keep this fraction of the motors' work, as only driven motion fixes the scale of
+# the terms.
+_MIN_WORK_KEPT = 0.1
+# Recordings are cut into quarters by a blend of time and the motors' work. This is time's weight.
+_TIME_WEIGHT = 0.2
 
 
 def fit(
@@ -81,19 +92,19 @@ def fit(
         lengths = [positive("a length", x) for x in numbers("lengths", lengths, (2,))]
     if gravity_torque is not None:
         gravity_torque = positive("gravity_torque", gravity_torque)
-    data = prepare(as_recordings(recordings), _stated(zero, direction, second_angle))
+    data = prepare(_as_recordings(recordings), _stated(zero, direction, second_angle))
     is_free = not any(source.is_driven for source in data.sources)
     size = (gravity_torque or 1.0) if is_free else None
     delays = np.zeros(1) if is_free else max(data.delay, -_DELAYS_AROUND[0]) + _DELAYS_AROUND
     scale, space = _scale_and_space(data, delays, gravity, lengths, size)
     tracks = [source.track(scale) for source in data.sources]
-    names = [source.samples.recording.name for source in data.sources]
+    names = [source.recording.name for source in data.sources]
 
     trials = _Trials(names, tracks, space, delays)
     *fold_fits, unknowns = trials.fits[trials.best]
     shooting = Shooting([windows_of(track, HORIZON * scale) for track in tracks], space, free=True)
     refined = shooting.solve(unknowns)
-    rig = estimate_rig(data.sources, tracks, shooting, space.terms(refined), refined[DELAY])
+    rig = estimate_rig(data, tracks, shooting, space.terms(refined), refined[DELAY])
     rig = replace(rig, delay=round(float(unknowns[DELAY]), 3))  # the chosen method's delay
     values = space.terms(unknowns)
     standard_errors = _standard_errors(space, shooting, refined, fold_fits)
@@ -104,23 +115,26 @@ def fit(
     try:
         pendulum = pendulum_of(values, gravity, lengths)
     except (ArithmeticError, InputError):
-        raise _no_pendulum(names, "no two rigid links have the terms that fit it") from None
+        raise no_pendulum(data.sources, "no two rigid links have the terms that fit it") from None
+    predictions = trials.predictions[trials.best]
+    odd = [x.name for x in predictions if names[1:] and _disagrees(x.windows, space, unknowns)]
     found = Fit(
         pendulum,
         RealRig(**vars(rig), convention=data.convention),
         terms,
         trials.best,
         trials.errors,
-        trials.predictions[trials.best],
+        predictions,
         knows_lengths=lengths is not None,
         horizon=HORIZON * scale,
         is_driven=not is_free,
         gravity_torque=gravity_torque,
-        findings=tuple(data.remarks),
-        torque_effect=_torque_effect(trials.predictions[trials.best], values),
+        findings=tuple(dict.fromkeys(data.remarks)),
+        torque_effect=_torque_effect([x.windows for x in predictions], values),
+        disagreeing=tuple(odd),
     )
     if not data.unexcited:
-        _require_a_pendulum(found, names)
+        _require_a_pendulum(found, data.sources)
     return found
 
 
@@ -136,16 +150,18 @@ def _stated(
 
 
 def _scale_and_space(
-    data: Prepared,
-    delays: Array,
-    gravity: float,
-    lengths: Sequence[float] | None,
-    size: float | None,
+    data: Prepared, delays: Array, gravity: float, lengths: list[float] | None, size: float | None
 ) -> tuple[float, Space]:
     """Fit roughly, to learn the pendulum's slow period and the sizes of its terms."""
     tracks = [source.track(data.scale) for source in data.sources]
-    equations = [regression.equations_of(x, CUTOFF / data.scale, delays) for x in tracks]
-    terms = regression.rough_terms(regression.stacked(equations), size)[0]
+    equations = [equations_of(x, CUTOFF / data.scale, delays) for x in tracks]
+    terms = rough_terms(stacked(equations), size)[0]
+    upper = gravity * terms[2] / (terms[4] + 1e-300)
+    if lengths and abs(upper / lengths[0] - 1) > _OTHER_LENGTH:
+        data.remarks.append(
+            f"The motion suggests a first link of {upper:.2g} m, against the given length. A wrong "
+            "time scale, as in slow motion, would do that."
+        )
     longest = 1e-9 if size else max(longest_delay(tracks), delays[-1])
     space = space_for(terms, gravity, lengths, longest, size)
     inertia1, inertia2, coupling, weight1, weight2 = space.terms(space.nearest(terms, 0))[:5]
@@ -156,6 +172,49 @@ def _scale_and_space(
     least = 5 * max(track.step for track in tracks) / HORIZON
     most = max(min(track.clock[-1] for track in tracks) / 8 / HORIZON, 1)
     return float(f"{HORIZON * min(max(scale, min(least, 1), 0.1), most):.2g}") / HORIZON, space
+
+
+class _Fold(NamedTuple):
+    """The start and end time of the held-out part of each track, with shape (tracks, 2)."""
+
+    spans: Array
+
+    def holds_out(self, k: int, times: Array) -> NDArray[np.bool_]:
+        """Return whether each row of `times`, a moment or a span, is held out of track `k`.
+
+        A span counts as held out if any part of it is.
+        """
+        return (self.spans[k, 0] <= times[:, -1]) & (times[:, 0] < self.spans[k, 1])
+
+
+def _folds_of(tracks: Sequence[Track]) -> list[_Fold]:
+    """Split the tracks into folds.
+
+    A fold holds out whole recordings if there are at least three, unless one fold would then hold
+    nearly all of the motors' work. Otherwise it holds out a quarter of each recording.
+    """
+    works = list(map(_work, tracks))
+    totals, places = np.array([each[-1] for each in works]), np.arange(len(tracks)) % _FOLDS
+    if len(tracks) > 2 and np.bincount(places, totals).max() < (1 - _MIN_WORK_KEPT) * totals.sum():
+        wholes = np.array([[0, track.clock[-1] + 1] for track in tracks])
+        return [_Fold(wholes * (places == k)[:, None]) for k in np.unique(places)]
+    edges = []
+    for track, work in zip(tracks, works, strict=True):
+        time = np.linspace(0, 1, len(work))
+        if not track.is_driven:  # a free swing may come to rest long before its end
+            work = np.cumsum(np.abs(track.states[:, 2:]).sum(axis=1))
+            work -= work[0]
+        progress = _TIME_WEIGHT * time + (1 - _TIME_WEIGHT) * work / (work[-1] or 1)
+        shares = np.interp(np.linspace(0, progress[-1], _FOLDS + 1), progress, time)
+        edges.append(shares * (track.clock[-1] + 1e-6))
+    return [_Fold(np.array(edges)[:, k : k + 2]) for k in range(_FOLDS)]
+
+
+def _work(track: Track) -> Array:
+    """∫ Σ |τ·q̇| dt, up to each sample."""
+    times = track.step * np.arange(len(track.states), dtype=float)
+    impulses = np.diff(track.impulse_at(times), axis=0)
+    return np.append(0, np.cumsum(np.abs(impulses * track.states[1:, 2:]).sum(axis=1)))
 
 
 class _Trials:
@@ -172,15 +231,15 @@ class _Trials:
         self, names: Sequence[str], tracks: Sequence[Track], space: Space, delays: Array
     ) -> None:
         self._names, self._space, scale = names, space, tracks[0].scale
-        self._folds = folds_of(tracks)
+        self._folds = _folds_of(tracks)
         self._tests = [windows_of(track, HORIZON * scale, _OVERLAP) for track in tracks]
         self.fits: dict[str, list[Array]] = {}
         self.predictions: dict[str, list[Prediction]] = {}
         self.errors: dict[str, float] = {}
-        folds = [*self._folds, Fold(np.zeros((len(tracks), 2)))]  # the last holds nothing out
+        folds = [*self._folds, _Fold(np.zeros((len(tracks), 2)))]  # the last holds nothing out
 
         for cutoff in np.divide(_CUTOFFS, scale):
-            equations = [regression.equations_of(track, cutoff, delays) for track in tracks]
+            equations = [equations_of(track, cutoff, delays) for track in tracks]
             found: Iterable[Array] = (_regress(equations, delays, space, fold) for fold in folds)
             self._add(f"least squares below {cutoff:.2g} Hz", found)
         starts = self.fits[min(self.errors, key=self.errors.__getitem__)]
@@ -194,38 +253,54 @@ class _Trials:
         self.best = min(handicapped, key=handicapped.__getitem__)
 
     def _add(self, method: str, found: Iterable[Array]) -> list[Array]:
+        """Predict each window with the fit whose held-out data contains the window's midpoint."""
         fits = self.fits[method] = list(found)
-        predictions = _held_out(self._names, self._tests, self._folds, fits[:-1], self._space)
-        self.predictions[method] = predictions
+        predictions = self.predictions[method] = []
+        for k, (name, windows) in enumerate(zip(self._names, self._tests, strict=True)):
+            misses = np.empty_like(windows.measured)
+            for fold, unknowns in zip(self._folds, fits[:-1], strict=True):
+                rows = fold.holds_out(k, windows.spans.mean(axis=1, keepdims=True))
+                terms = self._space.terms(unknowns)
+                misses[rows] = windows.select(rows).misses(terms, unknowns[DELAY])
+            predictions.append(Prediction(name, windows, misses))
         self.errors[method] = Prediction.pooled_error(predictions)
         return fits
 
 
-def _torque_effect(predictions: Sequence[Prediction], terms: Array) -> float:
+def _torque_effect(parts: Sequence[Windows], terms: Array) -> float:
     effects = []
-    for part in chunks([prediction.windows for prediction in predictions]):
+    for part in chunks(parts):
         torques = part.torques(0)
-        driven, free = (residuals_of(part, terms, part.starts, x) for x in (torques, 0 * torques))
+        driven, free = (part.residuals(terms, part.starts, x) for x in (torques, 0 * torques))
         effects.append((driven - free)[:, -1])
-    return float(np.sqrt(np.mean(np.square(np.concatenate(effects)))))
+    return rms(effects)
 
 
-def _require_a_pendulum(found: Fit, names: Sequence[str]) -> None:
+def _disagrees(windows: Windows, space: Space, unknowns: Array) -> bool:
+    """Whether the fit to all recordings misses this one, or other links predict it far better."""
+    terms, turns = space.terms(unknowns), windows.measured[:, -1] - windows.measured[:, 0]
+    motion = max(rms([turns]), _torque_effect([windows], terms))
+    if motion < _AT_REST:
+        return False
+    own = Shooting([windows], space, free=False).solve(unknowns)
+    error, least = (rms([windows.misses(space.terms(x), x[DELAY])[:, -1]]) for x in (unknowns, own))
+    ratios = space.terms(own)[:LINK_TERMS] / terms[:LINK_TERMS]
+    size = float(np.average(ratios[3:], weights=terms[3:LINK_TERMS]))
+    if not windows.track.is_driven:  # a free swing is the same for any size
+        ratios, size = ratios / size, 1.0
+    has_other_links = error > _FAR_BETTER * least and np.abs(ratios - 1).max() > _OTHER_LINKS
+    has_other_weight = error > _BETTER * least and abs(size - 1) > _OTHER_WEIGHT
+    return error >= POOR * motion or has_other_links or has_other_weight
+
+
+def _require_a_pendulum(found: Fit, sources: Sequence[Source]) -> None:
     if not found.relative_error < _NO_FIT:
-        raise _no_pendulum(names, f"the best model misses {found.relative_error:.0%} of it")
+        raise no_pendulum(sources, f"the best model misses {found.relative_error:.0%} of it")
     c = found.pendulum.coefficients
     # Slow, driven motion shows little of the coupling, and is a pendulum's all the same.
     coupling = c.coupling + (3 * found.terms["coupling"].error if found.is_driven else 0)
     if coupling / c.weight2 < _SHORTEST_LINK * c.inertia1 / c.weight1:
-        raise _no_pendulum(
-            names, "its links do not act on each other, or swing too little to show it"
-        )
-
-
-def _no_pendulum(names: Sequence[str], cause: str) -> InputError:
-    return InputError(
-        f"{', '.join(names)} is no double pendulum's motion: {cause}. Check the columns and units"
-    )
+        raise no_pendulum(sources, "its links do not act on each other, or swing too little")
 
 
 def prediction_error(
@@ -246,9 +321,8 @@ def prediction_error(
     Returns:
         The RMS error of both angles after that time, in rad.
     """
-    return Prediction.pooled_error(
-        predictions_of(pendulum, recordings, rig, positive("horizon", horizon))
-    )
+    horizon = positive("horizon", horizon)
+    return Prediction.pooled_error(predictions_of(pendulum, recordings, rig, horizon))
 
 
 def predictions_of(
@@ -256,18 +330,16 @@ def predictions_of(
 ) -> list[Prediction]:
     terms, real = terms_of(as_pendulum(pendulum)), as_real_rig(rig)
     predictions = []
-    for recording in as_recordings(recordings):
+    for recording in _as_recordings(recordings):
         if horizon > recording.time[-1] / 2:
             raise InputError(f"{recording.name} is too short for a horizon of {horizon:g} s")
         track = source_of(recording, real.convention).track(horizon / HORIZON)
         windows = windows_of(track, horizon, _OVERLAP)
-        predictions.append(
-            Prediction(recording.name, windows, _residuals(windows, terms, real.delay))
-        )
+        predictions.append(Prediction(recording.name, windows, windows.misses(terms, real.delay)))
     return predictions
 
 
-def as_recordings(recordings: Any) -> list[Recording]:
+def _as_recordings(recordings: Any) -> list[Recording]:
     several = isinstance(recordings, Iterable) and not isinstance(recordings, str)
     if not (given := list(recordings) if several else [recordings]):
         raise InputError("there is no recording to fit")
@@ -279,45 +351,16 @@ def as_recordings(recordings: Any) -> list[Recording]:
     ]
 
 
-def _regress(
-    equations: Sequence[regression.Equations], delays: Array, space: Space, fold: Fold
-) -> Array:
-    kept = (
-        regression.Equations(*(x[~fold.holds_out(k, each.times[:, None])] for x in each))
-        for k, each in enumerate(equations)
-    )
-    return regression.regress(regression.stacked(list(kept)), delays, space)
+def _regress(equations: Sequence[Equations], delays: Array, space: Space, fold: _Fold) -> Array:
+    is_kept = [~fold.holds_out(k, each.times[:, None]) for k, each in enumerate(equations)]
+    kept = [Equations(*(x[is_kept[k]] for x in each)) for k, each in enumerate(equations)]
+    return regress(stacked(kept), delays, space)
 
 
-def _shoot(parts: Sequence[Windows], space: Space, free: bool, fold: Fold, start: Array) -> Array:
+def _shoot(parts: Sequence[Windows], space: Space, free: bool, fold: _Fold, start: Array) -> Array:
     kept = [each.select(~fold.holds_out(k, each.spans)) for k, each in enumerate(parts)]
     has_windows = any(len(each.firsts) for each in kept)
     return Shooting(kept, space, free).solve(start) if has_windows else start
-
-
-def _residuals(windows: Windows, terms: Array, delay: float) -> Array:
-    parts = (residuals_of(x, terms, x.starts, x.torques(delay)) for x in chunks([windows]))
-    return np.concatenate([np.zeros((0, len(windows.offsets), 2)), *parts])
-
-
-def _held_out(
-    names: Sequence[str],
-    tests: Sequence[Windows],
-    folds: Sequence[Fold],
-    found: Sequence[Array],
-    space: Space,
-) -> list[Prediction]:
-    """Predict each window with the fit whose held-out data contains the window's midpoint."""
-    predictions = []
-    for k, (name, windows) in enumerate(zip(names, tests, strict=True)):
-        residuals = np.empty_like(windows.measured)
-        for fold, unknowns in zip(folds, found, strict=True):
-            rows = fold.holds_out(k, windows.spans.mean(axis=1, keepdims=True))
-            residuals[rows] = _residuals(
-                windows.select(rows), space.terms(unknowns), unknowns[DELAY]
-            )
-        predictions.append(Prediction(name, windows, residuals))
-    return predictions
 
 
 def _standard_errors(

@@ -1,5 +1,6 @@
 """The result of an identification."""
 
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -8,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnm_gym.identification.terms import LINK_TERMS
-from nnm_gym.identification.windows import Windows
+from nnm_gym.estimation.terms import LINK_TERMS
+from nnm_gym.identification.conventions import in_words
+from nnm_gym.identification.preparation import CHECK_TIME_AND_UNITS
+from nnm_gym.identification.shooting import Windows
 from nnm_gym.physics.convention import Convention
-from nnm_gym.physics.flat_yaml import nodes_by_key, read_nodes
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import Rig, as_real_rig
 from nnm_gym.support.checks import Array, InputError
-from nnm_gym.support.files import PathLike, atomic, is_same_file, require_writable
+from nnm_gym.support.files import PathLike, begins_with, replacing, require_own
 
 HORIZON = 0.25  # s of open-loop prediction by which a model is judged, at a scale of 1
 
@@ -24,8 +26,11 @@ MEASURE = (
     "a scale, and give the weight in N times the distance from the shoulder as --gravity-torque."
 )
 
+# The first words of the two files, by which we know them for ours.
+_VERDICT, _ABOUT_RIG = "The fit is", "The sensors and drives that go with"
+_SMALL_SWING = 1.0  # rad; readings that span less may as well be a wide swing in turns
 _LONG_DELAY = 0.03  # s
-_GOOD, _POOR = 0.03, 0.2  # thresholds on `Fit.relative_error`
+_GOOD, POOR = 0.03, 0.2  # thresholds on `Fit.relative_error`
 _PRECISE, _UNDETERMINED = 0.01, 0.25  # thresholds on a term's standard error, relative to its scale
 
 
@@ -61,7 +66,7 @@ class Prediction(NamedTuple):
     @staticmethod
     def pooled_error(predictions: Sequence["Prediction"]) -> float:
         """Return the RMS angle error at the ends of all windows, in rad."""
-        return _rms([each.misses[:, -1] for each in predictions])
+        return rms([each.misses[:, -1] for each in predictions])
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,7 @@ class Fit:
             N·m.
         findings: What was found out about the recordings, as sentences.
         torque_effect: The RMS angle in rad by which the torques change the motion in `horizon`.
+        disagreeing: The names of the recordings that contradict the fit to all of them.
     """
 
     pendulum: Pendulum
@@ -98,11 +104,12 @@ class Fit:
     errors: dict[str, float]
     predictions: list[Prediction]
     knows_lengths: bool
-    horizon: float = HORIZON
-    is_driven: bool = True
-    gravity_torque: float | None = None
-    findings: tuple[str, ...] = ()
-    torque_effect: float = 0.0
+    horizon: float
+    is_driven: bool
+    gravity_torque: float | None
+    findings: tuple[str, ...]
+    torque_effect: float
+    disagreeing: tuple[str, ...]
 
     @property
     def knows_size(self) -> bool:
@@ -122,7 +129,7 @@ class Fit:
         large effects. So `torque_effect` takes that angle's place where it is the larger.
         """
         measured = (each.windows.measured for each in self.predictions)
-        return self.error / max(_rms([x[:, -1] - x[:, 0] for x in measured]), self.torque_effect)
+        return self.error / max(rms([x[:, -1] - x[:, 0] for x in measured]), self.torque_effect)
 
     @property
     def undetermined(self) -> list[str]:
@@ -149,16 +156,14 @@ class Fit:
     def quality(self) -> str:
         """The verdict on the fit: "good", "fair" or "poor".
 
-        A fit is poor if a term of the links is undetermined, or if `relative_error` is 20% or more.
-        Otherwise it is good if `relative_error` is under 3% and the links' five terms are known to
-        1%.
+        A fit is poor if a term of the links is undetermined, if a recording disagrees with it, or
+        if `relative_error` is 20% or more. Otherwise it is good if `relative_error` is under 3% and
+        the links' five terms are known to 1%.
         """
-        if self._lacks_a_link_term or not self.relative_error < _POOR:
+        if self._lacks_a_link_term or self.disagreeing or not self.relative_error < POOR:
             return "poor"
         links = list(self.terms.values())[:LINK_TERMS]
-        is_precise = not self.undetermined and all(
-            term.error < _PRECISE * term.value for term in links
-        )
+        is_precise = not self.undetermined and all(x.error < _PRECISE * x.value for x in links)
         return "good" if is_precise and self.relative_error < _GOOD else "fair"
 
     def remarks(self) -> list[str]:
@@ -168,7 +173,7 @@ class Fit:
             One line of text for each remark. The first states the verdict.
         """
         lines = [
-            f"The fit is {self.quality}: on held-out data, it misses the angles by "
+            f"{_VERDICT} {self.quality}: on held-out data, it misses the angles by "
             f"{1000 * self.error:.3g} mrad after {self.horizon:g} s, "
             f"{self.relative_error:.1%} of their motion."
         ]
@@ -182,22 +187,23 @@ class Fit:
         return lines
 
     def _advice(self) -> Iterator[str]:
+        if names := ", ".join(self.disagreeing):
+            yield (
+                f"The recordings disagree: the fit to all of them does not hold for {names}. Fit "
+                "each alone, and compare the terms and how the angles are counted."
+            )
         if names := ", ".join(self.undetermined):
-            need_speed = set(self.undetermined) <= {
-                "inertia1",
-                "inertia2",
-                "coupling",
-                "armature2",
-                "damping1",
-                "damping2",
-            }
+            need_speed = not re.search("weight|friction", names)
             remedy = "both joints swing widely, for longer"
             if need_speed and self.is_driven:
                 remedy = "the joints move fast: a free swing from high up will do"
             effect = ", which makes the fit poor" if self._lacks_a_link_term else ""
             yield f"The recordings do not determine {names}{effect}. Add some in which {remedy}."
-        if not self.relative_error < _POOR:
+        if not self.relative_error < POOR:
             yield self._cause_of_error()
+        span = max(np.ptp(x.windows.track.angles, axis=0).max() for x in self.predictions)
+        if self.quality == "poor" or span < _SMALL_SWING:
+            yield CHECK_TIME_AND_UNITS
         measured = self.pendulum.peak_gravity_torque
         if not self.knows_size:
             yield f"These are ratios, to a gravity torque of 1 N·m. {MEASURE}"
@@ -229,6 +235,8 @@ class Fit:
     def save(self, path: PathLike, rig_path: PathLike | None = None) -> None:
         """Write the pendulum and the rig as files that the env's `pendulum` and `rig` accept.
 
+        Files of an earlier fit are replaced. Any other file at either path is refused.
+
         Args:
             path: The YAML file for the pendulum.
             rig_path: The YAML file for the rig. By default, `NAME.yml` gets `NAME-rig.yml` beside
@@ -238,56 +246,40 @@ class Fit:
             raise InputError(f"no file is written without the terms' size. {MEASURE}")
         pendulum_file, rig_file = files_for(path, rig_path)
         terms = [f"{k} = {x.value:.6g} +- {x.error:.2g}" for k, x in self.terms.items()]
-        rig, about_rig = (
-            as_real_rig(self.rig),
-            [f"The sensors and drives that go with {pendulum_file.name}."],
-        )
+        rig, about_rig = as_real_rig(self.rig), [f"{_ABOUT_RIG} {pendulum_file.name}."]
         fields = vars(rig.simulated())
         if rig.convention != Convention():
             fields |= vars(rig.convention)
-            about_rig.append(f"The last four keys are for a control loop. {rig.convention.words()}")
+            about_rig.append(f"The last four keys are for a loop. {in_words(rig.convention)}")
         # Both files are complete before either replaces an earlier one.
-        with atomic(pendulum_file) as first, atomic(rig_file) as second:
-            _write(first, [*self.remarks(), *terms], asdict(self.pendulum))
-            _write(second, about_rig, fields)
+        with replacing(pendulum_file) as first, replacing(rig_file) as second:
+            first.write(_commented([*self.remarks(), *terms], asdict(self.pendulum)))
+            second.write(_commented(about_rig, fields))
 
 
 def files_for(path: PathLike, rig_path: PathLike | None) -> tuple[Path, Path]:
-    """Return the paths of a fit's two files, after checking that both can be written."""
-    require_writable(path := Path(path))
+    """Return the paths of a fit's two files, after checking that both may be written."""
+    require_own(path := Path(path), begins_with(f"# {_VERDICT} "))
     rig_file = Path(rig_path or path.with_name(f"{path.stem}-rig{path.suffix}"))
-    require_writable(rig_file)
-    if is_same_file(rig_file, path):
+    require_own(rig_file, begins_with(f"# {_ABOUT_RIG}"))
+    if rig_file.resolve() == path.resolve():
         raise InputError(f"the pendulum and the rig need two files, and both are {path}")
-    for file in (path, rig_file):
-        if file.suffix.lower() in (".csv", ".tsv") or (
-            file.is_file() and not _is_parameter_file(file)
-        ):
-            raise InputError(f"{file} is no parameter file, and would be overwritten; name a .yml")
     return path, rig_file
 
 
-def _is_parameter_file(path: Path) -> bool:
-    try:
-        return not path.stat().st_size or bool(nodes_by_key(read_nodes(path)))
-    except InputError:
-        return False
-
-
-def _write(path: Path, comments: Sequence[str], fields: dict[str, Any]) -> None:
-    def text(value: Any) -> str:
-        if isinstance(value, tuple):
-            return f"[{', '.join(map(text, value))}]"
-        return (
-            value
-            if isinstance(value, str)
-            else np.format_float_positional(value, 9, True, False, "0")
-        )
-
+def _commented(comments: Sequence[str], fields: dict[str, Any]) -> bytes:
     lines = [f"# {line}" for each in comments for line in textwrap.wrap(each, 98)]
-    lines += [f"{key}: {text(value)}" for key, value in fields.items()]
-    path.write_text("\n".join([*lines, ""]), "utf-8", errors="replace")
+    lines += [f"{key}: {_yaml_value(value)}" for key, value in fields.items()]
+    return "\n".join([*lines, ""]).encode(errors="replace")
 
 
-def _rms(parts: Sequence[Array]) -> float:
+def _yaml_value(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_yaml_value, value))}]"
+    if isinstance(value, str):
+        return value
+    return np.format_float_positional(value, 9, True, False, "0")
+
+
+def rms(parts: Sequence[Array]) -> float:
     return float(np.sqrt(np.mean(np.concatenate(parts) ** 2))) + 1e-300

@@ -1,14 +1,13 @@
 """Estimates the rig: the encoder's resolution, the noise, and how the speeds are measured."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from nnm_gym.identification.preparation import Source
-from nnm_gym.identification.shooting import Shooting, residuals_of
-from nnm_gym.identification.tracks import Track
+from nnm_gym.estimation.regression import Track
+from nnm_gym.identification.preparation import Prepared
+from nnm_gym.identification.shooting import Shooting
 from nnm_gym.physics.rig import Rig
 from nnm_gym.support.checks import Array
 
@@ -21,29 +20,22 @@ _HOLD = 0.02  # s for which each sample of the torque noise is held
 
 
 def estimate_rig(
-    sources: Sequence[Source],
-    tracks: Sequence[Track],
-    shooting: Shooting,
-    terms: Array,
-    delay: float,
+    data: Prepared, tracks: Sequence[Track], shooting: Shooting, terms: Array, delay: float
 ) -> Rig:
     """Estimate the rig. `shooting` must have free starts, solved for `terms` and `delay`."""
-    sensed_by_encoders = [each for each in sources if not each.samples.recording.from_markers]
-    readings = [each.samples.readings for each in sensed_by_encoders or sources]
+    from_encoders = [each for each in data.sources if not each.recording.from_markers]
+    readings = [each.readings for each in from_encoders or data.sources]
     step = _angle_step(readings)
     residuals, sensitivity = _residuals_and_sensitivity(shooting, terms, delay)
     # The smaller estimate is used, because the motion inflates the first at low sampling rates,
     # and the model's errors inflate the second at high rates.
-    sensed = min(
-        _noise_variance(readings),
-        _noise_variance([each.swapaxes(0, 1) for each in residuals]),
-    )
+    sensed = min(_noise_variance(readings), _noise_variance([x.swapaxes(0, 1) for x in residuals]))
     rounding = step**2 / 12
     noise = sensed - rounding if sensed > (1 + _NOTICEABLE) * rounding + _FINEST**2 else 0.0
     mean_square = np.mean(np.concatenate([np.square(each).ravel() for each in residuals]))
     free = 1 - 4 / residuals[0][0].size  # the fraction of noise not absorbed by fitted starts
     torque_noise = math.sqrt(max(mean_square - free * (rounding + noise), 0) / sensitivity)
-    speeds, speed_noise = _speeds(sources, tracks)
+    speeds, speed_noise = _speeds(data, tracks)
     rounded = (float(f"{x:.3g}") for x in (min(math.sqrt(noise), 0.9), speed_noise, torque_noise))
     angle_noise, speed_noise, torque_noise = (x if x > _FINEST else 0.0 for x in rounded)
     return Rig(step, angle_noise, min(speed_noise, 99), speeds, delay, min(torque_noise, 999))
@@ -79,39 +71,34 @@ def _residuals_and_sensitivity(
     size = 1e-4 * terms[3]
     for part, starts in zip(shooting.parts, shooting.starts, strict=True):
         torques = part.torques(delay)
-        residuals.append(residuals_of(part, terms, starts, torques))
+        residuals.append(part.residuals(terms, starts, torques))
         steps = torques.shape[1]
         actions = (np.arange(steps) * np.ptp(part.spans[0]) / steps / _HOLD + 1e-9).astype(int)
         noise = random.normal(0, size, (len(starts), actions[-1] + 1, 2))[:, actions]
-        effect = residuals_of(part, terms, starts, torques + noise) - residuals[-1]
-        effect, jacobian = (
-            effect.reshape(len(starts), -1, 1),
-            shooting.start_jacobian(part, terms, starts, torques),
-        )
-        effects.append(
-            (effect - jacobian @ (np.linalg.pinv(jacobian, 1e-8) @ effect)).ravel() / size
-        )
+        effect = part.residuals(terms, starts, torques + noise) - residuals[-1]
+        effect = effect.reshape(len(starts), -1, 1) / size
+        jacobian = shooting.start_jacobian(part, terms, starts, torques)
+        effects.append((effect - jacobian @ (np.linalg.pinv(jacobian, 1e-8) @ effect)).ravel())
     return residuals, float(np.mean(np.concatenate(effects) ** 2)) + 1e-300
 
 
-def _speeds(sources: Sequence[Source], tracks: Sequence[Track]) -> tuple[str, float]:
+def _speeds(data: Prepared, tracks: Sequence[Track]) -> tuple[str, float]:
     """Return how the recorded speeds were measured, "exact" or "differenced", and their noise.
 
     If no speeds were recorded, a control loop would have to difference the angles.
     """
     from_differences, from_truth, signals = [], [], []
-    for (samples, convention, _), track in zip(sources, tracks, strict=True):
-        recording, times = samples.recording, samples.times - samples.times[0]
+    for source, track in zip(data.sources, tracks, strict=True):
+        recording, times = source.recording, source.times - source.times[0]
         if recording.speeds is None or not recording.speeds.any():
             continue
-        speeds = convention.speeds(recording.speeds[samples.rows])
-        turns = np.diff(convention.angles(samples.readings), axis=0)
+        speeds = source.convention.speeds(recording.speeds[source.rows])
+        turns = np.diff(source.convention.angles(source.readings), axis=0)
         grid = np.arange(len(track.states)) * track.step
         smooth = np.column_stack([np.interp(times, grid, x) for x in track.states.T[2:]])
         moves = np.ptp(track.angles, axis=0).max() > _MOVING
         if moves and not 0.5 < np.sum(speeds * smooth) / np.sum(smooth**2) < 2:
-            problem = "its speeds do not fit its angles in rad/s, and are left out of the rig"
-            warnings.warn(f"{recording.name}: {problem}", stacklevel=4)
+            data.remarks.append(f"The speeds of {recording.name} are not in rad/s, and unused.")
             continue
         from_differences.append(speeds[1:] - turns / np.diff(times)[:, None])
         from_truth.append(speeds - smooth)
@@ -121,6 +108,5 @@ def _speeds(sources: Sequence[Source], tracks: Sequence[Track]) -> tuple[str, fl
     lagging, true = (np.abs(np.vstack(each)).mean() for each in (from_differences, from_truth))
     if lagging < true / 2:
         return "differenced", 0.0
-    return "exact", math.sqrt(
-        min(_noise_variance(signals), np.square(np.vstack(from_truth)).mean())
-    )
+    variance = min(_noise_variance(signals), np.square(np.vstack(from_truth)).mean())
+    return "exact", math.sqrt(variance)

@@ -5,17 +5,24 @@ as in multiple shooting). Free starts are eliminated from the linear system wind
 time and memory grow only linearly with the length of the recording.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
-from nnm_gym.identification.regression import r_factor
-from nnm_gym.identification.terms import DELAY, Space
-from nnm_gym.identification.windows import Windows
+from nnm_gym.estimation.motion import SIZE, rk4_step
+from nnm_gym.estimation.regression import Track
+from nnm_gym.identification.space import DELAY, Space, r_factor
+from nnm_gym.physics.dry_friction import regularisers_of
+from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
+_LONGEST_STEP = 0.005  # s; the largest step of the RK4 integrator
+_SAMPLING = 0.02  # s between the samples that are compared, if the recording is finer
 # The steps of the finite differences.
 _EPSILON = 1e-5  # in rad or rad/s, or as a fraction of an unknown's typical size
 _DELAY_EPSILON = 2e-4  # s
@@ -23,6 +30,89 @@ _MAX_RESIDUAL = 3.0  # rad; larger residuals, and those of a diverged simulation
 _ITERATIONS, _TRIES = 20, 6
 _CONVERGED = 1e-3  # the fit stops when an iteration lowers the cost by less than this fraction
 _CHUNK = 256  # windows at a time
+
+
+class Windows(NamedTuple):
+    """A set of n equally long segments of one track.
+
+    Attributes:
+        track: The track that the windows are cut from.
+        firsts: The index of each window's first sample.
+        offsets: The samples that are compared with a prediction, counted from a window's first.
+    """
+
+    track: Track
+    firsts: NDArray[np.intp]
+    offsets: NDArray[np.intp]
+
+    @property
+    def starts(self) -> Array:
+        """The smoothed state at the start of each window, with shape (n, 4)."""
+        return self.track.states[self.firsts]
+
+    @property
+    def spans(self) -> Array:
+        """The start and end time of each window, with shape (n, 2)."""
+        return (self.firsts[:, None] + self.offsets[[0, -1]]) * self.track.step
+
+    @property
+    def measured(self) -> Array:
+        """The measured angles, with shape (n, samples, 2)."""
+        return self.track.angles[self.firsts[:, None] + self.offsets]
+
+    def select(self, chosen: NDArray[np.bool_] | slice) -> "Windows":
+        return self._replace(firsts=self.firsts[chosen])
+
+    def torques(self, delay: float) -> Array:
+        """The mean torques (n, steps, 2) in each step of the integrator."""
+        h, steps = self._steps()
+        times = self.spans[:, :1] - delay + h * np.arange(steps * (len(self.offsets) - 1) + 1)
+        return np.diff(self.track.impulse_at(times), axis=1) / h
+
+    def residuals(self, terms: Array, starts: Array, torques: Array) -> Array:
+        """Simulate the env's dynamics. Return its angles minus the measured, (n, samples, 2)."""
+        z = np.zeros(SIZE)
+        z[4:] = np.delete(terms, 7)
+        known = float(terms[7]), *regularisers_of(Coefficients(*terms[:8].tolist()))
+        residuals = _simulate(z, known, starts, torques, *self._steps()) - self.measured
+        return np.nan_to_num(residuals, nan=_MAX_RESIDUAL).clip(-_MAX_RESIDUAL, _MAX_RESIDUAL)
+
+    def misses(self, terms: Array, delay: float) -> Array:
+        """The residuals of predictions from the recorded starts, under the recorded torques."""
+        parts = (x.residuals(terms, x.starts, x.torques(delay)) for x in chunks([self]))
+        return np.concatenate([np.zeros((0, len(self.offsets), 2)), *parts])
+
+    def _steps(self) -> tuple[float, int]:
+        """The length of a step of the integrator, and how many lie between two samples."""
+        between = float(self.offsets[1] * self.track.step)
+        steps = math.ceil(between / (_LONGEST_STEP * min(self.track.scale, 1)) - 1e-3)
+        return between / steps, steps
+
+
+def windows_of(track: Track, duration: float, overlap: int = 1) -> Windows:
+    """Cut a track into windows of `duration` seconds, rounded to whole samples.
+
+    `overlap` is the number of windows that cover each moment.
+    """
+    length = max(round(duration / track.step + 1e-6), 1)
+    divisors = [k for k in range(1, length + 1) if length % k == 0]
+    stride = max(k for k in divisors if k == 1 or k * track.step < 1.3 * _SAMPLING * track.scale)
+    firsts = np.arange(3, len(track.states) - length, max(length // overlap, 1))
+    return Windows(track, firsts, np.arange(0, length + 1, stride))
+
+
+@compiled
+def _simulate(
+    z: Array, known: tuple[float, float, float], starts: Array, torques: Array, h: float, steps: int
+) -> Array:
+    angles = np.empty((len(starts), torques.shape[1] // steps + 1, 2))
+    for i in range(len(starts)):
+        x = starts[i, 0], starts[i, 1], starts[i, 2], starts[i, 3]
+        for sample in range(angles.shape[1]):
+            for k in range(steps * (sample > 0)):
+                x = rk4_step(z, known, x, torques[i, (sample - 1) * steps + k], h)[1]
+            angles[i, sample, 0], angles[i, sample, 1] = x[0], x[1]
+    return angles
 
 
 class Linearised(NamedTuple):
@@ -39,12 +129,6 @@ class Linearised(NamedTuple):
     residuals: Array
     jacobian: Array
     start_steps: Array
-
-
-def residuals_of(windows: Windows, terms: Array, starts: Array, torques: Array) -> Array:
-    """Return the predicted minus the measured angles, with shape (n, samples, 2)."""
-    residuals = windows.predicted(terms, starts, torques) - windows.measured
-    return np.nan_to_num(residuals, nan=_MAX_RESIDUAL).clip(-_MAX_RESIDUAL, _MAX_RESIDUAL)
 
 
 def chunks(parts: Sequence[Windows]) -> Iterator[Windows]:
@@ -67,32 +151,25 @@ class Shooting:
         cost = self._cost(unknowns, self.starts)
         for _ in range(_ITERATIONS):
             pieces = list(self.linearised(unknowns))
-            rows = (
-                np.dstack([x.jacobian, x.residuals]).reshape(-1, len(sizes) + 1) for x in pieces
-            )
+            rows = (np.dstack([x.jacobian, x.residuals]).reshape(-1, DELAY + 2) for x in pieces)
             factor = r_factor(np.vstack([r_factor(each) for each in rows]))
-            bounds = (
-                np.minimum(low - unknowns, 0) / sizes,
-                np.maximum(high - unknowns, 1e-300) / sizes,
-            )
+            down, up = np.minimum(low - unknowns, 0), np.maximum(high - unknowns, 1e-300)
             for attempt in range(_TRIES):
                 regulariser = np.sqrt(damping * cost) * np.eye(len(sizes), len(sizes) + 1)
                 system = np.vstack([factor, regulariser])
-                step = lsq_linear(system[:, :-1], -system[:, -1], bounds, "bvls").x
+                step = lsq_linear(
+                    system[:, :-1], -system[:, -1], (down / sizes, up / sizes), "bvls"
+                ).x
                 tried = (unknowns + step * sizes).clip(low, high)
-                starts = self._updated_starts(pieces, np.append(step, 0.5**attempt))
+                move = np.append(step, 0.5**attempt)
+                starts = [self.starts[k] + x.start_steps @ move for k, x in enumerate(pieces)]
                 if (new := self._cost(tried, starts)) < cost:
                     break
                 damping *= 30
             else:
                 break
-            gain, unknowns, self.starts, cost, damping = (
-                cost - new,
-                tried,
-                starts,
-                new,
-                damping / 10,
-            )
+            gain, cost, damping = cost - new, new, damping / 10
+            unknowns, self.starts = tried, starts
             if gain < _CONVERGED * cost:
                 break
         return unknowns
@@ -106,9 +183,8 @@ class Shooting:
             others = [
                 self._residuals(part, space.terms(unknowns + x), starts, torques) for x in offsets
             ]
-            later = self._residuals(
-                part, terms, starts, part.torques(unknowns[DELAY] + _DELAY_EPSILON)
-            )
+            delayed = part.torques(unknowns[DELAY] + _DELAY_EPSILON)
+            later = self._residuals(part, terms, starts, delayed)
             by_delay = (later - nominal) * space.sizes[DELAY] / _DELAY_EPSILON
             columns = np.dstack([*((x - nominal) / _EPSILON for x in others), by_delay, nominal])
             start_steps = np.zeros((len(starts), 4, columns.shape[2]))
@@ -124,13 +200,8 @@ class Shooting:
         moved = (self._residuals(part, terms, starts + x, torques) for x in offsets)
         return np.dstack([x - nominal for x in moved]) / _EPSILON
 
-    def _updated_starts(self, pieces: Sequence[Linearised], step: Array) -> list[Array]:
-        return [
-            starts + x.start_steps @ step for starts, x in zip(self.starts, pieces, strict=True)
-        ]
-
     def _residuals(self, part: Windows, terms: Array, starts: Array, torques: Array) -> Array:
-        residuals = residuals_of(part, terms, starts, torques)
+        residuals = part.residuals(terms, starts, torques)
         return residuals.reshape(len(starts), -1) if self._free else residuals[:, -1]
 
     def _cost(self, unknowns: Array, starts: Sequence[Array]) -> float:

@@ -1,9 +1,6 @@
 """How a real pendulum counts its angles and torques, and the conversion to how we count them."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +8,6 @@ from nnm_gym.physics.pendulum import Pair
 from nnm_gym.support.checks import Array, InputError, numbers, one_of
 
 SECOND_ANGLES = ("relative", "absolute")
-_JOINTS = ("first", "second")
-_NEAR = 0.35  # rad from a named position, within which a zero is described by that name
-_POSITIONS = ("hanging", "horizontal", "upright", "horizontal")
 
 
 @dataclass(frozen=True)
@@ -63,42 +57,3 @@ class Convention:
     def torques(self, torques: Array) -> Array:
         """Convert torques (..., 2), in either direction."""
         return torques * self.torque_direction + 0.0
-
-    def words(self) -> str:
-        """Describe the convention in a few sentences."""
-        is_absolute = self.second_angle == "absolute"
-        second = (
-            _POSITIONS
-            if is_absolute
-            else ("straight", "at a right angle", "folded", "at a right angle")
-        )
-        ways = (
-            "the same way as" if self.direction[0] == self.direction[1] else "the opposite way to"
-        )
-        sentences = [
-            f"The first angle is zero with its link {_position(self.zero[0], _POSITIONS)}.",
-            f"The second is {'absolute' if is_absolute else 'relative to the first link'}, counts "
-            f"{ways} the first, and is zero with {'its link' if is_absolute else 'the elbow'} "
-            f"{_position(self.zero[1], second)}.",
-        ]
-        for joint, angle, torque in zip(
-            _JOINTS, self.direction, self.torque_direction, strict=True
-        ):
-            if angle != torque:
-                sentences.append(f"The {joint} torque acts against its angle.")
-        return " ".join(sentences)
-
-
-def split_convention(fields: Mapping[str, Any]) -> tuple[Convention, dict[str, Any]]:
-    """Take a convention's keys out of those of a rig."""
-    own = {key: fields[key] for key in vars(Convention()) if key in fields}
-    return Convention(**own), {key: x for key, x in fields.items() if key not in own}
-
-
-def _position(zero: float, names: tuple[str, ...]) -> str:
-    quarters = round(zero / (math.pi / 2))
-    off = zero - quarters * math.pi / 2
-    if abs(off) > _NEAR:
-        return f"{abs(math.remainder(zero, math.tau)):.3f} rad from {names[0]}"
-    name = names[quarters % 4]
-    return name if abs(off) < 5e-4 else f"{name}, but for {1000 * off:.0f} mrad"

@@ -46,7 +46,7 @@ def plot_predictions(models: Mapping[str, Sequence[Prediction]]) -> Figure:
 
 
 def _shown_windows(prediction: Prediction) -> list[int]:
-    """Returns the indices of consecutive, non-overlapping windows with the most motion."""
+    """Return the indices of consecutive, non-overlapping windows with the most motion."""
     windows = prediction.windows
     stride = round(windows.offsets[-1] / (windows.firsts[1] - windows.firsts[0]))
     motion = np.ptp(windows.measured[::stride], axis=1).sum(axis=1)

@@ -1,18 +1,18 @@
 """Recordings as labs make them: free swings, other conventions, video, and faulty loggers."""
 
-import os
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import LAB, make, record
+from helpers import DATA, LAB, make, record
 
 from nnm_gym import controllers, identification
+from nnm_gym.estimation.terms import terms_of
 from nnm_gym.identification import Recording
 from nnm_gym.identification.conventions import Stated
 from nnm_gym.identification.preparation import prepare
-from nnm_gym.identification.terms import terms_of
+from nnm_gym.identification.result import files_for
 from nnm_gym.physics.convention import Convention
 from nnm_gym.physics.dynamics import wrap
 
@@ -48,6 +48,8 @@ def test_a_free_swing_gives_the_ratios_and_its_gravity_torque_the_rest(cli):
     assert not Path("mine.yml").exists()
     cli(f"identify swing.csv --gravity-torque {WEIGHT} --out mine.yml")
     assert_links(make(pendulum="mine.yml", rig="mine-rig.yml").unwrapped)
+    assert files_for("mine.yml", None)  # a second fit may replace these, and those of old releases
+    assert files_for(DATA / "v1" / "pendulum.yml", DATA / "v1" / "rig.yml")
 
 
 def test_the_torques_of_a_small_steady_swing_are_no_noise():
@@ -124,7 +126,9 @@ def test_repeated_and_wrong_rows_are_left_out_and_counted():
     logged[700] = 0
     found = identification.fit(Recording(times[::2], logged), gravity_torque=WEIGHT)
     assert_links(found)
-    assert "1 with wrong angles (row 700)" in words(found) and "repeat the last" in words(found)
+    assert "1 with wrong angles (first at 1.400 s)" in words(found) and "repeat the last" in words(
+        found
+    )
     assert found.rig.angle_noise < 0.001
 
 
@@ -181,26 +185,48 @@ def test_a_loops_log_is_read_as_it_is():
     assert len(found.predictions) == 2 and "with wrong angles" in words(found)
 
 
-def test_no_input_is_written_over_and_the_two_files_come_together(cli, monkeypatch):
-    before = Path(save("log.txt", "time,pos1,pos2", *swing(3))).read_bytes()
-    os.link("log.txt", "other.yml")
-    Path("second.dat").write_bytes(before)
-    for out in ("./log.txt", "other.yml", "second.dat", "new.csv"):
-        assert "overwritten" in cli("identify log.txt --gravity-torque 1 --out", out, code=2).err
-    assert Path("log.txt").read_bytes() == before
-    found = identification.fit("log.txt", gravity_torque=1)
-    found.save("mine.yml")
-    assert "overwritten" in cli("excite --pendulum mine.yml --out mine.yml", code=2).err
-    assert "overwritten" in cli("run zero --rig mine-rig.yml --csv mine-rig.yml", code=2).err
+@pytest.mark.parametrize(
+    "text", ["mass: [1, 1]\n", "# mine\ndelay: 0.01\n", "time,tau1,tau2\n0.000,0,0\n0.020,0,0\n"]
+)
+def test_a_users_file_survives_at_every_output(cli, text):
+    outputs = "mine.yml", "new-rig.yml", "mine.png"
+    for name in outputs:
+        Path(name).write_text(text)
+    for command in (
+        "identify log.csv --out mine.yml",
+        "identify log.csv --out new.yml",
+        "identify log.csv --out other.yml --rig-out mine.yml",
+        "identify log.csv --out other.yml --plot mine.png",
+        "excite --torque-limit 1 --out mine.yml",
+    ):
+        assert "not a file that this command wrote" in cli(command, code=2).err
+    assert {x.name: x.read_text() for x in Path().iterdir()} == dict.fromkeys(outputs, text)
 
-    write = Path.write_text
 
-    def full_at_the_rig(path, text, *arguments, **options):
-        if "angle_step" in text:
-            raise OSError("the disk is full")
-        write(path, text, *arguments, **options)
+def test_two_pendulums_are_not_fair_together_and_one_with_another_friction_is():
+    def driven(pendulum, seed):
+        rows = record(pendulum, identification.excitation(0.3, 4, seed=seed), None)
+        return Recording(np.arange(200) / 50, rows[:, :2], rows[:, 2:4], name=f"log{seed}")
 
-    monkeypatch.setattr(Path, "write_text", full_at_the_rig)
-    with pytest.raises(OSError, match="full"):
-        found.save("next.yml")
-    assert not list(Path().glob("*next*"))
+    heavier = replace(LAB, mass=1.15 * np.array(LAB.mass), inertia=1.15 * np.array(LAB.inertia))
+    found = identification.fit([driven(LAB, 0), driven(heavier, 1)])
+    assert found.quality == "poor" and found.relative_error < 0.2
+    assert found.disagreeing and "recordings disagree" in words(found)
+    rougher = replace(LAB, friction=1.2 * np.array(LAB.friction))
+    assert identification.fit([driven(LAB, 0), driven(rougher, 1)]).quality != "poor"
+
+
+def test_a_coarse_clock_is_evened_out():
+    times, angles = swing(6, 20)
+    ticks = np.floor(64 * (times + 0.003)) / 64
+    found = identification.fit(Recording(ticks, angles), gravity_torque=WEIGHT)
+    assert_links(found, within=0.02)
+    assert "coarse" in words(found)
+
+
+def test_slow_motion_and_turns_are_suspected(log):
+    times, angles = swing(3)
+    found = identification.fit(Recording(1.3 * times, angles), lengths=LAB.length)
+    assert "first link of 0.34 m" in words(found) and "slow motion" in words(found)
+    in_turns = Recording(log[:200, 0], np.unwrap(log[:200, 1:3], axis=0) / 6.283, log[:200, 3:5])
+    assert "pos1 [turns]" in words(identification.fit(in_turns))

@@ -8,8 +8,8 @@ from helpers import LAB, make, pendulums, play, record
 from hypothesis import given
 
 from nnm_gym import Pendulum, Rig, controllers, identification
+from nnm_gym.estimation.terms import pendulum_of, terms_of
 from nnm_gym.identification import Recording
-from nnm_gym.identification.terms import pendulum_of, terms_of
 
 
 def recording_of(rows, step=0.02, speeds=True):
@@ -73,9 +73,9 @@ def test_it_says_what_a_recording_leaves_open():
 
 def test_one_driven_recording_among_free_swings_is_never_held_out_whole(log):
     free = [record(LAB, np.zeros((120, 2)), "encoder", state=(x, 1, 0, 0)) for x in (1, 2)]
-    with pytest.warns(match="speeds do not fit its angles"):
-        found = identification.fit(map(recording_of, [log[:200, 1:] * [1, 1, 1, 1, 57, 57], *free]))
+    found = identification.fit(map(recording_of, [log[:200, 1:] * [1, 1, 1, 1, 57, 57], *free]))
     assert found.quality != "poor" and found.rig.speeds == "differenced"
+    assert "are not in rad/s" in " ".join(found.findings)
 
 
 def test_from_a_log_of_the_command_line_to_a_swing_up(cli):
@@ -92,10 +92,11 @@ def test_from_a_log_of_the_command_line_to_a_swing_up(cli):
     assert believed.unwrapped.rig.delay == 0.004
     policy = controllers.make("mpc", believed)
     assert play(make(rig="encoder", torque_limit=0.3, time_limit=9), policy)["is_success"]
-    assert "would be overwritten" in cli("identify log.csv --out log.csv", code=2).err
 
 
 def test_an_excitation_keeps_within_its_limits_and_swings_widely(cli):
+    assert "needs --pendulum" in cli("excite --torque-limit 1 --top-speed 5 --out x", code=2).err
+    cli("excite --torque-limit 0:1 --seconds 2 --frame-skip 50 --out blind.csv")
     cli("excite --torque-limit 3:1 --seconds 20 --out blind.csv")
     blind = np.loadtxt("blind.csv", delimiter=",", skiprows=1)
     assert blind.shape == (1000, 3) and np.abs(blind[:, 1:]).max(0) == pytest.approx(

@@ -74,6 +74,21 @@ def test_units_in_the_header_named_columns_and_the_command_before_the_measuremen
     assert np.array_equal(read(both), log)
 
 
+@pytest.mark.parametrize("unit", ["[1e-3 Nm]", "(0.001 N·m)", "[x10^-3 Nm]", "[0.1 Ncm]", "[1e-3]"])
+def test_turns_and_factors_are_units(log, unit):
+    header = f"t,pos1 [turns],pos2_rev,tau1 {unit},tau2,vel1 (turns/s),vel2 [rpm]"
+    factors = [1, 0.5 / np.pi, 0.5 / np.pi, 1000, 1, 0.5 / np.pi, 30 / np.pi]
+    assert read(text_of(log * factors, header)) == pytest.approx(log)
+
+
+def test_frame_numbers_give_the_times_and_unused_torques_are_named(log):
+    rows = np.delete(np.column_stack([np.arange(600), log[:, 1:]]), [7, 90, 91], axis=0)
+    Path("log.csv").write_text(text_of(rows, "Frame #,q1,q2,u1,u2,current1,temperature"))
+    found = identification.read("log.csv", rate=50)
+    assert found.time == pytest.approx(rows[:, 0] / 50)
+    assert found.remarks == ["These columns may be torques, and are left out: current1."]
+
+
 def with_line_50(text, change):
     lines = text.splitlines()
     return "\n".join([*lines[:49], *change(lines), *lines[50:], ""])
@@ -88,7 +103,7 @@ def with_line_50(text, change):
         (lambda x: [x[49].replace(".", ",")], "line 50: 14 values under 7 columns"),
         (
             lambda x: ['0.96,"1,234",1,1,1,1,1'],
-            "line 50: pos1 is '1,234', but line 2 has the other",
+            "line 50: pos1 is '1,234', and must .* decimal mark",
         ),
         (lambda x: [x[9]], "line 50: the time goes back from 0.94 to 0.16"),
     ],
@@ -102,8 +117,10 @@ def test_what_is_ambiguous_or_missing_is_refused_with_its_cause(log):
     for text, cause in (
         (text_of(np.delete(log, range(48, 70), 0)), "line 50: there is a gap of 0.46 s"),
         (text_of(log * [1000, 1, 1, 1, 1, 1, 1]), "line 3: .* in milliseconds"),
-        (text_of(log, HEADER.replace("tau2", "i2")), "line 1: no column for torque2 .* --columns"),
-        (text_of(log, HEADER.replace("pos1", "pos1 [turns]")), "unit of 'pos1 .turns.'"),
+        (text_of(log, HEADER.replace("tau2", "i2")), "no column for torque2 in line 1.* --columns"),
+        (text_of(log, HEADER.replace("pos1", "pos1 [counts]")), "unit 'counts' is not one of"),
+        (text_of(log, HEADER.replace("tau1", "tau1 [1/8 Nm]")), "unit '1/8 Nm' is not one of"),
+        (text_of(log, HEADER.replace("tau", "effort")), "effort1, effort2 may be torques"),
         (text_of(log[:60]), "lasts 1.18 s"),
         ("", "no header"),
         ("PK\x03\x04\0\0\0\0\0", "not a text file"),
@@ -113,8 +130,8 @@ def test_what_is_ambiguous_or_missing_is_refused_with_its_cause(log):
 
 
 def test_a_last_line_that_is_cut_short_is_left_out_and_a_huge_file_refused(log):
-    with pytest.warns(match="line 602: it is cut short"):
-        assert np.array_equal(read(text_of(log) + "12.0,0.3"), log)
+    assert np.array_equal(read(text_of(log) + "12.0,0.3"), log)
+    assert identification.read("log.csv").remarks == ["Line 602 is cut short, and is left out."]
     with Path("huge.csv").open("wb") as file:
         file.truncate(300_000_000)
     with pytest.raises(ValueError, match="over 200 MB"):

@@ -1,1 +1,0 @@
-from nnm_gym.estimation.regression import OnlineFit as OnlineFit
