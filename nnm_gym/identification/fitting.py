@@ -48,7 +48,6 @@ _SHORTEST_LINK = 0.03
 _FAR_BETTER, _OTHER_LINKS = 3.0, 0.02
 _BETTER, _OTHER_WEIGHT = 1.5, 0.12
 _OTHER_LENGTH = 0.3  # a rough fit finds the first link's length to within this fraction
-_AT_REST = 0.02  # rad in a window; a recording with less motion says nothing about the terms
 _FOLDS = 4
 # Every fit must keep this fraction of the motors' work, as only driven motion fixes the scale of
 # the terms.
@@ -280,8 +279,6 @@ def _disagrees(windows: Windows, space: Space, unknowns: Array) -> bool:
     """Whether the fit to all recordings misses this one, or other links predict it far better."""
     terms, turns = space.terms(unknowns), windows.measured[:, -1] - windows.measured[:, 0]
     motion = max(rms([turns]), _torque_effect([windows], terms))
-    if motion < _AT_REST:
-        return False
     own = Shooting([windows], space, free=False).solve(unknowns)
     error, least = (rms([windows.misses(space.terms(x), x[DELAY])[:, -1]]) for x in (unknowns, own))
     ratios = space.terms(own)[:LINK_TERMS] / terms[:LINK_TERMS]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -109,6 +110,11 @@ class Prepared(NamedTuple):
 def prepare(recordings: Sequence[Recording], stated: Stated) -> Prepared:
     recordings, remarks = _distinct(recordings)
     sources = [source_of(each, Convention()) for each in recordings]
+    is_still = [np.ptp(each.readings, axis=0).max() < _STILL for each in sources]
+    if all(is_still):
+        raise no_pendulum(sources, f"neither joint moves by {_STILL} rad, and a fit needs a swing")
+    remarks += [f"{x.name} is at rest, and is left out." for x in compress(recordings, is_still)]
+    sources = list(compress(sources, np.logical_not(is_still)))
     remarks += [remark for each in sources for remark in each.remarks]
     scale, convention, delay = min(map(Source.period, sources)), Convention(), 0.0
     if from_encoders := [each for each in sources if not each.recording.from_markers]:
@@ -159,8 +165,6 @@ def _misfit(source: Source) -> float:
 
 def _shared_convention(sources: Sequence[Source], stated: Stated, scale: float) -> Found:
     is_still = np.max([np.ptp(each.readings, axis=0) for each in sources], axis=0) < _STILL
-    if is_still.all():
-        raise no_pendulum(sources, f"neither joint moves by {_STILL} rad, and a fit needs a swing")
     if is_still.any():  # the other joint alone is a single pendulum, which tells little
         zero, direction, second_angle = stated
         stated = Stated(zero or (0, 0), direction or 1, second_angle or "relative")

@@ -221,7 +221,7 @@ def _table(sheet: Sheet, columns: list[_Column], remarks: list[str]) -> tuple[Ar
     may_lack_readings = columns[-1].quantity in ("marker", "status")
     for line, row in sheet:
         cells = ["" if each.position is None else row[each.position] for each in columns]
-        if not lines and {*map(_plain, cells)} & _ALL_UNITS:
+        if not lines and ({*map(_plain, cells)} & _ALL_UNITS or cells[1] == "-"):
             units = [cell.lstrip("# ") or unit for cell, unit in zip(cells, units, strict=True)]
         elif line == unfinished and not row[-1] and "" in row[: (columns[-1].position or 0) + 1]:
             remarks.append(f"Line {line} is cut short, and is left out.")

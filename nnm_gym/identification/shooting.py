@@ -75,7 +75,7 @@ class Windows(NamedTuple):
         z[4:] = np.delete(terms, 7)
         known = float(terms[7]), *regularisers_of(Coefficients(*terms[:8].tolist()))
         residuals = _simulate(z, known, starts, torques, *self._steps()) - self.measured
-        return np.nan_to_num(residuals, nan=_MAX_RESIDUAL).clip(-_MAX_RESIDUAL, _MAX_RESIDUAL)
+        return np.fmax(np.fmin(residuals, _MAX_RESIDUAL), -_MAX_RESIDUAL)  # NaN too
 
     def misses(self, terms: Array, delay: float) -> Array:
         """The residuals of predictions from the recorded starts, under the recorded torques."""

@@ -62,7 +62,7 @@ def read_numbers(path: Path, words: Collection[str] = ()) -> dict[str, Any]:
             return [parsed(key, each) for each in value]
         text = str(value).strip(" ‘’“”").lower().replace("−", "-").replace("–", "-")
         if key not in words and not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", text):
-            raise InputError(f"{key} must be one or two numbers with decimal points: {text[:40]}")
+            raise InputError(f"{key} needs one or two numbers with decimal points: {text[:40]!r}")
         return text if key in words else float(text)
 
     return {key: parsed(key, value) for key, value in read_yaml(path, _LARGEST).items()}

@@ -63,17 +63,9 @@ class Rig:
         """Whether this is the default rig, which changes neither observations nor torques."""
         return self == EXACT
 
-    def split_delay(self, frame_skip: int, timestep: float = TIMESTEP) -> tuple[int, int]:
-        """Split the delay into whole control steps and remaining physics steps.
-
-        Args:
-            frame_skip: The number of physics steps in one control step.
-            timestep: The duration of one physics step, in s.
-
-        Returns:
-            The number of whole control steps, and the number of physics steps left over.
-        """
-        return divmod(math.floor(self.delay / timestep + 0.5), frame_skip)
+    def split_delay(self, frame_skip: int) -> tuple[int, int]:
+        """Split the delay into whole control steps of `frame_skip` ms, and the ms left over."""
+        return divmod(math.floor(self.delay / TIMESTEP + 0.5), frame_skip)
 
 
 @dataclass(frozen=True, eq=False)

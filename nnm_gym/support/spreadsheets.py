@@ -20,21 +20,15 @@ _SHOWS_MARK = re.compile(r"(?![1-9]\d{0,2}[.,]\d{3}$)(?:\d+[.,](?=\d+[.,]))?\d*(
 class Sheet:
     """A table with any separator and decimal mark, perhaps below some rows of other text.
 
-    Args:
-        path: The file, of at most 200 MB.
-        known: Counts the titles in a row that the caller knows. The row with most is the header.
-
-    Attributes:
-        titles: The header's cells. There are none if no row has a known title.
-        line: The header's line number.
+    `known` counts the titles in a row that the caller knows. The row with most is the header, with
+    the cells `titles` and the number `line`. There are no titles if no row has a known one.
     """
 
     def __init__(self, path: Path, known: Callable[[list[str]], int]) -> None:
         self.text = read_text(path, _LARGEST)
         start = self.text[:200_000]
         self.titles: list[str] = []
-        self.line, most = 0, 0
-        self._separator = max(_SEPARATORS, key=lambda x: (x in ";\t" and x in start, x in start))
+        self.line, self._separator, most = 0, ",", 0
         for separator in _SEPARATORS:
             for line, cells in islice(_rows(start, separator), _FIRST_ROWS):
                 titles = cells[1:] if separator == " " and cells[0] == "#" else cells

@@ -18,8 +18,8 @@ _DEEPEST = 10  # levels of YAML
 _MOST_VALUES = 100_000  # aliases can make a small YAML file stand for billions
 
 
-def read_bytes(path: Path, largest: int) -> bytes:
-    """Read a file of at most `largest` bytes. As in all readers here, errors leave out the path."""
+def read_text(path: Path, largest: int) -> str:
+    """Read at most `largest` bytes as text with plain spaces. Errors here leave out the path."""
     try:
         with path.open("rb") as file:
             data = file.read(largest + 1)
@@ -27,16 +27,8 @@ def read_bytes(path: Path, largest: int) -> bytes:
         raise InputError(f"it cannot be read: {error.strerror}") from None
     if len(data) > largest:
         raise InputError(f"it is over {largest / 1e6:g} MB, the limit for such a file")
-    return data
-
-
-def read_text(path: Path, largest: int) -> str:
-    """Read a text file, with plain spaces and line ends, and without invisible marks."""
     matches = charset_normalizer.from_bytes(
-        read_bytes(path, largest),
-        cp_isolation=_ENCODINGS,
-        threshold=math.inf,
-        preemptive_behaviour=False,
+        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
     match = min(matches, key=lambda each: _ENCODINGS.index(each.encoding), default=None)
     if match is None or "\0" in str(match):

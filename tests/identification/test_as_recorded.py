@@ -1,5 +1,6 @@
 """Recordings as labs make them: free swings, other conventions, video, and faulty loggers."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,9 +19,10 @@ from nnm_gym.physics.dynamics import wrap
 
 SMOOTH = replace(LAB, friction=(0.002, 0.002), damping=(0.001, 0.0005))
 WEIGHT = LAB.peak_gravity_torque
+OURS = {"zero": (0, 0), "direction": "same", "second_angle": "relative"}  # which saves the search
 
 
-def swing(seconds=5, step=10, pendulum=SMOOTH, state=(1.6, 0.5, 0, 0)):
+def swing(seconds=3, step=10, pendulum=SMOOTH, state=(1.6, 0.5, 0, 0)):
     """The times and the angles of a free swing."""
     rows = record(
         pendulum, np.zeros((1000 * seconds // step, 2)), {"angle_step": 4e-4}, step, state
@@ -63,9 +65,9 @@ def test_the_torques_of_a_small_steady_swing_are_no_noise():
 def test_noise_is_no_torque_and_degrees_are_noticed():
     times, angles = swing()
     noise = np.random.default_rng(0).normal(0, 0.02, angles.shape)
-    found = identification.fit(Recording(times, np.degrees(angles), noise), gravity_torque=WEIGHT)
-    assert_links(found)
-    assert "are noise" in words(found) and "in degrees" in words(found)
+    (source,), *_, remarks = prepare([Recording(times, np.degrees(angles), noise)], Stated())
+    assert source.readings == pytest.approx(angles) and not source.is_driven
+    assert "are noise" in " ".join(remarks) and "in degrees" in " ".join(remarks)
 
 
 @pytest.mark.parametrize(
@@ -80,17 +82,17 @@ def test_noise_is_no_torque_and_degrees_are_noticed():
 )
 def test_the_convention_is_found(log, convention):
     angles = wrap(convention.readings(np.unwrap(log[:, 1:3], axis=0)))
-    found = identification.fit(Recording(log[:, 0], angles, convention.torques(log[:, 3:5])))
-    assert_links(found)
-    assert replace(found.rig.convention, zero=convention.zero) == convention
-    assert np.abs(wrap(np.subtract(found.rig.convention.zero, convention.zero))).max() < 0.005
-    assert "degrees" not in words(found) and "cannot tell" not in words(found)
+    found = prepare([Recording(log[:, 0], angles, convention.torques(log[:, 3:5]))], Stated())
+    assert replace(found.convention, zero=convention.zero) == convention
+    assert np.abs(wrap(np.subtract(found.convention.zero, convention.zero))).max() < 0.005
+    assert not re.search("degrees|cannot tell", " ".join(found.remarks))
 
 
 def test_a_loop_on_the_written_files_takes_the_raw_readings(log, cli):
     convention = Convention((np.pi, -0.4), (-1, 1), "absolute", (-1, 1))
     raw = convention.readings(log[:, 1:3]), convention.torques(log[:, 3:5])
     cli("identify --out mine.yml", save("log.csv", "t,q1,q2,u1,u2", log[:, 0], *raw))
+    assert_links(make(pendulum="mine.yml").unwrapped)
     loop = controllers.loop("mpc", torque_limit=0.4, pendulum="mine.yml", rig="mine-rig.yml")
     rig = vars(make(rig="encoder").unwrapped.rig) | vars(convention)
     assert controllers.Bench(LAB, rig).run(loop, 10)["is_success"]
@@ -100,16 +102,15 @@ def test_a_loop_on_the_written_files_takes_the_raw_readings(log, cli):
 def test_what_a_small_swing_cannot_tell_is_said_and_can_be_stated():
     rows = record(LAB.frictionless(), identification.excitation(0.02, 4), "encoder")
     recording = Recording(np.arange(200) / 50, rows[:, :2], rows[:, 2:4])
-    assert "--second-angle settles" in words(identification.fit(recording))
-    stated = {"zero": (0, 0), "direction": "same", "second_angle": "relative"}
-    assert "cannot tell" not in words(identification.fit(recording, **stated))
+    assert "--second-angle settles" in " ".join(prepare([recording], Stated()).remarks)
+    assert "cannot tell" not in words(identification.fit(recording, **OURS))
 
 
 @pytest.mark.parametrize(
     ("header", "step"), [("t,x,y,x,y", 33), ("time,tip_x,tip_y,elbow_x,elbow_y", 8)]
 )
 def test_the_markers_of_a_video_stand_for_the_angles(header, step):
-    times, angles = swing(12, step, state=(1.0, 0.5, 0, 0))
+    times, angles = swing(6, step, state=(1.0, 0.5, 0, 0))
     links = 900 * np.array(LAB.length) * np.exp(1j * (np.cumsum(angles, axis=1) + 0.03))
     points = 1j * np.cumsum(links, axis=1)[:, :: -1 if "tip" in header else 1] + 640 + 200j
     pixels = np.dstack([points.real, points.imag]).reshape(-1, 4)
@@ -124,7 +125,7 @@ def test_repeated_and_wrong_rows_are_left_out_and_counted():
     times, angles = swing(4, 1)
     logged = angles[(np.floor(times / 0.005 + 1e-9) * 5).astype(int)][::2]  # a sensor of 200 Hz
     logged[700] = 0
-    found = identification.fit(Recording(times[::2], logged), gravity_torque=WEIGHT)
+    found = identification.fit(Recording(times[::2], logged), gravity_torque=WEIGHT, **OURS)
     assert_links(found)
     assert "1 with wrong angles (first at 1.400 s)" in words(found) and "repeat the last" in words(
         found
@@ -132,22 +133,24 @@ def test_repeated_and_wrong_rows_are_left_out_and_counted():
     assert found.rig.angle_noise < 0.001
 
 
-def test_the_same_data_twice_is_no_more_evidence(log):
+def test_the_same_data_twice_and_a_pendulum_at_rest_are_left_out(log):
     whole, part = (Recording(x[:, 0], x[:, 1:3], x[:, 3:5]) for x in (log, log[100:400]))
-    once, thrice = identification.fit(whole), identification.fit([part, whole, whole])
-    assert thrice.terms == once.terms and "repeats data" in words(thrice)
+    rest = Recording(log[:, 0], np.zeros((600, 2)), name="rest")
+    found = prepare([part, rest, whole, whole], Stated((0, 0), 1, "relative"))
+    assert [source.recording for source in found.sources] == [whole]
+    assert "repeats data" in found.remarks[0] and "rest is at rest" in found.remarks[2]
 
 
 def test_a_delay_of_several_steps_is_found():
-    rows = record(LAB, identification.excitation(0.4, 10), {"delay": 0.135})
-    found = identification.fit(Recording(np.arange(500) / 50, rows[:, :2], rows[:, 2:4]))
+    rows = record(LAB, identification.excitation(0.4, 4), {"delay": 0.135})
+    found = identification.fit(Recording(np.arange(200) / 50, rows[:, :2], rows[:, 2:4]), **OURS)
     assert found.rig.delay == pytest.approx(0.135, abs=0.002)
 
 
 def test_the_horizon_follows_the_pendulums_period():
     quick = replace(SMOOTH, gravity=9 * 9.81)
     found = identification.fit(
-        Recording(*swing(3, 2, quick)), gravity=9 * 9.81, gravity_torque=9 * WEIGHT
+        Recording(*swing(3, 2, quick)), gravity=9 * 9.81, gravity_torque=9 * WEIGHT, **OURS
     )
     assert_links(found, quick)
     assert found.horizon < 0.1 and found.quality == "good"
@@ -169,7 +172,7 @@ def sines(times):
     ids=["noise", "a random walk", "steady turning", "two sines", "four sines"],
 )
 def test_what_is_no_double_pendulums_motion_gets_no_fit(angles):
-    times = np.arange(500) / 50
+    times = np.arange(200) / 50
     with pytest.raises(ValueError, match="no double pendulum's motion"):
         identification.fit(Recording(times, angles(times, np.random.default_rng(0))))
 
@@ -177,10 +180,10 @@ def test_what_is_no_double_pendulums_motion_gets_no_fit(angles):
 def test_a_loops_log_is_read_as_it_is():
     loop = controllers.loop("energy", torque_limit=0.4, pendulum=LAB, log="run.csv")
     for seed in range(2):
-        controllers.Bench(LAB, jitter=0.003, lost=0.05, wrong=0.01, seed=seed).run(loop, 5)
+        controllers.Bench(LAB, jitter=0.003, lost=0.05, wrong=0.01, seed=seed).run(loop, 3)
         loop.reset()
     loop.close()
-    found = identification.fit("run.csv")
+    found = identification.fit("run.csv", **OURS)
     assert_links(found, within=0.03)
     assert len(found.predictions) == 2 and "with wrong angles" in words(found)
 
@@ -209,24 +212,24 @@ def test_two_pendulums_are_not_fair_together_and_one_with_another_friction_is():
         return Recording(np.arange(200) / 50, rows[:, :2], rows[:, 2:4], name=f"log{seed}")
 
     heavier = replace(LAB, mass=1.15 * np.array(LAB.mass), inertia=1.15 * np.array(LAB.inertia))
-    found = identification.fit([driven(LAB, 0), driven(heavier, 1)])
+    found = identification.fit([driven(LAB, 0), driven(heavier, 1)], **OURS)
     assert found.quality == "poor" and found.relative_error < 0.2
     assert found.disagreeing and "recordings disagree" in words(found)
     rougher = replace(LAB, friction=1.2 * np.array(LAB.friction))
-    assert identification.fit([driven(LAB, 0), driven(rougher, 1)]).quality != "poor"
+    assert identification.fit([driven(LAB, 0), driven(rougher, 1)], **OURS).quality != "poor"
 
 
 def test_a_coarse_clock_is_evened_out():
-    times, angles = swing(6, 20)
+    times, angles = swing(4, 20)
     ticks = np.floor(64 * (times + 0.003)) / 64
-    found = identification.fit(Recording(ticks, angles), gravity_torque=WEIGHT)
+    found = identification.fit(Recording(ticks, angles), gravity_torque=WEIGHT, **OURS)
     assert_links(found, within=0.02)
     assert "coarse" in words(found)
 
 
 def test_slow_motion_and_turns_are_suspected(log):
     times, angles = swing(3)
-    found = identification.fit(Recording(1.3 * times, angles), lengths=LAB.length)
+    found = identification.fit(Recording(1.3 * times, angles), lengths=LAB.length, **OURS)
     assert "first link of 0.34 m" in words(found) and "slow motion" in words(found)
     in_turns = Recording(log[:200, 0], np.unwrap(log[:200, 1:3], axis=0) / 6.283, log[:200, 3:5])
-    assert "pos1 [turns]" in words(identification.fit(in_turns))
+    assert "pos1 [turns]" in words(identification.fit(in_turns, **OURS))

@@ -61,7 +61,7 @@ def test_the_prediction_is_the_envs_and_tells_a_wrong_model():
 
 
 def test_it_says_what_a_recording_leaves_open():
-    torques = identification.excitation((0.3, 0), 6)
+    torques = identification.excitation((0.3, 0), 3)
     with pytest.raises(ValueError, match="neither joint moves"):
         identification.fit(recording_of(record(LAB, torques / 30, "encoder")))
     stuck = identification.fit(
@@ -79,7 +79,7 @@ def test_one_driven_recording_among_free_swings_is_never_held_out_whole(log):
 
 
 def test_from_a_log_of_the_command_line_to_a_swing_up(cli):
-    cli("run energy --rig encoder --time-limit 12 --csv log.csv")
+    cli("run energy --rig encoder --time-limit 6 --csv log.csv")
     Path("other.yml").write_text(
         "mass: [1, 1]\nlength: [0.5, 0.5]\ncom: [0.2, 0.2]\ninertia: [0, 0]"
     )

@@ -56,14 +56,14 @@ def test_the_way_a_file_was_saved_does_not_matter(text, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("9.81", "9,81", "gravity must be .* decimal points: 9,81"),
-        ("[1.0, 0.5]", "[1,0, 0,5]", "mass must be one or two numbers"),
+        ("9.81", "9,81", "gravity needs .* decimal points: '9,81'"),
+        ("[1.0, 0.5]", "[1,0, 0,5]", "mass needs one or two numbers"),
         ("[1.0, 0.5]", "[-1.0, 0.5]", "mass must be positive"),
         ("[1.0, 0.5]", "[1.0, 0.5", "line .*not YAML"),
         ("mass:", "#", "missing key mass"),
         ("mass:", "masss:", "unknown key 'masss'; is it mass"),
         ("gravity:", "Mass:", "repeated key 'mass'"),
-        ("9.81", "!!python/object/apply:os.mkdir [ran, 511]", "gravity must be"),
+        ("9.81", "!!python/object/apply:os.mkdir [ran, 511]", "gravity needs"),
         ("9.81", "[" * 5000, "not YAML"),
         ("9.81", "9.81\n" + "#" * 30_000, "over 0.03 MB"),
     ],
