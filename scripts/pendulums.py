@@ -15,10 +15,10 @@ import numpy as np
 from pages import DOCS, publish
 
 from nnm_gym import Pendulum, controllers, modes
+from nnm_gym.agents import run_episode
 from nnm_gym.benchmark.fitting import task_with_default_time
-from nnm_gym.envs.families import random_pendulum, rods
-from nnm_gym.envs.making import make_env
-from nnm_gym.episodes.episode import run_episode
+from nnm_gym.envs.randomisation import random_pendulum, rods
+from nnm_gym.envs.task import make_env
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid

@@ -16,7 +16,7 @@ from scipy.optimize import lsq_linear
 from nnm_gym.estimation.motion import SIZE, rk4_step
 from nnm_gym.estimation.regression import Track
 from nnm_gym.identification.space import DELAY, Space, r_factor
-from nnm_gym.physics.dry_friction import regularisers_of
+from nnm_gym.physics.dynamics import regularisers_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array

@@ -8,8 +8,14 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from nnm_gym.physics.dry_friction import acceleration_with_friction, dry_friction
-from nnm_gym.physics.dynamics import acceleration, mass_matrix, trig_of, wrap
+from nnm_gym.physics.dynamics import (
+    acceleration,
+    acceleration_with_friction,
+    dry_friction,
+    mass_matrix,
+    trig_of,
+    wrap,
+)
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, top_speed
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.text import read_text

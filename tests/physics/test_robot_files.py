@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from helpers import make
 
-from nnm_gym.physics.dry_friction import acceleration_with_friction, dry_friction
-from nnm_gym.physics.dynamics import trig_of
+from nnm_gym.physics.dynamics import acceleration_with_friction, dry_friction, trig_of
 from nnm_gym.physics.parameters import as_pendulum
 
 # It stands upright at zero, its elbow counts the other way, and a weight is fixed to its tip.
