@@ -299,6 +299,15 @@ def test_what_cannot_be_scored_is_refused(agent, cause):
     assert_refused(agent, cause)
 
 
+def test_files_of_another_kind_or_env_are_refused():
+    Path("text.zip").write_text("no archive")
+    torch.save(nn.Linear(6, 2).state_dict(), "weights.pt")
+    PPO("MlpPolicy", "Pendulum-v1", **TINY).save("other")
+    assert_refused("text.zip", "is no .npz, zip of Stable-Baselines3")
+    assert_refused("weights.pt", "weights, but no module")
+    assert_refused("other.zip", "observation space is not the env's")
+
+
 def test_a_subclass_acts_by_its_own_predict():
     class Gentle(PPO):
         def predict(self, *args, **kwargs):

@@ -1,1 +1,0 @@
-"""Check an entrant on a task, and play and measure its episodes."""
