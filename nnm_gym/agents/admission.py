@@ -19,8 +19,8 @@ from nnm_gym.agents.entrant import (
 )
 from nnm_gym.agents.episodes import run_batch, run_episode
 from nnm_gym.agents.kinds import Network
-from nnm_gym.controllers.parts.agent import RAW
-from nnm_gym.controllers.parts.lookahead import held_steps
+from nnm_gym.controllers.learned.agent import RAW
+from nnm_gym.controllers.learned.fvi import held_steps
 from nnm_gym.controllers.policy import Caller, Policy
 from nnm_gym.envs.inspection import layers_of
 from nnm_gym.envs.task import Task, make_env, make_task
@@ -112,7 +112,7 @@ def _tried(entrant: Entrant, task: Task, policy: Policy, backend: str, notes: li
             raise InputError("it keeps a memory outside itself, or has an unseeded generator")
         notes.append("does not repeat its actions on the same seed")
         return SEQUENTIAL
-    agent = getattr(policy, "agent", policy)
+    agent = policy.agent if isinstance(policy, Caller) else policy
     takes_batches = getattr(agent, "batched", not isinstance(policy, Caller)) is True
     if entrant.wrappers:
         return SEQUENTIAL
@@ -139,7 +139,7 @@ def _keeps_rows_apart(policy: Policy) -> bool:
         is_same = np.allclose(first_action(batch, _TRIAL_BATCH), alone, atol=1e-4)
     except Exception:  # it can still act on one observation at a time
         return False
-    is_network = isinstance(getattr(policy, "agent", None), Network)
+    is_network = isinstance(policy, Caller) and isinstance(policy.agent, Network)
     if is_network and not is_same and np.array_equal(alone, again):
         raise InputError("it mixes the rows of a batch, but a module gets the shape (n, 6)")
     return is_same
@@ -168,8 +168,8 @@ def _described(
         elsewhere = f"was trained at {limit_text(limit)} N·m, and runs"
         limit_notes.append(f"is served by {served}" if served else elsewhere)
     notes += _mismatches(made_for, task)
-    if is_controller and agent._known_rig != task.rig:
-        notes.append(f"was set up for {rig_text(agent._known_rig)}, and also runs behind another")
+    if is_controller and agent.task.rig != task.rig:
+        notes.append(f"was set up for {rig_text(agent.task.rig)}, and also runs behind another")
     if entrant.is_told:
         notes.append("is told each episode's true pendulum")
     label = "model-based" if isinstance(agent, controllers.FVIController) else None

@@ -12,7 +12,7 @@ from typing import Any
 from nnm_gym import controllers
 from nnm_gym.agents.entrant import SHIPPED, Entrant, Factory, Wrapped, refusing
 from nnm_gym.agents.kinds import FACTORY_NAME, adapted, existing, imported
-from nnm_gym.controllers.parts.serving import MODEL_FREE, TRAINING_SEEDS
+from nnm_gym.controllers.learned.policies import MODEL_FREE, TRAINING_SEEDS
 from nnm_gym.physics.pendulum import as_torque_limit
 from nnm_gym.support.checks import InputError, one_of
 
@@ -32,7 +32,7 @@ def row_of(row: str, pooled: bool) -> list[Entrant]:
     if plus:
         one_of("ending of a controller's name", plus + ending, [f"+{each}" for each in _ENDINGS])
     try:
-        one_of("controller", name, controllers.every_name())
+        one_of("controller", name, controllers.names())
     except InputError as error:
         raise InputError(f"{error}; or register yours in a file, and pass it to --import") from None
     options = _ENDINGS.get(ending, {})
@@ -53,7 +53,7 @@ def row_of(row: str, pooled: bool) -> list[Entrant]:
 
 def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:
     """A baseline by its name, or else the agent that `spec` points to."""
-    is_baseline = spec.partition("+")[0] in controllers.every_name()
+    is_baseline = spec.partition("+")[0] in controllers.names()
     if is_baseline or not (set(spec) & set("./:\\") or existing(Path(spec))):
         if wrappers:
             raise InputError("a baseline needs the plain env; run it without --wrapper")
@@ -70,7 +70,7 @@ def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
     for name, given in agents.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(f"an agent's name must be printable text, got {name!r}")
-        if name in controllers.every_name():
+        if name in controllers.names():
             raise InputError(f"the name {name!r} belongs to a baseline; give the agent another")
         try:
             placed = list(_placed(given))

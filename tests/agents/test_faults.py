@@ -1,7 +1,6 @@
 """A fault of ours or of the machine stops a benchmark. It is no episode that failed."""
 
 import errno
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,6 +53,6 @@ def test_a_machine_that_runs_out_is_no_failure_of_a_users_agent(failure):
     options = {"controllers": [], "torque_limits": [0.5], "time_limit": 1, "workers": 1}
     with pytest.raises(JobFailed, match="the machine failed"):
         benchmark.run(agents={"mine": RunsOut(failure)}, out="out", **options)
-    assert not Path("out/episodes.jsonl").read_text()
+    assert lines_in("out") == 0
     own_fault = RunsOut(FileNotFoundError(errno.ENOENT, "No such file"))
     assert benchmark.run(agents={"mine": own_fault}, **options).cells[0].errors == 3

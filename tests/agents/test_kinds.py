@@ -8,6 +8,7 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -188,11 +189,11 @@ def test_factories_for_single_limits_on_the_command_line(cli):
         "def make_0_5(env): return lambda x: [0.5, 0]\n"
         "def make_plots(): pass\n"
     )
+    assert_refused("rungs:build_{limit}", "nothing matches")
     flags = "--torque-limit 4 --torque-limit 0.5 --seeds 1 --time-limit 0.1 --workers 1 --out out"
     cli(f"benchmark -c none --agent rungs:make_{{limit}} --name mine {flags}")
     efforts = [cell.costs["effort"] for cell in benchmark.Results("out").cells]
     assert efforts == pytest.approx([4**2 * 0.1, 0.25**2 * 0.1])
-    assert_refused("rungs:build_{limit}", "nothing matches")
 
 
 def test_patterns_give_each_limit_its_training_seeds():
@@ -516,10 +517,12 @@ def test_episodes_run_side_by_side_only_where_that_changes_nothing():
     assert admitted(Factory(lambda env: Counter()), "numba").batching == agents.SEQUENTIAL
 
 
-def test_a_live_model_takes_its_statistics_to_a_worker():
-    model = trained(PPO, VecNormalize(plain()))
-    here, there = (
-        benchmark.run(agents={"mine": model}, **RUN | {"seeds": 1, "workers": n}).cells[0].costs
-        for n in (1, 2)
+def test_a_live_model_takes_its_statistics_with_it_when_it_is_sent():
+    model = trained(PPO, env := VecNormalize(plain()))
+    (entrant,) = agents.entrants_of({"mine": model})
+    sent = cloudpickle.loads(cloudpickle.dumps(entrant))
+    policy = sent.policy(make(), 0)
+    effort = np.mean(
+        [agents.run_episode(make(**TASK), policy, x).metrics["effort"] for x in (0, 1)]
     )
-    assert there["effort"] == here["effort"] > 0
+    assert entrant.is_portable and effort == own_vec_loop(model, frozen(env))
