@@ -202,18 +202,17 @@ class MujocoBackend(Backend):
 
     def _adopt(self, groups: list[list[int]]) -> None:
         if not self._batches:
-            model, self._models = (
-                physics_model(self._pendulums[0]),
-                np.empty(len(self.table), object),
-            )
+            model = physics_model(self._pendulums[0])
+            self._models = np.empty(len(self.table), object)
             self._batches = [mujoco_batch(model, x.stop - x.start, QUIET) for x in self._chunks]
+            self._views = [list(map(x.bind, ("qpos", "qvel", "ctrl"))) for x in self._batches]
         for rows in groups:
             self._models[rows] = physics_model(self._pendulums[rows[0]])
         for batch, chunk in zip(self._batches, self._chunks, strict=True):
             batch.set_models(self._models[chunk].tolist())
 
     def _advance(self, k: int, states: Array, trigs: Array, spans: Spans, ends: Array) -> None:
-        qpos, qvel, ctrl = map(self._batches[k].bind, ("qpos", "qvel", "ctrl"))
+        qpos, qvel, ctrl = self._views[k]
         qpos[:], qvel[:] = states[:, :2], states[:, 2:]
         for torques, steps in spans:
             ctrl[:] = torques

@@ -60,7 +60,7 @@ class Renderer:
 
     def __init__(self, dt: float, width: int = SIZE, height: int = SIZE, overlay: bool = True):
         one_of("overlay", overlay, (True, False))
-        self._dt, self._overlay = dt, overlay
+        self.dt, self._overlay = dt, overlay
         self._width = require_at_most("width", whole("width", width), PIXELS)
         self._height = require_at_most("height", whole("height", height), PIXELS)
         self._canvases: dict[str, _Canvas] = {}
@@ -68,7 +68,7 @@ class Renderer:
         self._closed_by_user = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Renderer, (self._dt, self._width, self._height, self._overlay)
+        return Renderer, (self.dt, self._width, self._height, self._overlay)
 
     def render(
         self, mode: str | None, pendulum: Pendulum, state: Array, action: Any, steps: int
@@ -77,7 +77,7 @@ class Renderer:
         if mode is None:
             gym.logger.warn('render() needs the env to be made with render_mode="rgb_array"')
             return None
-        stride = max(round(1 / (_WINDOW_FPS * self._dt)), 1)
+        stride = max(round(1 / (_WINDOW_FPS * self.dt)), 1)
         if mode == "human" and (self._closed_by_user or steps % stride):
             return None
         if _contexts.keys() - {os.getpid()}:
@@ -87,12 +87,12 @@ class Renderer:
         if mode not in self._canvases:
             self._canvases[mode] = _Canvas(self._width, self._height, self._overlay, mode)
         canvas = self._canvases[mode]
-        canvas.draw(pendulum, state, action, steps * self._dt)
+        canvas.draw(pendulum, state, action, steps * self.dt)
         if mode == "rgb_array":
             return canvas.pixels()
 
         time.sleep(max(self._next_frame - time.monotonic(), 0))
-        self._next_frame = max(self._next_frame, time.monotonic() - self._dt) + stride * self._dt
+        self._next_frame = max(self._next_frame, time.monotonic() - self.dt) + stride * self.dt
         if not canvas.gl.show():
             self._closed_by_user = True
             self.close()

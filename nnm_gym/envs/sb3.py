@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from nnm_gym import ENV_ID
 from nnm_gym.envs.inspection import layers_of
-from nnm_gym.envs.settings import spread
+from nnm_gym.envs.settings import CHANGEABLE, require_changeable, spread
 from nnm_gym.support.checks import InputError
 from nnm_gym.support.compat import AutoresetMode, autoreset_mode, require_partial_resets
 
@@ -39,7 +39,8 @@ class SB3VecEnv(VecEnv):
         self.env = env
         self._inner: Any = env.unwrapped
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
-        self.metadata["render_fps"] = env.metadata.get("render_fps")
+        if "render_fps" in env.metadata:
+            self.metadata["render_fps"] = env.metadata["render_fps"]
         self._resets_itself = autoreset_mode(env) is AutoresetMode.SAME_STEP
         self._is_normalised = any(isinstance(x, NormalizeObservation) for x in layers_of(env))
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
@@ -106,11 +107,17 @@ class SB3VecEnv(VecEnv):
         """Change a setting, such as `torque_limit`, or the state of the chosen sub-envs.
 
         Args:
-            attr_name: The name of a changeable setting, or `"state"`.
+            attr_name: The name of a changeable setting, or `"state"`. Any other attribute is set
+                on the vector env, and so for all sub-envs.
             value: One value for all chosen sub-envs, or a list with one value for each. A tuple of
                 two torque limits means (shoulder, elbow).
             indices: The sub-envs to change. None means all.
         """
+        if attr_name not in (*CHANGEABLE, "state", "task"):
+            require_changeable(attr_name)
+            self._require_all(indices)
+            setattr(self._inner, attr_name, value)
+            return
         chosen = [range(self.num_envs)[i] for i in self._get_indices(indices)]
         values = spread(attr_name, value, len(chosen), pairs_first=isinstance(value, tuple))
         changes = dict(zip(chosen, values, strict=True))
@@ -132,10 +139,10 @@ class SB3VecEnv(VecEnv):
         if method_name == "get_wrapper_attr":
             return self.get_attr(given["name"], indices)
         if method_name == "set_wrapper_attr":
-            self.set_attr(given["name"], [given["value"]] * count, indices)
+            name, value = given["name"], given["value"]
+            self.set_attr(name, [value] * count if name in CHANGEABLE else value, indices)
             return [True] * count
-        if count != self.num_envs:
-            raise InputError("the sub-envs are one object, so this needs indices=None")
+        self._require_all(indices)
         return [getattr(self.env, method_name)(*args, **kwargs)] * count
 
     def env_is_wrapped(
@@ -143,6 +150,10 @@ class SB3VecEnv(VecEnv):
     ) -> list[bool]:
         """Return True only for `Monitor`, whose episode records this class provides."""
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+    def _require_all(self, indices: VecEnvIndices) -> None:
+        if len(set(self._get_indices(indices))) < self.num_envs:
+            raise InputError("the sub-envs are one object, so this needs indices=None")
 
     def _reset_some(self, mask: NDArray[np.bool_], options: dict[str, Any]) -> Any:
         if self._is_normalised and not mask.all():

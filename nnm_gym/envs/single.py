@@ -13,9 +13,9 @@ from nnm_gym.envs.settings import Changeable, Settings, require_changeable
 from nnm_gym.envs.task import BEFORE_START, Task, Verdict, checked_action
 from nnm_gym.physics.model import read_model
 from nnm_gym.physics.parameters import PendulumLike
-from nnm_gym.physics.pendulum import Pair
+from nnm_gym.physics.pendulum import TIMESTEP, Pair
 from nnm_gym.physics.rig import RigLike
-from nnm_gym.support.checks import Array, numbers, one_of
+from nnm_gym.support.checks import Array, InputError, one_of
 
 
 class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
@@ -83,7 +83,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         # Until a user asks for MuJoCo's model or data, a step need not look after either.
         self._is_shared = False
         self._controls = self._task.torque_limit  # the limits before the model's gears
-        self._max_steps = self._task.max_steps
+        self._physics_steps, self._max_steps = self._task.frame_skip, self._task.max_steps
         self._tally = BEFORE_START
         self._action = self.torques = (0.0, 0.0)
         self._rig: Any = None
@@ -100,7 +100,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     @property
     def model(self) -> Any:
-        """The MuJoCo model. The env follows edits of the pendulum's parameters and the gears."""
+        """The MuJoCo model. The env follows edits of the pendulum, the gears and the time step."""
         return self._shared().model
 
     @property
@@ -111,12 +111,12 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
     @property
     def dt(self) -> float:
         """The time from one action to the next, in s."""
-        return self._task.dt
+        return self.task.dt
 
     @property
     def elapsed_steps(self) -> int:
         """The number of steps taken in this episode."""
-        return max(self._tally[0], 0)
+        return max(round(self._tally[0]), 0)
 
     @property
     def state(self) -> Array:
@@ -132,7 +132,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     def set_state(self, qpos: ArrayLike, qvel: ArrayLike) -> None:
         """Set the angles in rad and the speeds in rad/s, as in Gymnasium's MuJoCo envs."""
-        self.state = np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
+        self.state = task.joined_state(qpos, qvel)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Set an attribute, or raise if it is a setting that cannot change on a running env."""
@@ -173,7 +173,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         limit1, limit2 = self._controls
         torques = a1 * limit1, a2 * limit2
         if self._rig is None:
-            verdict = self._simulation.advance(*torques, self._task.frame_skip, self._tally)
+            verdict = self._simulation.advance(*torques, self._physics_steps, self._tally)
         else:
             verdict, torques = self._advance_behind_the_rig(torques)
         observation, energy, reward, self._tally = verdict
@@ -243,11 +243,25 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self.torques = tuple(simulation.data.qfrc_actuator.tolist())
 
     def _follow_the_model(self) -> None:
-        """Take the pendulum and the torque limit from MuJoCo's model, if a user has edited it."""
+        """Take the settings from MuJoCo's model, if a user has edited it."""
         if self._is_shared and self._simulation.is_edited():
             pendulum, gears = read_model(self._simulation.model, self._task.pendulum)
-            limit = gears * self._controls
-            self._adopt(self._settings.changed(pendulum=pendulum, torque_limit=limit))
+            changes = {"pendulum": pendulum, "torque_limit": gears * self._controls}
+            self._adopt(self._settings.changed(**changes, frame_skip=self._follow_the_time_step()))
+
+    def _follow_the_time_step(self) -> int:
+        """Return the milliseconds of an action, and convert the episode's counts to such steps."""
+        new = round(self._physics_steps * self._simulation.model.opt.timestep / TIMESTEP, 9)
+        if new != self._task.frame_skip:
+            if not (new >= 1 and new.is_integer()) or self._rig is not None:
+                raise InputError(
+                    "model.opt.timestep can change only without a rig, and only so that an action "
+                    "lasts whole milliseconds; undo the edit"
+                )
+            if self._tally != BEFORE_START:
+                self._tally = task.rescale_tally(self._tally, self._task.frame_skip / new)
+            self._renderer.dt, self.metadata["render_fps"] = new * TIMESTEP, 1 / (new * TIMESTEP)
+        return int(new)
 
 
 def _simulation_on(backend: str, first: Task) -> Any:

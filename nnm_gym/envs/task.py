@@ -187,6 +187,10 @@ def as_state(value: Any, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(state, shape)
 
 
+def joined_state(qpos: Any, qvel: Any) -> Array:
+    return np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
+
+
 def is_upright(trig: Trig) -> Real:
     """Whether both links point up, within UPRIGHT_ANGLE."""
     cos1, sin1, cos2, sin2 = trig
@@ -236,6 +240,12 @@ def milestones(tally: Tally, frame_skip: int) -> tuple[Real, Real, Real, Real]:
     began = (steps + 1 - stay) * frame_skip / _STEPS_PER_SECOND
     settled = (steps + 1 - since_settled) * frame_skip / _STEPS_PER_SECOND
     return is_success, began, since_settled > 0, settled
+
+
+def rescale_tally(tally: Tally, factor: float) -> Tally:
+    """Convert a tally to steps that are `factor` times shorter, keeping the times it stands for."""
+    steps, stay, settled = tally
+    return steps * factor, stay and (stay - 1) * factor + 1, settled and (settled - 1) * factor + 1
 
 
 def blow_up(who: str, state: Any) -> FloatingPointError:

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.utils.seeding import np_random
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nnm_gym.envs import batch, task
 from nnm_gym.envs.batch import Batch, Info, Mask, assess_states, scale_actions
@@ -129,17 +129,29 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         return self._sub_envs.tasks
 
     @property
-    def elapsed_steps(self) -> Array:
+    def elapsed_steps(self) -> NDArray[np.int64]:
         """The number of steps that each sub-env has taken in its episode."""
         return self._batch.tallies[:, 0] * self._started
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """Read an attribute of each sub-env, or call its `render` or `set_wrapper_attr`."""
-        if name == "render":
-            return (self.render_mode and self.render()) or (None,) * self.num_envs
-        if name == "set_wrapper_attr":
-            self.set_each(args[0], dict.fromkeys(range(self.num_envs), args[1]))
-            return (True,) * self.num_envs
+        """Call a method, or read an attribute, of each sub-env, as `SyncVectorEnv.call` does."""
+        n = self.num_envs
+        match name:
+            case "render":
+                return (self.render_mode and self.render()) or (None,) * n
+            case "reset":
+                seeds, options = [kwargs.get("seed")] * n, kwargs.get("options")
+                observations, info = self.reset(seed=seeds, options=options)
+                infos = [{k: x[i] for k, x in info.items() if k[0] != "_"} for i in range(n)]
+                return tuple(zip(observations, infos, strict=True))
+            case "set_state":
+                self.state = task.joined_state(*args, **kwargs)
+                return (None,) * n
+            case "set_wrapper_attr":
+                self.set_each(args[0], dict.fromkeys(range(n), args[1]))
+                return (True,) * n
+            case "has_wrapper_attr":
+                return (args[0] in ("task", "dt") or hasattr(self, args[0]),) * n
         return self.get_attr(args[0] if name == "get_wrapper_attr" else name)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
@@ -309,9 +321,8 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         return rewards
 
     def _update_lengths(self) -> None:
-        self._lengths = (
-            np.minimum(self._sub_envs.max_steps, self._most_steps) * self._length_fractions
-        )
+        full = np.minimum(self._sub_envs.max_steps, self._most_steps)
+        self._lengths = full * self._length_fractions
 
     def _restart(self, mask: Mask, states: Array | None = None) -> None:
         count = int(mask.sum())

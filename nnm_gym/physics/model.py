@@ -22,12 +22,12 @@ _MJCF = assets.FOLDER / "pendulum.xml"
 # own error on a blow-up, so they start the counts at this value and no file appears.
 QUIET = 1
 
-# The fields that an env reads again when a user edits them. The last five must keep their values,
-# because this model has springs and limits switched off, and the env counts time in milliseconds.
+# The fields that an env reads again when a user edits them. The last four must keep their values,
+# because this model has springs and limits switched off, and the task assumes the other two.
 _WATCHED = (
-    *("body_mass", "body_inertia", "body_ipos", "body_pos", "opt.gravity"),
+    *("body_mass", "body_inertia", "body_ipos", "body_pos", "opt.gravity", "opt.timestep"),
     *("dof_armature", "dof_damping", "dof_frictionloss", "actuator_gear"),
-    *("jnt_stiffness", "jnt_limited", "actuator_gainprm", "opt.disableactuator", "opt.timestep"),
+    *("jnt_stiffness", "jnt_limited", "actuator_gainprm", "opt.disableactuator"),
 )
 _get_watched = attrgetter(*_WATCHED)
 _NO_CONSTRAINTS = mujoco.mjtDisableBit.mjDSBL_CONSTRAINT.value
@@ -78,14 +78,11 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, Array
         armature=model.dof_armature,
     )
     plain, gears = physics_model(pendulum), np.abs(model.actuator_gear[:, 0])
-    plain.actuator_gear[:, 0] = gears
+    plain.actuator_gear[:, 0], plain.opt.timestep = gears, model.opt.timestep
     plain.body_mass, plain.body_inertia = model.body_mass, model.body_inertia
     for name, edited, ours in zip(_WATCHED, _get_watched(model), _get_watched(plain), strict=True):
         if np.any(edited != ours):
-            raise InputError(
-                f"the env cannot follow this edit of model.{name}; undo it. It follows the fields "
-                "of a Pendulum, and the gears. For another rate of actions, pass frame_skip"
-            )
+            raise InputError(f"the env cannot follow this edit of model.{name}; undo it")
     _refresh(model)
     return pendulum, gears
 

@@ -96,6 +96,22 @@ def test_a_gear_counts_in_the_torques_until_the_limit_is_set():
     assert env.torques == (2, -2)
 
 
+@pytest.mark.parametrize("timestep", [0.002, 0.0005])
+def test_the_clock_follows_an_edited_time_step(timestep):
+    env = make(time_limit=4).unwrapped
+    env.reset(options={"state": [np.pi, 0, 0, 0]})
+    successes, truncated = [], False
+    while not truncated:
+        if env.elapsed_steps == 50:
+            env.model.opt.timestep = timestep
+        env.state = [np.pi, 0, 0, 0]
+        *_, truncated, info = env.step([0, 0])
+        successes += [env.data.time] * info["is_success"]
+    assert (successes[0], successes[-1]) == pytest.approx((3, 4))
+    assert env.dt == controllers.make("zero", env).dt == pytest.approx(20 * timestep)
+    assert info["swing_up_time"] == 0 and env.metadata["render_fps"] == pytest.approx(1 / env.dt)
+
+
 def test_another_integrator_is_used():
     env = make()
     env.unwrapped.model.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER
@@ -110,7 +126,7 @@ def test_another_integrator_is_used():
         (lambda model: model.body_ipos[1].fill(-0.1), "model.body_ipos"),
         (lambda model: model.actuator_gainprm.fill(2), "model.actuator_gainprm"),
         (lambda model: model.opt.gravity.fill(-9), "model.opt.gravity"),
-        (lambda model: setattr(model.opt, "timestep", 0.002), "model.opt.timestep"),
+        (lambda model: setattr(model.opt, "timestep", 0.00013), "model.opt.timestep"),
         (lambda model: model.opt.__setattr__("disableactuator", 1), "disableactuator"),
         (lambda model: model.body_mass[1:].fill(-1), "mass must be positive"),
     ],

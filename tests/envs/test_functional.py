@@ -146,15 +146,16 @@ def test_a_policy_keeps_its_precision_on_a_worker():
 
 
 def test_friction_has_no_slope_at_rest_and_torque_has_its_own():
-    env, params = functional.make(reset_noise_scale=0)
+    params = params_of()
+    _, at_rest = ENV.reset(KEY, params, np.zeros(4))
 
     def speeds(friction, action):
         rough = params.replace(pendulum=params.pendulum.replace(friction=friction))
-        return env.step(KEY, env.reset(KEY, rough)[1], action, rough)[0][4:]
+        return ENV.step(KEY, at_rest, action, rough)[0][4:]
 
-    by_friction, by_action = jax.jacobian(speeds, (0, 1))(jnp.zeros(2), jnp.zeros(2))
+    by_friction, by_action = jax.jit(jax.jacfwd(speeds, (0, 1)))(np.zeros(2), np.zeros(2))
     assert not by_friction.any()
-    nudged = np.transpose([speeds(jnp.zeros(2), each) for each in 1e-6 * np.eye(2)])
+    nudged = np.transpose([speeds(np.zeros(2), each) for each in 1e-6 * np.eye(2)])
     np.testing.assert_allclose(by_action, nudged / 1e-6, rtol=1e-6)
 
 
@@ -175,22 +176,24 @@ def test_the_gymnax_env_is_the_functional_one_with_its_length_in_the_params():
     action = space.sample(KEY)
     assert space.contains(action) and env.observation_space(params).shape == (6,)
 
-    plain, plain_params = functional.make(torque_limit=0.2)
     observation, state = env.reset(KEY)
-    expected = plain.step(KEY, state, action, plain_params)
+    expected = ENV.step(KEY, state, action, params_of(torque_limit=0.2))
     assert (env.get_obs(state) == observation).all()
     assert (env.step(KEY, state, action)[0] == expected[0]).all()
 
     def ends(env, params):
-        def step(state, _):
-            _, state, _, *flags, _ = env.step(KEY, state, action, params)
-            return state, jnp.array(flags)
-
-        return jax.lax.scan(step, state, length=6)[1].T.astype(int).tolist()
+        now, rows = state, []
+        for _ in range(6):
+            _, now, _, *flags, _ = env.step(KEY, now, action, params)
+            rows.append(flags)
+        return np.array(rows, int).T.tolist()
 
     assert ends(env, params) == [[0] * 6, [0, 1] * 3]
-    legacy = functional.make_gymnax(legacy_step=True, time_limit=0.04)[0]
-    assert ends(legacy, params.replace(max_steps_in_episode=3, torque_limit=1)) == [[0, 0, 1] * 2]
+    assert jax.eval_shape(env.step, KEY, state, action, params)[0].shape == (6,)  # it can be traced
+    legacy = functional.make_gymnax(legacy_step=True, torque_limit=0.2, time_limit=0.04)[0]
+    assert ends(legacy, params.replace(max_steps_in_episode=3, torque_limit=(1, 1))) == [
+        [0, 0, 1] * 2
+    ]
 
 
 def test_a_rig_reads_and_delays_as_on_mujoco_and_has_its_noise():

@@ -43,15 +43,19 @@ def test_the_keys_drive_the_motors_and_the_record_is_shown():
     assert "Not upright. The record is 2.56 s." in printed
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
-def test_without_a_display_it_names_the_video():
-    env = {key: value for key, value in os.environ.items() if "DISPLAY" not in key}
-    command = [sys.executable, "-m", "nnm_gym", "play"]
-    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=200)
-    assert done.returncode == 2 and "run --video" in done.stderr
+def test_without_a_display_it_names_the_video(cli, monkeypatch):
+    monkeypatch.setattr("glfw.init", lambda: False)
+    assert "run --video" in cli("play", code=2).err
 
 
 def test_a_notebook_shows_an_episode_inline():
     clip = recording.watch("mpc", torque_limit=4, time_limit=0.3)
     assert clip.plot.startswith(b"\x89PNG") and b"ftyp" in clip.video[:12]
     assert "<video" in clip._repr_html_() and "<img" in clip._repr_html_()
+
+
+def test_a_notebook_without_opengl_still_gets_the_plot(monkeypatch):
+    monkeypatch.setenv("MUJOCO_GL", "disable")
+    with pytest.warns(UserWarning, match="there is no video"):
+        clip = recording.watch("zero", time_limit=0.1)
+    assert clip.video is None and clip.plot.startswith(b"\x89PNG")

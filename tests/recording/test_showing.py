@@ -11,7 +11,8 @@ from nnm_gym.envs.rendering import Renderer
 from nnm_gym.recording import showing
 
 
-def test_run_writes_a_plot_a_video_and_a_trajectory(cli):
+def test_run_writes_a_plot_a_video_and_a_trajectory(cli, monkeypatch):
+    monkeypatch.setattr(showing, "_VIDEO_FPS", 5)
     files = "--plot a/run.png --video run.mp4 --csv run.csv"
     printed = cli(f"run nnm-mode2 --torque-limit 2 --time-limit 6 {files}")
     assert "nnm-mode2 at 2 N·m: success" in printed.out
@@ -34,14 +35,15 @@ def test_a_video_lets_go_of_each_frame(cli, monkeypatch):
         return picture
 
     monkeypatch.setattr(Renderer, "render", render)
-    cli("run zero --video run.mp4 --time-limit 1")
-    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == len(frames) == 25
+    cli("run zero --video run.mp4 --time-limit 0.4")
+    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == len(frames) == 10
     assert max(held) < 5
 
 
-def test_the_whole_episode_is_filmed_if_asked(cli):
+def test_the_whole_episode_is_filmed_if_asked(cli, monkeypatch):
+    monkeypatch.setattr(showing, "_VIDEO_FPS", 2.5)
     cli("run energy --start upright --time-limit 3.2 --video run.mp4 --whole")
-    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == 80
+    assert imageio_ffmpeg.count_frames_and_secs("run.mp4")[0] == 8
 
 
 @pytest.mark.parametrize(
@@ -74,5 +76,12 @@ def test_run_leaves_a_strangers_file_and_writes_nothing(cli, option):
 
 def test_run_replaces_its_own_files(cli):
     for seconds in (0.04, 0.08):
-        cli(f"run zero --time-limit {seconds} --plot a.svg --video a.gif --csv a.csv")
+        cli(f"run zero --time-limit {seconds} --plot a.svg --video a.mp4 --csv a.csv")
     assert len(Path("a.csv").read_text().splitlines()) == 6
+
+
+def test_behind_a_rig_the_trajectory_holds_the_readings(cli):
+    Path("rig.yml").write_text("angle_step: 0.25")
+    cli("run zero --rig rig.yml --start anywhere --time-limit 1 --csv a.csv")
+    steps = np.loadtxt("a.csv", delimiter=",", skiprows=1)[:, 1:3] / 0.25
+    assert steps == pytest.approx(steps.round()) and np.ptp(steps) > 4
