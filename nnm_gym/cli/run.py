@@ -37,13 +37,14 @@ def run(
     from nnm_gym.agents import entrant_of
     from nnm_gym.benchmark.fitting import rate_advice, task_with_default_time
     from nnm_gym.benchmark.world import make_world
-    from nnm_gym.plots.style import require_picture_path, require_video_path
     from nnm_gym.recording.showing import Showing, is_own_csv
 
+    if plot or video:
+        from nnm_gym.plots import style  # this loads Matplotlib
     if plot:
-        require_picture_path(plot)
+        style.require_picture_path(plot)
     if video:
-        require_video_path(video)
+        style.require_video_path(video)
     if csv:
         require_own(csv, is_own_csv)
         if csv in (plot, video):

@@ -26,10 +26,7 @@ def tasks_of(env: Any, *, same_pendulum: bool = True) -> Sequence[Task]:
     """
     inner = getattr(env, "unwrapped", env)
     try:
-        if hasattr(inner, "get_attr"):
-            tasks = inner.get_attr("task")
-        else:
-            tasks = inner.tasks if hasattr(inner, "tasks") else [inner.task]
+        tasks = inner.get_attr("task") if hasattr(inner, "get_attr") else [inner.task]
     except AttributeError:
         tasks = [None]
     if not isinstance(tasks[0], Task):

@@ -29,7 +29,6 @@ from nnm_gym.support.limits import PIXELS, require_at_most
 Frame: TypeAlias = NDArray[np.uint8]
 
 RENDER_MODES = ["rgb_array", "human"]
-PICTURE_SETTINGS = ("render_mode", "width", "height", "overlay")
 SIZE = 480  # pixels, by default
 
 _WINDOW_FPS = 60  # faster envs skip frames, so that the window keeps up with real time

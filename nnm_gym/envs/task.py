@@ -63,8 +63,6 @@ class Task:
     pendulum: Pendulum
     rig: Rig = EXACT
 
-    milliseconds = property(lambda self: self.frame_skip)
-
     @property
     def dt(self) -> float:
         """The time from one action to the next, s."""

@@ -14,6 +14,7 @@ from nnm_gym import controllers
 from nnm_gym.agents import entrant_of, entrants_of
 from nnm_gym.benchmark.fitting import task_with_default_time
 from nnm_gym.benchmark.world import make_world
+from nnm_gym.recording.showing import Showing
 from nnm_gym.support.checks import InputError, whole
 
 __all__ = ["Clip", "watch"]
@@ -54,10 +55,8 @@ def watch(agent: Any, *, seed: int = 0, video: bool = True, **settings: Any) -> 
     Returns:
         The episode. Leave it as the last value of a cell.
     """
-    from nnm_gym.recording.showing import Showing  # this loads Matplotlib
-
     task = task_with_default_time(settings.pop("torque_limit", 0.5), **settings)
-    is_named = isinstance(agent, str) and agent in controllers.every_name()
+    is_named = isinstance(agent, str) and agent in controllers.names()
     entrants = [entrant_of(agent)] if is_named else entrants_of({"the agent": agent})
     if len(entrants) > 1:
         raise InputError(f"watch takes one agent, got {len(entrants)}")

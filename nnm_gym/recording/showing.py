@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from contextlib import closing
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
-from matplotlib.axes import Axes
 
 from nnm_gym.agents import Entrant, Trajectory, admit, run_episode
 from nnm_gym.benchmark.conditions import Condition
@@ -16,11 +15,12 @@ from nnm_gym.benchmark.world import World
 from nnm_gym.envs.rendering import SIZE, Renderer
 from nnm_gym.envs.task import Task, make_env
 from nnm_gym.physics.dynamics import wrap
-from nnm_gym.plots.style import JOINT_COLOURS, save, styled, write_video
 from nnm_gym.support.checks import Array
 from nnm_gym.support.files import write_text
 from nnm_gym.support.progress import progress_bar
 from nnm_gym.support.spelling import limit_text
+
+Axes: TypeAlias = Any  # Matplotlib takes long to import, so only the methods that draw do that
 
 _VIDEO_FPS = 25
 # The plot and the video end at this multiple of the swing-up time, plus this many s.
@@ -68,6 +68,8 @@ class Showing:
         write_text(path, _csv_text(np.column_stack([self.run.times, states, torques])))
 
     def write_video(self, path: Path) -> None:
+        from nnm_gym.plots.style import write_video
+
         task = self.run.task
         stride, limit = max(round(1 / _VIDEO_FPS / task.dt), 1), np.array(task.torque_limit)
         actions = self.run.commands / np.where(limit > 0, limit, 1)
@@ -83,6 +85,8 @@ class Showing:
 
     def write_plot(self, path: Path) -> None:
         """Plot the paper's panels. An NNM controller adds its phase, and a planner its forecast."""
+        from nnm_gym.plots.style import JOINT_COLOURS, save, styled
+
         labels = ["angle, rad", "speed, rad/s", "torque, N·m", "energy, J"]
         if self._stabilisers:
             labels.append("phase, rad")
@@ -93,7 +97,7 @@ class Showing:
             figure.suptitle(self.verdict)
             grid = figure.add_gridspec(len(labels), len(widths), width_ratios=widths)
             panes = [figure.add_subplot(grid[row, 0], ylabel=x) for row, x in enumerate(labels)]
-            self._draw_motion(times, *panes[:4])
+            self._draw_motion(times, panes, JOINT_COLOURS)
             if self._stabilisers:
                 self._draw_phase(times, panes[4], figure.add_subplot(grid[:, 1], polar=True))
             if self._arrivals:
@@ -113,10 +117,11 @@ class Showing:
         self._observations.append(observation.copy())
         return observation
 
-    def _draw_motion(self, t: Array, angle: Axes, speed: Axes, torque: Axes, energy: Axes) -> None:
+    def _draw_motion(self, t: Array, panes: list[Axes], colours: tuple[str, str]) -> None:
+        angle, speed, torque, energy = panes[:4]
         states, commands = self.run.states[: len(t)], self.run.commands[: self._end]
         shares, pale = np.array(self._stabilisers[: self._end]), 0.35 if self._stabilisers else 1
-        for joint, colour in enumerate(JOINT_COLOURS):
+        for joint, colour in enumerate(colours):
             angle.plot(t, states[:, joint], colour, label=("shoulder", "elbow")[joint])
             speed.plot(t, states[:, 2 + joint], colour)
             torque.step(t[:-1], commands[:, joint], colour, where="post", alpha=pale, lw=0.9)

@@ -56,7 +56,7 @@ def test_a_plot_has_only_the_panels_of_its_controller(cli, name, panels):
 
 def test_a_plot_shows_the_commands_and_not_the_noise_of_the_drives(cli, monkeypatch):
     saved = []
-    monkeypatch.setattr(showing, "save", lambda figure, path: saved.append(figure))
+    monkeypatch.setattr("nnm_gym.plots.style.save", lambda figure, path: saved.append(figure))
     Path("rig.yml").write_text("torque_noise: 0.3")
     cli("run nnm-mode2 --rig rig.yml --time-limit 1 --plot run.png")
     torques = [line.get_ydata() for line in saved[0].axes[2].lines]

@@ -1,3 +1,0 @@
-from nnm_gym.envs.task import BACKENDS
-
-__all__ = ["BACKENDS"]
