@@ -26,7 +26,7 @@ from nnm_gym.benchmark.entries import read_entries
 from nnm_gym.benchmark.report import csv_text
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.training import value_iteration
-from nnm_gym.training.history import curve_of
+from nnm_gym.training.runs import curve_of
 
 V1, V2, V3 = DATA / "v1", DATA / "v2", DATA / "v3"
 OBSERVATION = np.array([-0.8, 0.6, 0.96, 0.28, -2, -1])
@@ -64,15 +64,14 @@ def test_results():
     assert "on MuJoCo" in str(benchmark.Results(V1 / "results"))
 
 
-def test_a_run_loads_and_resumes_on_its_own_aids(cli):
+def test_the_first_kind_of_run_opens(cli):
     shutil.copytree(V1 / "run", "run")
     observation, action = np.array([-0.8, 0.6, 0.96, 0.28, 2, -1]), [-0.00566073, 0.0289498]
     assert PPO.load("run/model.zip").predict(observation, deterministic=True)[0] == pytest.approx(
         action
     )
-    cli("train ppo --out run")
-    lines = Path("run/evaluations.jsonl").read_text().splitlines()
-    assert [json.loads(line)["steps"] for line in lines] == [16384, 32768, 49152]
+    assert "its recipe is gone" in cli("train ppo --out run", code=2).err
+    assert [point.env_steps for point in curve_of(Path("run"), "old")] == [49_152]
     assert controllers.Agent.load("run/agent.npz").settings["features"] == "swing-up-1"
 
 
@@ -121,12 +120,12 @@ def test_reasons_that_an_old_folder_lacks_are_left_empty_in_the_csv():
     assert counts("old") == [["", "", ""]]
 
 
-def test_a_run_without_aids_resumes_on_its_own_recipe_and_starts_another(cli):
+def test_a_run_without_aids_opens_and_starts_another(cli):
     shutil.copytree(V2 / "run-no-aids", "run")
     agent = controllers.Agent.load("run/agent.npz")
     assert agent(OBSERVATION[None])[0] == pytest.approx([0.64069485, 0.07859008])
-    cli("train ppo --no-aids --out run")
-    assert [point.env_steps for point in curve_of(Path("run"), "old")] == [64_000, 128_000, 192_000]
+    assert "its recipe is gone" in cli("train ppo --no-aids --out run", code=2).err
+    assert [point.env_steps for point in curve_of(Path("run"), "old")] == [64_000]
     cli("train ppo --no-aids --torque-limit 1 --steps 1 --warm-start run --out next")
     assert controllers.Agent.load("next/agent.npz").settings["recipe"] == "no-aids-2"
 

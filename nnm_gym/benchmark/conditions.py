@@ -6,9 +6,8 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from nnm_gym import wrappers
-from nnm_gym.envs.making import Env, make_env
 from nnm_gym.envs.randomisation import pendulum_of_seed
-from nnm_gym.envs.task import Task, make_task
+from nnm_gym.envs.task import Env, Task, make_env, make_task
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import ENCODER

@@ -9,16 +9,8 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Annotated, Any, NamedTuple, TypeVar
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    Field,
-    NonNegativeInt,
-    PlainSerializer,
-    PlainValidator,
-    ValidationError,
-)
+import pydantic
+from pydantic import BeforeValidator, Field, NonNegativeInt, PlainSerializer, PlainValidator
 
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.fitting import has_default_time
@@ -36,7 +28,7 @@ def checked(validate: Callable[[Any], Checked], fields: Any) -> Checked:
     """Call one of pydantic's validators, and turn its complaint into one line."""
     try:
         return validate(fields)
-    except ValidationError as error:
+    except pydantic.ValidationError as error:
         first = error.errors()[0]
         texts = [*map(str, first["loc"]), first["msg"].removeprefix("Value error, ")]
         raise InputError(_printable(": ".join(texts))) from None
@@ -56,7 +48,7 @@ def _as_condition(given: Any) -> Condition:
     return given if isinstance(given, Condition) else _condition_in(json.dumps(given))
 
 
-Line = Annotated[str, AfterValidator(_printable)]
+Line = Annotated[str, pydantic.AfterValidator(_printable)]
 Time = Annotated[float, BeforeValidator(lambda x: math.inf if x is None else x), Field(ge=0)]
 Cost = Annotated[float, BeforeValidator(lambda x: math.nan if x is None else x)]
 Stated = Annotated[Condition, PlainValidator(_as_condition), PlainSerializer(Condition._fields)]
@@ -136,7 +128,7 @@ class Request:
         return self.agents[: len(earlier.agents)] == earlier.agents
 
 
-class Settings(BaseModel):
+class Settings(pydantic.BaseModel):
     """The file `settings.json`. It tells which episodes are still missing, and which never come."""
 
     format_version: int = FORMAT_VERSION
@@ -159,7 +151,7 @@ class Settings(BaseModel):
         return {name: [x for x in self.requests if x.controller == name] for name in names}
 
     def asking(self, requests: Iterable[Request]) -> "Settings":
-        return Settings(**dict(self) | {"requests": list(requests)})
+        return Settings.model_validate(dict(self) | {"requests": list(requests)})
 
     def require_like(self, other: "Settings") -> None:
         """Raise if two runs differ in anything that the tables do not show."""
@@ -171,9 +163,7 @@ class Settings(BaseModel):
         if len({x.time_limit for x in tasks}) > 1 and not all(map(has_default_time, tasks)):
             differences.append("time_limit")
         for key in differences:
-            raise InputError(
-                f"has results of other settings ({key} {ours[key]}, not {theirs[key]})"
-            )
+            raise InputError(f"has other settings ({key} {ours[key]}, not {theirs[key]})")
 
 
 class Stored(NamedTuple):

@@ -59,12 +59,11 @@ def read_all(folders: Sequence[Path], rows: Sequence[str] | None = None) -> Stor
     return merged([(each.resolve().name, read(each)) for each in folders], rows)
 
 
-def read_own(folder: Path) -> Stored | None:
-    """Read a folder that a run may add to, or return None if it holds no results yet."""
-    has_settings = (folder / SETTINGS).exists()
+def require_own_records(folder: Path) -> None:
+    """Raise if a folder holds someone else's file under the name of one of its two records."""
+    require_own(folder / SETTINGS, begins_with('{\n "format_version"'))
     is_ours = begins_with('{"format_version"')
-    require_own(folder / EPISODES, lambda path: has_settings and is_ours(path))
-    return read(folder) if has_settings else None
+    require_own(folder / EPISODES, lambda path: (folder / SETTINGS).exists() and is_ours(path))
 
 
 @functools.cache

@@ -4,22 +4,24 @@ import functools
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from importlib.metadata import version
-from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 import nnm_gym
 from nnm_gym import agents
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
+from nnm_gym.benchmark.episodes import Episode
+from nnm_gym.benchmark.folder import episode_of
 from nnm_gym.benchmark.world import World
-from nnm_gym.envs.making import make_env
+from nnm_gym.envs.task import make_env
 from nnm_gym.support.cache import cache_in
 from nnm_gym.support.checks import InputError, Unsupported
 from nnm_gym.support.compat import jax_in_float64
@@ -63,26 +65,37 @@ class Job(NamedTuple):
             return EPISODES_PER_JOB[self.admission.batching]
         return _MUJOCO_EPISODES_PER_JOB if self.admission.batching == agents.BATCHED else 1
 
-    def batches(self, seeds: list[int]) -> Iterator["Job"]:
-        """Yield jobs for some rising seeds. A seed is in the same batch in every run."""
-        size = self.batch_size
-        for _, batch in groupby(seeds, lambda seed: seed // size):
-            due = list(batch)
-            yield self._replace(seeds=range(due[0], due[-1] + 1))
+    def batches(self, seeds: int, todo: Container[Any]) -> Iterator["Job"]:
+        """Yield jobs for the episodes in `todo`. A seed is in the same batch in every run."""
+        who, size = (self.entrant.name, self.condition, self.entrant.member), self.batch_size
+        for first in range(0, seeds, size):
+            if due := [seed for seed in range(seeds)[first : first + size] if (*who, seed) in todo]:
+                yield self._replace(seeds=range(due[0], due[-1] + 1))
 
 
-def play(job: Job) -> list[Metrics]:
+def play(job: Job) -> list[Episode]:
     """Play on fresh envs and policies, so that the order of the jobs does not matter."""
-    # Any warning was shown when the agent was admitted.
-    with (
-        agents.generators_restored(),
-        warnings.catch_warnings(action="ignore"),
-        _one_torch_thread(),
-    ):
+    outcomes = []
+    with agents.generators_restored(), _one_torch_thread(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they were shown when the agent was admitted
         if job.batch_size > 1 and (job.backend == "numba" or len(job.seeds) > 1):
             with suppress(agents.BatchFailed):
-                return _play_batch(job)
-        return [_play_one(job, seed) for seed in job.seeds]
+                outcomes = _play_batch(job)
+        outcomes = outcomes or [_play_one(job, seed) for seed in job.seeds]
+    facts = job.admission._asdict() | {"agent": job.admission.source, "condition": job.condition}
+    facts |= {"controller": job.entrant.name, "member": job.entrant.member}
+    facts |= {"backend": job.backend, "versions": versions()}
+    pairs = zip(job.seeds, outcomes, strict=True)
+    return [episode_of(facts | metrics | {"seed": seed}) for seed, metrics in pairs]
+
+
+class Parcel(NamedTuple):
+    """A job that reaches a worker as bytes, so that the worker can tell if it lacks a module."""
+
+    job: Job
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return bytes, (cloudpickle.dumps(self.job),)
 
 
 class Origin(NamedTuple):
@@ -92,7 +105,7 @@ class Origin(NamedTuple):
     is_jax_in_float64: bool
     cache: dict[Path, bytes]  # the plans and modes, for a worker on another machine
 
-    def play(self, job: Job) -> list[Metrics] | None:
+    def play(self, parcel: bytes) -> list[Episode] | None:
         """Play on a worker. Returns None if only the main process can build the agent."""
         for name, found in versions().items() - self.versions.items():
             raise InputError(f"a worker has {name} {found}, not {self.versions[name]} as here")
@@ -102,9 +115,13 @@ class Origin(NamedTuple):
             if self.cache:
                 root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
                 stack.enter_context(cache_in(root))
-                for name, data in self.cache.items():
-                    (root / name).parent.mkdir(exist_ok=True)
-                    (root / name).write_bytes(data)
+                for path, data in self.cache.items():
+                    (root / path).parent.mkdir(exist_ok=True)
+                    (root / path).write_bytes(data)
+            try:
+                job = cloudpickle.loads(parcel)
+            except Exception:  # importing a user's module can raise anything
+                return None
             return play(job)
         return None
 
@@ -156,6 +173,5 @@ def _with_trace(job: Job, seed: int, course: agents.Trajectory) -> Metrics:
     rows = np.unique(np.linspace(0, end, _TRACE_POINTS).astype(int))
     q1, q2, _, _ = course.states.T
     columns = {"time": course.times, "energy": course.energies, "q1": q1, "q2": q2}
-    return course.metrics | {
-        "trace": {key: x[rows].round(3).tolist() for key, x in columns.items()}
-    }
+    trace = {key: column[rows].round(3).tolist() for key, column in columns.items()}
+    return course.metrics | {"trace": trace}

@@ -2,7 +2,6 @@
 
 import functools
 import sys
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -15,7 +14,7 @@ from nnm_gym.agents import Entrant, admit, entrants_of, generators_restored, row
 from nnm_gym.benchmark import folder
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.episodes import FORMAT_VERSION, Episode, Request, Settings, Stored
-from nnm_gym.benchmark.jobs import Job, Origin, play, versions
+from nnm_gym.benchmark.jobs import Job, Origin, Parcel, play, versions
 from nnm_gym.benchmark.report import own_files, write_report
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.suites import SUITES, conditions_of, require_rungs
@@ -154,9 +153,8 @@ class _Roster:
         limits.require_at_most("the number of episodes in all", total, limits.EPISODES)
         requests = []
         for name in dict.fromkeys(each.name for each in self._entrants):
-            row = [
-                (published and self._published(name, x)) or self.own(name, x) for x in conditions
-            ]
+            request = self._published_or_own if published else self.own
+            row = [request(name, condition) for condition in conditions]
             if name not in optional and all(each.skipped for each in row):
                 raise Unsupported(row[0].skipped)
             requests += row
@@ -176,30 +174,30 @@ class _Roster:
         absent = f"{name!r} has no agent for {limit_text(condition.task.torque_limit)} N·m"
         return replace(request, agents=sources, skipped=None if sources else absent)
 
-    def _published(self, name: str, condition: Condition) -> Request | None:
-        """The published cell with the same agents and condition, if it has enough seeds."""
+    def _published_or_own(self, name: str, condition: Condition) -> Request:
+        """Prefer the published cell with the same agents and condition, if it has enough seeds."""
         settings = folder.published().settings
         row = [each for each in self._entrants if each.name == name and each.is_shipped]
         for each in settings.rows.get(name, ()) if settings.backend == self._backend else ():
             is_alike = each.condition == condition and len(each.agents) in (0, len(row))
             if row and is_alike and each.seeds >= condition.seeds:
                 return replace(each, seeds=condition.seeds, finished=(0, 0))
-        return None
+        return self.own(name, condition)
 
 
 def _claim(
     path: Path, wanted: Settings, replaced: Collection[str], roster: _Roster, stack: ExitStack
 ) -> Stored:
     """Lock a folder, add this run's requests to it, and return it. A refusal changes nothing."""
-    own_files(path)
-    folder.read_own(path)  # before the lock, which is a file too
+    folder.require_own_records(path)
+    outdated = own_files(path)
     stack.enter_context(exclusive(path))
-    stored = folder.read_own(path)
+    stored = folder.read(path) if (path / folder.SETTINGS).exists() else None
     try:
         joined = _joined(stored, wanted, replaced, roster) if stored else Stored(wanted, [])
     except InputError as error:
         raise InputError(f"{path} {error}; nothing was changed") from None
-    for each in own_files(path):
+    for each in outdated:
         each.unlink(missing_ok=True)
     folder.write(path, joined)
     return joined
@@ -222,9 +220,9 @@ def _joined(stored: Stored, wanted: Settings, replaced: Collection[str], roster:
             seeds = max(new.seeds, len(cell[0]))
             if new.skipped or (old.published and seeds <= old.seeds):
                 continue
-            if old.published != new.published and old.published:  # a cell has one origin
+            if old.published and not new.published:  # a cell's episodes have one origin
                 outdated.add(new.place)
-            elif new.published != old.published:
+            elif new.published and not old.published:
                 new = roster.own(*new.place)
             new = replace(new, seeds=seeds, finished=(len(cell), len(cell[0])))
         requests[new.place] = new
@@ -245,7 +243,7 @@ def _is_run_again(stored: Stored, name: str, new: Sequence[Request]) -> bool:
     raise InputError(f"{problem}; to discard them, pass --replace {name} or replace=[{name!r}]")
 
 
-def _keys(requests: Sequence[Request]) -> set[tuple[str, Condition, int, int]]:
+def _keys(requests: Sequence[Request]) -> set[tuple[Any, ...]]:
     return {(*x.place, *at) for x in requests for at in np.ndindex(len(x.agents), x.seeds)}
 
 
@@ -259,25 +257,13 @@ def _missing(
     if shipped := {each.place for each in requests if each.published}:
         yield [x for x in folder.published().episodes if x.key in todo and x.key[:2] in shipped]
 
-    own = (job for x in requests if not x.published for job in roster.jobs(*x.place))
-    due = defaultdict(list)
-    for name, condition, member, seed in sorted(todo, key=lambda key: key[-1]):
-        due[name, condition, member].append(seed)
-    jobs = [
-        x
-        for job in own
-        for x in job.batches(due[job.entrant.name, job.condition, job.entrant.member])
-    ]
+    own = ((x, job) for x in requests if not x.published for job in roster.jobs(*x.place))
+    jobs = [batch for x, job in own for batch in job.batches(x.seeds, todo)]
     # Start the longest episodes first, so that the run does not end by waiting for one.
     jobs.sort(key=lambda job: -job.condition.task.max_steps)
     done, total = 0, sum(len(job.seeds) * job.condition.task.max_steps for job in jobs)
     with progress_bar("Benchmark") as report:
-        for job, outcomes in _played(jobs, pool, is_remote):
-            facts = job.admission._asdict() | {"backend": job.backend, "versions": versions()}
-            facts |= {"controller": job.entrant.name, "member": job.entrant.member}
-            facts |= {"agent": job.admission.source, "condition": job.condition}
-            pairs = zip(job.seeds, outcomes, strict=True)
-            episodes = [folder.episode_of(facts | each | {"seed": seed}) for seed, each in pairs]
+        for job, episodes in _played(jobs, pool, is_remote):
             yield [each for each in episodes if each.key in todo]
             done += len(job.seeds) * job.condition.task.max_steps
             report(done / total)
@@ -287,10 +273,9 @@ def _played(jobs: list[Job], pool: Pool, is_remote: bool) -> Iterator[tuple[Job,
     """Play each job on a worker, or here if a worker cannot receive or build its agent."""
     sent = [job for job in jobs if pool.executor and job.entrant.is_portable]
     folders = {cache_folder(job.condition.task.pendulum) for job in sent if is_remote}
-    cache = {
-        Path(x.name, file.name): file.read_bytes() for x in folders for file in x.glob("*.npz")
-    }
+    cache = {Path(*x.parts[-2:]): x.read_bytes() for each in folders for x in each.glob("*.npz")}
     is_jax_in_float64 = "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64
-    for job, outcomes in pool.run(Origin(versions(), is_jax_in_float64, cache).play, sent):
-        yield job, outcomes or play(job)
+    origin = Origin(versions(), is_jax_in_float64, cache)
+    for (job,), episodes in pool.run(origin.play, map(Parcel, sent)):
+        yield job, episodes or play(job)
     yield from ((job, play(job)) for job in jobs if not (pool.executor and job.entrant.is_portable))

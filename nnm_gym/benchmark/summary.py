@@ -205,8 +205,22 @@ class Summary:
         board = Board.of(self.settings.conditions[0])._replace(start=start)
         one_of("robot", robot or "", ("acrobot", "pendubot", ""))
         board = board if robot is None else board._replace(robot=robot)
-        passed = reliable_limits(self, controller, board)
+        passed = self.reliable_limits(controller, board)
         return passed[-1].condition.task.torque_limit if passed else None
+
+    def cells_on(self, name: str, board: Board) -> list[Cell]:
+        """A row's undisturbed cells on one board, from the easiest to the hardest."""
+        return [
+            cell for cell in self.select(name, board.start) if Board.of(cell.condition) == board
+        ]
+
+    def reliable_limits(self, name: str, board: Board) -> list[Cell]:
+        """Apply `reliable_prefix` to a row's torque limits, and also stop at an unfinished cell."""
+        cells = self.cells_on(name, board)
+        asked = {x.condition for x in self.settings.rows.get(name, ()) if x.agents}
+        missing = [x for x in asked - {x.condition for x in cells} if Board.of(x) == board]
+        hole = max((sum(x.task.torque_limit) for x in missing if not x.disturbance), default=0)
+        return [x for x in reliable_prefix(cells) if sum(x.condition.task.torque_limit) > hole]
 
 
 def _group(episodes: list[Episode]) -> str | None:
@@ -217,23 +231,9 @@ def _group(episodes: list[Episode]) -> str | None:
     return groups.pop() if len(groups) == 1 else None
 
 
-def cells_on(results: Summary, name: str, board: Board) -> list[Cell]:
-    """A row's undisturbed cells on one board, from the easiest to the hardest."""
-    return [cell for cell in results.select(name, board.start) if Board.of(cell.condition) == board]
-
-
 def reliable_prefix(cells: Iterable[Cell]) -> list[Cell]:
     """The cells before the first one whose success rate is under `RELIABLE`."""
     return list(takewhile(lambda cell: cell.success.value >= RELIABLE, cells))
-
-
-def reliable_limits(results: Summary, name: str, board: Board) -> list[Cell]:
-    """Apply `reliable_prefix` to a row's torque limits, and also stop at an unfinished cell."""
-    cells = cells_on(results, name, board)
-    asked = {x.condition for x in results.settings.rows.get(name, ()) if x.agents}
-    missing = [x for x in asked - {x.condition for x in cells} if Board.of(x) == board]
-    hole = max((sum(x.task.torque_limit) for x in missing if not x.disturbance), default=0)
-    return [x for x in reliable_prefix(cells) if sum(x.condition.task.torque_limit) > hole]
 
 
 def compare(results: Summary, row: str, other: str) -> list[Comparison]:
@@ -260,7 +260,7 @@ def standing_of(results: Summary, name: str) -> ladder.Standing:
         {limit for each in row for limit in each.limits} if all(x.limits for x in row) else None
     )
     skipped = {each.condition for each in row if each.skipped}
-    times, env_steps, missing = {}, {}, []
+    times, env_steps, missing = {}, dict[float, int](), []
     for rung in ladder.RUNGS:
         condition = ladder.condition_of(rung)
         if (cell := cells.get(condition)) is None:

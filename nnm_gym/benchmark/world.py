@@ -12,7 +12,7 @@ import gymnasium as gym
 
 from nnm_gym.agents import imported
 from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.envs.making import Env
+from nnm_gym.envs.task import Env
 from nnm_gym.estimation.wrappers import is_estimated
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
@@ -54,17 +54,15 @@ class _OneStepPerAction(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> Any:
         inner: Any = self.unwrapped
-        began, result = inner.data.time, self.env.step(action)
-        if abs(inner.data.time - began - inner.dt) > inner.dt / 2:
-            raise InputError(
-                "an env wrapper must step once for each action; set frame_skip instead"
-            )
+        began, result = inner.elapsed_steps, self.env.step(action)
+        if inner.elapsed_steps != began + 1:
+            raise InputError("an env wrapper must step once for each action; set frame_skip")
         return result
 
 
 def make_world(true_pendulum: PendulumLike, wrappers: Sequence[Any]) -> World:
     given = wrappers if isinstance(wrappers, list | tuple) else [wrappers]
-    found = [imported(each) if isinstance(each, str) else each for each in given]
+    found: list[Any] = [imported(each) if isinstance(each, str) else each for each in given]
     pendulum = None if true_pendulum is None else as_pendulum(true_pendulum)
     return World(pendulum, found, tuple(map(_label, found)))
 

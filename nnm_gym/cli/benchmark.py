@@ -16,90 +16,42 @@ EXAMPLE = (
 )
 
 _GENERIC_STEMS = ("agent", "model", "best_model")
+_SUITES = "quick, ladder, paper, standard, encoder, robustness, unknown or one-motor."
+_CONTROLLERS = "The controllers to run instead of the suite's, separated by commas, or 'none'."
+_LIMITS = "The limits instead of the suite's, separated by commas. Write a pair as SHOULDER:ELBOW."
+_AGENT = (
+    "Your agent: a Stable-Baselines3 zip, an .npz, a saved PyTorch module, a training run's folder "
+    "or package.module:factory. May be repeated. A sweep's folder, or the files that match a "
+    "quoted pattern, are the training seeds of one row. {limit} stands for each torque limit."
+)
+_NAME = "The row of each --agent, or one for all. Agents with the same name share a row."
+_STATISTICS = "The VecNormalize file of each --agent, if it is not beside the zip."
+_PICTURE = "The frame size in pixels, such as 64x64, for wrappers that render the env."
+_OVERLAY = "Also draw the goal and the torques in the frames of --picture."
+_OUT = "Save the episodes, tables and figures here. Later runs add to them."
+_PUBLISHED = "Use the baselines' published episodes wherever the conditions match."
+_REPLACE = "Discard this row's episodes in --out, and run it again."
+_BACKEND = "The simulator: mujoco, or numba to run episodes in large batches."
+
+Texts = list[str] | None
 
 
 def benchmark(
-    suite: Annotated[
-        str,
-        Option(
-            help="Which: quick, ladder, paper, standard, encoder, robustness, unknown or one-motor."
-        ),
-    ] = "quick",
-    controller: Annotated[
-        list[str] | None,
-        Option(
-            "--controller",
-            "-c",
-            help="The controllers to run instead of the suite's, or 'none'. Repeat the flag, or "
-            "separate names with commas.",
-        ),
-    ] = None,
-    torque_limit: Annotated[
-        list[str] | None,
-        Option(
-            metavar="N·M",
-            help="The torque limits to run instead of the suite's, each a number or "
-            "SHOULDER:ELBOW. Repeat the flag, or separate limits with commas.",
-        ),
-    ] = None,
-    agent: Annotated[
-        list[str] | None,
-        Option(
-            help="Your agent: a Stable-Baselines3 zip, an .npz, a saved PyTorch module, a training "
-            "run's folder or package.module:factory. May be repeated. A sweep's folder, or the "
-            "files that match a quoted pattern, are pooled into one row as its training seeds. "
-            "With {limit} in the pattern, the row has other agents at each torque limit."
-        ),
-    ] = None,
-    name: Annotated[
-        list[str] | None,
-        Option(
-            help="The row name of each --agent, or one name for all. Agents with the same name "
-            "share a row."
-        ),
-    ] = None,
-    vec_normalize: Annotated[
-        list[Path] | None,
-        Option(help="The VecNormalize file of each --agent, if it is not beside the zip."),
-    ] = None,
+    suite: Annotated[str, Option(help=_SUITES)] = "quick",
+    controller: Annotated[Texts, Option("--controller", "-c", help=_CONTROLLERS)] = None,
+    torque_limit: Annotated[Texts, Option(metavar="N·M", help=_LIMITS)] = None,
+    agent: Annotated[Texts, Option(help=_AGENT)] = None,
+    name: Annotated[Texts, Option(help=_NAME)] = None,
+    vec_normalize: Annotated[list[Path] | None, Option(help=_STATISTICS)] = None,
     wrapper: options.Wrappers = None,
-    picture: Annotated[
-        str | None,
-        Option(
-            metavar="WxH",
-            help="The frame size in pixels, such as 64x64, for wrappers that render the env.",
-        ),
-    ] = None,
-    overlay: Annotated[
-        bool,
-        Option("--overlay", help="Also draw the goal and the torques in the frames of --picture."),
-    ] = False,
-    seeds: Annotated[
-        int | None, Option(min=1, help="The number of episodes for each agent and condition.")
-    ] = None,
-    out: Annotated[
-        Path | None,
-        Option(
-            metavar="DIR",
-            help="Save the episodes, tables and figures here. Later runs add to them.",
-        ),
-    ] = None,
-    published: Annotated[
-        bool,
-        Option(
-            "--published",
-            help="Use the baselines' published episodes instead of running them, where the "
-            "conditions match.",
-        ),
-    ] = False,
-    replace: Annotated[
-        list[str] | None,
-        Option(metavar="ROW", help="Discard this row's episodes in --out, and run it again."),
-    ] = None,
+    picture: Annotated[str | None, Option(metavar="WxH", help=_PICTURE)] = None,
+    overlay: Annotated[bool, Option("--overlay", help=_OVERLAY)] = False,
+    seeds: Annotated[int | None, Option(min=1, help="Episodes for each agent in a cell.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help=_OUT)] = None,
+    published: Annotated[bool, Option("--published", help=_PUBLISHED)] = False,
+    replace: Annotated[Texts, Option(metavar="ROW", help=_REPLACE)] = None,
     versus: options.Versus = None,
-    backend: Annotated[
-        str, Option(help="The simulator: mujoco, or numba to run episodes in large batches.")
-    ] = "mujoco",
+    backend: Annotated[str, Option(help=_BACKEND)] = "mujoco",
     pendulum: options.PendulumFile = None,
     start: options.Start = None,
     frame_skip: options.FrameSkip = None,
@@ -112,12 +64,18 @@ def benchmark(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Compare controllers and your own agents by success rate and swing-up time."""
-    from nnm_gym.benchmark import run
+    from nnm_gym.benchmark import Wrapped, run
 
     names, limits = options.listed(controller), options.listed(torque_limit)
     names = [] if names == ["none"] else names
-    frames = _frames(picture, overlay, bool(wrapper))
-    agents = _agents(agent or [], name or [], vec_normalize or [], wrapper or [], frames)
+    frames = _frames(picture, overlay)
+    agents: dict[str, Any] = _agents(agent or [], name or [], vec_normalize or [])
+    if frames and not wrapper:
+        raise InputError("--picture needs a --wrapper that uses the frames")
+    if wrapper and not agents:
+        raise InputError("--wrapper needs an --agent")
+    if wrapper:
+        agents = {row: Wrapped(each, *wrapper, **frames) for row, each in agents.items()}
     if versus is not None:
         one_of("row to compare with", versus, dict.fromkeys([*agents, *_rows(suite, names, out)]))
     results = run(
@@ -141,40 +99,23 @@ def benchmark(
 
 def _rows(suite: str, names: list[str] | None, out: Path | None) -> list[str]:
     """The names of the baselines and the stored rows that the results will have."""
-    from nnm_gym.benchmark.folder import read_own
-    from nnm_gym.benchmark.suites import SUITES
+    from nnm_gym.benchmark import folder, suites
 
-    one_of("suite", suite, SUITES)
-    stored = out and read_own(out)
-    return [
-        *(SUITES[suite].rows() if names is None else names),
-        *(stored.settings.rows if stored else ()),
-    ]
+    one_of("suite", suite, suites.SUITES)
+    baselines = suites.SUITES[suite].rows() if names is None else names
+    stored = folder.read(out).settings.rows if out and (out / folder.SETTINGS).exists() else {}
+    return [*baselines, *stored]
 
 
-def _frames(picture: str | None, overlay: bool, has_wrappers: bool) -> dict[str, Any]:
-    if picture is None:
-        if overlay:
-            raise InputError("--overlay needs --picture")
+def _frames(picture: str | None, overlay: bool) -> dict[str, Any]:
+    if picture is None and not overlay:
         return {}
-    if not has_wrappers:
-        raise InputError("--picture needs a --wrapper that uses the frames")
-    if not (size := re.fullmatch(r"(\d+)[x×](\d+)", picture.strip().lower())):
-        raise InputError(f"--picture takes a width and a height, such as 64x48, got {picture!r}")
+    if not (size := re.fullmatch(r"(\d+)[x×](\d+)", (picture or "").strip().lower())):
+        raise InputError(f"--picture needs a width and a height, such as 64x48, got {picture!r}")
     return {"width": int(size[1]), "height": int(size[2]), "overlay": overlay}
 
 
-def _agents(
-    specs: list[str],
-    names: list[str],
-    statistics: list[Path],
-    wrappers: list[str],
-    frames: dict[str, Any],
-) -> dict[str, list[Any]]:
-    from nnm_gym.agents import Wrapped
-
-    if wrappers and not specs:
-        raise InputError("--wrapper needs an --agent")
+def _agents(specs: list[str], names: list[str], statistics: list[Path]) -> dict[str, list[Any]]:
     names = names * len(specs) if len(names) == 1 and specs else names
     for flag, values in (("--name", names), ("--vec-normalize", statistics)):
         if values and len(values) != len(specs):
@@ -185,11 +126,8 @@ def _agents(
     for i, spec in enumerate(specs):
         row = names[i] if names else _default_name(spec)
         if not names and row in rows:
-            raise InputError(
-                f"two agents would be named {row!r}: give each a --name, or one --name to pool them"
-            )
-        agent = (spec, statistics[i]) if statistics else spec
-        rows.setdefault(row, []).append(Wrapped(agent, *wrappers, **frames) if wrappers else agent)
+            raise InputError(f"two agents would be named {row!r}: give each a --name, or both one")
+        rows.setdefault(row, []).append((spec, statistics[i]) if statistics else spec)
     return rows
 
 
@@ -201,4 +139,4 @@ def _default_name(spec: str) -> str:
         return spec
     stem = path.stem if path.suffix in (".zip", ".npz", ".pt", ".pth") else path.name
     name = path.absolute().parent.name if stem in _GENERIC_STEMS else stem
-    return spec if not name or name in controllers.every_name() else name
+    return spec if not name or name in controllers.names() else name

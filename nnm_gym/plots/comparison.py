@@ -6,31 +6,18 @@ from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
+from matplotlib.ticker import FixedLocator, Locator, LogLocator, NullLocator
 
 from nnm_gym.plots.style import styled
 
 _MARKERS = "osD^vP<>Xhp*dH8x+1234|_"
-_COLOURS = [
-    *(colormaps["tab10"](k) for k in range(10)),
-    *(
-        "slategrey",
-        "navy",
-        "gold",
-        "darkred",
-        "lime",
-        "magenta",
-        "teal",
-        "tan",
-        "skyblue",
-        "indigo",
-    ),
-    *("darkgreen", "salmon"),
-]  # one fewer than the markers, which gives 506 distinct pairs of colour and marker
+# With one colour fewer than markers, there are 506 distinct pairs.
+_COLOURS = [*TABLEAU_COLORS, "slategrey", "navy", "gold", "darkred", "lime", "magenta", "teal"]
+_COLOURS += ["tan", "skyblue", "indigo", "darkgreen", "salmon"]
 _SPREAD = 1.3  # the ratio in x over which curves are spread, so that none hides another
 # For a two-column paper: the widths of a column and a page in inches, and the font size in points.
 _COLUMN, _PAGE, _PAPER_FONT = 3.4, 7.0, 7.5
@@ -62,11 +49,9 @@ def points_against_limit(
     with styled(_COLUMN, 2.3 + _legend_height(curves), _PAPER_FONT) as figure:
         axes = figure.add_subplot(xscale="log", xlabel="torque limit, N·m", ylabel="points")
         drawn = {name: _draw(axes, names, name, curve, **_THIN) for name, curve in curves.items()}
-        for name, curve in curves.items():
-            axes.vlines(curve.x, curve.low, curve.high, colors=[_colour(names, name)], lw=0.8)
-        _set_x_ticks(axes, set(rungs))
-        axes.set_xlim(max(rungs) * 1.2, min(rungs) / 1.2)
-        axes.set_ylim(bottom=-3)
+        _draw_intervals(axes, names, curves)
+        _plain_ticks(axes.xaxis, FixedLocator(rungs))
+        axes.set(xlim=(max(rungs) * 1.2, min(rungs) / 1.2), ylim=(-3, None))
         labels = [_short(name) + endings[name] for name in drawn]
         figure.legend(drawn.values(), labels, loc="outside lower center", ncols=2)
     return figure
@@ -81,14 +66,12 @@ def time_against_limit(
         axes = figure.add_subplot(xscale="log", yscale="log")
         drawn = {name: _draw(axes, names, name, x, **_THIN) for name, x in curves.items()}
         if floor is not None and floor.x:
-            (drawn["floor set by motor power"],) = axes.plot(
-                floor.x, floor.y, "--", color="grey", lw=1
-            )
+            (drawn["floor set by motor power"],) = axes.plot(*floor[:2], "--", c="grey", lw=1)
         _draw_intervals(axes, names, curves)
-        _set_x_ticks(axes, set(limits))
-        axes.set_xlim(limits[0] / 1.2, limits[-1] * 1.2)
-        _plain_log(axes.yaxis)
-        axes.set(xlabel="torque limit, N·m", ylabel=_TIME)
+        _plain_ticks(axes.xaxis, FixedLocator(limits))
+        axes.set(xlim=(limits[0] / 1.2, limits[-1] * 1.2), xlabel="torque limit, N·m", ylabel=_TIME)
+        low, high = axes.get_ylim()
+        _plain_ticks(axes.yaxis, LogLocator(subs=(1, 2, 5) if high > 8 * low else range(1, 10)))
         _legend_below(figure, drawn)
     return figure
 
@@ -111,10 +94,7 @@ def time_by_name(names: Legend, curves: Mapping[str, Curve], where: str) -> Figu
 def time_against_costs(
     names: Legend, points: Mapping[str, Mapping[str, Curve]], where: str
 ) -> Figure:
-    """Plot swing-up time against costs, with a panel for each x label in `points`.
-
-    The markers are hollow, so that none hides another.
-    """
+    """Plot a panel for each x label in `points`. The markers are hollow, so that all show."""
     height = 2.4 + _legend_height(next(iter(points.values())))
     with styled(_COLUMN, height, _PAPER_FONT) as figure:
         grid, drawn = figure.subplots(1, len(points), sharey=True, squeeze=False)[0], {}
@@ -148,24 +128,22 @@ def panels(
         for place, (xlabel, panel) in enumerate(curves.items(), 1):
             axes = figure.add_subplot(rows, columns, place, xlabel=xlabel, ylabel=ylabel)
             for name, curve in panel.items():
-                if sweeps:
-                    curve = _shifted(curve, names.rows.index(name), len(names.rows), _SPREAD)
-                # Each line's markers are offset differently, so overlapping lines stay visible.
-                spaced = {"markevery": (0.15 * names.rows.index(name) / len(names.rows), 0.15)}
-                drawn[name] = _draw(axes, names, name, curve, **_THIN, **{} if sweeps else spaced)
+                # Each row is offset a little, or else its markers are, so that none is hidden.
+                offset = names.rows.index(name) / len(names.rows)
+                shift = _SPREAD ** (offset + 0.5 / len(names.rows) - 0.5) if sweeps else 1
+                marked = None if sweeps else (0.15 * offset, 0.15)
+                shifted = Curve(np.multiply(curve.x, shift), curve.y)
+                drawn[name] = _draw(axes, names, name, shifted, markevery=marked, **_THIN)
             if sweeps:
                 axes.set(xscale="log", ylim=(-5, 105))
-                _set_x_ticks(axes, {x for curve in panel.values() for x in curve.x}, "{x:.2g}")
-        figure.legend(drawn.values(), map(_short, drawn), loc="outside lower center", ncols=5)
+                sizes = sorted({x for curve in panel.values() for x in curve.x})
+                _plain_ticks(axes.xaxis, FixedLocator(sizes), "{x:.2g}")
+        _legend_below(figure, drawn, columns=5)
     return figure
 
 
-def _shifted(curve: Curve, place: int, count: int, spread: float) -> Curve:
-    """Shift a curve along a log axis to its `place` among `count` curves spanning `spread`."""
-    return curve._replace(x=[x * spread ** ((place + 0.5) / count - 0.5) for x in curve.x])
-
-
 def _short(name: str) -> str:
+    name = f" {name}" if name.startswith("_") else name  # or Matplotlib 3.8 would leave it out
     return name if len(name) <= 24 else f"{name[:11]}…{name[-12:]}"
 
 
@@ -173,15 +151,14 @@ def _legend_height(rows: Sized) -> float:
     return 0.14 * ceil(len(rows) / 2)
 
 
-def _legend_below(figure: Figure, drawn: Mapping[str, Line2D]) -> None:
-    figure.legend(drawn.values(), map(_short, drawn), loc="outside lower center", ncols=2)
+def _legend_below(figure: Figure, drawn: Mapping[str, Line2D], columns: int = 2) -> None:
+    figure.legend(drawn.values(), map(_short, drawn), loc="outside lower center", ncols=columns)
 
 
-def _plain_log(axis: Any) -> None:
-    low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else range(1, 10)))
+def _plain_ticks(axis: Any, ticks: Locator, form: str = "{x:g}") -> None:
+    axis.set_major_locator(ticks)
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_major_formatter(form)
 
 
 def _colour(names: Legend, name: str) -> Any:
@@ -207,9 +184,3 @@ def _draw_intervals(axes: Axes, names: Legend, curves: Mapping[str, Curve]) -> N
     bottom, top = axes.set_ylim((ends / 1.05).min(initial=bottom), (ends * 1.05).max(initial=top))
     for name, (x, low, high) in bars.items():
         axes.vlines(x, low, high.clip(max=top), colors=[_colour(names, name)], lw=0.8)
-
-
-def _set_x_ticks(axes: Axes, ticks: set[float], form: str = "{x:g}") -> None:
-    axes.set_xticks(sorted(ticks))
-    axes.xaxis.set_minor_locator(NullLocator())
-    axes.xaxis.set_major_formatter(StrMethodFormatter(form))

@@ -66,7 +66,3 @@ def open_pool(workers: int | None = None, scheduler: str | None = None) -> Itera
         raise JobFailed(_DIED) from None
     finally:
         stop()
-
-
-def stop_if_cancelled() -> None:
-    pass

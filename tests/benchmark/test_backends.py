@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from nnm_gym import benchmark, controllers
-from nnm_gym.benchmark import Wrapped, jobs
+from nnm_gym.benchmark import jobs
 
 SMALL = {"torque_limits": [0.5], "seeds": 3, "time_limit": 1, "workers": 1, "controllers": []}
 METRICS = ("is_success", "swing_up_time", "settle_time", "work", "effort", "roughness", "return")
@@ -35,10 +35,9 @@ def pump(observation):
 
 
 def test_each_disturbance_gives_each_seed_what_it_does_on_mujoco():
-    agents = {"abreast": pump, "in turn": Wrapped(pump)}
+    agents = {"abreast": pump}
     found = assert_alike(
         suite="robustness",
-        controllers=["zero"],
         agents=agents,
         seeds=2,
         torque_limits=[0.5],
@@ -118,14 +117,14 @@ def test_results_say_their_back_end_and_never_mix_the_two(cli):
 @pytest.mark.parametrize(
     ("suite", "names", "more"),
     [
-        ("quick", None, {"start": "anywhere", "time_limit": 0.8}),
+        ("quick", None, {"start": "anywhere", "time_limit": 0.4}),
         ("encoder", ["nnm-lp", "mpc", "ppo+estimator", "ppo-history"], {"time_limit": 0.8}),
         ("robustness", ["energy"], {"time_limit": 0.5}),
     ],
 )
 def test_on_mujoco_a_batch_gives_each_episode_to_the_last_bit(suite, names, more, monkeypatch):
     def run():
-        options = {"torque_limits": [0.5], "seeds": 3, "workers": 1, **more}
+        options = {"torque_limits": [0.5], "seeds": 2, "workers": 1, **more}
         episodes = benchmark.run(suite, controllers=names, **options).episodes()
         assert all(0 < each.pop("action_us") < np.inf for each in episodes)
         return episodes

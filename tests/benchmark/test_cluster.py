@@ -66,6 +66,14 @@ def test_the_workers_use_the_commands_plans(cluster):
     assert episodes("dask") == episodes("alone")
 
 
+def test_an_agent_whose_module_the_workers_lack_plays_here(cluster, monkeypatch):
+    Path("only_here.py").write_text("def make(env): return lambda observation: [1, 0]")
+    monkeypatch.syspath_prepend(Path.cwd())
+    agents = {"mine": benchmark.Factory(__import__("only_here").make)}
+    (cell,) = benchmark.run(agents=agents, scheduler=cluster[1], **SMALL).cells
+    assert cell.costs["effort"] == pytest.approx(0.25)
+
+
 def test_a_worker_with_other_versions_is_refused(cluster, monkeypatch):
     monkeypatch.setitem(benchmark.jobs.versions(), "mujoco", "3.0.0")
     with pytest.raises(ValueError, match=r"a worker has mujoco .*, not 3\.0\.0"):

@@ -10,7 +10,8 @@ from helpers import DATA, episodes, make
 
 from nnm_gym import assets, benchmark, controllers
 from nnm_gym.benchmark import REFERENCE_TIMES, folder
-from nnm_gym.benchmark.episodes import Stored
+from nnm_gym.benchmark.episodes import Settings, Stored
+from nnm_gym.benchmark.jobs import versions
 from nnm_gym.benchmark.statistics import mean_points
 
 
@@ -22,13 +23,30 @@ def ladder(agents, **options):
     return benchmark.run("ladder", **{"controllers": [], "agents": agents, "workers": 1} | options)
 
 
+def write(out, agents, rungs=(4, 2)):
+    """A row "mine" for `rungs`, from the published episodes of as many agents as each is given."""
+    settings, shipped = folder.published()
+    limits, requests, played = tuple((x, x) for x in rungs), [], []
+    for each in settings.rows["ppo-no-aids"]:
+        if each.condition.task.start == "hanging" and (
+            n := agents.get(each.condition.task.torque_limit[0])
+        ):
+            changes = {"agents": each.agents[:n], "limits": limits, "is_baseline": False}
+            requests.append(replace(each, controller="mine", published=None, **changes))
+            played += [x for x in shipped if x.key[:2] == each.place and x.member < n]
+    folder.write(
+        Path(out), Stored(Settings(suite="ladder", versions=versions(), requests=requests), [])
+    )
+    folder.append(Path(out), [replace(x, controller="mine", published=None) for x in played])
+
+
 @pytest.fixture(scope="module")
 def mine(tmp_path_factory):
     out = tmp_path_factory.mktemp("ladder") / "mine"
-    agents = {"mine": {4: [seed_file(4), seed_file(4, 1)], 2: seed_file(2)}}
+    write(out, {4: 2, 2: 1})
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("nnm_gym.benchmark.report.figures.figures", lambda results: [])
-        ladder(agents, controllers=["min-time"], published=True, out=out)
+        ladder({}, controllers=["min-time"], published=True, out=out)
     return out
 
 
@@ -67,7 +85,6 @@ def test_the_best_published_row_scores_about_100_and_no_median_beats_a_reference
         ({"backend": "numba", "seeds": 1}, "numba back end"),
         ({"time_limit": 5, "seeds": 1}, "other conditions"),
         ({"seeds": 2}, "episodes|seeds"),
-        ({"torque_limits": [4]}, "2 N·m"),
     ],
 )
 def test_a_row_has_no_score_on_other_conditions_and_says_why(options, words):
@@ -77,18 +94,22 @@ def test_a_row_has_no_score_on_other_conditions_and_says_why(options, words):
     assert results.scores() == {}
 
 
-def test_a_pattern_gives_each_limit_its_own_agents(cli, mine):
+def test_a_row_that_left_out_a_rung_of_its_agents_has_no_score():
+    write("results", {4: 1})
+    with pytest.raises(ValueError, match="has not finished the rungs of 2 N·m"):
+        benchmark.Results("results").score("mine")
+
+
+def test_a_pattern_gives_each_limit_its_own_agents(cli):
     for limit, seed in ((4, 0), (4, 1), (2, 0)):
         Path(f"runs/{limit}/{seed}").mkdir(parents=True)
         shutil.copyfile(seed_file(limit, seed), f"runs/{limit}/{seed}/last.npz")
     flags = "--agent runs/{limit}/*/last.npz --name mine --workers 1 --out results"
     cli(f"benchmark --suite ladder -c none --seeds 1 {flags}")
-    assert len(episodes("results")) == 3 and set(episodes("results")) < set(episodes(mine))
-
-    shutil.copytree(mine, "results", dirs_exist_ok=True)
-    printed = cli(f"benchmark --suite ladder -c min-time --published {flags}").out
-    assert episodes("results") == episodes(mine)
-    assert f"{benchmark.Results(mine).score('mine').value:.1f}" in printed
+    before = episodes("results")
+    ladder({"mine": {4: [seed_file(4), seed_file(4, 1)], 2: seed_file(2)}}, seeds=1, out="results")
+    assert episodes("results") == before and len(before) == 3
+    assert [cell.successes for cell in benchmark.Results("results").cells] == [2, 1]
 
 
 @pytest.mark.parametrize(
@@ -141,14 +162,8 @@ def test_a_report_names_the_difference_between_folders(cli, mine):
 
 
 def test_a_merged_row_has_the_rungs_of_every_folder(cli, mine):
-    whole = folder.read(mine)
-    for name, limit in (("strong", (4, 4)), ("weak", (2, 2))):  # as if each had been run alone
-        (request,) = (
-            x for x in whole.settings.rows["mine"] if x.condition.task.torque_limit == limit
-        )
-        settings = whole.settings.asking([replace(request, limits=(limit,))])
-        folder.write(Path(name), Stored(settings, []))
-        folder.append(Path(name), [x for x in whole.episodes if x.key[:2] == request.place])
+    write("strong", {4: 2}, rungs=[4])
+    write("weak", {2: 1}, rungs=[2])
     score = benchmark.Results(mine).score("mine")
     for folders in (f"{mine} strong", f"strong {mine}", "strong weak", "weak strong"):
         assert "{:.1f} [{:.1f}, {:.1f}]".format(*score) in cli(f"report {folders} --rows mine").out

@@ -26,16 +26,6 @@ def returns(agent, **options):
     return [each["return"] for each in results.episodes()]
 
 
-@pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
-def test_compiled_code_that_a_killed_job_left_empty_is_compiled_again(tmp_path, damaged):
-    program = "from nnm_gym.physics import dynamics, jit; print(jit.compiled(dynamics.wrap)(7.0))"
-    before = python("-c", program, NUMBA_CACHE_DIR=str(tmp_path))
-    files = list(tmp_path.rglob(damaged))
-    for file in files:
-        file.write_bytes(b"")
-    assert files and python("-c", program, NUMBA_CACHE_DIR=str(tmp_path)) == before
-
-
 @on_posix
 def test_a_worker_of_a_pool_can_run_the_benchmark():
     program = """

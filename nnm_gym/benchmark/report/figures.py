@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from nnm_gym.benchmark.conditions import DISTURBANCES, FAMILIES
 from nnm_gym.benchmark.ladder import RUNGS
 from nnm_gym.benchmark.report.tables import has_scores, ranking
-from nnm_gym.benchmark.summary import Board, Cell, Summary, cells_on
+from nnm_gym.benchmark.summary import Board, Cell, Summary
 from nnm_gym.controllers import BASELINES
 from nnm_gym.planning.floor import power_floor
 from nnm_gym.plots import comparison
@@ -111,7 +111,7 @@ def _where(start: str, limit: tuple[float, float]) -> str:
 
 def _board_figures(results: Summary, board: Board, names: Legend) -> Iterator[Picture]:
     rows = {
-        results.title(name): cells_on(results, name, board)
+        results.title(name): results.cells_on(name, board)
         for name in chain(*ranking(results, board).values())
         if results.title(name) in names.rows
     }

@@ -8,22 +8,13 @@ from typing import Any
 import numpy as np
 
 from nnm_gym.agents import DIVISIONS, TRIVIAL
-from nnm_gym.benchmark import paper
+from nnm_gym.benchmark import paper, summary
 from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE, Condition
 from nnm_gym.benchmark.entries import Entry
 from nnm_gym.benchmark.fitting import rate_advice
 from nnm_gym.benchmark.ladder import BUDGET, BUDGET_MARGIN, RUNGS, Standing, condition_of
 from nnm_gym.benchmark.statistics import FEWEST_STARTS
-from nnm_gym.benchmark.summary import (
-    RELIABLE,
-    Board,
-    Cell,
-    Summary,
-    cells_on,
-    compare,
-    reliable_limits,
-    reliable_prefix,
-)
+from nnm_gym.benchmark.summary import RELIABLE, Board, Cell, Summary, reliable_prefix
 from nnm_gym.physics.rig import rig_text
 from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import Table
@@ -91,11 +82,8 @@ def _scores(standings: list[Standing], texts: Callable[[str], list[str]]) -> Ite
     """Yield the scores, and those within the budget. `texts` gives a row's first and last texts."""
     learners = (each for each in standings if each.division != DIVISIONS["model"])
     frugal = [each for each in map(Standing.within_budget, learners) if each.times]
-    boards = (
-        ("Score", _SCORE_NOTE, standings),
-        ("Score with a million steps a rung", _BUDGET_NOTE, frugal),
-    )
-    for title, note, members in boards:
+    small = "Score with a million steps a rung", _BUDGET_NOTE, frugal
+    for title, note, members in (("Score", _SCORE_NOTE, standings), small):
         groups: dict[str, list[list[str]]] = {heading: [] for heading in _HEADINGS}
         for each in sorted(members, key=lambda each: -each.score().value):
             name, *more = texts(each.name)
@@ -174,7 +162,7 @@ def versus(results: Summary, other: str) -> Table:
             f"{each.p_value:.2g}",
         ]
         for name in results.settings.rows
-        for each in compare(results, name, other)
+        for each in summary.compare(results, name, other)
         if name != other and not each.condition.disturbance
     ]
     header = ["controller", "start", "N·m", "faster, slower", "time difference, s", "p"]
@@ -192,7 +180,7 @@ def ranking(results: Summary, board: Board) -> dict[str, list[str]]:
     """The names in each group, sorted by the weakest motor that works, then by mean log time."""
 
     def rank(name: str) -> tuple[float, ...]:
-        if not (cells := cells_on(results, name, board)):
+        if not (cells := results.cells_on(name, board)):
             return (1,)
         passed, success = reliable_prefix(cells), min(cells[0].success.value, RELIABLE)
         times = [math.log(cell.swing_up_time.value + 1e-3) for cell in passed or cells[:1]]
@@ -222,10 +210,10 @@ def _times(results: Summary, board: Board, limits: list[Any], brief: bool) -> Ta
     shows_weakest = is_ranked and not has_scores(results)
 
     def texts(name: str) -> list[str]:
-        cells = {x.condition.task.torque_limit: x for x in cells_on(results, name, board)}
+        cells = {x.condition.task.torque_limit: x for x in results.cells_on(name, board)}
         outcomes = [_outcome(cells.get(limit), "swing_up_time", brief) for limit in limits]
         weakest = "none" if cells else ABSENT
-        if passed := reliable_limits(results, name, board):
+        if passed := results.reliable_limits(name, board):
             limit = limit_text(passed[-1].condition.task.torque_limit)
             weakest = f"≤ {limit}" if len(passed) == len(cells) else limit
         return [*outcomes, weakest] if shows_weakest else outcomes
@@ -316,11 +304,10 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
         served = (x for x in skipped if not x.limits or x.condition.task.torque_limit in x.limits)
         why = next((f"cannot run, for example: {x.skipped}" for x in served), "has no agent")
         yield f"{ABSENT} where it {why}"
-    limits: dict[str, list[str]] = {}
-    for note, limit in dict.fromkeys(
-        (n, x.condition.task.torque_limit) for x in played for n in x.limit_notes
-    ):
-        limits.setdefault(note, []).append(limit_text(limit))
+    limits: dict[str, dict[str, None]] = {}
+    for episode in played:
+        for note in episode.limit_notes:
+            limits.setdefault(note, {})[limit_text(episode.condition.task.torque_limit)] = None
     notes = list(dict.fromkeys(note for each in played for note in each.notes))
     if notes := notes + [f"{note} at {', '.join(each)} N·m" for note, each in limits.items()]:
         yield "; ".join(notes)
