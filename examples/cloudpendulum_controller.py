@@ -11,23 +11,30 @@ from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from nnm_gym import controllers
 
 
 class LoopController:
-    """The CloudPendulum asks at 500 Hz, so this holds a torque until the next is due."""
+    """The CloudPendulum asks at 500 Hz, so this holds a torque until the next is due.
 
-    def __init__(self, clock: Callable[[], float] = time.monotonic, **settings: Any) -> None:
+    It takes one torque for each motor. Its acrobot has `torque_limit=(0, 0.15)`, and its pendubot
+    `(0.15, 0)`.
+    """
+
+    def __init__(self, clock: Callable[[], float] = time.perf_counter, **settings: Any) -> None:
         super().__init__()
+        self.has_motor = np.broadcast_to(settings["torque_limit"], 2) > 0
         self.loop = controllers.loop("adaptive", max_speed=45, **settings)  # its own limit is 50
-        self.clock, self.due, self.torques = clock, 0.0, [0.0, 0.0]
+        self.clock, self.due, self.torques = clock, -np.inf, np.zeros(2)
 
     def get_control_output(self, state: Sequence[Any]) -> list[float]:
         now = self.clock()
         if now >= self.due - 1e-9:
-            self.torques = self.loop([motor.position for motor in state], time=now).tolist()
+            self.torques = self.loop([motor.position for motor in state], time=now)
             self.due = max(self.due, now - self.loop.dt / 2) + self.loop.dt
-        return self.torques
+        return self.torques[self.has_motor].tolist()
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import numpy as np
 from pages import DOCS, publish
 
 from nnm_gym import Pendulum, Rig, benchmark
-from nnm_gym.envs.families import random_pendulum
+from nnm_gym.envs.randomisation import random_pendulum
 from nnm_gym.support.checks import Unsupported
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid

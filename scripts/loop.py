@@ -8,6 +8,7 @@ With no argument it does all of these.
 import logging
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from pages import DOCS, publish
 
 from nnm_gym import Pendulum, controllers, modes
-from nnm_gym.envs.families import random_pendulum
+from nnm_gym.envs.randomisation import random_pendulum
 from nnm_gym.envs.task import STAY, make_task
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
@@ -26,14 +27,20 @@ NAMES, SEEDS = ("nnm-mode2", "mpc"), range(20)
 BAD_READINGS: dict[str, Any] = {"jitter": 0.003, "lost": 0.05, "wrong": 0.002}
 LARGEST_ZERO = 0.01  # rad
 FAULTS = [*(("bad readings", x) for x in (0.5, 0.2, 0.1)), *(("zeros", x) for x in (0.1, 0.02))]
-# Each with the bench's argument, and the time in s at which it begins.
-STOPS = {
-    "reversed motor": ("reversed_motor", 0.0),
-    "frozen encoder": ("frozen_encoder", 1.5),  # both controllers swing widely, far from the top
-    "dead encoder": ("frozen_encoder", 0.0),
+GUARDED = (*NAMES, "adaptive")
+STOP_SEEDS, STOP_SECONDS = range(100, 120), 20
+FROZEN_FROM = 1.5  # s; each controller then swings widely, far from the top
+MISREADINGS: dict[str, list[Callable[[Any], Any]]] = {
+    "a backwards encoder": [lambda q: q * (-1, 1), lambda q: q * (1, -1), np.negative],
+    "swapped encoders": [np.flip],
+    "an absolute second angle": [np.cumsum],
+    "degrees": [np.degrees],
+    "turns": [lambda q: q / (2 * np.pi)],
 }
-SOUND_PENDULUMS, RUNS_ON_EACH, SOUND_SECONDS = 20, 25, 10
-FIRST_SOUND_SEED = 400  # the tests for faults were developed on pendulums with lower seeds
+STOPS = [*MISREADINGS, "a reversed motor", "a reversed motor, with friction"]
+STOPS += ["a dead encoder", "a frozen encoder"]
+SOUND_PENDULUMS, LIMITS_ON_EACH, RUNS_AT_EACH, SOUND_SECONDS = 17, 5, 4, 10
+FIRST_SOUND_SEED = 1000  # the tests for faults were developed on other pendulums
 
 
 def run(bench: controllers.Bench, loop: controllers.Loop, seconds: float) -> None:
@@ -64,24 +71,41 @@ def faults(pool: Pool) -> str:
     return markdown_grid(["", *(f"{fault}, {limit} N·m" for fault, limit in FAULTS)], rows)
 
 
-def time_to_stop(job: tuple[str, str, str, int]) -> float:
-    name, fault, joint, seed = job
-    argument, began = STOPS[fault]
-    options: Any = {argument: joint, "frozen_from": began}
-    bench, loop = controllers.Bench(seed=seed, **options), controllers.loop(name)
-    run(bench, loop, 10)
-    return bench.time - began if loop.stopped else np.inf
+def faulty_benches(fault: str, seed: int) -> list[tuple[controllers.Bench, Any]]:
+    """A bench for each form of a fault, and what its readings go through."""
+    if fault in MISREADINGS or fault == "none":
+        return [(controllers.Bench(seed=seed), x) for x in MISREADINGS.get(fault, [np.copy])]
+    options: dict[str, Any] = {"frozen_from": FROZEN_FROM * ("frozen" in fault)}
+    if "friction" in fault:
+        options["pendulum"] = {"friction": np.random.default_rng(seed).uniform(0, 0.2, 2)}
+    argument = "reversed_motor" if "motor" in fault else "frozen_encoder"
+    each_joint: list[dict[str, Any]] = [{argument: joint} for joint in ("shoulder", "elbow")]
+    return [(controllers.Bench(seed=seed, **options | x), np.copy) for x in each_joint]
+
+
+def worst_stop(job: tuple[str, str]) -> tuple[float, float]:
+    """The longest time from a fault to the stop, and the highest true speed until then."""
+    name, fault = job
+    loop, times, peak = controllers.loop(name), [], 0.0
+    logging.getLogger("nnm_gym").setLevel(logging.ERROR)
+    for bench, misread in (x for seed in STOP_SEEDS for x in faulty_benches(fault, seed)):
+        loop.reset()
+        while bench.time < STOP_SECONDS and not (loop.stopped or bench.info["is_success"]):
+            with warnings.catch_warnings(action="ignore"):
+                bench.apply(loop(misread(bench.read()), bench.time), loop.dt)
+            peak = max(peak, *np.abs(bench.state[2:]))
+        times.append(bench.time - FROZEN_FROM * ("frozen" in fault) if loop.stopped else np.inf)
+    return max(times), peak
 
 
 def stops(pool: Pool) -> str:
-    cases = [(fault, joint) for fault in STOPS for joint in ("shoulder", "elbow")]
-    jobs = [(name, *case, seed) for name in NAMES for case in cases for seed in SEEDS]
-    found = dict(pool.run(time_to_stop, jobs))
-    rows = [
-        [f"`{name}`", *(f"{max(found[name, *x, seed] for seed in SEEDS):.2f}" for x in cases)]
-        for name in NAMES
+    found = dict(pool.run(worst_stop, [(name, x) for name in GUARDED for x in ("none", *STOPS)]))
+    rows = [["a sound swing-up", *(f"{found[name, 'none'][1]:.0f} rad/s" for name in GUARDED)]]
+    rows += [
+        [fault, *("{:.1f} s, {:.0f} rad/s".format(*found[name, fault]) for name in GUARDED)]
+        for fault in STOPS
     ]
-    return markdown_grid(["", *(f"{fault}, {joint}" for fault, joint in cases)], rows)
+    return markdown_grid(["", *(f"`{name}`" for name in GUARDED)], rows)
 
 
 def usable_pendulum(name: str, random: np.random.Generator) -> Pendulum:
@@ -99,41 +123,40 @@ def false_stops(job: tuple[str, int]) -> list[str]:
     name, seed = job
     random = np.random.default_rng(seed)
     model = usable_pendulum(name, random)
-    limit, reasons = random.uniform(0.02, 0.1) * model.peak_gravity_torque, []
-    loop = controllers.loop(name, torque_limit=limit, pendulum=model)
-    for each in range(RUNS_ON_EACH):
-        factors = random.uniform(0.95, 1.05, 2)
-        fields: Any = {
-            "mass": factors * model.mass,
-            "inertia": factors * model.inertia,
-            "friction": random.uniform(0, 0.4 * limit, 2),
-        }
-        pushes = random.uniform(0, 0.2 * limit)
-        bench = controllers.Bench(
-            replace(model, **fields), pushes=pushes, seed=seed * RUNS_ON_EACH + each
-        )
-        loop.reset()
-        run(bench, loop, SOUND_SECONDS)
-        if loop.stopped:
-            reasons.append(
-                f"{name}, pendulum {seed}, run {each}, {bench.time:.2f} s: {loop.stopped}"
-            )
+    gravity, reasons = model.peak_gravity_torque, []
+    for limit in gravity * np.exp(random.uniform(np.log(0.02), 0, LIMITS_ON_EACH)):
+        loop = controllers.loop(name, torque_limit=limit, pendulum=model)
+        for each in range(RUNS_AT_EACH):
+            factors = random.uniform(0.95, 1.05, 2)
+            fields: Any = {
+                "mass": factors * model.mass,
+                "inertia": factors * model.inertia,
+                "friction": random.uniform(0, 0.4 * limit, 2),
+            }
+            pushes = random.uniform(0, 0.2 * min(limit, 0.1 * gravity))
+            start = int(random.integers(1 << 30))
+            bench = controllers.Bench(replace(model, **fields), pushes=pushes, seed=start)
+            loop.reset()
+            run(bench, loop, SOUND_SECONDS)
+            if loop.stopped:
+                where = f"pendulum {seed}, {limit / gravity:.1%}, run {each}, {bench.time:.2f} s"
+                reasons.append(f"{name}, {where}: {loop.stopped}")
     return reasons
 
 
 def sound(pool: Pool) -> str:
-    counts = dict.fromkeys(NAMES, 0)
+    counts = dict.fromkeys(GUARDED, 0)
     jobs = [
         (name, FIRST_SOUND_SEED + k * SOUND_PENDULUMS + n)
-        for k, name in enumerate(NAMES)
+        for k, name in enumerate(GUARDED)
         for n in range(SOUND_PENDULUMS)
     ]
     for (name, _), reasons in pool.run(false_stops, jobs):
         counts[name] += len(reasons)
         for reason in reasons:
             print(reason)
-    rows = [[f"`{name}`", SOUND_PENDULUMS * RUNS_ON_EACH, n] for name, n in counts.items()]
-    return markdown_grid(["", "runs", "stops"], rows)
+    runs = SOUND_PENDULUMS * LIMITS_ON_EACH * RUNS_AT_EACH
+    return markdown_grid(["", "runs", "stops"], [[f"`{x}`", runs, n] for x, n in counts.items()])
 
 
 if __name__ == "__main__":

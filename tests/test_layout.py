@@ -11,14 +11,12 @@ LAYERS = [
     ["physics"],
     ["envs", "modes"],
     ["planning", "estimation"],
-    ["identification"],
     ["controllers"],
-    ["adapters"],
-    ["episodes"],
+    ["agents"],
     ["curves"],
     ["training", "plots"],
     ["benchmark"],
-    ["recording"],
+    ["recording", "hardware", "identification"],
     ["cli"],
 ]
 RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}

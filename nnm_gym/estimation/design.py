@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnm_gym.estimation.motion import DAMPING, LINKS, SIZE, KnownParameters
-from nnm_gym.physics.dry_friction import dry_friction
+from nnm_gym.physics.dynamics import dry_friction
 from nnm_gym.physics.jit import Plain
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, top_speed

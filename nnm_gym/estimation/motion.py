@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from nnm_gym.physics.dry_friction import DryFriction, acceleration_with_friction
-from nnm_gym.physics.dynamics import Trig, trig_of, turn
+from nnm_gym.physics.dynamics import DryFriction, Trig, acceleration_with_friction, trig_of, turn
 from nnm_gym.physics.integrator import State, moved
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array

@@ -48,7 +48,7 @@ def test_each_help_has_an_example(cli, command):
         ("train ppo --no-aids --curriculum --out x", "cannot be used together"),
         ("train ppo --warm-start nowhere --out x", "nowhere has no run.json"),
         ("curves --torque-limit 7 --out c.png", "no curve at 7 N·m"),
-        ("curves none.csv --out c.png", "none.csv cannot be read"),
+        ("curves none.csv --out c.png", "none.csv: it cannot be read"),
         ("run zero --wrapper a:b", "without --wrapper"),
         ("collect zero --dataset no!", "NAME-vN"),
     ],

@@ -1,14 +1,16 @@
 """The control loop on hardware that is wired wrongly, or whose sensors have died."""
 
+import re
+
 import numpy as np
 import pytest
 
 from nnm_gym import Pendulum, controllers
 from nnm_gym.controllers import Bench
 from nnm_gym.envs.task import make_task
-from nnm_gym.estimation.faults import ReversalTest
 from nnm_gym.estimation.motion import FRICTION
-from nnm_gym.estimation.tracker import Tracker
+from nnm_gym.hardware.faults import ReversalTest
+from nnm_gym.hardware.tracker import Tracker
 
 SEED = 1_000_000
 pytestmark = pytest.mark.filterwarnings("ignore:the controller took")
@@ -48,7 +50,6 @@ def test_it_goes_on_after_a_sensor_that_stalled_for_half_a_second(loop):
     assert bench.run(loop, 12)["is_success"] and loop.stopped is None
 
 
-@pytest.mark.filterwarnings("ignore:the readings")
 @pytest.mark.parametrize("name", ["nnm-mode2", "mpc", "adaptive"])
 @pytest.mark.parametrize("joint", ["shoulder", "elbow"])
 def test_an_encoder_that_is_dead_from_the_start_stops_it(loops, name, joint):
@@ -80,25 +81,75 @@ def test_a_reversed_motor_does_not_pass_for_friction_behind_noisy_drives():
         assert "torque of the shoulder motor" in loop.stopped
 
 
-@pytest.mark.parametrize(
-    "misread",
-    [lambda q: q * (1, -1), lambda q: q * (-1, 1), lambda q: q[::-1], np.cumsum],
-    ids=["elbow backwards", "shoulder backwards", "swapped", "absolute"],
-)
-def test_angles_that_are_counted_wrongly_get_a_warning(loops, misread):
-    loop, bench = loops["mpc"], Bench(seed=SEED)
+def drive(loop, seconds, misread=np.copy, clock=float, **faults):
+    """Run a loop anew on the bench, and give the highest true speed."""
+    bench, peak = Bench(seed=SEED, **faults), 0.0
     loop.reset()
-    with pytest.warns(match="keep contradicting the model") as caught:
-        while bench.time < 4:
-            bench.apply(loop(misread(bench.read()), bench.time), loop.dt)
-    assert caught.pop(UserWarning).filename == __file__
+    while bench.time < seconds and not loop.stopped:
+        bench.apply(loop(misread(bench.read()), clock(bench.time)), loop.dt)
+        peak = max(peak, *np.abs(bench.state[2:]))
+    return peak
 
 
-@pytest.mark.filterwarnings("error:the (readings|times)")
-def test_pushes_and_bad_readings_get_no_warning(loops):
-    loops["mpc"].reset()
-    Bench(seed=SEED, pushes=0.1, jitter=0.003, lost=0.05, wrong=0.002).run(loops["mpc"], 10)
-    assert loops["mpc"].stopped is None
+MISREADINGS = {
+    "elbow backwards": lambda q: q * (1, -1),
+    "shoulder backwards": lambda q: q * (-1, 1),
+    "both backwards": np.negative,
+    "swapped": np.flip,
+    "absolute": np.cumsum,
+    "degrees": np.degrees,
+    "turns": lambda q: q / (2 * np.pi),
+}
+
+
+@pytest.mark.parametrize("name", ["nnm-mode2", "mpc", "adaptive"])
+@pytest.mark.parametrize("fault", MISREADINGS)
+def test_angles_that_are_counted_wrongly_stop_it_at_a_swing_ups_speed(loops, name, fault):
+    assert drive(loops[name], 10, MISREADINGS[fault]) < 45
+    assert "in rad" in loops[name].stopped or "are rad" in loops[name].stopped
+
+
+@pytest.mark.parametrize("joint", ["shoulder", "elbow"])
+def test_a_reversed_motor_stops_it_under_friction_that_it_does_not_know(loop, joint):
+    drive(loop, 6, reversed_motor=joint, pendulum={"friction": (0.15, 0.15)})
+    assert re.search("against the torque|no motor is reversed", loop.stopped)
+
+
+def test_a_pendulum_that_someone_holds_stops_it(loops):
+    loop, tremor = loops["nnm-mode2"], np.random.default_rng(0)
+    loop.reset()
+    for step in range(150):
+        loop(0.7 + 0.03 * np.sin(0.3 * step + np.arange(2)) + tremor.normal(0, 1e-3, 2))
+    assert "nobody holds the pendulum" in loop.stopped
+
+
+@pytest.mark.parametrize("packets", [1, 5, 100, 300], ids=["dead", "early", "swinging", "upright"])
+def test_a_bus_that_repeats_its_last_packet_stops_it(loop, packets):
+    readings = []
+    drive(loop, packets * loop.dt + 2, lambda q: readings.append(q) or readings[:packets][-1])
+    assert "is frozen" in loop.stopped
+
+
+def test_a_runaway_stops_it_but_a_hard_push_that_is_braked_does_not(loops):
+    pump = controllers.loop(lambda env: lambda x: np.where(x[4:] < 0, -1.0, 1.0))
+    assert drive(pump, 10) < 70 and "no swing-up needs" in pump.stopped
+
+    brake, bench = controllers.loop(lambda env: lambda x: -np.sign(x[4:])), Bench(seed=SEED)
+    bench.push((6.5, 2))
+    bench.run(brake, 0.1)
+    assert bench.info["energy"] > 3 * Pendulum().max_energy
+    bench.run(brake, 3)
+    assert brake.stopped is None
+
+
+def test_a_clock_that_is_too_coarse_is_named(loop):
+    drive(loop, 5, clock=lambda time: np.floor(64 * time) / 64)
+    assert "time.perf_counter()" in loop.stopped
+
+
+def test_pushes_and_bad_readings_are_no_fault(loop):
+    Bench(seed=SEED, pushes=0.1, jitter=0.003, lost=0.05, wrong=0.002).run(loop, 8)
+    assert loop.stopped is None
 
 
 def test_an_option_of_the_controller_is_told_where_it_belongs():
@@ -106,7 +157,6 @@ def test_an_option_of_the_controller_is_told_where_it_belongs():
         controllers.loop("mpc", top_speed=17)
 
 
-@pytest.mark.filterwarnings("ignore:the readings")
 def test_the_friction_of_an_upset_filter_is_no_reversed_motor():
     """Pushes in a fast spin leave the filter with a friction of twice the limit, for a while."""
     task = make_task()

@@ -7,9 +7,9 @@ import numpy as np
 
 from nnm_gym.envs.task import Task
 from nnm_gym.estimation.design import Design, design_filter
-from nnm_gym.estimation.drive_speeds import DriveSpeeds
 from nnm_gym.estimation.steps import PUSH_NIS, RESTART_DISTANCE
-from nnm_gym.estimation.timed import ZEROS, Commands, TimedFilter
+from nnm_gym.hardware.drive_speeds import DriveSpeeds
+from nnm_gym.hardware.timed import ZEROS, Commands, TimedFilter
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.support.checks import Array
 
@@ -39,6 +39,8 @@ class Tracker:
         speed_noise: The noise of the drives' speeds in rad/s, if the rig states it.
 
     Attributes:
+        model: The nominal pendulum.
+        fast_rate: Its fast mode's frequency, in 1/s.
         filter: The estimate at `time`. Its angles are not wrapped.
         commands: The torques that were commanded.
         time: The time of the last call of `advance`, in s.
@@ -48,6 +50,7 @@ class Tracker:
     def __init__(self, task: Task, speed_noise: float | None = None) -> None:
         self._fields = design_filter(task.pendulum, task.rig, task.dt, task.reset_noise_scale)
         self._design = Design(*self._fields)
+        self.model, self.fast_rate = task.pendulum, self._design.fast_rate
         self._drive_speeds = DriveSpeeds(speed_noise)
         self._limit = np.array(task.torque_limit)
         self.filter = TimedFilter(self._fields, self._limit)

@@ -51,7 +51,11 @@ class Log:
             self._problems.append("the disk does not keep up")
         if self._problems and not self._has_warned:
             self._has_warned = True
-            warnings.warn(f"the log {self._path} is losing rows: {self._problems[0]}", stacklevel=3)
+            warnings.warn(
+                f"the log {self._path} cannot be written ({self._problems[0]}); up to "
+                f"{_BACKLOG:,} rows wait in memory until it can",
+                stacklevel=3,
+            )
 
 
 def _last_run_in(path: Path) -> int:
@@ -70,15 +74,18 @@ def _last_run_in(path: Path) -> int:
 
 
 def _write(path: Path, lines: deque[str], is_closed: threading.Event, problems: list[str]) -> None:
-    try:
-        with path.open("a", encoding="ascii", newline="") as file:
-            is_last = False
-            while not is_last:
-                is_last = is_closed.wait(_INTERVAL)
-                file.writelines(lines.popleft() for _ in range(len(lines)))
-                file.flush()
-    except OSError as error:
-        problems.append(error.strerror or str(error))
+    """Append the lines as they come. What a full disk did not take waits until it has room."""
+    pending, is_last = b"", False
+    while not is_last:
+        is_last = is_closed.wait(_INTERVAL)
+        try:
+            with path.open("ab", buffering=0) as file:
+                while pending or lines:
+                    if not pending:
+                        pending = "".join(lines.popleft() for _ in range(len(lines))).encode()
+                    pending = pending[file.write(pending) :]
+        except OSError as error:
+            problems[:] = [error.strerror or str(error)]
 
 
 def _cells(pair: Array | None) -> str:

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from nnm_gym.estimation.timed import TimedFilter
+from nnm_gym.hardware.timed import TimedFilter
 from nnm_gym.support.checks import Array
 
 # The drives filter their speeds, so those lag. Unless the rig states their noise, it is taken as

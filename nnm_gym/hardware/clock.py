@@ -6,6 +6,7 @@ import warnings
 _LOCK = 0.05  # the fraction of a reading's lateness by which the steady clock follows it
 _FAST, _SLOW = 0.5, 1.1  # the bounds on the running mean of the time between calls, in steps
 _STALL = 0.1  # s of calls that may repeat one time, as they do with a coarse clock
+_UNEVEN = 0.01  # the jitter, in steps, from which a coarse clock can explain a fault
 _SMOOTHING = 0.05  # the weight of the newest call in the running means
 
 
@@ -32,6 +33,11 @@ class Clock:
     def is_stalled(self) -> bool:
         """Whether the caller's time stands still, so that its readings are old ones."""
         return self._repeats * self._dt > _STALL
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the times scatter, as they do if the caller's clock ticks too seldom."""
+        return self.jitter > _UNEVEN * self._dt
 
     def advance(self, stamp: float | None) -> None:
         """Go on to the next call. Without a usable time, it comes one step after the last."""

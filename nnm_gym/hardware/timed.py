@@ -1,5 +1,6 @@
 """The Kalman filter for readings at any times, with the encoders' zeros as two more unknowns."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -75,8 +76,8 @@ class TimedFilter:
         self.forget_parameters()
 
     def copy(self) -> "TimedFilter":
-        other = object.__new__(TimedFilter)  # `copy.copy` takes three times as long
-        vars(other).update(vars(self), z=self.z.copy(), covariance=self.covariance.copy())
+        other = copy.copy(self)
+        other.z, other.covariance = self.z.copy(), self.covariance.copy()
         return other
 
     def start(self, angles: Array, speeds: Array, speed_variances: Array) -> None:

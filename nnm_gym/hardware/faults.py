@@ -1,14 +1,15 @@
 """Tell a reversed motor and a frozen encoder from what a sound pendulum may do."""
 
+import math
+
 import numpy as np
 
 from nnm_gym.envs.task import Task
 from nnm_gym.estimation.motion import FRICTION
 from nnm_gym.estimation.steps import PUSH_NIS, RESTART_DISTANCE
-from nnm_gym.estimation.timed import Surprise, TimedFilter
-from nnm_gym.estimation.tracker import Tracker
-from nnm_gym.physics.dry_friction import LONGEST_STEP, dry_friction
-from nnm_gym.physics.linear import linear_modes
+from nnm_gym.hardware.timed import Surprise, TimedFilter
+from nnm_gym.hardware.tracker import Tracker
+from nnm_gym.physics.dynamics import LONGEST_STEP, dry_friction, wrap
 from nnm_gym.physics.pendulum import top_speed
 from nnm_gym.support.checks import Array
 
@@ -19,6 +20,7 @@ _SHARPEST = 6.0  # the most that a reading gives for a narrower prediction alone
 _REFUTED, _PROVEN = -30.0, 120.0
 # Wiring is wrong from the start or not at all, so after this many s a proof takes much more.
 _EARLY, _PROVEN_LATER = 2.5, 400.0
+_REST = 0.5  # s for which a rival that is refuted later is not computed, to save time
 # A reversed motor that pumps acts like dry friction of twice its limit, which the filter can learn
 # behind a noisy rig. So it is also a proof if a joint slides as predicted for this many s, with a
 # friction that is this many times the limit beyond the model's.
@@ -26,7 +28,10 @@ _BRAKED_TIME, _BRAKE = 0.5, 1.5
 
 _FROZEN_TIME = 0.2  # s for which a reading must stay the same, before it can count as frozen
 _FROZEN_DISTANCE = 0.03  # rad by which the joint must have moved meanwhile, beside ten of its steps
-_STUCK_TIME = 5.0  # s after which friction no longer excuses readings that have never changed
+_STUCK_TIME = 1.0  # s of a strong torque, after which friction no longer excuses still readings
+_UNSTOPPABLE = 3.0  # rad/s, which no friction stops between two readings
+# No friction keeps a reading the same to the last digit, while the other joint swings this far.
+_WIDE_SWING = 0.5  # rad
 # A simulation lasts this many time constants of the fast mode. From upright, a longer one would
 # fall.
 _SIMULATED_TIME = 3.0
@@ -52,6 +57,7 @@ class ReversalTest:
         self._has_motor, self._dt = has_motor.tolist(), task.dt
         self._rivals: list[TimedFilter | None] = [None] * len(self._signs)
         self.evidence = [0.0] * len(self._signs)
+        self._resumes = [0.0] * len(self._signs)  # s
 
     def advance(self, tracker: Tracker, time: float, doubt: Array) -> None:
         """Move the rivals on to `time`. Call this before the tracker's own `advance`."""
@@ -59,6 +65,8 @@ class ReversalTest:
             self._rivals = [None] * len(self._signs)
             return
         for k, signs in enumerate(self._signs):
+            if time < self._resumes[k]:
+                continue
             rival = self._rivals[k] = self._rivals[k] or tracker.filter.copy()
             rival.signs = signs
             rival.predict(tracker.commands, tracker.time, time, doubt)
@@ -74,6 +82,7 @@ class ReversalTest:
             self.evidence[k] += gain if self._can_tell(rival) else min(gain, 0)
             if not self.evidence[k] > _REFUTED:
                 self.evidence[k], self._rivals[k] = 0, None
+                self._resumes[k] = tracker.time + _REST if tracker.time > _EARLY else 0.0
             elif theirs.distance < RESTART_DISTANCE:
                 rival.correct(angles)
             elif own.distance < RESTART_DISTANCE:  # the reading is sound, so the rival is astray
@@ -113,18 +122,21 @@ def _gain(own: Surprise, theirs: Surprise) -> float:
 
 
 class FreezeTest:
-    """While a joint's reading stays the same, simulates whether friction could be holding it."""
+    """Judges whether friction can be holding a joint whose reading stays the same.
+
+    With a model, it simulates the joint with the most friction that it can have.
+    """
 
     def __init__(self, task: Task, joint: int) -> None:
-        self._task, self._joint = task, joint
+        self._joint, self._limit = joint, max(task.torque_limit)
         self._distance = _FROZEN_DISTANCE + 10 * task.rig.angle_step
-        self._duration = _SIMULATED_TIME / linear_modes(task.pendulum).frequencies[1]
-        self._first: Array | None = None  # the run's first readings
-        self._has_moved = self._has_any_changed = False
-        self._reading = np.nan
+        self._first: list[float] = []  # the run's first readings
+        self._last = [math.nan, math.nan]
+        self._has_changed = self._has_moved = self._should_have_moved = False
         self._changed = 0.0  # s, when the reading last did
-        self._friction = 0.0  # N·m, the most that the joint could have had at that time
-        self._should_have_moved = False
+        self._driven = 0.0  # s of a strong torque since either reading changed
+        self._speed = 0.0  # rad/s, the joint's when its reading last changed
+        self._friction = 0.0  # N·m, the most that it could have had at that time
         self._simulation: Array | None = None  # a vector like the filter's z
         self._began = self._origin = 0.0  # of the simulation
         self._time = 0.0  # s, of the last reading
@@ -134,37 +146,57 @@ class FreezeTest:
         """Whether the reading has stayed the same for long enough that it could be frozen."""
         return self._time - self._changed >= _FROZEN_TIME
 
-    def is_frozen(self, tracker: Tracker, raw: Array) -> bool:
-        """Look at the raw readings, after the tracker has taken them."""
-        joint, now = self._joint, tracker.time
-        self._first = raw if self._first is None else self._first
-        if raw[joint] != self._reading:
-            self._has_any_changed |= raw is not self._first
-            self._has_moved |= abs(raw[joint] - self._first[joint]) > self._distance
-            self._reading, self._changed = raw[joint], now
-            self._friction = self._most_friction(tracker.filter)
-            self._should_have_moved = False
-            self._simulation, self._began = None, now
+    def is_frozen(
+        self, now: float, raw: list[float], speed: float, torques: Array, tracker: Tracker | None
+    ) -> bool:
+        """Look at the raw readings, given the joint's speed and the torques since the last ones."""
+        joint, other = self._joint, 1 - self._joint
+        self._first = self._first or raw
+        if raw != self._last:
+            self._driven = 0.0
+        elif np.abs(torques).max() > self._limit / 2:
+            self._driven += now - self._time
+        if raw[joint] != self._last[joint]:
+            self._note_change(now, raw[joint], speed, tracker)
+        elif tracker is not None:
+            self._simulate(now, tracker)
+        else:
+            self._should_have_moved = self._speed > _UNSTOPPABLE or self._driven > _STUCK_TIME
+        if not self._has_changed and abs(wrap(raw[other] - self._first[other])) > _WIDE_SWING:
+            self._should_have_moved = True
+        self._last, self._time = raw, now
+        return self._should_have_moved and self.stands_still
+
+    def _note_change(
+        self, now: float, reading: float, speed: float, tracker: Tracker | None
+    ) -> None:
+        distance = abs(reading - self._first[self._joint])
+        self._has_changed |= distance > 0
+        self._has_moved |= distance > self._distance
+        self._changed, self._speed, self._should_have_moved = now, abs(speed), False
+        self._simulation, self._began = None, now
+        if tracker is not None:
+            self._friction = self._most_friction(tracker)
             if tracker.is_calm:  # a push may have stopped the joint, and left the speeds wrong
                 self._begin(tracker)
-        elif now - self._began > self._duration or (self._simulation is None and tracker.is_calm):
-            self._has_any_changed |= bool((raw != self._first).any())
-            if now - self._changed > _STUCK_TIME and not self._has_any_changed:
-                self._friction = self._task.pendulum.friction[joint]
+
+    def _simulate(self, now: float, tracker: Tracker) -> None:
+        is_over = now - self._began > _SIMULATED_TIME / tracker.fast_rate
+        if is_over or (self._simulation is None and tracker.is_calm):
+            if self._driven > _STUCK_TIME and not self._has_moved:
+                self._friction = tracker.model.friction[self._joint]
             self._begin(tracker)
         elif self._simulation is not None:
             z = tracker.filter.moved(self._simulation, tracker.commands, self._time, now)
             self._simulation = z
-            self._should_have_moved |= abs(z[joint] - self._origin) > self._distance
-        self._time = now
-        return self._should_have_moved and self.stands_still
+            self._should_have_moved |= abs(z[self._joint] - self._origin) > self._distance
 
-    def _most_friction(self, estimate: TimedFilter) -> float:
+    def _most_friction(self, tracker: Tracker) -> float:
         """Friction is larger at rest. Until a joint has moved, it may hold any torque."""
-        place = FRICTION + self._joint
-        known = max(estimate.z[place], self._task.pendulum.friction[self._joint])
-        most = 2 * known + 5 * np.sqrt(estimate.covariance[place, place])
-        return most if self._has_moved else most + max(self._task.torque_limit)
+        place, estimate = FRICTION + self._joint, tracker.filter
+        known = max(estimate.z[place], tracker.model.friction[self._joint])
+        most = 2 * known + 5 * math.sqrt(estimate.covariance[place, place])
+        return most if self._has_moved else most + self._limit
 
     def _begin(self, tracker: Tracker) -> None:
         self._simulation, self._began = None, tracker.time

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import make, python
+from helpers import make, python, wait_for
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -267,6 +267,31 @@ os.kill(os.getpid(), signal.SIGKILL)
         list("1112"),
     ]
     assert rows[1]["status"] == "lost" and float(rows[2]["time"]) == 0.04
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it fills the disk by a limit on a file's size")
+def test_the_log_loses_no_row_to_a_disk_that_is_full_for_a_while():
+    import resource
+
+    loop, before = (
+        controllers.loop("zero", log="run.csv"),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, before[1]))
+    try:
+        with Path("run.csv").open("a") as file:
+            file.write("\n" * ((1 << 20) - 200))
+        for _ in range(20):
+            loop((0, 0))
+        wait_for(lambda: Path("run.csv").stat().st_size == 1 << 20)
+        time.sleep(0.1)
+        with pytest.warns(match="rows wait in memory"):
+            loop((0, 0))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    loop.close()
+    times = [float(line.split(",")[0]) for line in Path("run.csv").read_text().split()[1:]]
+    assert times == pytest.approx(0.02 * np.arange(21))
 
 
 def test_nothing_is_compiled_or_loaded_after_the_constructor():

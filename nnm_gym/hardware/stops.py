@@ -1,0 +1,180 @@
+"""The conditions on which a loop stops, each with a sentence that says why and what to check."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nnm_gym.envs.task import Task
+from nnm_gym.hardware.clock import Clock
+from nnm_gym.hardware.faults import FreezeTest
+from nnm_gym.hardware.misfit import MisfitTest
+from nnm_gym.hardware.senses import ModelSenses, Senses
+from nnm_gym.physics.dynamics import energy, trig_of
+from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.support.checks import Array, one_of, positive
+
+JOINTS = ("shoulder", "elbow")
+_LONGEST_LOSS = 1.0  # s without a believable reading
+# A swing-up needs at most this many times the energy of upright, and on top of that what its motors
+# can take out again in half a turn.
+_NEEDED_ENERGY = 2.0
+# A push may give it more, and a controller then brakes. So the loop stops only once the motors have
+# added this share of the energy of upright beyond the need.
+_NEEDLESS_WORK = 0.25
+
+
+class Evidence(NamedTuple):
+    """What a loop knows after a reading."""
+
+    clock: Clock
+    raw: Array | None  # the reading as the sensors gave it, or None if it was lost
+    angles: Array | None  # the same in our convention
+    torques: Array  # N·m, those that were commanded since the last reading
+    senses: Senses  # those that the controller acts on
+    model: Pendulum | None  # None while the controller has not learned one
+    modelled: ModelSenses | None  # the senses that have that model
+
+
+class Stops:
+    """The limits that the user has set, and the faults. See `Loop` for the arguments."""
+
+    def __init__(
+        self, task: Task, max_speed: float | None, max_turns: float | None, on_faults: bool
+    ) -> None:
+        self._max_speed = _limit("max_speed", max_speed)
+        self._max_turns = _limit("max_turns", max_turns)
+        one_of("stop_on_faults", on_faults, (True, False))
+        self._task, self._on_faults = task, on_faults
+        self.reset()
+
+    def reset(self) -> None:
+        self._freezes = [FreezeTest(self._task, joint) for joint in range(2)]
+        self._misfit = MisfitTest(self._task.rig)
+        self._first_angles: Array | None = None
+        self._lost_since: float | None = None
+        self._needless_work = 0.0  # J
+
+    def reason(self, seen: Evidence) -> str | None:
+        """Why the loop must stop after this step's reading, or None."""
+        if self._on_faults:
+            if frozen := self._frozen(seen):
+                return frozen
+            for test in (self._reversed, self._contradiction, self._long_loss, self._runaway):
+                if fault := test(seen):
+                    return fault + self._other_causes(seen)
+        state = seen.senses.state
+        return None if state is None else self._beyond_limits(state)
+
+    def _frozen(self, seen: Evidence) -> str | None:
+        if seen.raw is None:
+            return None
+        now, raw, state = seen.clock.now, seen.raw.tolist(), seen.senses.state
+        speeds = [0.0, 0.0] if state is None else state[2:].tolist()
+        tracker = None if seen.modelled is None else seen.modelled.tracker
+        joints = [
+            joint
+            for joint, test in enumerate(self._freezes)
+            if test.is_frozen(now, raw, speeds[joint], seen.torques, tracker)
+        ]
+        if not joints:
+            return None
+        return (
+            f"The reading of the {_named(joints)} is frozen, though the joint should be moving. "
+            "Check the encoder and its cable, that the motors are on, and that nothing blocks the "
+            "joint."
+        )
+
+    def _reversed(self, seen: Evidence) -> str | None:
+        if seen.modelled is None or not seen.modelled.reversed_joints:
+            return None
+        return (
+            f"The pendulum moves against the torque of the {_named(seen.modelled.reversed_joints)} "
+            "motor. Check that a positive torque makes that joint's angle grow, that the encoders "
+            "are not swapped or backwards and count in rad, and that the joint runs freely."
+        )
+
+    def _contradiction(self, seen: Evidence) -> str | None:
+        if not self._misfit.is_misfit(seen.clock.now, seen.angles, seen.torques, seen.model):
+            return None
+        return (
+            "The readings keep contradicting what the torques should do. Check that the encoders "
+            "are not swapped or backwards, that the units are rad and N·m, that no motor is "
+            "reversed or off, and that nobody holds the pendulum. Give the loop the pendulum and "
+            "the rig that identify wrote."
+        )
+
+    def _long_loss(self, seen: Evidence) -> str | None:
+        now = seen.clock.now
+        if seen.senses.believed == now:
+            self._lost_since = None
+        elif self._lost_since is None:
+            self._lost_since = now
+        elif now - self._lost_since > _LONGEST_LOSS:
+            return (
+                f"The readings have been lost or implausible for over {_LONGEST_LOSS:g} s. Check "
+                "the encoders and their cables, that angles are in rad, and that the times are in "
+                "s and advance."
+            )
+        return None
+
+    def _runaway(self, seen: Evidence) -> str | None:
+        model, state = seen.model, seen.senses.state
+        if model is None or state is None:
+            return None
+        q1, q2, v1, v2 = state.tolist()
+        present, upright = energy(model.coefficients, trig_of(q1, q2), v1, v2), model.max_energy
+        if present < _NEEDED_ENERGY * upright + math.pi * sum(self._task.torque_limit):
+            self._needless_work = 0.0
+            return None
+        work = seen.torques @ state[2:] * self._task.dt
+        self._needless_work = max(self._needless_work + work, 0.0)
+        if self._needless_work < _NEEDLESS_WORK * upright:
+            return None
+        return (
+            f"The motors have driven the pendulum to {present / upright:.1f} times the energy of "
+            "upright, which no swing-up needs. Check the controller, the directions of the motors "
+            "and the encoders, and the pendulum's model."
+        )
+
+    def _other_causes(self, seen: Evidence) -> str:
+        """A frozen encoder and a coarse clock can pass for any fault."""
+        text = ""
+        if still := [joint for joint, test in enumerate(self._freezes) if test.stands_still]:
+            text += (
+                f" Check also whether the encoder of the {_named(still)} is frozen, since its "
+                "reading stands still."
+            )
+        if seen.clock.is_uneven:
+            text += (
+                f" The times are uneven by {1000 * seen.clock.jitter:.2g} ms, so the cause may be "
+                "a clock that is too coarse: use time.perf_counter()."
+            )
+        return text
+
+    def _beyond_limits(self, state: Array) -> str | None:
+        if self._max_speed == self._max_turns == math.inf:
+            return None
+        if self._first_angles is None:
+            self._first_angles = state[:2].copy()
+        speeds, turns = np.abs(state[2:]), np.abs(state[:2] - self._first_angles) / math.tau
+        if speeds.max() > self._max_speed:
+            return (
+                f"The {JOINTS[speeds.argmax()]} reached {speeds.max():.1f} rad/s, over max_speed = "
+                f"{self._max_speed:g}. Check that angles are in rad, and the model and the motors' "
+                "directions. mpc can plan with a top_speed well under max_speed."
+            )
+        if turns.max() > self._max_turns:
+            return (
+                f"The {JOINTS[turns.argmax()]} is more than max_turns = {self._max_turns:g} turns "
+                "from where it started. Unwind it, and check its cables."
+            )
+        return None
+
+
+def _limit(name: str, value: float | None) -> float:
+    return math.inf if value is None or value == math.inf else positive(name, value)
+
+
+def _named(joints: list[int]) -> str:
+    return " and the ".join(JOINTS[k] for k in joints)
