@@ -20,8 +20,8 @@ from pages import DOCS, publish_rows
 from nnm_gym import Pendulum, assets
 from nnm_gym.benchmark.paper import LIMITS
 from nnm_gym.cli import main
-from nnm_gym.controllers.parts.lookahead import held_steps
-from nnm_gym.controllers.parts.serving import ranking_key
+from nnm_gym.controllers.learned.fvi import held_steps
+from nnm_gym.controllers.learned.policies import ranking_key
 from nnm_gym.plots.style import save, styled
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.training.runs import evaluations_in

@@ -17,10 +17,10 @@ import numpy as np
 from pages import DOCS, publish
 
 from nnm_gym import assets, benchmark, curves
-from nnm_gym.benchmark.published import ARCHIVE
+from nnm_gym.benchmark.folder import ARCHIVE
 from nnm_gym.benchmark.summary import Cell
 from nnm_gym.cli import main
-from nnm_gym.controllers.parts.serving import METHODS, SEEDS_FOLDER, TRAINING_SEEDS
+from nnm_gym.controllers.learned.policies import METHODS, SEEDS_FOLDER, TRAINING_SEEDS
 from nnm_gym.curves.files import PUBLISHED, csv_text
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.support.spelling import limit_text

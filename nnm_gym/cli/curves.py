@@ -46,7 +46,7 @@ def curves(
 
     require_picture_path(out)
     asked = [as_torque_limit(options.parse_limit(x)) for x in options.listed(torque_limit) or ()]
-    ours, yours, paths = published(), [], paths or []
+    ours, yours, paths = published(), list[Any](), paths or []
     taken = {point.method for point in ours}
     names, holds = _for_each(paths, "--name", name), _for_each(paths, "--repeats", repeats)
     for k, path in enumerate(paths):

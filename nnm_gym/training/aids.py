@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from nnm_gym.controllers.parts.features import Features, MomentumFeatures
-from nnm_gym.controllers.parts.lookahead import LookAhead
+from nnm_gym.controllers.learned.features import Features, MomentumFeatures
+from nnm_gym.controllers.learned.fvi import LookAhead
 from nnm_gym.envs.task import Task, is_upright
 from nnm_gym.physics.dynamics import REVERSED, kinetic_energy, potential_energy, trig_of
 from nnm_gym.physics.integrator import flow
-from nnm_gym.physics.linear import linear_modes
+from nnm_gym.physics.linear import GOAL, linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP
-from nnm_gym.physics.upright import GOAL
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.compat import AutoresetMode, autoreset_mode
 from nnm_gym.training.model_free import compressed

@@ -14,7 +14,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
 from torch import nn
 
-from nnm_gym.controllers.parts.agent import RAW, SHOULDER_SPEED, Agent
+from nnm_gym.controllers.learned.agent import RAW, SHOULDER_SPEED, Agent
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.stored import Stored
 from nnm_gym.support.checks import InputError, describe
@@ -67,7 +67,7 @@ class BaselinesLearner:
         model = self._model
         model.seconds = self.seconds
         note_env_steps(model, self._run.env_steps(self.steps))
-        if isinstance(model, SAC):
+        if self._run.algorithm == "sac":
             with replacing(self._folder / REPLAY) as file:
                 model.save_replay_buffer(file)
         for name in [CHECKPOINT, BEST_MODEL] if is_best else [CHECKPOINT]:

@@ -13,7 +13,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 
-from nnm_gym.controllers.parts.agent import SHOULDER_SPEED
+from nnm_gym.controllers.learned.agent import SHOULDER_SPEED
 from nnm_gym.envs.sb3 import SB3VecEnv
 from nnm_gym.support.checks import Array
 from nnm_gym.training.plain_policies import BoundedPolicy, FoldedPolicy

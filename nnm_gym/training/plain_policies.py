@@ -6,7 +6,7 @@ import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
-from nnm_gym.controllers.parts.agent import MIRROR, SHOULDER_SPEED
+from nnm_gym.controllers.learned.agent import MIRROR, SHOULDER_SPEED
 
 # Means up to this multiple of the limit are not penalised, since some samples still fall within it.
 _FREE_RANGE = 1.2

@@ -15,9 +15,9 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.sac.policies import Actor, SACPolicy
 from torch import Tensor, nn
 
-from nnm_gym.controllers.parts.agent import prior_logit
-from nnm_gym.controllers.parts.features import FEATURES, Features, MomentumFeatures
-from nnm_gym.controllers.parts.lookahead import LookAhead
+from nnm_gym.controllers.learned.agent import prior_logit
+from nnm_gym.controllers.learned.features import FEATURES, Features, MomentumFeatures
+from nnm_gym.controllers.learned.fvi import LookAhead
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import as_torque_limit
 from nnm_gym.support.checks import Array, one_of

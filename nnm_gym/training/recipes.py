@@ -14,8 +14,8 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from nnm_gym import ENV_ID
-from nnm_gym.controllers.parts.features import MomentumFeatures
-from nnm_gym.controllers.parts.lookahead import LookAhead
+from nnm_gym.controllers.learned.features import MomentumFeatures
+from nnm_gym.controllers.learned.fvi import LookAhead
 from nnm_gym.envs.randomisation import unknown_pendulum
 from nnm_gym.envs.sb3 import SB3VecEnv
 from nnm_gym.envs.task import Task, weakness

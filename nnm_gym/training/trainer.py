@@ -13,8 +13,8 @@ from stable_baselines3.common.logger import Logger, configure
 
 from nnm_gym import ENV_ID
 from nnm_gym.controllers import Agent, AgentController, FVIController
-from nnm_gym.controllers.parts.features import MomentumFeatures
-from nnm_gym.controllers.parts.serving import ranking_key
+from nnm_gym.controllers.learned.features import MomentumFeatures
+from nnm_gym.controllers.learned.policies import ranking_key
 from nnm_gym.curves.validation import EPISODES, score
 from nnm_gym.envs.task import STAY, Task
 from nnm_gym.physics.stored import require_same_pendulum
@@ -42,7 +42,7 @@ def plan_run(wanted: Run, folder: Path, warm_start: Path | None) -> Run:
     A run that was already begun in `folder` keeps its hyperparameters, and by default its length.
     """
     algorithm, recipe, task = wanted.algorithm, wanted.recipe, wanted.task
-    stored, source = runs.stored_run(folder), warm_start and runs.stored_run(warm_start)
+    stored, source = runs.stored_run(folder), runs.stored_run(warm_start) if warm_start else None
     if stored and stored.recipe in runs.RETIRED:
         raise InputError(f"{folder} can be scored, but its recipe is gone; choose another folder")
     lineage = _lineage(warm_start, source, wanted) if warm_start else ()

@@ -14,11 +14,10 @@ import torch
 from stable_baselines3.common.logger import Logger
 from torch import Tensor, nn
 
-from nnm_gym.controllers.parts.agent import Agent, prior_logit
-from nnm_gym.controllers.parts.catch import design_catches
-from nnm_gym.controllers.parts.features import MomentumFeatures
-from nnm_gym.controllers.parts.lookahead import BANG_BANG, LookAhead
-from nnm_gym.controllers.parts.values import CAUGHT, mark_caught
+from nnm_gym.controllers.layers.catch import design_catch
+from nnm_gym.controllers.learned.agent import Agent, prior_logit
+from nnm_gym.controllers.learned.features import MomentumFeatures
+from nnm_gym.controllers.learned.fvi import BANG_BANG, CAUGHT, LookAhead, mark_caught
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import replacing
@@ -56,9 +55,8 @@ class ValueIteration:
         episode_seconds = features.climb + _EPISODE * features.horizon
         self._episode_length = episode_seconds / self._look_ahead.duration
         self._torques = np.tile(np.unique(BANG_BANG * limit, axis=0), (_NUM_ENVS, 1, 1))
-        catches = design_catches(pendulum, limit[None], task.dt)
-        limits, which = np.tile(limit, (_NUM_ENVS, 1)), np.zeros(_NUM_ENVS, np.intp)
-        self._catch = pendulum.coefficients, catches, which, limits
+        catch = design_catch(pendulum, limit, task.dt)
+        self._catch = pendulum.coefficients, catch, np.tile(limit, (_NUM_ENVS, 1))
 
         torch.manual_seed(run.training_seed)
         self._random = np.random.default_rng(run.training_seed)

@@ -82,9 +82,8 @@ def test_the_command_replaces_only_its_own_figure(cli):
 
 
 def test_a_file_from_a_spreadsheet_reads_the_same_and_can_be_added_to():
-    text = (
-        HEADER.upper().replace("_", " ").replace(",", " ;") + ";;;\n\nmine;0,50;1;2E+06;3,5;0,9;;12"
-    )
+    header = HEADER.upper().replace("_", " ").replace(",", " ;")
+    text = header + ";;;\n\nmine;0,50;1;2E+06;3,5;0,9;;12"
     Path("c.csv").write_text(text, "utf-16", newline="\r\n")
     assert curves.read("c.csv") == [Point("mine", "0.5", 1, 2_000_000, 3.5, 0.9, math.inf, 12)]
     added = curves.Recorder("c.csv", "mine", 2, time_limit=0.1).record(pump, 1)

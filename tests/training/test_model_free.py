@@ -10,7 +10,7 @@ from helpers import make, make_vec
 from stable_baselines3 import PPO
 
 from nnm_gym import benchmark, controllers, curves
-from nnm_gym.controllers.parts.serving import METHODS, MODEL_FREE, SEEDS_FOLDER
+from nnm_gym.controllers.learned.policies import METHODS, MODEL_FREE, SEEDS_FOLDER
 from nnm_gym.envs.task import make_task
 from nnm_gym.training import trainer, tuning
 from nnm_gym.training.model_free import tuned
@@ -141,7 +141,8 @@ def test_every_shipped_seed_is_the_last_checkpoint_of_its_published_curve():
 def test_the_standard_suite_pools_the_training_seeds_and_says_so():
     options = {"torque_limits": [0.5], "start": "hanging", "backend": "numba", "workers": 1}
     results = benchmark.run("standard", controllers=["ppo-no-aids"], seeds=2, **options)
-    assert (results.cells[0].episodes, len(set(results.settings.rows["ppo-no-aids"]))) == (10, 5)
+    agents = results.settings.rows["ppo-no-aids"][0].agents
+    assert (results.cells[0].episodes, len(set(agents))) == (10, 5)
     assert "last checkpoint" in str(results) and "110,018,560 env steps" in str(results)
 
 

@@ -1,3 +1,0 @@
-from nnm_gym.training.aids import Starts
-
-__all__ = ["Starts"]
