@@ -15,7 +15,7 @@ from nnm_gym.agents.entrant import (
     generators_restored,
 )
 from nnm_gym.agents.episodes import BatchFailed, run_batch, run_episode, vector_env
-from nnm_gym.agents.kinds import imported
+from nnm_gym.agents.kinds import imported, is_model
 from nnm_gym.agents.rows import entrant_of, entrants_of, row_of
 from nnm_gym.agents.scorecard import COSTS, FAILURES, TIMES, Step, Trajectory, metrics
 
@@ -41,6 +41,7 @@ __all__ = [
     "entrants_of",
     "generators_restored",
     "imported",
+    "is_model",
     "metrics",
     "row_of",
     "run_batch",

@@ -45,7 +45,7 @@ def _adapted(agent: Any, named: View) -> Entrant:
         agent = agent.__self__
     path = existing(Path(agent)) if isinstance(agent, str | os.PathLike) else None
     members = _members(path) if path else []
-    if _is_model(agent) or "policy.pth" in members:
+    if is_model(agent) or "policy.pth" in members:
         require_extra("rl", "stable_baselines3")
         from nnm_gym.agents import sb3
 
@@ -129,14 +129,14 @@ def _call_by_name(name: str, folder: Path, env: Env) -> Any:
 
 
 def _from_factory(make: Any, named: View, env: Env) -> Any:
-    if not _is_model(agent := make(env)):
+    if not is_model(agent := make(env)):
         return _ready(agent, env)
     from nnm_gym.agents import sb3
 
     return sb3.from_model(agent, None, named).make(env)
 
 
-def _is_model(agent: Any) -> bool:
+def is_model(agent: Any) -> bool:
     """Whether it is an algorithm or a policy of Stable-Baselines3."""
     if "stable_baselines3" not in sys.modules:
         return False
