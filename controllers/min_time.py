@@ -37,7 +37,7 @@ from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, peak_gravity
 from nnm_gym.physics.stored import flags, require_same_pendulum
 from nnm_gym.planning import Plan
-from nnm_gym.planning.store import has_reserve, plans_for
+from nnm_gym.planning.plan import has_reserve, plans_for
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import PathLike
 from nnm_gym.support.records import Record, Records, as_records, record_type, width_of

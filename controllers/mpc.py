@@ -11,9 +11,8 @@ from nnm_gym.controllers.layers.estimator import estimated_links, with_links
 from nnm_gym.controllers.layers.friction import dry_friction_of, with_damping
 from nnm_gym.controllers.staged import StagedController
 from nnm_gym.physics.pendulum import Coefficients
-from nnm_gym.planning.grid import Outlook
 from nnm_gym.planning.online import OnlinePlanner
-from nnm_gym.planning.problem import Preferences
+from nnm_gym.planning.shooting import Outlook, Preferences
 from nnm_gym.support.checks import Array, positive
 from nnm_gym.support.records import Fields, Record, as_records, record_type, width_of
 

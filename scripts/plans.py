@@ -12,9 +12,8 @@ import numpy as np
 
 from nnm_gym import assets
 from nnm_gym.benchmark.paper import LIMITS
-from nnm_gym.planning.plan import USUAL_RESERVE, Plan
+from nnm_gym.planning.plan import USUAL_RESERVE, Plan, plan_name
 from nnm_gym.planning.planner import find_plan
-from nnm_gym.planning.store import plan_name
 
 if __name__ == "__main__":
     if len(sys.argv) < 3:

@@ -16,7 +16,6 @@ from pages import DOCS, publish
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.benchmark.paper import LIMITS
 from nnm_gym.cli import main
-from nnm_gym.physics.model import without_profiler
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import markdown_grid
@@ -93,14 +92,13 @@ def outcome(job: tuple[str, int, Case]) -> str:
         policy = controllers.PaperController(env, case.mode, **options)
     observation, info = env.reset(seed=0)
     state, truncated, before = None, False, "Bootstrap"
-    with without_profiler():
-        while info["settle_time"] == np.inf and not truncated:
-            action, state = policy.predict(observation, state)
-            observation, _, _, truncated, info = env.step(action)
-            stage = policy.stage
-            if stage == "Bootstrap" != before:
-                return "falls" if before == "Hold" else "leaves"
-            before = stage
+    while info["settle_time"] == np.inf and not truncated:
+        action, state = policy.predict(observation, state)
+        observation, _, _, truncated, info = env.step(action)
+        stage = policy.stage
+        if stage == "Bootstrap" != before:
+            return "falls" if before == "Hold" else "leaves"
+        before = stage
     return f"{info['settle_time']:.2f}".replace("inf", "stalls")
 
 

@@ -156,7 +156,7 @@ class AgentController(Controller):
             """The agent for a task, and the torques of its full action."""
             found = agent_for(agent, task, values=False, training_seed=training_seed)
             most = found.torque_limit if _is_shipped(agent) else np.inf
-            return found, np.minimum(task.torque_limit, most)
+            return found, np.minimum([task.torque_limit], most)
 
         self._networks = ByLimit(self._tasks, network)
         self.agents = [each for each, _ in self._networks.laws]

@@ -145,13 +145,7 @@ class NNMController(StagedController):
     def bootstrap(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
         """Compute the actions of Bootstrap, which brakes until the swing is small enough to start.
 
-        Args:
-            observations: Shape `(n, 6)`.
-            limits: The torque that is left after friction compensation, in N·m, shape `(n, 2)`.
-            memory: Shape `(n, memory_size)`, for an override to change in place.
-
-        Returns:
-            The torques as fractions of `limits`, shape `(n, 2)`.
+        The arguments and the result are as for `swing_up`.
         """
         return self._built_in(BOOTSTRAP, observations, limits)
 
@@ -171,13 +165,7 @@ class NNMController(StagedController):
     def hold(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:
         """Compute the actions of Hold, which balances by a PD law with gravity compensation.
 
-        Args:
-            observations: Shape `(n, 6)`.
-            limits: The torque that is left after friction compensation, in N·m, shape `(n, 2)`.
-            memory: Shape `(n, memory_size)`, for an override to change in place.
-
-        Returns:
-            The torques as fractions of `limits`, shape `(n, 2)`.
+        The arguments and the result are as for `swing_up`.
         """
         return self._built_in(HOLD, observations, limits)
 

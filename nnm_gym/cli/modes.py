@@ -41,16 +41,24 @@ def modes(
     from nnm_gym.benchmark import paper
     from nnm_gym.benchmark.conditions import scaled_limit
     from nnm_gym.modes import store
+    from nnm_gym.modes.eigenmanifold import FORMAT, MODES
     from nnm_gym.physics.parameters import as_pendulum
     from nnm_gym.physics.pendulum import as_torque_limit
-    from nnm_gym.support.files import require_writable
+    from nnm_gym.support.files import require_own
     from nnm_gym.support.spelling import limit_text
 
     links = as_pendulum(pendulum)
     texts = options.listed(torque_limit) or [str(scaled_limit(x, links)) for x in paper.LIMITS]
     limits = [as_torque_limit(options.parse_limit(text)) for text in texts]
-    for folder in filter(None, (out, plot)):
-        require_writable(folder / "file")
+    if out is not None:
+        for mode in MODES:
+            require_own(out / store.file_name(mode), FORMAT.is_own)
+    if plot is not None:
+        from nnm_gym.plots.modes import FIGURES
+        from nnm_gym.plots.style import require_picture_path, save
+
+        for name in FIGURES:
+            require_picture_path(plot / f"{name}.png")
 
     manifolds, refusals = store.rebuild(links.frictionless())
     print(
@@ -71,9 +79,6 @@ def modes(
             manifold.save(out / store.file_name(manifold.mode))
         print(f"\nWrote the eigenmanifolds to {out}")
     if plot is not None:
-        from nnm_gym.plots.modes import FIGURES
-        from nnm_gym.plots.style import save
-
         for name, draw in FIGURES.items():
             save(draw(manifolds), plot / f"{name}.png")
         print(f"\nWrote {len(FIGURES)} figures to {plot}")

@@ -38,17 +38,16 @@ def plan(
     from nnm_gym.physics.parameters import as_pendulum
     from nnm_gym.physics.pendulum import as_torque_limit
     from nnm_gym.physics.stored import cache_folder
-    from nnm_gym.planning import Plan
+    from nnm_gym.planning.plan import FORMAT, Plan, plan_name
     from nnm_gym.planning.planner import NoPlan, find_plan
-    from nnm_gym.planning.store import plan_name
     from nnm_gym.support.checks import InputError
-    from nnm_gym.support.files import require_writable
+    from nnm_gym.support.files import require_own
     from nnm_gym.support.progress import progress_bar
 
     links, limit = as_pendulum(pendulum), as_torque_limit(options.parse_limit(torque_limit))
     path = out or cache_folder(links) / plan_name(limit, reserve)
-    require_writable(path)
-    old = Plan.load(path, links) if path.exists() else None
+    require_own(path, FORMAT.is_own)
+    old = Plan.load(path, links) if FORMAT.is_own(path) else None
     if old is not None and (old.torque_limit != limit).any():
         raise InputError(f"{path} holds a plan for another limit; choose another file")
     try:

@@ -29,7 +29,7 @@ from nnm_gym.support.files import PathLike
 MODES = (1, 2)  # the slow mode and the fast mode
 
 # A file holds each orbit's shooting nodes only; the states between them are integrated on loading.
-_FORMAT = Format("eigenmanifold", 1, ("levels", "nodes", "periods", "stability"))
+FORMAT = Format("eigenmanifold", 1, ("levels", "nodes", "periods", "stability"))
 _PHASE_MARGIN = 5e-4  # `state` ignores an invalid phase that begins within this fraction of E_max
 _MAX_SAMPLES = 1024
 _JOIN_TOLERANCE = 1e-5  # on the gaps between segments, relative to the range; real gaps are 1e-9
@@ -235,7 +235,7 @@ class Eigenmanifold:
         Args:
             path: The file to write.
         """
-        _FORMAT.write(path, self._stored)
+        FORMAT.write(path, self._stored)
 
     @classmethod
     def load(cls, path: PathLike, pendulum: PendulumLike = None) -> Self:
@@ -251,11 +251,11 @@ class Eigenmanifold:
         Raises:
             ValueError: If the file is missing, damaged or made for another pendulum.
         """
-        stored = _FORMAT.read(path)
+        stored = FORMAT.read(path)
         if not _tables_fit(stored):
-            raise _FORMAT.damaged(path, "its tables do not fit together")
+            raise FORMAT.damaged(path, "its tables do not fit together")
         if not _orbits_join(stored):
-            raise _FORMAT.damaged(path, "its orbits are not motions of its pendulum")
+            raise FORMAT.damaged(path, "its orbits are not motions of its pendulum")
         if pendulum is not None:
             require_same_pendulum(str(path), stored.pendulum, as_pendulum(pendulum))
         return cls(stored)
@@ -281,7 +281,7 @@ class Eigenmanifold:
 
 
 def _tables_fit(stored: Stored) -> bool:
-    levels, nodes, periods, stability = (stored.arrays[name] for name in _FORMAT.arrays)
+    levels, nodes, periods, stability = (stored.arrays[name] for name in FORMAT.arrays)
     return bool(
         stored.settings.get("mode") in MODES
         and stored.settings.get("samples_per_segment") in range(STENCIL, _MAX_SAMPLES)

@@ -1,9 +1,7 @@
 """Load eigenmanifolds from the shipped files or the user's cache, or compute them."""
 
 import functools
-import warnings
 from contextlib import suppress
-from pathlib import Path
 
 from nnm_gym import assets
 from nnm_gym.modes.continuation import UnusableMode, compute
@@ -45,10 +43,7 @@ def load(mode: int, pendulum: PendulumLike = None) -> Eigenmanifold:
 
 
 def rebuild(pendulum: Pendulum) -> tuple[list[Eigenmanifold], list[str]]:
-    """Recompute both modes, and cache them unless they ship with the package.
-
-    Returns the eigenmanifolds of the usable modes, and the error message of any unusable one.
-    """
+    """Recompute both modes. Returns the usable ones, and the error message of any other."""
     manifolds, refusals = [], []
     for mode in MODES:
         try:
@@ -57,9 +52,6 @@ def rebuild(pendulum: Pendulum) -> tuple[list[Eigenmanifold], list[str]]:
             refusals.append(str(refusal))
     if not manifolds:
         raise UnusableMode("; and ".join(refusals))
-    for manifold in manifolds if pendulum != Pendulum() else ():
-        with suppress(OSError, InputError):  # `load` warns if the cache cannot be written
-            manifold.save(cache_folder(pendulum) / file_name(manifold.mode))
     return manifolds, refusals
 
 
@@ -68,47 +60,30 @@ def file_name(mode: int) -> str:
 
 
 def _compute(mode: int, pendulum: Pendulum) -> Eigenmanifold:
+    """Compute a mode, and cache it unless it ships with the package."""
     with progress_bar(f"Computing mode {mode}") as report:
-        return compute(mode, pendulum, report)
+        manifold = compute(mode, pendulum, report)
+    if pendulum != Pendulum():
+        manifold.save(cache_folder(pendulum) / file_name(mode))
+    return manifold
 
 
 @functools.lru_cache(maxsize=8)
 def _find(mode: int, pendulum: Pendulum) -> Eigenmanifold | str:
     """Return the eigenmanifold, or the error message if the mode is unusable."""
     if pendulum == Pendulum():
-        return _read(assets.FOLDER / file_name(mode), mode, pendulum)
-    try:
-        return _cached(mode, pendulum)
-    except UnusableMode as refusal:
-        return str(refusal)
-
-
-def _cached(mode: int, pendulum: Pendulum) -> Eigenmanifold:
-    path, manifold = cache_folder(pendulum) / file_name(mode), None
+        return Eigenmanifold.load(assets.FOLDER / file_name(mode))
+    path = cache_folder(pendulum) / file_name(mode)
+    with suppress(InputError):
+        return Eigenmanifold.load(path, pendulum)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with in_turn(path.with_suffix(".lock")):  # other processes wait, and then read
-            try:
-                stored = _read(path, mode, pendulum)
-                # A file from version 0.2.0 may end where the phase fails, and is then recomputed.
-                if "phase" not in (stored.settings.get("early_end") or ""):
-                    return stored
-            except InputError as error:
-                if path.exists():
-                    warnings.warn(f"{error}; computing it again", stacklevel=2)
-            manifold = _compute(mode, pendulum)
-            manifold.save(path)
-    except UnusableMode:
-        raise
-    except (OSError, InputError) as error:
-        warnings.warn(f"mode {mode} is not cached ({error}); set NNM_GYM_CACHE", stacklevel=2)
-        if manifold is None and path.is_file():
-            return _read(path, mode, pendulum)
-    return manifold or _compute(mode, pendulum)
-
-
-def _read(path: Path, mode: int, pendulum: Pendulum) -> Eigenmanifold:
-    manifold = Eigenmanifold.load(path, pendulum)
-    if manifold.mode != mode:
-        raise InputError(f"{path} holds mode {manifold.mode}, not mode {mode}")
-    return manifold
+    except OSError as error:
+        raise InputError(f"cannot cache mode {mode} ({error}); set NNM_GYM_CACHE") from None
+    with in_turn(path.with_suffix(".lock")):  # other processes wait, and then read
+        with suppress(InputError):  # the file is missing or damaged
+            return Eigenmanifold.load(path, pendulum)
+        try:
+            return _compute(mode, pendulum)
+        except UnusableMode as refusal:
+            return str(refusal)

@@ -6,16 +6,18 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 from numpy.typing import ArrayLike
 
 from nnm_gym.physics.pendulum import Pendulum, stored_fields
 from nnm_gym.support.cache import cache_root
 from nnm_gym.support.checks import Array, InputError, numbers
-from nnm_gym.support.files import PathLike, atomic
+from nnm_gym.support.files import PathLike, replacing
 from nnm_gym.support.spelling import limit_text
 
 # What NumPy, zipfile and json raise on a file with missing or changed bytes.
@@ -45,19 +47,15 @@ class Format:
             "pendulum": json.dumps(stored_fields(stored.pendulum)),
             "settings": json.dumps(stored.settings),
         }
-        labels.update(stored.arrays)
-        with atomic(path) as scratch, scratch.open("wb") as file:
-            np.savez_compressed(file, **labels)
+        with replacing(path) as file:
+            np.savez_compressed(file, **labels, **stored.arrays)
 
     def read(self, path: PathLike) -> Stored:
         if not Path(path).is_file():
             raise InputError(f"there is no {self.kind} file at {path}")
         try:
-            with Path(path).open("rb") as file:
-                if not zipfile.is_zipfile(file):
-                    raise ValueError("it is not a complete .npz archive")
-                file.seek(0)
-                entries = dict(np.load(file, allow_pickle=False))
+            with NpzFile(path) as archive:
+                entries = dict(archive)
             kind, version = str(entries["kind"]), int(entries["format_version"])
             if kind == self.kind and version <= self.version:
                 return Stored(
@@ -75,6 +73,12 @@ class Format:
             f"{path} has format version {version}, and this nnm-gym reads up to {self.version}: "
             "upgrade nnm-gym"
         )
+
+    def is_own(self, path: Path) -> bool:
+        """Whether a file is of this kind, so that a command may replace it."""
+        with suppress(InputError):
+            return bool(self.read(path))
+        return False
 
     def damaged(self, path: PathLike, cause: str) -> InputError:
         return InputError(f"{path} is damaged or is not a valid {self.kind} file: {cause}")

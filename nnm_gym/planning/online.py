@@ -10,10 +10,9 @@ import numpy as np
 from nnm_gym.physics.dynamics import DryFriction
 from nnm_gym.physics.linear import GOAL
 from nnm_gym.physics.pendulum import Coefficients, Pendulum
-from nnm_gym.planning.grid import Outlook, grid_for
 from nnm_gym.planning.optimising import MOST_INTERVALS, OptimisingPlanner
-from nnm_gym.planning.problem import Preferences
-from nnm_gym.planning.steered import SteeringPlanner
+from nnm_gym.planning.shooting import Outlook, Preferences, grid_for
+from nnm_gym.planning.steering import SteeringPlanner
 from nnm_gym.support.checks import Array
 
 NO_OUTLOOK = Outlook(np.empty((0, 6)), False)

@@ -13,10 +13,16 @@ import numpy as np
 from nnm_gym.physics.dynamics import LONGEST_STEP, DryFriction, wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
-from nnm_gym.planning.grid import Grid, Outlook, continued_to_upright
-from nnm_gym.planning.problem import Preferences, Problem
 from nnm_gym.planning.rollouts import PASS, generator_at, roll_out, useful_torque
-from nnm_gym.planning.shooting import Model, resampled
+from nnm_gym.planning.shooting import (
+    Grid,
+    Model,
+    Outlook,
+    Preferences,
+    Problem,
+    continued_to_upright,
+    resampled,
+)
 from nnm_gym.planning.sqp import Intervals, Solver, improve
 from nnm_gym.support.checks import Array
 

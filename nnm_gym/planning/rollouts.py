@@ -23,9 +23,7 @@ from nnm_gym.physics.integrator import State
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.lanes import FREE, LANES, SLOPE, STATE, TORQUE, TRIG, read, set_lane, write
 from nnm_gym.physics.pendulum import Coefficients, peak_gravity
-from nnm_gym.planning.grid import Grid, modal_of
-from nnm_gym.planning.problem import Problem
-from nnm_gym.planning.shooting import frictionless, step_intervals
+from nnm_gym.planning.shooting import Grid, Problem, frictionless, modal_of, step_intervals
 from nnm_gym.support.checks import Array
 
 _BLOCKS = 3  # each block has LANES policies

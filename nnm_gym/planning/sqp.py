@@ -1,9 +1,7 @@
 """Lower the cost of a path to upright, by sequential quadratic programming with multiple shooting.
 
-A path is an array (n + 1, 6) that holds the state at each node, and the torque from there on. Each
-interval has its own duration. A "gap" is the difference between the end of an interval and the next
-node's state. Each step stays within a trust region, and also closes the gaps. Damping takes the
-place of the second derivatives of the dynamics.
+Each interval has its own duration. Each step stays within a trust region, and also closes the gaps.
+Damping takes the place of the second derivatives of the dynamics.
 """
 
 from functools import partial
@@ -13,9 +11,8 @@ import numpy as np
 
 from nnm_gym.physics.dynamics import quick_wrap
 from nnm_gym.physics.jit import compiled
-from nnm_gym.planning.problem import Problem
-from nnm_gym.planning.quadratic import STATES, UNKNOWNS, Program, solve
-from nnm_gym.planning.shooting import shoot
+from nnm_gym.planning.shooting import Problem, shoot
+from nnm_gym.planning.solvers import STATES, UNKNOWNS, Program, solve
 from nnm_gym.support.checks import Array
 
 # The unknowns of a node are the changes to each link's angle from hanging, the joint speeds, the

@@ -1,28 +1,183 @@
-"""Steer a path so that it ends upright, by Gauss–Newton steps with multiple shooting.
+"""Plan online for time alone and without dry friction, in few iterations at each node.
 
-A path is an array (n + 1, 6) that holds the state at each node, and the torque from there on. Its
-states need not follow from each other. Each step closes those gaps in the linearised model. It uses
-the smallest change of torque within the limits that brings the two growing modes to zero at the
-end. No integration spans more than one interval, so chaos cannot amplify errors, and the intervals
-run in parallel in SIMD lanes.
+Random rollouts look for a "pass": a motion that comes close to upright. Steering then turns a pass
+into a plan that ends upright. Once there is such a plan, the planner corrects it at every node and
+tries to shorten it, while the rollouts keep searching for a faster one.
+
+Each Gauss–Newton step of `steer` closes a path's gaps in the linearised model. It uses the smallest
+change of torque within the limits that brings the two growing modes to zero at the end.
 """
 
+import copy
+import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.physics.dynamics import wrap
+from nnm_gym.envs.task import UPRIGHT_ANGLE
+from nnm_gym.physics.dynamics import mass_matrix, wrap
 from nnm_gym.physics.jit import compiled
-from nnm_gym.planning.grid import Grid, modal_of
-from nnm_gym.planning.least_squares import bounded_least_squares
-from nnm_gym.planning.shooting import frictionless, shoot
+from nnm_gym.physics.pendulum import Coefficients
+from nnm_gym.planning.rollouts import PASS, Rollouts, generator_at, roll_out
+from nnm_gym.planning.shooting import Grid, Outlook, frictionless, modal_of, modes_at, shoot
+from nnm_gym.planning.solvers import bounded_least_squares
 from nnm_gym.support.checks import Array
+
+# These times are in time constants of the slow mode, 0.26 s for the paper's pendulum.
+_HORIZON = 15.0  # the length of a rollout
+_TAIL = 5.0  # how much a plan may add to a rollout, to converge to upright
+_SHORTEST = 0.6  # a plan always extends this far ahead, until the catch takes over
+# A plan leaves a fraction of the limit for later corrections. That fraction rises from zero at the
+# present node to _RESERVE at _RESERVE_RAMP time constants ahead.
+_RESERVE, _RESERVE_RAMP = 0.05, 4.0
+
+# How many of the best passes are considered at each node, and how many of those are steered.
+_PASSES_CONSIDERED, _PASSES_STEERED = 8, 2
+_MAX_PASS_SCORE = 2.0  # the worst score of a pass that is worth steering
+_NEW_STEPS, _REPAIR_STEPS = 6, 4  # Gauss–Newton steps for a new pass, and for the current plan
+_MIN_SAVING = 3  # a pass is steered only if it is this many nodes shorter than the plan
+_SPEED_UP = 0.1  # the fraction of the final lean that each node tries to remove, to arrive sooner
+# rad. After a step that moves no state by more than this, the remaining gaps can be left to the
+# next node.
+_CONVERGED = 0.05
+# Errors at the end of a plan, as fractions of the largest error that the motors can correct. Below
+# the first, a plan counts as arriving. Above the second, a new pass is abandoned.
+_ARRIVAL_MISS, _ABORT_MISS = 0.3, 5.0
 
 _TRUST_RADIUS = 0.4  # rad, the most that one step may move a state: the linear model's range
 # The weights of the modes at the end of the path. For comparison, changing one node's torque by the
 # whole limit costs 1. The growing modes take priority.
 _GROWING_WEIGHT = 100.0  # per tolerance, which is the most that the motors can correct
 _DECAYING_WEIGHT = 100.0  # per rad
+
+
+class _Situation(NamedTuple):
+    x: Array
+    limit: Array
+    tolerances: Array  # (2,), rad: how much of each growing mode the motors can correct
+
+
+class SteeringPlanner:
+    """The planner for one time grid. It has no state: the caller keeps the outlook.
+
+    Attributes:
+        grid: The time grid of its plans.
+        longest: The largest number of rows in a path.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        per_node = grid.rates[0] * grid.node
+        self._horizon = math.ceil(_HORIZON / per_node)
+        self._shortest = max(math.ceil(_SHORTEST / per_node), 4)
+        self.longest = self._horizon + math.ceil(_TAIL / per_node) + self._shortest
+        nodes = np.arange(self.longest)
+        self._with_reserve = 1 - _RESERVE * np.minimum(nodes * per_node / _RESERVE_RAMP, 1)
+        self._full = np.ones(self.longest)
+        self._decay = np.exp(-grid.rates * grid.node * nodes[:, None])
+        pushes = grid.modal[:2, 2:] @ np.linalg.inv(mass_matrix(grid.c, 0.0))
+        self._correctable = np.abs(pushes) / grid.rates[:, None]
+
+    def on_model(self, c: Coefficients) -> "SteeringPlanner":
+        """A planner with the same nodes and modes, for a pendulum that is a little different."""
+        if c is self.grid.c:
+            return self
+        planner = copy.copy(self)
+        planner.grid = self.grid._replace(c=c)
+        return planner
+
+    def __call__(self, x: Array, limit: Array, before: Outlook) -> Outlook:
+        """Returns the outlook at `x`, one node after `before`. It depends only on the arguments."""
+        now = _Situation(x, limit, np.minimum(self._correctable @ limit, UPRIGHT_ANGLE / 2))
+        path, nodes, node = before.path[1:], self._horizon, self.grid.node
+        plan = self._repaired(now, path) if before.arrives else None
+        if plan is not None:
+            path, nodes = plan, min(len(plan) - self._shortest, nodes)
+            if nodes < self._shortest:
+                return Outlook(plan, True, node)
+
+        rollouts = roll_out(self.grid, x, limit, path[:, 4:], nodes, generator_at(x))
+        found = self._steered(
+            now, rollouts, self.longest + _MIN_SAVING if plan is None else len(plan)
+        )
+        if found is not None or plan is not None:
+            return Outlook(path if found is None else found, True, node)
+        return Outlook(rollouts.most_promising(), False, node)
+
+    def _repaired(self, now: _Situation, path: Array) -> Array | None:
+        """Returns the plan corrected for the current state, or None if it no longer arrives.
+
+        The plan is also made faster if there is torque to spare.
+        """
+        plan = self._retimed(path, self._shortest - len(path))
+        if plan is None:
+            return None
+        repaired = self._converged(now, plan, self._with_reserve, _REPAIR_STEPS)
+        if repaired is None:
+            repaired = self._converged(now, plan, self._full, _REPAIR_STEPS)
+        else:
+            faster = self._converged(
+                now, repaired, self._with_reserve, _REPAIR_STEPS, speed_up=_SPEED_UP
+            )
+            repaired = repaired if faster is None else faster
+        return None if repaired is None else self._retimed(repaired)
+
+    def _steered(self, now: _Situation, rollouts: Rollouts, to_beat: int) -> Array | None:
+        """Steer the best passes. Returns a plan of fewer than `to_beat` rows, or None."""
+        tries = 0
+        for lane in np.argsort(rollouts.scores[PASS], kind="stable")[:_PASSES_CONSIDERED]:
+            if tries == _PASSES_STEERED or not rollouts.scores[PASS, lane] < _MAX_PASS_SCORE:
+                break
+            guess = self._retimed(rollouts.path(lane, rollouts.nodes[PASS, lane]), _MIN_SAVING)
+            if guess is not None and len(guess) + _MIN_SAVING <= to_beat:
+                tries += 1
+                plan = self._converged(
+                    now, guess, self._with_reserve, _NEW_STEPS, worst=_ABORT_MISS
+                )
+                plan = None if plan is None else self._retimed(plan)
+                if plan is not None and len(plan) < to_beat:
+                    return plan
+        return None
+
+    def _converged(
+        self,
+        now: _Situation,
+        guess: Array,
+        shares: Array,
+        steps: int,
+        speed_up: float = 0.0,
+        worst: float = np.inf,
+    ) -> Array | None:
+        """Steer `guess` for up to `steps` steps. Returns a path that ends upright, or None."""
+        path = guess.copy()
+        for step in range(steps):
+            size, miss = steer(self.grid, path, *now, shares, speed_up * (step == 0))
+            if not miss < worst:
+                break
+            if size < _CONVERGED:
+                return path if miss < _ARRIVAL_MISS else None
+        return None
+
+    def _retimed(self, path: Array, least: int = 0) -> Array | None:
+        """Cut or extend the path to end on reaching upright. Returns None if it is too long.
+
+        If `least` is positive, at least that many nodes are added. The extension follows only the
+        decaying modes, so the growing modes become a gap for steering to close.
+        """
+        modes, top = modes_at(self.grid, path[-1])
+        more = max(int((self._decay @ np.abs(modes[2:]) > UPRIGHT_ANGLE).sum()), least)
+        if len(path) + more > self.longest:
+            return None
+        if more > 0:
+            tail = np.zeros((more, 6))
+            tail[:, :4] = top + (self._decay[1 : more + 1] * modes[2:]) @ self.grid.shapes[:, 2:].T
+            return np.vstack([path, tail])
+        while len(path) > self._shortest:
+            if not np.abs(modes_at(self.grid, path[-2])[0]).sum() < UPRIGHT_ANGLE:
+                break
+            path = path[:-1]
+        return path
 
 
 @partial(compiled, fastmath={"contract"})

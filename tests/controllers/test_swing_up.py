@@ -6,7 +6,7 @@ from helpers import ROOT, make, make_vec, play
 
 from nnm_gym import Pendulum, assets, controllers
 from nnm_gym.benchmark import paper
-from nnm_gym.planning.store import plans_for
+from nnm_gym.planning.plan import plans_for
 
 FVI_TARGETS = (3.4, 5.3, 8.0, 15.5, 31, 83)
 RELEASED_TIMES = {  # the settle times of version 0.2.0 in the paper's experiment

@@ -25,12 +25,27 @@ def test_the_command_rebuilds_the_shipped_assets_and_draws_them(cli):
     assert "Computing mode 2: 100%" in printed.err
     assert "176.04" in printed.out
     assert len(list(Path("figures").glob("*.png"))) == 8
+    cli("modes --out built --plot figures")
     levels = np.linspace(0, 12.985, 50)
     for mode in (1, 2):
         built = modes.Eigenmanifold.load(f"built/mode{mode}.npz")
         np.testing.assert_allclose(
             built.state(levels, 1), modes.load(mode).state(levels, 1), atol=1e-5
         )
+
+
+@pytest.mark.parametrize("path", ["built/mode2.npz", "figures/torus.png"])
+def test_the_command_refuses_to_replace_a_strangers_file_before_it_writes_any(cli, path):
+    Path(path).parent.mkdir()
+    Path(path).write_text("mine")
+    assert path in cli("modes --out built --plot figures", code=2).err.replace("\\", "/")
+    assert [each.read_text() for each in Path().rglob("*.*")] == ["mine"]
+
+
+def test_a_cache_that_cannot_be_made_is_named():
+    Path("cache").write_text("a file")
+    with pytest.raises(ValueError, match="set NNM_GYM_CACHE"):
+        modes.load(1, Pendulum(gravity=3))
 
 
 def test_a_fold_is_named_and_the_other_mode_swings_up():
@@ -85,4 +100,4 @@ def test_processes_share_one_computation_through_the_cache():
         assert float(output.split()[-1]) == pytest.approx(modes.load(2).period(1.0) / 2)
 
     (cache_folder(Pendulum(gravity=9.81 * 4)) / "mode2.npz").write_bytes(b"damaged")
-    assert "computing it again" in python("-c", script)
+    assert "Computing" in python("-c", script)

@@ -7,7 +7,7 @@ from nnm_gym import Pendulum
 from nnm_gym.envs.task import make_task
 from nnm_gym.physics.dynamics import energy, potential_energy, trig_of
 from nnm_gym.planning.floor import power_floor
-from nnm_gym.planning.store import known_plans
+from nnm_gym.planning.plan import known_plans
 
 
 def test_it_is_the_figure_in_the_docs_and_under_every_plan():

@@ -5,10 +5,10 @@ from scipy.optimize import lsq_linear
 from nnm_gym import Pendulum
 from nnm_gym.physics.integrator import flow, flow_jacobian
 from nnm_gym.physics.linear import GOAL
-from nnm_gym.planning.grid import grid_for
-from nnm_gym.planning.least_squares import bounded_least_squares
 from nnm_gym.planning.online import NO_OUTLOOK, OnlinePlanner
 from nnm_gym.planning.rollouts import roll_out
+from nnm_gym.planning.shooting import grid_for
+from nnm_gym.planning.solvers import bounded_least_squares
 from nnm_gym.planning.steering import linearise
 
 GRID, LIMIT = grid_for(Pendulum(), 0.02), np.array([0.5, 0.3])

@@ -5,7 +5,7 @@ import pytest
 from helpers import make, play
 
 from nnm_gym import assets, controllers
-from nnm_gym.planning import Plan, polish
+from nnm_gym.planning import Plan, planner
 
 COMMAND = "plan --torque-limit 1.5 --tries 1"
 
@@ -20,7 +20,7 @@ def test_a_new_plan_is_reproducible_and_min_time_finds_it(cli):
 
 
 def test_a_plan_that_does_not_converge_is_reported_and_not_saved(cli, monkeypatch):
-    monkeypatch.setattr(polish, "_CLOSED_MISS", 0)
+    monkeypatch.setattr(planner, "_CLOSED_MISS", 0)
     assert "no plan converged" in cli(COMMAND, "--workers", 1, code=1).err
     assert not list(Path().rglob("*.npz"))
 
@@ -34,6 +34,15 @@ def test_a_plan_without_a_reserve_is_faster_and_has_a_file_of_its_own(cli):
     )
     assert tight.swing_up_time < roomy.swing_up_time
     assert "reserve" in cli(COMMAND, "--reserve", 1, code=2).err
+
+
+@pytest.mark.parametrize(
+    "content", [b"my notes", (assets.FOLDER / "mode1.npz").read_bytes()], ids=len
+)
+def test_a_file_that_is_no_plan_is_not_replaced(cli, content):
+    Path("mine.npz").write_bytes(content)
+    assert "is not a file that this command wrote" in cli(COMMAND, "--out", "mine.npz", code=2).err
+    assert Path("mine.npz").read_bytes() == content
 
 
 def test_a_plan_that_is_no_motion_is_refused():

@@ -1,13 +1,4 @@
-"""Solve a quadratic program on a chain of nodes, by a primal–dual interior-point method.
-
-    minimise    Σ curvature·w²/2 + gradient·w − barrier·(log(w − low) + log(high − w))
-    subject to  slopes[k] @ w[k] + gaps[k] = w[k + 1, :STATES]
-
-Each node has UNKNOWNS variables, of which the first STATES are determined by the previous node. The
-equations are soft constraints, so there is always a solution. If the solution violates them, the
-bounds are too tight. The normal equations are block-tridiagonal, so the work is linear in the
-number of nodes.
-"""
+"""The planners' two solvers: `solve` for a quadratic program, and `bounded_least_squares`."""
 
 from functools import partial
 from typing import NamedTuple
@@ -23,9 +14,19 @@ _TO_BOUNDARY = 0.99  # the fraction of its distance to a bound that an unknown m
 _CENTRING = 0.1  # each step aims for this fraction of the present duality gap
 _SLOW_CENTRING = 0.4  # the fraction of the gap that remains after a step that was cut short
 
+_NEWTON_STEPS, _LINE_STEPS = 25, 12  # of `bounded_least_squares`
+_CONVERGED = 1e-9
+
 
 class Program(NamedTuple):
-    """For n intervals, the first five arrays are (n + 1, UNKNOWNS). Equal bounds fix an unknown."""
+    """A quadratic program on a chain of n intervals. The first five arrays are (n + 1, UNKNOWNS).
+
+        minimise    Σ curvature·w²/2 + gradient·w − barrier·(log(w − low) + log(high − w))
+        subject to  slopes[k] @ w[k] + gaps[k] = w[k + 1, :STATES]
+
+    Equal bounds fix an unknown. The equations are soft, so there is always a solution. If it
+    violates them, the bounds are too tight.
+    """
 
     curvature: Array
     gradient: Array
@@ -99,9 +100,10 @@ def _project(
 def solve(p: Program, first_gap: float, steps: int) -> tuple[Array, Array]:
     """Returns the unknowns (n + 1, UNKNOWNS), and the equations' Lagrange multipliers (n, STATES).
 
-    It starts from a duality gap of `first_gap` for each bound, and takes `steps` Newton steps, or
-    fewer if the gap falls to the barrier's weight sooner. The step is shortened for each unknown
-    separately, so that one unknown near its bound does not hold back thousands of others.
+    This primal–dual interior-point method has block-tridiagonal normal equations, so its work is
+    linear in n. It starts from a duality gap of `first_gap` for each bound, and takes `steps`
+    steps, or fewer if the gap falls to the barrier's weight sooner. The step is shortened for each
+    unknown separately, so that one near its bound does not hold back thousands of others.
     """
     n, size = len(p.gaps), p.low.size
     low, high, barrier = p.low.ravel(), p.high.ravel(), p.barrier.ravel()
@@ -145,3 +147,100 @@ def solve(p: Program, first_gap: float, steps: int) -> tuple[Array, Array]:
             break
         gap *= _SLOW_CENTRING if blocked else _CENTRING
     return w.reshape(n + 1, UNKNOWNS), duals
+
+
+def _inner(a: Array, b: Array) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+def _orthonormalise(rows: Array, target: Array) -> None:
+    """Gram–Schmidt, in place, on the equations rows·w = target."""
+    for i in range(len(rows)):
+        for k in range(i):
+            overlap = _inner(rows[i], rows[k])
+            for j in range(rows.shape[1]):
+                rows[i, j] -= overlap * rows[k, j]
+            target[i] -= overlap * target[k]
+        scale = 1 / np.sqrt(_inner(rows[i], rows[i]))
+        for j in range(rows.shape[1]):
+            rows[i, j] *= scale
+        target[i] *= scale
+
+
+def _solve_in_place(matrix: Array, vector: Array) -> None:
+    """Gauss–Jordan for a small positive definite matrix."""
+    for i in range(len(vector)):
+        for k in range(len(vector)):
+            factor = matrix[k, i] / matrix[i, i] * (k != i)
+            for j in range(len(vector)):
+                matrix[k, j] -= factor * matrix[i, j]
+            vector[k] -= factor * vector[i]
+    for i in range(len(vector)):
+        vector[i] /= matrix[i, i]
+
+
+def _line_search(free: Array, along: Array, low: Array, high: Array, wanted: float) -> float:
+    """Solve along · clip(free + t·along) = wanted for t. The left side is piecewise linear."""
+    step, below, above = 1.0, 0.0, np.inf
+    for _ in range(_LINE_STEPS):
+        value, slope = -wanted, 1e-300
+        for j in range(len(free)):
+            w = free[j] + step * along[j]
+            value += along[j] * min(max(w, low[j]), high[j])
+            slope += along[j] ** 2 * ((low[j] < w) & (w < high[j]))
+        if abs(value) <= _CONVERGED * slope * step:
+            break
+        below, above = (below, step) if value > 0 else (step, above)
+        step -= value / slope
+        if not below < step < above:
+            step = np.sqrt(below * above) if below > 0 else above / 16
+    return step
+
+
+@partial(compiled, fastmath={"contract", "reassoc"})
+def bounded_least_squares(slopes: Array, residual: Array, least: Array, most: Array) -> Array:
+    """Returns the w (n,) with least ≤ w ≤ most that minimises |residual + slopes·w|² + |w|².
+
+    With the m residuals as further unknowns, the solution is the shortest vector that satisfies m
+    equations. It has the form clip(Aᵀ·y), and Newton's method finds y (m,). Chaotic dynamics make
+    the equations nearly parallel, so they are orthonormalised first.
+    """
+    m, n = slopes.shape
+    rows, target = np.zeros((m, n + m)), -residual
+    low, high = np.full(n + m, -np.inf), np.full(n + m, np.inf)
+    for j in range(n):
+        low[j], high[j] = least[j], most[j]
+    for i in range(m):
+        rows[i, n + i] = 1
+        for j in range(n):
+            rows[i, j] = slopes[i, j] * (low[j] < high[j])
+    _orthonormalise(rows, target)
+
+    free, w, along, inside = np.zeros(n + m), np.empty(n + m), np.empty(n + m), np.empty(n + m)
+    curvature, step = np.empty((m, m)), np.empty(m)
+    for _ in range(_NEWTON_STEPS):
+        for j in range(n + m):
+            w[j] = min(max(free[j], low[j]), high[j])
+        for i in range(m):
+            step[i] = target[i] - _inner(rows[i], w)
+            for j in range(n + m):
+                inside[j] = rows[i, j] * (w[j] == free[j])
+            for k in range(i + 1):
+                curvature[i, k] = curvature[k, i] = _inner(inside, rows[k]) + 1e-14 * (i == k)
+        if _inner(step, step) <= 1e-26 * _inner(target, target):
+            break
+        _solve_in_place(curvature, step)
+        for j in range(n + m):
+            along[j] = 0
+        for i in range(m):
+            for j in range(n + m):
+                along[j] += step[i] * rows[i, j]
+        length = _line_search(free, along, low, high, _inner(step, target))
+        for j in range(n + m):
+            free[j] += length * along[j]
+    for j in range(n):
+        w[j] = min(max(free[j], low[j]), high[j])
+    return w[:n]
