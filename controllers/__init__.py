@@ -3,11 +3,12 @@
 `make(name, env)` returns a policy that has the `predict` method of Stable-Baselines3.
 """
 
+import importlib
 import inspect
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nnm_gym.controllers.adaptive import AdaptiveController
 from nnm_gym.controllers.controller import Controller
@@ -15,9 +16,7 @@ from nnm_gym.controllers.energy import EnergyController
 from nnm_gym.controllers.layers import Layer, Signals
 from nnm_gym.controllers.learned.agent import Agent
 from nnm_gym.controllers.learned.fvi import FVIController
-from nnm_gym.controllers.learned.policies import AgentController, AgentLQRController
-from nnm_gym.controllers.looping.bench import Bench
-from nnm_gym.controllers.looping.loop import Loop
+from nnm_gym.controllers.learned.policies import MODEL_FREE, AgentController, AgentLQRController
 from nnm_gym.controllers.min_time import MinTimeController
 from nnm_gym.controllers.mpc import MPCController
 from nnm_gym.controllers.nnm.improved import NNMController
@@ -26,8 +25,11 @@ from nnm_gym.controllers.nnm_paper import PaperController
 from nnm_gym.controllers.policy import Policy
 from nnm_gym.controllers.simple import RandomController, ZeroController
 from nnm_gym.controllers.staged import SwingUpController
-from nnm_gym.physics.rig import RigLike
 from nnm_gym.support.checks import InputError, one_of
+
+if TYPE_CHECKING:
+    from nnm_gym.hardware.bench import Bench
+    from nnm_gym.hardware.loop import Loop, loop
 
 __all__ = [
     "AdaptiveController",
@@ -71,19 +73,11 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "sac": partial(AgentController, agent="sac"),
     "ppo-lqr": partial(AgentLQRController, agent="ppo"),
     "sac-lqr": partial(AgentLQRController, agent="sac"),
-    "ppo-no-aids": partial(AgentController, agent="ppo-no-aids"),
-    "sac-no-aids": partial(AgentController, agent="sac-no-aids"),
-    "ppo-curriculum": partial(AgentController, agent="ppo-curriculum"),
-    "ppo-sparse": partial(AgentController, agent="ppo-sparse"),
-    "ppo-stock": partial(AgentController, agent="ppo-stock"),
-    "sac-stock": partial(AgentController, agent="sac-stock"),
-    "ppo-history": partial(AgentController, agent="ppo-history"),
-    "ppo-unknown": partial(AgentController, agent="ppo-unknown"),
+    **{x: partial(AgentController, agent=x) for x in (*MODEL_FREE, "ppo-history", "ppo-unknown")},
     "zero": ZeroController,
     "random": RandomController,
 }
 BASELINES = tuple(_MAKERS)
-REPLACEABLE_BASELINES = ()
 _registered: dict[str, Callable[..., Any]] = {}
 
 
@@ -122,9 +116,6 @@ def names() -> list[str]:
     return list(_MAKERS | _registered)
 
 
-every_name = names
-
-
 def make(name: str, env: Any, **options: Any) -> Controller:
     """Create the controller with this name, set up for an env.
 
@@ -145,16 +136,9 @@ def make(name: str, env: Any, **options: Any) -> Controller:
     return _MAKERS[name](env, **options)
 
 
-def loop(name: str | Callable[[Any], Any], *, rig: RigLike = "encoder", **settings: Any) -> Loop:
-    """Create a controller for a real pendulum, which takes measured angles and returns torques.
-
-    Args:
-        name: A controller's name, or a function that takes an env and returns a controller.
-        rig: A description of the sensors and the drives, such as `nnm-gym identify` writes.
-        **settings: The options of `Loop`, such as `max_speed`, `max_turns` and `log`, and arguments
-            of the env, such as `pendulum`, `torque_limit` and `frame_skip`.
-
-    Returns:
-        A `Loop`, to be called once in each control step.
-    """
-    return Loop(name if callable(name) else partial(make, name), rig, **settings)
+def __getattr__(name: str) -> Any:
+    """The control loop builds on this package, so it is imported when first asked for."""
+    homes = {"Bench": "bench", "Loop": "loop", "loop": "loop"}
+    if name not in homes:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"nnm_gym.hardware.{homes[name]}"), name)

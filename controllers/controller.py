@@ -61,20 +61,19 @@ class Controller:
 
     memory_size = 0
     _own_memory = 0  # numbers that a built-in law stores, in front of those of a subclass
-    _KNOWS_PENDULUM: ClassVar[bool] = True  # if not, a control loop must not use the model either
+    _KNOWS_PENDULUM: ClassVar[bool] = True  # if not, it is never shown the env's pendulum
 
     def __init__(self, env: Any, *, estimate_state: bool | None = None) -> None:
         one_of("estimate_state", estimate_state, (True, False, None))
-        tasks = (
-            [env] if isinstance(env, Task) else tasks_of(env, same_pendulum=self._KNOWS_PENDULUM)
-        )
+        same = self._KNOWS_PENDULUM
+        tasks = [env] if isinstance(env, Task) else tasks_of(env, same_pendulum=same)
         if len({task.torque_limit for task in tasks}) == 1:
             tasks = tasks[:1]  # which then serves a batch of any size
         if not self._KNOWS_PENDULUM:
             tasks = [make_task(x.torque_limit, x.frame_skip, rig=x.rig) for x in tasks]
         self._tasks, self._motors = tasks, np.array([task.torque_limit for task in tasks])
         self.task = task = tasks[0]
-        self.pendulum, self.dt, self._known_rig = task.pendulum, task.dt, task.rig
+        self.pendulum, self.dt = task.pendulum, task.dt
         # `_model` is used for predictions, and `_c` by the control laws.
         self._model = self._c = self.pendulum.coefficients
         self._rates = linear_modes(self.pendulum).frequencies

@@ -13,7 +13,7 @@ import numpy as np
 from pages import DOCS, outcome, publish
 
 from nnm_gym import ENV_ID, benchmark, controllers, wrappers
-from nnm_gym.envs.families import GRAVITY_TORQUE
+from nnm_gym.envs.randomisation import GRAVITY_TORQUE
 from nnm_gym.estimation.terms import LINK_TERMS, TERMS
 from nnm_gym.plots.style import save, styled
 from nnm_gym.support.table import markdown_grid

@@ -86,9 +86,13 @@ class Rollouts(NamedTuple):
         return self.rows[lane // LANES, : last + 1, lane % LANES :: LANES].copy()
 
     def most_promising(self) -> Array:
-        """Returns the path of the lane with the best PROMISE, up to just after its best node."""
+        """Returns the path of the lane with the best PROMISE, up to just after its best node.
+
+        From a state that is too fast for RK4, all lanes diverge, and only the first row is left.
+        """
         lane = int(np.argmin(self.scores[PROMISE]))
-        return self.path(lane, self.nodes[PROMISE, lane] + 1)
+        path = self.path(lane, self.nodes[PROMISE, lane] + 1)
+        return path if np.isfinite(path[-1]).all() else path[:1]
 
 
 def generator_at(x: Array) -> np.random.Generator:

@@ -1,12 +1,15 @@
 """Controllers that are written outside the package."""
 
+import dataclasses
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, make, make_vec, python
+from helpers import ROOT, make, make_vec
 
 from nnm_gym import benchmark, controllers
+from nnm_gym.benchmark.suites import SUITES
 
 HANGING = np.array([1.0, 0, 1, 0, 0, 0])
 
@@ -65,12 +68,11 @@ def test_a_wrong_shape_or_a_missing_method_is_named():
         controllers.SwingUpController(make()).predict(HANGING)
 
 
-def test_a_registered_name_joins_the_suites_and_reaches_the_workers():
+def test_a_registered_name_joins_the_suites_and_reaches_the_workers(monkeypatch):
     controllers.register("ramp", Ramp)
     assert isinstance(controllers.make("ramp", make()), Ramp)
-    results = benchmark.run(
-        "paper", torque_limits=[0.5], time_limit=0.01, workers=2, controllers=["ramp"]
-    )
+    monkeypatch.setitem(SUITES, "paper", dataclasses.replace(SUITES["paper"], controllers=["zero"]))
+    results = benchmark.run("paper", torque_limits=[0.5], time_limit=0.01, workers=2)
     (cell,) = results.select("ramp", "hanging")
     assert cell.costs["effort"] == pytest.approx(2e-3 * (0.01 + 0.04 + 0.09 + 0.16 + 6 * 0.25))
 
@@ -85,13 +87,15 @@ def test_a_bad_registration_is_refused(name, maker, cause):
     assert not controllers._registered
 
 
-def test_the_commands_find_it(cli):
+def test_the_commands_find_it(cli, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.delitem(sys.modules, "own_controller", raising=False)
     example = ROOT / "examples" / "own_controller.py"
-    printed = python("-m", "nnm_gym", "--import", example, "run", "pump", "--torque-limit", 2)
+    printed = cli("--import", example, "run", "pump", "--torque-limit", 2).out
     assert "pump at 2 N·m: success" in printed
     assert "--import missing: ModuleNotFoundError" in cli("--import missing run zero", code=2).err
     assert "goes before the command" in cli("run zero --import a.py", code=2).err
     Path("faulty.py").write_text("\nundefined")
-    assert "(faulty.py, line 2)" in cli("--import faulty.py run zero", code=2).err
+    assert "faulty.py: NameError" in cli("--import faulty.py run zero", code=2).err
     Path("random.py").touch()
     assert "another module has its name" in cli("--import random.py run zero", code=2).err

@@ -169,6 +169,12 @@ def test_random_is_seeded_and_uniform():
             {"manifold": assets.FOLDER / "mode2.npz"},
             "another pendulum",
         ),
+        (
+            "min-time",
+            {"pendulum": Pendulum(armature=(0.02, 0.01))},
+            {"plan": assets.FOLDER / "plan-0.5.npz"},
+            r"another pendulum: armature \(0.0, 0.0\), not",
+        ),
         ("min-time", {"torque_limit": 0.01}, {}, "nnm-gym plan --torque-limit 0.01"),
         (
             "min-time",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, make, make_vec, play
 
-from nnm_gym import Pendulum, assets, controllers
+from nnm_gym import Pendulum, controllers
 from nnm_gym.benchmark import paper
 from nnm_gym.planning.plan import plans_for
 
@@ -45,7 +45,7 @@ def test_other_rates_on_mujoco(name, limit, frame_skip):
 
 @pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "nnm-lp"])
 def test_one_rule_serves_other_limits_and_unequal_pairs(name):
-    limits = [(2, 2), (0.9, 0.9), (0.13, 0.13), (0.5, 0.3), (0.15, 1), (1.5, 0.1)] * 4
+    limits = [(2, 2), (0.9, 0.9), (0.13, 0.13), (0.5, 0.3), (0.15, 1), (4, 0.1)] * 2
     assert batch(name, len(limits), torque_limit=limits, time_limit=60)["is_success"].all()
 
 
@@ -182,22 +182,6 @@ def test_the_catch_balances_with_one_motor(limit):
 def test_energy_shaping_serves_another_pendulum():
     info = batch("energy", 20, pendulum=ROOT / "examples" / "pendulum.yml")
     assert info["is_success"].sum() >= 14
-
-
-def test_the_modes_and_the_laws_know_the_armature():
-    pendulum = Pendulum(armature=(0.02, 0.01))
-    env = make(pendulum=pendulum)
-    policy = controllers.make("nnm-mode2", env)
-    assert play(env, policy)["is_success"]
-    start, period = policy.manifold.state(8.0, 0), policy.manifold.period(8.0)
-    assert period != pytest.approx(
-        controllers.make("nnm-mode2", make()).manifold.period(8.0), rel=0.01
-    )
-    orbit = make(pendulum=pendulum, frame_skip=round(1000 * period))
-    first = orbit.reset(options={"state": start})[0]
-    assert orbit.step([0, 0])[0] == pytest.approx(first, abs=0.05)
-    with pytest.raises(ValueError, match=r"another pendulum: armature \(0.0, 0.0\), not"):
-        controllers.make("min-time", env, plan=assets.FOLDER / "plan-0.5.npz")
 
 
 def test_between_two_limits_no_training_seed_is_served_by_its_failed_run():

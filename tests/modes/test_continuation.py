@@ -1,9 +1,10 @@
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import make_vec, play, python, rods
+from helpers import make, make_vec, play, python, rods
 
 from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.modes.shooting import Shooting
@@ -48,14 +49,22 @@ def test_a_cache_that_cannot_be_made_is_named():
         modes.load(1, Pendulum(gravity=3))
 
 
-def test_a_fold_is_named_and_the_other_mode_swings_up():
-    pendulum = rods(2, 0.3, 0.5, 0.5)
+def test_a_fold_is_named_and_the_other_mode_swings_up_with_its_armature():
+    pendulum = replace(rods(2, 0.3, 0.5, 0.5), armature=(0.01, 0.001))
     with pytest.raises(
         modes.UnusableMode, match=r"mode 1 .* folds back in energy at .* J.*mode 2 works"
     ):
         modes.load(1, pendulum)
     env = make_vec(5, pendulum=pendulum, torque_limit=0.05 * pendulum.peak_gravity_torque)
-    assert play(env, controllers.make("nnm-mode2", env))["is_success"].all()
+    policy = controllers.make("nnm-mode2", env)
+    assert play(env, policy)["is_success"].all()
+
+    energy = pendulum.max_energy / 3
+    start, period = policy.manifold.orbit(energy, 0), policy.manifold.period(energy)
+    for armature, returns in ((pendulum.armature, True), ((0, 0), False)):
+        orbit = make(pendulum=replace(pendulum, armature=armature), frame_skip=round(1000 * period))
+        first = orbit.reset(options={"state": start})[0]
+        assert (np.abs(orbit.step([0, 0])[0] - first).max() < 0.1) == returns
 
 
 @pytest.mark.slow

@@ -1,1 +1,0 @@
-from nnm_gym.hardware.bench import Bench as Bench

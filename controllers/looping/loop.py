@@ -1,1 +1,0 @@
-from nnm_gym.hardware.loop import Loop as Loop

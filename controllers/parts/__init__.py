@@ -1,1 +1,0 @@
-"""What the controllers share: control laws, the catch, friction, and trained networks."""

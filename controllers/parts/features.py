@@ -1,1 +1,0 @@
-from nnm_gym.controllers.learned.features import FEATURES, Features, MomentumFeatures  # noqa

@@ -1,1 +1,0 @@
-from nnm_gym.physics.linear import GOAL  # noqa
