@@ -142,7 +142,8 @@ class OnlineFit:
 
     def _track(self, history: Array) -> Track:
         edge = _WINDOW // 2
-        angles, clock = history[edge:-edge, :2], (np.arange(len(history)) - edge) * self._dt
+        angles = history[edge:-edge, :2]
+        clock = (np.arange(len(history), dtype=float) - edge) * self._dt
         speeds = np.column_stack([np.convolve(x, self._slope, "valid") for x in history.T[:2]])
         impulses = np.vstack([[0, 0], np.cumsum(history[:-1, 2:], axis=0) * self._dt])
         return Track(self._dt, angles, np.hstack([angles, speeds]), clock, impulses, 1.0)

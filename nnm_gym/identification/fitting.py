@@ -44,7 +44,7 @@ _NO_FIT = 0.7  # a model that misses this fraction of the motion explains nothin
 _SHORTEST_LINK = 0.03
 # A recording shows another pendulum if a fit to it alone divides its error by the first number, and
 # changes a link's term, or the gravity torque, by the second. Real joints' friction alone divides
-# the error by up to 2.5, and changes the gravity torque by 5% where it divides it by 1.5.
+# the error by up to 2.5, and changes the gravity torque by 6% where it divides it by 1.5.
 _FAR_BETTER, _OTHER_LINKS = 3.0, 0.02
 _BETTER, _OTHER_WEIGHT = 1.5, 0.12
 _OTHER_LENGTH = 0.3  # a rough fit finds the first link's length to within this fraction

@@ -198,7 +198,8 @@ def _left_out_torques(sheet: Sheet, columns: list[_Column], is_told: bool) -> li
     used = {each.position: each.quantity for each in columns if each.position is not None}
     unused = [k for k in range(len(sheet.titles)) if k not in used]
     suspects = [k for k in unused if _MAY_BE_TORQUE.search(_plain(sheet.titles[k]))]
-    suspects = [k for k in suspects if any(re.search("[1-9]", row[k]) for _, row in sheet)]
+    if suspects:  # a column of zeros is none
+        suspects = sorted({k for _, row in sheet for k in suspects if re.search("[1-9]", row[k])})
     names = ", ".join(sheet.titles[k] for k in suspects)
     if suspects and not is_told and not {"torque", "marker"} & set(used.values()):
         raise InputError(f"{names} may be torques; {_NAME_THEM}")

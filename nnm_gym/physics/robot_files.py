@@ -82,7 +82,7 @@ def _compiled(spec: Any) -> Any:
         if geom.meshname and not (gives_mass and geom.mass != 0 and geom.density != 0):
             spec.delete(geom)
     for mesh in spec.meshes:
-        if mesh.name not in [geom.meshname for geom in spec.geoms]:
+        if (mesh.name or Path(mesh.file).stem) not in [geom.meshname for geom in spec.geoms]:
             spec.delete(mesh)
     # MuJoCo refuses point masses, and moments that break the triangle inequality. The same
     # amount more about every axis makes any inertia valid, and is taken off again afterwards.
@@ -164,7 +164,7 @@ def _compare(model: Any, pendulum: Pendulum, zero: Array, signs: Array) -> bool:
             continue
         damping, inertial = pendulum.damping * v, np.zeros(2)
         mujoco.mj_mulM(model, data, inertial, data.qacc)
-        bias = signs * data.qfrc_bias + damping + mass @ acceleration(c, trig, *v, 0, 0)
+        bias = signs * data.qfrc_bias + damping + mass @ acceleration(c, trig, v[0], v[1], 0, 0)
         differences = {  # one force's difference spills into those after it
             "a spring's stiffness": data.qfrc_spring,
             "air resistance": data.qfrc_fluid,

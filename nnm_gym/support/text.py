@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import charset_normalizer
-from ruamel.yaml import YAML, SafeRepresenter, YAMLError
+from ruamel.yaml import YAML
+from ruamel.yaml.error import YAMLError
+from ruamel.yaml.representer import SafeRepresenter
 
 from nnm_gym.support.checks import InputError
 

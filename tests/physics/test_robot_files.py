@@ -115,6 +115,22 @@ def test_a_urdf_as_people_write_it_has_the_stated_masses(changes, inertia):
     assert [each.name for each in Path().iterdir()] == ["arm.urdf"]
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves out")
+def test_an_mjcf_needs_only_the_meshes_that_give_it_mass():
+    Path("model").mkdir()
+    corners = "v 0 0 0\nv 0.1 0 0\nv 0 0.1 0\nv 0 0 0.1\n"
+    Path("model/weight.obj").write_text(corners + "f 1 3 2\nf 1 2 4\nf 1 4 3\nf 2 3 4\n")
+    assets = '<asset><mesh file="weight.obj"/><mesh file="gone.stl"/></asset>'
+    Path("model/assets.xml").write_text(f"<mujoco>{assets}</mujoco>")
+    text = MJCF.format(elbow="").replace("<worldbody>", '<include file="assets.xml"/><worldbody>')
+    text = text.replace(
+        'size="0.04"', 'type="mesh" mesh="gone" mass="0"/><geom type="mesh" mesh="weight"'
+    )
+    assert pendulum_in("model/arm.xml", text).mass == pytest.approx((1.2, 0.7))
+    with pytest.raises(ValueError, match="gone"):
+        pendulum_in("model/arm.xml", text.replace('mass="0"', ""))
+
+
 RANDOM = """<mujoco><option {option}><flag {flag}/></option><worldbody>{world}
 <body pos="0 0 3" euler="0 0 {0}"><joint name="a" axis="0 1 0" damping="{1}" {shoulder}/>
   <geom type="capsule" fromto="0 0 0 0 0 -{2}" size="0.02" mass="{3}"/>
