@@ -92,8 +92,8 @@ def write_video(path: Path, frames: Iterable[Any], size: int, fps: float) -> Non
     suffix = path.suffix.lower()
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder, f"video{suffix}")
-        pipe = imageio_ffmpeg.write_frames(scratch, (size, size), fps=fps, **_VIDEOS[suffix])
-        with closing(pipe):
+        options = _VIDEOS[suffix] | {"fps": fps, "ffmpeg_log_level": "error"}
+        with closing(imageio_ffmpeg.write_frames(scratch, (size, size), **options)) as pipe:
             pipe.send(None)
             for frame in frames:
                 pipe.send(frame)

@@ -94,7 +94,7 @@ class Showing:
             labels.append("predicted arrival, s")
         times, widths = self.run.times[: self._end + 1], (2.3, 1) if self._stabilisers else (2.3,)
         with styled(3.65 * sum(widths), 1.6 * len(labels)) as figure:
-            figure.suptitle(self.verdict)
+            figure.suptitle(self.verdict, wrap=True)
             grid = figure.add_gridspec(len(labels), len(widths), width_ratios=widths)
             panes = [figure.add_subplot(grid[row, 0], ylabel=x) for row, x in enumerate(labels)]
             self._draw_motion(times, panes, JOINT_COLOURS)
