@@ -5,6 +5,7 @@ The players' actions go to the referee, who steps the envs, keeps the scorecard 
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from typing import Any
 
 import gymnasium as gym
@@ -48,7 +49,7 @@ def run_episode(
     referee = _Referee([env], range(seed, seed + 1), steps, until, after_step)
     if view is None or not view.wrappers:
         return _play(referee, [policy])[0]
-    with _StandIn(view.bare_env(), referee) as stand_in:
+    with closing(_StandIn(view.bare_env(), referee)) as stand_in:
         return _play(referee, [policy], _AgentsEnv(view, stand_in, referee, seed))[0]
 
 

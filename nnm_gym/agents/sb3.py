@@ -136,6 +136,7 @@ def _require_harmless(kind: Any) -> None:
 def from_zip(path: Path, statistics: Any, named: View) -> Entrant:
     """A zip does not name its algorithm, but its policy can act alone."""
     warnings.warn("a zip holds pickles, which run code: load only trusted ones", stacklevel=2)
+    data: Any
     data, parameters, _ = load_from_zip_file(path, True, _SCHEDULES, "cpu")
     options = {key: x for key, x in data["policy_kwargs"].items() if key != "device"}
     if data.get("use_sde"):
