@@ -15,7 +15,7 @@ from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
 from nnm_gym.benchmark.episodes import Episode, Stored
 from nnm_gym.benchmark.statistics import Comparison, Estimate, median_time, paired, success_rate
 from nnm_gym.benchmark.suites import changes
-from nnm_gym.planning.store import known_plans
+from nnm_gym.planning.plan import known_plans
 from nnm_gym.support.checks import Array, InputError, one_of
 from nnm_gym.support.files import PathLike
 

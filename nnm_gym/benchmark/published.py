@@ -1,3 +1,0 @@
-from nnm_gym.benchmark.folder import ARCHIVE
-
-__all__ = ["ARCHIVE"]

@@ -1,1 +1,0 @@
-from nnm_gym.planning.plan import known_plans  # noqa
