@@ -130,7 +130,9 @@ def test_the_hold_begins_within_the_motors_reach_and_ends_far_beyond_it(lean, ho
 def test_without_its_departures_the_improved_controller_has_the_papers_torque(mode):
     env = make(frame_skip=1)
     ours = controllers.NNMController(env, mode, k_p=150, without=DEPARTURES)
-    theirs = controllers.PaperController(env, mode, tanh_width=1, epsilon=1)
+    theirs = controllers.PaperController(
+        env, mode, tanh_width=1, epsilon=1, orbits=100, samples=200
+    )
     near_the_mode = modes.load(mode).state(12.0, 1.0) + np.array([0, 0.01, 0, 0])
     actions, hanging = [], [1, 0, 1, 0, 0, 0]
     assert ours.predict(hanging)[0] == pytest.approx(theirs.predict(hanging)[0], rel=1e-6)

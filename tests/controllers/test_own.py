@@ -1,6 +1,5 @@
 """Controllers that are written outside the package."""
 
-import dataclasses
 import sys
 from pathlib import Path
 
@@ -71,7 +70,7 @@ def test_a_wrong_shape_or_a_missing_method_is_named():
 def test_a_registered_name_joins_the_suites_and_reaches_the_workers(monkeypatch):
     controllers.register("ramp", Ramp)
     assert isinstance(controllers.make("ramp", make()), Ramp)
-    monkeypatch.setitem(SUITES, "paper", dataclasses.replace(SUITES["paper"], controllers=["zero"]))
+    monkeypatch.setitem(SUITES, "paper", SUITES["paper"]._replace(controllers=["zero"]))
     results = benchmark.run("paper", torque_limits=[0.5], time_limit=0.01, workers=2)
     (cell,) = results.select("ramp", "hanging")
     assert cell.costs["effort"] == pytest.approx(2e-3 * (0.01 + 0.04 + 0.09 + 0.16 + 6 * 0.25))

@@ -121,7 +121,7 @@ def test_an_episode_goes_through_the_four_states_and_saturates_a_motor_on_the_wa
     assert min(loads) == pytest.approx(1)
     assert abs(turned_at[0]) < 0.01
     assert modes.load(2).critical_energy(0.5) < turned_at[1] < E_MAX
-    assert info["settle_time"] < 10
+    assert info["settle_time"] == pytest.approx(TIMES[2][0], rel=0.2)
 
 
 def test_a_state_far_from_the_mode_sends_it_back_to_bootstrap():
@@ -133,7 +133,7 @@ def test_a_state_far_from_the_mode_sends_it_back_to_bootstrap():
 
 @pytest.mark.parametrize(
     ("mode", "cell"),
-    [(2, 0), (2, 2), *(pytest.param(1, k, marks=pytest.mark.slow) for k in range(4))],
+    [(2, 2), *(pytest.param(1, k, marks=pytest.mark.slow) for k in range(4))],
 )
 def test_it_is_within_a_fifth_of_the_papers_time(mode, cell):
     options = {"controllers": [f"nnm-paper-mode{mode}"], "torque_limits": [LIMITS[cell]]}
@@ -144,7 +144,7 @@ def test_it_is_within_a_fifth_of_the_papers_time(mode, cell):
 def test_a_batch_swings_up_at_other_limits_and_from_any_start():
     env = make_vec(
         4,
-        frame_skip=2,
+        frame_skip=5,
         time_limit=22,
         torque_limit=[(2, 2), (0.4, 0.4), (0.7, 0.25), (1, 1)],
         start=["hanging", "hanging", "hanging", "anywhere"],

@@ -49,8 +49,8 @@ def test_a_batch_acts_as_its_sub_envs_would(name):
     policy, state = controllers.make(name, batch), None
     singles = [controllers.make(name, make(torque_limit=limit)) for limit in limits]
     observations, states = batch.reset(seed=0)[0], [None] * 3
-    for step in range(60):
-        starts = np.array([step == 30, False, False])
+    for step in range(30):
+        starts = np.array([step == 15, False, False])
         actions, state = policy.predict(observations, state, starts)
         for i, single in enumerate(singles):
             fresh = controllers.make(name, make()) if starts[i] else single

@@ -55,7 +55,7 @@ def test_from_anywhere(name):
 
 
 def test_min_time_is_as_fast_as_its_plans_and_faster_than_any_row_of_0_3_0():
-    info = batch("min-time", 30, torque_limit=np.tile(paper.LIMITS, 5), time_limit=75)
+    info = batch("min-time", 30, torque_limit=np.tile(paper.LIMITS, 5), time_limit=62)
     assert info["is_success"].all()
     planned = [plans_for(Pendulum(), np.full(2, x), 2)[0].swing_up_time for x in paper.LIMITS]
     assert np.median(info["swing_up_time"].reshape(5, 6), axis=0) == pytest.approx(
