@@ -21,8 +21,8 @@ from nnm_gym.physics.dynamics import wrap
 from nnm_gym.support.checks import Array, InputError
 
 CHECK_TIME_AND_UNITS = (
-    "Check the columns and their units, since turns or encoder counts must be stated, as in "
-    '"pos1 [turns]". Check the time too: slow motion needs its true frame rate as --rate.'
+    "Check the columns and their units, since degrees, turns or encoder counts must be stated, as "
+    'in "pos1 [turns]". Check the time too: slow motion needs its true frame rate as --rate.'
 )
 _FINEST_STEP = 0.001  # s
 # The degree and the window in s of the Savitzky–Golay filter. The window has at least 7 samples.
@@ -36,9 +36,7 @@ _JUMP = 8.0  # a wrong row lies this many times further off than the rows around
 _AROUND = 12  # rows on each side
 _MOST_SHARED = 0.5  # a recording that shares more of its moving rows with another is the same data
 _STILL = 0.05  # rad; a joint whose angle spans less has not moved
-# The fractions of the shoulder's gravity torque that may stay unexplained: before degrees are
-# tried, and before a recording is refused.
-_SUSPECT, _REFUSED = 0.25, 0.55
+_REFUSED = 0.55  # of the shoulder's gravity torque, which may stay unexplained in a recording
 _STEADY = 0.05  # a speed that varies by less than this fraction feels no gravity
 _EXCERPT = 8000  # samples of each track, which are enough to find the convention
 _FASTEST_EXCERPT = 0.003  # s between those samples, at a scale of 1
@@ -142,25 +140,16 @@ def prepare(recordings: Sequence[Recording], stated: Stated) -> Prepared:
 
 def source_of(recording: Recording, convention: Convention) -> Source:
     """Clean a recording. A video gets a convention of its own, as each camera stands otherwise."""
-    source = _cleaned(recording, 1.0)
+    source = _cleaned(recording)
     if recording.from_markers:
         stated = Stated(None, 1, "relative")
         convention = _shared_convention([source], stated, source.period()).convention
-    elif np.abs(recording.angles).max() > math.tau + 1 and (misfit := _misfit(source)) > _SUSPECT:
-        in_degrees = _cleaned(recording, math.pi / 180)
-        if _misfit(in_degrees) < misfit / 2:
-            source = in_degrees
-            source.remarks.append(f"{recording.name} is in degrees. The loop takes radians.")
     return source._replace(convention=convention)
 
 
 def no_pendulum(sources: Sequence[Source], cause: str) -> InputError:
     names = ", ".join(each.recording.name for each in sources)
     return InputError(f"{names} is no double pendulum's motion: {cause}. {CHECK_TIME_AND_UNITS}")
-
-
-def _misfit(source: Source) -> float:
-    return find_convention([source.excerpt(source.period())], Stated()).misfits[0]
 
 
 def _shared_convention(sources: Sequence[Source], stated: Stated, scale: float) -> Found:
@@ -182,8 +171,8 @@ def _shared_convention(sources: Sequence[Source], stated: Stated, scale: float) 
     return found
 
 
-def _cleaned(recording: Recording, unit: float) -> Source:
-    clock, angles, rows = recording.time, unit * recording.angles, np.flatnonzero(~recording.lost)
+def _cleaned(recording: Recording) -> Source:
+    clock, angles, rows = recording.time, recording.angles, np.flatnonzero(~recording.lost)
     remarks = list(recording.remarks)
     is_repeat = _repeats(clock[rows], angles[rows], longest_loss(recording.step))
     rows = rows[~is_repeat]

@@ -1,6 +1,5 @@
 """The result of an identification."""
 
-import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -29,7 +28,6 @@ MEASURE = (
 # The first words of the two files, by which we know them for ours.
 _VERDICT, _ABOUT_RIG = "The fit is", "The sensors and drives that go with"
 _SMALL_SWING = 1.0  # rad; readings that span less may as well be a wide swing in turns
-_LONG_DELAY = 0.03  # s
 _GOOD, POOR = 0.03, 0.2  # thresholds on `Fit.relative_error`
 _PRECISE, _UNDETERMINED = 0.01, 0.25  # thresholds on a term's standard error, relative to its scale
 
@@ -149,10 +147,6 @@ class Fit:
         ]
 
     @property
-    def _lacks_a_link_term(self) -> bool:
-        return bool(set(self.undetermined) & set(list(self.terms)[:LINK_TERMS]))
-
-    @property
     def quality(self) -> str:
         """The verdict on the fit: "good", "fair" or "poor".
 
@@ -160,7 +154,8 @@ class Fit:
         if `relative_error` is 20% or more. Otherwise it is good if `relative_error` is under 3% and
         the links' five terms are known to 1%.
         """
-        if self._lacks_a_link_term or self.disagreeing or not self.relative_error < POOR:
+        lacks_a_link = set(self.undetermined) & set(list(self.terms)[:LINK_TERMS])
+        if lacks_a_link or self.disagreeing or not self.relative_error < POOR:
             return "poor"
         links = list(self.terms.values())[:LINK_TERMS]
         is_precise = not self.undetermined and all(x.error < _PRECISE * x.value for x in links)
@@ -193,14 +188,16 @@ class Fit:
                 "each alone, and compare the terms and how the angles are counted."
             )
         if names := ", ".join(self.undetermined):
-            need_speed = not re.search("weight|friction", names)
-            remedy = "both joints swing widely, for longer"
-            if need_speed and self.is_driven:
-                remedy = "the joints move fast: a free swing from high up will do"
-            effect = ", which makes the fit poor" if self._lacks_a_link_term else ""
-            yield f"The recordings do not determine {names}{effect}. Add some in which {remedy}."
+            yield (
+                f"The recordings do not determine {names}. Add some in which both joints swing "
+                "widely and fast: a free swing from high up will do."
+            )
         if not self.relative_error < POOR:
-            yield self._cause_of_error()
+            yield (
+                "The motion holds more than the model has. Likely causes are too few rows a "
+                "second, friction that varies, cables, backlash, a shaky stand, or logged torques "
+                "that are not those at the joints."
+            )
         span = max(np.ptp(x.windows.track.angles, axis=0).max() for x in self.predictions)
         if self.quality == "poor" or span < _SMALL_SWING:
             yield CHECK_TIME_AND_UNITS
@@ -214,23 +211,6 @@ class Fit:
             )
         if not self.is_driven:
             yield "A free swing does not show the motors' delay or directions, so check those."
-        elif self.rig.delay > _LONG_DELAY:
-            yield f"The delay of {1000 * self.rig.delay:.0f} ms is long for a catch."
-
-    def _cause_of_error(self) -> str:
-        step = max(each.windows.track.step for each in self.predictions)
-        if step > self.horizon / 10:
-            return (
-                f"At {1 / step:.0f} rows a second, the speeds that each prediction starts from are "
-                "rough, so the terms may be better than this error suggests. Record faster."
-            )
-        if not self.is_driven:
-            return "Something acts that the model lacks, such as a cable, a hand or a shaky stand."
-        return (
-            "The motion holds more than the model has. Likely causes are friction that varies, "
-            "cables, backlash, or logged torques that are not those at the joints. A free swing "
-            "would show the links without the motors."
-        )
 
     def save(self, path: PathLike, rig_path: PathLike | None = None) -> None:
         """Write the pendulum and the rig as files that the env's `pendulum` and `rig` accept.

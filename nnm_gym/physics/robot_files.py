@@ -125,12 +125,9 @@ def _pendulum_in(model: Any) -> tuple[Pendulum, Array, Array]:
     about_shoulder, about_elbow = model.dof_M0 - model.dof_armature
     i2 = about_elbow - m2 * r2**2
     i1 = about_shoulder - m1 * r1**2 - i2 - m2 * abs(far) ** 2
-    is_lower = model.body_weldid == bodies[1]
-    ends = np.vstack([data.xpos[is_lower], data.site_xpos[is_lower[model.site_bodyid]]])
-    reach = np.abs((ends - elbow) @ plane).max()
     pendulum = Pendulum(
         mass=(m1, m2),
-        length=(abs(upper), reach if reach > r2 else 2 * r2),
+        length=(abs(upper), 2 * r2),  # the second is only drawn
         com=(r1, r2),
         inertia=(max(i1, 0), max(i2, 0)),
         damping=tuple(model.dof_damping),

@@ -1,6 +1,5 @@
 """Recordings as labs make them: free swings, other conventions, video, and faulty loggers."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -62,12 +61,13 @@ def test_the_torques_of_a_small_steady_swing_are_no_noise():
     assert prepare([steady], Stated((0, 0), 1, "relative")).sources[0].is_driven
 
 
-def test_noise_is_no_torque_and_degrees_are_noticed():
+def test_noise_is_no_torque_and_degrees_are_suspected():
     times, angles = swing()
     noise = np.random.default_rng(0).normal(0, 0.02, angles.shape)
-    (source,), *_, remarks = prepare([Recording(times, np.degrees(angles), noise)], Stated())
-    assert source.readings == pytest.approx(angles) and not source.is_driven
-    assert "are noise" in " ".join(remarks) and "in degrees" in " ".join(remarks)
+    (source,), *_, remarks = prepare([Recording(times, angles, noise)], Stated())
+    assert not source.is_driven and "are noise" in " ".join(remarks)
+    with pytest.raises(ValueError, match="degrees"):
+        identification.fit(Recording(times, np.degrees(angles)))
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_the_convention_is_found(log, convention):
     found = prepare([Recording(log[:, 0], angles, convention.torques(log[:, 3:5]))], Stated())
     assert replace(found.convention, zero=convention.zero) == convention
     assert np.abs(wrap(np.subtract(found.convention.zero, convention.zero))).max() < 0.005
-    assert not re.search("degrees|cannot tell", " ".join(found.remarks))
+    assert "cannot tell" not in " ".join(found.remarks)
 
 
 def test_a_loop_on_the_written_files_takes_the_raw_readings(log, cli):
