@@ -21,6 +21,7 @@ from nnm_gym.support.checks import Array
 from nnm_gym.support.compat import mujoco_batch
 
 Mask: TypeAlias = NDArray[np.bool_]
+Counts: TypeAlias = NDArray[np.int64]
 Info: TypeAlias = dict[str, Any]
 Spans: TypeAlias = Sequence[tuple[Array, int]]  # torques (n, 2) in turn, with their physics steps
 
@@ -30,7 +31,7 @@ class Batch(NamedTuple):
 
     states: Array
     observations: Array
-    tallies: NDArray[np.int64]
+    tallies: Counts
     energies: Array
 
     @classmethod
@@ -54,10 +55,10 @@ def scale_actions(actions: Array, limits: Array, torques: Array) -> bool:
 def assess_states(
     table: Array,
     dense: Mask,
-    before: NDArray[np.int64],
+    before: Counts,
     states: Array,
     observations: Array,
-    tallies: NDArray[np.int64],
+    tallies: Counts,
     energies: Array,
     rewards: Array,
     first: int,
@@ -105,12 +106,7 @@ def report_on(batch: Batch, frame_skip: int, lengths: Array) -> tuple[Mask, Mask
 
 @compiled
 def _fill_report(
-    tallies: NDArray[np.int64],
-    energies: Array,
-    frame_skip: int,
-    lengths: Array,
-    values: Array,
-    flags: Mask,
+    tallies: Counts, energies: Array, frame_skip: int, lengths: Array, values: Array, flags: Mask
 ) -> int:
     ended = 0
     for i in range(len(lengths)):
@@ -122,7 +118,7 @@ def _fill_report(
         flags[0, i] = False
         flags[1, i] = tally[0] >= lengths[i]
         flags[2, i] = is_success
-        for row in range(3, 7):
+        for row in range(3, 7):  # the masks of `info`
             flags[row, i] = True
         ended += flags[1, i]
     return ended

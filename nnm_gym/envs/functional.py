@@ -296,11 +296,10 @@ def make(*, max_episode_steps: int | None = None, **settings: Any) -> tuple[Func
     Returns:
         The env, and the `Params` that hold the given torque limit and pendulum.
     """
-    known = [field.name for field in dataclasses.fields(Task)]
     if settings.pop("render_mode", None) is not None:
         raise InputError("the functional env cannot render; give its state.x to a Gymnasium env")
     for name in settings:
-        one_of("argument", name, known)
+        one_of("argument", name, [field.name for field in dataclasses.fields(Task)])
     checked = task.make_task(**settings)
     most = None if max_episode_steps is None else whole("max_episode_steps", max_episode_steps)
     env = FunctionalEnv(checked, settings.get("time_limit") is None, most)

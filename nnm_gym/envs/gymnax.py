@@ -1,6 +1,5 @@
 """The functional env with gymnax's interface. It works without gymnax installed."""
 
-import importlib
 import importlib.util
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +14,7 @@ from nnm_gym import ENV_ID
 from nnm_gym.envs import functional
 from nnm_gym.envs.functional import FunctionalEnv, Params, State
 
-_UNLIMITED_STEPS = 2**31 - 1  # steps
+_UNLIMITED_STEPS = 2**31 - 1
 
 
 @jax.tree_util.register_dataclass

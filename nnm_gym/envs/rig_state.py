@@ -115,10 +115,7 @@ class RigState:
         return _add_noise(spread, self._keys, steps, limits, commands) if spread else commands
 
     def spans(self, torques: Array) -> Iterator[tuple[Array, int]]:
-        """Yield each torque that acts in this step, with its number of physics steps.
-
-        `torques` is the step's new command, after `drive`.
-        """
+        """Yield each torque that acts, and its physics steps, given the newest from `drive`."""
         older, newer = [*self._queue, torques][:2]
         if self._delay_remainder:
             yield older, self._delay_remainder

@@ -129,8 +129,4 @@ def spread(name: str, value: Any, n: int, *, pairs_first: bool = True) -> list[A
         return [value] * n
     if len(value) != n:
         raise InputError(f"{name} must be one value, or {n}, one per sub-env; got {len(value)}")
-    if name != "torque_limit":
-        return list(value)
-    unique: dict[bytes, Any] = {}  # equal limits become one object, which is checked only once
-    limits = (numbers(name, each).squeeze() for each in value)
-    return [unique.setdefault(limit.tobytes(), limit) for limit in limits]
+    return [numbers(name, x).squeeze() for x in value] if name == "torque_limit" else list(value)

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.utils.seeding import np_random
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from nnm_gym.envs import batch, task
 from nnm_gym.envs.batch import Batch, Info, Mask, assess_states, scale_actions
@@ -72,9 +72,8 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         self.num_envs = n = require_at_most("num_envs", whole("num_envs", num_envs), SUB_ENVS)
         self._sub_envs = SubEnvs(n, settings | {"torque_limit": torque_limit})
         self._task = self.tasks[0]  # only for what all sub-envs share, such as the timing
-        self._most_steps = np.inf
-        if max_episode_steps is not None:
-            self._most_steps = whole("max_episode_steps", max_episode_steps)
+        most = max_episode_steps
+        self._most_steps = np.inf if most is None else whole("max_episode_steps", most)
         one_of("stagger", stagger, (True, False))
         self._first_length_fractions = np.arange(1, n + 1) / n if stagger else np.ones(n)
         self._length_fractions = np.ones(n)  # current episode length / full length, per sub-env
@@ -129,7 +128,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         return self._sub_envs.tasks
 
     @property
-    def elapsed_steps(self) -> NDArray[np.int64]:
+    def elapsed_steps(self) -> batch.Counts:
         """The number of steps that each sub-env has taken in its episode."""
         return self._batch.tallies[:, 0] * self._started
 

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-from contextlib import contextmanager
 from dataclasses import replace
 from operator import attrgetter
 from xml.etree import ElementTree
@@ -85,11 +84,6 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, Array
             raise InputError(f"the env cannot follow this edit of model.{name}; undo it")
     _refresh(model)
     return pendulum, gears
-
-
-@contextmanager
-def without_profiler():  # type: ignore
-    yield
 
 
 def scene_model() -> mujoco.MjModel:
