@@ -61,13 +61,18 @@ def _played(policy: Any, task: Task, seeds: range, steps: int | None) -> list[di
 
     def side_by_side(policies: list[Any], seeds: range) -> list[dict[str, Any]]:
         envs = agents.vector_env(task, [task.pendulum] * len(seeds), "numba")
-        return agents.run_batch(envs, policies, seeds, **until)[1]
+        try:
+            return agents.run_batch(envs, policies, seeds, **until)[1]
+        except agents.BatchFailed as failure:
+            if envs.elapsed_steps.any():  # so it does take batches
+                raise InputError(f"the policy failed: {failure.__cause__!r}") from failure
+            raise
 
     # A function of a batch is called as it is, so it may hold anything and stay on a GPU.
     is_network = agents.is_model(getattr(policy, "__self__", policy)) or hasattr(policy, "eval")
     if callable(getattr(policy, "predict", policy)) and not is_network:
-        with suppress(agents.BatchFailed):  # one more episode, so that even one is a batch
-            more = range(seeds.start, max(seeds.stop, seeds.start + 2))
+        with suppress(agents.BatchFailed):  # then it takes one observation at a time
+            more = range(seeds.start, max(seeds.stop, seeds.start + 2))  # one is no batch
             return side_by_side([as_policy(policy)], more)[: len(seeds)]
     outcomes = []
     for entrant in (x for x in agents.entrants_of({"policy": policy}) if x.serves(task)):

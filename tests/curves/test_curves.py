@@ -39,6 +39,8 @@ def test_a_function_may_give_tensors_and_a_failure_has_no_time():
     )
     with pytest.raises(ValueError, match=r"model\.zip does not exist"):
         curves.validate("model.zip")
+    with pytest.raises(ValueError, match=r"the policy failed.*finite"):
+        curves.validate(lambda x: np.where(abs(x[:, 4:]) > 0.5, np.nan, 1))
 
 
 def test_recorded_points_are_read_back_and_another_task_is_named():
