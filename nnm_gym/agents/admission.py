@@ -1,7 +1,6 @@
 """Check an entrant on a task before the run, and say what the report needs to know about it."""
 
 import warnings
-from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +24,6 @@ from nnm_gym.controllers.policy import Caller, Policy
 from nnm_gym.envs.inspection import layers_of
 from nnm_gym.envs.task import Task, make_env, make_task
 from nnm_gym.physics.dynamics import trig_of
-from nnm_gym.physics.parameters import as_pendulum
-from nnm_gym.physics.pendulum import TIMESTEP, as_torque_limit
 from nnm_gym.physics.rig import as_rig, rig_text
 from nnm_gym.support import limits
 from nnm_gym.support.checks import InputError, brief
@@ -73,7 +70,11 @@ def admit(entrant: Entrant, task: Task, backend: str = "mujoco") -> Admission:
         with refusing(entrant.name), warnings.catch_warnings(action="ignore"):
             _require_fitting_wrappers(agent, entrant.view(task))
             batching = _tried(entrant, task, policy, backend, notes)
-    return _described(entrant, task, agent, batching, notes)
+    if entrant.is_told:
+        notes.append("is told each episode's true pendulum")
+    if isinstance(agent, controllers.Controller):
+        return _described(entrant, task, agent, batching, notes)
+    return Admission(batching, entrant.source, None, None, None, None, notes, [])
 
 
 def _require_fitting_wrappers(agent: Any, view: View) -> None:
@@ -148,34 +149,28 @@ def _keeps_rows_apart(policy: Policy) -> bool:
 def _described(
     entrant: Entrant, task: Task, agent: Any, batching: str, notes: list[str]
 ) -> Admission:
-    made_for, served, env_steps = dict(entrant.trained_for), None, None
-    is_controller = isinstance(agent, controllers.Controller)
-    if is_controller and agent._KNOWS_PENDULUM:
-        made_for["pendulum"] = agent.pendulum
-    if is_controller and getattr(agent, "agents", None):
-        trained = agent.agents[0]
-        made_for["torque_limit"] = trained.torque_limit
-        made_for["frame_skip"] = make_task().frame_skip  # `nnm-gym train` always uses the default
-        made_for["rig"] = trained.settings.get("rig", task.rig)
+    """Add what one of our controllers knows of its origin."""
+    limit_notes, served, env_steps = [], None, None
+    if agent._KNOWS_PENDULUM and agent.pendulum != task.pendulum:
+        notes.append("was made for another pendulum")
+    if trained := next(iter(getattr(agent, "agents", ())), None):
+        limit = limit_text(trained.torque_limit)
         env_steps = _env_steps(trained) if entrant.source else None
         if entrant.is_shipped:
-            method = entrant.name.partition("+")[0].removesuffix("-lqr")
-            served = f"{method}-{limit_text(trained.torque_limit)}"
-
-    limit_notes = []
-    limit = as_torque_limit(made_for.get("torque_limit", task.torque_limit))
-    if (limit != task.torque_limit).any():
-        elsewhere = f"was trained at {limit_text(limit)} N·m, and runs"
-        limit_notes.append(f"is served by {served}" if served else elsewhere)
-    notes += _mismatches(made_for, task)
-    if is_controller and agent.task.rig != task.rig:
+            served = f"{entrant.name.partition('+')[0].removesuffix('-lqr')}-{limit}"
+        if (trained.torque_limit != task.torque_limit).any():
+            elsewhere = f"was trained at {limit} N·m, and runs"
+            limit_notes.append(f"is served by {served}" if served else elsewhere)
+        if (rig := as_rig(trained.settings.get("rig", task.rig))) != task.rig:
+            notes.append(f"was trained behind {rig_text(rig)}")
+        if (usual := make_task().dt) != task.dt:  # `nnm-gym train` always uses the default
+            notes.append(f"was trained at {1 / usual:.4g} Hz, and runs at {1 / task.dt:.4g} Hz")
+    if agent.task.rig != task.rig:
         notes.append(f"was set up for {rig_text(agent.task.rig)}, and also runs behind another")
-    if entrant.is_told:
-        notes.append("is told each episode's true pendulum")
+    loaded = b"".join(each.tobytes() for each in agent._loaded())
+    source = digest(loaded) if entrant.is_shipped else entrant.source
     label = "model-based" if isinstance(agent, controllers.FVIController) else None
-    group, source = _group(entrant, agent), entrant.source
-    if entrant.is_shipped:
-        source = digest(b"".join(each.tobytes() for each in agent._loaded()))
+    group = _group(entrant, agent)
     return Admission(batching, source, group, label, served, env_steps, notes, limit_notes)
 
 
@@ -190,16 +185,6 @@ def _group(entrant: Entrant, agent: Any) -> str | None:
         return DIVISIONS[settings.get("reward", "dense") if is_model_free else "model"]
     uses_the_model = isinstance(agent, controllers.FVIController | controllers.AgentLQRController)
     return DIVISIONS["model"] if uses_the_model or entrant.is_shipped else None
-
-
-def _mismatches(made_for: Mapping[str, Any], task: Task) -> Iterator[str]:
-    if as_pendulum(made_for.get("pendulum", task.pendulum)) != task.pendulum:
-        yield "was made for another pendulum"
-    if (rig := as_rig(made_for.get("rig", task.rig))) != task.rig:
-        yield f"was trained behind {rig_text(rig)}"
-    if (frame_skip := made_for.get("frame_skip", task.frame_skip)) != task.frame_skip:
-        rate = 1 / (frame_skip * TIMESTEP)
-        yield f"was trained at {rate:.4g} Hz, and runs at {1 / task.dt:.4g} Hz"
 
 
 def _env_steps(agent: controllers.Agent) -> int | None:

@@ -108,7 +108,6 @@ class Entrant:
     is_factory: bool = False  # whether `make` is the user's own
     wrappers: Sequence[Wrap] = ()
     picture: Mapping[str, Any] = field(default_factory=dict)
-    trained_for: Mapping[str, Any] = field(default_factory=dict)  # the env's settings, where known
     notes: Sequence[str] = ()
 
     @property

@@ -1,12 +1,10 @@
 """Agents of Stable-Baselines3 and sb3-contrib: a live model, a zip, or a run of RL Zoo."""
 
 import copy
-import json
 import pickle
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -101,8 +99,7 @@ def from_model(model: Any, statistics: Any, named: View) -> Entrant:
                 if not _cross_off(each.name, names):
                     _require_harmless(load_env_creator(each.entry_point))
     stages = _with_normalisation(stages, statistics, model.observation_space)
-    settings = vars(env.get_attr("task", 0)[0])
-    return Entrant(partial(_Staged, _for_acting(model), stages), trained_for=settings)
+    return Entrant(partial(_Staged, _for_acting(model), stages))
 
 
 def _for_acting(model: Any) -> Any:
@@ -166,12 +163,8 @@ def _without_env(model: Any, statistics: Any, named: View, path: Path | None = N
         if statistics is None:
             notes.append("came without a VecNormalize, and acts on the observations as they are")
     stages = _with_normalisation(stacks, statistics, space)
-    entrant = Entrant(partial(_Staged, model, stages), notes=notes)
-    if path is None:
-        return entrant
-    run = path.with_name("run.json")  # of `nnm-gym train`
-    settings = json.loads(run.read_bytes()) if run.is_file() else {}
-    return replace(entrant, source=_source(path, stages), trained_for=settings)
+    source = _source(path, stages) if path else None
+    return Entrant(partial(_Staged, model, stages), source, notes=notes)
 
 
 def _from_zoo(policy: Any, path: Path, config: Path, statistics: Any, named: View) -> Entrant:
@@ -179,7 +172,6 @@ def _from_zoo(policy: Any, path: Path, config: Path, statistics: Any, named: Vie
     import yaml  # RL Zoo stores Python objects with it
 
     chosen = yaml.unsafe_load(config.read_bytes())
-    arguments = yaml.unsafe_load(config.with_name("args.yml").read_bytes())
     around, stages, names = list[Any](), list[Any](), _wrapper_names(named)
     if chosen.get("vec_env_wrapper") and not named.wrappers:
         raise InputError(f"its run has a vec_env_wrapper; {WRAPPER_HINT}")
@@ -191,9 +183,8 @@ def _from_zoo(policy: Any, path: Path, config: Path, statistics: Any, named: Vie
         stages += _normalisation(statistics or config.with_name("vecnormalize.pkl"))
     if chosen.get("frame_stack") and "VecFrameStack" not in names:
         stages.append(_Stack(chosen["frame_stack"]))
-    settings = arguments.get("env_kwargs") or chosen.get("env_kwargs") or {}
     source = None if around else _source(path, stages)
-    return Entrant(partial(_Staged, policy, stages), source, wrappers=around, trained_for=settings)
+    return Entrant(partial(_Staged, policy, stages), source, wrappers=around)
 
 
 def _source(path: Path, stages: list[Any]) -> str:

@@ -478,8 +478,7 @@ def test_a_run_of_rl_zoo(script):
 
     expected = own_vec_loop(PPO.load(run / f"{ENV_ID}.zip"), as_enjoy_does)
     for agent in (run, run / f"{ENV_ID}.zip"):
-        results = assert_scores(agent, expected, ["mujoco"])
-        assert "was trained at 2 N·m, and runs at 0.5 N·m" in str(results)
+        assert_scores(agent, expected, ["mujoco"])
     (run / ENV_ID / "vecnormalize.pkl").unlink()
     assert_refused(run, "no VecNormalize file")
 
@@ -488,13 +487,13 @@ def test_a_run_of_rl_zoo(script):
 def test_an_agent_for_another_task_gets_a_note():
     file = admitted(assets.FOLDER / "ppo-0.2.npz")
     assert file.limit_notes == ["was trained at 0.2 N·m, and runs"]
-    live = admitted(trained(PPO, plain(frame_skip=10, pendulum={"gravity": 9})))
-    assert live.notes == [
-        "was made for another pendulum",
-        "was trained at 100 Hz, and runs at 50 Hz",
-    ]
-    fitting = admitted(trained(PPO, plain()))
-    assert fitting.notes == fitting.limit_notes == []
+    (entrant,) = agents.row_of("ppo", pooled=False)
+    faster = agents.admit(entrant, make_task(0.5, frame_skip=10))
+    assert (faster.served, faster.notes) == (
+        "ppo-0.5",
+        ["was trained at 50 Hz, and runs at 100 Hz"],
+    )
+    assert admitted(assets.FOLDER / "ppo-0.5.npz").limit_notes == []
 
 
 def test_a_controller_in_memory_runs_only_on_its_own_motors():
