@@ -52,7 +52,7 @@ def points_against_limit(
         _draw_intervals(axes, names, curves)
         _plain_ticks(axes.xaxis, FixedLocator(rungs))
         axes.set(xlim=(max(rungs) * 1.2, min(rungs) / 1.2), ylim=(-3, None))
-        labels = [_short(name) + endings[name] for name in drawn]
+        labels = [_short(name, 18) + endings[name] for name in drawn]
         figure.legend(drawn.values(), labels, loc="outside lower center", ncols=2)
     return figure
 
@@ -142,9 +142,9 @@ def panels(
     return figure
 
 
-def _short(name: str) -> str:
+def _short(name: str, most: int = 24) -> str:
     name = f" {name}" if name.startswith("_") else name  # or Matplotlib 3.8 would leave it out
-    return name if len(name) <= 24 else f"{name[:11]}…{name[-12:]}"
+    return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
 
 
 def _legend_height(rows: Sized) -> float:

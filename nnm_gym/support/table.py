@@ -36,10 +36,10 @@ class Table(NamedTuple):
         from tabulate import tabulate
 
         header = [name.replace(", ", ",\n") for name in self.header]
-        rows = [row if row[1:] else [""] for row in self.rows]
+        rows = [row if row[1:] else ["-"] for row in self.rows]
         sides = ["left", *["right"] * len(header[1:])] if rows else None
         lines = tabulate(rows, header, disable_numparse=True, colalign=sides).split("\n")
-        top = len(lines) - len(rows)
+        top = 2 + max(name.count("\n") for name in header)  # with the rule under the header
         pairs = zip(self.rows, lines[top:], strict=True)
         body = [(line, "") if row[1:] else (row[0], "bold") for row, line in pairs]
         return [(line, "") for line in lines[:top]] + body

@@ -16,6 +16,7 @@ from markdown_it import MarkdownIt
 from nnm_gym import benchmark
 from nnm_gym.benchmark.report import escape_markdown
 from nnm_gym.plots.comparison import Curve, Legend, time_against_limit, time_by_name
+from nnm_gym.support.table import Table
 
 RUN = {"controllers": [], "torque_limits": [0.5], "seeds": 1, "time_limit": 0.1, "workers": 1}
 NAMES = ["<b>=1+1,a_b&c", "=$x$|", "[1] λ 学 \\input"]
@@ -54,6 +55,12 @@ def test_a_figure_shows_a_name_as_typed():
         figure.savefig(io.BytesIO(), format="svg")  # raises if it takes a name for a formula
     for texts in (lines.legends[0].get_texts(), points.axes[0].get_xticklabels()):
         assert [text.get_text().strip() for text in texts] == list(curves)
+
+
+def test_a_terminal_shows_every_row_under_its_heading(capsys):
+    Table("T", "", ["row", "delay, ms"], [["first"], ["a", "1.50"], ["second"], ["b", "2"]]).print()
+    words = capsys.readouterr().out.replace("-", "").split()
+    assert words == ["T", "row", "delay,", "ms", "first", "a", "1.50", "second", "b", "2"]
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
