@@ -7,6 +7,9 @@ _LOCK = 0.05  # the fraction of a reading's lateness by which the steady clock f
 _FAST, _SLOW = 0.5, 1.1  # the bounds on the running mean of the time between calls, in steps
 _STALL = 0.1  # s of calls that may repeat one time, as they do with a coarse clock
 _UNEVEN = 0.01  # the jitter, in steps, from which a coarse clock can explain a fault
+# The times of a coarse clock advance by whole ticks. So it is taken for coarse if the mean time
+# between calls is right to this share of a step, and yet this many in a row are not.
+_ON_TIME, _COARSE_CALLS = 0.1, 50
 _SMOOTHING = 0.05  # the weight of the newest call in the running means
 
 
@@ -27,6 +30,7 @@ class Clock:
         self._given: float | None = None  # the time that the caller gave last
         self._repeats = 0  # of that time
         self._mean_step = dt
+        self._odd_steps = 0  # in a row
         self._has_warned = False
 
     @property
@@ -36,8 +40,16 @@ class Clock:
 
     @property
     def is_uneven(self) -> bool:
-        """Whether the times scatter, as they do if the caller's clock ticks too seldom."""
+        """Whether the times scatter enough to upset the estimate, if they are not the true ones."""
         return self.jitter > _UNEVEN * self._dt
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the caller's clock ticks too seldom to tell when the readings were taken."""
+        return self._odd_steps >= _COARSE_CALLS and self._is_on_time(self._mean_step)
+
+    def _is_on_time(self, step: float) -> bool:
+        return abs(step - self._dt) <= _ON_TIME * self._dt
 
     def advance(self, stamp: float | None) -> None:
         """Go on to the next call. Without a usable time, it comes one step after the last."""
@@ -45,6 +57,7 @@ class Clock:
         self._given = stamp
         step = self._step_to(None if self.is_stalled else stamp)
         self.now += step
+        self._odd_steps = 0 if self._is_on_time(step) else self._odd_steps + 1
         self._follow()
         self._check_rate(0.0 if self.is_stalled else step)
 

@@ -60,6 +60,8 @@ class Stops:
         if self._on_faults:
             if frozen := self._frozen(seen):
                 return frozen
+            if seen.clock.is_coarse:
+                return "The clock is too coarse for the control step. Use time.perf_counter()."
             for test in (self._reversed, self._contradiction, self._long_loss, self._runaway):
                 if fault := test(seen):
                     return fault + self._other_causes(seen)
@@ -134,7 +136,7 @@ class Stops:
         return (
             f"The motors have driven the pendulum to {present / upright:.1f} times the energy of "
             "upright, which no swing-up needs. Check the controller, the directions of the motors "
-            "and the encoders, and the pendulum's model."
+            "and the encoders, that angles are in rad, and the pendulum's model."
         )
 
     def _other_causes(self, seen: Evidence) -> str:

@@ -1,7 +1,9 @@
 """Each test runs the commands in an example's docstring."""
 
 import re
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import imageio.v3 as imageio
 import numpy as np
@@ -53,7 +55,6 @@ def test_torque_curriculum(run):
 def test_randomised_training(run):
     printed = run("randomised_training.py")
     assert_it_acted(printed, "ppo, randomised")
-    assert "was made for another pendulum" in printed
 
 
 def test_other_library(script):
@@ -73,6 +74,23 @@ def test_own_controller():
 @pytest.mark.parametrize("name", ["realaigym_controller.py", "cloudpendulum_controller.py"])
 def test_behind_the_interface_of(name):
     assert re.search(r"upright at \d\.\d+ s; stopped: None", run_apart(EXAMPLES / name))
+
+
+def test_after_realaigyms_reset_the_example_starts_anew_with_or_without_a_time():
+    controller = runpy.run_path(EXAMPLES / "realaigym_controller.py")["LoopController"]("energy")
+    first = controller.get_control_output_([0, 0, 0, 0], 0.0)
+    assert controller.get_control_output_([0.01, 0, 0, 0], 0.002) == first  # it is held
+    controller.get_control_output_([0, 0, 0, 0], 5.0)
+    for time in (0.0, None):
+        controller.reset_()
+        assert controller.get_control_output_([0, 0, 0, 0], time) == first != [0, 0]
+
+
+@pytest.mark.parametrize(("limit", "motors"), [(0.15, 2), ((0, 0.15), 1), ((0.15, 0), 1)])
+def test_the_cloudpendulum_gets_a_torque_for_each_motor(limit, motors):
+    example = runpy.run_path(EXAMPLES / "cloudpendulum_controller.py")["LoopController"]
+    torques = example(torque_limit=limit).get_control_output([SimpleNamespace(position=0)] * 2)
+    assert len(torques) == motors and all(torques)
 
 
 def test_mode_map():

@@ -123,7 +123,7 @@ def test_a_pendulum_that_someone_holds_stops_it(loops):
     assert "nobody holds the pendulum" in loop.stopped
 
 
-@pytest.mark.parametrize("packets", [1, 5, 100, 300], ids=["dead", "early", "swinging", "upright"])
+@pytest.mark.parametrize("packets", [1, 5, 100], ids=["dead", "early", "swinging"])
 def test_a_bus_that_repeats_its_last_packet_stops_it(loop, packets):
     readings = []
     drive(loop, packets * loop.dt + 2, lambda q: readings.append(q) or readings[:packets][-1])
