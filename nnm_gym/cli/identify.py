@@ -124,7 +124,7 @@ def identify(
     print("", f"The sensors and drives are {rig_text(found.rig)}.", *found.remarks(), sep="\n")
 
     if plot:
-        from nnm_gym.plots.prediction import plot_predictions
+        from nnm_gym.identification.plot import plot_predictions
         from nnm_gym.plots.style import save
 
         save(plot_predictions(models), plot)

@@ -198,7 +198,9 @@ class Loop:
         if self._model is None:
             self._modelled = None
         elif self._modelled is None:
-            self._modelled = ModelSenses(replace(self._task, pendulum=self._model), None)
+            # It finds a model only if the motors' directions are right, and the first is rough.
+            learned = replace(self._task, pendulum=self._model)
+            self._modelled = ModelSenses(learned, None, tests_motors=False)
 
     def _command(self, torques: Array) -> None:
         self._commanded = torques

@@ -46,9 +46,9 @@ class ModelSenses:
         reversed_joints: The joints whose motors were found to be reversed.
     """
 
-    def __init__(self, task: Task, speed_noise: float | None) -> None:
+    def __init__(self, task: Task, speed_noise: float | None, tests_motors: bool = True) -> None:
         self.tracker, self._delay = Tracker(task, speed_noise), task.rig.delay
-        self._reversal = ReversalTest(task)
+        self._reversal = ReversalTest(task) if tests_motors else None
         self._dt = task.dt
         self._residual = np.zeros(2)  # the reading less the estimate
         self.reversed_joints: list[int] = []
@@ -60,11 +60,13 @@ class ModelSenses:
         # If the readings jitter, the moment at which the last torque set in may do so too.
         newest, older = tracker.commands.torques[:2]
         doubt = np.abs(newest - older) * (clock.jitter / self._dt)
-        self._reversal.advance(tracker, clock.now, doubt)
+        if self._reversal is not None:
+            self._reversal.advance(tracker, clock.now, doubt)
         tracker.advance(clock.now, doubt)
         self._residual = np.zeros(2)
         if angles is not None:
-            self.reversed_joints = self._reversal.reversed_joints(tracker, angles)
+            if self._reversal is not None:
+                self.reversed_joints = self._reversal.reversed_joints(tracker, angles)
             if tracker.take(angles, speeds):
                 self._residual = wrap(angles - tracker.filter.z[:2] - tracker.filter.z[ZEROS:])
         self.state = tracker.filter.z[:4] if tracker.is_found else None

@@ -29,7 +29,7 @@ def test_each_help_has_an_example(cli, command):
         ("run zero --video .", "unknown video format"),
         ("run zero --csv .", "is a folder"),
         ("run zero --seed x", "--seed"),
-        ("run nothing.npz", "no agent file"),
+        ("run nothing.npz", "nothing.npz does not exist"),
         ("run no.module:make", "cannot be imported"),
         ("benchmark --suite all", "unknown suite"),
         ("benchmark --torque-limit 0", "zero on both"),

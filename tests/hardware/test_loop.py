@@ -273,10 +273,8 @@ os.kill(os.getpid(), signal.SIGKILL)
 def test_the_log_loses_no_row_to_a_disk_that_is_full_for_a_while():
     import resource
 
-    loop, before = (
-        controllers.loop("zero", log="run.csv"),
-        resource.getrlimit(resource.RLIMIT_FSIZE),
-    )
+    loop = controllers.loop("zero", log="run.csv")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, before[1]))
     try:
         with Path("run.csv").open("a") as file:

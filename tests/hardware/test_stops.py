@@ -115,6 +115,16 @@ def test_a_reversed_motor_stops_it_under_friction_that_it_does_not_know(loop, jo
     assert re.search("against the torque|no motor is reversed", loop.stopped)
 
 
+def test_a_motor_that_is_reversed_after_adaptive_has_its_model_stops_it(loops):
+    loop, bench = loops["adaptive"], Bench(seed=SEED)
+    loop.reset()
+    bench.run(loop, 1.5)
+    assert loop.controller.stage != "Explore"
+    while bench.time < 8 and not loop.stopped:
+        bench.apply(loop(bench.read(), bench.time) * (1, -1), loop.dt)
+    assert "no motor is reversed" in loop.stopped
+
+
 def test_a_pendulum_that_someone_holds_stops_it(loops):
     loop, tremor = loops["nnm-mode2"], np.random.default_rng(0)
     loop.reset()
