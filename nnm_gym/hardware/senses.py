@@ -84,27 +84,30 @@ class ModelSenses:
 
 
 class PlainSenses:
-    """The `Senses` for a pendulum whose model is not known. They extrapolate the last readings."""
+    """The `Senses` for a pendulum whose model is not known.
+
+    They extrapolate the parabola through the last three readings, by its divided differences.
+    """
 
     def __init__(self) -> None:
         self.state: Array | None = None
         self.believed = -math.inf
-        self._history: list[tuple[float, Array]] = []  # the last three times and angles
+        self._times: list[float] = []  # of those readings
+        self._angles, self._speeds, self._bend = np.zeros((3, 2))
         self._has_doubted = False
 
     def read(self, clock: Clock, angles: Array | None, speeds: Array | None) -> None:
         if clock.now - self.believed > LONGEST_FORECAST:
-            self._history = self._history[-1:]
-        if angles is not None and clock.now > self.believed:
-            expected = self._angles_at(clock.now) if self._history else wrap(angles)
-            jump = wrap(angles - expected)
-            is_calm = len(self._history) == 3 and not self._has_doubted
-            self._has_doubted = is_calm and np.abs(jump).max() > _JUMP
-            if not self._has_doubted:
-                self._history = [*self._history[-2:], (clock.now, expected + jump)]
-                self.believed = clock.now
-        is_recent = clock.now - self.believed <= LONGEST_FORECAST
-        self.state = np.append(self._history[-1][1], self._speeds()) if is_recent else None
+            self._times, self.state = self._times[-1:], None
+            self._speeds = self._bend = np.zeros(2)
+        if angles is None or clock.now <= self.believed:
+            return
+        expected = self._angles_at(clock.now) if self._times else np.zeros(2)
+        jump = wrap(angles - expected)
+        is_calm = len(self._times) == 3 and not self._has_doubted
+        self._has_doubted = is_calm and max(map(abs, jump.tolist())) > _JUMP
+        if not self._has_doubted:
+            self._believe(clock.now, expected + jump)
 
     def angles_at_tick(self, clock: Clock) -> Array:
         return self._angles_at(clock.tick)
@@ -112,18 +115,15 @@ class PlainSenses:
     def estimate(self, clock: Clock) -> None:
         return None
 
-    def _speeds(self, age: int = 0) -> Array:
-        """The mean speeds between two readings."""
-        if len(self._history) < 2 + age:
-            return np.zeros(2)
-        (then, before), (now, after) = self._history[-2 - age], self._history[-1 - age]
-        return (after - before) / max(now - then, _SHORTEST_STEP)
+    def _believe(self, now: float, angles: Array) -> None:
+        if self._times:
+            speeds = (angles - self._angles) / max(now - self._times[-1], _SHORTEST_STEP)
+            if len(self._times) > 1:
+                self._bend = (speeds - self._speeds) / max(now - self._times[-2], _SHORTEST_STEP)
+            self._speeds = speeds
+        self._times, self._angles, self.believed = [*self._times[-2:], now], angles, now
+        self.state = np.concatenate([angles, self._speeds])
 
     def _angles_at(self, time: float) -> Array:
-        """The parabola through the last three readings."""
-        times = [each for each, _ in self._history]
-        speeds = self._speeds()
-        if len(times) == 3:
-            bend = (speeds - self._speeds(age=1)) / max(times[2] - times[0], _SHORTEST_STEP)
-            speeds = speeds + bend * (time - times[1])
-        return self._history[-1][1] + speeds * (time - times[-1])
+        speeds = self._speeds + self._bend * (time - self._times[-2:][0])
+        return self._angles + speeds * (time - self._times[-1])

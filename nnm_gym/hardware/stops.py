@@ -10,8 +10,8 @@ from nnm_gym.hardware.clock import Clock
 from nnm_gym.hardware.faults import FreezeTest
 from nnm_gym.hardware.misfit import MisfitTest
 from nnm_gym.hardware.senses import ModelSenses, Senses
-from nnm_gym.physics.dynamics import energy, trig_of
-from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.dynamics import energy
+from nnm_gym.physics.pendulum import Pendulum, peak_gravity
 from nnm_gym.support.checks import Array, one_of, positive
 
 JOINTS = ("shoulder", "elbow")
@@ -125,7 +125,8 @@ class Stops:
         if model is None or state is None:
             return None
         q1, q2, v1, v2 = state.tolist()
-        present, upright = energy(model.coefficients, trig_of(q1, q2), v1, v2), model.max_energy
+        c, trig = model.coefficients, (math.cos(q1), math.sin(q1), math.cos(q2), math.sin(q2))
+        present, upright = energy(c, trig, v1, v2), 2 * peak_gravity(c)
         if present < _NEEDED_ENERGY * upright + math.pi * sum(self._task.torque_limit):
             self._needless_work = 0.0
             return None
