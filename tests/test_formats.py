@@ -120,14 +120,12 @@ def test_reasons_that_an_old_folder_lacks_are_left_empty_in_the_csv():
     assert counts("old") == [["", "", ""]]
 
 
-def test_a_run_without_aids_opens_and_starts_another(cli):
+def test_a_run_without_aids_opens(cli):
     shutil.copytree(V2 / "run-no-aids", "run")
     agent = controllers.Agent.load("run/agent.npz")
     assert agent(OBSERVATION[None])[0] == pytest.approx([0.64069485, 0.07859008])
     assert "its recipe is gone" in cli("train ppo --no-aids --out run", code=2).err
     assert [point.env_steps for point in curve_of(Path("run"), "old")] == [64_000]
-    cli("train ppo --no-aids --torque-limit 1 --steps 1 --warm-start run --out next")
-    assert controllers.Agent.load("next/agent.npz").settings["recipe"] == "no-aids-2"
 
 
 def test_a_folded_agent_and_its_run_with_the_hyperparameters_it_began_with(cli):

@@ -3,7 +3,7 @@
 import functools
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -116,16 +116,10 @@ def run(
 
         path = None if out is None else Path(out)
         stored = _claim(path, wanted, replaced, roster, stack) if path else Stored(wanted, [])
-        try:
-            for episodes in _missing(stored, wanted, roster, pool, scheduler is not None):
-                stored.episodes.extend(episodes)
-                if path:
-                    folder.append(path, episodes)
-        except BaseException:
+        for episodes in _missing(stored, wanted, roster, pool, scheduler is not None):
+            stored.episodes.extend(episodes)
             if path:
-                with suppress(OSError, InputError):  # the first error is the one to report
-                    write_report(Results(stored), path)
-            raise
+                folder.append(path, episodes)
         results = Results(stored)
         if path:
             write_report(results, path)

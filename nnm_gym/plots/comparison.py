@@ -65,7 +65,7 @@ def time_against_limit(
     with styled(_COLUMN, 3.1 + _legend_height(curves), _PAPER_FONT) as figure:
         axes = figure.add_subplot(xscale="log", yscale="log")
         drawn = {name: _draw(axes, names, name, x, **_THIN) for name, x in curves.items()}
-        if floor is not None and floor.x:
+        if floor is not None:
             (drawn["floor set by motor power"],) = axes.plot(*floor[:2], "--", c="grey", lw=1)
         _draw_intervals(axes, names, curves)
         _plain_ticks(axes.xaxis, FixedLocator(limits))

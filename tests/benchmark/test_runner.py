@@ -82,15 +82,15 @@ def test_every_row_gets_the_same_starts(start):
 
 @pytest.mark.filterwarnings("ignore:min-time uses the plan")
 def test_a_new_plan_makes_min_time_another_agent_and_a_damaged_one_is_left_out():
-    options = SMALL | {"controllers": ["min-time"], "torque_limits": [0.4], "out": "out"}
+    options = SMALL | {"controllers": ["min-time"], "torque_limits": [0.49], "out": "out"}
     benchmark.run(**options)
-    plan = Plan.load(assets.FOLDER / "plan-0.3.npz")
-    cached = cache_folder(plan.pendulum) / "plan-0.4.npz"
+    plan = Plan.load(assets.FOLDER / "plan-0.5.npz")
+    cached = cache_folder(plan.pendulum) / "plan-0.49.npz"
     cached.parent.mkdir(parents=True)
     cached.write_text("damaged")
     with pytest.warns(UserWarning, match="damaged.*left out"):
         benchmark.run(**options)
-    replace(plan, torque_limit=np.full(2, 0.4)).save(cached)
+    replace(plan, torque_limit=np.full(2, 0.49)).save(cached)
     with pytest.raises(ValueError, match="another agent named 'min-time'"):
         benchmark.run(**options)
 

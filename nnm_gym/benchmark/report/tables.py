@@ -299,7 +299,6 @@ def remarks(results: Summary, on_published: bool = True) -> list[str]:
 
 def _remarks_on(results: Summary, name: str) -> Iterator[str]:
     row, played = results.settings.rows[name], results.played[name]
-    cells = [cell for cell in results.cells if cell.controller == name]
     if skipped := [each for each in row if each.skipped]:
         served = (x for x in skipped if not x.limits or x.condition.task.torque_limit in x.limits)
         why = next((f"cannot run, for example: {x.skipped}" for x in served), "has no agent")
@@ -313,16 +312,12 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
         yield "; ".join(notes)
     if any(agent and each.agents.count(agent) > 1 for each in row for agent in each.agents):
         yield "has the same agent more than once, so its intervals are wrong"
-    if errors := sum(cell.errors for cell in cells):
+    if errors := sum(each.error is not None for each in played):
         yield f"failed {_count(errors)} by an error, for example: {results.errors[name]}"
     if failures := Counter(each.failure for each in played if each.failure):
         yield "; ".join(f"{why} in {_count(n)}" for why, n in failures.most_common())
-    if not has_scores(results) and (counts := [x.env_steps for x in cells if x.env_steps]):
-        yield f"has learned from up to {max(counts):,} env steps"
-    if (agents := max((len(cell.success_by_agent) for cell in cells), default=0)) > 1:
-        rates = np.mean([x.success_by_agent for x in cells if len(x.success_by_agent) == agents], 0)
-        texts = ", ".join(f"{rate:.0%}" for rate in rates)
-        yield f"pools {agents} agents, which succeed in {texts} of episodes"
+    if (agents := max(len(each.agents) for each in row)) > 1:
+        yield f"pools {agents} agents"
 
 
 def _captioned(results: Summary, table: Table) -> Table:
