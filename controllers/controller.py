@@ -273,10 +273,6 @@ class Controller:
     def _blank_state(self, n: int) -> Memory:
         return tuple(map(np.zeros, self._state_shapes(n)))
 
-    def _has_passive_friction(self) -> NDArray[np.bool_]:
-        """For each row of `_motors`, whether a joint without a motor has dry friction."""
-        return ((self._motors == 0) & (np.array(self.pendulum.friction) > 0)).any(axis=1)
-
     def _require_both_motors(self, name: str) -> None:
         for joint, limits in zip(("shoulder", "elbow"), self._motors.T, strict=True):
             if not limits.all():

@@ -7,24 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nnm_gym.controllers import laws
 from nnm_gym.controllers.by_limit import ByLimit, Rows
-from nnm_gym.controllers.laws import (
-    Hold,
-    Pair,
-    bootstrap_torque,
-    can_hold,
-    clipped,
-    design_hold,
-    deviation_energy,
-    energy_of,
-    error,
-    forecast,
-    hold_torque,
-    linear,
-    load,
-    mass_at,
-    state_of,
-)
+from nnm_gym.controllers.laws import Hold, Pair, error, linear
 from nnm_gym.controllers.layers import Signals
 from nnm_gym.controllers.layers.catch import lqr
 from nnm_gym.controllers.layers.friction import friction_at, friction_in, torque_error
@@ -121,7 +106,7 @@ def reference(plan: Plan, frame_skip: int) -> tuple[Array, Array, Array]:
 def _is_exact(tracker: Tracker, friction: Record) -> bool:
     """Whether the pendulum has so far moved as its model says."""
     errors = torque_error(friction, 0), torque_error(friction, 1)
-    return load(errors, tracker.motors) < _MAX_TORQUE_ERROR
+    return laws.load(errors, tracker.motors) < _MAX_TORQUE_ERROR
 
 
 def _is_feasible(
@@ -141,7 +126,9 @@ def _is_feasible(
 
 
 def _is_off_plan(c: Coefficients, tracker: Tracker, row: int, x: State) -> bool:
-    energy = deviation_energy(mass_at(c, x), error(x, tracker.states[row]), tracker.slow_rate)
+    energy = laws.deviation_energy(
+        laws.mass_at(c, x), error(x, tracker.states[row]), tracker.slow_rate
+    )
     return not energy < _OFF_PLAN * 2 * peak_gravity(c)
 
 
@@ -163,14 +150,14 @@ def _can_follow(c: Coefficients, tracker: Tracker, x: State) -> bool:
     for row in range(tracker.edges[1]):
         if _is_off_plan(c, tracker, row, x):
             return False
-        torque = clipped(_tracking_torque(tracker, row, x), tracker.motors)
-        x = forecast(c, x, torque, steps * TIMESTEP, steps)
+        torque = laws.clipped(_tracking_torque(tracker, row, x), tracker.motors)
+        x = laws.forecast(c, x, torque, steps * TIMESTEP, steps)
     return True
 
 
 def _may_start(c: Coefficients, tracker: Tracker, x: State, own: Record, friction: Record) -> bool:
     """Choose a plan, and return whether the pendulum is still enough to start it."""
-    energy, peak, choice = energy_of(c, x), peak_gravity(c), int(own.choice)
+    energy, peak, choice = laws.energy_of(c, x), peak_gravity(c), int(own.choice)
     weaker = min(tracker.motors[0], tracker.motors[1], peak / 2)
     noise, swing = _START_NOISE * 2 * peak, _SMALL_SWING * weaker**2 / peak
     if choice == 0 and (not _is_exact(tracker, friction) or noise < energy < swing):
@@ -201,14 +188,14 @@ def _control(
     """Update each sub-env's stage, and fill in the `torques` (n, 2) in N·m."""
     c, hold, tracker = Coefficients(*settings[0]), Hold(*settings[1]), Tracker(*settings[2])
     for i in rows:
-        x, limit = state_of(observations, i), (spare[i, 0], spare[i, 1])
+        x, limit = laws.state_of(observations, i), (spare[i, 0], spare[i, 1])
         own, friction = memory[i], frictions[i]
         own.choice = choice = max(int(own.choice), tracker.first_choice)
         before, row = own.stage, tracker.edges[choice] + int(own.step)
         is_tracking = before == TRACK and row < tracker.edges[choice + 1]
         # The hold settles faster than a plan's tail does.
         may_hold = not is_tracking or is_upright(trig_of(x[0], x[1]))
-        if may_hold and can_hold(c, hold, x, limit, before == HOLD):
+        if may_hold and laws.can_hold(c, hold, x, limit, before == HOLD):
             own.stage = HOLD
         elif is_tracking:
             viable = _is_feasible(tracker, choice, tracker.means, _FRICTION_TO_ABORT, friction)
@@ -223,9 +210,9 @@ def _control(
         if own.stage == TRACK:
             torque = _tracking_torque(tracker, tracker.edges[int(own.choice)] + int(own.step), x)
         elif own.stage == HOLD:
-            torque = hold_torque(c, hold, x, limit)
+            torque = laws.hold_torque(c, hold, x, limit)
         else:
-            torque = bootstrap_torque(c, x, tracker.rate)
+            torque = laws.bootstrap_torque(c, x, tracker.rate)
         torques[i, 0], torques[i, 1] = torque
         own.step += 1
 
@@ -304,7 +291,7 @@ class MinTimeController(StagedController):
             peaks=np.array([each.max(axis=0) for each in speeds]),
             means=np.array([each.mean(axis=0) for each in speeds]),
         )
-        return tuple(self._c), tuple(design_hold(self.pendulum, tracker.rate)), tuple(tracker)
+        return tuple(self._c), tuple(laws.design_hold(self.pendulum, tracker.rate)), tuple(tracker)
 
     def _plans(self, given: Plan | PathLike | None, limit: Array) -> list[Plan]:
         if given is None:

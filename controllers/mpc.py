@@ -1,6 +1,5 @@
 """Model-predictive control: plan online from the current state, with one motor or two."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,6 @@ _FIELDS: Fields = {
 # The LQR catch ignores the top speed and the prices. If any is set, the catch takes over only this
 # close to upright, in rad.
 _CATCH_DISTANCE = 0.05
-_FRICTION_MARGIN = 2.0  # a single motor needs this many times the dry friction of both joints
 
 
 class MPCController(StagedController):
@@ -90,7 +88,6 @@ class MPCController(StagedController):
         self._record = record_type({**_FIELDS, "path": (self._planner.longest, 6)})
         self._own_memory = width_of(self._record)
         self._to_go = np.full(1, np.nan)
-        self._warn_of_a_weak_motor()
 
     @property
     def time_to_go(self) -> Any:
@@ -149,12 +146,3 @@ class MPCController(StagedController):
             return own["planned"]
         at_next_node = (own["planned"] + own["path"][1, 4:]) / 2
         return own["torque"] + (at_next_node - own["torque"]) / (self._node_steps - own["steps"])
-
-    def _warn_of_a_weak_motor(self) -> None:
-        needed = _FRICTION_MARGIN * sum(self.pendulum.friction)
-        if (self._has_passive_friction() & (self._motors.max(axis=1) < needed)).any():
-            warnings.warn(
-                f"mpc may fail: with the dry friction of this pendulum, and a joint that "
-                f"has no motor, the other joint needs about {needed:.2g} N·m or more",
-                stacklevel=4,
-            )

@@ -11,18 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.controllers.laws import (
-    UPRIGHT,
-    Pair,
-    clipped,
-    energy_of,
-    error,
-    forecast,
-    forecast_steps,
-    mass_at,
-    state_of,
-    times,
-)
+from nnm_gym.controllers import laws
+from nnm_gym.controllers.laws import Pair, clipped, error, forecast, mass_at, state_of, times
 from nnm_gym.controllers.layers import Layer, Signals
 from nnm_gym.controllers.layers.estimator import estimated_links, with_links
 from nnm_gym.physics.dynamics import DryFriction, regularisers_of
@@ -122,7 +112,7 @@ def _is_pushed(c: Coefficients, observer: Observer, x: State, limit: Pair, own: 
     Dry friction stops the small swing that a feedback law starts from, and can be measured only in
     motion. "Near" means with at most about the energy of the lean that the weaker motor can hold.
     """
-    energy, peak, pushed = energy_of(c, x), peak_gravity(c), own.idle - observer.push_delay
+    energy, peak, pushed = laws.energy_of(c, x), peak_gravity(c), own.idle - observer.push_delay
     weaker = min(limit[0], limit[1]) or max(limit[0], limit[1])
     is_pushed = 0 < pushed < np.pi / observer.rate and energy < _MAX_PUSH_ENERGY * peak
     has_left = energy > min(weaker * weaker / peak, _MAX_PUSH_ENERGY * peak)
@@ -171,7 +161,7 @@ def _compensate(
         if _is_pushed(c, observer, x, limit, own):
             torque = limit[0], -limit[1]
         ahead = forecast(c, x, clipped(torque, limit), observer.dt, observer.steps)
-        lean, dry, viscous = error(x, UPRIGHT), own.dry, own.viscous
+        lean, dry, viscous = error(x, laws.UPRIGHT), own.dry, own.viscous
         has_friction = friction_at(own, 0, 1.0) + friction_at(own, 1, 1.0) > 0
         if has_friction and max(abs(lean[0]), abs(lean[1])) > _BALANCE_ANGLE:
             shoulder = torque[0] + mean_friction(dry[0], viscous[0], x[2], ahead[2])
@@ -196,7 +186,7 @@ class FrictionLayer(Layer):
     name, fields = "friction", FIELDS
 
     def __init__(self, c: Coefficients, dt: float, rate: float, push_delay: float) -> None:
-        self._settings = tuple(c), tuple(Observer(dt, forecast_steps(dt), rate, push_delay))
+        self._settings = tuple(c), tuple(Observer(dt, laws.forecast_steps(dt), rate, push_delay))
 
     def before(self, signals: Signals, memory: Records) -> None:
         links = estimated_links(signals)

@@ -1,7 +1,6 @@
 """Fitted value iteration: choose the torque whose predicted outcome has the highest value."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -115,7 +114,8 @@ class FVIController(StagedController):
     """Swing up with a learned value network, and then hand over to the LQR catch.
 
     In each step it predicts the outcome of the four bang-bang torques with the model, and applies
-    the torque whose outcome has the highest value.
+    the torque whose outcome has the highest value. The values are for ideal joints, so dry friction
+    on a joint without a motor is likely to defeat it.
 
     Args:
         env: The env to read the settings from.
@@ -153,12 +153,6 @@ class FVIController(StagedController):
         self._laws = ByLimit(self._tasks, law)
         self.agents = [each for each, _ in self._laws.laws]
         self._add_innermost(_WeakerCatch([usable[x.torque_limit] for x in self._tasks], self._c))
-        if self._has_passive_friction().any():
-            warnings.warn(
-                "fvi is likely to fail: its values are for ideal joints, and it cannot cancel the "
-                "dry friction of a joint that has no motor. mpc plans with that friction",
-                stacklevel=3,
-            )
 
     def _loaded(self) -> list[Array]:
         return [agent.parameters for agent in self.agents]

@@ -5,26 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnm_gym.controllers import laws
 from nnm_gym.controllers.by_limit import Rows
-from nnm_gym.controllers.laws import (
-    NO_TORQUE,
-    Hold,
-    Matrix,
-    Pair,
-    bootstrap_torque,
-    can_hold,
-    deviation_energy,
-    dot,
-    energy_of,
-    error,
-    forecast,
-    hold_torque,
-    load,
-    mass_at,
-    saturate,
-    state_of,
-    times,
-)
+from nnm_gym.controllers.laws import Hold, Matrix, Pair, dot, error, load, mass_at, times
 from nnm_gym.modes.chart import Chart, nearest_state, state_on_ray
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.integrator import State
@@ -146,7 +129,7 @@ def small_swing_torque(mass: Matrix, shape: Pair, speed: Pair, energy: float, li
     oscillation, so none acts.
     """
     along, weaker = times(mass, shape), min(limit[0], limit[1])
-    headroom = torque_headroom(NO_TORQUE, along, limit)
+    headroom = torque_headroom(laws.NO_TORQUE, along, limit)
     plain1, plain2 = headroom * along[0], headroom * along[1]
     unused1 = math.copysign(max(abs(plain1), weaker), shape[0]) - plain1
     unused2 = math.copysign(max(abs(plain2), weaker), shape[1]) - plain2
@@ -178,9 +161,9 @@ def _should_hold(
     c: Coefficients, design: Design, hold: Hold, aim: Aim, x: State, limit: Pair, own: Record
 ) -> bool:
     if design.holds_early or own.stage == HOLD:
-        return can_hold(c, hold, x, limit, own.stage == HOLD)
+        return laws.can_hold(c, hold, x, limit, own.stage == HOLD)
     at_turning_point = x[2] * own.shoulder_speed <= 0 and math.cos(x[0]) < 0
-    return at_turning_point and energy_of(c, x) >= aim.critical
+    return at_turning_point and laws.energy_of(c, x) >= aim.critical
 
 
 def _pumping_share(own: Record, stabiliser_load: float, decay: float) -> float:
@@ -210,7 +193,7 @@ def state_machine(
     c, design, hold = Coefficients(*settings[0]), Design(*settings[1]), Hold(*settings[2])
     chart, aim = Chart(*settings[3]), Aim(*settings[4])
     for i in rows:
-        x, own = state_of(observations, i), memory[i]
+        x, own = laws.state_of(observations, i), memory[i]
         limit = usable_limit((spare[i, 0], spare[i, 1]), design.caps)
         is_holding = forced == HOLD
         if forced == ANY_STAGE:
@@ -218,18 +201,18 @@ def state_machine(
         own.shoulder_speed = x[2]
         if is_holding:
             own.stage = HOLD
-            parts[0, i, 0], parts[0, i, 1] = hold_torque(c, hold, x, limit)
+            parts[0, i, 0], parts[0, i, 1] = laws.hold_torque(c, hold, x, limit)
             continue
 
         # A torque is held for a whole step, so it is computed for the middle of that step.
-        ahead = forecast(c, x, NO_TORQUE, design.dt / 2, _LEAD_STEPS)
-        mass, energy, weaker = mass_at(c, ahead), energy_of(c, x), min(limit[0], limit[1])
+        ahead = laws.forecast(c, x, laws.NO_TORQUE, design.dt / 2, _LEAD_STEPS)
+        mass, energy, weaker = mass_at(c, ahead), laws.energy_of(c, x), min(limit[0], limit[1])
         weight = 0.0 if nearness is None else nearness[int(own.strayed)]
         if nearness is not None and weight > 0:
             deviation = error(ahead, nearest_state(chart, energy, ahead, mass, weight))
         else:
             deviation = error(ahead, state_on_ray(chart, energy, wrap(ahead[0]), ahead[2]))
-        off_mode = deviation_energy(mass, deviation, design.slow_rate)
+        off_mode = laws.deviation_energy(mass, deviation, design.slow_rate)
 
         before, top = int(own.stage), chart.max_energy
         stage = next_stage(before, energy / top, off_mode / top, weaker / top, design.starts_early)
@@ -243,7 +226,7 @@ def state_machine(
 
         is_small = energy < design.small_swing_energy
         if stage == BOOTSTRAP:
-            torque = bootstrap_torque(c, x, design.brake_rate)
+            torque = laws.bootstrap_torque(c, x, design.brake_rate)
         elif stage == START:  # τ = β·M·v, a nudge along the linear mode's shape v
             along = times(mass, design.shape)
             torque = _START_GAIN * along[0], _START_GAIN * along[1]
@@ -254,7 +237,7 @@ def state_machine(
             deficit, width = aim.target - energy, design.tanh_width + design.tanh_angle * weaker
             pumping = energy_torque(mass, ahead[2:], deficit, width, design.dt, wanted, limit)
             share = _pumping_share(own, load(wanted, limit), design.load_decay) if weight else 1.0
-            stabiliser = saturate(mass, wanted, limit)
+            stabiliser = laws.saturate(mass, wanted, limit)
             parts[1, i, 0], parts[1, i, 1] = stabiliser
             torque = stabiliser[0] + share * pumping[0], stabiliser[1] + share * pumping[1]
         parts[0, i, 0], parts[0, i, 1] = torque

@@ -12,20 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nnm_gym.controllers import laws
 from nnm_gym.controllers.by_limit import Rows
-from nnm_gym.controllers.laws import (
-    NO_TORQUE,
-    Pair,
-    clip,
-    deviation_energy,
-    dot,
-    energy_of,
-    error,
-    forecast,
-    mass_at,
-    state_of,
-    times,
-)
+from nnm_gym.controllers.laws import NO_TORQUE, Pair, dot, energy_of, forecast, mass_at
 from nnm_gym.controllers.nnm.climb import SWING_UP, Aim, Design, usable_limit
 from nnm_gym.controllers.nnm.improved import NNMController
 from nnm_gym.modes.chart import Chart, nearest_state, state_on_ray
@@ -81,8 +70,8 @@ def distance(c: Coefficients, chart: Chart, tube: Tube, x: State) -> float:
     total = 0.0
     for _ in range(_SAMPLES):
         x = forecast(c, x, NO_TORQUE, tube.horizon / _SAMPLES, tube.sample_steps)
-        deviation = error(x, mode_state(c, chart, tube.nearness, energy_of(c, x), x))
-        total += deviation_energy(mass_at(c, x), deviation, tube.spring)
+        deviation = laws.error(x, mode_state(c, chart, tube.nearness, energy_of(c, x), x))
+        total += laws.deviation_energy(mass_at(c, x), deviation, tube.spring)
     return np.sqrt(total / _SAMPLES)
 
 
@@ -98,7 +87,7 @@ def most_power(speed: Pair, slope: Pair, room: float, price: float, limit: Pair)
     for joint in (first, 1 - first):
         excess = dot(slope, torque) - room
         if excess > 0 and abs(speed[joint]) < price * abs(slope[joint]):
-            reduced = clip(torque[joint] - excess / slope[joint], limit[joint])
+            reduced = laws.clip(torque[joint] - excess / slope[joint], limit[joint])
             torque = (torque[0], reduced) if joint else (reduced, torque[1])
     return torque
 
@@ -120,7 +109,7 @@ def _reallocate(
     c, design, chart = Coefficients(*settings[0]), Design(*settings[1]), Chart(*settings[3])
     dt, target = design.dt, Aim(*settings[4]).target
     for i in rows:
-        x, own = state_of(observations, i), memory[i]
+        x, own = laws.state_of(observations, i), memory[i]
         limit = usable_limit((spare[i, 0], spare[i, 1]), design.caps)
         energy, weaker = energy_of(c, x), min(limit[0], limit[1])
         deficit = (target - energy) / weaker
@@ -143,7 +132,7 @@ def _reallocate(
         # into the deviation.
         speed = mode_state(c, chart, tube.nearness, energy, x)[2:]
         torque = most_power(speed, slope, room, price, limit)
-        momentum = times(mass_at(c, x), x[2:])
+        momentum = laws.times(mass_at(c, x), x[2:])
         pumping = dot(x[2:], torque) / max(dot(x[2:], momentum), 1e-300)
         for k in range(2):
             parts[0, i, k], parts[1, i, k] = torque[k], torque[k] - pumping * momentum[k]

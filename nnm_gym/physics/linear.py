@@ -14,13 +14,7 @@ GOAL = np.array([np.pi, 0.0, 0.0, 0.0])
 
 
 class LinearModes(NamedTuple):
-    """The two normal modes of small oscillations about hanging, with the slow mode first.
-
-    Attributes:
-        frequencies: The angular frequencies in rad/s, of shape `(2,)`.
-        shapes: The mode shapes, of shape `(2, 2)`. Each row is one mode's `(q1, q2)`, scaled so
-            that q1 = 1.
-    """
+    """What `linear_modes` returns."""
 
     frequencies: Array
     shapes: Array
@@ -36,9 +30,8 @@ def linear_modes(pendulum: PendulumLike = None) -> LinearModes:
             is the paper's pendulum.
 
     Returns:
-        A named tuple of the `frequencies` ω in rad/s, of shape `(2,)`, and the `shapes` v, of shape
-            `(2, 2)`. Each row of `shapes` is one mode, scaled so that q1 = 1. The slow mode comes
-            first.
+        The `frequencies` ω in rad/s, of shape `(2,)`, and the `shapes` v, of shape `(2, 2)`. Each
+            row of `shapes` is one mode, scaled so that q1 = 1. The slow mode comes first.
     """
     c = as_pendulum(pendulum).coefficients
     stiffness = [[peak_gravity(c), c.weight2], [c.weight2, c.weight2]]

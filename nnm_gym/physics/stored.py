@@ -46,15 +46,16 @@ class Format:
             "format_version": self.version,
             "pendulum": json.dumps(stored_fields(stored.pendulum)),
             "settings": json.dumps(stored.settings),
+            **stored.arrays,
         }
         with replacing(path) as file:
-            np.savez_compressed(file, **labels, **stored.arrays)
+            np.savez_compressed(file, **labels)
 
     def read(self, path: PathLike) -> Stored:
         if not Path(path).is_file():
             raise InputError(f"there is no {self.kind} file at {path}")
         try:
-            with NpzFile(path) as archive:
+            with Path(path).open("rb") as file, NpzFile(file) as archive:
                 entries = dict(archive)
             kind, version = str(entries["kind"]), int(entries["format_version"])
             if kind == self.kind and version <= self.version:

@@ -12,20 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnm_gym.physics import lanes
 from nnm_gym.physics.dynamics import DryFriction, quick_wrap, trig_of, turn, wrap
 from nnm_gym.physics.integrator import State
 from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.lanes import (
-    FREE,
-    LANES,
-    SLOPE,
-    STATE,
-    TORQUE,
-    TRIG,
-    set_lane,
-    set_step,
-    step_lanes,
-)
+from nnm_gym.physics.lanes import FREE, LANES, SLOPE, STATE, TORQUE, TRIG
 from nnm_gym.physics.linear import GOAL, linear_modes
 from nnm_gym.physics.pendulum import Coefficients, Pendulum, top_speed
 from nnm_gym.support.checks import Array
@@ -136,9 +127,9 @@ def frictionless(grid: Grid) -> Model:
 def step_intervals(model: Model, work: Array, steps: int) -> None:
     """Advance every lane's STATE and TRIG under its TORQUE."""
     if model.dry.loss1 + model.dry.loss2 > 0:
-        step_lanes(model.c, model.dry, work, LANES, steps)
+        lanes.step_lanes(model.c, model.dry, work, LANES, steps)
     else:
-        step_lanes(model.c, None, work, LANES, steps)
+        lanes.step_lanes(model.c, None, work, LANES, steps)
 
 
 def _copy(source: Array, target: Array) -> None:
@@ -160,23 +151,23 @@ def _shoot_block(
     model: Model, path: Array, durations: Array, wanted: Array, ends: Array, slopes: Array
 ) -> None:
     """`shoot` for at most LANES intervals, which fills in `ends` and `slopes`."""
-    lanes = len(durations)
+    n = len(durations)
     start, work, unperturbed = np.zeros(FREE), np.empty(FREE), np.empty(4 * LANES)
-    for i in range(lanes):
+    for i in range(n):
         q1, q2, v1, v2, torque1, torque2 = path[i]
         h = durations[i] / (_FINER * model.steps)
-        set_lane(start, i, (q1, q2, v1, v2), trig_of(q1, q2), torque1, torque2, h)
+        lanes.set_lane(start, i, (q1, q2, v1, v2), trig_of(q1, q2), torque1, torque2, h)
     _copy(start, work)
     step_intervals(model, work, _FINER * model.steps)
     for k in range(4):
-        for i in range(lanes):
+        for i in range(n):
             ends[i, k] = work[STATE + k * LANES + i]
             slopes[i, k, 6] = work[SLOPE + k * LANES + i]
     if wanted[0] == 0:
         return
 
-    for i in range(lanes):
-        set_step(start, i, durations[i] / model.steps)
+    for i in range(n):
+        lanes.set_step(start, i, durations[i] / model.steps)
     _copy(start, work)
     step_intervals(model, work, model.steps)
     _copy(work[STATE:], unperturbed)
@@ -187,7 +178,7 @@ def _shoot_block(
         _nudge(work, column)
         step_intervals(model, work, model.steps)
         for k in range(4):
-            for i in range(lanes):
+            for i in range(n):
                 change = work[STATE + k * LANES + i] - unperturbed[k * LANES + i]
                 slopes[i, k, column] = change / _NUDGE
 

@@ -76,12 +76,6 @@ def test_it_plans_with_the_friction_of_a_joint_without_a_motor(limit, model):
     assert (times(3, believed, pendulum=ROUGH, torque_limit=limit, time_limit=7) < 3).all()
 
 
-@pytest.mark.parametrize(("name", "warning"), [("mpc", "needs about 0.6 N·m"), ("fvi", "ideal")])
-def test_a_case_that_is_out_of_reach_is_warned_of(name, warning):
-    with pytest.warns(match=warning):
-        controllers.make(name, make(torque_limit=(0, 0.5), pendulum={"friction": (0.3, 0)}))
-
-
 def costs(limit, frame_skip=20, **options):
     """The peak speed, ∫τ² dt and the largest change of torque, of a successful episode."""
     settings = {"pendulum": LAB.frictionless(), "frame_skip": frame_skip, "time_limit": 6}
