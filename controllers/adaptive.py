@@ -8,12 +8,14 @@ Explore ──the regression knows the links──▶ mpc on that model, which t
 import functools
 import warnings
 from dataclasses import replace
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from nnm_gym.controllers.controller import Call, Memory
 from nnm_gym.controllers.layers import Signals
+from nnm_gym.controllers.layers.estimator import StateEstimator
 from nnm_gym.controllers.mpc import MPCController
 from nnm_gym.controllers.staged import StagedController
 from nnm_gym.envs.task import Task, make_task
@@ -49,6 +51,7 @@ _DRIFT = 0.015  # if the estimated links move by this fraction, the planner and 
 _SURPRISE_STEPS, _MOST_SURPRISES = 40, 0.25  # the running share of surprises that refutes a model
 _ROOM = 8000  # numbers for mpc's own state, whose length depends on the pendulum
 
+_ESTIMATOR = record_type(StateEstimator.fields)  # mpc's outermost layer
 _RECORD = record_type(
     {
         "steps": (),
@@ -137,7 +140,7 @@ class AdaptiveController(StagedController):
     def _plan(self, own: Record, observation: Array, limit: Array) -> Array:
         mpc = self._mpc(own["terms"], limit)
         state = _state_of(mpc, own)
-        (estimator,) = mpc.layer_memories(state)["estimator"]
+        estimator = as_records(state[1], _ESTIMATOR)[0]
         if estimator["started"]:
             misses = wrap(own["history"][-1, :2] - estimator["state"][:2])
             variances = np.diag(estimator["covariance"])[:2] + _variance(self.task.rig)
@@ -145,7 +148,7 @@ class AdaptiveController(StagedController):
             own["surprises"] += (is_surprised - own["surprises"]) / _SURPRISE_STEPS
         is_first = not estimator["started"]
         action, state = mpc.predict(observation, state)
-        (estimator,) = mpc.layer_memories(state)["estimator"]
+        estimator = as_records(state[1], _ESTIMATOR)[0]
         if is_first:
             estimator["covariance"][LINKS:DAMPING, LINKS:DAMPING] += np.diag(
                 (_DOUBT * own["errors"]) ** 2
@@ -239,10 +242,12 @@ def _remember(own: Record, observation: Array) -> None:
 
 
 def _state_of(mpc: MPCController, own: Record) -> Memory:
-    ends = np.cumsum([width for _, width in mpc._state_shapes(1)])
-    return tuple(part[None].copy() for part in np.split(own["mpc"][: ends[-1]], ends[:-1]))
+    """mpc's state, as views of the record."""
+    ends = accumulate((width for _, width in mpc._state_shapes(1)), initial=0)
+    numbers = own["mpc"][None]
+    return tuple(numbers[:, start:end] for start, end in pairwise(ends))
 
 
 def _store(state: Memory, own: Record) -> None:
-    numbers = np.hstack(state)[0]
+    numbers = np.concatenate(state, axis=1)[0]
     own["mpc"][: len(numbers)] = numbers
