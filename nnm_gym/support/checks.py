@@ -88,9 +88,6 @@ def describe(failure: BaseException) -> str:
     return f"{type(failure).__name__}: {' '.join(str(failure).split())}"[:500]
 
 
-with_location = describe
-
-
 def brief(value: Any) -> str:
     """Return `repr(value)` on one line of at most 80 characters."""
     text = " ".join(repr(value).split())

@@ -2,10 +2,10 @@
 
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias, cast
+from typing import BinaryIO, TypeAlias, cast
 
 from boltons.fileutils import atomic_save
 from filelock import FileLock, Timeout
@@ -97,32 +97,3 @@ def in_turn(lock_file: Path, *, wait: bool = True) -> Iterator[None]:
         ) from None
     with lock:
         yield
-
-
-def is_same_file(first: PathLike, second: PathLike) -> bool:
-    return os.path.realpath(first) == os.path.realpath(second)
-
-
-def require_apart(outputs: Iterable[PathLike | None], inputs: Iterable[Any]) -> None:
-    taken = [
-        each for each in inputs if isinstance(each, str | os.PathLike) and Path(each).is_file()
-    ]
-    written = [each for each in outputs if each is not None]
-    for k, output in enumerate(written):
-        if any(is_same_file(output, each) for each in taken):
-            raise InputError(f"{output} is an input, and would be overwritten")
-        if any(is_same_file(output, each) for each in written[:k]):
-            raise InputError(f"{output} is named for two outputs")
-
-
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    require_writable(path)
-    target = Path(os.path.realpath(path))
-    target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{uuid.uuid4().hex}{Path(path).suffix}")
-    try:
-        yield scratch
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
