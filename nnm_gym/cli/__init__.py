@@ -3,12 +3,13 @@
 import importlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from nnm_gym.cli import benchmark, episodes, hardware, learning, modes, plan
 from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, describe
 from nnm_gym.support.compat import usage_error
 from nnm_gym.support.spelling import PLAIN
@@ -21,15 +22,25 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_COMMANDS = (
-    *("benchmark", "report", "enter", "leaderboard", "run", "play", "modes", "plan"),
-    *("train", "curves", "collect", "excite", "identify"),
-)
-for name in _COMMANDS:
-    home = {"report": "results", "enter": "results", "leaderboard": "results"}.get(name, name)
-    module = importlib.import_module(f"{__name__}.{home}")
-    example = module.EXAMPLES[name] if hasattr(module, "EXAMPLES") else module.EXAMPLE
-    app.command(name, epilog=f"Example: {example}")(getattr(module, name))
+_EXAMPLES: dict[Callable[..., None], str] = {
+    benchmark.benchmark: "--suite ladder --published --agent 'runs/{limit}/*/model.zip' "
+    "--name mine --out results",
+    benchmark.report: "results their-results --rows mine,theirs,mpc --out paper",
+    benchmark.enter: "results --row mine --division dense --description 'Default PPO' "
+    "--env-steps 1e6 --out leaderboard/self-reported/mine.yml",
+    benchmark.leaderboard: "leaderboard",
+    episodes.run: "nnm-mode2 --torque-limit 0.2 --plot run.png --video run.mp4",
+    episodes.play: "mpc --torque-limit 0.2",
+    modes.modes: "--pendulum examples/pendulum.yml --plot figures",
+    plan.plan: "--torque-limit 0.4",
+    learning.train: "ppo --torque-limit 0.5 --seed 0 --out runs/ppo",
+    learning.curves: "my_curves.csv runs/ppo --out curves.pdf",
+    episodes.collect: "nnm-mode2 --episodes 50 --action-noise 0.1 --dataset pendulum/nnm-v0",
+    hardware.excite: "--torque-limit 0.5 --pendulum rough.yml --out torques.csv",
+    hardware.identify: "log1.csv log2.csv --out pendulum.yml --plot fit.png",
+}
+for command, example in _EXAMPLES.items():
+    app.command(command.__name__, epilog=f"Example: nnm-gym {command.__name__} {example}")(command)
 
 
 @app.callback()
