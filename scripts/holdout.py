@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from nnm_gym import ENV_ID, __version__, controllers
-from nnm_gym.benchmark.fitting import task_with_default_time
+from nnm_gym.agents.world import task_with_default_time
 
 EPISODES = 100
 

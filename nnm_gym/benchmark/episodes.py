@@ -12,8 +12,8 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 import pydantic
 from pydantic import BeforeValidator, Field, NonNegativeInt, PlainSerializer, PlainValidator
 
+from nnm_gym.agents.world import has_default_time
 from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.benchmark.fitting import has_default_time
 from nnm_gym.support.checks import InputError, one_of
 
 FORMAT_VERSION = 6

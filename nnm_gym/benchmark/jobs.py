@@ -16,11 +16,11 @@ import numpy as np
 
 import nnm_gym
 from nnm_gym import agents
+from nnm_gym.agents.world import World
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
 from nnm_gym.benchmark.episodes import Episode
 from nnm_gym.benchmark.folder import episode_of
-from nnm_gym.benchmark.world import World
 from nnm_gym.envs.task import make_env
 from nnm_gym.support.cache import cache_in
 from nnm_gym.support.checks import InputError, Unsupported

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nnm_gym.agents import Entrant, admit, entrants_of, generators_restored, row_of
+from nnm_gym.agents.world import World, make_world
 from nnm_gym.benchmark import folder
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.episodes import FORMAT_VERSION, Episode, Request, Settings, Stored
@@ -18,7 +19,6 @@ from nnm_gym.benchmark.jobs import Job, Origin, Parcel, play, versions
 from nnm_gym.benchmark.report import own_files, write_report
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.suites import SUITES, conditions_of, require_rungs
-from nnm_gym.benchmark.world import World, make_world
 from nnm_gym.envs.task import BACKENDS
 from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.physics.stored import cache_folder

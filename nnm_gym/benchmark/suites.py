@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnm_gym import controllers
+from nnm_gym.agents.world import has_default_time, task_with_default_time
 from nnm_gym.benchmark import ladder, paper
 from nnm_gym.benchmark.conditions import FAMILIES, Condition, disturbed_conditions, scaled_limit
-from nnm_gym.benchmark.fitting import has_default_time, task_with_default_time
 from nnm_gym.envs.randomisation import GRAVITY_TORQUE
 from nnm_gym.envs.task import make_task
 from nnm_gym.physics.parameters import as_pendulum

@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 from nnm_gym import Pendulum, assets, benchmark
-from nnm_gym.benchmark.fitting import rate_advice, task_with_default_time
+from nnm_gym.agents.world import rate_advice, task_with_default_time
 from nnm_gym.envs.task import make_task
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from nnm_gym.agents import DIVISIONS, TRIVIAL
+from nnm_gym.agents.world import rate_advice
 from nnm_gym.benchmark import paper, summary
 from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE, Condition
 from nnm_gym.benchmark.entries import Entry
-from nnm_gym.benchmark.fitting import rate_advice
 from nnm_gym.benchmark.ladder import BUDGET, BUDGET_MARGIN, RUNGS, Standing, condition_of
 from nnm_gym.benchmark.statistics import FEWEST_STARTS
 from nnm_gym.benchmark.summary import RELIABLE, Board, Cell, Summary, reliable_prefix
