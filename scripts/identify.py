@@ -17,7 +17,7 @@ import numpy as np
 from pages import DOCS, publish
 
 from nnm_gym import ENV_ID, Pendulum, controllers, identification
-from nnm_gym.benchmark.fitting import task_with_default_time
+from nnm_gym.agents.world import task_with_default_time
 from nnm_gym.envs.randomisation import random_pendulum
 from nnm_gym.estimation.terms import LINK_TERMS
 from nnm_gym.identification.preparation import source_of

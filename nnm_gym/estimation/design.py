@@ -20,9 +20,7 @@ _LINK_UNCERTAINTY = 0.05  # relative standard deviation of each mass, centre of 
 _MODEL_ERROR = 1e-4
 _MIN_SENSOR_NOISE = 1e-6  # rad and rad/s; this floor keeps the filter well conditioned
 _MAX_TURN_PER_STEP = 0.25  # rad, the most that a joint may turn in one step of RK4
-_FASTEST = (
-    2.0  # times the highest speed at the energy of upright, which takes four times that energy
-)
+_FASTEST = 2.0  # times the top speed at the energy of upright; that takes four times the energy
 _LONGEST_STEP = 0.005  # s; dry friction needs steps this short
 
 

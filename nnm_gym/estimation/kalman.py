@@ -9,30 +9,9 @@ from its prediction, the filter restarts the state estimate from the measurement
 import numpy as np
 from numpy.typing import NDArray
 
+from nnm_gym.estimation import steps
 from nnm_gym.estimation.design import QUEUE, Design
-from nnm_gym.estimation.motion import (
-    COLUMNS,
-    DAMPING,
-    FRICTION,
-    LINKS,
-    SIZE,
-    advance,
-)
-from nnm_gym.estimation.steps import (
-    ACCEPTED_NIS,
-    MAX_ATTEMPTS,
-    PARAMETER_INFLATION,
-    PUSH_NIS,
-    RESTART_DISTANCE,
-    add_parameter_covariance,
-    add_push_covariance,
-    copy_into,
-    is_plausible,
-    measure,
-    new_slopes,
-    propagate_covariance,
-    torque_variance,
-)
+from nnm_gym.estimation.motion import COLUMNS, DAMPING, FRICTION, LINKS, SIZE, advance
 from nnm_gym.physics.dynamics import trig_of, wrap
 from nnm_gym.physics.integrator import State
 from nnm_gym.physics.jit import Plain, compiled
@@ -80,53 +59,25 @@ def _store(own: Record, z: Array) -> None:
 
 def _start_state(design: Design, x: State, z: Array, covariance: Array) -> None:
     """Set the state estimate to the measurement `x`, and reset the state's covariance."""
-    for k in range(4):
-        for other in range(SIZE):
-            covariance[k, other] = covariance[other, k] = 0
+    has_speeds = design.speed_variance < np.inf
+    steps.forget(covariance, SIZE, 0, LINKS)
     for k in range(2):
         z[k], covariance[k, k] = x[k], design.angle_variance
         # A wrong reading gives a differenced speed that no pendulum has.
-        is_possible = abs(x[2 + k]) < design.fastest or design.speed_variance < np.inf
+        is_possible = abs(x[2 + k]) < design.fastest or has_speeds
         z[2 + k] = x[2 + k] if is_possible else 0.0
         lag = x[2 + k] * design.fast_rate * design.dt  # the possible error of a differenced speed
         unmeasured = design.start_variance + lag**2
-        covariance[2 + k, 2 + k] = (
-            design.speed_variance if design.speed_variance < np.inf else unmeasured
-        )
+        covariance[2 + k, 2 + k] = design.speed_variance if has_speeds else unmeasured
 
 
 def _is_a_new_start(design: Design, own: Record, x: State) -> bool:
     far = has_moved = False
     for k in range(2):
         spread = np.sqrt(own.covariance[k, k] + design.angle_variance)
-        far |= not abs(wrap(x[k] - own.state[k])) < RESTART_DISTANCE + 6 * min(spread, 0.5)
+        far |= not abs(wrap(x[k] - own.state[k])) < steps.RESTART_DISTANCE + 6 * min(spread, 0.5)
         has_moved |= abs(wrap(x[k] - own.reading[k])) > 1e-6
     return far or (design.shows_resets and has_moved and x[2] == 0 and x[3] == 0)
-
-
-def _update(design: Design, x: State, z: Array, covariance: Array) -> float:
-    """Apply the measurement update one component at a time, and return the NIS."""
-    nis = 0.0
-    for k in range(4 if design.speed_variance < np.inf else 2):
-        error = wrap(x[k] - z[k]) if k < 2 else x[k] - z[k]
-        noise = design.angle_variance if k < 2 else design.speed_variance
-        nis += error**2 / measure(z, covariance, SIZE, k, -1, error, noise)
-    return nis
-
-
-def _corrected(design: Design, own: Record, limit: Array, x: State) -> Array:
-    covariance = np.empty((SIZE, SIZE))
-    for attempt in range(MAX_ATTEMPTS):
-        z = _vector(own)
-        copy_into(own.covariance, covariance)
-        if attempt:
-            add_push_covariance(design, z, 2.0**attempt, covariance)
-        if _update(design, x, z, covariance) < (ACCEPTED_NIS if attempt else PUSH_NIS):
-            break
-    if attempt:
-        add_parameter_covariance(design, limit, PARAMETER_INFLATION, covariance)
-    copy_into(covariance, own.covariance)
-    return z
 
 
 @compiled
@@ -150,11 +101,10 @@ def correct(fields: Plain, memory: Records, limits: Array, observations: Array) 
         own, x = memory[i], _measured(observations[i])
         z, is_new = _vector(own), not own.started or _is_a_new_start(design, own, x)
         if not is_new:
-            z = _corrected(design, own, limits[i], x)
-        if not (own.started and is_plausible(design, z)):
-            z, is_new = design.nominal.copy(), True
-            copy_into(np.zeros((SIZE, SIZE)), own.covariance)
-            add_parameter_covariance(design, limits[i], 1.0, own.covariance)
+            steps.update_or_push(design, limits[i], x, z, own.covariance, SIZE)
+        if not (own.started and steps.is_plausible(design, z)):
+            steps.reset_parameters(design, limits[i], z, own.covariance, SIZE)
+            is_new = True
         if is_new:
             _start_state(design, x, z, own.covariance)
         _store(own, z)
@@ -180,13 +130,11 @@ def predict(fields: Plain, memory: Records, limits: Array, torques: Array) -> No
             for older in range(age + 1, 0, -1):
                 own.commands[older, k] = own.commands[older - 1, k]
             own.commands[0, k] = min(max(torques[i, k], -limit[k]), limit[k])
-        z, slopes = _vector(own), new_slopes()
-        for older in (1, 0):
-            duration = design.rest_of_delay if older else design.dt - design.rest_of_delay
-            advance(
-                z, design.known, own.commands[age + older], duration, design.longest_step, slopes
-            )
-        shoulder = torque_variance(design, own.state[2], z, own.covariance, limit, 0)
-        elbow = torque_variance(design, own.state[3], z, own.covariance, limit, 1)
-        propagate_covariance(slopes, (shoulder, elbow), own.covariance, SIZE)
+        z, slopes = _vector(own), steps.new_slopes()
+        for older, duration in ((1, design.rest_of_delay), (0, design.dt - design.rest_of_delay)):
+            torque = own.commands[age + older]
+            advance(z, design.known, torque, duration, design.longest_step, slopes)
+        shoulder = steps.torque_variance(design, own.state[2], z, own.covariance, limit, 0)
+        elbow = steps.torque_variance(design, own.state[3], z, own.covariance, limit, 1)
+        steps.propagate_covariance(slopes, (shoulder, elbow), own.covariance, SIZE)
         _store(own, z)

@@ -1,16 +1,19 @@
 """The steps of the extended Kalman filter, on its vector z and that vector's covariance.
 
-`kalman` takes them at the env's fixed rate, and `tracker` at the times of a real loop's readings.
-The tracker's z has further entries after the `SIZE` that the motion depends on.
+`kalman` takes them at the env's fixed rate, and `hardware.timed` at the times of real readings.
+`size` is the length of z: `SIZE`, or `FULL_SIZE` if z ends in the encoders' two zeros.
 """
 
 import numpy as np
 
 from nnm_gym.estimation.design import Design
 from nnm_gym.estimation.motion import COLUMNS, DAMPING, FRICTION, LINKS, SIZE, coefficients_in
-from nnm_gym.physics.dynamics import mass_matrix
+from nnm_gym.physics.dynamics import mass_matrix, wrap
+from nnm_gym.physics.integrator import State
+from nnm_gym.physics.pendulum import Pair
 from nnm_gym.support.checks import Array
 
+ZEROS, FULL_SIZE = SIZE, SIZE + 2  # a reading is the angle plus its zero
 # The initial standard deviation of dry friction is the smaller of these two fractions: the first of
 # the stronger motor's limit, and the second of the peak gravity torque.
 _FRICTION_STD, _MAX_FRICTION_STD = 0.3, 0.05
@@ -20,21 +23,23 @@ _SLIDING_ERROR, _STICKING_ERROR = 0.02, 0.3
 RESTART_DISTANCE = 0.15  # rad beyond the noise; no push moves an angle so far from its prediction
 # Thresholds on the normalised innovation squared (NIS). Noise alone exceeds the first once in
 # millions of steps, so a push is assumed. A push size is accepted if the NIS is below the second.
-PUSH_NIS, ACCEPTED_NIS = 33.0, 4.0
-MAX_ATTEMPTS = 24  # the most attempts at an update; each doubles the size of the assumed push
+PUSH_NIS, _ACCEPTED_NIS = 33.0, 4.0
+_MAX_ATTEMPTS = 24  # the most attempts at an update; each doubles the size of the assumed push
 # After each push, this fraction of the parameters' initial covariance is added to their covariance.
-PARAMETER_INFLATION = 1e-4
+_PARAMETER_INFLATION = 1e-4
 # The filter restarts if its estimate of the smallest det M falls to this fraction of the nominal.
 _MIN_DETERMINANT = 0.2
 
 
-def copy_into(source: Array, target: Array) -> None:
+def _copy_into(source: Array, target: Array) -> None:
     for row in range(len(source)):
         for column in range(source.shape[1]):
             target[row, column] = source[row, column]
 
 
-def add_parameter_covariance(design: Design, limit: Array, share: float, covariance: Array) -> None:
+def _add_parameter_covariance(
+    design: Design, limit: Array, share: float, covariance: Array
+) -> None:
     """Add the fraction `share` of the parameters' initial covariance to `covariance`."""
     for row in range(5):
         for column in range(5):
@@ -44,6 +49,21 @@ def add_parameter_covariance(design: Design, limit: Array, share: float, covaria
     for k in range(2):
         covariance[FRICTION + k, FRICTION + k] += share * dry**2
         covariance[DAMPING + k, DAMPING + k] += share * (dry / design.fast_rate) ** 2
+
+
+def forget(covariance: Array, size: int, first: int, end: int) -> None:
+    """Clear the rows and columns of z[first:end]."""
+    for k in range(first, end):
+        for other in range(size):
+            covariance[k, other] = covariance[other, k] = 0
+
+
+def reset_parameters(design: Design, limit: Array, z: Array, covariance: Array, size: int) -> None:
+    """Go back to the nominal pendulum, and to the first uncertainty about it."""
+    for k in range(LINKS, SIZE):
+        z[k] = design.nominal[k]
+    forget(covariance, size, LINKS, SIZE)
+    _add_parameter_covariance(design, limit, 1.0, covariance)
 
 
 def measure(
@@ -66,7 +86,42 @@ def measure(
     return variance
 
 
-def add_push_covariance(design: Design, z: Array, size: float, covariance: Array) -> None:
+def update(design: Design, x: State | Array, z: Array, covariance: Array, size: int) -> Pair:
+    """Take in the measured angles in `x`, and its speeds if they add information.
+
+    Returns the NIS, and the logarithm of the determinant of the innovation's covariance.
+    """
+    nis = log_volume = 0.0
+    for k in range(len(x) if design.speed_variance < np.inf else 2):
+        error, noise, zero = x[k] - z[k], design.speed_variance, -1
+        if k < 2:
+            zero = ZEROS + k if size == FULL_SIZE else -1
+            error, noise = wrap(error if zero < 0 else error - z[zero]), design.angle_variance
+        variance = measure(z, covariance, size, k, zero, error, noise)
+        nis += error**2 / variance
+        log_volume += np.log(variance)
+    return nis, log_volume
+
+
+def update_or_push(
+    design: Design, limit: Array, x: State | Array, z: Array, covariance: Array, size: int
+) -> None:
+    """`update`, but if `x` is a surprise, assume a push that is large enough to explain it."""
+    predicted, before = z.copy(), np.empty((size, size))
+    _copy_into(covariance, before)
+    for attempt in range(_MAX_ATTEMPTS):
+        if attempt:
+            for k in range(size):
+                z[k] = predicted[k]
+            _copy_into(before, covariance)
+            _add_push_covariance(design, z, 2.0**attempt, covariance)
+        if update(design, x, z, covariance, size)[0] < (_ACCEPTED_NIS if attempt else PUSH_NIS):
+            break
+    if attempt:
+        _add_parameter_covariance(design, limit, _PARAMETER_INFLATION, covariance)
+
+
+def _add_push_covariance(design: Design, z: Array, size: float, covariance: Array) -> None:
     """Add the covariance of an impulse at a random time in the last step.
 
     An impulse of `size` 1 is just large enough to show in a measured angle.
@@ -115,9 +170,7 @@ def new_slopes() -> Array:
     return slopes
 
 
-def propagate_covariance(
-    slopes: Array, variances: tuple[float, float], covariance: Array, size: int
-) -> None:
+def propagate_covariance(slopes: Array, variances: Pair, covariance: Array, size: int) -> None:
     """P ← F·P·Fᵀ + G·Σ·Gᵀ. `slopes` holds the state's rows of [F G]; parameters are constant."""
     rows = np.zeros((4, size))
     for row in range(4):

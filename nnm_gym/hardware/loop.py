@@ -25,7 +25,7 @@ from nnm_gym.envs.single import WeakDoublePendulumEnv
 from nnm_gym.hardware.clock import Clock
 from nnm_gym.hardware.log import Log
 from nnm_gym.hardware.misfit import MisfitTest
-from nnm_gym.hardware.senses import ModelSenses, PlainSenses, Senses
+from nnm_gym.hardware.senses import Extrapolator, Tracker
 from nnm_gym.hardware.stops import Evidence, Stops
 from nnm_gym.physics.dynamics import trig_of, wrap
 from nnm_gym.physics.pendulum import Pendulum
@@ -152,8 +152,8 @@ class Loop:
         self._clock = Clock(self.dt)
         self._is_learning = isinstance(self.controller, AdaptiveController)
         self._model: Pendulum | None = None if self._is_learning else self._task.pendulum
-        self._modelled = None if self._is_learning else ModelSenses(self._task, self._speed_noise)
-        self._senses: Senses = self._modelled or PlainSenses()
+        self._tracker = None if self._is_learning else Tracker(self._task, self._speed_noise)
+        self._senses = self._tracker or Extrapolator()
         self._commanded = np.zeros(2)
         self._stops.reset()
         self._memory: Any = None
@@ -186,26 +186,25 @@ class Loop:
         self._senses.read(self._clock, angles, speeds)
         if self._is_learning:
             self._follow_learned_model()
-            if self._modelled is not None:
-                self._modelled.read(self._clock, angles, None)
-        return Evidence(
-            self._clock, raw, angles, self._commanded, self._senses, self._model, self._modelled
-        )
+            if self._tracker is not None:
+                self._tracker.read(self._clock, angles, None)
+        senses = self._senses, self._model, self._tracker
+        return Evidence(self._clock, raw, angles, self._commanded, *senses)
 
     def _follow_learned_model(self) -> None:
         """Give the stops the model of `adaptive`, for as long as it has one."""
         self._model = None if self._memory is None else self.controller._model_in(self._memory)
         if self._model is None:
-            self._modelled = None
-        elif self._modelled is None:
+            self._tracker = None
+        elif self._tracker is None:
             # It finds a model only if the motors' directions are right, and the first is rough.
             learned = replace(self._task, pendulum=self._model)
-            self._modelled = ModelSenses(learned, None, tests_motors=False)
+            self._tracker = Tracker(learned, None, tests_motors=False)
 
     def _command(self, torques: Array) -> None:
         self._commanded = torques
-        if self._modelled is not None:
-            self._modelled.command(self._clock, torques)
+        if self._tracker is not None:
+            self._tracker.command(torques)
 
     def _torques(self) -> Array:
         """Ask the controller, unless the pendulum's state is not known."""
@@ -219,9 +218,11 @@ class Loop:
         return np.minimum(np.maximum(actions, -1), 1) * self._limit  # `clip` takes twice as long
 
     def _actions(self) -> Array:
-        senses, last = self._senses, self._last_angles
-        angles = None if senses.state is None else senses.angles_at_tick(self._clock)
-        estimate = senses.estimate(self._clock) if self._estimator and angles is not None else None
+        senses, last, tick = self._senses, self._last_angles, self._clock.tick
+        angles = None if senses.state is None else senses.angles_at(tick)
+        estimate = None
+        if self._estimator and self._tracker and angles is not None:
+            estimate = self._tracker.estimate_for(tick)
         if angles is None or not _is_finite(angles if estimate is None else estimate):
             self._last_angles = None  # the controller begins anew once the pendulum is found
             return np.zeros(2)
@@ -255,12 +256,12 @@ class Loop:
             self._clock.advance(None)
             self._sense(self._convention.readings(np.array(angles)), np.zeros(2))
             self._command(np.nan_to_num(self._actions()).clip(-1, 1) * self._limit)
-        senses, misfit, clock = ModelSenses(self._task, None), MisfitTest(ENCODER), Clock(0.02)
+        senses, misfit, clock = Tracker(self._task, None), MisfitTest(ENCODER), Clock(0.02)
         for step in range(60):  # the stops' code, which runs only later
             clock.advance(None)
             angles = np.full(2, 0.01 * step)
             senses.read(clock, angles, None if step else angles)
-            senses.estimate(clock)
+            senses.estimate_for(clock.tick)
             misfit.is_misfit(clock.now, angles, angles, None)
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nnm_gym.envs.task import Task
+from nnm_gym.estimation.motion import FRICTION
 from nnm_gym.hardware.clock import Clock
-from nnm_gym.hardware.faults import FreezeTest
 from nnm_gym.hardware.misfit import MisfitTest
-from nnm_gym.hardware.senses import ModelSenses, Senses
-from nnm_gym.physics.dynamics import energy
+from nnm_gym.hardware.senses import Extrapolator, Tracker
+from nnm_gym.physics.dynamics import energy, wrap
 from nnm_gym.physics.pendulum import Pendulum, peak_gravity
 from nnm_gym.support.checks import Array, one_of, positive
 
@@ -23,6 +23,15 @@ _NEEDED_ENERGY = 2.0
 # added this share of the energy of upright beyond the need.
 _NEEDLESS_WORK = 0.25
 
+_FROZEN_TIME = 0.2  # s for which a reading must stay the same, before it can count as frozen
+_FROZEN_DISTANCE = 0.03  # rad by which the joint must have moved meanwhile, beside ten of its steps
+_STUCK_TIME = 1.0  # s of a strong torque, after which friction no longer excuses still readings
+_UNSTOPPABLE = 3.0  # rad/s, which no friction stops between two readings
+# No friction keeps a reading the same to the last digit, while the other joint swings this far.
+_WIDE_SWING = 0.5  # rad
+# A simulation lasts this many time constants of the fast mode. From upright, a longer one falls.
+_SIMULATED_TIME = 3.0
+
 
 class Evidence(NamedTuple):
     """What a loop knows after a reading."""
@@ -31,9 +40,9 @@ class Evidence(NamedTuple):
     raw: Array | None  # the reading as the sensors gave it, or None if it was lost
     angles: Array | None  # the same in our convention
     torques: Array  # N·m, those that were commanded since the last reading
-    senses: Senses  # those that the controller acts on
+    senses: Tracker | Extrapolator  # those that the controller acts on
     model: Pendulum | None  # None while the controller has not learned one
-    modelled: ModelSenses | None  # the senses that have that model
+    tracker: Tracker | None  # the senses that have that model
 
 
 class Stops:
@@ -49,7 +58,7 @@ class Stops:
         self.reset()
 
     def reset(self) -> None:
-        self._freezes = [FreezeTest(self._task, joint) for joint in range(2)]
+        self._freezes = [_FreezeTest(self._task, joint) for joint in range(2)]
         self._misfit = MisfitTest(self._task.rig)
         self._first_angles: Array | None = None
         self._lost_since: float | None = None
@@ -73,11 +82,10 @@ class Stops:
             return None
         now, raw, state = seen.clock.now, seen.raw.tolist(), seen.senses.state
         speeds = [0.0, 0.0] if state is None else state[2:].tolist()
-        tracker = None if seen.modelled is None else seen.modelled.tracker
         joints = [
             joint
             for joint, test in enumerate(self._freezes)
-            if test.is_frozen(now, raw, speeds[joint], seen.torques, tracker)
+            if test.is_frozen(now, raw, speeds[joint], seen.torques, seen.tracker)
         ]
         if not joints:
             return None
@@ -88,10 +96,10 @@ class Stops:
         )
 
     def _reversed(self, seen: Evidence) -> str | None:
-        if seen.modelled is None or not seen.modelled.reversed_joints:
+        if seen.tracker is None or not seen.tracker.reversed_joints:
             return None
         return (
-            f"The pendulum moves against the torque of the {_named(seen.modelled.reversed_joints)} "
+            f"The pendulum moves against the torque of the {_named(seen.tracker.reversed_joints)} "
             "motor. Check that a positive torque makes that joint's angle grow, that the encoders "
             "are not swapped or backwards and count in rad, and that the joint runs freely."
         )
@@ -173,6 +181,91 @@ class Stops:
                 "from where it started. Unwind it, and check its cables."
             )
         return None
+
+
+class _FreezeTest:
+    """Judges whether friction can be holding a joint whose reading stays the same.
+
+    With a model, it simulates the joint with the most friction that it can have.
+    """
+
+    def __init__(self, task: Task, joint: int) -> None:
+        self._joint, self._limit = joint, max(task.torque_limit)
+        self._distance = _FROZEN_DISTANCE + 10 * task.rig.angle_step
+        self._first: list[float] = []  # the run's first readings
+        self._last = [math.nan, math.nan]
+        self._has_changed = self._has_moved = self._should_have_moved = False
+        self._changed = 0.0  # s, when the reading last did
+        self._driven = 0.0  # s of a strong torque since either reading changed
+        self._speed = 0.0  # rad/s, the joint's when its reading last changed
+        self._friction = 0.0  # N·m, the most that it could have had at that time
+        self._simulation: Array | None = None  # a vector like the filter's z
+        self._began = self._origin = 0.0  # of the simulation
+        self._time = 0.0  # s, of the last reading
+
+    @property
+    def stands_still(self) -> bool:
+        """Whether the reading has stayed the same for long enough that it could be frozen."""
+        return self._time - self._changed >= _FROZEN_TIME
+
+    def is_frozen(
+        self, now: float, raw: list[float], speed: float, torques: Array, tracker: Tracker | None
+    ) -> bool:
+        """Look at the raw readings, given the joint's speed and the torques since the last ones."""
+        joint, other = self._joint, 1 - self._joint
+        self._first = self._first or raw
+        if raw != self._last:
+            self._driven = 0.0
+        elif np.abs(torques).max() > self._limit / 2:
+            self._driven += now - self._time
+        if raw[joint] != self._last[joint]:
+            self._note_change(now, raw[joint], speed, tracker)
+        elif tracker is not None:
+            self._simulate(now, tracker)
+        else:
+            self._should_have_moved = self._speed > _UNSTOPPABLE or self._driven > _STUCK_TIME
+        if not self._has_changed and abs(wrap(raw[other] - self._first[other])) > _WIDE_SWING:
+            self._should_have_moved = True
+        self._last, self._time = raw, now
+        return self._should_have_moved and self.stands_still
+
+    def _note_change(
+        self, now: float, reading: float, speed: float, tracker: Tracker | None
+    ) -> None:
+        distance = abs(reading - self._first[self._joint])
+        self._has_changed |= distance > 0
+        self._has_moved |= distance > self._distance
+        self._changed, self._speed, self._should_have_moved = now, abs(speed), False
+        self._simulation, self._began = None, now
+        if tracker is not None:
+            self._friction = self._most_friction(tracker)
+            if tracker.is_calm:  # a push may have stopped the joint, and left the speeds wrong
+                self._begin(tracker)
+
+    def _simulate(self, now: float, tracker: Tracker) -> None:
+        is_over = now - self._began > _SIMULATED_TIME / tracker.fast_rate
+        if is_over or (self._simulation is None and tracker.is_calm):
+            if self._driven > _STUCK_TIME and not self._has_moved:
+                self._friction = tracker.model.friction[self._joint]
+            self._begin(tracker)
+        elif self._simulation is not None:
+            z = tracker.filter.moved(self._simulation, self._time, now)
+            self._simulation = z
+            self._should_have_moved |= abs(z[self._joint] - self._origin) > self._distance
+
+    def _most_friction(self, tracker: Tracker) -> float:
+        """Friction is larger at rest. Until a joint has moved, it may hold any torque."""
+        place, estimate = FRICTION + self._joint, tracker.filter
+        known = max(estimate.z[place], tracker.model.friction[self._joint])
+        most = 2 * known + 5 * math.sqrt(estimate.covariance[place, place])
+        return most if self._has_moved else most + self._limit
+
+    def _begin(self, tracker: Tracker) -> None:
+        self._simulation, self._began = None, tracker.time
+        if tracker.is_found:
+            self._simulation = tracker.filter.z.copy()
+            self._simulation[FRICTION + self._joint] = self._friction
+            self._origin = self._simulation[self._joint]
 
 
 def _limit(name: str, value: float | None) -> float:

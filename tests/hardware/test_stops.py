@@ -9,8 +9,9 @@ from nnm_gym import Pendulum, controllers
 from nnm_gym.controllers import Bench
 from nnm_gym.envs.task import make_task
 from nnm_gym.estimation.motion import FRICTION
-from nnm_gym.hardware.faults import ReversalTest
-from nnm_gym.hardware.tracker import Tracker
+from nnm_gym.estimation.steps import FULL_SIZE
+from nnm_gym.hardware.reversal import ReversalTest
+from nnm_gym.hardware.timed import Surprise
 
 SEED = 1_000_000
 pytestmark = pytest.mark.filterwarnings("ignore:the controller took")
@@ -169,11 +170,11 @@ def test_an_option_of_the_controller_is_told_where_it_belongs():
 
 def test_the_friction_of_an_upset_filter_is_no_reversed_motor():
     """Pushes in a fast spin leave the filter with a friction of twice the limit, for a while."""
-    task = make_task()
-    test, tracker = ReversalTest(task), Tracker(task)
-    tracker.take(np.zeros(2), None)
-    tracker.filter.z[[3, FRICTION + 1]] = 5, 1
-    expected = tracker.filter.z[:2]
-    surprises = (expected + 0.1 * (k % 5 == 0) for k in range(100))
-    assert not any(test.reversed_joints(tracker, angles) for angles in surprises)
-    assert any(test.reversed_joints(tracker, expected) == [1] for _ in range(30))
+    test, z = ReversalTest(make_task()), np.zeros(FULL_SIZE)
+    z[[3, FRICTION + 1]] = 5, 1
+
+    def joints(nis):
+        return test.reversed_joints(0, z[:2], z, Surprise(nis, 0, 0, 0))
+
+    assert not any(joints(1000 * (k % 5 == 0)) for k in range(100))
+    assert any(joints(0) == [1] for _ in range(30))
