@@ -1,6 +1,6 @@
 """Swing-up of a weakly actuated double pendulum. Importing this package registers the env."""
 
-import importlib
+import importlib.util
 from pathlib import Path
 from types import ModuleType
 
@@ -14,19 +14,6 @@ __version__ = "0.5.0"
 
 ENV_ID = "WeakDoublePendulum-v0"
 """The environment's ID, for `gymnasium.make` and `gymnasium.make_vec`."""
-
-_SUBPACKAGES = (
-    "benchmark",
-    "controllers",
-    "curves",
-    "functional",
-    "identification",
-    "modes",
-    "planning",
-    "recording",
-    "training",
-    "wrappers",
-)
 
 # In the source tree, `controllers` and `assets` are symlinks to folders beside this one. In a
 # downloaded zip or a clone on Windows the symlinks are text files, so search the parent folder too.
@@ -42,6 +29,6 @@ gymnasium.register(
 
 def __getattr__(name: str) -> ModuleType:
     """Import a subpackage on first use, because most of them import Numba, PyTorch or JAX."""
-    if name in _SUBPACKAGES:
+    if name.isalpha() and importlib.util.find_spec(f"{__name__}.{name}"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -21,7 +21,7 @@ from nnm_gym.benchmark.folder import ARCHIVE
 from nnm_gym.benchmark.summary import Cell
 from nnm_gym.cli import main
 from nnm_gym.controllers.learned.policies import METHODS, SEEDS_FOLDER, TRAINING_SEEDS
-from nnm_gym.curves.files import PUBLISHED, csv_text
+from nnm_gym.curves import PUBLISHED, csv_text
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import markdown_grid

@@ -21,7 +21,7 @@ from nnm_gym import curves
 from nnm_gym.envs.task import make_task
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.training import ValidationCallback
-from nnm_gym.training.recipes import model_free
+from nnm_gym.training.baselines import model_free
 from nnm_gym.training.trainer import prepare_process
 from nnm_gym.training.tuning import Tuning
 

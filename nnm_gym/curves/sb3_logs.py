@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnm_gym import ENV_ID
-from nnm_gym.curves.files import Point
+from nnm_gym.curves import Point
 from nnm_gym.envs.task import Task
 from nnm_gym.support.checks import Array, InputError, describe, numbers
 from nnm_gym.support.spelling import limit_text

@@ -14,9 +14,9 @@ from nnm_gym.envs.settings import same_objects
 from nnm_gym.envs.task import MAX_VALUE, judge, milestones
 from nnm_gym.physics import lanes
 from nnm_gym.physics.dynamics import trig_of
-from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.jit import Plain, compiled
 from nnm_gym.physics.model import QUIET, physics_model
-from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum
+from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
 from nnm_gym.support.checks import Array
 from nnm_gym.support.compat import mujoco_batch
 
@@ -53,27 +53,18 @@ def scale_actions(actions: Array, limits: Array, torques: Array) -> bool:
 
 @compiled
 def assess_states(
-    table: Array,
-    dense: Mask,
-    before: Counts,
-    states: Array,
-    observations: Array,
-    tallies: Counts,
-    energies: Array,
-    rewards: Array,
-    first: int,
-    last: int,
+    table: Array, dense: Mask, before: Counts, batch: Plain, rewards: Array, first: int, last: int
 ) -> int:
-    """Fill the last four arrays from `states` and the tallies `before`, in rows `first` to `last`.
+    """Fill rows `first` to `last` of a `Batch` and `rewards`, from its states and earlier tallies.
 
     A state that has blown up gets NaN as its energy. Returns the number of those.
     """
+    states, observations, tallies, energies = batch
     blown_up = 0
     for i in range(first, last):
         q1, q2, v1, v2 = states[i, 0], states[i, 1], states[i, 2], states[i, 3]
         trig, tally = trig_of(q1, q2), (before[i, 0], before[i, 1], before[i, 2])
-        p = table[i]
-        c = Coefficients(p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7])
+        c = lanes.coefficients_in(table[i])
         energies[i], rewards[i], tally = judge(c, dense[i], tally, trig, v1, v2)
         tallies[i, 0], tallies[i, 1], tallies[i, 2] = tally
         observations[i, 0], observations[i, 1], observations[i, 2], observations[i, 3] = trig

@@ -14,8 +14,6 @@ from nnm_gym import ENV_ID
 from nnm_gym.envs import functional
 from nnm_gym.envs.functional import FunctionalEnv, Params, State
 
-_UNLIMITED_STEPS = 2**31 - 1
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -28,6 +26,11 @@ class GymnaxParams(Params):
         """Return a copy with some fields replaced."""
         steps = changes.pop("max_steps_in_episode", self.max_steps_in_episode)
         return replace(super().replace(**changes), max_steps_in_episode=steps)
+
+
+class _StatedLength(FunctionalEnv):
+    def max_steps(self, params: Any) -> Array:
+        return params.max_steps_in_episode
 
 
 @dataclass(frozen=True)
@@ -64,17 +67,10 @@ class GymnaxEnv:
     ) -> tuple[Any, ...]:
         """Like `FunctionalEnv.step`. With `legacy_step`, one `done` flag replaces its two flags."""
         params = params or self.default_params
-        *moved, terminated, _, info = self._env.step(key, state, action, params)
-        observation, state, reward = moved
-        truncated = state.time >= params.max_steps_in_episode
-        observation, state = jax.tree.map(
-            lambda fresh, old: jnp.where(truncated, fresh, old),
-            self.reset(key, params),
-            (observation, state),
-        )
+        *moved, terminated, truncated, info = self._env.step(key, state, action, params)
         info |= {"terminated": terminated, "truncated": truncated, "discount": 1.0 - terminated}
         flags = (truncated,) if self._legacy_step else (terminated, truncated)
-        return observation, state, reward, *flags, info
+        return *moved, *flags, info
 
     def get_obs(self, state: State, params: GymnaxParams | None = None, key: Any = None) -> Array:
         """Return the observation of `state`."""
@@ -103,8 +99,7 @@ def make_gymnax(*, legacy_step: bool = False, **settings: Any) -> tuple[GymnaxEn
     """
     env, params = functional.make(**settings)
     defaults = GymnaxParams(params.torque_limit, params.pendulum, int(env.max_steps(params)))
-    endless: Any = settings | {"time_limit": _UNLIMITED_STEPS * env.dt, "max_episode_steps": None}
-    return GymnaxEnv(functional.make(**endless)[0], defaults, legacy_step), defaults
+    return GymnaxEnv(_StatedLength(**vars(env)), defaults, legacy_step), defaults
 
 
 def _box(space: "spaces.Box[Any]") -> Any:

@@ -7,13 +7,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
-from gymnasium.wrappers.vector import NormalizeObservation
 from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from nnm_gym import ENV_ID
-from nnm_gym.envs.inspection import layers_of
 from nnm_gym.envs.settings import CHANGEABLE, require_changeable, spread
 from nnm_gym.support.checks import InputError
 from nnm_gym.support.compat import AutoresetMode, autoreset_mode, require_partial_resets
@@ -42,7 +40,6 @@ class SB3VecEnv(VecEnv):
         if "render_fps" in env.metadata:
             self.metadata["render_fps"] = env.metadata["render_fps"]
         self._resets_itself = autoreset_mode(env) is AutoresetMode.SAME_STEP
-        self._is_normalised = any(isinstance(x, NormalizeObservation) for x in layers_of(env))
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
         self._start_time = time.monotonic()
 
@@ -53,7 +50,7 @@ class SB3VecEnv(VecEnv):
         for i, options in enumerate(self._options):
             if options:
                 only = np.arange(self.num_envs) == i
-                observations, info = self._reset_some(only, options)
+                observations, info = self.env.reset(options=options | {"reset_mask": only.copy()})
                 (self.reset_infos[i],) = _rows(info, only)
         self._reset_seeds()
         self._reset_options()
@@ -76,7 +73,7 @@ class SB3VecEnv(VecEnv):
                 last, final = info.pop("final_obs"), info.pop("final_info")
             else:
                 last, final = observations, info
-                observations, info = self._reset_some(dones, {})
+                observations, info = self.env.reset(options={"reset_mask": dones.copy()})
             clock = time.monotonic() - self._start_time
             ended = np.flatnonzero(dones).tolist()
             for i, end, start in zip(ended, _rows(final, dones), _rows(info, dones), strict=True):
@@ -154,14 +151,6 @@ class SB3VecEnv(VecEnv):
     def _require_all(self, indices: VecEnvIndices) -> None:
         if len(set(self._get_indices(indices))) < self.num_envs:
             raise InputError("the sub-envs are one object, so this needs indices=None")
-
-    def _reset_some(self, mask: NDArray[np.bool_], options: dict[str, Any]) -> Any:
-        if self._is_normalised and not mask.all():
-            raise InputError(
-                "NormalizeObservation cannot reset only some sub-envs; leave it out, and put "
-                "Stable-Baselines3's VecNormalize around the SB3VecEnv"
-            )
-        return self.env.reset(options={**options, "reset_mask": mask.copy()})
 
 
 def make_sb3_env(num_envs: int, *, backend: str = "numba", **settings: Any) -> SB3VecEnv:

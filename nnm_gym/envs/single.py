@@ -1,21 +1,83 @@
 """`WeakDoublePendulum-v0`: the task on one pendulum."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
+import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnm_gym.envs import task
-from nnm_gym.envs.mujoco_simulation import MujocoSimulation
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
 from nnm_gym.envs.settings import Changeable, Settings, require_changeable
-from nnm_gym.envs.task import BEFORE_START, Task, Verdict, checked_action
-from nnm_gym.physics.model import read_model
+from nnm_gym.envs.task import BEFORE_START, Tally, Task, Verdict, checked_action
+from nnm_gym.physics.model import QUIET, physics_model, read_model, watched_fields, write_pendulum
 from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.physics.pendulum import TIMESTEP, Pair
 from nnm_gym.physics.rig import RigLike
-from nnm_gym.support.checks import Array, InputError, one_of
+from nnm_gym.support.checks import Array, InputError, numbers, one_of
+
+
+class MujocoSimulation:
+    """One pendulum on MuJoCo, whose model a user may edit between steps."""
+
+    def __init__(self, task: Task) -> None:
+        self.model = physics_model(task.pendulum)
+        self.data = mujoco.MjData(self.model)
+        self.adopt(task)
+
+    @property
+    def state(self) -> Array:
+        return np.concatenate([self.data.qpos, self.data.qvel])
+
+    def move_to(self, state: Array) -> None:
+        self.data.qpos, self.data.qvel = state[:2], state[2:]
+        self.forward()
+
+    def restart(self, state: Array) -> None:
+        mujoco.mj_resetData(self.model, self.data)
+        self.data.warning.number[:] = QUIET
+        self.move_to(state)
+
+    def forward(self) -> None:
+        """Bring the derived fields of `data` up to date, which a step leaves one stage behind."""
+        mujoco.mj_forward(self.model, self.data)
+
+    def adopt(self, task: Task) -> None:
+        """Go on with this task, whose pendulum the model already has."""
+        self._coefficients, self._is_dense = task.pendulum.coefficients, task.reward == "dense"
+        self._adopted_fields = watched_fields(self.model)
+        self.forward()
+
+    def write(self, setting: str, task: Task) -> None:
+        """Write a setting that the user has changed into the model."""
+        if setting == "pendulum":
+            write_pendulum(self.model, task.pendulum)
+        if setting == "torque_limit":
+            self.model.actuator_gear[:, 0] = 1
+
+    def is_edited(self) -> bool:
+        return watched_fields(self.model) != self._adopted_fields
+
+    def advance(self, shoulder: float, elbow: float, steps: int, tally: Tally) -> Verdict:
+        """Hold two torques for some physics steps. If this raises, nothing has moved."""
+        data = self.data
+        qpos, qvel, ctrl, time = data.qpos, data.qvel, data.ctrl, data.time
+        before = qpos.tolist() + qvel.tolist()
+        if not math.isfinite(sum(before)):
+            raise InputError(f"the state must be finite, got {before}")
+        ctrl[0], ctrl[1] = shoulder, elbow
+        mujoco.mj_step(self.model, data, steps)
+        (q1, q2), (v1, v2) = qpos.tolist(), qvel.tolist()
+        if steps and not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= task.MAX_VALUE:
+            data.time = time
+            self.move_to(np.array(before))
+            raise task.blow_up("the simulation", before)
+
+        trig = math.cos(q1), math.sin(q1), math.cos(q2), math.sin(q2)
+        verdict = task.judge(self._coefficients, self._is_dense, tally, trig, v1, v2)
+        return np.array((*trig, v1, v2)), *verdict
 
 
 class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
@@ -132,7 +194,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     def set_state(self, qpos: ArrayLike, qvel: ArrayLike) -> None:
         """Set the angles in rad and the speeds in rad/s, as in Gymnasium's MuJoCo envs."""
-        self.state = task.joined_state(qpos, qvel)
+        self.state = np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Set an attribute, or raise if it is a setting that cannot change on a running env."""
@@ -227,9 +289,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     def _shared(self) -> MujocoSimulation:
         if not isinstance(self._simulation, MujocoSimulation):
-            raise AttributeError(
-                'only backend="mujoco" has a model and data; use pendulum or state'
-            )
+            raise AttributeError('only backend="mujoco" has model and data; use pendulum or state')
         if not self._is_shared:
             self._is_shared = True
             self._update_data()

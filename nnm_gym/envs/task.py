@@ -185,10 +185,6 @@ def as_state(value: Any, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(state, shape)
 
 
-def joined_state(qpos: Any, qvel: Any) -> Array:
-    return np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
-
-
 def is_upright(trig: Trig) -> Real:
     """Whether both links point up, within UPRIGHT_ANGLE."""
     cos1, sin1, cos2, sin2 = trig

@@ -133,19 +133,11 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
         return self._batch.tallies[:, 0] * self._started
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """Call a method, or read an attribute, of each sub-env, as `SyncVectorEnv.call` does."""
+        """Read an attribute of each sub-env, or call its `render` or a `*_wrapper_attr` method."""
         n = self.num_envs
         match name:
             case "render":
                 return (self.render_mode and self.render()) or (None,) * n
-            case "reset":
-                seeds, options = [kwargs.get("seed")] * n, kwargs.get("options")
-                observations, info = self.reset(seed=seeds, options=options)
-                infos = [{k: x[i] for k, x in info.items() if k[0] != "_"} for i in range(n)]
-                return tuple(zip(observations, infos, strict=True))
-            case "set_state":
-                self.state = task.joined_state(*args, **kwargs)
-                return (None,) * n
             case "set_wrapper_attr":
                 self.set_each(args[0], dict.fromkeys(range(n), args[1]))
                 return (True,) * n
@@ -305,9 +297,8 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             torques = rig.drive(torques, self._sub_envs.limits, old.tallies[:, 0].copy())
             spans = list(rig.spans(torques))
         rewards = np.empty(self.num_envs)
-        assess = partial(
-            assess_states, self._backend.table, self._sub_envs.dense, old.tallies, *new, rewards
-        )
+        table, dense = self._backend.table, self._sub_envs.dense
+        assess = partial(assess_states, table, dense, old.tallies, tuple(new), rewards)
         if self._backend.advance(old, spans, new.states, assess):
             blown = np.isnan(new.energies)
             if self._ended is not None:
@@ -332,7 +323,7 @@ class WeakDoublePendulumVectorEnv(Changeable, VectorEnv[Array, ArrayLike, Any]):
             states = draws * self._sub_envs.widths[mask] + self._sub_envs.centres[mask]
         fresh.states[:], fresh.tallies[:] = states, task.BEFORE_START
         table, dense = self._backend.table[mask], self._sub_envs.dense[mask]
-        assess_states(table, dense, fresh.tallies, *fresh, np.empty(count), 0, count)
+        assess_states(table, dense, fresh.tallies, tuple(fresh), np.empty(count), 0, count)
         for whole_column, fresh_column in zip(self._batch, fresh, strict=True):
             whole_column[mask] = fresh_column
         if self._rig is not None:

@@ -42,6 +42,10 @@ def table_row(pendulum: Pendulum) -> tuple[float, ...]:
     return (*pendulum.coefficients, *dry_friction(pendulum))
 
 
+def coefficients_in(row: Array) -> Coefficients:
+    return Coefficients(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7])
+
+
 def read(work: Array, at: int) -> Trig:
     return work[at], work[at + LANES], work[at + 2 * LANES], work[at + 3 * LANES]
 
@@ -96,9 +100,8 @@ def _slope(
 ) -> State:
     torque1, torque2 = work[TORQUE + i], work[TORQUE + LANES + i]
     if c is None:
-        k = slope_at(
-            coefficients_of(work, i), _friction_of(work, i), trig, v1, v2, torque1, torque2
-        )
+        own_c, own_dry = coefficients_of(work, i), _friction_of(work, i)
+        k = slope_at(own_c, own_dry, trig, v1, v2, torque1, torque2)
     else:
         k = slope_at(c, dry, trig, v1, v2, torque1, torque2)
     write(work, SLOPE + i, k)
@@ -134,30 +137,28 @@ def end_of_lane(c: Coefficients | None, work: Array, i: int, start: State, steps
         return read(work, STATE + i)
     torque1, torque2, h = work[TORQUE + i], work[TORQUE + LANES + i], work[_STEP + i]
     if c is None:
-        return rk4(
-            coefficients_of(work, i), start, torque1, torque2, h, steps, _friction_of(work, i)
-        )
+        own_c, own_dry = coefficients_of(work, i), _friction_of(work, i)
+        return rk4(own_c, start, torque1, torque2, h, steps, own_dry)
     return rk4(c, start, torque1, torque2, h, steps, None)
 
 
-def _block(
-    c: Coefficients | None,
-    work: Array,
-    first: int,
-    last: int,
-    batch: tuple[Array, Array, Array, Array],
-    h: float,
-    steps: int,
+def _advance_blocks(
+    c: Coefficients | None, table: Array, batch: tuple[Array, ...], h: float, steps: int
 ) -> None:
-    """Advance the rows of the batch from `first` up to `last`, which are at most LANES."""
     states, trigs, torques, ends = batch
-    for n in range(first, last):
-        x, trig = _row(states, n), _row(trigs, n)
-        set_lane(work, n - first, x, trig, torques[n, 0], torques[n, 1], h)
-    step_lanes(c, None, work, min(-(-(last - first) // _GROUP) * _GROUP, LANES), steps)
-    for n in range(first, last):
-        end = end_of_lane(c, work, n - first, _row(states, n), steps)
-        ends[n, 0], ends[n, 1], ends[n, 2], ends[n, 3] = end
+    work = np.zeros(SIZE)
+    for first in range(0, len(states), LANES):
+        rows = range(first, min(first + LANES, len(states)))
+        for n in rows:
+            if c is None:
+                set_pendulum(work, n - first, table[n])
+            x, trig = _row(states, n), _row(trigs, n)
+            set_lane(work, n - first, x, trig, torques[n, 0], torques[n, 1], h)
+        whole_groups = -(-len(rows) // _GROUP) * _GROUP
+        step_lanes(c, None, work, min(whole_groups, LANES), steps)
+        for n in rows:
+            end = end_of_lane(c, work, n - first, _row(states, n), steps)
+            ends[n, 0], ends[n, 1], ends[n, 2], ends[n, 3] = end
 
 
 def _row(rows: Array, n: int) -> State:
@@ -173,12 +174,7 @@ def advance(
     All have the pendulum in the first `table_row` of `table`, without its dry friction. The first
     four columns of `trigs` are cos q1, sin q1, cos q2 and sin q2 of `states`.
     """
-    p = table[0]
-    c = Coefficients(p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7])
-    work = np.zeros(FREE)
-    for first in range(0, len(states), LANES):
-        last = min(first + LANES, len(states))
-        _block(c, work, first, last, (states, trigs, torques, ends), h, steps)
+    _advance_blocks(coefficients_in(table[0]), table, (states, trigs, torques, ends), h, steps)
 
 
 @partial(compiled, fastmath={"contract"})
@@ -186,9 +182,4 @@ def advance_each(
     table: Array, states: Array, trigs: Array, torques: Array, h: float, steps: int, ends: Array
 ) -> None:
     """Like `advance`, with dry friction and each state's own row of `table`."""
-    work = np.zeros(SIZE)
-    for first in range(0, len(states), LANES):
-        last = min(first + LANES, len(states))
-        for n in range(first, last):
-            set_pendulum(work, n - first, table[n])
-        _block(None, work, first, last, (states, trigs, torques, ends), h, steps)
+    _advance_blocks(None, table, (states, trigs, torques, ends), h, steps)

@@ -11,9 +11,8 @@ from typing import Any
 import gymnasium as gym
 
 from nnm_gym import controllers
-from nnm_gym.agents import entrant_of, entrants_of
-from nnm_gym.benchmark.fitting import task_with_default_time
-from nnm_gym.benchmark.world import make_world
+from nnm_gym.agents.rows import entrant_of, entrants_of
+from nnm_gym.agents.world import make_world, task_with_default_time
 from nnm_gym.recording.showing import Showing
 from nnm_gym.support.checks import InputError, whole
 
@@ -64,14 +63,14 @@ def watch(agent: Any, *, seed: int = 0, video: bool = True, **settings: Any) -> 
     with tempfile.TemporaryDirectory() as folder:
         plot, film = Path(folder, "plot.png"), Path(folder, "video.mp4")
         showing.write_plot(plot)
+        footage = None
         try:
             if video:
                 showing.write_video(film)
+                footage = film.read_bytes()
         except gym.error.DependencyNotInstalled as error:
             warnings.warn(f"there is no video: {error}", stacklevel=2)
-        return Clip(
-            showing.verdict, plot.read_bytes(), film.read_bytes() if film.exists() else None
-        )
+        return Clip(showing.verdict, plot.read_bytes(), footage)
 
 
 def _embedded(kind: str, data: bytes) -> str:

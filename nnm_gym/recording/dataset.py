@@ -11,7 +11,9 @@ import gymnasium as gym
 import numpy as np
 
 from nnm_gym import ENV_ID
-from nnm_gym.agents import Entrant, admit, run_episode
+from nnm_gym.agents.admission import admit
+from nnm_gym.agents.entrant import Entrant
+from nnm_gym.agents.episodes import run_episode
 from nnm_gym.envs.disturbances import TorqueNoise
 from nnm_gym.envs.task import Task
 from nnm_gym.support.checks import InputError, positive, require_extra

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from dataclasses import replace
 from typing import Any
 
 import glfw
@@ -10,12 +9,14 @@ import mujoco
 import mujoco.viewer
 import numpy as np
 
-from nnm_gym.agents import Entrant, Step, admit, run_episode
-from nnm_gym.benchmark import ladder
-from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.benchmark.world import World
+from nnm_gym.agents.admission import admit
+from nnm_gym.agents.entrant import Entrant
+from nnm_gym.agents.episodes import run_episode
+from nnm_gym.agents.scorecard import Step
+from nnm_gym.agents.world import World
+from nnm_gym.benchmark.ladder import REFERENCE_TIMES
 from nnm_gym.envs.rendering import has_display
-from nnm_gym.envs.task import Task, make_env
+from nnm_gym.envs.task import Task, make_env, make_task
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.model import fit_scene, scene_model
 from nnm_gym.physics.pendulum import Pendulum
@@ -136,13 +137,13 @@ def play(entrant: Entrant | None, task: Task, world: World, seed: int) -> None:
     """Play episodes until the window is closed. Without an entrant, the keys drive."""
     if entrant is not None:
         admit(entrant, task)
-    keys, condition = _Keys(), world.applied_to(Condition(task, ladder.EPISODES))
-    window, record = _Window(condition.true_pendulum(seed), keys), _record_of(condition)
+    keys, record = _Keys(), _record_of(task, world)
+    window = _Window(world.pendulum or task.pendulum, keys)
     try:
         while window.viewer.is_running():
             keys.action[:], keys.wants_restart = 0, False
             policy = keys if entrant is None else entrant.policy(make_env(task), seed)
-            env = world.around(condition.true_env(seed))
+            env = world.env(task)
             game = _Game(window, keys, env, policy, record)
             view = None if entrant is None else entrant.view(task)
             if error := run_episode(env, policy, seed, view=view, until=game.after).error:
@@ -155,11 +156,9 @@ def play(entrant: Entrant | None, task: Task, world: World, seed: int) -> None:
         window.close()
 
 
-def _record_of(condition: Condition) -> float | None:
+def _record_of(task: Task, world: World) -> float | None:
     """The ladder's reference time, if the task is one of its rungs but for the time limit."""
-    for rung, seconds in ladder.REFERENCE_TIMES.items():
-        usual = ladder.condition_of(rung)
-        task = replace(usual.task, time_limit=condition.task.time_limit)
-        if condition == replace(usual, task=task):
-            return seconds
-    return None
+    rung = max(task.torque_limit)
+    is_plain = world.pendulum in (None, task.pendulum) and not world.wrappers
+    is_rung = is_plain and task == make_task(rung, time_limit=task.time_limit)
+    return REFERENCE_TIMES.get(rung) if is_rung else None

@@ -9,9 +9,11 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from nnm_gym.agents import Entrant, Trajectory, admit, run_episode
-from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.benchmark.world import World
+from nnm_gym.agents.admission import admit
+from nnm_gym.agents.entrant import Entrant
+from nnm_gym.agents.episodes import run_episode
+from nnm_gym.agents.scorecard import Trajectory
+from nnm_gym.agents.world import World
 from nnm_gym.envs.rendering import SIZE, Renderer
 from nnm_gym.envs.task import Task, make_env
 from nnm_gym.physics.dynamics import wrap
@@ -38,7 +40,9 @@ class Showing:
     ) -> None:
         admit(entrant, task)
         policy: Any = entrant.policy(make_env(task), seed)
-        self._stages, self._arrivals, self._stabilisers = list[str](), list[float](), list[Array]()
+        self._stages: list[str] = []
+        self._arrivals: list[float] = []
+        self._stabilisers: list[Array] = []
         self._observations: list[Array] = []
 
         def after_step() -> None:
@@ -50,8 +54,7 @@ class Showing:
             if len(self._stages) % _REPORTED_EVERY == 0:
                 report(len(self._stages) / task.max_steps)
 
-        true_env = world.around(world.applied_to(Condition(task, 1)).true_env(seed, **env))
-        logged = gym.wrappers.TransformObservation(true_env, self._logged, None)
+        logged = gym.wrappers.TransformObservation(world.env(task, **env), self._logged, None)
         with logged, progress_bar("Running") as report:
             self.run = run = run_episode(logged, policy, seed, after_step, view=entrant.view(task))
         self.verdict = f"{entrant.name} at {limit_text(task.torque_limit)} N·m: {_outcome(run)}"

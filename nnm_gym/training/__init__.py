@@ -1,19 +1,17 @@
-"""Stable-Baselines3 on the fast vector env, with wrappers and policies that ease learning."""
+"""Stable-Baselines3 on the fast vector env, with a wrapper and policies that ease learning."""
 
 from nnm_gym.support.checks import require_extra
 
 require_extra("rl", "stable_baselines3")
 
 from nnm_gym.envs.sb3 import SB3VecEnv, make_sb3_env  # noqa: E402
-from nnm_gym.training.aids import MixedStarts, ShapedReward, ShortStays  # noqa: E402
+from nnm_gym.training.aids import MixedStarts  # noqa: E402
 from nnm_gym.training.callback import ValidationCallback  # noqa: E402
 from nnm_gym.training.policies import SymmetricPPOPolicy, SymmetricSACPolicy  # noqa: E402
 
 __all__ = [
     "MixedStarts",
     "SB3VecEnv",
-    "ShapedReward",
-    "ShortStays",
     "SymmetricPPOPolicy",
     "SymmetricSACPolicy",
     "ValidationCallback",

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from nnm_gym.controllers.learned.features import Features, MomentumFeatures
+from nnm_gym.controllers.learned.features import MomentumFeatures
 from nnm_gym.controllers.learned.fvi import LookAhead
 from nnm_gym.envs.task import Task, is_upright
 from nnm_gym.physics.dynamics import REVERSED, kinetic_energy, potential_energy, trig_of
@@ -17,9 +17,9 @@ from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.compat import AutoresetMode, autoreset_mode
 from nnm_gym.training.model_free import compressed
+from nnm_gym.training.policies import GOAL_REWARD
 
 Batch = VectorEnv[Any, Any, Any]
-Step = tuple[Array, Array, Any, Any, dict[str, Any]]
 
 _POOL = 100_000  # start states of each kind
 _FALL_STAGES = 120  # evenly spaced samples per fall; the torque changes after each
@@ -74,34 +74,7 @@ def _swings(task: Task, random: np.random.Generator) -> Array:
     return np.resize(np.vstack([angles, speeds]).T[spare > 0], (_POOL, 4))
 
 
-class _Aid(VectorWrapper):
-    """A wrapper for sub-envs that share one task. `SB3VecEnv` or the training loop resets them."""
-
-    def __init__(self, env: Batch) -> None:
-        super().__init__(env)
-        if autoreset_mode(env) is not AutoresetMode.DISABLED:
-            raise InputError(f'{type(self).__name__} needs an env with autoreset_mode="Disabled"')
-        self._tasks: Sequence[Task] = ()
-        self._current_task()
-
-    def _current_task(self) -> Task:
-        """Return the env's task, and call `_prepare` again if a curriculum has changed it."""
-        tasks = self.env.unwrapped.tasks  # type: ignore[attr-defined]
-        if tasks is not self._tasks:
-            if len(set(tasks)) > 1:
-                raise InputError(
-                    f"{type(self).__name__} needs one torque limit and pendulum for all sub-envs"
-                )
-            before, self._tasks = self._tasks[:1], tasks
-            if before != tasks[:1]:
-                self._prepare(tasks[0])
-        return tasks[0]
-
-    def _prepare(self, task: Task) -> None:
-        """Compute whatever depends on the task."""
-
-
-class MixedStarts(_Aid):
+class MixedStarts(VectorWrapper):
     """Starts some episodes on a trajectory that can reach upright, and some in random states.
 
     The trajectories are falls from upright under random torques, reversed in time. So the agent
@@ -116,11 +89,21 @@ class MixedStarts(_Aid):
     """
 
     def __init__(self, env: Batch, rising: float = 0.6, swinging: float = 0.3) -> None:
-        self._shares, self._random = (rising, swinging), np.random.default_rng(0)
         super().__init__(env)
+        if autoreset_mode(env) is not AutoresetMode.DISABLED:
+            raise InputError('MixedStarts needs an env with autoreset_mode="Disabled"')
+        self._shares, self._random = (rising, swinging), np.random.default_rng(0)
+        self._tasks: Sequence[Task] = ()
+        self._follow_the_task()
 
-    def _prepare(self, task: Task) -> None:
-        self._starts = Starts(task, *self._shares, np.random.default_rng(0))
+    def _follow_the_task(self) -> None:
+        """Compute the start states again if a curriculum has changed the task."""
+        tasks = self.env.unwrapped.tasks  # type: ignore[attr-defined]
+        if tasks is not self._tasks and len(set(tasks)) > 1:
+            raise InputError("MixedStarts needs one torque limit and pendulum for all sub-envs")
+        if tasks[:1] != self._tasks[:1]:
+            self._starts = Starts(tasks[0], *self._shares, np.random.default_rng(0))
+        self._tasks = tasks
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         """Reset to newly drawn start states, unless `options` has a `"state"`."""
@@ -128,24 +111,22 @@ class MixedStarts(_Aid):
             self._random = np.random.default_rng(seed)
         options = dict(options or {})
         if "state" not in options:
-            self._current_task()
+            self._follow_the_task()
             options["state"] = self._starts.draw(self.num_envs, self._random)
         return self.env.reset(seed=seed, options=options)
 
 
-class Arrival(_Aid):
-    """Gives `goal_reward` for coming to rest upright, and ends the episode there.
+class Arrival(VectorWrapper):
+    """Gives `GOAL_REWARD` for coming to rest upright, and ends the episode there.
 
     All other steps have zero reward, so the discounted return is largest for the fastest swing-up.
     The episode ends at random, with a probability that grows as the pendulum nears rest. Ending
     after a fixed time upright would need a timer that the agent cannot observe.
     """
 
-    def __init__(self, env: Batch, goal_reward: float = 1.0) -> None:
+    def __init__(self, env: Batch, task: Task) -> None:
         super().__init__(env)
-        self._goal_reward, self._random = goal_reward, np.random.default_rng(0)
-
-    def _prepare(self, task: Task) -> None:
+        self._random = np.random.default_rng(0)
         self._features = MomentumFeatures(task.pendulum, task.torque_limit)
         self._chance = _ARRIVAL_RATE * linear_modes(task.pendulum).frequencies[0] * task.dt
 
@@ -154,77 +135,13 @@ class Arrival(_Aid):
             self._random = np.random.default_rng([*np.ravel(seed), 1])
         return self.env.reset(seed=seed, options=options)
 
-    def step(self, actions: Any) -> Step:
-        self._current_task()
+    def step(self, actions: Any) -> Any:
         observations, _, _, truncated, info = self.env.step(actions)
         features = self._features(observations)
         fall = np.hypot(features[:, MomentumFeatures.SLOW], features[:, MomentumFeatures.FAST])
         calm = is_upright(tuple(observations.T[:4])) * (1 - fall).clip(0)
         arrived = self._random.random(self.num_envs) < calm * self._chance
-        return observations, self._goal_reward * arrived, arrived, truncated, info
-
-
-class ShapedReward(_Aid):
-    """Replaces the reward by a weighted sum of the env's reward and three shaping terms.
-
-    The env's own reward gets the weight `1 - energy - height - catch`.
-
-    Args:
-        env: A vector env with `autoreset_mode="Disabled"`, whose sub-envs share one task.
-        energy: The weight of the term for having the same total energy as at rest upright.
-        height: The weight of the squared potential energy, relative to that of upright.
-        catch: The weight of the term for being near upright in a state that the motors can catch.
-    """
-
-    def __init__(
-        self, env: Batch, energy: float = 0.2, height: float = 0.1, catch: float = 0.2
-    ) -> None:
-        super().__init__(env)
-        self._weights = np.array([1 - energy - height - catch, energy, height, catch])
-
-    def _prepare(self, task: Task) -> None:
-        self._features = Features(task.pendulum, task.torque_limit)
-
-    def step(self, actions: Any) -> Step:
-        """Step the env, and return the shaped rewards in place of its own."""
-        pendulum = self._current_task().pendulum
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
-        c, top = pendulum.coefficients, pendulum.max_energy
-        _, nearness, slow, fast = self._features.landmarks(observations)
-        terms = [
-            rewards,
-            1 - np.abs(info["energy"] / top - 1),
-            (potential_energy(c, tuple(observations.T[:4])) / top) ** 2,
-            nearness / np.sqrt(1 + slow**2 + fast**2),
-        ]
-        return observations, self._weights @ terms, terminated, truncated, info
-
-
-class ShortStays(_Aid):
-    """Truncates an episode once the pendulum has stayed upright for a given time.
-
-    Further balancing would teach the agent little.
-
-    Args:
-        env: A vector env with `autoreset_mode="Disabled"`, whose sub-envs share one task.
-        seconds: The time upright without a break after which an episode is truncated, in s.
-    """
-
-    def __init__(self, env: Batch, seconds: float = 1.0) -> None:
-        super().__init__(env)
-        self._max_stay = seconds / self._current_task().dt
-        self._stays = np.zeros(self.num_envs, int)
-
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
-        """Reset the env, and restart the count of steps upright."""
-        self._stays[(options or {}).get("reset_mask", slice(None))] = 0
-        return self.env.reset(seed=seed, options=options)
-
-    def step(self, actions: Any) -> Step:
-        """Step the env, and truncate the episodes that have been upright for long enough."""
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
-        self._stays = (self._stays + 1) * is_upright(tuple(observations.T[:4]))
-        return observations, rewards, terminated, truncated | (self._stays >= self._max_stay), info
+        return observations, GOAL_REWARD * arrived, arrived, truncated, info
 
 
 @torch.no_grad()

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
-from nnm_gym.agents import entrants_of
-from nnm_gym.curves.files import ENV_STEP, Point, Recorder
+from nnm_gym.agents.rows import entrants_of
+from nnm_gym.curves import ENV_STEP, Point, Recorder
 from nnm_gym.support.checks import InputError, positive, whole
 from nnm_gym.support.files import PathLike
 

@@ -196,19 +196,13 @@ class RelativePPOPolicy(SymmetricPPOPolicy):
         return relative_values(self._logits(self.features_extractor(obs.float())))
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._distribution_and_values(obs)
+        distribution = self.get_distribution(obs)
         actions = distribution.get_actions(deterministic)
-        return actions, values, distribution.log_prob(actions)
+        return actions, self.predict_values(obs), distribution.log_prob(actions)
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        distribution, values = self._distribution_and_values(obs)
-        return values, distribution.log_prob(actions), distribution.entropy()
-
-    def _distribution_and_values(self, obs: Tensor) -> tuple[Any, Tensor]:
-        features = self.features_extractor(obs.float())
-        means = self.action_net(self.mlp_extractor.forward_actor(features))
-        distribution = self.action_dist.proba_distribution(means, self.log_std)
-        return distribution, relative_values(self._logits(features))
+        distribution = self.get_distribution(obs)
+        return self.predict_values(obs), distribution.log_prob(actions), distribution.entropy()
 
 
 class LookAheadSACPolicy(SymmetricSACPolicy):

@@ -11,7 +11,7 @@ from pydantic import BaseModel, InstanceOf, PlainSerializer, TypeAdapter
 
 from nnm_gym.controllers.learned.agent import Agent
 from nnm_gym.controllers.learned.fvi import held_steps
-from nnm_gym.curves.files import ENV_STEP, Point, point_of
+from nnm_gym.curves import ENV_STEP, Point, point_of
 from nnm_gym.envs.task import Task, make_task
 from nnm_gym.support.checks import InputError
 from nnm_gym.support.files import require_own, require_writable

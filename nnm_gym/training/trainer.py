@@ -6,16 +6,14 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger, configure
 
-from nnm_gym import ENV_ID
 from nnm_gym.controllers import Agent, AgentController, FVIController
 from nnm_gym.controllers.learned.features import MomentumFeatures
 from nnm_gym.controllers.learned.policies import ranking_key
-from nnm_gym.curves.validation import EPISODES, score
+from nnm_gym.curves import EPISODES, score
 from nnm_gym.envs.task import STAY, Task
 from nnm_gym.physics.stored import require_same_pendulum
 from nnm_gym.support.checks import InputError
@@ -141,10 +139,9 @@ def _save(run: Run, folder: Path, learner: Learner) -> None:
 
 
 def evaluate(agent: Agent, task: Task) -> Evaluation:
-    env = gym.make_vec(ENV_ID, backend="numba", **vars(task))
     if not agent.is_value:
-        return score(AgentController(env, agent), task, EPISODES)
+        return score(AgentController(task, agent), task, EPISODES)
     features = MomentumFeatures(task.pendulum, task.torque_limit)
     timeout = features.climb + _TIMEOUT_HORIZONS * features.horizon + STAY
     steps = round(timeout / min(np.count_nonzero(task.torque_limit) / 2, 1) / task.dt)
-    return score(FVIController(env, agent), task, _VALUE_EPISODES, min(task.max_steps, steps))
+    return score(FVIController(task, agent), task, _VALUE_EPISODES, min(task.max_steps, steps))

@@ -11,7 +11,7 @@ from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from nnm_gym import assets, controllers, curves
-from nnm_gym.agents import Factory, Wrapped
+from nnm_gym.agents.entrant import Factory, Wrapped
 from nnm_gym.curves import Point
 from nnm_gym.plots.learning import band, learning_curves, runs_of
 from nnm_gym.training import ValidationCallback, make_sb3_env

@@ -76,7 +76,7 @@ def test_it_matches_sync_vector_env_in_the_default_mode(backend):
     [
         *[[name] for name in ("torque_limit", "dt", "task", "render_mode", "np_random_seed")],
         *[["action_space"], ["observation_space"], ["get_wrapper_attr", "action_space"]],
-        *[["set_wrapper_attr", "torque_limit", (0.1, 0.3)], ["set_state", (1, 2), (3, 4)]],
+        *[["set_wrapper_attr", "torque_limit", (0.1, 0.3)]],
         *[["has_wrapper_attr", "pendulum"], ["has_wrapper_attr", "nothing"], ["elapsed_steps"]],
     ],
     ids=str,
@@ -92,15 +92,11 @@ def test_call_serves_each_sub_env_as_in_sync_vector_env(call):
     assert_same(ours.get_attr("state"), theirs.get_attr("state"), 1e-12)
 
 
-def test_call_resets_each_sub_env_and_refuses_to_step_one():
+def test_call_refuses_a_method_of_one_sub_env():
     env = make_vec(2)
-    env.reset()
-    observation, info = make().reset(seed=3)
-    for each in env.call("reset", seed=3):
-        assert (each[0] == observation).all() and each[1] == info
     assert env.call("render") == (None, None)
     with pytest.raises(ValueError, match="call it on the vector env"):
-        env.call("step", np.zeros(2))
+        env.call("reset", seed=3)
     with pytest.raises(AttributeError):
         env.get_attr("nothing")
 

@@ -13,8 +13,8 @@ from nnm_gym import benchmark, controllers, curves
 from nnm_gym.controllers.learned.policies import METHODS, MODEL_FREE, SEEDS_FOLDER
 from nnm_gym.envs.task import make_task
 from nnm_gym.training import trainer, tuning
+from nnm_gym.training.baselines import model_free
 from nnm_gym.training.model_free import tuned
-from nnm_gym.training.recipes import model_free
 from nnm_gym.training.runs import curve_of
 
 PLAIN, CURRICULUM = (tuning.TUNINGS["ppo", recipe] for recipe in ("no-aids", "curriculum"))

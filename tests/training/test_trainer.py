@@ -10,10 +10,10 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecNormalize
 
 from nnm_gym import Pendulum, controllers
-from nnm_gym.agents import entrant_of
+from nnm_gym.agents.rows import entrant_of
 from nnm_gym.cli.options import parse_limit
 from nnm_gym.envs.task import make_task
-from nnm_gym.training import make_sb3_env, model_free, recipes, trainer, value_iteration
+from nnm_gym.training import baselines, make_sb3_env, model_free, trainer, value_iteration
 from nnm_gym.training.runs import Run, curve_of
 from nnm_gym.training.value_iteration import ValueIteration, lambda_returns
 
@@ -34,7 +34,7 @@ def aided_run(algorithm, task):
 @pytest.fixture(autouse=True)
 def tiny_budget(monkeypatch):
     monkeypatch.setattr(trainer, "_EVALUATIONS", 3)
-    monkeypatch.setitem(recipes.AIDED_SAC, "learning_starts", 200)
+    monkeypatch.setitem(baselines.AIDED_SAC, "learning_starts", 200)
     monkeypatch.setattr(model_free, "_RANDOM_ACTIONS", 200)
 
 
@@ -67,8 +67,8 @@ def scores(monkeypatch):
 def test_the_exported_agent_acts_as_its_original(cli, scores, monkeypatch, line, algorithm):
     scores += range(4)  # so that the best is the last
     if "normalised" in line:  # its default rollout and epochs take seconds
-        stock, short = recipes._stock, {"n_steps": 64, "n_epochs": 1}
-        monkeypatch.setattr(recipes, "_stock", lambda run: stock(run)._replace(options=short))
+        stock, short = baselines._stock, {"n_steps": 64, "n_epochs": 1}
+        monkeypatch.setattr(baselines, "_stock", lambda run: stock(run)._replace(options=short))
     assert "100%" in cli(f"train {line} --out run").err
     assert list(Path("run/tensorboard").glob("events.*"))
     agent = controllers.AgentController(make(), "run/agent.npz")
@@ -213,14 +213,14 @@ def test_lambda_returns_by_hand():
 @pytest.mark.slow
 def test_ppo_learns_with_its_aids_and_starts_a_weaker_motor(cli, monkeypatch):
     assert "100% success" in cli("train ppo --torque-limit 2 --steps 400000 --out strong").out
-    monkeypatch.setitem(recipes.AIDED_PPO, "learning_rate", 0.0)
+    monkeypatch.setitem(baselines.AIDED_PPO, "learning_rate", 0.0)
     cli("train ppo --torque-limit 1.9 --steps 1 --warm-start strong --out weak")
     first, second = (controllers.Agent.load(f"{name}/agent.npz") for name in ("strong", "weak"))
     assert (first.parameters == second.parameters).all()
 
 
 def test_sacs_critics_know_how_their_values_change_with_the_action():
-    critic = recipes.recipe_of(aided_run("sac", make_task())).model(0).critic.double()
+    critic = baselines.recipe_of(aided_run("sac", make_task())).model(0).critic.double()
     observations, actions = torch.tensor(OBSERVATIONS[:50]), torch.zeros(50, 2).double()
 
     def values(actions):

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from gymnasium.wrappers.vector import NormalizeObservation
 from helpers import make_vec
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
@@ -9,7 +8,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from nnm_gym import ENV_ID, controllers
-from nnm_gym.training import MixedStarts, SB3VecEnv, ShapedReward, ShortStays, make_sb3_env
+from nnm_gym.training import MixedStarts, make_sb3_env
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
@@ -47,17 +46,13 @@ def test_subprocess_envs_and_the_logged_success_rate():
     assert np.load("log/evaluations.npz")["successes"].tolist() == [[False, False]]
 
 
-def test_the_aids():
-    env = ShortStays(ShapedReward(MixedStarts(make_vec(500, autoreset_mode="Disabled"))), 0.04)
+def test_mixed_starts():
+    env = MixedStarts(make_vec(500, autoreset_mode="Disabled"))
     first, info = env.reset(seed=0)
     assert (env.reset(seed=0)[0] == first).all()
     assert np.mean(info["energy"] < 0.01) == pytest.approx(0.1, abs=0.04)
     assert np.mean(np.abs(info["energy"] - 12.985) < 2) > 0.25
-
-    env.reset(options={"state": [[np.pi, 0, 0, 0], [0, 0, 0, 0]] * 250})
-    steps = [env.step(np.zeros((500, 2))) for _ in range(2)]
-    assert steps[0][1][:2] == pytest.approx([1, 0], abs=0.01)
-    assert [step[3][:2].tolist() for step in steps] == [[False, False], [True, False]]
+    assert not env.reset(options={"state": np.zeros(4)})[1]["energy"].any()
     with pytest.raises(ValueError, match="Disabled"):
         MixedStarts(make_vec(2))
 
@@ -76,21 +71,13 @@ def test_a_curriculum_reaches_the_chosen_sub_envs():
         env.set_attr("frame_skip", 5)
 
 
-def test_the_aids_follow_a_curriculum():
-    def rewards(env):
-        env.reset(seed=0)
-        return env.step(np.ones((50, 2)))[1]
-
+def test_mixed_starts_follow_a_curriculum():
     changed, fresh = (
-        ShapedReward(MixedStarts(make_vec(50, autoreset_mode="Disabled", torque_limit=limit)))
+        MixedStarts(make_vec(50, autoreset_mode="Disabled", torque_limit=limit))
         for limit in (0.5, 0.1)
     )
     changed.unwrapped.set_attr("torque_limit", 0.1)
-    assert (rewards(changed) == rewards(fresh)).all()
-
-
-def test_a_normaliser_that_cannot_reset_single_sub_envs_is_named():
-    env = SB3VecEnv(NormalizeObservation(make_vec(2, time_limit=[0.02, 0.1])))
-    env.reset()
-    with pytest.raises(ValueError, match="VecNormalize"):
-        env.step(np.ones((2, 2)))
+    assert (changed.reset(seed=0)[0] == fresh.reset(seed=0)[0]).all()
+    changed.unwrapped.set_attr("torque_limit", [0.1, 0.2] * 25)
+    with pytest.raises(ValueError, match="one torque limit"):
+        changed.reset()
