@@ -36,9 +36,8 @@ def run(
     env_wrapper: options.EnvWrappers = None,
 ) -> None:
     """Show one episode of one controller."""
-    from nnm_gym.agents import entrant_of
-    from nnm_gym.benchmark.fitting import rate_advice, task_with_default_time
-    from nnm_gym.benchmark.world import make_world
+    from nnm_gym.agents.rows import entrant_of
+    from nnm_gym.agents.world import make_world, rate_advice, task_with_default_time
     from nnm_gym.recording.showing import Showing, is_own_csv
 
     if plot or video:
@@ -83,8 +82,8 @@ def play(
     env_wrapper: options.EnvWrappers = None,
 ) -> None:
     """Try the motors yourself, or shove a controller with the mouse, in real time."""
-    from nnm_gym.agents import entrant_of
-    from nnm_gym.benchmark.world import make_world
+    from nnm_gym.agents.rows import entrant_of
+    from nnm_gym.agents.world import make_world
     from nnm_gym.envs.task import make_task
     from nnm_gym.recording import playing
 
@@ -121,7 +120,7 @@ def collect(
     rig: options.RigName = None,
 ) -> None:
     """Record a controller as a Minari dataset. Needs the data extra."""
-    from nnm_gym.agents import entrant_of
+    from nnm_gym.agents.rows import entrant_of
     from nnm_gym.envs.task import make_task
     from nnm_gym.recording.dataset import record_dataset
 
