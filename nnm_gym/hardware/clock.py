@@ -10,6 +10,7 @@ _UNEVEN = 0.01  # the jitter, in steps, from which a coarse clock can explain a 
 # The times of a coarse clock advance by whole ticks. So it is taken for coarse if the mean time
 # between calls is right to this share of a step, and yet this many in a row are not.
 _ON_TIME, _COARSE_CALLS = 0.1, 50
+_ROUNDED = 1000  # µs; times that are rounded to this much cost a swing-up its precision
 _SMOOTHING = 0.05  # the weight of the newest call in the running means
 
 
@@ -31,6 +32,7 @@ class Clock:
         self._repeats = 0  # of that time
         self._mean_step = dt
         self._odd_steps = 0  # in a row
+        self._tick_size, self._calls = 0, 0  # µs, of which every step so far was a multiple
         self._has_warned = False
 
     @property
@@ -59,6 +61,7 @@ class Clock:
         self.now += step
         self._odd_steps = 0 if self._is_on_time(step) else self._odd_steps + 1
         self._follow()
+        self._check_rounding(step)
         self._check_rate(0.0 if self.is_stalled else step)
 
     def _step_to(self, stamp: float | None) -> float:
@@ -80,6 +83,15 @@ class Clock:
             self.tick += _LOCK * lateness
             variance = (1 - _SMOOTHING) * self.jitter**2 + _SMOOTHING * lateness**2
             self.jitter = min(math.sqrt(variance), self._dt)
+
+    def _check_rounding(self, step: float) -> None:
+        self._tick_size, self._calls = math.gcd(self._tick_size, round(1e6 * step)), self._calls + 1
+        if self._calls == _COARSE_CALLS and self.is_uneven and self._tick_size >= _ROUNDED:
+            warnings.warn(
+                f"the times come in whole ticks of {self._tick_size / 1000:g} ms, and so coarse a "
+                "clock can make the swing-up fail; use time.perf_counter()",
+                stacklevel=4,
+            )
 
     def _check_rate(self, step: float) -> None:
         self._mean_step += _SMOOTHING * (step - self._mean_step)

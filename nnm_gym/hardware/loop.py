@@ -153,7 +153,7 @@ class Loop:
         self._is_learning = isinstance(self.controller, AdaptiveController)
         self._model: Pendulum | None = None if self._is_learning else self._task.pendulum
         self._tracker = None if self._is_learning else Tracker(self._task, self._speed_noise)
-        self._senses = self._tracker or Extrapolator()
+        self._senses = self._tracker or Extrapolator(self.dt)
         self._commanded = np.zeros(2)
         self._stops.reset()
         self._memory: Any = None

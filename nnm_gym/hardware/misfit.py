@@ -8,6 +8,7 @@ because a Kalman filter explains anything by pushes.
 
 import math
 from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,9 @@ _SLIDING = 0.05  # rad/s; a slower joint may be stuck, with any friction
 _STOPPING = 0.01  # s; a friction that would stop its joint so soon may not be at its full size
 _LONGEST_GAP = 2.5  # usual intervals; across a longer gap the midpoint rule fails
 _LINK_ERROR, _ZERO_ERROR = 0.05, 0.02  # how far a given model is trusted: relative, and in rad
+# Friction that cancels the motors would explain any readings that move too little. So without a
+# model, it may be at most this share of the torque.
+_MOST_FRICTION = 0.65
 _REWEIGHTINGS = 4
 
 
@@ -83,8 +87,11 @@ class MisfitTest:
         equations = Equations(*_equations(readings, self._delay))
         if self._unknowns is not None and self._explains(self._unknowns, equations):
             return False
-        self._unknowns = self._fit(equations)
-        return not self._explains(self._unknowns, equations)
+        for unknowns in self._fits(equations):
+            if self._explains(unknowns, equations):
+                self._unknowns = unknowns
+                return False
+        return True
 
     def _explains(self, unknowns: Array, equations: Equations) -> bool:
         misses = np.abs(equations.rows @ unknowns) > self._tolerances(unknowns, equations)
@@ -104,28 +111,37 @@ class MisfitTest:
         ripple = np.array(self._model.friction)[:, None]  # real gears vary by as much as they brake
         return tolerances + friction * may_stick + ripple
 
-    def _fit(self, equations: Equations) -> Array:
+    def _fits(self, equations: Equations) -> Iterator[Array]:
+        """Yield a fit from each of two starts, since one alone can end in a poor local minimum."""
+        nominal = np.zeros(_SIZE)
+        nominal[_MOTORS] = 1
+        if self._model is not None:
+            nominal[:_ZEROS] = *self._model.coefficients, *self._model.friction
+            yield self._fit(equations, nominal, self._weights(nominal, equations))
+        inertial = np.abs(equations.rows[..., :3]).sum(axis=2)
+        pushed = inertial / (np.median(inertial, axis=1, keepdims=True) + 1e-12)
+        scale = _MODEL_ERROR * np.abs(equations.rows[..., _MOTORS]).max() + 1e-12
+        yield self._fit(equations, nominal, 1 / (scale * np.maximum(pushed, 1)))
+
+    def _fit(self, equations: Equations, nominal: Array, weights: Array) -> Array:
         """Fit the unknowns by least squares, with less and less weight on what they do not fit."""
-        rows, model = equations.rows[equations.is_usable], self._model
-        unknowns, trust = np.zeros(_SIZE), np.zeros(_MOTORS)
-        unknowns[_MOTORS] = 1
-        if model is None:  # a push shows as a large acceleration
-            inertial = np.abs(equations.rows[..., :3]).sum(axis=2)
-            usual = np.median(inertial, axis=1, keepdims=True)
-            weights = 1 / np.maximum(inertial / (usual + 1e-12), 1)
-        else:
-            unknowns[:_ZEROS] = *model.coefficients, *model.friction
-            trust[:_LINKS] = 1 / (_LINK_ERROR * unknowns[:_LINKS])
-            weights = self._weights(unknowns, equations)
-        expected = trust * unknowns[:_MOTORS]
+        rows, unknowns, trust = (
+            equations.rows[equations.is_usable],
+            nominal.copy(),
+            np.zeros(_MOTORS),
+        )
+        most_friction = _MOST_FRICTION * np.abs(equations.rows[..., _MOTORS]).max()
+        if self._model is not None:
+            trust[:_LINKS], most_friction = 1 / (_LINK_ERROR * nominal[:_LINKS]), math.inf
         for _ in range(_REWEIGHTINGS):
             trust[_ZEROS:] = 1 / (_ZERO_ERROR * unknowns[[3, 3, 4, 4]] + 1e-12)
             weighted = rows * weights[equations.is_usable, None]
             matrix = np.vstack([weighted[:, :_MOTORS], np.diag(trust)])
             sizes = np.linalg.norm(matrix, axis=0) + 1e-12
-            target = np.append(-weighted[:, _MOTORS], expected)
+            target = np.append(-weighted[:, _MOTORS], trust * nominal[:_MOTORS])
             unknowns[:_MOTORS] = nnls(matrix / sizes, target, maxiter=1000)[0] / sizes
             weights = self._weights(unknowns, equations)
+        unknowns[_FRICTION:_ZEROS] = unknowns[_FRICTION:_ZEROS].clip(max=most_friction)
         return unknowns
 
     def _weights(self, unknowns: Array, equations: Equations) -> Array:

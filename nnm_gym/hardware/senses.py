@@ -226,7 +226,8 @@ class _DriveSpeeds:
 class Extrapolator:
     """Follows the parabola through the last three readings, by its divided differences."""
 
-    def __init__(self) -> None:
+    def __init__(self, dt: float) -> None:
+        self._fastest = math.pi / dt  # rad/s; readings cannot show a higher speed
         self.state: Array | None = None
         self.believed = -math.inf
         self._times: list[float] = []  # of those readings
@@ -245,6 +246,9 @@ class Extrapolator:
         self._has_doubted = is_calm and max(map(abs, jump.tolist())) > _JUMP
         if not self._has_doubted:
             self._believe(clock.now, expected + jump)
+        if max(map(abs, self._speeds.tolist())) > self._fastest:  # it has miscounted the turns
+            self._times, self._speeds, self._bend = [], np.zeros(2), np.zeros(2)
+            self._believe(clock.now, self._angles)
 
     def _believe(self, now: float, angles: Array) -> None:
         if self._times:

@@ -129,7 +129,7 @@ class Stops:
         return None
 
     def _runaway(self, seen: Evidence) -> str | None:
-        model, state = seen.model, seen.senses.state
+        model, state = seen.model, seen.tracker and seen.tracker.state
         if model is None or state is None:
             return None
         q1, q2, v1, v2 = state.tolist()

@@ -158,6 +158,11 @@ def test_a_clock_that_is_too_coarse_is_named(loop):
     assert "time.perf_counter()" in loop.stopped
 
 
+def test_times_that_are_rounded_to_milliseconds_get_a_warning(loops):
+    with pytest.warns(match="whole ticks of 4 ms"):
+        drive(loops["nnm-mode2"], 1.2, clock=lambda time: np.floor(250 * time) / 250, jitter=0.002)
+
+
 def test_pushes_and_bad_readings_are_no_fault(loop):
     Bench(seed=SEED, pushes=0.1, jitter=0.003, lost=0.05, wrong=0.002).run(loop, 8)
     assert loop.stopped is None
