@@ -64,7 +64,6 @@ class ValidationCallback(BaseCallback):
         self._per_action = self._repeats * task.dt / ENV_STEP
         self._env_steps = self._earlier_steps() if self._told is None else self._told
         self._told = None
-        self._elapsed: Any = self.training_env.get_attr("elapsed_steps")
         seed = self._seed if self._seed is not None else self.model.seed
         if seed is None:
             raise InputError("give the model or the callback a seed, to tell its runs apart")
@@ -88,12 +87,16 @@ class ValidationCallback(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         note_env_steps(self.model, self._env_steps)
+        self._elapsed: Any = self.training_env.get_attr("elapsed_steps")
 
     def _on_step(self) -> bool:
-        if self._elapsed is not None:
+        if self._elapsed is not None:  # the first action of each rollout is checked
             taken = np.subtract(self.training_env.get_attr("elapsed_steps"), self._elapsed).max()
             if taken > 0 and taken != self._repeats:  # it is 0 or less if all episodes have ended
-                raise InputError(f"the env takes {taken} steps per action; pass repeats={taken}")
+                raise InputError(
+                    f"the env took {taken} steps for one action; pass repeats={taken}. If that "
+                    "number varies, count the env steps yourself, with a curves.Recorder"
+                )
             self._elapsed = None
         before = self._env_steps
         self._env_steps += self.training_env.num_envs * self._per_action

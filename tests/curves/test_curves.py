@@ -269,6 +269,17 @@ def test_a_wrapper_must_be_named_and_its_held_actions_counted():
     assert counts() == [32]
 
 
+def test_a_hold_that_changes_during_training_is_refused():
+    class LaterTwice(Twice):
+        def step(self, action):
+            return (super() if self.unwrapped.elapsed_steps >= 8 else self.env).step(action)
+
+    model = small_ppo(LaterTwice(make(backend="numba")))
+    with pytest.raises(ValueError, match="took 2 steps for one action"):
+        model.learn(32, validation(policy=Wrapped(model, LaterTwice)))
+    assert not Path("c.csv").exists()
+
+
 def test_held_actions_are_scored_on_every_env_step():
     def steady(observation):
         return np.ones(2)
