@@ -75,13 +75,14 @@ class Showing:
 
         task = self.run.task
         stride, limit = max(round(1 / _VIDEO_FPS / task.dt), 1), np.array(task.torque_limit)
-        actions = self.run.commands / np.where(limit > 0, limit, 1)
+        actions = np.vstack([[0, 0], self.run.commands]) / np.where(limit > 0, limit, 1)
+        steps = range(1, self._end + 1, stride) or range(1)  # it may have failed at its start
 
         def frames() -> Iterator[Any]:
-            for step in range(0, self._end, stride):
-                state = self.run.states[step + 1]
-                yield renderer.render("rgb_array", task.pendulum, state, actions[step], step + 1)
-                report(step / self._end)
+            for done, step in enumerate(steps):
+                state = self.run.states[step]
+                yield renderer.render("rgb_array", task.pendulum, state, actions[step], step)
+                report(done / len(steps))
 
         with closing(Renderer(task.dt)) as renderer, progress_bar("Filming") as report:
             write_video(path, frames(), SIZE, 1 / (stride * task.dt))
@@ -106,7 +107,7 @@ class Showing:
             if self._arrivals:
                 _draw_arrivals(panes[-1], times[:-1], np.array(self._arrivals[: self._end]))
             for pane in panes:
-                pane.set_xlim(0, times[-1])
+                pane.set_xlim(0, max(times[-1], self.run.task.dt))
                 pane.tick_params(labelbottom=pane is panes[-1])
                 _tint_stages(pane, times, self._stages[: self._end])
             panes[-1].set_xlabel("time, s")

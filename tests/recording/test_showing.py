@@ -6,6 +6,7 @@ import imageio.v3 as imageio
 import imageio_ffmpeg
 import numpy as np
 import pytest
+from helpers import make
 
 from nnm_gym.envs.rendering import Renderer
 from nnm_gym.recording import showing
@@ -85,3 +86,14 @@ def test_behind_a_rig_the_trajectory_holds_the_readings(cli):
     cli("run zero --rig rig.yml --start anywhere --time-limit 1 --csv a.csv")
     steps = np.loadtxt("a.csv", delimiter=",", skiprows=1)[:, 1:3] / 0.25
     assert steps == pytest.approx(steps.round()) and np.ptp(steps) > 4
+
+
+def test_an_episode_that_fails_at_once_still_has_its_plot_and_video(cli):
+    Path("shy.py").write_text(
+        "def make(env):\n"
+        "    return lambda seen: [0, 0] if abs(seen[1] - SINE) > 1e-12 else 1 / 0\n"
+        f"SINE = {float(make().reset(seed=77)[0][1])!r}"
+    )
+    printed = cli("run shy:make --seed 77 --plot a.png --video a.mp4 --csv a.csv", code=1)
+    assert "failed at 0 s: ZeroDivisionError" in printed.out
+    assert imageio_ffmpeg.count_frames_and_secs("a.mp4")[0] == 1
