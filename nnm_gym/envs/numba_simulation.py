@@ -43,7 +43,7 @@ class NumbaSimulation:
 
     def advance(self, shoulder: float, elbow: float, steps: int, tally: Tally) -> Verdict:
         observation = np.empty(6)
-        energy, reward, tally = _step(self._work, shoulder, elbow, steps, *tally, observation)
+        energy, reward, tally = _step(self._work, shoulder, elbow, steps, tally, observation)
         if energy != energy:
             raise blow_up("the simulation", self.state)
         return observation, energy, reward, tally
@@ -62,18 +62,10 @@ def _integrate(work: Array, shoulder: float, elbow: float, steps: int) -> State:
 
 @partial(compiled, nogil=False)  # releasing the GIL would take longer than the step
 def _step(
-    work: Array,
-    shoulder: float,
-    elbow: float,
-    steps: int,
-    steps_taken: int,
-    stay: int,
-    since_settled: int,
-    observation: Array,
+    work: Array, shoulder: float, elbow: float, steps: int, tally: Tally, observation: Array
 ) -> tuple[float, float, Tally]:
     """Advance the state in `work`, and judge it. A blow-up leaves it, and gives NaN as energy."""
     q1, q2, v1, v2 = _integrate(work, shoulder, elbow, steps)
-    tally = steps_taken, stay, since_settled
     if steps and not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= MAX_VALUE:
         return np.nan, np.nan, tally
     work[_STATE], work[_STATE + 1], work[_STATE + 2], work[_STATE + 3] = q1, q2, v1, v2

@@ -47,9 +47,8 @@ def test_a_whole_episode_is_judged_alike_and_then_starts_anew(settings):
     expected, truncated = theirs.reset(options={"state": state.x}), False
     while not truncated:
         action = policies[0].predict(observation)[0]
-        observation, state, reward, terminated, truncated, info = env.step(
-            KEY, state, action, params
-        )
+        results = jax.device_get(env.step(KEY, state, action, params))
+        observation, state, reward, terminated, truncated, info = results
         expected = theirs.step(policies[1].predict(expected[0])[0])
         assert (float(reward), terminated, truncated) == pytest.approx(expected[1:4], abs=1e-5)
         assert {key: info[key].item() for key in expected[4]} == pytest.approx(
@@ -204,13 +203,16 @@ def test_a_rig_reads_and_delays_as_on_mujoco_and_has_its_noise():
         observation, state = env.reset(key, params, start)
         assert observation == pytest.approx(single.reset(options={"state": start})[0])
         for action in np.random.default_rng(0).uniform(-1, 1, (30, 2)):
-            observation, state, reward, *_ = env.step(key, state, action, params)
+            observation, state, reward, *_ = jax.device_get(env.step(key, state, action, params))
             wanted = single.step(action)
             assert (observation, reward) == (pytest.approx(wanted[0]), pytest.approx(wanted[1]))
 
     env, params = functional.make(rig={"speed_noise": 0.2, "torque_noise": 0.05}, frame_skip=1)
     keys = jax.random.split(key, 3000)
-    states = jax.vmap(env.reset, (0, None))(keys, params)[1]
-    seen, states, *_ = jax.vmap(env.step, (0, 0, None, None))(keys, states, np.ones(2), params)
+
+    def first_step(key):
+        return env.step(key, env.reset(key, params)[1], np.ones(2), params)[:2]
+
+    seen, states = jax.device_get(jax.jit(jax.vmap(first_step))(keys))
     assert np.std(seen[:, 4:] - states.x[:, 2:]) == pytest.approx(0.2, rel=0.04)
     assert np.std(states.rig.torques) == pytest.approx(0.05, rel=0.04)

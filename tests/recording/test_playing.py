@@ -49,7 +49,7 @@ def test_without_a_display_it_names_the_video(cli, monkeypatch):
 
 
 def test_a_notebook_shows_an_episode_inline():
-    clip = recording.watch("mpc", torque_limit=4, time_limit=0.3)
+    clip = recording.watch("energy", torque_limit=4, time_limit=0.3)
     assert clip.plot.startswith(b"\x89PNG") and b"ftyp" in clip.video[:12]
     assert "<video" in clip._repr_html_() and "<img" in clip._repr_html_()
 

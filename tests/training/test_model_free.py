@@ -143,7 +143,7 @@ def test_the_standard_suite_pools_the_training_seeds_and_says_so():
     results = benchmark.run("standard", controllers=["ppo-no-aids"], seeds=2, **options)
     agents = results.settings.rows["ppo-no-aids"][0].agents
     assert (results.cells[0].episodes, len(set(agents))) == (10, 5)
-    assert "last checkpoint" in str(results) and "110,018,560 env steps" in str(results)
+    assert "last checkpoint" in str(results) and results.cells[0].env_steps == 110_018_560
 
 
 def test_other_suites_run_the_best_seed_and_say_so():
