@@ -52,7 +52,6 @@ class Eigenmanifold:
         pendulum: The frictionless pendulum that the orbits belong to.
         top_energy: The energy of the highest orbit, in J. It is just below `pendulum.max_energy`.
         phase_energy: The energy up to which atan2(q̇1, q1) is a valid phase on every orbit, in J.
-        chart: The interpolation table, which the compiled controllers read.
     """
 
     def __init__(self, stored: Stored) -> None:
