@@ -14,7 +14,7 @@ from mkdocs.structure.files import File, Files
 
 from nnm_gym import cli
 from nnm_gym.benchmark.entries import read_entries
-from nnm_gym.benchmark.report.page import html_leaderboard
+from nnm_gym.benchmark.report import html_leaderboard
 
 ROOT = Path(__file__).parent.parent.resolve()
 DOCS = ROOT / "docs"

@@ -1,7 +1,10 @@
 """Check an entrant on a task before the run, and say what the report needs to know about it."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +19,7 @@ from nnm_gym.agents.entrant import (
     digest,
     refusing,
 )
-from nnm_gym.agents.episodes import run_batch, run_episode
+from nnm_gym.agents.episodes import BatchFailed, run_batch, run_episode
 from nnm_gym.agents.kinds import Network
 from nnm_gym.controllers.learned.agent import RAW
 from nnm_gym.controllers.learned.fvi import held_steps
@@ -42,17 +45,19 @@ _TRIAL_STEPS = 32  # longer than an action is usually held
 _TRIAL_BATCH = 8  # more rows than an observation has numbers, so that none are taken for the other
 
 
-class Admission(NamedTuple):
+@dataclass
+class Admission:
     """What is known about an entrant on one task."""
 
     batching: str  # BATCHED, INTERLEAVED or SEQUENTIAL
-    source: str | None  # a hash of the files that it acts by, or None if it has others or none
-    group: str | None  # one of DIVISIONS or TRIVIAL, if known
-    label: str | None  # text that the tables show after the row's name
-    served: str | None  # the trained agent that a shipped controller runs, such as "ppo-0.2"
-    env_steps: int | None  # of 20 ms, if `nnm-gym train` recorded them
+    commands: Any  # those of a user's agent in the trial
     notes: list[str]  # remarks that help to interpret the score
-    limit_notes: list[str]  # remarks that hold only at this torque limit
+    agent: str | None  # a hash of the files that it acts by, or None if it has others or none
+    group: str | None = None  # one of DIVISIONS or TRIVIAL, if known
+    label: str | None = None  # text that the tables show after the row's name
+    served: str | None = None  # the trained agent that a shipped controller runs, such as "ppo-0.2"
+    env_steps: int | None = None  # of 20 ms, if `nnm-gym train` recorded them
+    limit_notes: Sequence[str] = ()  # remarks that hold only at this torque limit
 
 
 def admit(entrant: Entrant, task: Task, backend: str = "mujoco") -> Admission:
@@ -65,16 +70,25 @@ def admit(entrant: Entrant, task: Task, backend: str = "mujoco") -> Admission:
     policy = entrant.policy(make_env(task), _TRIAL_SEED)
     agent = policy.agent if isinstance(policy, Caller) else policy
     batching = INTERLEAVED if isinstance(agent, controllers.RandomController) else BATCHED
-    notes = list(entrant.notes)
+    notes, commands = list(entrant.notes), None
     if not entrant.is_shipped:
         with refusing(entrant.name), warnings.catch_warnings(action="ignore"):
             _require_fitting_wrappers(agent, entrant.view(task))
-            batching = _tried(entrant, task, policy, backend, notes)
+            commands, batching = trial(entrant, task, policy), SEQUENTIAL
+            if not _repeats(entrant, task, commands):
+                notes.append("does not repeat its actions on the same seed")
+            elif not entrant.wrappers:
+                takes_batches = getattr(agent, "batched", policy is agent) is True
+                if takes_batches and _keeps_rows_apart(policy) and backend == "numba":
+                    batching = BATCHED
+                elif backend == "numba" and _interleaves(entrant, task, commands):
+                    batching = INTERLEAVED
     if entrant.is_told:
         notes.append("is told each episode's true pendulum")
+    known = Admission(batching, commands, notes, entrant.source)
     if isinstance(agent, controllers.Controller):
-        return _described(entrant, task, agent, batching, notes)
-    return Admission(batching, entrant.source, None, None, None, None, notes, [])
+        _add_origin(known, entrant, task, agent)
+    return known
 
 
 def _require_fitting_wrappers(agent: Any, view: View) -> None:
@@ -94,37 +108,38 @@ def _require_fitting_wrappers(agent: Any, view: View) -> None:
             raise InputError(f"its action space is {brief(own)}, not the env's; {WRAPPER_HINT}")
 
 
-def _tried(entrant: Entrant, task: Task, policy: Policy, backend: str, notes: list[str]) -> str:
-    """Play the start of an episode twice, and return how episodes may be played side by side."""
+def trial(entrant: Entrant, task: Task, policy: Policy | None = None) -> Any:
+    """Play the start of an episode, by default with a fresh policy, and return the commands."""
+    policy = policy or entrant.policy(make_env(task), _TRIAL_SEED)
+    view = entrant.view(task)
+    course = run_episode(make_env(task), policy, _TRIAL_SEED, view=view, steps=_TRIAL_STEPS)
+    if course.error:
+        raise InputError(f"it cannot act: {course.error}")
+    return course.commands.tolist()
 
-    def commands(policy: Policy) -> Any:
-        trial = run_episode(make_env(task), policy, _TRIAL_SEED, view=view, steps=_TRIAL_STEPS)
-        if trial.error:
-            raise InputError(f"it cannot act: {trial.error}")
-        return trial.commands.tolist()
 
-    view, moved = entrant.view(task), make_env(task)
+def _repeats(entrant: Entrant, task: Task, commands: Any) -> bool:
+    """Whether a second trial is like the first. Only a factory is allowed to differ."""
+    moved = make_env(task)
     moved.unwrapped.state = 1, 2, 3, 4  # type: ignore[attr-defined]
-    first = commands(policy)
-    if commands(entrant.policy(moved, _TRIAL_SEED)) != first:
-        if commands(entrant.policy(make_env(task), _TRIAL_SEED)) == first:
-            raise InputError("it reads the state of the env it was made with; use the observation")
-        if not entrant.is_factory:
-            raise InputError("it keeps a memory outside itself, or has an unseeded generator")
-        notes.append("does not repeat its actions on the same seed")
-        return SEQUENTIAL
-    agent = policy.agent if isinstance(policy, Caller) else policy
-    takes_batches = getattr(agent, "batched", not isinstance(policy, Caller)) is True
-    if entrant.wrappers:
-        return SEQUENTIAL
-    if takes_batches and _keeps_rows_apart(policy) and backend == "numba":
-        return BATCHED
-    if backend == "numba" and not entrant.is_factory:  # whose policies may share anything
-        seeds = range(_TRIAL_SEED, _TRIAL_SEED + 2)
+    if trial(entrant, task, entrant.policy(moved, _TRIAL_SEED)) == commands:
+        return True
+    if trial(entrant, task) == commands:
+        raise InputError("it reads the state of the env it was made with; use the observation")
+    if not entrant.is_factory:
+        raise InputError("it keeps a memory outside itself, or has an unseeded generator")
+    return False
+
+
+def _interleaves(entrant: Entrant, task: Task, commands: Any) -> bool:
+    """Whether it acts the same beside a second copy. A factory's policies may share anything."""
+    seeds = range(_TRIAL_SEED, _TRIAL_SEED + 2)
+    if not entrant.is_factory:
         envs, policies = [make_env(task) for _ in seeds], entrant.policies(task, seeds, INTERLEAVED)
-        if run_batch(envs, policies, seeds, steps=_TRIAL_STEPS)[0].commands.tolist() == first:
-            return INTERLEAVED
-    return SEQUENTIAL
+        with suppress(BatchFailed):
+            course, _ = run_batch(envs, policies, seeds, steps=_TRIAL_STEPS)
+            return np.array_equal(course.commands, commands)
+    return False
 
 
 def _keeps_rows_apart(policy: Policy) -> bool:
@@ -146,32 +161,28 @@ def _keeps_rows_apart(policy: Policy) -> bool:
     return is_same
 
 
-def _described(
-    entrant: Entrant, task: Task, agent: Any, batching: str, notes: list[str]
-) -> Admission:
+def _add_origin(known: Admission, entrant: Entrant, task: Task, agent: Any) -> None:
     """Add what one of our controllers knows of its origin."""
-    limit_notes, served, env_steps = [], None, None
     if agent._KNOWS_PENDULUM and agent.pendulum != task.pendulum:
-        notes.append("was made for another pendulum")
+        known.notes.append("was made for another pendulum")
     if trained := next(iter(getattr(agent, "agents", ())), None):
         limit = limit_text(trained.torque_limit)
-        env_steps = _env_steps(trained) if entrant.source else None
-        if entrant.is_shipped:
-            served = f"{entrant.name.partition('+')[0].removesuffix('-lqr')}-{limit}"
+        served = f"{entrant.name.partition('+')[0].removesuffix('-lqr')}-{limit}"
+        known.served = served if entrant.is_shipped else None
+        known.env_steps = _env_steps(trained) if entrant.source else None
         if (trained.torque_limit != task.torque_limit).any():
             elsewhere = f"was trained at {limit} N·m, and runs"
-            limit_notes.append(f"is served by {served}" if served else elsewhere)
+            known.limit_notes = [f"is served by {served}" if known.served else elsewhere]
         if (rig := as_rig(trained.settings.get("rig", task.rig))) != task.rig:
-            notes.append(f"was trained behind {rig_text(rig)}")
-        if (usual := make_task().dt) != task.dt:  # `nnm-gym train` always uses the default
-            notes.append(f"was trained at {1 / usual:.4g} Hz, and runs at {1 / task.dt:.4g} Hz")
-    if agent.task.rig != task.rig:
-        notes.append(f"was set up for {rig_text(agent.task.rig)}, and also runs behind another")
-    loaded = b"".join(each.tobytes() for each in agent._loaded())
-    source = digest(loaded) if entrant.is_shipped else entrant.source
-    label = "model-based" if isinstance(agent, controllers.FVIController) else None
-    group = _group(entrant, agent)
-    return Admission(batching, source, group, label, served, env_steps, notes, limit_notes)
+            known.notes.append(f"was trained behind {rig_text(rig)}")
+        if (dt := make_task().dt) != task.dt:  # `nnm-gym train` always uses the default
+            known.notes.append(f"was trained at {1 / dt:.4g} Hz, and runs at {1 / task.dt:.4g} Hz")
+    if (rig := agent.task.rig) != task.rig:
+        known.notes.append(f"was set up for {rig_text(rig)}, and also runs behind another")
+    if entrant.is_shipped:
+        known.agent = digest(b"".join(each.tobytes() for each in agent._loaded()))
+    known.label = "model-based" if isinstance(agent, controllers.FVIController) else None
+    known.group = _group(entrant, agent)
 
 
 def _group(entrant: Entrant, agent: Any) -> str | None:

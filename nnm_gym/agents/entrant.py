@@ -91,8 +91,8 @@ class View(NamedTuple):
         return env
 
 
-class NotBuilt(InputError):
-    """A user's agent could not be built in this process."""
+class _Refused(InputError):
+    """An error that already names the agent and a remedy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ class Entrant:
         """Build a fresh policy for the episode with this seed, and seed the global generators."""
         _seed_generators(seed)
         env.action_space.seed(seed)
-        with nullcontext() if self.is_shipped else refusing(self.name, NotBuilt):
+        with nullcontext() if self.is_shipped else refusing(self.name):
             agent = self.make(env)
             if isinstance(agent, Controller):
                 if not agent._is_made_for(env.unwrapped.task):  # type: ignore[attr-defined]
@@ -151,17 +151,17 @@ class Entrant:
 
 
 @contextmanager
-def refusing(name: str, kind: type[InputError] = InputError) -> Iterator[None]:
+def refusing(name: str) -> Iterator[None]:
     """Turn whatever a user's agent raises into an error that names the agent and a remedy."""
     try:
         yield
     except (Unsupported, MissingExtra) as error:
         raise type(error)(f"agent {name!r}: {error}") from None
     except Exception as error:
-        if isinstance(error, NotBuilt | JobFailed) or is_machine_fault(error):
+        if isinstance(error, _Refused | JobFailed) or is_machine_fault(error):
             raise
         problem = error if isinstance(error, InputError) else describe(error)
-        raise kind(f"agent {name!r}: {problem}. {_FACTORY_HINT}") from error
+        raise _Refused(f"agent {name!r}: {problem}. {_FACTORY_HINT}") from error
 
 
 @contextmanager

@@ -21,14 +21,13 @@ from nnm_gym.physics.dynamics import energy, wrap
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, JobFailed, describe, is_machine_fault, numbers
 
-_NOT_SCORED = "this episode was not scored, and the finished episodes are kept"
 _TIMED_EVERY = 7  # steps between timed calls; no planner's period is a multiple of 7
 
 Until = Callable[[Step], bool]
 
 
 class BatchFailed(Exception):
-    """One policy failed for a whole batch. Its episodes must be played singly to tell which."""
+    """A policy failed in a batch. The episodes must be played singly to tell in which."""
 
 
 class _Over(BaseException):
@@ -47,10 +46,14 @@ def run_episode(
 ) -> Trajectory:
     """Play one episode, through the wrappers of `view`. The other options are `_Referee`'s."""
     referee = _Referee([env], range(seed, seed + 1), steps, until, after_step)
-    if view is None or not view.wrappers:
-        return _play(referee, [policy])[0]
-    with closing(_StandIn(view.bare_env(), referee)) as stand_in:
-        return _play(referee, [policy], _AgentsEnv(view, stand_in, referee, seed))[0]
+    if view is not None and view.wrappers:
+        with closing(_StandIn(view.bare_env(), referee)) as stand_in:
+            failure = _play(referee, [policy], _AgentsEnv(view, stand_in, referee, seed))
+    else:
+        failure, kind = _play(referee, [policy]), type(policy)
+        if failure and issubclass(kind, Controller) and kind.__module__.startswith("nnm_gym."):
+            raise _not_scored(kind.__name__, failure) from failure
+    return referee.card.results(referee.last, failure)[0]
 
 
 def run_batch(
@@ -67,7 +70,10 @@ def run_batch(
     `envs` is a vector env or an env for each seed, and `policies` has one for all or one for each.
     With `times_single_calls`, the one policy is timed in extra calls for the first episode alone.
     """
-    return _play(_Referee(envs, seeds, steps, until), policies, None, times_single_calls)
+    referee = _Referee(envs, seeds, steps, until)
+    if failure := _play(referee, policies, None, times_single_calls):
+        raise BatchFailed from failure
+    return referee.card.results(referee.last)
 
 
 def vector_env(task: Task, pendulums: Sequence[Pendulum], backend: str) -> Any:
@@ -145,64 +151,51 @@ class _Referee:
 
 def _play(
     referee: _Referee, policies: Sequence[Policy], own_env: Any = None, times_singly: bool = False
-) -> tuple[Trajectory, list[dict[str, Any]]]:
-    """Play to the end, or until every policy has failed. One that fails gives no more torque."""
+) -> Exception | None:
+    """Play to the end, or return what a policy or one of its wrappers raised."""
     card, env, n = referee.card, own_env or referee, len(referee.last.observations)
     states: list[Any] = [None] * len(policies)
 
-    def fail(episode: int, failure: Exception) -> None:
-        reason = f"at {card.time:.6g} s: {describe(failure)}"
-        if is_machine_fault(failure):
-            raise JobFailed(f"the machine failed {reason}; {_NOT_SCORED}") from failure
-        kind = type(policies[episode])
-        if issubclass(kind, Controller) and kind.__module__.startswith("nnm_gym.") and not own_env:
-            raise JobFailed(f"{kind.__name__} failed {reason}; {_NOT_SCORED}") from failure
-        card.errors[episode] = card.steps, reason
-
     def each_alone(observations: Any) -> Any:
-        actions: list[Any] = [(0.0, 0.0)] * n
-        start, spent = np.array([not card.action_times]), 0.0
+        actions, start, spent = [], np.array([not card.action_times]), 0.0
         for i, policy in enumerate(policies):
-            if i not in card.errors:
-                try:
-                    began = time.perf_counter()
-                    action, states[i] = policy.predict(observations[i], states[i], start, True)
-                    spent += time.perf_counter() - began
-                    actions[i] = action if own_env else checked_action(action)
-                except Exception as failure:  # a user's agent can raise anything
-                    fail(i, failure)
+            began = time.perf_counter()
+            action, states[i] = policy.predict(observations[i], states[i], start, True)
+            spent += time.perf_counter() - began
+            actions.append(action if own_env else checked_action(action))
         card.action_times.append(spent / n)
         return actions
 
     def all_at_once(observations: Any) -> Any:
         starts = np.full(n, card.steps == 0)
-        try:
-            if times_singly and card.steps % _TIMED_EVERY == 0:
-                state, began = states[0] and tuple(x[:1] for x in states[0]), time.perf_counter()
-                policies[0].predict(observations[0], state, starts[:1], True)
-                card.action_times.append(time.perf_counter() - began)
-            began = time.perf_counter()
-            actions, states[0] = policies[0].predict(observations, states[0], starts, True)
-            if not times_singly:
-                card.action_times.append((time.perf_counter() - began) / n)
-            return numbers("action", actions, (n, 2))
-        except Exception as failure:
-            fail(0, failure)
-            raise BatchFailed from failure
+        if times_singly and card.steps % _TIMED_EVERY == 0:
+            state, began = states[0] and tuple(x[:1] for x in states[0]), time.perf_counter()
+            policies[0].predict(observations[0], state, starts[:1], True)
+            card.action_times.append(time.perf_counter() - began)
+        began = time.perf_counter()
+        actions, states[0] = policies[0].predict(observations, states[0], starts, True)
+        if not times_singly:
+            card.action_times.append((time.perf_counter() - began) / n)
+        return numbers("action", actions, (n, 2))
 
     act = each_alone if len(policies) == n else all_at_once
     try:
-        actions = act(env.reset())
-        while len(card.errors) < n:
-            actions = act(env.step(actions))
+        observations = env.reset()
+        while True:
+            observations = env.step(act(observations))
     except _Over as over:
         if over.__cause__ is not None:
             raise over.__cause__ from None
-    except (JobFailed, BatchFailed):
-        raise
-    except Exception as failure:  # from an agent's own wrappers
-        fail(0, failure)
-    return card.results(referee.last)
+        return None
+    except Exception as failure:  # a user's agent can raise anything
+        if is_machine_fault(failure):
+            raise _not_scored("the machine", failure) from failure
+        return failure
+
+
+def _not_scored(who: str, failure: Exception) -> JobFailed:
+    kept = "this episode was not scored, and the finished episodes are kept"
+    return JobFailed(f"{who} failed: {describe(failure)}; {kept}")
 
 
 class _StandIn(gym.Wrapper[Any, Any, Any, Any]):
@@ -229,10 +222,8 @@ class _StandIn(gym.Wrapper[Any, Any, Any, Any]):
     def _mirror(self, observation: Any) -> dict[str, Any]:
         """Set the state, and return `info`. The true angles supply only the whole turns."""
         inner: Any = self.unwrapped
-        true, seen = (
-            self._referee.last.states[:2],
-            np.arctan2(observation[1:4:2], observation[:4:2]),
-        )
+        true = self._referee.last.states[:2]
+        seen = np.arctan2(observation[1:4:2], observation[:4:2])
         inner.state = np.append(true + wrap(seen - true), observation[4:])
         *trig, v1, v2 = observation.tolist()
         observed = energy(inner.task.pendulum.coefficients, tuple(trig), v1, v2)

@@ -17,9 +17,8 @@ from nnm_gym.physics.pendulum import as_torque_limit
 from nnm_gym.support.checks import InputError, one_of
 
 _LIMIT = "{limit}"
-_LIMIT_IN_PATH = (
-    r"(?<![\d.])(?=((\d+(?:\.\d+)?)(?:[:_]\d+(?:\.\d+)?)?))"  # 0.5, or 0_0.5 for a pair
-)
+_NUMBER = r"\d+(?:\.\d+)?"
+_LIMIT_IN_PATH = rf"(?<![\d.])(?=(({_NUMBER})(?:[:_]{_NUMBER})?))"  # 0.5, or 0_0.5 for a pair
 _ENDINGS = {"estimator": {"estimate_state": True}, "raw": {"estimate_state": False}, "told": {}}
 
 # One agent of a row, after the torque limit that it is for, or None if it is for all.
@@ -51,10 +50,16 @@ def row_of(row: str, pooled: bool) -> list[Entrant]:
     return [replace(entrant, make=each, member=k) for k, each in enumerate(makers)]
 
 
+def is_baseline(row: str) -> bool:
+    """Whether it is a baseline's name, with or without one of the endings."""
+    name, plus, ending = row.partition("+")
+    return name in controllers.BASELINES and (not plus or ending in _ENDINGS)
+
+
 def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:
     """A baseline by its name, or else the agent that `spec` points to."""
-    is_baseline = spec.partition("+")[0] in controllers.names()
-    if is_baseline or not (set(spec) & set("./:\\") or existing(Path(spec))):
+    is_named = spec.partition("+")[0] in controllers.names()
+    if is_named or not (set(spec) & set("./:\\") or existing(Path(spec))):
         if wrappers:
             raise InputError("a baseline needs the plain env; run it without --wrapper")
         return row_of(spec, pooled=False)[0]
@@ -70,7 +75,7 @@ def entrants_of(agents: Mapping[str, Any]) -> list[Entrant]:
     for name, given in agents.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(f"an agent's name must be printable text, got {name!r}")
-        if name in controllers.names():
+        if is_baseline(name) or name in controllers.registered():
             raise InputError(f"the name {name!r} belongs to a baseline; give the agent another")
         try:
             placed = list(_placed(given))

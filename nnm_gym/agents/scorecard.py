@@ -8,7 +8,7 @@ import numpy as np
 
 from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, is_upright
 from nnm_gym.physics.dynamics import energy, trig_of
-from nnm_gym.support.checks import Array
+from nnm_gym.support.checks import Array, describe
 
 TIMES = ("swing_up_time", "settle_time")
 COSTS = ("work", "effort", "roughness", "return", "action_us", "peak_speed")
@@ -67,7 +67,6 @@ class Scorecard:
 
     def __init__(self, tasks: Sequence[Task], start: Step) -> None:
         self._tasks, self._task, self.steps, n = tasks, tasks[0], 0, len(tasks)
-        self.errors: dict[int, tuple[int, str]] = {}  # the step and the reason, by episode
         self.action_times: list[float] = []  # s, of one episode's `predict` in each timed step
         rows = max(_BUFFERED // n, 1)
         # Row 0 holds the last step that has been measured.
@@ -80,10 +79,6 @@ class Scorecard:
         self._highest_energy = np.full(n, start.info["energy"])
         self._peak_speed = np.abs(self._states[0, :, 2:]).max(axis=1)
         self._course = [(self._states[:1, 0].copy(), np.empty((0, 2)), np.empty((0, 2)))]
-
-    @property
-    def time(self) -> float:
-        return self.steps * self._task.dt
 
     def add(self, actions: Any, step: Step) -> None:
         row = self._filled = self._filled + 1
@@ -102,25 +97,24 @@ class Scorecard:
         steps_left = self._task.max_steps - self.steps
         self._sums[3] += np.multiply(last.rewards, last.info["is_success"]) * steps_left
 
-    def results(self, last: Step) -> tuple[Trajectory, list[dict[str, Any]]]:
+    def results(
+        self, last: Step, raised: Exception | None = None
+    ) -> tuple[Trajectory, list[dict[str, Any]]]:
         """Return the course of the first episode, and the metrics of all."""
         self._measure()
-        if last.terminated:
-            self.errors[0] = self.steps, f"at {self.time:.6g} s: an env wrapper terminated it"
-        action_us = 1e6 * float(np.median(self.action_times or [np.nan]))
-        infos = [last.info]
+        error, infos = None, [last.info]
+        if raised or last.terminated:
+            why = describe(raised) if raised else "an env wrapper terminated it"
+            error = f"at {self.steps * self._task.dt:.6g} s: {why}"
         if np.ndim(last.info["energy"]):
             infos = [{key: x[i] for key, x in last.info.items()} for i in range(len(self._tasks))]
-        outcomes = []
+        action_us, outcomes = 1e6 * float(np.median(self.action_times or [np.nan])), []
         for i, info in enumerate(infos):
             costs = [*self._sums[:, i].tolist(), action_us, self._peak_speed.item(i)]
-            error = self.errors[i][1] if i in self.errors else None
             outcomes.append(metrics(info, error, costs, self._failure(i)))
-
-        end, error = self.errors.get(0, (self.steps, None))
         states, torques, commands = map(np.concatenate, zip(*self._course, strict=True))
-        course = states[: end + 1], torques[:end], commands[:end]
-        return Trajectory(self._task, *course, infos[0], outcomes[0], error), outcomes
+        first = Trajectory(self._task, states, torques, commands, infos[0], outcomes[0], error)
+        return first, outcomes
 
     def _failure(self, episode: int) -> str:
         """Which of FAILURES applies, if the episode has reached its time limit without success."""

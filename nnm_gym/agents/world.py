@@ -63,10 +63,6 @@ class World(NamedTuple):
     wrappers: Sequence[Callable[[Env], Env]]  # innermost first
     labels: tuple[tuple[str, str], ...]  # the name and the hash of each wrapper
 
-    def applied_to(self, condition: Any) -> Any:
-        actual = None if self.pendulum == condition.task.pendulum else self.pendulum
-        return replace(condition, actual_pendulum=actual, env_wrappers=self.labels)
-
     def env(self, task: Task, **more: Any) -> Env:
         """The env that is judged, for controllers that are set up for `task`."""
         return self.around(make_env(replace(task, pendulum=self.pendulum or task.pendulum), **more))

@@ -5,7 +5,7 @@ controller or agent, and may pool several training seeds. A *cell* holds the epi
 under one condition.
 """
 
-from nnm_gym.agents import Factory, Wrapped
+from nnm_gym.agents.entrant import Factory, Wrapped
 from nnm_gym.benchmark.ladder import REFERENCE_TIMES
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.runner import run

@@ -1,11 +1,12 @@
 """The conditions that episodes run under: the env's settings, and at most one disturbance."""
 
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from nnm_gym import wrappers
+from nnm_gym.agents.world import World
 from nnm_gym.envs.randomisation import pendulum_of_seed
 from nnm_gym.envs.task import Env, Task, make_env, make_task
 from nnm_gym.physics.linear import linear_modes
@@ -40,26 +41,20 @@ def _torque_ratio(task: Task) -> float:
     return _limit(task) / task.pendulum.peak_gravity_torque
 
 
-def _added(name: str) -> Callable[[Pendulum, float, int], Pendulum]:
-    def alter(pendulum: Pendulum, size: float, seed: int) -> Pendulum:
-        values: Any = [each + size for each in getattr(pendulum, name)]
-        return replace(pendulum, **{name: values})
-
-    return alter
+def _added(name: str, pendulum: Pendulum, size: float, seed: int) -> Pendulum:
+    values: Any = [each + size for each in getattr(pendulum, name)]
+    return replace(pendulum, **{name: values})
 
 
-def _with_error(name: str) -> Callable[[Pendulum, float, int], Pendulum]:
-    """Make each link's `name` too high or too low by `size` percent.
+def _with_error(name: str, pendulum: Pendulum, size: float, seed: int) -> Pendulum:
+    """Make each link's `name` too high or too low by `size` percent. Four seeds cover all signs."""
+    factors = [(1 + size / 100) ** (-1 if seed >> link & 1 else 1) for link in range(2)]
+    values: Any = [a * b for a, b in zip(getattr(pendulum, name), factors, strict=True)]
+    return replace(pendulum, **{name: values})
 
-    Four consecutive seeds cover all combinations of signs.
-    """
 
-    def alter(pendulum: Pendulum, size: float, seed: int) -> Pendulum:
-        factors = [(1 + size / 100) ** (-1 if seed >> link & 1 else 1) for link in range(2)]
-        values: Any = [a * b for a, b in zip(getattr(pendulum, name), factors, strict=True)]
-        return replace(pendulum, **{name: values})
-
-    return alter
+def _percent(task: Task) -> float:
+    return 100 * _torque_ratio(task)
 
 
 DISTURBANCES = {
@@ -93,22 +88,16 @@ DISTURBANCES = {
         (0.01, 0.03, 0.1, 0.3, 0.6),
         lambda task: _limit(task) / linear_modes(task.pendulum).frequencies[1],
         "N·m·s/rad",
-        alter=_added("damping"),
+        alter=partial(_added, "damping"),
     ),
     "dry friction": Disturbance(
-        (0.01, 0.03, 0.1, 0.2, 0.4), _limit, "N·m", alter=_added("friction")
+        (0.01, 0.03, 0.1, 0.2, 0.4), _limit, "N·m", alter=partial(_added, "friction")
     ),
     "mass error": Disturbance(
-        (0.03, 0.1, 0.3, 1, 3),
-        lambda task: 100 * _torque_ratio(task),
-        "%",
-        alter=_with_error("mass"),
+        (0.03, 0.1, 0.3, 1, 3), _percent, "%", alter=partial(_with_error, "mass")
     ),
     "inertia error": Disturbance(
-        (0.1, 0.3, 1, 3, 6),
-        lambda task: 100 * _torque_ratio(task),
-        "%",
-        alter=_with_error("inertia"),
+        (0.1, 0.3, 1, 3, 6), _percent, "%", alter=partial(_with_error, "inertia")
     ),
 }
 
@@ -150,6 +139,10 @@ class Condition:
         """Whether the simulated pendulum may move differently from the task's model."""
         return bool(self.disturbance or self.actual_pendulum or self.env_wrappers or self.family)
 
+    def within(self, world: World) -> "Condition":
+        actual = None if world.pendulum == self.task.pendulum else world.pendulum
+        return replace(self, actual_pendulum=actual, env_wrappers=world.labels)
+
     def true_pendulum(self, seed: int) -> Pendulum:
         """The pendulum that is simulated in the episode with this seed."""
         if self.family is not None:
@@ -159,14 +152,13 @@ class Condition:
         pendulum = self.actual_pendulum or self.task.pendulum
         return alter(pendulum, self.size, seed) if alter else pendulum
 
-    def true_env(self, seed: int, backend: str = "mujoco", **more: Any) -> Env:
+    def true_env(self, seed: int, backend: str) -> Env:
         """The disturbed env of one episode, without the user's wrappers, which `World` adds."""
-        task = replace(self.task, pendulum=self.true_pendulum(seed))
-        env = make_env(task, backend, **more)
+        env = make_env(replace(self.task, pendulum=self.true_pendulum(seed)), backend)
         wrap = self.disturbance and DISTURBANCES[self.disturbance].wrap
         return wrap(env, self.task, self.size) if wrap else env
 
-    @functools.lru_cache(1024)  # noqa: B019, as each of many episodes stores it
+    @lru_cache(1024)  # noqa: B019, as each of many episodes stores it
     def _fields(self) -> dict[str, Any]:
         """The flat form in which it is stored."""
         fields = asdict(self)

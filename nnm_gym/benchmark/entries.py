@@ -8,11 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
 
 from nnm_gym import ENV_ID, controllers
-from nnm_gym.agents import DIVISIONS
+from nnm_gym.agents.admission import DIVISIONS
 from nnm_gym.benchmark.episodes import checked
 from nnm_gym.benchmark.folder import published
 from nnm_gym.benchmark.ladder import BUDGET_MARGIN, EPISODES, RUNGS, Standing
@@ -24,6 +23,7 @@ from nnm_gym.support.text import read_yaml, yaml_text
 
 FORMAT_VERSION = 1
 _CONDITIONS = {"env": ENV_ID, "suite": "ladder", "backend": "mujoco", "start": "hanging"}
+_CONDITIONS |= {"episodes": str(EPISODES)}
 _FAILURE = "fails"
 _LEARNERS = ("dense", "sparse")  # the divisions that must state their env steps
 
@@ -61,7 +61,7 @@ class Entry(BaseModel, extra="forbid"):
 
     @property
     def standing(self) -> Standing:
-        times = {rung: np.array(each.swing_up_times) for rung, each in self.rungs.items()}
+        times = {rung: each.swing_up_times for rung, each in self.rungs.items()}
         steps = {rung: int(each.env_steps) for rung, each in self.rungs.items() if each.env_steps}
         return Standing(self.name, DIVISIONS[self.division.lower()], times, steps)
 
@@ -86,9 +86,8 @@ class Entry(BaseModel, extra="forbid"):
             raise InputError(f"the link must be a web address with https://, got {self.link!r}")
         if "nnm-gym" not in self.versions:
             raise InputError("versions needs that of nnm-gym")
-        for key in _CONDITIONS | {"episodes": EPISODES} | self.conditions:
-            wanted = str(EPISODES) if key == "episodes" else _CONDITIONS.get(key)
-            if (found := self.conditions.get(key)) != wanted:
+        for key in _CONDITIONS | self.conditions:
+            if (found := self.conditions.get(key)) != (wanted := _CONDITIONS.get(key)):
                 raise InputError(f"its {key} is {found}, but that of the ladder is {wanted}")
         for rung, each in self.rungs.items():
             _require_possible(rung, each.swing_up_times)
@@ -117,7 +116,7 @@ def entry_text(standing: Standing, description: str, link: str, versions: Mappin
     for rung, times in standing.times.items():
         rungs[rung] = {"env_steps": standing.env_steps[rung]} if rung in standing.env_steps else {}
         rungs[rung]["swing_up_times"] = [
-            [time if np.isfinite(time) else _FAILURE for time in agent] for agent in times.tolist()
+            [time if math.isfinite(time) else _FAILURE for time in agent] for agent in times
         ]
     fields = {
         "format_version": FORMAT_VERSION,
@@ -126,7 +125,7 @@ def entry_text(standing: Standing, description: str, link: str, versions: Mappin
         "description": description,
         "link": link,
         "score": round(standing.score().value, 2),
-        "conditions": _CONDITIONS | {"episodes": str(EPISODES)},
+        "conditions": _CONDITIONS,
         "versions": dict(versions),
         "rungs": rungs,
     }
@@ -149,7 +148,7 @@ def read_entries(paths: Sequence[Path]) -> list[Entry]:
             entry = checked(Entry.model_validate, fields)
             if entry.is_ours:
                 ours = ours or Summary(published()).standings
-                if not any(map(entry.standing.equals, ours.values())):
+                if entry.standing != ours.get(entry.name):
                     raise InputError(f"the name {entry.name!r} belongs to a baseline")
             if entries.setdefault(entry.name.casefold(), entry) is not entry:
                 raise InputError(f"another entry is named {entry.name!r}")

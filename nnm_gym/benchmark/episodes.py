@@ -117,10 +117,10 @@ class Request:
         task, other = self.condition.task, earlier.condition.task
         if not (self.agents and earlier.agents):
             return True
-        if None in self.agents + earlier.agents:
-            return False
         if self.limits and earlier.limits and task.torque_limit != other.torque_limit:
             return True
+        if None in self.agents + earlier.agents:
+            return False
         if self.is_baseline and earlier.is_baseline:  # which load other files for other tasks
             is_comparable = task == other and self.published == earlier.published
             is_pooled_alike = len(self.agents) == len(earlier.agents)
@@ -222,4 +222,6 @@ def merged(sources: Sequence[tuple[str, Stored]], rows: Sequence[str] | None = N
 def _is_one_row(ours: Sequence[Request], theirs: Sequence[Request]) -> bool:
     pairs = [(a, b) for a, b in product(ours, theirs) if a.agents and b.agents]
     shared = [(a, b) for a, b in pairs if a.condition == b.condition]
-    return all(a.continues(b) or b.continues(a) for a, b in shared or pairs)
+    # Agents in memory have no hash, so where no cell is shared, their row's name must tell.
+    hashed = [(a, b) for a, b in pairs if not (None in a.agents and None in b.agents)]
+    return all(a.continues(b) or b.continues(a) for a, b in shared or hashed)

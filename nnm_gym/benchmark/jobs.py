@@ -15,23 +15,30 @@ import cloudpickle
 import numpy as np
 
 import nnm_gym
-from nnm_gym import agents
+from nnm_gym.agents.admission import Admission, trial
+from nnm_gym.agents.entrant import BATCHED, INTERLEAVED, SEQUENTIAL, Entrant, generators_restored
+from nnm_gym.agents.episodes import BatchFailed, run_batch, run_episode, vector_env
+from nnm_gym.agents.scorecard import Step, Trajectory, metrics
 from nnm_gym.agents.world import World
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
 from nnm_gym.benchmark.episodes import Episode
 from nnm_gym.benchmark.folder import episode_of
 from nnm_gym.envs.task import make_env
+from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support.cache import cache_in
 from nnm_gym.support.checks import InputError, Unsupported
 from nnm_gym.support.compat import jax_in_float64
+from nnm_gym.support.parallel import Pool
 
 # For the numba back end. The sizes are fixed, since rounding may depend on the size of a batch.
-EPISODES_PER_JOB = {agents.BATCHED: 1024, agents.INTERLEAVED: 128, agents.SEQUENTIAL: 1}
+EPISODES_PER_JOB = {BATCHED: 1024, INTERLEAVED: 128, SEQUENTIAL: 1}
 # On MuJoCo only shipped controllers are batched, as their results are bit-identical in a batch.
 _MUJOCO_EPISODES_PER_JOB = 10
 _AT_REST = 1e-12  # rad and rad/s from upright: ten times the rounding noise
 _TRACE_POINTS = 250  # in the sample trajectory that the report plots for a cell
+_SAME_TORQUE = 1e-4  # N·m; far more than another number of threads changes by rounding
+_VERDICTS: dict[Any, bool] = {}  # so that a worker tries each agent once
 
 Metrics = dict[str, Any]
 
@@ -44,8 +51,8 @@ def versions() -> dict[str, str]:
 
 
 class Job(NamedTuple):
-    entrant: agents.Entrant
-    admission: agents.Admission
+    entrant: Entrant
+    admission: Admission
     condition: Condition
     world: World
     backend: str
@@ -63,7 +70,7 @@ class Job(NamedTuple):
             return 1
         if self.backend == "numba":
             return EPISODES_PER_JOB[self.admission.batching]
-        return _MUJOCO_EPISODES_PER_JOB if self.admission.batching == agents.BATCHED else 1
+        return _MUJOCO_EPISODES_PER_JOB if self.admission.batching == BATCHED else 1
 
     def batches(self, seeds: int, todo: Container[Any]) -> Iterator["Job"]:
         """Yield jobs for the episodes in `todo`. A seed is in the same batch in every run."""
@@ -73,23 +80,18 @@ class Job(NamedTuple):
                 yield self._replace(seeds=range(due[0], due[-1] + 1))
 
 
-def play(job: Job) -> list[Episode]:
-    """Play on fresh envs and policies, so that the order of the jobs does not matter."""
-    outcomes = []
-    with agents.generators_restored(), _one_torch_thread(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they were shown when the agent was admitted
-        if job.batch_size > 1 and (job.backend == "numba" or len(job.seeds) > 1):
-            with suppress(agents.BatchFailed):
-                outcomes = _play_batch(job)
-        outcomes = outcomes or [_play_one(job, seed) for seed in job.seeds]
-    facts = job.admission._asdict() | {"agent": job.admission.source, "condition": job.condition}
-    facts |= {"controller": job.entrant.name, "member": job.entrant.member}
-    facts |= {"backend": job.backend, "versions": versions()}
-    pairs = zip(job.seeds, outcomes, strict=True)
-    return [episode_of(facts | metrics | {"seed": seed}) for seed, metrics in pairs]
+def play_all(jobs: list[Job], pool: Pool, is_remote: bool) -> Iterator[tuple[Job, list[Episode]]]:
+    """Play each job on a worker, or here if its agent cannot get there unchanged."""
+    sent = [job for job in jobs if pool.executor and job.entrant.is_portable]
+    folders = {cache_folder(job.condition.task.pendulum) for job in sent if is_remote}
+    cache = {Path(*x.parts[-2:]): x.read_bytes() for each in folders for x in each.glob("*.npz")}
+    in_float64 = "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64
+    for (job,), episodes in pool.run(_work, map(_Parcel, sent), versions(), in_float64, cache):
+        yield job, episodes or play(job)
+    yield from ((job, play(job)) for job in jobs if not (pool.executor and job.entrant.is_portable))
 
 
-class Parcel(NamedTuple):
+class _Parcel(NamedTuple):
     """A job that reaches a worker as bytes, so that the worker can tell if it lacks a module."""
 
     job: Job
@@ -98,45 +100,64 @@ class Parcel(NamedTuple):
         return bytes, (cloudpickle.dumps(self.job),)
 
 
-class Origin(NamedTuple):
-    """What a worker must share with the main process."""
+def _work(ours: dict[str, str], in_float64: bool, cache: dict[Path, bytes], parcel: bytes) -> Any:
+    """Play on a worker, with the main process's versions, precision of JAX, plans and modes."""
+    for name, found in versions().items() - ours.items():
+        raise InputError(f"a worker has {name} {found}, not {ours[name]} as here")
+    with ExitStack() as stack:
+        if in_float64:
+            stack.enter_context(jax_in_float64())
+        if cache:
+            root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            stack.enter_context(cache_in(root))
+            for path, data in cache.items():
+                (root / path).parent.mkdir(exist_ok=True)
+                (root / path).write_bytes(data)
+        try:
+            job = cloudpickle.loads(parcel)
+            is_intact = job.entrant.source or _acts_as_admitted(job)
+        except Exception:  # a user's module can raise anything
+            return None
+        return play(job) if is_intact else None
 
-    versions: dict[str, str]
-    is_jax_in_float64: bool
-    cache: dict[Path, bytes]  # the plans and modes, for a worker on another machine
 
-    def play(self, parcel: bytes) -> list[Episode] | None:
-        """Play on a worker. Returns None if only the main process can build the agent."""
-        for name, found in versions().items() - self.versions.items():
-            raise InputError(f"a worker has {name} {found}, not {self.versions[name]} as here")
-        with ExitStack() as stack, suppress(agents.NotBuilt):
-            if self.is_jax_in_float64:
-                stack.enter_context(jax_in_float64())
-            if self.cache:
-                root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-                stack.enter_context(cache_in(root))
-                for path, data in self.cache.items():
-                    (root / path).parent.mkdir(exist_ok=True)
-                    (root / path).write_bytes(data)
-            try:
-                job = cloudpickle.loads(parcel)
-            except Exception:  # importing a user's module can raise anything
-                return None
-            return play(job)
-        return None
+def _acts_as_admitted(job: Job) -> bool:
+    """A worker imports the user's modules anew, without what the main process has set in them."""
+    entrant, task, expected = job.entrant, job.condition.task, job.admission.commands
+    if (key := (entrant.name, entrant.member, task, str(expected))) not in _VERDICTS:
+        with _set_apart():
+            _VERDICTS[key] = np.allclose(trial(entrant, task), expected, atol=_SAME_TORQUE)
+    return _VERDICTS[key]
+
+
+def play(job: Job) -> list[Episode]:
+    """Play on fresh envs and policies, so that the order of the jobs does not matter."""
+    outcomes = []
+    with _set_apart():
+        if job.batch_size > 1 and (job.backend == "numba" or len(job.seeds) > 1):
+            with suppress(BatchFailed):
+                outcomes = _play_batch(job)
+        outcomes = outcomes or [_play_one(job, seed) for seed in job.seeds]
+    facts = vars(job.admission) | {"controller": job.entrant.name, "member": job.entrant.member}
+    facts |= {"condition": job.condition, "backend": job.backend, "versions": versions()}
+    pairs = zip(job.seeds, outcomes, strict=True)
+    return [episode_of(facts | outcome | {"seed": seed}) for seed, outcome in pairs]
 
 
 @contextmanager
-def _one_torch_thread() -> Iterator[None]:
-    """Limit PyTorch to one thread, as on a worker. More threads would sum in another order."""
-    with ExitStack() as stack:
+def _set_apart() -> Iterator[None]:
+    """Keep the generators, hide the warnings that admission has shown, and use one thread.
+
+    A worker has one thread, and with more PyTorch would sum in another order.
+    """
+    with generators_restored(), warnings.catch_warnings(action="ignore"), ExitStack() as stack:
         if (torch := sys.modules.get("torch")) and (threads := torch.get_num_threads()) > 1:
             stack.callback(torch.set_num_threads, threads)
             torch.set_num_threads(1)
         yield
 
 
-def _is_at_rest(step: agents.Step) -> bool:
+def _is_at_rest(step: Step) -> bool:
     _, sin1, _, sin2, v1, v2 = step.observations[0].tolist()
     return step.info["is_success"] and max(abs(sin1), abs(sin2), abs(v1), abs(v2)) < _AT_REST
 
@@ -147,10 +168,10 @@ def _play_one(job: Job, seed: int) -> Metrics:
     try:
         policy = entrant.policy(make_env(known), seed)
     except Unsupported as refusal:  # of this seed's pendulum
-        return agents.metrics({}, f"when built: {refusal}", ())
+        return metrics({}, f"when built: {refusal}", ())
     env = job.world.around(condition.true_env(seed, job.backend))
     until = _is_at_rest if job.ends_at_rest else None
-    course = agents.run_episode(env, policy, seed, view=entrant.view(task), until=until)
+    course = run_episode(env, policy, seed, view=entrant.view(task), until=until)
     return _with_trace(job, seed, course)
 
 
@@ -159,13 +180,13 @@ def _play_batch(job: Job) -> list[Metrics]:
     if condition.disturbance and DISTURBANCES[condition.disturbance].wrap:
         envs = [condition.true_env(seed, backend) for seed in seeds]
     else:
-        envs = agents.vector_env(condition.task, list(map(condition.true_pendulum, seeds)), backend)
+        envs = vector_env(condition.task, list(map(condition.true_pendulum, seeds)), backend)
     policies = job.entrant.policies(condition.task, seeds, job.admission.batching)
-    course, every = agents.run_batch(envs, policies, seeds, times_single_calls=backend == "mujoco")
+    course, every = run_batch(envs, policies, seeds, times_single_calls=backend == "mujoco")
     return [_with_trace(job, seeds.start, course), *every[1:]]
 
 
-def _with_trace(job: Job, seed: int, course: agents.Trajectory) -> Metrics:
+def _with_trace(job: Job, seed: int, course: Trajectory) -> Metrics:
     """The metrics. A cell's first episode also gets its course, until just after the swing-up."""
     if seed or job.entrant.member or job.condition.disturbance:
         return course.metrics

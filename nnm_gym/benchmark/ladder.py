@@ -40,16 +40,12 @@ class Standing:
 
     name: str
     division: str | None
-    times: Mapping[float, Array]  # s, `(agents, EPISODES)` on each rung; infinite for a failure
+    times: Mapping[float, list[list[float]]]  # s, by rung, agent and seed; infinite for a failure
     env_steps: Mapping[float, int]  # the most that an agent of a rung has learned from, if known
-
-    def equals(self, other: "Standing") -> bool:
-        ours, theirs = ({k: v.tolist() for k, v in x.times.items()} for x in (self, other))
-        return vars(self) | {"times": ours} == vars(other) | {"times": theirs}
 
     def points(self, rung: float) -> Array:
         """The points of each episode of a rung that the row has agents for."""
-        return 100 * REFERENCE_TIMES[rung] / self.times[rung]
+        return 100 * REFERENCE_TIMES[rung] / np.array(self.times[rung])
 
     def score(self) -> Estimate:
         return mean_points([self.points(rung) for rung in self.times], len(RUNGS))

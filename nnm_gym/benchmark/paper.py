@@ -14,7 +14,6 @@ TIMES = {
 }
 # The mode of each row that repeats the experiment: as published, and then our improved version.
 MODES = {"nnm-paper-mode1": 1, "nnm-mode1": 1, "nnm-paper-mode2": 2, "nnm-mode2": 2}
-AS_PUBLISHED = ("nnm-paper-mode1", "nnm-paper-mode2")
 
 
 def is_paper_experiment(controller: str, task: Task) -> bool:

@@ -4,13 +4,12 @@ import sys
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from nnm_gym.agents import COSTS, TIMES
-from nnm_gym.benchmark.report import markdown
-from nnm_gym.benchmark.report.page import html_overview
-from nnm_gym.benchmark.statistics import Comparison, Estimate
-from nnm_gym.benchmark.summary import Summary, compare, condition_columns, standing_of
+from nnm_gym.agents.scorecard import COSTS, TIMES
+from nnm_gym.benchmark.report import html_overview, markdown
+from nnm_gym.benchmark.statistics import Estimate
+from nnm_gym.benchmark.summary import Summary, condition_columns, standing_of
 from nnm_gym.physics.pendulum import stored_fields
-from nnm_gym.support.checks import Array, one_of
+from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.spelling import printable
 
 if TYPE_CHECKING:
@@ -67,18 +66,6 @@ class Results(Summary):
         """
         return {name: each.rung_scores() for name, each in self.standings.items()}
 
-    def compare(self, row: str, other: str) -> list[Comparison]:
-        """Compare two rows on the same initial states.
-
-        Args:
-            row: the name of the first row.
-            other: the name of the row to compare it with.
-
-        Returns:
-            A `Comparison` for each condition that both rows have finished.
-        """
-        return compare(self, row, other)
-
     def plot(self, name: str = "times") -> "Figure":
         """Draw one of the figures of the report.
 
@@ -93,9 +80,12 @@ class Results(Summary):
         """
         from nnm_gym.benchmark.report.figures import figures
 
-        found = {each.name: each for each in figures(self)}
-        one_of("figure", name, found)
-        return found[name].draw()
+        names = []
+        for picture in figures(self):
+            if picture.name == name:
+                return picture.figure
+            names.append(picture.name)
+        raise InputError(f"unknown figure {name!r}; choose from {', '.join(names) or 'none'}")
 
     def episodes(self) -> list[dict[str, Any]]:
         """List the episodes of all finished cells, in a form that `pandas.DataFrame` accepts.

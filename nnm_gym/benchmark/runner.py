@@ -1,7 +1,6 @@
 """Run a suite: decide which episodes it needs, and play those that are not stored yet."""
 
 import functools
-import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.agents import Entrant, admit, entrants_of, generators_restored, row_of
+from nnm_gym.agents.admission import admit
+from nnm_gym.agents.entrant import Entrant, generators_restored
+from nnm_gym.agents.rows import entrants_of, row_of
 from nnm_gym.agents.world import World, make_world
 from nnm_gym.benchmark import folder
 from nnm_gym.benchmark.conditions import Condition
-from nnm_gym.benchmark.episodes import FORMAT_VERSION, Episode, Request, Settings, Stored
-from nnm_gym.benchmark.jobs import Job, Origin, Parcel, play, versions
+from nnm_gym.benchmark.episodes import FORMAT_VERSION, Episode, Place, Request, Settings, Stored
+from nnm_gym.benchmark.jobs import Job, play_all, versions
 from nnm_gym.benchmark.report import own_files, write_report
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.suites import SUITES, conditions_of, require_rungs
 from nnm_gym.envs.task import BACKENDS
 from nnm_gym.physics.parameters import PendulumLike
-from nnm_gym.physics.stored import cache_folder
 from nnm_gym.support import limits
 from nnm_gym.support.checks import InputError, Unsupported, one_of
 from nnm_gym.support.files import PathLike, exclusive
@@ -93,20 +93,19 @@ def run(
         raise InputError(f"env wrappers need the mujoco back end: {backend} ignores their forces")
     if any(SUITES[suite].families) and (true_pendulum or settings.get("pendulum")):
         raise InputError(f"the suite {suite} draws its own pendulums, and takes no other")
-    plain = conditions_of(SUITES[suite], torque_limits, seeds, settings)
-    conditions = list(map(world.applied_to, plain))
+    conditions = [x.within(world) for x in conditions_of(suite, torque_limits, seeds, settings)]
     replaced = [replace] if isinstance(replace, str) else replace
     named = [controllers] if isinstance(controllers, str) else controllers
     optional = SUITES[suite].rows() if named is None else []
 
     with generators_restored(), ExitStack() as stack:
-        world.around(conditions[0].true_env(0)).close()  # fail early on a bad wrapper
+        world.env(conditions[0].task).close()  # fail early on a bad wrapper
         pooled = SUITES[suite].pooled
         entrants = [x for name in dict.fromkeys(named or optional) for x in row_of(name, pooled)]
         entrants += entrants_of(agents or {})
         if suite == "ladder":
-            asked = [x.task.torque_limit for x in plain] + [x.limit for x in entrants if x.limit]
-            require_rungs(asked, settings)
+            asked = [x.task.torque_limit for x in conditions]
+            require_rungs(asked + [x.limit for x in entrants if x.limit], settings)
         for name in replaced:
             one_of("row to replace", name, dict.fromkeys(x.name for x in entrants))
         roster = _Roster(entrants, world, backend)
@@ -162,7 +161,7 @@ class _Roster:
         served = tuple(dict.fromkeys(each.limit for each in row if each.limit))
         request = Request(name, condition, condition.seeds, (), None, served, row[0].is_shipped)
         try:
-            sources = tuple(job.admission.source for job in self.jobs(name, condition))
+            sources = tuple(job.admission.agent for job in self.jobs(name, condition))
         except Unsupported as reason:
             return replace(request, skipped=str(reason))
         absent = f"{name!r} has no agent for {limit_text(condition.task.torque_limit)} N·m"
@@ -203,10 +202,9 @@ def _joined(stored: Stored, wanted: Settings, replaced: Collection[str], roster:
         raise InputError("has results of other versions; run in a new folder, and merge by report")
     stored.settings.require_like(wanted)
     requests, cells = {each.place: each for each in stored.settings.requests}, stored.cells()
-    outdated = set()
-    for name, row in wanted.rows.items():
-        if name in replaced or _is_run_again(stored, name, row):
-            outdated |= {place for place in requests if place[0] == name}
+    outdated = {place for place in requests if place[0] in replaced}
+    for name in wanted.rows.keys() - replaced:
+        outdated |= _run_again(stored, name, wanted.rows[name])
     requests = {place: each for place, each in requests.items() if place not in outdated}
     for new in wanted.requests:
         if (old := requests.get(new.place)) and old.agents:
@@ -224,15 +222,14 @@ def _joined(stored: Stored, wanted: Settings, replaced: Collection[str], roster:
     return Stored(wanted.asking(requests.values()), episodes)
 
 
-def _is_run_again(stored: Stored, name: str, new: Sequence[Request]) -> bool:
-    """Whether a row's agents are in memory. Raises if they are not those of its stored cells."""
-    old = stored.settings.rows.get(name, [])
-    if all(each.continues(earlier) for each in new for earlier in old):
-        return False
-    problem = f"has results of another agent named {name!r}"
-    if all(any(None in x.agents for x in row) for row in (old, new)):
-        if {x.key for x in stored.episodes if x.controller == name} <= _keys(new):
-            return True
+def _run_again(stored: Stored, name: str, new: Sequence[Request]) -> set[Place]:
+    """The stored cells of a row's agents in memory. Raises if it has cells of other agents."""
+    row = stored.settings.rows.get(name, ())
+    old = [earlier for earlier in row if not all(each.continues(earlier) for each in new)]
+    places, problem = {each.place for each in old}, f"has results of another agent named {name!r}"
+    if not old or all(any(None in x.agents for x in each) for each in (old, new)):
+        if {x.key for x in stored.episodes if x.key[:2] in places} <= _keys(new):
+            return places
         problem = f"has episodes of {name!r} that this run would not repeat, and cannot identify"
     raise InputError(f"{problem}; to discard them, pass --replace {name} or replace=[{name!r}]")
 
@@ -257,19 +254,7 @@ def _missing(
     jobs.sort(key=lambda job: -job.condition.task.max_steps)
     done, total = 0, sum(len(job.seeds) * job.condition.task.max_steps for job in jobs)
     with progress_bar("Benchmark") as report:
-        for job, episodes in _played(jobs, pool, is_remote):
+        for job, episodes in play_all(jobs, pool, is_remote):
             yield [each for each in episodes if each.key in todo]
             done += len(job.seeds) * job.condition.task.max_steps
             report(done / total)
-
-
-def _played(jobs: list[Job], pool: Pool, is_remote: bool) -> Iterator[tuple[Job, Any]]:
-    """Play each job on a worker, or here if a worker cannot receive or build its agent."""
-    sent = [job for job in jobs if pool.executor and job.entrant.is_portable]
-    folders = {cache_folder(job.condition.task.pendulum) for job in sent if is_remote}
-    cache = {Path(*x.parts[-2:]): x.read_bytes() for each in folders for x in each.glob("*.npz")}
-    is_jax_in_float64 = "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64
-    origin = Origin(versions(), is_jax_in_float64, cache)
-    for (job,), episodes in pool.run(origin.play, map(Parcel, sent)):
-        yield job, episodes or play(job)
-    yield from ((job, play(job)) for job in jobs if not (pool.executor and job.entrant.is_portable))

@@ -75,15 +75,16 @@ SUITES = {
 
 
 def require_rungs(limits: Iterable[Any], settings: Mapping[str, Any]) -> None:
-    rungs = [each.task.torque_limit for each in conditions_of(SUITES["ladder"], None, 1, settings)]
+    rungs = [each.task.torque_limit for each in conditions_of("ladder", None, 1, settings)]
     for limit in limits:
         one_of("rung of the ladder", limit_text(limit), list(map(limit_text, rungs)))
 
 
 def conditions_of(
-    suite: Suite, limits: Sequence[Any] | None, seeds: int | None, settings: Mapping[str, Any]
+    name: str, limits: Sequence[Any] | None, seeds: int | None, settings: Mapping[str, Any]
 ) -> list[Condition]:
     """The suite's conditions, with the caller's choices overriding its defaults."""
+    suite = SUITES[name]
     settings = {**suite.settings, **settings}
     pendulum = settings["pendulum"] = as_pendulum(settings.get("pendulum"))
     settings["rig"] = as_rig(settings.get("rig"))

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnm_gym.agents import COSTS, DIVISIONS, TIMES
+from nnm_gym.agents.admission import DIVISIONS
+from nnm_gym.agents.scorecard import COSTS, TIMES
 from nnm_gym.benchmark import folder, ladder
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
 from nnm_gym.benchmark.episodes import Episode, Stored
@@ -208,11 +209,27 @@ class Summary:
         passed = self.reliable_limits(controller, board)
         return passed[-1].condition.task.torque_limit if passed else None
 
+    def compare(self, row: str, other: str) -> list[Comparison]:
+        """Compare two rows on the same initial states.
+
+        Args:
+            row: the name of the first row.
+            other: the name of the row to compare it with.
+
+        Returns:
+            A `Comparison` for each condition that both rows have finished.
+        """
+        for name in (row, other):
+            one_of("row", name, self.settings.rows)
+        return [
+            paired(condition, self.times[row, index], self.times[other, index])
+            for index, condition in enumerate(self.settings.conditions)
+            if (row, index) in self.times and (other, index) in self.times
+        ]
+
     def cells_on(self, name: str, board: Board) -> list[Cell]:
         """A row's undisturbed cells on one board, from the easiest to the hardest."""
-        return [
-            cell for cell in self.select(name, board.start) if Board.of(cell.condition) == board
-        ]
+        return [x for x in self.select(name, board.start) if Board.of(x.condition) == board]
 
     def reliable_limits(self, name: str, board: Board) -> list[Cell]:
         """Apply `reliable_prefix` to a row's torque limits, and also stop at an unfinished cell."""
@@ -236,16 +253,6 @@ def reliable_prefix(cells: Iterable[Cell]) -> list[Cell]:
     return list(takewhile(lambda cell: cell.success.value >= RELIABLE, cells))
 
 
-def compare(results: Summary, row: str, other: str) -> list[Comparison]:
-    for name in (row, other):
-        one_of("row", name, results.settings.rows)
-    return [
-        paired(condition, results.times[row, index], results.times[other, index])
-        for index, condition in enumerate(results.settings.conditions)
-        if (row, index) in results.times and (other, index) in results.times
-    ]
-
-
 def standing_of(results: Summary, name: str) -> ladder.Standing:
     """A row's episodes on the ladder. Raises if it has no score, and says why."""
     one_of("row", name, results.settings.rows)
@@ -256,9 +263,7 @@ def standing_of(results: Summary, name: str) -> ladder.Standing:
     if changed := changes(settings.conditions, "ladder"):
         raise InputError(f"{problem} ran on other conditions than the ladder's: {changed}")
     cells = {cell.condition: cell for cell in results.cells if cell.controller == name}
-    served = (
-        {limit for each in row for limit in each.limits} if all(x.limits for x in row) else None
-    )
+    served = {limit for x in row for limit in x.limits} if all(x.limits for x in row) else None
     skipped = {each.condition for each in row if each.skipped}
     times, env_steps, missing = {}, dict[float, int](), []
     for rung in ladder.RUNGS:
@@ -269,9 +274,8 @@ def standing_of(results: Summary, name: str) -> ladder.Standing:
             continue
         if cell.condition.seeds < ladder.EPISODES:
             raise InputError(f"{problem} ran on {cell.condition.seeds} of {ladder.EPISODES} seeds")
-        times[rung] = results.times[name, settings.conditions.index(condition)][
-            :, : ladder.EPISODES
-        ]
+        every = results.times[name, settings.conditions.index(condition)]
+        times[rung] = every[:, : ladder.EPISODES].tolist()
         env_steps |= {rung: cell.env_steps} if cell.env_steps else {}
     if missing:
         advice = "; if it has agents for only some rungs, give them by {limit} or in a dict"

@@ -25,9 +25,8 @@ class Table(NamedTuple):
 
         console = Console(highlight=False)
         console.out(f"\n{self.title}", style="bold")
-        console.out(
-            textwrap.fill(self.note, min(console.width, TERMINAL_WIDTH)) + "\n", style="dim"
-        )
+        note = textwrap.fill(self.note, min(console.width, TERMINAL_WIDTH))
+        console.out(f"{note}\n", style="dim")
         for line, style in self._lines():
             console.out(line, style=style)
 

@@ -21,7 +21,11 @@ from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMonitor, VecNormalize
 from torch import nn
 
-from nnm_gym import ENV_ID, agents, assets, benchmark, controllers
+from nnm_gym import ENV_ID, assets, benchmark, controllers
+from nnm_gym.agents.admission import admit
+from nnm_gym.agents.entrant import BATCHED, INTERLEAVED, SEQUENTIAL
+from nnm_gym.agents.episodes import run_episode
+from nnm_gym.agents.rows import entrants_of, row_of
 from nnm_gym.benchmark import Factory, Wrapped
 from nnm_gym.envs.task import make_task
 from nnm_gym.training import SB3VecEnv
@@ -74,8 +78,8 @@ def assert_refused(agent, cause):
 
 
 def admitted(agent, backend="mujoco"):
-    (entrant,) = agents.entrants_of({"mine": agent})
-    return agents.admit(entrant, make_task(0.5), backend)
+    (entrant,) = entrants_of({"mine": agent})
+    return admit(entrant, make_task(0.5), backend)
 
 
 def trained(algorithm, env, policy="MlpPolicy"):
@@ -177,6 +181,26 @@ def test_a_factory_is_simply_called_even_if_it_cannot_be_copied():
     assert len(builds) == 4  # twice for the trial, and once for each episode
 
 
+def test_an_agent_plays_here_if_its_module_is_not_the_same_on_a_worker(monkeypatch):
+    Path("tuned.py").write_text(
+        "GAIN, MODEL = 1, None\n"
+        "def gained(env): return lambda x: [GAIN, 0]\n"
+        "def loaded(env): return lambda x: MODEL(x)\n"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    tuned = importlib.import_module("tuned")
+    tuned.GAIN, tuned.MODEL = 0.5, lambda x: [0.5, 0]
+    rows = {"gained": Factory(tuned.gained), "loaded": "tuned:loaded"}
+    cells = benchmark.run(agents=rows, **RUN | {"workers": 2}).cells
+    assert [cell.costs["effort"] for cell in cells] == pytest.approx([0.25**2 * 0.4] * 2)
+
+
+@pytest.mark.parametrize("name", ["ppo", "ppo+estimator"])
+def test_an_agent_cannot_join_the_row_of_a_baseline(name):
+    with pytest.raises(ValueError, match="belongs to a baseline"):
+        benchmark.run(agents={name: lambda x: x[4:]}, **RUN | {"controllers": [name]})
+
+
 def test_a_factory_that_does_not_repeat_itself_runs_with_a_note():
     steps = count()
     drifting = Factory(lambda env: lambda observation: [next(steps) / 1000, 0])
@@ -200,7 +224,7 @@ def test_patterns_give_each_limit_its_training_seeds():
     for name in ("4/1", "4/2", "0.5/1", "0_0.5/1", "notes/1"):
         Path("runs", name).mkdir(parents=True)
         Path("runs", name, "last.npz").write_bytes((assets.FOLDER / "ppo-0.5.npz").read_bytes())
-    entrants = agents.entrants_of({"mine": "runs/{limit}/*/last.npz"})
+    entrants = entrants_of({"mine": "runs/{limit}/*/last.npz"})
     found = {(each.limit, each.member) for each in entrants}
     assert found == {((4, 4), 0), ((4, 4), 1), ((0.5, 0.5), 0), ((0, 0.5), 0)}
 
@@ -367,8 +391,8 @@ def test_only_files_have_a_hash_and_only_our_own_a_count_of_env_steps():
     model.save("ppo")
     raw = admitted("ppo.zip")
     env.save("ppo_vecnormalize.pkl")
-    assert None is not raw.source != admitted("ppo.zip").source == admitted("ppo").source
-    assert admitted(model).source is admitted(Wrapped("ppo.zip", Bonus)).source is None
+    assert None is not raw.agent != admitted("ppo.zip").agent == admitted("ppo").agent
+    assert admitted(model).agent is admitted(Wrapped("ppo.zip", Bonus)).agent is None
     assert raw.env_steps is admitted(model).env_steps is None
     file = assets.FOLDER / "seeds" / "ppo-no-aids-0.5-seed-0.npz"
     assert admitted(file).env_steps == controllers.Agent.load(file).settings["env_steps"]
@@ -487,13 +511,13 @@ def test_a_run_of_rl_zoo(script):
 def test_an_agent_for_another_task_gets_a_note():
     file = admitted(assets.FOLDER / "ppo-0.2.npz")
     assert file.limit_notes == ["was trained at 0.2 N·m, and runs"]
-    (entrant,) = agents.row_of("ppo", pooled=False)
-    faster = agents.admit(entrant, make_task(0.5, frame_skip=10))
+    (entrant,) = row_of("ppo", pooled=False)
+    faster = admit(entrant, make_task(0.5, frame_skip=10))
     assert (faster.served, faster.notes) == (
         "ppo-0.5",
         ["was trained at 50 Hz, and runs at 100 Hz"],
     )
-    assert admitted(assets.FOLDER / "ppo-0.5.npz").limit_notes == []
+    assert admitted(assets.FOLDER / "ppo-0.5.npz").limit_notes == ()
 
 
 def test_a_controller_in_memory_runs_only_on_its_own_motors():
@@ -510,18 +534,16 @@ def test_episodes_run_side_by_side_only_where_that_changes_nothing():
         def predict(self, observation):
             return observation[..., :2] - observation.mean()
 
-    assert admitted(nn.Linear(6, 2), "numba").batching == agents.BATCHED
-    assert admitted(Mixes(), "numba").batching == agents.INTERLEAVED
-    assert admitted(lambda x: torch.rand(2), "numba").batching == agents.SEQUENTIAL
-    assert admitted(Factory(lambda env: Counter()), "numba").batching == agents.SEQUENTIAL
+    assert admitted(nn.Linear(6, 2), "numba").batching == BATCHED
+    assert admitted(Mixes(), "numba").batching == INTERLEAVED
+    assert admitted(lambda x: torch.rand(2), "numba").batching == SEQUENTIAL
+    assert admitted(Factory(lambda env: Counter()), "numba").batching == SEQUENTIAL
 
 
 def test_a_live_model_takes_its_statistics_with_it_when_it_is_sent():
     model = trained(PPO, env := VecNormalize(plain()))
-    (entrant,) = agents.entrants_of({"mine": model})
+    (entrant,) = entrants_of({"mine": model})
     sent = cloudpickle.loads(cloudpickle.dumps(entrant))
     policy = sent.policy(make(), 0)
-    effort = np.mean(
-        [agents.run_episode(make(**TASK), policy, x).metrics["effort"] for x in (0, 1)]
-    )
+    effort = np.mean([run_episode(make(**TASK), policy, x).metrics["effort"] for x in (0, 1)])
     assert entrant.is_portable and effort == own_vec_loop(model, frozen(env))

@@ -64,7 +64,7 @@ class Fussy:
 def test_a_failure_in_a_batch_is_of_its_own_episode_only():
     agents = {"batched": Fussy(), "abreast": lambda x: Fussy().predict(x)}
     found = assert_alike(agents=agents, start="anywhere", time_limit=0.04)
-    assert [x["error"] and x["error"].partition(" (predict, line ")[0] for x in found.values()] == [
+    assert [x["error"] for x in found.values()] == [
         "at 0 s: RuntimeError: not here",
         None,
         None,

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from nnm_gym import benchmark
 from nnm_gym.benchmark.entries import entry_text, read_entries
-from nnm_gym.benchmark.report.page import html_leaderboard
+from nnm_gym.benchmark.report import html_leaderboard
 
 SAMPLE = DATA / "v1" / "entry.yml"
 

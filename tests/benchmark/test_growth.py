@@ -35,7 +35,7 @@ def test_more_seeds_run_only_the_new_ones_and_equal_a_fresh_run(backend):
 def test_seeds_that_an_interrupted_run_never_began_are_not_owed(monkeypatch):
     run(controllers=["zero"])
     with monkeypatch.context() as patch, pytest.raises(TypeError):
-        patch.setattr("nnm_gym.benchmark.runner.play", None)
+        patch.setattr("nnm_gym.benchmark.jobs.play", None)
         run(controllers=["zero"], seeds=400)
     interrupted = benchmark.Results("out")
     assert (interrupted.unfinished, interrupted.cells[0].episodes) == (1, 2)
@@ -87,6 +87,20 @@ def test_an_agent_in_memory_is_run_again_but_no_episode_is_lost_unasked():
     assert lines_in("out") == 2
 
 
+def test_agents_in_memory_for_single_limits_join_and_are_run_again_one_by_one():
+    for limit, gain in ((4, 1), (2, 1), (2, 0.5)):
+        agents = {"mine": {limit: lambda x, gain=gain: [gain, 0]}}
+        results = run(agents=agents, torque_limits=[4, 2])
+    assert [cell.costs["effort"] for cell in results.cells] == pytest.approx([4**2, 1])
+
+
+def test_a_report_joins_a_factorys_runs_at_other_limits_but_never_two_of_one_cell(cli):
+    for out, limit in (("a", 4), ("b", 2), ("c", 2)):
+        run(out, agents={"mine": lambda x: [1, 0]}, torque_limits=[limit])
+    assert "mine (b)" not in cli("report a b").out
+    assert "mine (c)" in cli("report a b c").out
+
+
 def test_a_row_takes_more_training_seeds_on_all_its_starts():
     files = [assets.FOLDER / f"{name}-0.5.npz" for name in ("ppo", "sac")]
     run(agents={"mine": files[:1]})
@@ -121,7 +135,7 @@ def test_a_sweeps_folder_is_one_row(cli):
 def test_published_episodes_join_only_under_the_same_conditions(monkeypatch):
     options = {"suite": "standard", "published": True, "time_limit": None, "start": "hanging"}
     with monkeypatch.context() as patch:
-        patch.setattr("nnm_gym.benchmark.runner.play", None)
+        patch.setattr("nnm_gym.benchmark.jobs.play", None)
         results = run(None, controllers=None, seeds=20, **options)
     assert {cell.controller for cell in results.cells} == set(SUITES["standard"].controllers)
     assert all(cell.published for cell in results.cells)

@@ -1,15 +1,18 @@
 """What a paper needs of a run: figures, records, comparisons and true captions."""
 
+import io
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import make
+from matplotlib.colors import to_hex
 
 from nnm_gym import ENV_ID, benchmark, controllers
-from nnm_gym.benchmark.statistics import paired
+from nnm_gym.benchmark.statistics import Estimate, paired
 
 pytestmark = pytest.mark.figures
 RUN = {"controllers": ["zero"], "torque_limits": [0.5], "seeds": 1, "time_limit": 0.1, "workers": 1}
@@ -141,3 +144,39 @@ def test_a_figure_of_two_limits_with_the_same_mean_is_not_labelled_with_one_of_t
     (axes,) = benchmark.run(**run, backend="numba").plot("times").axes
     assert "N·m" not in axes.get_ylabel()
     assert len(set(axes.lines[0].get_ydata())) == 2
+
+
+def with_times(times, limits):
+    """Results in which each row has the given time and interval at every torque limit."""
+    options = {"controllers": [], "torque_limits": limits, "time_limit": 0.02}
+    results = benchmark.run(agents=dict.fromkeys(times, lambda x: x[4:]), **RUN | options)
+    results.cells = [
+        replace(x, swing_up_time=Estimate(*times[x.controller])) for x in results.cells
+    ]
+    return results
+
+
+@pytest.mark.parametrize("limits", [[0.5], [0.5, 0.3]])
+def test_an_interval_that_includes_failure_runs_off_the_top(limits):
+    results = with_times({"sure": (3, 2, 9), "unsure": (5, 4, np.inf)}, limits)
+    (axes,) = results.plot("times").axes
+    bottom, top = axes.get_ylim()
+    bars = [each.get_segments()[0][:, 1].tolist() for each in axes.collections]
+    assert bars == [[2, 9], [4, top]]
+    assert bottom <= 2 and top > 9
+
+
+@pytest.mark.parametrize("limits", [[0.5], [0.5, 0.3]])
+def test_a_figure_shows_a_name_as_typed(limits):
+    names = ["_hidden", r"$\nothing$"]
+    figure = with_times(dict.fromkeys(names, (2, 1, 3)), limits).plot("times")
+    figure.savefig(io.BytesIO(), format="svg")  # raises if it takes a name for a formula
+    texts = figure.legends[0].get_texts()[:2] if limits[1:] else figure.axes[0].get_xticklabels()
+    assert [text.get_text().strip() for text in texts] == names
+
+
+def test_every_row_has_its_own_colour_and_marker_and_each_robot_its_own_figure():
+    results = with_times({f"ppo+{k}": (2, 1, 3) for k in range(21)}, [(0, 1), (1, 0)])
+    lines = results.plot("times-pendubot").axes[0].lines
+    assert len({to_hex(line.get_color()) for line in lines}) == 21
+    assert len({line.get_marker() for line in lines}) == 21

@@ -155,6 +155,7 @@ def test_the_results_say_which_agent_served_and_what_is_model_based():
         text.index("**knows the model**") < text.index("| fvi") < text.index("the dense reward**")
     )
     assert "too few for an interval" in text
+    assert f"ppo: has learned from up to {results.cells[3].env_steps:,} env steps" in text
     rows = list(csv.DictReader(Path("out/summary.csv").read_text().splitlines()))
     assert (rows[1]["served"], rows[1]["label"]) == ("fvi-0.2", "model-based")
 

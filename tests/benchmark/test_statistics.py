@@ -3,7 +3,7 @@ import pytest
 from helpers import make
 from scipy.stats import binomtest
 
-from nnm_gym.agents import run_episode
+from nnm_gym.agents.episodes import run_episode
 from nnm_gym.benchmark.statistics import median_time, success_rate
 
 TRIALS = 600

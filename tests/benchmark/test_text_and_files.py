@@ -15,7 +15,6 @@ from markdown_it import MarkdownIt
 
 from nnm_gym import benchmark
 from nnm_gym.benchmark.report import escape_markdown
-from nnm_gym.plots.comparison import Curve, Legend, time_against_limit, time_by_name
 from nnm_gym.support.table import Table
 
 RUN = {"controllers": [], "torque_limits": [0.5], "seeds": 1, "time_limit": 0.1, "workers": 1}
@@ -45,16 +44,6 @@ def test_markdown_shows_any_text_as_typed(text):
     page = MarkdownIt().enable("strikethrough").render(f"- {escape_markdown(text)}: x")
     (shown,) = re.fullmatch(r"<ul>\n<li>([^<]*): x</li>\n</ul>\n", page).groups()
     assert html.unescape(shown) == text
-
-
-def test_a_figure_shows_a_name_as_typed():
-    curves = {name: Curve([1], [2], [1], [3]) for name in ("_hidden", r"$\nothing$")}
-    names = Legend(list(curves))
-    lines, points = time_against_limit(names, curves), time_by_name(names, curves, "")
-    for figure in (lines, points):
-        figure.savefig(io.BytesIO(), format="svg")  # raises if it takes a name for a formula
-    for texts in (lines.legends[0].get_texts(), points.axes[0].get_xticklabels()):
-        assert [text.get_text().strip() for text in texts] == list(curves)
 
 
 def test_a_terminal_shows_every_row_under_its_heading(capsys):

@@ -1,18 +1,20 @@
 """Write the tables and figures of some results to a folder, in every format."""
 
+import base64
 import csv
 import html
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jinja2 import DictLoader, Environment
 from pylatexenc.latexencode import unicode_to_latex
 
-from nnm_gym.agents import FAILURES
-from nnm_gym.benchmark.report.page import HEAD, html_report
-from nnm_gym.benchmark.report.tables import details, overview, remarks
+from nnm_gym.agents.scorecard import FAILURES
+from nnm_gym.benchmark.entries import Entry
+from nnm_gym.benchmark.report.tables import details, leaderboard, overview, remarks, rung_points
 from nnm_gym.benchmark.summary import Cell, Summary, condition_columns
 from nnm_gym.support.files import MARK, begins_with, is_marked, require_own, write_text
 from nnm_gym.support.table import Table, markdown_grid
@@ -22,7 +24,7 @@ _BEGINNINGS = {
     "summary.csv": "controller,start,shoulder_limit,elbow_limit,disturbance,disturbance_size,",
     "summary.md": f"<!-- {MARK} -->\n",
     "summary.tex": f"% {MARK}\n",
-    "report.html": HEAD,
+    "report.html": f"<!doctype html>\n<!-- {MARK} -->",
 }
 _FIGURE = re.compile(
     r"((ladder|trajectories)|(times|costs)(-acrobot|-pendubot|-friction)?|robustness(-[\d._e-]+)?)"
@@ -33,6 +35,59 @@ _MARKUP = re.compile(
     r"[\\`*|~${]|(?<![^\W_])_|_(?![^\W_])|](?=[(\[:])|^[ #[]|^\d(?=\d*[.)] )|^[-+](?= )"
 )
 _COLUMN_WIDTH = 100  # characters that can be set legibly in one of a paper's two columns
+
+# The report needs no other file and no script.
+_TABLES = """{% for table in tables %}
+<h2>{{ table.title }}</h2>
+<p>{{ table.note }}</p>
+<div class="scores"><table>
+<thead><tr>{% for text in table.header %}<th>{{ text }}</th>{% endfor %}</tr></thead>
+{% for row in table.rows %}<tr>
+{% if row[1:] %}{% for text in row %}<td>{{ text }}</td>{% endfor %}
+{% else %}<td class="group" colspan="{{ table.header | length }}">{{ row[0] }}</td>{% endif %}
+</tr>{% endfor %}
+</table></div>
+{% endfor %}"""
+_OVERVIEW = """{% include "tables" %}
+<ul>{% for line in remarks %}<li>{{ line }}</li>{% endfor %}</ul>"""
+_LEADERBOARD = """{% include "tables" %}
+<h2>The entries</h2>
+<ul>{% for x in entries | sort(attribute="name") %}
+<li><b>{{ x.name }}</b>, with {{ x.versions["nnm-gym"] }}: {{ x.description }}
+{% if x.link %}<a href="{{ x.link }}" rel="nofollow ugc">{{ x.link }}</a>{% endif %}</li>
+{% endfor %}</ul>"""
+_REPORT = """
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>nnm-gym benchmark</title>
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h2 { margin: 2.2rem 0 0.2rem; }
+p, li { color: #4a5568; }
+.scores { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
+th, td { padding: 0.3rem 0.6rem; text-align: right; border-bottom: 1px solid #e2e8f0; }
+td { white-space: nowrap; }
+th { border-bottom: 2px solid #1c2430; vertical-align: bottom; overflow-wrap: normal; }
+tr > :first-child { text-align: left; position: sticky; left: 0; background: #fff; }
+td.group { background: #eef2f7; font-style: italic; }
+img { width: 100%; max-width: 32rem; }
+img[class^="robustness"], img.trajectories { max-width: 50rem; }
+</style>
+<h1>WeakDoublePendulum-v0</h1>
+<p>The {{ settings.suite }} suite, on the {{ settings.backend }} back end, with
+{{ settings.versions.items() | map("join", " ") | join(", ") }}.</p>
+{% include "overview" %}
+{% for name, title, caption, svg in pictures %}
+<h2>{{ title }}</h2>
+<p>{{ caption }}</p>
+<img class="{{ name }}" alt="{{ title }}" src="data:image/svg+xml;base64,{{ svg }}">
+{% endfor %}
+{% with tables = details %}{% include "tables" %}{% endwith %}
+</html>"""
+_PAGES = Environment(loader=DictLoader({"tables": _TABLES, "overview": _OVERVIEW}), autoescape=True)
 
 
 def own_files(folder: Path) -> list[Path]:
@@ -54,18 +109,31 @@ def write_report(results: Summary, folder: Path) -> None:
         path.unlink(missing_ok=True)
     if not results.cells:
         return
-    shown = []
-    for picture in figures(results):
-        figure = picture.draw()
+    pictures = []
+    for name, title, caption, figure, _ in figures(results):
         figure.draw_without_rendering()
         figure.set_layout_engine("none")  # layout is the slow part, so do it only once
         for suffix in ("pdf", "png", "svg"):
-            save(figure, folder / "figures" / f"{picture.name}.{suffix}", dpi=300)
-        shown.append((picture, (folder / "figures" / f"{picture.name}.svg").read_bytes()))
+            save(figure, path := folder / "figures" / f"{name}.{suffix}", dpi=300)
+        pictures.append((name, title, caption, base64.b64encode(path.read_bytes()).decode()))
+    more = {"settings": results.settings, "details": details(results), "pictures": pictures}
+    texts = {"summary.md": markdown(results), "summary.tex": "\n".join(_latex(results))}
+    texts["report.html"] = html_overview(results, _REPORT, **more)
+    for name, text in texts.items():
+        write_text(folder / name, _BEGINNINGS[name] + text)
     write_text(folder / "summary.csv", csv_text(results))
-    write_text(folder / "summary.md", _BEGINNINGS["summary.md"] + markdown(results))
-    write_text(folder / "summary.tex", _BEGINNINGS["summary.tex"] + "\n".join(_latex(results)))
-    write_text(folder / "report.html", html_report(results, shown))
+
+
+def html_overview(results: Summary, template: str = _OVERVIEW, **more: Any) -> str:
+    """The main tables and the remarks, as part of a page."""
+    page = _PAGES.from_string(template)
+    return page.render(tables=overview(results), remarks=remarks(results), **more)
+
+
+def html_leaderboard(entries: Sequence[Entry]) -> str:
+    """The site's scores, and then each entry's points on each rung and its description."""
+    tables = [*leaderboard(entries), rung_points([x.standing for x in entries])]
+    return _PAGES.from_string(_LEADERBOARD).render(tables=tables, entries=entries)
 
 
 def csv_text(results: Summary) -> str:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nnm_gym.agents import DIVISIONS, TRIVIAL
+from nnm_gym.agents.admission import DIVISIONS, TRIVIAL
 from nnm_gym.agents.world import rate_advice
-from nnm_gym.benchmark import paper, summary
+from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE, Condition
 from nnm_gym.benchmark.entries import Entry
 from nnm_gym.benchmark.ladder import BUDGET, BUDGET_MARGIN, RUNGS, Standing, condition_of
@@ -162,7 +162,7 @@ def versus(results: Summary, other: str) -> Table:
             f"{each.p_value:.2g}",
         ]
         for name in results.settings.rows
-        for each in summary.compare(results, name, other)
+        for each in results.compare(name, other)
         if name != other and not each.condition.disturbance
     ]
     header = ["controller", "start", "N·m", "faster, slower", "time difference, s", "p"]
@@ -230,9 +230,8 @@ def _times(results: Summary, board: Board, limits: list[Any], brief: bool) -> Ta
         note += f" With only {_count(min(seeds, default=0))} in a cell, the ranking is unreliable."
     what = f"of the {board.robot} " if board.robot else ""
     what = f"of unknown pendulums, {board.family}, " if board.family else what
-    return Table(
-        f"Swing-up {what}from {board.start}", note, header, _grouped(results, board, texts)
-    )
+    rows = _grouped(results, board, texts)
+    return Table(f"Swing-up {what}from {board.start}", note, header, rows)
 
 
 def _paper_comparison(results: Summary, start: str) -> Table:
@@ -316,6 +315,9 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
         yield f"failed {_count(errors)} by an error, for example: {results.errors[name]}"
     if failures := Counter(each.failure for each in played if each.failure):
         yield "; ".join(f"{why} in {_count(n)}" for why, n in failures.most_common())
+    counts = [x.env_steps for x in results.cells if x.controller == name]
+    if counts and all(counts) and not has_scores(results):  # a table of scores shows them itself
+        yield f"has learned from up to {max(filter(None, counts)):,} env steps"
     if (agents := max(len(each.agents) for each in row)) > 1:
         yield f"pools {agents} agents"
 
