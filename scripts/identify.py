@@ -23,8 +23,7 @@ from nnm_gym.estimation.terms import LINK_TERMS
 from nnm_gym.identification.preparation import source_of
 from nnm_gym.identification.result import HORIZON
 from nnm_gym.identification.shooting import windows_of
-from nnm_gym.physics.convention import SECOND_ANGLES, Convention
-from nnm_gym.physics.rig import ENCODER, RealRig, as_real_rig
+from nnm_gym.physics.rig import ENCODER, SECOND_ANGLES, Convention, RealRig, as_real_rig
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.support.table import markdown_grid
 

@@ -27,23 +27,14 @@ _LIKELY_ROTOR = 0.01  # of the second link's inertia; small swings cannot tell t
 
 
 class Track(NamedTuple):
-    """A recording, resampled at even intervals.
+    """A recording, resampled at even intervals."""
 
-    Attributes:
-        step: The time between two samples, in s.
-        angles: The unwrapped angles in rad, with shape `(n, 2)`.
-        states: The smoothed angles and speeds, with shape `(n, 4)`.
-        clock: The recording's original times, in s.
-        impulses: The integral of the torques up to each of those times, in N·m·s.
-        scale: The factor on all the fit's times, which are chosen for a slow period of about 1.4 s.
-    """
-
-    step: float
-    angles: Array
-    states: Array
-    clock: Array
-    impulses: Array
-    scale: float
+    step: float  # s between two samples
+    angles: Array  # (n, 2), rad, unwrapped
+    states: Array  # (n, 4), the smoothed angles and speeds
+    clock: Array  # s, the recording's original times
+    impulses: Array  # N·m·s, the integral of the torques up to each of those times
+    scale: float  # the factor on the fit's times, which are chosen for a slow period of 1.4 s
 
     @property
     def is_driven(self) -> bool:

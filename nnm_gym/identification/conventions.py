@@ -16,10 +16,11 @@ from scipy.optimize import minimize
 from nnm_gym.estimation.regression import Track, equations_of
 from nnm_gym.estimation.terms import TERMS
 from nnm_gym.identification.space import free_fit, r_factor, rough_fit, stacked
-from nnm_gym.physics.convention import SECOND_ANGLES, Convention
 from nnm_gym.physics.dynamics import wrap
+from nnm_gym.physics.rig import SECOND_ANGLES, Convention
 from nnm_gym.support.checks import Array
 
+DIRECTIONS = {"same": 1.0, "opposite": -1.0}
 CUTOFF = 4.0  # Hz, at a track's scale of 1
 _LAGS = np.array([0, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3])  # s; any delay is near a mix of these
 _COUPLING, _WEIGHT1, _WEIGHT2 = 2, 3, 4  # the terms whose regressors depend on the zeros
@@ -43,22 +44,15 @@ class Stated(NamedTuple):
     """What the user has said about the convention. None leaves it to the data."""
 
     zero: Sequence[float] | None = None
-    direction: float | None = None  # of the second angle
+    direction: str | None = None  # of the second angle, as one of `DIRECTIONS`
     second_angle: str | None = None
 
 
 class Found(NamedTuple):
-    """The best convention.
+    """A convention, and how well it explains the tracks."""
 
-    Attributes:
-        convention: The convention, with the torques in the directions of their angles.
-        misfits: For each joint, the fraction of its gravity torque that its equation leaves over.
-        doubts: The fields of `Stated` about which the data cannot tell.
-    """
-
-    convention: Convention
-    misfits: tuple[float, float]
-    doubts: list[str]
+    convention: Convention  # with the torques in the directions of their angles
+    misfits: tuple[float, float]  # the fraction of each joint's gravity torque that is left over
 
     @property
     def misfit(self) -> float:
@@ -111,11 +105,11 @@ class _Equations:
         return math.hypot(*self.misfits(zero))
 
     def found(self, zero: Sequence[float]) -> Found:
-        return Found(replace(self.convention, zero=(zero[0], zero[1])), self.misfits(zero), [])
+        return Found(replace(self.convention, zero=(zero[0], zero[1])), self.misfits(zero))
 
 
-def find_convention(tracks: Sequence[Track], stated: Stated) -> Found:
-    """Find the convention of tracks that hold the raw readings."""
+def find_convention(tracks: Sequence[Track], stated: Stated) -> tuple[Found, list[str]]:
+    """Return the convention of raw readings, and the fields of `Stated` that they leave open."""
     readings = np.vstack([track.angles for track in tracks])
     middle = np.angle(np.exp(1j * readings).mean(axis=0))
     candidates: list[Found] = []
@@ -127,14 +121,14 @@ def find_convention(tracks: Sequence[Track], stated: Stated) -> Found:
     best = candidates[np.argmin([x.misfit for x in candidates] * _CLEARLY ** np.array(oddities))]
     rivals = [x for x in candidates if x.misfit < _CLEARLY * best.misfit]
     doubts = {field for x in rivals for field in _differences(x.convention, best.convention)}
-    return best._replace(doubts=[field for field in Stated._fields if field in doubts])
+    return best, [field for field in Stated._fields if field in doubts]
 
 
 def _directions(stated: Stated) -> Iterator[Convention]:
     """The first angle's direction is ours by definition, as a mirror image moves alike."""
-    for direction, second_angle in product((1.0, -1.0), SECOND_ANGLES):
+    for direction, second_angle in product(DIRECTIONS, SECOND_ANGLES):
         if stated.direction in (None, direction) and stated.second_angle in (None, second_angle):
-            signs = (1.0, direction)
+            signs = (1.0, DIRECTIONS[direction])
             yield Convention(direction=signs, second_angle=second_angle, torque_direction=signs)
 
 

@@ -4,24 +4,23 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym.estimation.regression import Equations, Track, equations_of
 from nnm_gym.estimation.terms import LINK_TERMS, TERMS, pendulum_of, terms_of
-from nnm_gym.identification.conventions import CUTOFF, Stated, longest_delay
+from nnm_gym.identification.conventions import CUTOFF, DIRECTIONS, Stated, longest_delay
 from nnm_gym.identification.preparation import Prepared, Source, no_pendulum, prepare, source_of
 from nnm_gym.identification.reading import read_runs
 from nnm_gym.identification.recording import Recording
 from nnm_gym.identification.result import HORIZON, POOR, Fit, Prediction, Term, rms
 from nnm_gym.identification.sensors import estimate_rig
 from nnm_gym.identification.shooting import Shooting, Windows, chunks, windows_of
-from nnm_gym.identification.space import DELAY, Space, regress, rough_terms, space_for, stacked
-from nnm_gym.physics.convention import SECOND_ANGLES
+from nnm_gym.identification.space import DELAY, UPPER_LENGTH, Space, regress, rough_terms, stacked
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
-from nnm_gym.physics.rig import RealRig, RigLike, as_real_rig
+from nnm_gym.physics.rig import SECOND_ANGLES, RealRig, RigLike, as_real_rig
 from nnm_gym.support.checks import Array, InputError, brief, numbers, one_of, positive
 from nnm_gym.support.files import PathLike
 
@@ -38,7 +37,6 @@ _HORIZONS = 0.25, 0.5, 1.0
 # the methods are compared.
 _SHOOTING, _SHOOTING_FACTOR = "multiple shooting", 0.9
 _DELAYS_AROUND = 0.004 * np.arange(-7, 8)  # s from the rough delay, which least squares tries
-_DIRECTIONS = {"same": 1.0, "opposite": -1.0}
 _NO_FIT = 0.7  # a model that misses this fraction of the motion explains nothing
 # A pendulum's first link is at least this fraction of the length of a simple one with its period.
 _SHORTEST_LINK = 0.03
@@ -47,7 +45,9 @@ _SHORTEST_LINK = 0.03
 # the error by up to 2.5, and changes the gravity torque by 6% where it divides it by 1.5.
 _FAR_BETTER, _OTHER_LINKS = 3.0, 0.02
 _BETTER, _OTHER_WEIGHT = 1.5, 0.12
-_OTHER_LENGTH = 0.3  # a rough fit finds the first link's length to within this fraction
+# A given length contradicts the motion if a fit without it changes it by the first fraction, or by
+# the second and divides the error by `_BETTER`. Real recordings give lengths that are 10% off.
+_FAR_LENGTH, _OTHER_LENGTH = 0.25, 0.05
 _FOLDS = 4
 # Every fit must keep this fraction of the motors' work, as only driven motion fixes the scale of
 # the terms.
@@ -91,11 +91,14 @@ def fit(
         lengths = [positive("a length", x) for x in numbers("lengths", lengths, (2,))]
     if gravity_torque is not None:
         gravity_torque = positive("gravity_torque", gravity_torque)
-    data = prepare(_as_recordings(recordings), _stated(zero, direction, second_angle))
+    zeros = None if zero is None else numbers("zero", zero, (2,)).tolist()
+    one_of("direction", direction, (*DIRECTIONS, None))
+    one_of("second_angle", second_angle, (*SECOND_ANGLES, None))
+    data = prepare(_as_recordings(recordings), Stated(zeros, direction, second_angle))
     is_free = not any(source.is_driven for source in data.sources)
     size = (gravity_torque or 1.0) if is_free else None
     delays = np.zeros(1) if is_free else max(data.delay, -_DELAYS_AROUND[0]) + _DELAYS_AROUND
-    scale, space = _scale_and_space(data, delays, gravity, lengths, size)
+    scale, space = _scale_and_space(data, delays, gravity, lengths[0] if lengths else None, size)
     tracks = [source.track(scale) for source in data.sources]
     names = [source.recording.name for source in data.sources]
 
@@ -116,6 +119,7 @@ def fit(
     except (ArithmeticError, InputError):
         raise no_pendulum(data.sources, "no two rigid links have the terms that fit it") from None
     predictions = trials.predictions[trials.best]
+    parts = [each.windows for each in predictions]
     odd = [x.name for x in predictions if names[1:] and _disagrees(x.windows, space, unknowns)]
     found = Fit(
         pendulum,
@@ -129,40 +133,24 @@ def fit(
         is_driven=not is_free,
         gravity_torque=gravity_torque,
         findings=tuple(dict.fromkeys(data.remarks)),
-        torque_effect=_torque_effect([x.windows for x in predictions], values),
+        torque_effect=_torque_effect(parts, values),
         disagreeing=tuple(odd),
+        other_length=_other_length(parts, space, unknowns),
     )
     if not data.unexcited:
         _require_a_pendulum(found, data.sources)
     return found
 
 
-def _stated(
-    zero: Sequence[float] | None, direction: str | None, second_angle: str | None
-) -> Stated:
-    if direction is not None:
-        one_of("direction", direction, _DIRECTIONS)
-    if second_angle is not None:
-        one_of("second_angle", second_angle, SECOND_ANGLES)
-    zeros = None if zero is None else numbers("zero", zero, (2,)).tolist()
-    return Stated(zeros, _DIRECTIONS.get(direction or ""), second_angle)
-
-
 def _scale_and_space(
-    data: Prepared, delays: Array, gravity: float, lengths: list[float] | None, size: float | None
+    data: Prepared, delays: Array, gravity: float, length: float | None, size: float | None
 ) -> tuple[float, Space]:
     """Fit roughly, to learn the pendulum's slow period and the sizes of its terms."""
     tracks = [source.track(data.scale) for source in data.sources]
     equations = [equations_of(x, CUTOFF / data.scale, delays) for x in tracks]
     terms = rough_terms(stacked(equations), size)[0]
-    upper = gravity * terms[2] / (terms[4] + 1e-300)
-    if lengths and abs(upper / lengths[0] - 1) > _OTHER_LENGTH:
-        data.remarks.append(
-            f"The motion suggests a first link of {upper:.2g} m, against the given length. A wrong "
-            "time scale, as in slow motion, would do that."
-        )
     longest = 1e-9 if size else max(longest_delay(tracks), delays[-1])
-    space = space_for(terms, gravity, lengths, longest, size)
+    space = Space(gravity, Space.sizes_for(terms, gravity), length, longest, size)
     inertia1, inertia2, coupling, weight1, weight2 = space.terms(space.nearest(terms, 0))[:5]
     # The slow mode swings much like the straight pendulum.
     period = 2 * np.pi * np.sqrt((inertia1 + inertia2 + 2 * coupling) / (weight1 + weight2))
@@ -173,21 +161,13 @@ def _scale_and_space(
     return float(f"{HORIZON * min(max(scale, min(least, 1), 0.1), most):.2g}") / HORIZON, space
 
 
-class _Fold(NamedTuple):
-    """The start and end time of the held-out part of each track, with shape (tracks, 2)."""
-
-    spans: Array
-
-    def holds_out(self, k: int, times: Array) -> NDArray[np.bool_]:
-        """Return whether each row of `times`, a moment or a span, is held out of track `k`.
-
-        A span counts as held out if any part of it is.
-        """
-        return (self.spans[k, 0] <= times[:, -1]) & (times[:, 0] < self.spans[k, 1])
+def _is_held_out(span: Array, times: Array) -> NDArray[np.bool_]:
+    """Whether any part of each row of `times`, a moment or a span, lies in the held-out `span`."""
+    return (span[0] <= times[:, -1]) & (times[:, 0] < span[1])
 
 
-def _folds_of(tracks: Sequence[Track]) -> list[_Fold]:
-    """Split the tracks into folds.
+def _folds_of(tracks: Sequence[Track]) -> list[Array]:
+    """Return, for each fold, the start and end time of each track's held-out part, (tracks, 2).
 
     A fold holds out whole recordings if there are at least three, unless one fold would then hold
     nearly all of the motors' work. Otherwise it holds out a quarter of each recording.
@@ -196,7 +176,7 @@ def _folds_of(tracks: Sequence[Track]) -> list[_Fold]:
     totals, places = np.array([each[-1] for each in works]), np.arange(len(tracks)) % _FOLDS
     if len(tracks) > 2 and np.bincount(places, totals).max() < (1 - _MIN_WORK_KEPT) * totals.sum():
         wholes = np.array([[0, track.clock[-1] + 1] for track in tracks])
-        return [_Fold(wholes * (places == k)[:, None]) for k in np.unique(places)]
+        return [wholes * (places == k)[:, None] for k in np.unique(places)]
     edges = []
     for track, work in zip(tracks, works, strict=True):
         time = np.linspace(0, 1, len(work))
@@ -206,7 +186,7 @@ def _folds_of(tracks: Sequence[Track]) -> list[_Fold]:
         progress = _TIME_WEIGHT * time + (1 - _TIME_WEIGHT) * work / (work[-1] or 1)
         shares = np.interp(np.linspace(0, progress[-1], _FOLDS + 1), progress, time)
         edges.append(shares * (track.clock[-1] + 1e-6))
-    return [_Fold(np.array(edges)[:, k : k + 2]) for k in range(_FOLDS)]
+    return [np.array(edges)[:, k : k + 2] for k in range(_FOLDS)]
 
 
 def _work(track: Track) -> Array:
@@ -217,14 +197,7 @@ def _work(track: Track) -> Array:
 
 
 class _Trials:
-    """Fits by every method, each once for every fold and once on all the data.
-
-    Attributes:
-        fits: For each method, the unknowns of each fold, and then those of all the data.
-        predictions: For each method, its predictions of the held-out data.
-        errors: For each method, their RMS error.
-        best: The method to keep.
-    """
+    """Fits by every method, each once for every fold and once on all the data."""
 
     def __init__(
         self, names: Sequence[str], tracks: Sequence[Track], space: Space, delays: Array
@@ -232,10 +205,10 @@ class _Trials:
         self._names, self._space, scale = names, space, tracks[0].scale
         self._folds = _folds_of(tracks)
         self._tests = [windows_of(track, HORIZON * scale, _OVERLAP) for track in tracks]
-        self.fits: dict[str, list[Array]] = {}
-        self.predictions: dict[str, list[Prediction]] = {}
-        self.errors: dict[str, float] = {}
-        folds = [*self._folds, _Fold(np.zeros((len(tracks), 2)))]  # the last holds nothing out
+        self.fits: dict[str, list[Array]] = {}  # the unknowns of each fold, then of all the data
+        self.predictions: dict[str, list[Prediction]] = {}  # of the held-out data
+        self.errors: dict[str, float] = {}  # the RMS error of those
+        folds = [*self._folds, np.zeros((len(tracks), 2))]  # the last holds nothing out
 
         for cutoff in np.divide(_CUTOFFS, scale):
             equations = [equations_of(track, cutoff, delays) for track in tracks]
@@ -249,7 +222,7 @@ class _Trials:
             found = map(partial(_shoot, parts, space, False), folds, starts)
             starts = self._add(f"least prediction error after {horizon:.2g} s", found)
         handicapped = self.errors | {_SHOOTING: _SHOOTING_FACTOR * self.errors[_SHOOTING]}
-        self.best = min(handicapped, key=handicapped.__getitem__)
+        self.best = min(handicapped, key=handicapped.__getitem__)  # the method to keep
 
     def _add(self, method: str, found: Iterable[Array]) -> list[Array]:
         """Predict each window with the fit whose held-out data contains the window's midpoint."""
@@ -258,7 +231,7 @@ class _Trials:
         for k, (name, windows) in enumerate(zip(self._names, self._tests, strict=True)):
             misses = np.empty_like(windows.measured)
             for fold, unknowns in zip(self._folds, fits[:-1], strict=True):
-                rows = fold.holds_out(k, windows.spans.mean(axis=1, keepdims=True))
+                rows = _is_held_out(fold[k], windows.spans.mean(axis=1, keepdims=True))
                 terms = self._space.terms(unknowns)
                 misses[rows] = windows.select(rows).misses(terms, unknowns[DELAY])
             predictions.append(Prediction(name, windows, misses))
@@ -275,12 +248,30 @@ def _torque_effect(parts: Sequence[Windows], terms: Array) -> float:
     return rms(effects)
 
 
+def _refit(parts: Sequence[Windows], space: Space, start: Array) -> tuple[Array, float, float]:
+    """Return the unknowns that predict `parts` best, and the RMS error before and after."""
+    best = Shooting(parts, space, free=False).solve(start)
+    before, after = (
+        rms([part.misses(space.terms(x), x[DELAY])[:, -1] for part in parts]) for x in (start, best)
+    )
+    return best, before, after
+
+
+def _other_length(parts: Sequence[Windows], space: Space, unknowns: Array) -> float | None:
+    """The first link's length as the motion has it, if that contradicts the given one."""
+    if space.upper_length is None:
+        return None
+    best, error, least = _refit(parts, space._replace(upper_length=None), unknowns)
+    length = float(best[UPPER_LENGTH])
+    allowed = _OTHER_LENGTH if error > _BETTER * least else _FAR_LENGTH
+    return length if abs(length / space.upper_length - 1) > allowed else None
+
+
 def _disagrees(windows: Windows, space: Space, unknowns: Array) -> bool:
     """Whether the fit to all recordings misses this one, or other links predict it far better."""
     terms, turns = space.terms(unknowns), windows.measured[:, -1] - windows.measured[:, 0]
     motion = max(rms([turns]), _torque_effect([windows], terms))
-    own = Shooting([windows], space, free=False).solve(unknowns)
-    error, least = (rms([windows.misses(space.terms(x), x[DELAY])[:, -1]]) for x in (unknowns, own))
+    own, error, least = _refit([windows], space, unknowns)
     ratios = space.terms(own)[:LINK_TERMS] / terms[:LINK_TERMS]
     size = float(np.average(ratios[3:], weights=terms[3:LINK_TERMS]))
     if not windows.track.is_driven:  # a free swing is the same for any size
@@ -340,22 +331,22 @@ def _as_recordings(recordings: Any) -> list[Recording]:
     several = isinstance(recordings, Iterable) and not isinstance(recordings, str)
     if not (given := list(recordings) if several else [recordings]):
         raise InputError("there is no recording to fit")
+    found = []
     for each in given:
         if not isinstance(each, Recording | str | os.PathLike):
             raise InputError(f"a recording must be a Recording or a file's path, got {brief(each)}")
-    return [
-        x for each in given for x in ([each] if isinstance(each, Recording) else read_runs(each))
-    ]
+        found += [each] if isinstance(each, Recording) else read_runs(each)
+    return found
 
 
-def _regress(equations: Sequence[Equations], delays: Array, space: Space, fold: _Fold) -> Array:
-    is_kept = [~fold.holds_out(k, each.times[:, None]) for k, each in enumerate(equations)]
+def _regress(equations: Sequence[Equations], delays: Array, space: Space, fold: Array) -> Array:
+    is_kept = [~_is_held_out(fold[k], each.times[:, None]) for k, each in enumerate(equations)]
     kept = [Equations(*(x[is_kept[k]] for x in each)) for k, each in enumerate(equations)]
     return regress(stacked(kept), delays, space)
 
 
-def _shoot(parts: Sequence[Windows], space: Space, free: bool, fold: _Fold, start: Array) -> Array:
-    kept = [each.select(~fold.holds_out(k, each.spans)) for k, each in enumerate(parts)]
+def _shoot(parts: Sequence[Windows], space: Space, free: bool, fold: Array, start: Array) -> Array:
+    kept = [each.select(~_is_held_out(fold[k], each.spans)) for k, each in enumerate(parts)]
     has_windows = any(len(each.firsts) for each in kept)
     return Shooting(kept, space, free).solve(start) if has_windows else start
 

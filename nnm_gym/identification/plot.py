@@ -22,13 +22,11 @@ def plot_predictions(models: Mapping[str, Sequence[Prediction]]) -> Figure:
             windows = first[k].windows
             track, chosen = windows.track, _shown_windows(first[k])
             times = (windows.firsts[chosen, None] + windows.offsets) * track.step
-            rows = np.arange(
-                windows.firsts[chosen[0]], windows.firsts[chosen[-1]] + windows.offsets[-1]
-            )
+            start, last = windows.firsts[[chosen[0], chosen[-1]]]
+            rows = np.arange(start, last + windows.offsets[-1])
             for joint, pane in enumerate(panes):
-                pane.plot(
-                    rows * track.step, track.angles[rows, joint], c="0.7", lw=3, label="measured"
-                )
+                measured = rows * track.step, track.angles[rows, joint]
+                pane.plot(*measured, c="0.7", lw=3, label="measured")
                 for (name, predictions), colour in zip(models.items(), _COLOURS, strict=False):
                     angles = (windows.measured + predictions[k].misses)[chosen, :, joint]
                     pane.plot(times.T, angles.T, c=colour, lw=1)[0].set_label(Path(name).name)
@@ -36,12 +34,8 @@ def plot_predictions(models: Mapping[str, Sequence[Prediction]]) -> Figure:
                 pane.set_ylabel(f"{('shoulder', 'elbow')[joint]}, rad")
                 pane.set_xlabel("time, s" * (k == len(first) - 1))
         title = "Each line is a prediction from the measured state"
-        figure.legend(
-            *figure.axes[0].get_legend_handles_labels(),
-            loc="outside upper center",
-            ncols=3,
-            title=title,
-        )
+        entries = figure.axes[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside upper center", ncols=3, title=title)
     return figure
 
 

@@ -14,15 +14,16 @@ from scipy.signal import savgol_filter, welch
 from nnm_gym.estimation.regression import Track
 from nnm_gym.estimation.terms import TERMS
 from nnm_gym.identification import conventions
-from nnm_gym.identification.conventions import Found, Stated, find_convention
+from nnm_gym.identification.conventions import Stated, find_convention
 from nnm_gym.identification.recording import Recording, longest_loss
-from nnm_gym.physics.convention import Convention
 from nnm_gym.physics.dynamics import wrap
+from nnm_gym.physics.rig import Convention
 from nnm_gym.support.checks import Array, InputError
 
 CHECK_TIME_AND_UNITS = (
     "Check the columns and their units, since degrees, turns or encoder counts must be stated, as "
-    'in "pos1 [turns]". Check the time too: slow motion needs its true frame rate as --rate.'
+    'in "pos1 [turns]". Check the time too: slow motion needs its true frame rate as --rate, '
+    'and with that, missing frames need the frame numbers in a column named "frame".'
 )
 _FINEST_STEP = 0.001  # s
 # The degree and the window in s of the Savitzky–Golay filter. The window has at least 7 samples.
@@ -116,9 +117,8 @@ def prepare(recordings: Sequence[Recording], stated: Stated) -> Prepared:
     remarks += [remark for each in sources for remark in each.remarks]
     scale, convention, delay = min(map(Source.period, sources)), Convention(), 0.0
     if from_encoders := [each for each in sources if not each.recording.from_markers]:
-        found = _shared_convention(from_encoders, stated, scale)
-        convention = found.convention
-        remarks += [f"The data cannot tell {_OPTIONS[field]}." for field in found.doubts]
+        convention, doubts = _shared_convention(from_encoders, stated, scale)
+        remarks += [f"The data cannot tell {_OPTIONS[field]}." for field in doubts]
     for k, source in enumerate(sources):
         if not source.recording.from_markers:
             source = source._replace(convention=convention)
@@ -142,8 +142,8 @@ def source_of(recording: Recording, convention: Convention) -> Source:
     """Clean a recording. A video gets a convention of its own, as each camera stands otherwise."""
     source = _cleaned(recording)
     if recording.from_markers:
-        stated = Stated(None, 1, "relative")
-        convention = _shared_convention([source], stated, source.period()).convention
+        stated = Stated(None, "same", "relative")
+        convention = _shared_convention([source], stated, source.period())[0]
     return source._replace(convention=convention)
 
 
@@ -152,23 +152,25 @@ def no_pendulum(sources: Sequence[Source], cause: str) -> InputError:
     return InputError(f"{names} is no double pendulum's motion: {cause}. {CHECK_TIME_AND_UNITS}")
 
 
-def _shared_convention(sources: Sequence[Source], stated: Stated, scale: float) -> Found:
+def _shared_convention(
+    sources: Sequence[Source], stated: Stated, scale: float
+) -> tuple[Convention, list[str]]:
     is_still = np.max([np.ptp(each.readings, axis=0) for each in sources], axis=0) < _STILL
     if is_still.any():  # the other joint alone is a single pendulum, which tells little
         zero, direction, second_angle = stated
-        stated = Stated(zero or (0, 0), direction or 1, second_angle or "relative")
+        stated = Stated(zero or (0, 0), direction or "same", second_angle or "relative")
     tracks = [each.excerpt(scale) for each in sources]
     speeds = np.vstack([track.states[:, 2:] for track in tracks])
     if (np.ptp(speeds, axis=0) <= _STEADY * np.abs(speeds).max(axis=0)).all():
         raise no_pendulum(sources, "its joints turn at steady speeds")
-    found = find_convention(tracks, stated)
+    found, doubts = find_convention(tracks, stated)
     if found.misfits[0] > _REFUSED and not is_still.any():
         raise no_pendulum(
             sources,
             f"{found.misfits[0]:.0%} of the gravity torque stays unexplained, as if a torque were "
             "missing or the angles were not all counted in one way, or not as you stated",
         )
-    return found
+    return found.convention, doubts
 
 
 def _cleaned(recording: Recording) -> Source:

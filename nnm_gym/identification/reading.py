@@ -21,7 +21,8 @@ _ROLES = ("time", "angle1", "angle2", "torque1", "torque2", "speed1", "speed2")
 # the measured one, because a controller needs a model from its commands to the motion.
 _NAMES = {
     "time": "time t times timestamp seconds",
-    "frame": "frame frames frameidx frameindex frameid framenumber framenum frameno framenr coords",
+    "frame": "frame frames frameidx frameindex frameid framenumber framenum frameno framenr "
+    "videoframe coords slice",
     "angle": "posmeas pos position angle q theta θ",
     "torque": "taucon tau torque u τ taumeas",
     "speed": "velmeas vel velocity speed dq qd qdot omega ω dtheta dθ dpos",
@@ -32,17 +33,18 @@ _ANGLES["turn turns rev revs revolution revolutions"] = math.tau
 _SPELLINGS: dict[str, dict[str, float]] = {
     "time": {"s sec seconds": 1, "ms": 1e-3, "us μs": 1e-6, "ns": 1e-9},
     "angle": _ANGLES,
-    "torque": {"nm": 1, "ncm": 1e-2, "mnm nmm": 1e-3},
+    "torque": {"nm": 1, "ncm": 1e-2, "mnm nmm": 1e-3, "kgcm kgfcm": 0.0980665},
     "speed": {f"{x}/s {x}/sec": size for words, size in _ANGLES.items() for x in words.split()},
 }
 _SPELLINGS["speed"]["rpm"] = math.pi / 30
-_BRACKETS = re.compile(r"(.*?)[(\[](?!\d[)\]])(.*)[)\]]")  # one digit is an index, and no unit
+# A unit stands in brackets, or follows a factor such as 1e-3. One digit in brackets is an index.
+_WITH_UNIT = re.compile(r"(.*?)(?:[(\[](?!\d[)\]])|[\s_](?=[x× ]*(?:1[eE]|10\^|0\.)))(.*?)[)\]]?")
 _FACTOR = re.compile(r"[(\[x×*\s]*(\d*\.?\d+(?:e[-+]?\d+)?)?[x×*·\s]*([^/\d]\D*|)")
 _COORDINATE = re.compile(r"(?:^|[^a-z])([xy])(?:$|[^a-z])|^([xy])[a-z]+$|^[a-z]{3,}([xy])$")
 _NO_COORDINATE = re.compile(r"[vapf]\W*_?\W*[xy]|(index|energy|velocity)$")  # Tracker has v_{x}
 _MAY_BE_TORQUE = re.compile(
     r"tau|τ|torq|trq|effort|moment(?!um)|current|command|cmd|ctrl|control|action|pwm|volt|nm$"
-    r"|^(u|i|iq|m)\d"
+    r"|duty|force|input|load|^(iq|amp|eff)|^(u|i|m)\d|^(t|motor)\d$"
 )
 _LOOP_TITLES = ["time", "pos1", "pos2", "tau1", "tau2", "vel1", "vel2", "run", "status"]
 _BEFORE_STOP = 0.5  # s in which the fault behind a stop may have spoilt the readings already
@@ -126,8 +128,8 @@ _ALL_UNITS = {unit for each in _UNITS.values() for unit in each}
 
 
 def _word(title: str) -> str:
-    bracketed = _BRACKETS.fullmatch(title)
-    return _plain(bracketed[1] if bracketed else title)
+    parts = _WITH_UNIT.fullmatch(title)
+    return _plain(parts[1] if parts else title)
 
 
 def _axis(title: str) -> str:
@@ -157,8 +159,8 @@ def _column(titles: Sequence[str], role: str, names: Sequence[str]) -> _Column |
             raise InputError(f"there are two columns named {titles[found[0]]!r}")
         if found:
             title = titles[found[0]]
-            if bracketed := _BRACKETS.fullmatch(title):
-                return _Column(found[0], quantity, bracketed[2])
+            if parts := _WITH_UNIT.fullmatch(title):
+                return _Column(found[0], quantity, parts[2])
             word, last = _plain(title), _plain(re.split(r"[\s_/]", title)[-1])  # as in tau1_mNm
             endings = word.removeprefix(name), re.sub(r".*\d", "", word), last
             unit = next((x for x in endings if x != word and x in units), "")
@@ -278,16 +280,9 @@ def _runs_of_a_loop(times: Array, table: Array, lines: Array, name: str) -> list
     recordings = []
     for stretch in stretches:
         rows = slice(stretch[0], stretch[-1] + 1)
-        own, speeds = np.nan_to_num(table[rows]), table[rows, 5:7][~is_lost[rows]]
-        recordings.append(
-            Recording(
-                own[:, 0],
-                own[:, 1:3],
-                own[:, 3:5],
-                own[:, 5:7] if np.isfinite(speeds).all() else None,
-                f"{name} from line {lines[stretch[0]]}" if stretches[1:] else name,
-                lines[rows],
-                is_lost[rows],
-            )
-        )
+        time, angles, torques, speeds, _ = np.hsplit(np.nan_to_num(table[rows]), [1, 3, 5, 7])
+        reported = speeds if np.isfinite(table[stretch, 5:7]).all() else None
+        title = f"{name} from line {lines[stretch[0]]}" if stretches[1:] else name
+        run = Recording(time[:, 0], angles, torques, reported, title, lines[rows], is_lost[rows])
+        recordings.append(run)
     return recordings

@@ -146,21 +146,12 @@ class Recording:
                 f"the time advances by {self.step:g} per row, but a fit needs 20 rows per second; "
                 'if the time is in milliseconds, name its column "time [ms]"',
             )
-        steps = np.diff(self.time)
-        if len(gaps := np.flatnonzero(steps > longest_loss(self.step))):
-            raise self._error_at(
-                gaps[0] + 1,
-                f"there is a gap of {steps[gaps[0]]:.3g} s in the time, in which the torques are "
-                "unknown; split the file there",
-            )
-        seen = self.time[~self.lost]
-        if len(seen) < 20:
+        if len(seen := np.flatnonzero(~self.lost)) < 20:
             raise InputError(f"{self.name} has angles in only {len(seen)} rows")
-        if len(gaps := np.flatnonzero(np.diff(seen) > longest_loss(self.step))):
-            raise self._error_at(
-                np.flatnonzero(~self.lost)[gaps[0]] + 1,
-                f"the angles are missing for {np.diff(seen)[gaps[0]]:.3g} s; split the file there",
-            )
+        steps = np.diff(self.time[seen])
+        if len(gaps := np.flatnonzero(steps > longest_loss(self.step))):
+            problem = f"there is a gap of {steps[gaps[0]]:.3g} s in the angles; split the file here"
+            raise self._error_at(seen[gaps[0]] + 1, problem)
         if not SHORTEST <= self.time[-1] <= LONGEST:
             raise InputError(
                 f"{self.name} lasts {self.time[-1]:.4g} s; a recording must last from "
@@ -196,17 +187,16 @@ def _angles_of(points: Array) -> tuple[Array, NDArray[np.bool_]]:
 
 def _possible_links(points: NDArray[np.complex128]) -> list[NDArray[np.complex128]]:
     """The two links (n, 2) as complex numbers, for each order that the markers may have."""
-    chains: list[tuple[Any, Any, Any]]
-    if points.shape[1] == 2:
-        chains = [(_centre(elbow), elbow, tip) for elbow, tip in permutations(points.T)]
-    else:
+    shoulder: Any = None
+    if points.shape[1] == 3:
         motion = np.median(np.abs(points - points.mean(axis=0)), axis=0)
-        shoulder: Any = points[:, motion.argmin()]
+        shoulder, points = points[:, motion.argmin()], np.delete(points, motion.argmin(), axis=1)
         if motion.min() < _STILL * motion.max():  # its own jitter would only add noise
             shoulder = np.median(shoulder.real) + 1j * np.median(shoulder.imag)
-        others = np.delete(points, motion.argmin(), axis=1)
-        chains = [(shoulder, elbow, tip) for elbow, tip in permutations(others.T)]
-    return [np.column_stack([elbow - shoulder, tip - elbow]) for shoulder, elbow, tip in chains]
+    return [
+        np.column_stack([elbow - (_centre(elbow) if shoulder is None else shoulder), tip - elbow])
+        for elbow, tip in permutations(points.T)
+    ]
 
 
 def _centre(points: NDArray[np.complex128]) -> complex:

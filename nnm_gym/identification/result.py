@@ -12,9 +12,8 @@ from nnm_gym.estimation.terms import LINK_TERMS
 from nnm_gym.identification.conventions import in_words
 from nnm_gym.identification.preparation import CHECK_TIME_AND_UNITS
 from nnm_gym.identification.shooting import Windows
-from nnm_gym.physics.convention import Convention
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.physics.rig import Rig, as_real_rig
+from nnm_gym.physics.rig import Convention, Rig, as_real_rig
 from nnm_gym.support.checks import Array, InputError
 from nnm_gym.support.files import PathLike, begins_with, replacing, require_own
 
@@ -49,17 +48,11 @@ class Term(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The open-loop predictions along one recording.
+    """The open-loop predictions along one recording."""
 
-    Attributes:
-        name: The name of the recording.
-        windows: The short segments of the recording that were predicted.
-        misses: The predicted minus the measured angles in rad, with shape `(windows, samples, 2)`.
-    """
-
-    name: str
+    name: str  # of the recording
     windows: Windows
-    misses: Array
+    misses: Array  # (windows, samples, 2), the predicted minus the measured angles in rad
 
     @staticmethod
     def pooled_error(predictions: Sequence["Prediction"]) -> float:
@@ -93,6 +86,7 @@ class Fit:
         findings: What was found out about the recordings, as sentences.
         torque_effect: The RMS angle in rad by which the torques change the motion in `horizon`.
         disagreeing: The names of the recordings that contradict the fit to all of them.
+        other_length: The first link's length in m, if the motion contradicts the given one.
     """
 
     pendulum: Pendulum
@@ -108,6 +102,7 @@ class Fit:
     findings: tuple[str, ...]
     torque_effect: float
     disagreeing: tuple[str, ...]
+    other_length: float | None
 
     @property
     def knows_size(self) -> bool:
@@ -150,12 +145,12 @@ class Fit:
     def quality(self) -> str:
         """The verdict on the fit: "good", "fair" or "poor".
 
-        A fit is poor if a term of the links is undetermined, if a recording disagrees with it, or
-        if `relative_error` is 20% or more. Otherwise it is good if `relative_error` is under 3% and
-        the links' five terms are known to 1%.
+        A fit is poor if a term of the links is undetermined, if a recording disagrees with it or
+        with the given length, or if `relative_error` is 20% or more. Otherwise it is good if
+        `relative_error` is under 3% and the links' five terms are known to 1%.
         """
         lacks_a_link = set(self.undetermined) & set(list(self.terms)[:LINK_TERMS])
-        if lacks_a_link or self.disagreeing or not self.relative_error < POOR:
+        if lacks_a_link or self.disagreeing or self.other_length or not self.relative_error < POOR:
             return "poor"
         links = list(self.terms.values())[:LINK_TERMS]
         is_precise = not self.undetermined and all(x.error < _PRECISE * x.value for x in links)
@@ -187,6 +182,8 @@ class Fit:
                 f"The recordings disagree: the fit to all of them does not hold for {names}. Fit "
                 "each alone, and compare the terms and how the angles are counted."
             )
+        if self.other_length:
+            yield f"The motion has a first link of {self.other_length:.2g} m, not the given length."
         if names := ", ".join(self.undetermined):
             yield (
                 f"The recordings do not determine {names}. Add some in which both joints swing "

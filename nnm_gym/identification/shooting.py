@@ -33,17 +33,11 @@ _CHUNK = 256  # windows at a time
 
 
 class Windows(NamedTuple):
-    """A set of n equally long segments of one track.
-
-    Attributes:
-        track: The track that the windows are cut from.
-        firsts: The index of each window's first sample.
-        offsets: The samples that are compared with a prediction, counted from a window's first.
-    """
+    """A set of n equally long segments of one track."""
 
     track: Track
-    firsts: NDArray[np.intp]
-    offsets: NDArray[np.intp]
+    firsts: NDArray[np.intp]  # the index of each window's first sample
+    offsets: NDArray[np.intp]  # from that one, of the samples that are compared with a prediction
 
     @property
     def starts(self) -> Array:
@@ -116,19 +110,11 @@ def _simulate(
 
 
 class Linearised(NamedTuple):
-    """The residuals of n windows and their Jacobian, with any free starts projected out of both.
+    """The residuals of n windows and their Jacobian, with any free starts projected out of both."""
 
-    Attributes:
-        residuals: The m residuals of each window, with shape `(n, m)`.
-        jacobian: Their derivatives with respect to the unknowns, each scaled by its typical size,
-            with shape `(n, m, 11)`.
-        start_steps: Shape `(n, 4, 12)`. When the scaled unknowns change by `step`, the starts
-            change by `start_steps @ [*step, 1]`.
-    """
-
-    residuals: Array
-    jacobian: Array
-    start_steps: Array
+    residuals: Array  # (n, m)
+    jacobian: Array  # (n, m, 11), with respect to the unknowns in units of their typical sizes
+    start_steps: Array  # (n, 4, 12); a `step` of those moves the starts by this @ [*step, 1]
 
 
 def chunks(parts: Sequence[Windows]) -> Iterator[Windows]:
@@ -154,12 +140,11 @@ class Shooting:
             rows = (np.dstack([x.jacobian, x.residuals]).reshape(-1, DELAY + 2) for x in pieces)
             factor = r_factor(np.vstack([r_factor(each) for each in rows]))
             down, up = np.minimum(low - unknowns, 0), np.maximum(high - unknowns, 1e-300)
+            room = down / sizes, up / sizes
             for attempt in range(_TRIES):
                 regulariser = np.sqrt(damping * cost) * np.eye(len(sizes), len(sizes) + 1)
                 system = np.vstack([factor, regulariser])
-                step = lsq_linear(
-                    system[:, :-1], -system[:, -1], (down / sizes, up / sizes), "bvls"
-                ).x
+                step = lsq_linear(system[:, :-1], -system[:, -1], room, "bvls").x
                 tried = (unknowns + step * sizes).clip(low, high)
                 move = np.append(step, 0.5**attempt)
                 starts = [self.starts[k] + x.start_steps @ move for k, x in enumerate(pieces)]
@@ -175,16 +160,14 @@ class Shooting:
         return unknowns
 
     def linearised(self, unknowns: Array) -> Iterator[Linearised]:
-        space = self._space
+        space, delay = self._space, unknowns[DELAY]
+        terms = space.terms(unknowns)
+        nudged = [space.terms(unknowns + x) for x in np.diag(_EPSILON * space.sizes)[:DELAY]]
         for part, starts in zip(self.parts, self.starts, strict=True):
-            terms, torques = space.terms(unknowns), part.torques(unknowns[DELAY])
-            offsets = np.diag(_EPSILON * space.sizes)[:DELAY]
+            torques = part.torques(delay)
             nominal = self._residuals(part, terms, starts, torques)
-            others = [
-                self._residuals(part, space.terms(unknowns + x), starts, torques) for x in offsets
-            ]
-            delayed = part.torques(unknowns[DELAY] + _DELAY_EPSILON)
-            later = self._residuals(part, terms, starts, delayed)
+            others = (self._residuals(part, x, starts, torques) for x in nudged)
+            later = self._residuals(part, terms, starts, part.torques(delay + _DELAY_EPSILON))
             by_delay = (later - nominal) * space.sizes[DELAY] / _DELAY_EPSILON
             columns = np.dstack([*((x - nominal) / _EPSILON for x in others), by_delay, nominal])
             start_steps = np.zeros((len(starts), 4, columns.shape[2]))
@@ -207,6 +190,5 @@ class Shooting:
     def _cost(self, unknowns: Array, starts: Sequence[Array]) -> float:
         terms, delay = self._space.terms(unknowns), unknowns[DELAY]
         pairs = zip(self.parts, starts, strict=True)
-        return sum(
-            np.square(self._residuals(x, terms, s, x.torques(delay))).sum() for x, s in pairs
-        )
+        residuals = (self._residuals(x, terms, own, x.torques(delay)) for x, own in pairs)
+        return sum(np.square(each).sum() for each in residuals)

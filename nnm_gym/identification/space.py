@@ -24,21 +24,22 @@ class Space(NamedTuple):
     The unknowns are the ten terms and then the delay, with three substitutions. The length l1 of
     the first link replaces the coupling. inertia1 and weight1 are replaced by what remains of them
     after subtracting the contribution of the lightest possible second link.
-
-    Attributes:
-        gravity: The gravitational acceleration, in m/s².
-        sizes: A typical value of each unknown.
-        upper_length: l1 in m, if it is known.
-        longest_delay: The upper bound on the delay, in s.
-        gravity_torque: For free swings, the sum of the two weights in N·m. All terms are scaled to
-            it, as nothing else fixes their size.
     """
 
-    gravity: float
-    sizes: Array
-    upper_length: float | None
-    longest_delay: float
-    gravity_torque: float | None
+    gravity: float  # m/s²
+    sizes: Array  # a typical value of each unknown
+    upper_length: float | None  # m, l1 if it is known
+    longest_delay: float  # s
+    gravity_torque: float | None  # N·m; free swings do not fix the terms' size, so this does
+
+    @staticmethod
+    def sizes_for(terms: Array, gravity: float) -> Array:
+        """Return a typical value of each unknown, from the `terms` of a rough fit."""
+        weight = max(terms[3] + terms[4], 1e-9)
+        inertia = max(terms[0] + terms[1], 1e-3 * weight / gravity)
+        length, viscous = gravity * inertia / weight, np.sqrt(inertia * weight) / 100
+        sizes = [inertia, inertia / 10, length, weight, weight / 4, viscous, viscous, inertia / 10]
+        return np.array([*sizes, weight / 100, weight / 100, 0.01])
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -71,24 +72,6 @@ class Space(NamedTuple):
         """Return the Jacobian (10, 11) of the terms, by complex-step differentiation."""
         offsets = np.diag(1e-30j * self.sizes)
         return np.array([self.terms(unknowns + x).imag for x in offsets]).T / (1e-30 * self.sizes)
-
-
-def space_for(
-    terms: Array,
-    gravity: float,
-    lengths: Sequence[float] | None,
-    longest_delay: float,
-    gravity_torque: float | None,
-) -> Space:
-    """Return a `Space` whose typical sizes come from the `terms` of a rough fit."""
-    weight = max(terms[3] + terms[4], 1e-9)
-    inertia = max(terms[0] + terms[1], 1e-3 * weight / gravity)
-    length, viscous = gravity * inertia / weight, np.sqrt(inertia * weight) / 100
-    sizes = [inertia, inertia / 10, length, weight, weight / 4, viscous, viscous, inertia / 10]
-    sizes += [weight / 100, weight / 100, 0.01]
-    return Space(
-        gravity, np.array(sizes), lengths[0] if lengths else None, longest_delay, gravity_torque
-    )
 
 
 def r_factor(rows: Array) -> Array:

@@ -25,8 +25,14 @@ _STATES = 300  # at which the two models are compared
 _TOLERANCE = 1e-4  # of a joint's gravity torque; the weakest motors have 30 times as much
 _ALIGNED = 0.01  # rad, within which two directions count as the same
 _NOT_ONE = "it is no planar double pendulum"
-# Tags of URDF's dialects that change the motion. MuJoCo skips them, so no comparison shows them.
-_SKIPPED = r"<(mimic|\w+:(rotor_inertia(?!\s+value=.[0.]+['\"])|linear_(spring|bushing)\w+))"
+# What changes the motion in the dialects of ROS, Drake and Gazebo. MuJoCo skips it, so no
+# comparison shows it.
+_SKIPPED = re.compile(
+    r"<(mimic|force_element|loop_joint|\w+:(joint\b|\w+_constraint|linear_(spring|bushing)\w+))"
+    r"|[<:\s](rotor_inertia|motorInertia|spring_?[sS]tiffness)(\s+value)?[=>'\"\s]+[0.]*[1-9]"
+    r"|<(gravity>\s*(false|0\s*<)|turnGravityOff>\s*(true|1))|<dynamics[^>]*armature=.[0.]*[1-9]"
+)
+_XACRO = re.compile(r"<xacro:|\$\{|\$\(arg |<[\w:]*include\s+filename")
 
 
 def read_robot(path: Path) -> Pendulum:
@@ -57,10 +63,10 @@ def _parsed(path: Path) -> Any:
     text = re.sub(
         r"(?s)<!--.*?(-->|$)", lambda x: "\n" * x[0].count("\n"), read_text(path, _LARGEST)
     )
-    if "<xacro:" in text or "${" in text:
+    if _XACRO.search(text):
         raise InputError(f"it has xacro macros; expand them with: xacro {path} -o expanded.urdf")
-    if skipped := re.search(_SKIPPED, text):
-        raise InputError(f"MuJoCo would skip its <{skipped[1]}>, and simulate another pendulum")
+    if skipped := _SKIPPED.search(text):
+        raise InputError(f"MuJoCo would skip its {skipped[0][1:]}…, and simulate another pendulum")
     if text.count("<") > _MOST_TAGS:
         raise InputError(f"it has over {_MOST_TAGS} tags, the limit for such a file")
     if "<robot" not in text:  # only a file's name lets MuJoCo find those that it refers to
@@ -75,7 +81,7 @@ def _parsed(path: Path) -> Any:
 
 
 def _compiled(spec: Any) -> Any:
-    """Compile without the meshes that give no mass, and whatever the unused inertias are."""
+    """Compile without textures or meshes that give no mass, whatever the unused inertias are."""
     spec.compiler.fusestatic, rule = False, int(spec.compiler.inertiafromgeom)
     for geom in spec.geoms:
         gives_mass = (False, True, not geom.parent.explicitinertial)[rule]  # never, always or auto
@@ -84,6 +90,10 @@ def _compiled(spec: Any) -> Any:
     for mesh in spec.meshes:
         if (mesh.name or Path(mesh.file).stem) not in [geom.meshname for geom in spec.geoms]:
             spec.delete(mesh)
+    for material in spec.materials:
+        material.textures = [""] * len(material.textures)
+    for texture in spec.textures:
+        spec.delete(texture)
     # MuJoCo refuses point masses, and moments that break the triangle inequality. The same
     # amount more about every axis makes any inertia valid, and is taken off again afterwards.
     added = []

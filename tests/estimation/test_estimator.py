@@ -144,7 +144,7 @@ def test_a_bare_network_gets_it_only_on_request_and_a_delay_can_be_too_long():
         controllers.make("nnm-mode2", make(rig={"delay": 0.1}, frame_skip=1))
 
 
-def test_a_model_that_trained_behind_the_wrapper_is_scored_behind_it():
+def test_a_model_that_trained_behind_the_wrapper_is_scored_behind_it_once_that_is_named():
     from stable_baselines3 import PPO
 
     from nnm_gym.training import SB3VecEnv
@@ -153,12 +153,15 @@ def test_a_model_that_trained_behind_the_wrapper_is_scored_behind_it():
     vector = SB3VecEnv(wrappers.VectorEstimateState(make_vec(1, rig="encoder")))
     models = [PPO("MlpPolicy", env, n_steps=8, batch_size=8, seed=0) for env in (single, vector)]
     act = lambda x: models[0].predict(x, deterministic=True)[0]  # noqa: E731
-    agents = {"single": models[0], "vector": models[1], "bare": act}
-    agents["named"] = benchmark.Wrapped(act, wrappers.EstimateState)
+    named = {"single": models[0], "vector": models[1], "function": act}
+    agents = {name: benchmark.Wrapped(x, wrappers.EstimateState) for name, x in named.items()}
+    agents["bare"] = act
     options = {"torque_limits": [0.5], "seeds": 1, "time_limit": 0.4, "start": "anywhere"}
+    with pytest.raises(ValueError, match="trained behind EstimateState"):
+        benchmark.run("encoder", controllers=[], agents=named, workers=1, **options)
     results = benchmark.run("encoder", controllers=[], agents=agents, workers=1, **options)
-    single, vector, bare, named = (cell.costs["effort"] for cell in results.cells)
-    assert single == vector == named != bare
+    single, vector, function, bare = (cell.costs["effort"] for cell in results.cells)
+    assert single == vector == function != bare
 
 
 def test_a_control_loop_takes_raw_angles_and_gives_torques():

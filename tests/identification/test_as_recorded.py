@@ -13,8 +13,8 @@ from nnm_gym.identification import Recording
 from nnm_gym.identification.conventions import Stated
 from nnm_gym.identification.preparation import prepare
 from nnm_gym.identification.result import files_for
-from nnm_gym.physics.convention import Convention
 from nnm_gym.physics.dynamics import wrap
+from nnm_gym.physics.rig import Convention
 
 SMOOTH = replace(LAB, friction=(0.002, 0.002), damping=(0.001, 0.0005))
 WEIGHT = LAB.peak_gravity_torque
@@ -58,7 +58,7 @@ def test_the_torques_of_a_small_steady_swing_are_no_noise():
     torques = 0.15 * np.sin(2.5 * times)[:, None] * [1, 0]
     rows = record(LAB, torques, {"angle_noise": 0.003})[500:]
     steady = Recording(times[500:], rows[:, :2], rows[:, 2:4])
-    assert prepare([steady], Stated((0, 0), 1, "relative")).sources[0].is_driven
+    assert prepare([steady], Stated(**OURS)).sources[0].is_driven
 
 
 def test_noise_is_no_torque_and_degrees_are_suspected():
@@ -136,7 +136,7 @@ def test_repeated_and_wrong_rows_are_left_out_and_counted():
 def test_the_same_data_twice_and_a_pendulum_at_rest_are_left_out(log):
     whole, part = (Recording(x[:, 0], x[:, 1:3], x[:, 3:5]) for x in (log, log[100:400]))
     rest = Recording(log[:, 0], np.zeros((600, 2)), name="rest")
-    found = prepare([part, rest, whole, whole], Stated((0, 0), 1, "relative"))
+    found = prepare([part, rest, whole, whole], Stated(**OURS))
     assert [source.recording for source in found.sources] == [whole]
     assert "repeats data" in found.remarks[0] and "rest is at rest" in found.remarks[2]
 
@@ -227,9 +227,14 @@ def test_a_coarse_clock_is_evened_out():
     assert "coarse" in words(found)
 
 
-def test_slow_motion_and_turns_are_suspected(log):
+@pytest.mark.parametrize(("slower", "length"), [(1.1, "0.24"), (2, "0.8")])
+def test_a_wrong_time_scale_is_a_poor_fit_to_the_given_length(slower, length):
     times, angles = swing(3)
-    found = identification.fit(Recording(1.3 * times, angles), lengths=LAB.length, **OURS)
-    assert "first link of 0.34 m" in words(found) and "slow motion" in words(found)
+    found = identification.fit(Recording(slower * times, angles), lengths=LAB.length, **OURS)
+    assert found.quality == "poor"
+    assert f"first link of {length} m" in words(found) and "slow motion" in words(found)
+
+
+def test_turns_are_suspected(log):
     in_turns = Recording(log[:200, 0], np.unwrap(log[:200, 1:3], axis=0) / 6.283, log[:200, 3:5])
     assert "pos1 [turns]" in words(identification.fit(in_turns, **OURS))

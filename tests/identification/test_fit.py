@@ -44,7 +44,7 @@ def test_recordings_of_different_rates_with_noise_jitter_and_known_lengths():
         times = 1e6 + np.arange(len(rows)) * rate / 1000
         recordings.append(Recording(times[kept], *np.split(rows[kept], 3, axis=1)))
     found = identification.fit(recordings, lengths=(0.2, 0.3))
-    assert found.pendulum.length == (0.2, 0.3)
+    assert found.pendulum.length == (0.2, 0.3) and found.other_length is None
     assert terms_of(found.pendulum)[:5] == pytest.approx(terms_of(LAB)[:5], rel=0.03)
     assert (found.rig.angle_step, found.rig.speeds) == (0, "exact")
     estimated = found.rig.angle_noise, found.rig.speed_noise, found.rig.delay

@@ -74,7 +74,9 @@ def test_units_in_the_header_named_columns_and_the_command_before_the_measuremen
     assert np.array_equal(read(both), log)
 
 
-@pytest.mark.parametrize("unit", ["[1e-3 Nm]", "(0.001 N·m)", "[x10^-3 Nm]", "[0.1 Ncm]", "[1e-3]"])
+@pytest.mark.parametrize(
+    "unit", ["[1e-3 Nm]", "(0.001 N·m)", "[x10^-3 Nm]", "[0.1 Ncm]", "[1e-3]", "1e-3 Nm", "x0.001"]
+)
 def test_turns_and_factors_are_units(log, unit):
     header = f"t,pos1 [turns],pos2_rev,tau1 {unit},tau2,vel1 (turns/s),vel2 [rpm]"
     factors = [1, 0.5 / np.pi, 0.5 / np.pi, 1000, 1, 0.5 / np.pi, 30 / np.pi]
@@ -121,6 +123,7 @@ def test_what_is_ambiguous_or_missing_is_refused_with_its_cause(log):
         (text_of(log, HEADER.replace("pos1", "pos1 [counts]")), "unit 'counts' is not one of"),
         (text_of(log, HEADER.replace("tau1", "tau1 [1/8 Nm]")), "unit '1/8 Nm' is not one of"),
         (text_of(log, HEADER.replace("tau", "effort")), "effort1, effort2 may be torques"),
+        (text_of(log, HEADER.replace("tau", "Iq_measured")), "Iq_measured2 may be torques"),
         (text_of(log[:60]), "lasts 1.18 s"),
         ("", "no header"),
         ("PK\x03\x04\0\0\0\0\0", "not a text file"),

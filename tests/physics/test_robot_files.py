@@ -77,6 +77,11 @@ def test_a_urdf_needs_no_meshes_and_what_it_has_beyond_our_model_is_named():
         ("<mujoco><worldbody>" + "<body/>" * 5000, "over 5000 tags"),
         (URDF.replace('"0.6"', '"${mass}"'), "xacro arm.xml -o"),
         (URDF.replace("</robot>", '<drake:rotor_inertia value="1e-4"/></robot>'), "rotor_inertia"),
+        (URDF.replace('"0.6"', '"$(arg mass)"'), "xacro arm.xml -o"),
+        (URDF.replace("</robot>", '<include filename="tool.xacro"/></robot>'), "xacro arm.xml -o"),
+        (URDF.replace("<dynamics", '<dynamics spring_stiffness="2"'), "skip its spring_stiffness"),
+        (URDF.replace("</robot>", "<gazebo><gravity>0</gravity></gazebo></robot>"), "its gravity"),
+        (URDF.replace("</robot>", '<drake:joint type="ball"/></robot>'), "skip its drake:joint"),
         (URDF.replace('xyz="0 0 -0.25"', 'xyz="0 0.01 -0.25"'), "mass beside link 1"),
     ],
 )
@@ -93,6 +98,7 @@ def test_another_mechanism_is_refused_as_that(text, cause):
         ({'iyy="0.012" izz="0.003"': 'iyy="1e-6" izz="100"'}, 0.01),
         ({'xyz="0 0 -0.25"': f'xyz="0 0 -0.25" rpy="0 0 {np.pi / 2}"'}, 0.012),
         ({"<robot": '<!-- ${x} ---- --><robot xmlns="http://example.org"'}, 0.01),
+        ({"<dynamics": '<dynamics spring_stiffness="0.0" spring_reference="1"'}, 0.01),
         ({'lower="-9" upper="9"': 'lower="0" upper="0"'}, 0.01),
         (
             {
@@ -103,7 +109,7 @@ def test_another_mechanism_is_refused_as_that(text, cause):
             0.01,
         ),
     ],
-    ids=["point mass", "placeholders", "turned", "namespace", "MuJoCo warns", "a shape alone"],
+    ids=["point mass", "placeholders", "turned", "namespace", "no spring", "warning", "a shape"],
 )
 def test_a_urdf_as_people_write_it_has_the_stated_masses(changes, inertia):
     text = URDF
@@ -120,7 +126,8 @@ def test_an_mjcf_needs_only_the_meshes_that_give_it_mass():
     Path("model").mkdir()
     corners = "v 0 0 0\nv 0.1 0 0\nv 0 0.1 0\nv 0 0 0.1\n"
     Path("model/weight.obj").write_text(corners + "f 1 3 2\nf 1 2 4\nf 1 4 3\nf 2 3 4\n")
-    assets = '<asset><mesh file="weight.obj"/><mesh file="gone.stl"/></asset>'
+    looks = '<texture name="a" type="2d" file="gone.png"/><material name="a" texture="a"/>'
+    assets = f'<asset><mesh file="weight.obj"/><mesh file="gone.stl"/>{looks}</asset>'
     Path("model/assets.xml").write_text(f"<mujoco>{assets}</mujoco>")
     text = MJCF.format(elbow="").replace("<worldbody>", '<include file="assets.xml"/><worldbody>')
     text = text.replace(
