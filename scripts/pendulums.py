@@ -15,7 +15,7 @@ import numpy as np
 from pages import DOCS, publish
 
 from nnm_gym import Pendulum, controllers, modes
-from nnm_gym.agents import run_episode
+from nnm_gym.agents.episodes import run_episode
 from nnm_gym.agents.world import task_with_default_time
 from nnm_gym.envs.randomisation import random_pendulum, rods
 from nnm_gym.envs.task import make_env

@@ -45,9 +45,8 @@ _SHORTEST_LINK = 0.03
 # the error by up to 2.5, and changes the gravity torque by 6% where it divides it by 1.5.
 _FAR_BETTER, _OTHER_LINKS = 3.0, 0.02
 _BETTER, _OTHER_WEIGHT = 1.5, 0.12
-# A given length contradicts the motion if a fit without it changes it by the first fraction, or by
-# the second and divides the error by `_BETTER`. Real recordings give lengths that are 10% off.
-_FAR_LENGTH, _OTHER_LENGTH = 0.25, 0.05
+# A given length is contradicted if another, this fraction off, divides the error by `_BETTER`.
+_OTHER_LENGTH = 0.05
 _FOLDS = 4
 # Every fit must keep this fraction of the motors' work, as only driven motion fixes the scale of
 # the terms.
@@ -261,10 +260,11 @@ def _other_length(parts: Sequence[Windows], space: Space, unknowns: Array) -> fl
     """The first link's length as the motion has it, if that contradicts the given one."""
     if space.upper_length is None:
         return None
-    best, error, least = _refit(parts, space._replace(upper_length=None), unknowns)
-    length = float(best[UPPER_LENGTH])
-    allowed = _OTHER_LENGTH if error > _BETTER * least else _FAR_LENGTH
-    return length if abs(length / space.upper_length - 1) > allowed else None
+    with_length = _refit(parts, space, unknowns)[0]
+    without, error, least = _refit(parts, space._replace(upper_length=None), with_length)
+    length = float(without[UPPER_LENGTH])
+    is_other = abs(length / space.upper_length - 1) > _OTHER_LENGTH
+    return length if is_other and error > _BETTER * least else None
 
 
 def _disagrees(windows: Windows, space: Space, unknowns: Array) -> bool:

@@ -37,8 +37,9 @@ _SPELLINGS: dict[str, dict[str, float]] = {
     "speed": {f"{x}/s {x}/sec": size for words, size in _ANGLES.items() for x in words.split()},
 }
 _SPELLINGS["speed"]["rpm"] = math.pi / 30
-# A unit stands in brackets, or follows a factor such as 1e-3. One digit in brackets is an index.
-_WITH_UNIT = re.compile(r"(.*?)(?:[(\[](?!\d[)\]])|[\s_](?=[x× ]*(?:1[eE]|10\^|0\.)))(.*?)[)\]]?")
+_OPENING_BRACKET = r"[(\[](?!\d[)\]])(?=.*[)\]]$)"  # one digit is an index, and no unit
+_SPACE_BEFORE_FACTOR = r"[\s_](?=[x× ]*(?:1[eE]|10\^|0\.))"  # as in "tau1 1e-3 Nm"
+_WITH_UNIT = re.compile(rf"(.*?)(?:{_OPENING_BRACKET}|{_SPACE_BEFORE_FACTOR})(.*?)[)\]]?")
 _FACTOR = re.compile(r"[(\[x×*\s]*(\d*\.?\d+(?:e[-+]?\d+)?)?[x×*·\s]*([^/\d]\D*|)")
 _COORDINATE = re.compile(r"(?:^|[^a-z])([xy])(?:$|[^a-z])|^([xy])[a-z]+$|^[a-z]{3,}([xy])$")
 _NO_COORDINATE = re.compile(r"[vapf]\W*_?\W*[xy]|(index|energy|velocity)$")  # Tracker has v_{x}

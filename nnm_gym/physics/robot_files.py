@@ -25,12 +25,12 @@ _STATES = 300  # at which the two models are compared
 _TOLERANCE = 1e-4  # of a joint's gravity torque; the weakest motors have 30 times as much
 _ALIGNED = 0.01  # rad, within which two directions count as the same
 _NOT_ONE = "it is no planar double pendulum"
-# What changes the motion in the dialects of ROS, Drake and Gazebo. MuJoCo skips it, so no
-# comparison shows it.
+# What changes the motion in URDF's dialects. MuJoCo skips it, so no comparison shows it.
 _SKIPPED = re.compile(
     r"<(mimic|force_element|loop_joint|\w+:(joint\b|\w+_constraint|linear_(spring|bushing)\w+))"
-    r"|[<:\s](rotor_inertia|motorInertia|spring_?[sS]tiffness)(\s+value)?[=>'\"\s]+[0.]*[1-9]"
-    r"|<(gravity>\s*(false|0\s*<)|turnGravityOff>\s*(true|1))|<dynamics[^>]*armature=.[0.]*[1-9]"
+    r"|\b(rotor_inertia|motorInertia|armature|spring_?[sS]tiffness)"
+    r"(?=(?:\s+value)?\s*[=>]['\"\s]*[0.]*[1-9])"  # unless it is zero
+    r"|<(gravity(?=>\s*(?:false|0\s*<))|turnGravityOff(?=>\s*(?:true|1)))"
 )
 _XACRO = re.compile(r"<xacro:|\$\{|\$\(arg |<[\w:]*include\s+filename")
 
@@ -65,13 +65,14 @@ def _parsed(path: Path) -> Any:
     )
     if _XACRO.search(text):
         raise InputError(f"it has xacro macros; expand them with: xacro {path} -o expanded.urdf")
-    if skipped := _SKIPPED.search(text):
-        raise InputError(f"MuJoCo would skip its {skipped[0][1:]}…, and simulate another pendulum")
     if text.count("<") > _MOST_TAGS:
         raise InputError(f"it has over {_MOST_TAGS} tags, the limit for such a file")
     if "<robot" not in text:  # only a file's name lets MuJoCo find those that it refers to
         refers = re.search(r"\bfile\s*=", text)
         return mujoco.MjSpec.from_file(str(path)) if refers else mujoco.MjSpec.from_string(text)
+    if skipped := _SKIPPED.search(text):
+        name = skipped[0].lstrip("<")
+        raise InputError(f"MuJoCo would skip its {name}, and simulate another pendulum")
     if not re.search(r"<link\s+name\s*=\s*.world['\"]", text):  # Drake's files need not declare it
         text = text.replace("</robot", '<link name="world"/></robot')
     spec = mujoco.MjSpec.from_string(text)

@@ -44,10 +44,10 @@ def read_yaml(path: Path, largest: int = 200_000) -> dict[str, Any]:
 
     Numbers stay strings too, since only the caller knows that 2.10 is a version.
     """
-    yaml = YAML(typ="base", pure=True)
+    text, yaml = read_text(path, largest).replace("\t", " "), YAML(typ="base", pure=True)
     yaml.max_depth = _DEEPEST
     try:
-        fields = yaml.load(read_text(path, largest).replace("\t", " "))
+        fields = yaml.load(text)
     except (YAMLError, AssertionError, TypeError, ValueError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         place = f"line {mark.line + 1}: " if mark else ""

@@ -72,6 +72,8 @@ def test_units_in_the_header_named_columns_and_the_command_before_the_measuremen
         np.hstack([log[:, :2], log]), "tau_meas1,tau_meas2," + HEADER.replace("tau", "tau_con")
     )
     assert np.array_equal(read(both), log)
+    filtered = both.replace("tau_meas1", "pos1 [rad] filtered")
+    assert np.array_equal(read(filtered), log)
 
 
 @pytest.mark.parametrize(
