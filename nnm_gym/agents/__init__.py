@@ -2,5 +2,3 @@
 
 An agent either acts as it would in its owner's evaluation loop, or is refused before the run.
 """
-
-from nnm_gym.agents.episodes import run_episode as run_episode
