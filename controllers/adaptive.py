@@ -45,6 +45,7 @@ _DRAWS = np.random.default_rng(0).random((4096, 2, 2))
 # The torque starts gently, as the motors may be strong, and keeps the speeds in this range in
 # rad/s.
 _FIRST_STRENGTH, _GROWTH, _SPEEDS = 0.1, 1.6, (3.0, 6.0)
+_TOO_STRONG = 30.0  # rad/s; if exploring alone gets this fast, the torque is made gentler again
 _STUCK_TIME, _STUCK_ANGLE = 5.0, 0.08  # s, and rad: moving less than this for so long is no motion
 
 _DRIFT = 0.015  # if the estimated links move by this fraction, the planner and the catch follow
@@ -62,6 +63,7 @@ _RECORD = record_type(
         "terms": (10,),  # of the model that mpc was made for; zero while exploring
         "estimate": (10,),  # the latest estimate of the terms
         "errors": (5,),  # the standard errors of the links in the last fit
+        "has_planned": (),
         "surprises": (),
         "stage": (),
         "mpc": (_ROOM,),
@@ -119,6 +121,8 @@ class AdaptiveController(StagedController):
             speeds = observation[4:]
             fastest, strength = np.abs(speeds).max(), own["strength"] or _FIRST_STRENGTH
             is_too_fast = fastest > _SPEEDS[1]
+            if fastest > _TOO_STRONG and not own["has_planned"]:
+                strength /= _GROWTH**2
             own["strength"] = min(strength * _GROWTH ** int(fastest < _SPEEDS[0]), 1)
             which, sign = _DRAWS[choice % len(_DRAWS)]
             with_speed = np.where(speeds == 0, 1.0, np.sign(speeds)) * (-1 if is_too_fast else 1)
@@ -189,7 +193,7 @@ class AdaptiveController(StagedController):
             plan, *layers = _state_of(before, own)
             state = (state[0], *layers)
             mpc._take_over(before, plan, state[0])
-        own["terms"] = terms
+        own["terms"], own["has_planned"] = terms, True
         _store(state, own)
 
     def _model_in(self, state: Memory) -> Pendulum | None:

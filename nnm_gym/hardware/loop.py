@@ -252,9 +252,9 @@ class Loop:
         """Run through a few steps. An error in the controller is raised here, and stops nothing."""
         self._stops = Stops(self._task, None, None, on_faults=False)
         self.reset()
-        for angles in _WARM_UP_ANGLES:
+        for angles in np.array(_WARM_UP_ANGLES):
             self._clock.advance(None)
-            self._sense(self._convention.readings(np.array(angles)), np.zeros(2))
+            self._sense(self._convention.readings(angles), np.zeros(2))
             self._command(np.nan_to_num(self._actions()).clip(-1, 1) * self._limit)
         senses, misfit, clock = Tracker(self._task, None), MisfitTest(ENCODER), Clock(0.02)
         for step in range(60):  # the stops' code, which runs only later

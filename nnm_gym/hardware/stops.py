@@ -129,8 +129,8 @@ class Stops:
         return None
 
     def _runaway(self, seen: Evidence) -> str | None:
-        model, state = seen.model, seen.tracker and seen.tracker.state
-        if model is None or state is None:
+        model = seen.model
+        if model is None or seen.tracker is None or (state := seen.tracker.state) is None:
             return None
         q1, q2, v1, v2 = state.tolist()
         c, trig = model.coefficients, (math.cos(q1), math.sin(q1), math.cos(q2), math.sin(q2))
@@ -138,7 +138,7 @@ class Stops:
         if present < _NEEDED_ENERGY * upright + math.pi * sum(self._task.torque_limit):
             self._needless_work = 0.0
             return None
-        work = seen.torques @ state[2:] * self._task.dt
+        work = float(seen.torques @ state[2:]) * self._task.dt
         self._needless_work = max(self._needless_work + work, 0.0)
         if self._needless_work < _NEEDLESS_WORK * upright:
             return None

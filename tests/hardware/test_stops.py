@@ -163,6 +163,12 @@ def test_times_that_are_rounded_to_milliseconds_get_a_warning(loops):
         drive(loops["nnm-mode2"], 1.2, clock=lambda time: np.floor(250 * time) / 250, jitter=0.002)
 
 
+def test_adaptive_explores_more_gently_once_strong_motors_have_spun_the_links():
+    rough = Pendulum((1.6, 0.7), (0.5, 0.4), (0.4, 0.2), (0.03, 0.005), friction=(3.8, 2.3))
+    loop = controllers.loop("adaptive", torque_limit=11, stop_on_faults=False)
+    assert drive(loop, 4, pendulum=rough, pushes=0.2) < 90
+
+
 def test_pushes_and_bad_readings_are_no_fault(loop):
     Bench(seed=SEED, pushes=0.1, jitter=0.003, lost=0.05, wrong=0.002).run(loop, 8)
     assert loop.stopped is None
