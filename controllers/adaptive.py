@@ -168,10 +168,10 @@ class AdaptiveController(StagedController):
         if not own["terms"].any():
             if own["rows"] >= _LEAST_ROWS:
                 own["estimate"], own["errors"] = self._fit(own["history"][-int(own["rows"]) :])
-                error = (own["errors"] / (own["estimate"][:5] + 1e-300)).max()
-                if error < _PRECISE:
+                errors, links = own["errors"], own["estimate"][:5]
+                if (errors < _PRECISE * links).all():
                     self._adopt(own, limit, before=None)
-                elif own["rows"] > _LEAST_ROWS and error > 1:
+                elif own["rows"] > _LEAST_ROWS and (errors > links).any():
                     own["rows"] -= 1  # the oldest rows may be of a pendulum that has changed since
         elif own["surprises"] > _MOST_SURPRISES:
             own["terms"] = own["surprises"] = 0

@@ -41,6 +41,8 @@ EXAMPLE_BUDGETS = {
 }
 CODE_BUDGETS = {
     "STEPS, SEED = 1_000_000": "STEPS, SEED = 1",
+    "in (4, 2):": "in (4,):",
+    ', 2: "runs/2/*/model.zip"': "",
     'PPO("MlpPolicy", env, ': 'PPO("MlpPolicy", env, n_steps=8, ',
 }
 SHIPPED_MODES = [store.load(1), store.load(2)]

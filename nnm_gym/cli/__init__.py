@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nnm_gym.cli import benchmark, episodes, hardware, learning, modes, plan
+from nnm_gym.cli import benchmark, episodes, hardware, learning, offline
 from nnm_gym.support.checks import InputError, JobFailed, MissingExtra, describe
 from nnm_gym.support.compat import usage_error
 from nnm_gym.support.spelling import PLAIN
@@ -31,8 +31,8 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     benchmark.leaderboard: "leaderboard",
     episodes.run: "nnm-mode2 --torque-limit 0.2 --plot run.png --video run.mp4",
     episodes.play: "mpc --torque-limit 0.2",
-    modes.modes: "--pendulum examples/pendulum.yml --plot figures",
-    plan.plan: "--torque-limit 0.4",
+    offline.modes: "--pendulum examples/pendulum.yml --plot figures",
+    offline.plan: "--torque-limit 0.4",
     learning.train: "ppo --torque-limit 0.5 --seed 0 --out runs/ppo",
     learning.curves: "my_curves.csv runs/ppo --out curves.pdf",
     episodes.collect: "nnm-mode2 --episodes 50 --action-noise 0.1 --dataset pendulum/nnm-v0",

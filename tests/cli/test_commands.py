@@ -39,7 +39,7 @@ def test_each_help_has_an_example(cli, command):
         ("run zero --torque-limit 1e-9", "too many steps"),
         ("benchmark -c none", "nothing to benchmark"),
         ("benchmark --name a", "1 --name for 0 --agent"),
-        ("modes --pendulum none.yml", "none.yml: cannot be read"),
+        ("modes --pendulum none.yml", "none.yml: it cannot be read"),
         ("plan --torque-limit 0:1", "needs both motors"),
         ("train dqn --out x", "unknown algorithm"),
         ("train fvi --no-aids --out x", "is for ppo and sac"),

@@ -205,7 +205,7 @@ def test_a_blow_up_raises_and_leaves_no_trace():
         ({"start": "top"}, "unknown start 'top'; choose from hanging, anywhere, upright"),
         ({"reward": "shaped"}, "unknown reward"),
         ({"reset_noise_scale": -1}, "reset_noise_scale"),
-        ({"pendulum": "nowhere.yml"}, "nowhere.yml: cannot be read"),
+        ({"pendulum": "nowhere.yml"}, "nowhere.yml: it cannot be read"),
     ],
 )
 def test_bad_settings_are_named(settings, cause):
