@@ -82,6 +82,7 @@ class Controller:
         self._feedback_rate = min(self._rates[1], _MAX_RATE_TIMES_DT / self.dt)
         self._last_call: Call | None = None
         self._batch_shape: tuple[int, ...] = ()
+        self._loaded_arrays: list[Array] = []  # from files; a benchmark identifies it by them
 
         self._layers: list[tuple[Layer, np.dtype[Any]]] = []  # from the outermost in
         self._widths: list[int] = []  # how many numbers each stores for a sub-env
@@ -233,8 +234,7 @@ class Controller:
         """Run any compiled code that the first few calls of `predict` might not reach."""
 
     def _loaded(self) -> list[Array]:
-        """Returns arrays from the loaded files, by which a benchmark identifies the controller."""
-        return []
+        return self._loaded_arrays
 
     def _limits_for(self, n: int) -> Array:
         if len(self._motors) not in (1, n):

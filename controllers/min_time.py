@@ -126,32 +126,25 @@ def _is_feasible(
 
 
 def _is_off_plan(c: Coefficients, tracker: Tracker, row: int, x: State) -> bool:
-    energy = laws.deviation_energy(
-        laws.mass_at(c, x), error(x, tracker.states[row]), tracker.slow_rate
-    )
+    deviation = error(x, tracker.states[row])
+    energy = laws.deviation_energy(laws.mass_at(c, x), deviation, tracker.slow_rate)
     return not energy < _OFF_PLAN * 2 * peak_gravity(c)
 
 
 def _tracking_torque(tracker: Tracker, row: int, x: State) -> Pair:
-    deviation, planned, gain = (
-        error(x, tracker.states[row]),
-        tracker.torques[row],
-        tracker.gains[row],
-    )
+    deviation = error(x, tracker.states[row])
+    planned, gain = tracker.torques[row], tracker.gains[row]
     return planned[0] - linear(gain[0], deviation), planned[1] - linear(gain[1], deviation)
 
 
 def _can_follow(c: Coefficients, tracker: Tracker, x: State) -> bool:
     """Whether, on the model, the tracking law follows the first plan from the state `x`."""
-    x, steps = (
-        moved((0.0, 0.0, 0.0, 0.0), _TRIAL_MARGIN, error(x, tracker.states[0])),
-        tracker.frame_skip,
-    )
+    x = moved((0.0, 0.0, 0.0, 0.0), _TRIAL_MARGIN, error(x, tracker.states[0]))
     for row in range(tracker.edges[1]):
         if _is_off_plan(c, tracker, row, x):
             return False
         torque = laws.clipped(_tracking_torque(tracker, row, x), tracker.motors)
-        x = laws.forecast(c, x, torque, steps * TIMESTEP, steps)
+        x = laws.forecast(c, x, torque, tracker.frame_skip * TIMESTEP, tracker.frame_skip)
     return True
 
 
@@ -248,11 +241,10 @@ class MinTimeController(StagedController):
         compensate_friction: bool = True,
         estimate_state: bool | None = None,
     ) -> None:
-        super().__init__(
-            env, compensate_friction=compensate_friction, estimate_state=estimate_state
-        )
+        super().__init__(env, compensate_friction, estimate_state)
         self._require_both_motors("min-time")
         self._trackers = ByLimit(self._tasks, functools.partial(self._settings, plan))
+        self._loaded_arrays = [Tracker(*tracker).torques for *_, tracker in self._trackers.laws]
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         own, torques = as_records(memory, _RECORD), np.empty(signals.spare.shape)
@@ -261,9 +253,6 @@ class MinTimeController(StagedController):
             _control(settings, rows, signals.observations, signals.spare, own, frictions, torques)
         self._stages = memory[:, 0].astype(np.intp)
         return torques
-
-    def _loaded(self) -> list[Array]:
-        return [Tracker(*tracker).torques for *_, tracker in self._trackers.laws]
 
     def _settings(self, given: Plan | PathLike | None, task: Task) -> Plain:
         plans = self._plans(given, np.array(task.torque_limit))

@@ -7,15 +7,18 @@ import numpy as np
 from nnm_gym.controllers.laws import state_of
 from nnm_gym.controllers.layers import Signals, catch
 from nnm_gym.controllers.layers.estimator import estimated_links, with_links
-from nnm_gym.controllers.layers.friction import dry_friction_of, with_damping
+from nnm_gym.controllers.layers.friction import with_passive_friction
 from nnm_gym.controllers.staged import StagedController
+from nnm_gym.physics.dynamics import DryFriction
+from nnm_gym.physics.linear import GOAL
 from nnm_gym.physics.pendulum import Coefficients
-from nnm_gym.planning.online import OnlinePlanner
-from nnm_gym.planning.shooting import Outlook, Preferences
+from nnm_gym.planning.optimising import MOST_INTERVALS, OptimisingPlanner
+from nnm_gym.planning.shooting import Outlook, Preferences, grid_for
+from nnm_gym.planning.steering import SteeringPlanner
 from nnm_gym.support.checks import Array, positive
 from nnm_gym.support.records import Fields, Record, as_records, record_type, width_of
 
-CATCH, TRACK = catch.CATCH, 2  # the Search stage has the index `catch.SWING_UP`
+SEARCH, CATCH, TRACK = range(3)  # the first two are the catch's own SWING_UP and CATCH
 
 _FIELDS: Fields = {
     "steps": (),  # control steps since the plan's last node
@@ -74,18 +77,18 @@ class MPCController(StagedController):
             positive("torque_change_price", torque_change_price, or_zero=True),
             positive("speed_price", speed_price, or_zero=True),
         )
-        is_only_time = self._preferences == Preferences()
-        self._may_push = is_only_time  # the friction layer's push would ignore the preferences
-        super().__init__(
-            env, compensate_friction=compensate_friction, estimate_state=estimate_state
-        )
-        model = self.pendulum.frictionless() if compensate_friction else self.pendulum
-        self._planner = OnlinePlanner(model, self.dt, self._preferences)
-        max_distance = np.inf if is_only_time else _CATCH_DISTANCE
+        self._is_only_time = self._preferences == Preferences()
+        self._may_push = self._is_only_time  # a push would ignore the preferences
+        super().__init__(env, compensate_friction, estimate_state)
+        max_distance = np.inf if self._is_only_time else _CATCH_DISTANCE
         self._catch = catch.CatchLayer(self._tasks, self._c, max_distance)
         self._add_innermost(self._catch)
-        self._node_steps = round(self._planner.grid.node / self.dt)
-        self._record = record_type({**_FIELDS, "path": (self._planner.longest, 6)})
+        grid = grid_for(self.pendulum, self.dt)
+        self._steering = SteeringPlanner(grid)
+        self._optimising = OptimisingPlanner(grid, self._preferences)
+        self._node_steps = round(grid.node / self.dt)
+        self._most_rows = max(self._steering.longest, MOST_INTERVALS + 2)
+        self._record = record_type({**_FIELDS, "path": (self._most_rows, 6)})
         self._own_memory = width_of(self._record)
         self._to_go = np.full(1, np.nan)
 
@@ -107,9 +110,9 @@ class MPCController(StagedController):
                 own["steps"] = own["rows"] = own["arrives"] = own["planned"] = own["torque"] = 0
                 continue
             if own["steps"] == 0:
-                c = with_links(self._planner.grid.c, links, i)
+                c, dry = with_passive_friction(with_links(self._c, links, i), passive[i])
                 x = np.array(state_of(signals.observations, i))
-                self._replan(own, c, x, signals.spare[i], passive[i])
+                self._replan(own, c, dry, x, signals.spare[i])
             if own["arrives"]:
                 self._stages[i] = TRACK
                 this_node = (self._node_steps - own["steps"]) * self.dt
@@ -118,13 +121,16 @@ class MPCController(StagedController):
             own["steps"] = (own["steps"] + 1) % self._node_steps
         return torques
 
-    def _replan(self, own: Record, c: Coefficients, x: Array, limit: Array, passive: Array) -> None:
-        """Update one sub-env's plan. `passive` is its row of `passive_friction`."""
+    def _replan(
+        self, own: Record, c: Coefficients, dry: DryFriction, x: Array, limit: Array
+    ) -> None:
+        """Update one sub-env's plan, on the present estimate of its pendulum."""
         path = own["path"]
         before = Outlook(path[: int(own["rows"])], bool(own["arrives"]), float(own["spacing"]))
-        c = with_damping(c, passive)
-        dry = dry_friction_of(c, passive)
-        outlook = self._planner(x, limit, before, c, dry, own["planned"].copy())
+        if self._is_only_time and dry.loss1 == dry.loss2 == 0:
+            outlook = self._steering(c, x, limit, before)
+        else:
+            outlook = self._optimising(c, dry, x, limit, before, own["planned"].copy())
         path[: len(outlook.path)] = outlook.path
         own["rows"] = len(outlook.path)
         own["arrives"] = outlook.arrives
@@ -134,12 +140,21 @@ class MPCController(StagedController):
     def _take_over(self, other: "MPCController", theirs: Array, memory: Array) -> None:
         """Copy the plan of an mpc for a slightly different model into `memory`, if it fits."""
         rows = as_records(theirs, other._record)["rows"].max()
-        if other._node_steps == self._node_steps and rows <= self._planner.longest:
+        if other._node_steps == self._node_steps and rows <= self._most_rows:
             width = min(memory.shape[1], theirs.shape[1])  # the path is the last field
             memory[:, :width] = theirs[:, :width]
 
     def _compile(self) -> None:
-        self._planner.compile(self._motors[0], may_have_friction=not self._motors.all())
+        """Plan at upright, afresh and from a plan, and with dry friction if a joint is passive."""
+        (own,) = as_records(self._blank_state(1)[0], self._record)
+        for loss in [0.0] if self._motors.all() else [0.0, 1e-9]:
+            dry = DryFriction(loss, loss, 1.0, 1.0)
+            for rows in (0, self._most_rows // 2):
+                own["path"] = *GOAL, 0, 0
+                own["rows"] = rows
+                own["arrives"] = rows > 0
+                own["spacing"] = self._steering.grid.node
+                self._replan(own, self._c, dry, GOAL.copy(), self._motors[0].copy())
 
     def _next_torque(self, own: Record) -> Array:
         if not self._preferences.torque_change_price or self._node_steps == 1:

@@ -12,19 +12,22 @@ Everything that the paper leaves open, or that cannot work as printed, is a fiel
 import functools
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator
+import scipy
 
 from nnm_gym import modes
 from nnm_gym.controllers.layers import Signals
 from nnm_gym.controllers.staged import StagedController
+from nnm_gym.modes.eigenmanifold import require_phase
 from nnm_gym.physics import dynamics
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.linear import slowness
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum
-from nnm_gym.support.checks import Array, InputError, Unsupported, positive, whole
+from nnm_gym.support.checks import Array, InputError, positive, whole
+
+Mesh: TypeAlias = "scipy.interpolate.LinearNDInterpolator"  # SciPy loads it only on first use
 
 # II-C. Eigenmanifold parametrization
 
@@ -35,9 +38,7 @@ def phase(q: Array, dq: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=4)
-def parametrization(
-    mode: int, pendulum: Pendulum, orbits: int, samples: int, even_orbits: bool
-) -> LinearNDInterpolator:
+def parametrization(mode: int, pendulum: Pendulum, orbits: int, samples: int, even: bool) -> Mesh:
     """Return the function (E, φ) → [X, Ẋ], which gives a state on the eigenmanifold. (4)
 
     Each orbit is sampled evenly in time. Qhull makes the Delaunay mesh of the samples in the (E, φ)
@@ -45,7 +46,7 @@ def parametrization(
     """
     manifold = modes.load(mode, pendulum)
     shares = np.linspace(0, 1, orbits + 2)[1:-1]
-    if even_orbits:
+    if even:
         shares[0], shares[-1] = 1e-8, 1  # or the mesh would not cover all energies
     else:  # the states change fastest with the energy at its two ends
         shares = _crowded(_crowded(shares))
@@ -57,7 +58,7 @@ def parametrization(
     phases = phase(q, dq).T
     phases[:, 0], phases[:, -1] = np.pi, -np.pi  # there atan2 could give either sign
     points = np.column_stack([energies.repeat(len(times)), phases.ravel()])
-    return LinearNDInterpolator(points, states.reshape(-1, 4))
+    return scipy.interpolate.LinearNDInterpolator(points, states.reshape(-1, 4))
 
 
 def _crowded(shares: Array) -> Array:
@@ -68,7 +69,7 @@ def _crowded(shares: Array) -> Array:
 # III-B. Eigenmanifold stabilization
 
 
-def desired_state(X: LinearNDInterpolator, E: float, q: Array, dq: Array) -> tuple[Array, Array]:
+def desired_state(X: Mesh, E: float, q: Array, dq: Array) -> tuple[Array, Array]:
     """q_d = X(E, φ) and q̇_d = Ẋ(E, φ), with the measured energy and phase. (6), (7)"""
     lowest, highest = X.tri.min_bound[0], X.tri.max_bound[0]
     E_in_mesh = min(max(E, lowest), highest)
@@ -239,6 +240,7 @@ class PaperController(StagedController):
         self._mesh = orbits, samples, bool(even_orbits)
         self._require_both_motors("the paper's controller")
         self._manifold = modes.load(mode, self.pendulum)
+        self._loaded_arrays = [self._manifold.chart.levels]
 
         # IV. From E_crit on, the motors can hold the pendulum at a turning point.
         E_max = self.pendulum.max_energy
@@ -304,22 +306,14 @@ class PaperController(StagedController):
         return {"stabiliser": self._tau_M.reshape(shape), "energy": self._tau_E.reshape(shape)}
 
     @functools.cached_property
-    def _X(self) -> LinearNDInterpolator:
+    def _X(self) -> Mesh:
         """The mesh takes seconds to make, so that waits until the first step."""
         return parametrization(self._manifold.mode, self._manifold.pendulum, *self._mesh)
-
-    def _loaded(self) -> list[Array]:
-        return [self._manifold.chart.levels]
 
     def _check_that_it_applies(self, E_crit: float) -> None:
         if self.choices.epsilon > 1:
             raise InputError(f"epsilon must be at most 1, got {self.choices.epsilon:g}")
-        if self._manifold.phase_energy < E_crit:
-            raise Unsupported(
-                f"on mode {self._manifold.mode} of this pendulum, the paper's atan2(q̇1, q1) is a "
-                f"phase only up to {self._manifold.phase_energy:.4g} J of the {E_crit:.4g} J "
-                "needed; nnm-mode1 and nnm-mode2 need no phase"
-            )
+        require_phase(self._manifold, E_crit, "nnm-mode1 and nnm-mode2 need none")
         longest = max(_LONGEST_STEP * slowness(self.pendulum), TIMESTEP)
         if round(self.dt / longest, 6) > 1:
             warnings.warn(

@@ -10,9 +10,8 @@ from nnm_gym.controllers.layers import Signals, catch
 from nnm_gym.controllers.layers.friction import FrictionLayer
 from nnm_gym.support.checks import Array, numbers
 
-_PERIODS_BEFORE_PUSH = (
-    0.5  # of the slow mode: the time near hanging until the friction layer pushes
-)
+# The time near hanging until the friction layer pushes, in periods of the slow mode.
+_PERIODS_BEFORE_PUSH = 0.5
 
 
 class StagedController(Controller):
@@ -21,9 +20,7 @@ class StagedController(Controller):
     STAGES: tuple[str, ...]
     _may_push = True  # whether the friction layer pushes a pendulum that stays near hanging
 
-    def __init__(
-        self, env: Any, *, compensate_friction: bool = True, estimate_state: bool | None = None
-    ) -> None:
+    def __init__(self, env: Any, compensate_friction: bool, estimate_state: bool | None) -> None:
         super().__init__(env, estimate_state=estimate_state)
         if compensate_friction:
             slow, fast = self._rates
@@ -68,9 +65,7 @@ class SwingUpController(StagedController):
     def __init__(
         self, env: Any, *, compensate_friction: bool = True, estimate_state: bool | None = None
     ) -> None:
-        super().__init__(
-            env, compensate_friction=compensate_friction, estimate_state=estimate_state
-        )
+        super().__init__(env, compensate_friction, estimate_state)
         self._add_innermost(catch.CatchLayer(self._tasks, self._c))
 
     def swing_up(self, observations: Array, limits: Array, memory: Array) -> ArrayLike:

@@ -21,7 +21,7 @@ from nnm_gym.controllers.by_limit import ByLimit, Rows
 from nnm_gym.controllers.laws import UPRIGHT, Pair, clipped, error, linear, state_of
 from nnm_gym.controllers.layers import Layer, Signals
 from nnm_gym.controllers.layers.estimator import estimated_links, with_links
-from nnm_gym.controllers.layers.friction import dry_friction_of, passive_friction, with_damping
+from nnm_gym.controllers.layers.friction import passive_friction, with_passive_friction
 from nnm_gym.envs.task import Task
 from nnm_gym.physics.dynamics import DryFriction, mass_matrix, regularisers_of, wrap
 from nnm_gym.physics.integrator import State, flow_jacobian, rk4, rk4_with_friction
@@ -34,7 +34,6 @@ from nnm_gym.support.records import Records
 SWING_UP, CATCH = range(2)
 STAGES = ("SwingUp", "Catch")
 
-_STATE_WEIGHT = 1.0  # the cost of a lean, relative to that of the torque that would hold it
 # The LQR for a stuck joint aims for a gravity torque on that joint that makes it creep back towards
 # upright: _CREEP_BACK times the torque of the joint's own lean, with the opposite sign. An error in
 # that torque costs _STUCK_WEIGHT times as much as motor torque. A larger weight would break the
@@ -67,7 +66,8 @@ def lqr(pendulum: Pendulum, limit: Array, dt: float) -> tuple[Array, Array]:
     steps = round(dt / TIMESTEP)
     (jacobian,) = flow_jacobian(pendulum.coefficients, GOAL[None], np.zeros((1, 2)), dt, steps, 6)
     stiffness = linear_modes(pendulum).frequencies[0] ** 2 * mass_matrix(pendulum.coefficients, 0.0)
-    return _regulator(jacobian, _STATE_WEIGHT * stiffness * stiffness[0, 0], limit, dt)
+    weights = stiffness * stiffness[0, 0]  # a lean costs as much as the torque that would hold it
+    return _regulator(jacobian, weights, limit, dt)
 
 
 def _stuck_gain(pendulum: Pendulum, limit: Array, dt: float) -> Array:
@@ -170,14 +170,14 @@ def _catch(
     model, catch, max_distance = Coefficients(*settings[0]), Catch(*settings[1]), settings[2]
     for i in rows:
         x, own, limit = state_of(observations, i), memory[i], (limits[i, 0], limits[i, 1])
-        c, fall = with_damping(with_links(model, links, i), passive[i]), fall_of(catch, x)
+        c, dry = with_passive_friction(with_links(model, links, i), passive[i])
+        fall = fall_of(catch, x)
         near = max(_lean(x), max(abs(x[2]), abs(x[3])) * catch.fall_time) < max_distance
         if own.caught:
             own.caught = _lean(x) < _STUCK_LOST_LEAN if own.stuck else fall < _LOST_FALL
-        elif passive[i, 0] + passive[i, 1] > 0:
-            dry, may_try = dry_friction_of(c, passive[i]), near and fall < _CATCH_FALL
+        elif dry.loss1 + dry.loss2 > 0:
             own.caught = own.stuck = _holds_with_friction(c, dry, catch, catch.stuck_gain, limit, x)
-            if may_try and not own.stuck:
+            if near and fall < _CATCH_FALL and not own.stuck:
                 own.caught = _holds_with_friction(c, dry, catch, catch.response, limit, x)
         else:
             own.caught, own.stuck = near and will_hold(c, catch, limit, x), False
@@ -204,7 +204,7 @@ class CatchLayer(Layer):
             catch = design_catch(task.pendulum, np.array(task.torque_limit), task.dt)
             return tuple(c), tuple(catch), max_distance
 
-        self._tasks, self._catches = tasks, ByLimit(tasks, settings)
+        self._pendulum, self._catches = tasks[0].pendulum, ByLimit(tasks, settings)
         self._has_passive_joint = not all(all(task.torque_limit) for task in tasks)
 
     def before(self, signals: Signals, memory: Records) -> None:
@@ -218,7 +218,7 @@ class CatchLayer(Layer):
     def passive_friction(self, signals: Signals) -> Array:
         """The friction that no motor can cancel, as rows (n, 4) of f1, f2, b1 and b2."""
         if self._has_passive_joint:
-            return passive_friction(signals, self._tasks[0].pendulum)
+            return passive_friction(signals, self._pendulum)
         return np.zeros((len(signals.limits), 4))
 
 

@@ -218,13 +218,8 @@ def passive_friction(signals: Signals, pendulum: Pendulum) -> Array:
     return np.where(found > slight, found, 0.0).reshape(-1, 4)
 
 
-def with_damping(c: Coefficients, passive: Array) -> Coefficients:
-    """`c`, with the viscous friction from a row of `passive_friction`."""
+def with_passive_friction(c: Coefficients, passive: Array) -> tuple[Coefficients, DryFriction]:
+    """`c` with the viscous friction from a row of `passive_friction`, and its dry friction."""
     damping1, damping2 = passive[2] or c.damping1, passive[3] or c.damping2
-    return Coefficients(c[0], c[1], c[2], c[3], c[4], damping1, damping2, c[7])
-
-
-def dry_friction_of(c: Coefficients, passive: Array) -> DryFriction:
-    """The dry friction from a row of `passive_friction`."""
-    regulariser1, regulariser2 = regularisers_of(c)
-    return DryFriction(passive[0], passive[1], regulariser1, regulariser2)
+    damped = Coefficients(c[0], c[1], c[2], c[3], c[4], damping1, damping2, c[7])
+    return damped, DryFriction(passive[0], passive[1], *regularisers_of(c))

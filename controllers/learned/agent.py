@@ -64,18 +64,13 @@ class Agent:
         kind, mirrored = FEATURES.get(settings["features"]), bool(settings.get("mirrored"))
         self._features = None if kind is None else kind(self.pendulum, self.torque_limit)
         self.history = whole("history", settings.get("history", 1))
-        if self.history > 1 and (
-            kind or "fold_below" in settings or self.history > parameters.size
-        ):
-            raise InputError(
-                "a network with a history must take raw observations, with no fold_below"
-            )
-        mirror = np.ones(6 * self.history) if kind is None else kind.MIRROR
+        if self.history > 1 and (kind or "fold_below" in settings):
+            raise InputError("a network with a history takes raw observations, and has no fold")
 
         widths = [whole("a layer's width", each) for each in np.ravel(settings.get("widths", []))]
         self.is_value = kind is MomentumFeatures and widths[-1:] == [1]
         size = sum((a + 1) * b for a, b in pairwise(widths))
-        ends = [len(mirror), 1 if self.is_value else 2]
+        ends = [6 * self.history if kind is None else len(kind.MIRROR), 1 if self.is_value else 2]
         if widths[:1] + widths[-1:] != ends or parameters.shape != (size,):
             raise InputError(f"the layers {widths} do not fit the features and the parameters")
         if mirrored and (kind is None or len(widths) < 3):
@@ -89,7 +84,7 @@ class Agent:
             np.array(widths, np.intp),
             FUNCTIONS.index(settings["activation"]),
             FUNCTIONS.index(settings["output"]),
-            mirror,
+            np.ones(widths[0]) if kind is None else kind.MIRROR,
             twin_layers=mirrored * (1 if self.is_value else len(widths) - 2),
             parity=-1.0 if mirrored and not self.is_value else 1.0,
         )
@@ -136,11 +131,7 @@ class Agent:
         Returns:
             The agent.
         """
-        stored = _FORMAT.read(path)
-        try:
-            return cls(stored)
-        except InputError as error:
-            raise _FORMAT.damaged(path, str(error)) from None
+        return _FORMAT.load(path, cls)
 
 
 def prior_logit(features: MomentumFeatures, inputs: Any) -> Any:

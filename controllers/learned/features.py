@@ -3,8 +3,6 @@
 Stored agents name these features, so they must never change. Other ones need a new name.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -35,7 +33,12 @@ class Features:
         """Map observations (..., 6) to features (..., 17), each of order one."""
         cos1, sin1, cos2, sin2, v1, v2 = np.moveaxis(observations, -1, 0)
         cos12, sin12 = cos1 * cos2 - sin1 * sin2, sin1 * cos2 + cos1 * sin2
-        surplus, nearness, slow, fast = self.landmarks(observations)
+        trig = cos1, sin1, cos2, sin2
+        lack = self._top - potential_energy(self._c, trig)
+        kinetic = kinetic_energy(self._c, trig, v1, v2)
+        surplus = (kinetic - lack) / self._radian_of_work
+        nearness = 1 / (1 + ((lack + kinetic) / (_NEAR_TOP * self._top)) ** 2)  # 1 at rest upright
+        slow, fast = np.tensordot(self._fall, np.array([-sin1, sin1 - sin12, v1, v2]), 1)
         v1, v2 = v1 / self._rate, v2 / self._rate
         even = [cos1, cos2, cos12, surplus * self._radian_of_work / self._top * 2]
         even += [np.arcsinh(2 * surplus) / 2, nearness]
@@ -43,31 +46,6 @@ class Features:
         odd += [nearness * np.arcsinh(slow), nearness * np.arcsinh(fast)]
         odd += [nearness * np.tanh(3 * slow), nearness * np.tanh(3 * fast)]
         return np.stack(even + odd, axis=-1)
-
-    def landmarks(self, observations: Array) -> tuple[Array, Array, Array, Array]:
-        """Returns the energy surplus, the nearness to upright, and the two fall coordinates.
-
-        The surplus is E − E_max, divided by the work of the mean torque limit over 1 rad. The
-        nearness is 1 at rest upright, and falls towards 0. The slow fall coordinate comes first.
-        """
-        cos1, sin1, cos2, sin2, v1, v2 = np.moveaxis(observations, -1, 0)
-        trig = cos1, sin1, cos2, sin2
-        lack = self._top - potential_energy(self._c, trig)
-        kinetic = kinetic_energy(self._c, trig, v1, v2)
-        nearness = 1 / (1 + ((lack + kinetic) / (_NEAR_TOP * self._top)) ** 2)
-        lean1, lean2 = -sin1, -(sin1 * cos2 + cos1 * sin2)
-        slow, fast = np.tensordot(self._fall, np.array([lean1, lean2 - lean1, v1, v2]), 1)
-        return (kinetic - lack) / self._radian_of_work, nearness, slow, fast
-
-
-class Scales(NamedTuple):
-    """What `MomentumFeatures` knows of the pendulum and its motors."""
-
-    c: Coefficients
-    top: float  # J, E_max
-    rate: float  # 1/s, the slow mode's frequency
-    fall: Array  # (2, 4), the matrix of `unstable_coordinates`
-    radian_of_work: float  # J, the work of the mean torque limit over 1 rad
 
 
 class MomentumFeatures:
@@ -93,12 +71,12 @@ class MomentumFeatures:
         self.climb = top / (fast * work)
         self.horizon = 13 / fast + 0.22 * self.climb
         fall = unstable_coordinates(pendulum, torque_limit)
-        self._scales = Scales(pendulum.coefficients, top, slow, fall, work)
+        self._scales = pendulum.coefficients, top, slow, fall, work
 
     def __call__(self, observations: Array) -> Array:
         """Map observations (..., 6) to features (..., 22), each of order one."""
         rows = np.ascontiguousarray(observations, float).reshape(-1, 6)
-        return _momentum_features(self._scales, rows).reshape(*observations.shape[:-1], -1)
+        return _momentum_features(*self._scales, rows).reshape(*observations.shape[:-1], -1)
 
 
 def _squashed(x: float) -> float:
@@ -112,8 +90,10 @@ def _compressed(x: float) -> float:
 
 
 @compiled
-def _momentum_features(scales: Scales, observations: Array) -> Array:
-    c, top, rate, fall, work = scales
+def _momentum_features(
+    c: Coefficients, top: float, rate: float, fall: Array, work: float, observations: Array
+) -> Array:
+    """`top` is E_max, `rate` the slow mode's frequency, and `work` the mean limit times 1 rad."""
     features = np.empty((len(observations), 22))
     shoulder, _, elbow = mass_entries(c, 0.0)
     for i in range(len(observations)):

@@ -138,9 +138,7 @@ class FVIController(StagedController):
         compensate_friction: bool = True,
         estimate_state: bool | None = None,
     ) -> None:
-        super().__init__(
-            env, compensate_friction=compensate_friction, estimate_state=estimate_state
-        )
+        super().__init__(env, compensate_friction, estimate_state)
         self._look_ahead = LookAhead(self.pendulum, held_steps(self.pendulum, self.dt) * self.dt)
         usable = {}
 
@@ -152,10 +150,8 @@ class FVIController(StagedController):
 
         self._laws = ByLimit(self._tasks, law)
         self.agents = [each for each, _ in self._laws.laws]
+        self._loaded_arrays = [each.parameters for each in self.agents]
         self._add_innermost(_WeakerCatch([usable[x.torque_limit] for x in self._tasks], self._c))
-
-    def _loaded(self) -> list[Array]:
-        return [agent.parameters for agent in self.agents]
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         observations, spare = signals.observations, signals.spare

@@ -160,12 +160,10 @@ class AgentController(Controller):
 
         self._networks = ByLimit(self._tasks, network)
         self.agents = [each for each, _ in self._networks.laws]
+        self._loaded_arrays = [each.parameters for each in self.agents]
         # The memory holds a flag that is set after the first step, then the earlier observations.
         history = self.agents[0].history
         self._own_memory = 1 + 6 * (history - 1) if history > 1 else 0
-
-    def _loaded(self) -> list[Array]:
-        return [agent.parameters for agent in self.agents]
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         inputs = self._with_history(signals.observations, memory)
@@ -213,16 +211,12 @@ class AgentLQRController(StagedController):
         compensate_friction: bool = True,
         estimate_state: bool | None = None,
     ) -> None:
-        super().__init__(
-            env, compensate_friction=compensate_friction, estimate_state=estimate_state
-        )
+        super().__init__(env, compensate_friction, estimate_state)
         self._network = AgentController(env, agent)
         self.agents = self._network.agents
+        self._loaded_arrays = self._network._loaded_arrays
         self._own_memory = self._network._own_memory
         self._add_innermost(catch.CatchLayer(self._tasks, self._c))
-
-    def _loaded(self) -> list[Array]:
-        return [agent.parameters for agent in self.agents]
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         self._stages = catch.stages_in(signals)

@@ -17,9 +17,9 @@ from nnm_gym.controllers.nnm.climb import BOOTSTRAP, HOLD, RECORD, START, SWING_
 from nnm_gym.controllers.staged import StagedController
 from nnm_gym.envs.task import Task
 from nnm_gym.modes import Eigenmanifold
-from nnm_gym.modes.eigenmanifold import MODES
+from nnm_gym.modes.eigenmanifold import MODES, require_phase
 from nnm_gym.physics.stored import require_same_pendulum
-from nnm_gym.support.checks import Array, InputError, Unsupported, numbers, one_of, positive
+from nnm_gym.support.checks import Array, InputError, numbers, one_of, positive
 from nnm_gym.support.files import PathLike
 from nnm_gym.support.records import as_records, width_of
 from nnm_gym.support.spelling import limit_text
@@ -106,16 +106,18 @@ class NNMController(StagedController):
             one_of("departure", departure, DEPARTURES)
             papers |= DEPARTURES[departure]
         self._may_push = "early-start" not in without  # a push would undo the braking to rest
-        super().__init__(
-            env, compensate_friction=compensate_friction, estimate_state=estimate_state
-        )
+        super().__init__(env, compensate_friction, estimate_state)
         one_of("mode", mode, MODES)
         one_of("law", law, LAWS)
         self._require_both_motors("the NNM controller")
         self.manifold = self._checked_manifold(mode, manifold)
+        self._loaded_arrays = [self.manifold.chart.levels]
         design = self._designed(k_p)._replace(**papers)
         self._aims = ByLimit(self._tasks, partial(self._aim, design))
-        self.law = self._checked_law(law, max(aim.critical for aim in self._aims.laws))
+        needed = max(aim.critical for aim in self._aims.laws)
+        if law == "phase":
+            require_phase(self.manifold, needed, 'law="nearest" needs none')
+        self.law = "nearest" if law == "nearest" or self.manifold.phase_energy < needed else "phase"
         fast = self._rates[1]
         self._nearness = fast if self.law == "nearest" else 0.0, 0.0 if law == "phase" else fast
         self._design = design._replace(stray_threshold=self._STRAY_THRESHOLDS[self.law])
@@ -220,9 +222,6 @@ class NNMController(StagedController):
         hanging = np.tile([1.0, 0, 1, 0, 0, 0], (len(memory), 1))
         self._run(hanging, self._motors, memory, climb.ANY_STAGE)
 
-    def _loaded(self) -> list[Array]:
-        return [self.manifold.chart.levels]
-
     def _aim(self, design: Design, task: Task) -> Aim:
         limit = climb.usable_limit(task.torque_limit, design.caps)
         critical, top = self.manifold.critical_energy(limit), self.pendulum.max_energy
@@ -238,17 +237,6 @@ class NNMController(StagedController):
                 f"upright needs {self.pendulum.max_energy:.3g} J",
                 stacklevel=4,
             )
-
-    def _checked_law(self, law: str, energy: float) -> str:
-        valid = self.manifold.phase_energy
-        if law == "phase" and valid < energy:
-            raise Unsupported(
-                f"on mode {self.manifold.mode} of this pendulum, atan2(q̇1, q1) is a phase only up "
-                f'to {valid:.4g} J of the {energy:.4g} J needed; law="nearest" needs none'
-            )
-        if law != "auto":
-            return law
-        return "nearest" if valid < energy else "phase"
 
     def _checked_manifold(self, mode: int, given: Eigenmanifold | PathLike | None) -> Eigenmanifold:
         if given is None:

@@ -41,14 +41,7 @@ class _Fold(UnusableMode):
 
 
 class Survey(NamedTuple):
-    """The result of following a family of brake orbits up to E_max or to its first fold.
-
-    Attributes:
-        reaches_top: Whether the energy rises steadily to within a relative 2e-8 of E_max.
-        fold_energy: The energy at which the family folds back, in J, or None if no fold was found.
-        monotonic_phase: Whether atan2(q̇1, q1) is a valid phase on all of the orbits, ignoring
-            those within a relative 3e-4 of E_max.
-    """
+    """What `survey` returns."""
 
     reaches_top: bool
     fold_energy: float | None
@@ -109,9 +102,10 @@ def survey(mode: int, pendulum: PendulumLike = None) -> Survey:
             is the paper's pendulum. Its friction is ignored.
 
     Returns:
-        A named tuple. `reaches_top` is whether the energy rises steadily to E_max. `fold_energy` is
-            the energy in J at which the family folds back, or None. `monotonic_phase` is whether
-            atan2(q̇1, q1) is a valid phase on the orbits.
+        A named tuple. `reaches_top` is whether the energy rises steadily to within a relative 2e-8
+            of E_max. `fold_energy` is the energy in J at which the family folds back, or None.
+            `monotonic_phase` is whether atan2(q̇1, q1) is a valid phase on all orbits up to a
+            relative 3e-4 below E_max.
     """
     one_of("mode", mode, MODES)
     shooting, level, monotonic = Shooting(as_pendulum(pendulum)), LOWEST_LEVEL, True

@@ -1,7 +1,7 @@
 """The eigenmanifold of one mode, and its file format."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from itertools import takewhile
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,7 +22,7 @@ from nnm_gym.physics.dynamics import gravity_torque, mass_entries, potential_ene
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import as_torque_limit
-from nnm_gym.physics.stored import Format, Stored, require_same_pendulum
+from nnm_gym.physics.stored import Format, Stored
 from nnm_gym.support.checks import Array, InputError, Unsupported, numbers
 from nnm_gym.support.files import PathLike
 
@@ -52,10 +52,16 @@ class Eigenmanifold:
         pendulum: The frictionless pendulum that the orbits belong to.
         top_energy: The energy of the highest orbit, in J. It is just below `pendulum.max_energy`.
         phase_energy: The energy up to which atan2(q̇1, q1) is a valid phase on every orbit, in J.
+        settings: The settings of the computation, and the measured interpolation error.
     """
 
     def __init__(self, stored: Stored) -> None:
+        if not _tables_fit(stored):
+            raise InputError("its tables do not fit together")
+        if not _orbits_join(stored):
+            raise InputError("its orbits are not motions of its pendulum")
         self._stored = stored
+        self.settings = dict(stored.settings)
         self.mode: int = stored.settings["mode"]
         self.pendulum = stored.pendulum
         levels, nodes, periods = (stored.arrays[name] for name in ("levels", "nodes", "periods"))
@@ -68,15 +74,8 @@ class Eigenmanifold:
         table = with_ghosts(np.array(quarters))
         self.chart = Chart(levels, table.ravel(), table[0].size, self.pendulum.max_energy)
         self.top_energy = self._energy_at(levels[-1])
-        phased = [
-            has_phase(x * amplitude(level)) for x, level in zip(quarters, levels, strict=True)
-        ]
-        self.phase_energy = self._energy_at(levels[max([*phased, False].index(False) - 1, 0)])
-
-    @property
-    def settings(self) -> Mapping[str, Any]:
-        """The settings that the orbits were computed with, and the measured interpolation error."""
-        return dict(self._stored.settings)
+        valid = list(takewhile(has_phase, quarters * amplitude(levels)[:, None, None]))
+        self.phase_energy = self._energy_at(levels[max(len(valid) - 1, 0)])
 
     def period(self, energy: ArrayLike) -> Array:
         """Return the period T(E) of the orbit at each energy.
@@ -118,12 +117,8 @@ class Eigenmanifold:
                 `orbit` works at every energy.
         """
         energies, phases = np.broadcast_arrays(self._checked(energy), numbers("phase", phase))
-        usable = self.phase_energy > (1 - _PHASE_MARGIN) * self.pendulum.max_energy
-        if not usable and (energies > self.phase_energy).any():
-            raise Unsupported(
-                f"on mode {self.mode} of this pendulum, atan2(q̇1, q1) is a phase only up to "
-                f"{self.phase_energy:.9g} J; orbit(energy, share) works without a phase"
-            )
+        if self.phase_energy <= (1 - _PHASE_MARGIN) * self.pendulum.max_energy:
+            require_phase(self, energies.max(initial=0), "orbit(energy, share) needs none")
         states = states_at(self.chart, energies.flatten(), phases.flatten())
         return states.reshape(*energies.shape, 4)
 
@@ -250,14 +245,7 @@ class Eigenmanifold:
         Raises:
             ValueError: If the file is missing, damaged or made for another pendulum.
         """
-        stored = FORMAT.read(path)
-        if not _tables_fit(stored):
-            raise FORMAT.damaged(path, "its tables do not fit together")
-        if not _orbits_join(stored):
-            raise FORMAT.damaged(path, "its orbits are not motions of its pendulum")
-        if pendulum is not None:
-            require_same_pendulum(str(path), stored.pendulum, as_pendulum(pendulum))
-        return cls(stored)
+        return FORMAT.load(path, cls, pendulum)
 
     def _energy_at(self, level: float) -> float:
         return float(self.pendulum.max_energy * amplitude(level) ** 2)
@@ -277,6 +265,15 @@ class Eigenmanifold:
         levels = [level_of(each, self.pendulum.max_energy) for each in energies.flat]
         found = np.array([along_family(self.chart.levels, values, level) for level in levels])
         return found.reshape(energies.shape + values.shape[1:])[()]
+
+
+def require_phase(manifold: Eigenmanifold, energy: float, advice: str) -> None:
+    """Raise unless the paper's phase is valid on every orbit up to `energy`."""
+    if manifold.phase_energy < energy:
+        raise Unsupported(
+            f"on mode {manifold.mode} of this pendulum, atan2(q̇1, q1) is a phase only up to "
+            f"{manifold.phase_energy:.7g} J of the {energy:.7g} J needed; {advice}"
+        )
 
 
 def _tables_fit(stored: Stored) -> bool:

@@ -5,21 +5,23 @@ import hashlib
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.lib.npyio import NpzFile
 from numpy.typing import ArrayLike
 
+from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum, stored_fields
 from nnm_gym.support.cache import cache_root
 from nnm_gym.support.checks import Array, InputError, numbers
 from nnm_gym.support.files import PathLike, replacing
 from nnm_gym.support.spelling import limit_text
 
+Built = TypeVar("Built")
 # What NumPy, zipfile and json raise on a file with missing or changed bytes.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError, TypeError)
 
@@ -65,9 +67,9 @@ class Format:
                     {name: numbers(name, entries[name]) for name in self.arrays},
                 )
         except KeyError as error:
-            raise self.damaged(path, f"it has no entry {error}") from None
+            raise self._damaged(path, f"it has no entry {error}") from None
         except _DAMAGE as error:
-            raise self.damaged(path, str(error)) from None
+            raise self._damaged(path, str(error)) from None
         if kind != self.kind:
             raise InputError(f"{path} is a file of kind {kind!r}, expected {self.kind!r}")
         raise InputError(
@@ -75,13 +77,25 @@ class Format:
             "upgrade nnm-gym"
         )
 
+    def load(
+        self, path: PathLike, build: Callable[[Stored], Built], pendulum: PendulumLike = None
+    ) -> Built:
+        """Build an object from a file. A file that `build` refuses counts as damaged."""
+        stored = self.read(path)
+        if pendulum is not None:
+            require_same_pendulum(str(path), stored.pendulum, as_pendulum(pendulum))
+        try:
+            return build(stored)
+        except InputError as error:
+            raise self._damaged(path, str(error)) from None
+
     def is_own(self, path: Path) -> bool:
         """Whether a file is of this kind, so that a command may replace it."""
         with suppress(InputError):
             return bool(self.read(path))
         return False
 
-    def damaged(self, path: PathLike, cause: str) -> InputError:
+    def _damaged(self, path: PathLike, cause: str) -> InputError:
         return InputError(f"{path} is damaged or is not a valid {self.kind} file: {cause}")
 
 

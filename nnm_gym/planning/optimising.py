@@ -3,6 +3,9 @@
 At each node this planner takes two optimisation steps on its current plan. It also optimises one
 rollout that passes near upright, and switches to that if it is cheaper. The number of iterations at
 each node is bounded.
+
+It could plan for time alone too. But in the standard suite it takes three to four times the
+processor time of steering, and its median is over 5% longer in five cells.
 """
 
 import math
@@ -42,10 +45,14 @@ _STRETCH = 0.15  # the fraction by which one step may change an interval's durat
 _BARRIER = 0.03
 # Below this strength the states are damped more, as the motors can correct only a smaller step.
 _WEAK_MOTORS = 0.1
-_TORQUE_DAMPING = 0.3  # relative to the states', since the dynamics are linear in the torque
-_STRETCH_DAMPING = 10.0  # high, because a change of duration moves every later state
-# The interior-point method needs only a rough answer, as the next node optimises the plan again.
-_NEWTON_STEPS, _FIRST_GAP, _LAST_GAP = 10, 0.3, 1e-3
+_SOLVER = Solver(
+    state_damping=1.0,
+    torque_damping=0.3,  # low, since the dynamics are linear in the torque
+    stretch_damping=10.0,  # high, because a change of duration moves every later state
+    newton_steps=10,  # a rough answer is enough, as the next node optimises the plan again
+    first_gap=0.3,
+    last_gap=1e-3,
+)
 _ARRIVAL = 0.3  # rad, see `Problem.arrival`
 # rad. Dry friction holds the pendulum near upright, so a plan may end this far from it.
 _END_TOLERANCE = 0.005
@@ -63,11 +70,6 @@ class _Situation(NamedTuple):
     problem: Problem
     solver: Solver
     strength: float  # the sum of the limits divided by the peak gravity torque, capped at 1
-
-
-class _Candidate(NamedTuple):
-    outlook: Outlook
-    cost: float
 
 
 def _regridded(p: Problem, path: Array, durations: Array) -> tuple[Model, Array, Array]:
@@ -144,12 +146,11 @@ class OptimisingPlanner:
             plan = self._optimised(now, *rest, _REPAIR_STEPS)
             if plan is None:  # the longer repair uses up this node's time, so there is no search
                 plan = self._optimised(now, *rest, _NEW_STEPS)
-                return plan.outlook if plan else Outlook(rest[0][:2], False, node)
-            path, _, spacing = plan.outlook
-            times = np.arange(len(path) - 1) * spacing + node  # at which the intervals end
+                return plan or Outlook(rest[0][:2], False, node)
+            times = np.arange(len(plan.path) - 1) * plan.spacing + node  # the intervals' ends
             if times[-1] < _COMMIT_TIME * self._time_constant:
-                return plan.outlook
-            torques = path[np.searchsorted(times, np.arange(node / 2, times[-1], node)), 4:]
+                return plan
+            torques = plan.path[np.searchsorted(times, np.arange(node / 2, times[-1], node)), 4:]
             horizon = min(horizon, 1.2 * times[-1])
 
         random, nodes = generator_at(x), math.ceil(horizon / node)
@@ -161,8 +162,8 @@ class OptimisingPlanner:
         guess = continued_to_upright(grid, rollouts.path(lane, rollouts.nodes[PASS, lane]), tail)
         found = self._optimised(now, guess, np.full(len(guess) - 1, node), _NEW_STEPS)
         if found and (plan is None or found.cost < (1 - _MIN_SAVING) * plan.cost):
-            return found.outlook
-        return plan.outlook if plan else Outlook(rollouts.most_promising(), False, node)
+            return found
+        return plan or Outlook(rollouts.most_promising(), False, node)
 
     def _situation(
         self, c: Coefficients, dry: DryFriction, x: Array, limit: Array, last_torque: Array
@@ -172,19 +173,12 @@ class OptimisingPlanner:
         strength = min(max(limit.sum() / peak_gravity(c), 1e-6), 1.0)
         steps = max(grid.steps, math.ceil(grid.node / LONGEST_STEP)) if is_rough else grid.steps
         model = Model(c, dry, steps)
-        ends = (0.0, _END_TOLERANCE * strength) if is_rough else (_ARRIVAL, 0.0)
-        scales = grid.node, grid.rates[1]
-        problem = Problem(model, limit, self._preferences, *scales, last_torque, *ends)
-        damping = max(_WEAK_MOTORS / strength, 1.0)
-        solver = Solver(
-            state_damping=damping,
-            torque_damping=_TORQUE_DAMPING * damping,
-            stretch_damping=_STRETCH_DAMPING,
-            newton_steps=_NEWTON_STEPS,
-            first_gap=_FIRST_GAP,
-            last_gap=_LAST_GAP,
-        )
-        return _Situation(x, problem, solver, strength)
+        problem = Problem(model, limit, self._preferences, grid.node, grid.rates[1], last_torque)
+        if is_rough:
+            problem = problem._replace(end_tolerance=_END_TOLERANCE * strength)
+        else:
+            problem = problem._replace(arrival=_ARRIVAL)
+        return _Situation(x, problem, _SOLVER.damped(max(_WEAK_MOTORS / strength, 1.0)), strength)
 
     def _horizon(self, now: _Situation) -> float:
         """Returns the length of the rollouts, in s."""
@@ -202,8 +196,8 @@ class OptimisingPlanner:
 
     def _optimised(
         self, now: _Situation, path: Array, durations: Array, steps: Array
-    ) -> _Candidate | None:
+    ) -> Outlook | None:
         path, durations, cost = _optimise(now, path, durations, steps)
         if not (np.isfinite(cost) and durations.sum() < _LONGEST * self._time_constant):
             return None
-        return _Candidate(Outlook(path, True, durations[-1]), cost)
+        return Outlook(path, True, durations[-1], cost)

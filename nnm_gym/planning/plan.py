@@ -14,9 +14,9 @@ from nnm_gym.envs.task import UPRIGHT_ANGLE
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.linear import GOAL
-from nnm_gym.physics.parameters import PendulumLike, as_pendulum
+from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit
-from nnm_gym.physics.stored import Format, Stored, cache_folder, flags, require_same_pendulum
+from nnm_gym.physics.stored import Format, Stored, cache_folder, flags
 from nnm_gym.support.checks import Array, InputError, Unsupported, whole
 from nnm_gym.support.files import PathLike
 from nnm_gym.support.spelling import file_name, limit_text
@@ -103,15 +103,14 @@ class Plan:
         Returns:
             The plan.
         """
-        made_for, settings, arrays = FORMAT.read(path)
-        if pendulum is not None:
-            require_same_pendulum(str(path), made_for, as_pendulum(pendulum))
-        try:
-            limit = as_torque_limit(arrays["torque_limit"])
-            frame_skip = whole("frame_skip", settings.get("frame_skip"))
-            return cls(made_for, limit, frame_skip, arrays["states"], arrays["torques"], settings)
-        except InputError as error:
-            raise FORMAT.damaged(path, str(error)) from None
+        return FORMAT.load(path, cls._from_stored, pendulum)
+
+    @classmethod
+    def _from_stored(cls, stored: Stored) -> Self:
+        pendulum, settings, arrays = stored
+        limit = as_torque_limit(arrays["torque_limit"])
+        frame_skip = whole("frame_skip", settings.get("frame_skip"))
+        return cls(pendulum, limit, frame_skip, arrays["states"], arrays["torques"], settings)
 
 
 def largest_leans(states: Array) -> Array:

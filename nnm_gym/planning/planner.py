@@ -1,4 +1,4 @@
-"""Find a fast swing-up offline: run the online planner many times, and optimise each result.
+"""Find a fast swing-up offline: run `SteeringPlanner` many times, and optimise each result.
 
 Once there is a plan, each episode branches off the best plan so far. It runs with slightly stronger
 motors than the real ones, so that it finds paths with fewer swings. `Polish` may then make such a
@@ -6,30 +6,21 @@ path feasible for the real motors.
 """
 
 import math
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnm_gym.envs.task import UPRIGHT_ANGLE, default_time_limit
-from nnm_gym.physics.dynamics import DryFriction, regularisers_of
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.linear import slowness
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Pendulum, as_torque_limit, peak_gravity
-from nnm_gym.planning.online import NO_OUTLOOK, OnlinePlanner
+from nnm_gym.planning import shooting
 from nnm_gym.planning.plan import USUAL_RESERVE, Plan, largest_leans
-from nnm_gym.planning.shooting import (
-    Grid,
-    Model,
-    Preferences,
-    Problem,
-    continued_to_upright,
-    grid_for,
-    resampled,
-)
+from nnm_gym.planning.shooting import NO_OUTLOOK, Grid, Preferences, Problem
 from nnm_gym.planning.sqp import Intervals, Solver, Step, improve
+from nnm_gym.planning.steering import SteeringPlanner
 from nnm_gym.support.checks import Array, InputError, positive, whole
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.support.progress import Report, silent
@@ -55,6 +46,8 @@ _STRETCH = 0.1  # the fraction by which one step may change an interval's durati
 # noise of the initial state, and decays over the fraction _START_SHARE of the swing-up.
 _BARRIER, _START_BARRIER, _START_SHARE = 5e-4, 0.02, 0.1
 _TAIL_BARRIER = 0.02  # without it, the plan would enter the top as fast as the motors can brake
+# For motors that could just hold the pendulum level. Weaker ones get more damping, in proportion.
+_SOLVER = Solver(0.04, 0.002, stretch_damping=3.0, newton_steps=18, first_gap=1.0, last_gap=1e-5)
 # If a round leaves gaps of over so many rad, its steps oscillate. The damping then grows.
 _SWINGING_GAPS, _MORE_DAMPING = 0.03, 2.0
 _STEPS_PER_ROUND = 4  # steps, after which the intervals are resampled to equal lengths
@@ -80,6 +73,7 @@ class _Search(NamedTuple):
     reserve: float
     seed: int
     tries: int
+    grid: Grid
 
 
 def find_plan(
@@ -116,14 +110,13 @@ def find_plan(
         raise InputError(f"planning needs both motors, got torque_limit {limit.tolist()}")
     if not positive("reserve", reserve, or_zero=True) < 1:
         raise InputError(f"reserve is a fraction of the limit, so must be under 1, got {reserve}")
-    search = _Search(links, limit, reserve, whole("seed", seed, 0), whole("tries", tries))
+    grid = shooting.grid_for(links, _ENV_STEP)
+    search = _Search(links, limit, reserve, whole("seed", seed, 0), whole("tries", tries), grid)
 
     best, rounds = None, _ROUNDS_PER_TRY * tries
-    if start is not None:
+    if start is not None and start.frame_skip == round(grid.node / TIMESTEP):
         path = np.hstack([start.states, np.vstack([start.torques, [0, 0]])])
-        grid = grid_for(links, _ENV_STEP)
-        if start.frame_skip == round(grid.node / TIMESTEP):
-            best = _polished(search, grid, path, np.inf)
+        best = _polished(search, path, np.inf)
     with open_pool(workers) as pool:
         for done in range(rounds):
             numbers = range(done * _PER_ROUND, (done + 1) * _PER_ROUND)
@@ -139,8 +132,7 @@ def find_plan(
 def _attempt(search: _Search, best: _Best | None, number: int) -> _Best | None:
     """Run one episode and optimise its path. Returns None unless the result beats `best`."""
     random = np.random.default_rng([search.seed, number])
-    planner = OnlinePlanner(search.pendulum, _ENV_STEP)
-    grid, usable = planner.grid, (1 - search.reserve) * search.limit
+    grid, usable = search.grid, (1 - search.reserve) * search.limit
     if best is None:
         weakness = search.pendulum.peak_gravity_torque / usable.max()
         left = 2 * default_time_limit(weakness, "hanging") * max(slowness(search.pendulum), 1)
@@ -151,15 +143,15 @@ def _attempt(search: _Search, best: _Best | None, number: int) -> _Best | None:
         x, left = best.plan.states[branch], best.time - branch * grid.node
         boost = random.random() * min(_BOOST_TIME / grid.rates[0] / left + _BOOST_SHARE, _MAX_BOOST)
     x = x + random.uniform(-1e-6, 1e-6, 4)  # the online planner takes its seed from the state
-    rest = _episode(planner, x, (1 + boost) * usable, round(left / grid.node))
+    rest = _episode(grid, x, (1 + boost) * usable, round(left / grid.node))
     if rest is None:
         return None
-    return _polished(search, grid, np.vstack([kept, rest]), best.time if best else np.inf)
+    return _polished(search, np.vstack([kept, rest]), best.time if best else np.inf)
 
 
-def _polished(search: _Search, grid: Grid, path: Array, to_beat: float) -> _Best | None:
+def _polished(search: _Search, path: Array, to_beat: float) -> _Best | None:
     """Optimise a path into a plan. Returns None unless it is upright sooner than `to_beat`."""
-    usable = (1 - search.reserve) * search.limit
+    grid, usable = search.grid, (1 - search.reserve) * search.limit
     polish = Polish(grid, usable, path)
     if not (polish.shorten(_FIRST_ROUNDS) and polish.time < to_beat + grid.node):
         return None
@@ -168,20 +160,20 @@ def _polished(search: _Search, grid: Grid, path: Array, to_beat: float) -> _Best
     polish.make_exact()
     states, torques = polish.path[:, :4].copy(), polish.path[:-1, 4:].clip(-usable, usable)
     settings = {"seed": search.seed, "tries": search.tries, "spare": search.reserve}
-    with suppress(InputError):  # the gaps did not close
-        frame_skip = round(grid.node / TIMESTEP)
-        return _Best(
-            time, Plan(search.pendulum, search.limit, frame_skip, states, torques, settings)
-        )
-    return None
+    frame_skip = round(grid.node / TIMESTEP)
+    try:
+        plan = Plan(search.pendulum, search.limit, frame_skip, states, torques, settings)
+    except InputError:  # the gaps did not close
+        return None
+    return _Best(time, plan)
 
 
-def _episode(planner: OnlinePlanner, x: Array, limit: Array, most: int) -> Array | None:
+def _episode(grid: Grid, x: Array, limit: Array, most: int) -> Array | None:
     """Returns the online planner's path from `x`, or None if it needs more than `most` nodes."""
-    grid, outlook = planner.grid, NO_OUTLOOK
+    planner, outlook = SteeringPlanner(grid), NO_OUTLOOK
     rows: list[Array] = []
     for _ in range(most):
-        outlook = planner(x, limit, outlook)
+        outlook = planner(grid.c, x, limit, outlook)
         if outlook.arrives and len(outlook.path) * grid.node * grid.rates[0] < _FINAL_APPROACH:
             end = outlook.path.copy()
             end[:, :2] += 2 * np.pi * np.round((x - end[0, :4])[:2] / (2 * np.pi))
@@ -201,16 +193,15 @@ class Polish:
 
     def __init__(self, grid: Grid, limit: Array, path: Array) -> None:
         self._node, self._tail = grid.node, math.ceil(_TAIL / grid.rates[0] / grid.node)
-        path = continued_to_upright(grid, path, 2 * self._tail)
+        path = shooting.continued_to_upright(grid, path, 2 * self._tail)
         leans = largest_leans(path)
         self.path = path[: np.flatnonzero(leans > _LEAN)[-1] + self._tail + 2]
         self.path[0, :4] = 0
         self._durations = np.full(len(self.path) - 1, grid.node)
 
-        model = Model(grid.c, DryFriction(0.0, 0.0, *regularisers_of(grid.c)), grid.steps)
+        model = shooting.frictionless(grid)
         self._problem = Problem(model, limit, Preferences(), grid.node, grid.rates[1], np.zeros(2))
-        weakness = peak_gravity(grid.c) / limit.sum()
-        self._solver = Solver(0.04 * weakness, 0.002 * weakness, 3.0, 18, 1.0, 1e-5)
+        self._solver = _SOLVER.damped(peak_gravity(grid.c) / limit.sum())
 
     @property
     def time(self) -> float:
@@ -225,13 +216,10 @@ class Polish:
             if not step.miss < _ABORT_MISS:
                 return False
             if step.gaps > _SWINGING_GAPS:
-                self._solver = self._solver._replace(
-                    state_damping=_MORE_DAMPING * self._solver.state_damping,
-                    torque_damping=_MORE_DAMPING * self._solver.torque_damping,
-                )
+                self._solver = self._solver.damped(_MORE_DAMPING)
             count = math.ceil(self.time / self._node)
             even = np.repeat([self.time / count, self._node], [count, self._tail])
-            self.path = resampled(self._problem.model, self.path, self._durations, even)
+            self.path = shooting.resampled(self._problem.model, self.path, self._durations, even)
             self._durations = even
         return step.miss < _CLOSED_MISS
 

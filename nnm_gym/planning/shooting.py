@@ -50,6 +50,10 @@ class Outlook(NamedTuple):
     path: Array  # (n, 6), the state and the torque at each node
     arrives: bool  # whether the path ends upright
     spacing: float = 0.0  # s, the duration of every interval but the first, which lasts one node
+    cost: float = np.inf  # s, that of the `Problem`, if the path was optimised for one
+
+
+NO_OUTLOOK = Outlook(np.empty((0, 6)), False)
 
 
 def grid_for(pendulum: Pendulum, dt: float) -> Grid:

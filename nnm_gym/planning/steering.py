@@ -8,7 +8,6 @@ Each Gauss–Newton step of `steer` closes a path's gaps in the linearised model
 change of torque within the limits that brings the two growing modes to zero at the end.
 """
 
-import copy
 import math
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +20,6 @@ from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.planning.rollouts import PASS, Rollouts, generator_at, roll_out
 from nnm_gym.planning.shooting import Grid, Outlook, frictionless, modal_of, modes_at, shoot
-from nnm_gym.planning.solvers import bounded_least_squares
 from nnm_gym.support.checks import Array
 
 # These times are in time constants of the slow mode, 0.26 s for the paper's pendulum.
@@ -51,8 +49,12 @@ _TRUST_RADIUS = 0.4  # rad, the most that one step may move a state: the linear 
 _GROWING_WEIGHT = 100.0  # per tolerance, which is the most that the motors can correct
 _DECAYING_WEIGHT = 100.0  # per rad
 
+_NEWTON_STEPS, _LINE_STEPS = 25, 12  # of `bounded_least_squares`
+_LINE_TOLERANCE = 1e-9  # relative to the step
+
 
 class _Situation(NamedTuple):
+    grid: Grid  # with the present estimate of the pendulum
     x: Array
     limit: Array
     tolerances: Array  # (2,), rad: how much of each growing mode the motors can correct
@@ -79,17 +81,13 @@ class SteeringPlanner:
         pushes = grid.modal[:2, 2:] @ np.linalg.inv(mass_matrix(grid.c, 0.0))
         self._correctable = np.abs(pushes) / grid.rates[:, None]
 
-    def on_model(self, c: Coefficients) -> "SteeringPlanner":
-        """A planner with the same nodes and modes, for a pendulum that is a little different."""
-        if c is self.grid.c:
-            return self
-        planner = copy.copy(self)
-        planner.grid = self.grid._replace(c=c)
-        return planner
+    def __call__(self, c: Coefficients, x: Array, limit: Array, before: Outlook) -> Outlook:
+        """Returns the outlook at `x`, one node after `before`. It depends only on the arguments.
 
-    def __call__(self, x: Array, limit: Array, before: Outlook) -> Outlook:
-        """Returns the outlook at `x`, one node after `before`. It depends only on the arguments."""
-        now = _Situation(x, limit, np.minimum(self._correctable @ limit, UPRIGHT_ANGLE / 2))
+        `c` is the present estimate of the pendulum, which may differ a little from the grid's.
+        """
+        tolerances = np.minimum(self._correctable @ limit, UPRIGHT_ANGLE / 2)
+        now = _Situation(self.grid._replace(c=c), x, limit, tolerances)
         path, nodes, node = before.path[1:], self._horizon, self.grid.node
         plan = self._repaired(now, path) if before.arrives else None
         if plan is not None:
@@ -97,10 +95,9 @@ class SteeringPlanner:
             if nodes < self._shortest:
                 return Outlook(plan, True, node)
 
-        rollouts = roll_out(self.grid, x, limit, path[:, 4:], nodes, generator_at(x))
-        found = self._steered(
-            now, rollouts, self.longest + _MIN_SAVING if plan is None else len(plan)
-        )
+        rollouts = roll_out(now.grid, x, limit, path[:, 4:], nodes, generator_at(x))
+        to_beat = self.longest + _MIN_SAVING if plan is None else len(plan)
+        found = self._steered(now, rollouts, to_beat)
         if found is not None or plan is not None:
             return Outlook(path if found is None else found, True, node)
         return Outlook(rollouts.most_promising(), False, node)
@@ -113,13 +110,11 @@ class SteeringPlanner:
         plan = self._retimed(path, self._shortest - len(path))
         if plan is None:
             return None
-        repaired = self._converged(now, plan, self._with_reserve, _REPAIR_STEPS)
+        repaired = _converged(now, plan, self._with_reserve, _REPAIR_STEPS)
         if repaired is None:
-            repaired = self._converged(now, plan, self._full, _REPAIR_STEPS)
+            repaired = _converged(now, plan, self._full, _REPAIR_STEPS)
         else:
-            faster = self._converged(
-                now, repaired, self._with_reserve, _REPAIR_STEPS, speed_up=_SPEED_UP
-            )
+            faster = _converged(now, repaired, self._with_reserve, _REPAIR_STEPS, _SPEED_UP)
             repaired = repaired if faster is None else faster
         return None if repaired is None else self._retimed(repaired)
 
@@ -132,31 +127,10 @@ class SteeringPlanner:
             guess = self._retimed(rollouts.path(lane, rollouts.nodes[PASS, lane]), _MIN_SAVING)
             if guess is not None and len(guess) + _MIN_SAVING <= to_beat:
                 tries += 1
-                plan = self._converged(
-                    now, guess, self._with_reserve, _NEW_STEPS, worst=_ABORT_MISS
-                )
+                plan = _converged(now, guess, self._with_reserve, _NEW_STEPS, worst=_ABORT_MISS)
                 plan = None if plan is None else self._retimed(plan)
                 if plan is not None and len(plan) < to_beat:
                     return plan
-        return None
-
-    def _converged(
-        self,
-        now: _Situation,
-        guess: Array,
-        shares: Array,
-        steps: int,
-        speed_up: float = 0.0,
-        worst: float = np.inf,
-    ) -> Array | None:
-        """Steer `guess` for up to `steps` steps. Returns a path that ends upright, or None."""
-        path = guess.copy()
-        for step in range(steps):
-            size, miss = steer(self.grid, path, *now, shares, speed_up * (step == 0))
-            if not miss < worst:
-                break
-            if size < _CONVERGED:
-                return path if miss < _ARRIVAL_MISS else None
         return None
 
     def _retimed(self, path: Array, least: int = 0) -> Array | None:
@@ -178,6 +152,25 @@ class SteeringPlanner:
                 break
             path = path[:-1]
         return path
+
+
+def _converged(
+    now: _Situation,
+    guess: Array,
+    shares: Array,
+    steps: int,
+    speed_up: float = 0.0,
+    worst: float = np.inf,
+) -> Array | None:
+    """Steer `guess` for up to `steps` steps. Returns a path that ends upright, or None."""
+    path = guess.copy()
+    for step in range(steps):
+        size, miss = steer(now, path, shares, speed_up * (step == 0))
+        if not miss < worst:
+            break
+        if size < _CONVERGED:
+            return path if miss < _ARRIVAL_MISS else None
+    return None
 
 
 @partial(compiled, fastmath={"contract"})
@@ -241,24 +234,17 @@ def _propagate(gaps: Array, slopes: Array, changes: Array, rate: float, moves: A
 
 
 @partial(compiled, fastmath={"contract"})
-def steer(
-    grid: Grid,
-    path: Array,
-    x: Array,
-    limit: Array,
-    tolerances: Array,
-    shares: Array,
-    speed_up: float,
-) -> tuple[float, float]:
-    """Take one step on `path`, in place, towards a motion that starts at `x` and ends upright.
+def steer(now: _Situation, path: Array, shares: Array, speed_up: float) -> tuple[float, float]:
+    """Take one step on `path`, in place, towards a motion that starts at `now.x` and ends upright.
 
     Node k may use the fraction `shares[k]` of the limit. To arrive sooner, the step also tries to
     shrink the decaying modes at the end by the fraction `speed_up`.
 
     Returns:
         The size of the full step in rad, of which at most _TRUST_RADIUS is taken. Then the larger
-            growing mode that the full step would leave, divided by its entry in `tolerances` (2,).
+            growing mode that the full step would leave, divided by its tolerance.
     """
+    grid, x, limit, tolerances = now
     n = len(path) - 1
     gaps, slopes = linearise(grid, path, limit)
     moves, end = np.empty((n + 1, 4)), (path[n, 0], path[n, 1], path[n, 2], path[n, 3])
@@ -290,3 +276,100 @@ def steer(
     for j in range(2 * n):
         path[j // 2, 4 + j % 2] += length * changes[j] * limit[j % 2]
     return size, miss
+
+
+def _inner(a: Array, b: Array) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+def _orthonormalise(rows: Array, target: Array) -> None:
+    """Gram–Schmidt, in place, on the equations rows·w = target."""
+    for i in range(len(rows)):
+        for k in range(i):
+            overlap = _inner(rows[i], rows[k])
+            for j in range(rows.shape[1]):
+                rows[i, j] -= overlap * rows[k, j]
+            target[i] -= overlap * target[k]
+        scale = 1 / np.sqrt(_inner(rows[i], rows[i]))
+        for j in range(rows.shape[1]):
+            rows[i, j] *= scale
+        target[i] *= scale
+
+
+def _solve_in_place(matrix: Array, vector: Array) -> None:
+    """Gauss–Jordan for a small positive definite matrix."""
+    for i in range(len(vector)):
+        for k in range(len(vector)):
+            factor = matrix[k, i] / matrix[i, i] * (k != i)
+            for j in range(len(vector)):
+                matrix[k, j] -= factor * matrix[i, j]
+            vector[k] -= factor * vector[i]
+    for i in range(len(vector)):
+        vector[i] /= matrix[i, i]
+
+
+def _line_search(free: Array, along: Array, low: Array, high: Array, wanted: float) -> float:
+    """Solve along · clip(free + t·along) = wanted for t. The left side is piecewise linear."""
+    step, below, above = 1.0, 0.0, np.inf
+    for _ in range(_LINE_STEPS):
+        value, slope = -wanted, 1e-300
+        for j in range(len(free)):
+            w = free[j] + step * along[j]
+            value += along[j] * min(max(w, low[j]), high[j])
+            slope += along[j] ** 2 * ((low[j] < w) & (w < high[j]))
+        if abs(value) <= _LINE_TOLERANCE * slope * step:
+            break
+        below, above = (below, step) if value > 0 else (step, above)
+        step -= value / slope
+        if not below < step < above:
+            step = np.sqrt(below * above) if below > 0 else above / 16
+    return step
+
+
+@partial(compiled, fastmath={"contract", "reassoc"})
+def bounded_least_squares(slopes: Array, residual: Array, least: Array, most: Array) -> Array:
+    """Returns the w (n,) with least ≤ w ≤ most that minimises |residual + slopes·w|² + |w|².
+
+    With the m residuals as further unknowns, the solution is the shortest vector that satisfies m
+    equations. It has the form clip(Aᵀ·y), and Newton's method finds y (m,). Chaotic dynamics make
+    the equations nearly parallel, so they are orthonormalised first.
+    """
+    m, n = slopes.shape
+    rows, target = np.zeros((m, n + m)), -residual
+    low, high = np.full(n + m, -np.inf), np.full(n + m, np.inf)
+    for j in range(n):
+        low[j], high[j] = least[j], most[j]
+    for i in range(m):
+        rows[i, n + i] = 1
+        for j in range(n):
+            rows[i, j] = slopes[i, j] * (low[j] < high[j])
+    _orthonormalise(rows, target)
+
+    free, w, along, inside = np.zeros(n + m), np.empty(n + m), np.empty(n + m), np.empty(n + m)
+    curvature, step = np.empty((m, m)), np.empty(m)
+    for _ in range(_NEWTON_STEPS):
+        for j in range(n + m):
+            w[j] = min(max(free[j], low[j]), high[j])
+        for i in range(m):
+            step[i] = target[i] - _inner(rows[i], w)
+            for j in range(n + m):
+                inside[j] = rows[i, j] * (w[j] == free[j])
+            for k in range(i + 1):
+                curvature[i, k] = curvature[k, i] = _inner(inside, rows[k]) + 1e-14 * (i == k)
+        if _inner(step, step) <= 1e-26 * _inner(target, target):
+            break
+        _solve_in_place(curvature, step)
+        for j in range(n + m):
+            along[j] = 0
+        for i in range(m):
+            for j in range(n + m):
+                along[j] += step[i] * rows[i, j]
+        length = _line_search(free, along, low, high, _inner(step, target))
+        for j in range(n + m):
+            free[j] += length * along[j]
+    for j in range(n):
+        w[j] = min(max(free[j], low[j]), high[j])
+    return w[:n]

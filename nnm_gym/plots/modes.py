@@ -1,6 +1,6 @@
 """The figures of the paper's modal analysis, for those modes of a pendulum that reach upright."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.physics.dynamics import potential_energy, trig_of
-from nnm_gym.physics.integrator import flow
 from nnm_gym.plots.style import JOINT_COLOURS, MODE_COLOURS, styled
 from nnm_gym.support.checks import Array
 
@@ -66,9 +65,8 @@ def torus(manifolds: Manifolds) -> Figure:
     with styled(6.5, 4.5) as figure:
         axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
         axes.set_title("Generators on the torus: from hanging (white) to upright (purple)")
-        axes.plot_wireframe(
-            *on_torus(*np.meshgrid(_PHASES[::15], _PHASES[::30])), color="0.85", lw=0.5
-        )
+        mesh = np.meshgrid(_PHASES[::15], _PHASES[::30])
+        axes.plot_wireframe(*on_torus(*mesh), color="0.85", lw=0.5)
         for manifold in manifolds:
             generator = manifold.generator(_energies(manifold))
             axes.plot(*on_torus(*generator.T), lw=2, **_line_style(manifold))
@@ -88,9 +86,8 @@ def periods(manifolds: Manifolds) -> Figure:
         for manifold in manifolds:
             energies = _energies(manifold)
             axes.plot(energies, manifold.period(energies), **_line_style(manifold))
-        axes.set_ylim(
-            0, 1.1 * max(float(each.period(0.999 * each.top_energy)) for each in manifolds)
-        )
+        longest = max(float(each.period(0.999 * each.top_energy)) for each in manifolds)
+        axes.set_ylim(0, 1.1 * longest)
         axes.legend()
     return figure
 
@@ -113,13 +110,11 @@ def orbit_in_time(manifolds: Manifolds) -> Figure:
         grid = figure.subplots(2, len(manifolds), sharex="col", squeeze=False)
         for (angles, speeds), manifold in zip(grid.T, manifolds, strict=True):
             energy = _EXAMPLE_SHARE * manifold.pendulum.max_energy
-            times = np.linspace(0, manifold.period(energy), 400)
-            c, states = manifold.pendulum.coefficients, [manifold.orbit([energy], 0)]
-            for _ in times[1:]:
-                states.append(flow(c, states[-1], np.zeros((1, 2)), times[1], 10))
+            shares = np.linspace(0, 1, 400)
+            times, states = shares * manifold.period(energy), manifold.orbit(energy, shares)
             for joint, name in enumerate(("shoulder", "elbow")):
-                angles.plot(times, np.vstack(states)[:, joint], JOINT_COLOURS[joint], label=name)
-                speeds.plot(times, np.vstack(states)[:, 2 + joint], JOINT_COLOURS[joint])
+                angles.plot(times, states[:, joint], JOINT_COLOURS[joint], label=name)
+                speeds.plot(times, states[:, 2 + joint], JOINT_COLOURS[joint])
             angles.set(title=f"Mode {manifold.mode} at {energy:.3g} J", ylabel="angle, rad")
             speeds.set(xlabel="time, s", ylabel="speed, rad/s")
         figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
@@ -158,19 +153,16 @@ def projections(manifolds: Manifolds) -> Figure:
                 axes.set(xlabel=_NAMES[i], ylabel=_NAMES[j])
             row[0].set_title(f"mode {manifold.mode}")
             row[1].set(facecolor="#eef8ee", title="the phase's plane")
-        figure.colorbar(
-            ScalarMappable(Normalize(0, top), "viridis"), ax=grid, label="energy, J", pad=0.01
-        )
+        scale = ScalarMappable(Normalize(0, top), "viridis")
+        figure.colorbar(scale, ax=grid, label="energy, J", pad=0.01)
     return figure
 
 
 def surfaces(manifolds: Manifolds) -> Figure:
     with styled(14, 3.3 * len(manifolds)) as figure:
         for row, manifold in enumerate(manifolds):
-            energies, phases = np.meshgrid(
-                0.995 * np.sin(np.linspace(0, np.pi / 2, 40)) ** 2 * manifold.top_energy,
-                _PHASES[::6],
-            )
+            shares = 0.995 * np.sin(np.linspace(0, np.pi / 2, 40)) ** 2  # dense at both ends
+            energies, phases = np.meshgrid(shares * manifold.top_energy, _PHASES[::6])
             phased = manifold.phase_energy >= energies.max()
             phases, along = (phases, "phase, rad") if phased else (phases / (2 * np.pi), "periods")
             states = (manifold.state if phased else manifold.orbit)(energies, phases)
@@ -184,16 +176,5 @@ def surfaces(manifolds: Manifolds) -> Figure:
     return figure
 
 
-FIGURES: dict[str, Callable[[Manifolds], Figure]] = {
-    figure.__name__: figure
-    for figure in (
-        generators,
-        torus,
-        periods,
-        orbit_in_time,
-        cartesian,
-        projections,
-        surfaces,
-        multipliers,
-    )
-}
+_ALL = generators, torus, periods, orbit_in_time, cartesian, projections, surfaces, multipliers
+FIGURES = {figure.__name__: figure for figure in _ALL}

@@ -5,11 +5,9 @@ from scipy.optimize import lsq_linear
 from nnm_gym import Pendulum
 from nnm_gym.physics.integrator import flow, flow_jacobian
 from nnm_gym.physics.linear import GOAL
-from nnm_gym.planning.online import NO_OUTLOOK, OnlinePlanner
 from nnm_gym.planning.rollouts import roll_out
-from nnm_gym.planning.shooting import grid_for
-from nnm_gym.planning.solvers import bounded_least_squares
-from nnm_gym.planning.steering import linearise
+from nnm_gym.planning.shooting import NO_OUTLOOK, grid_for
+from nnm_gym.planning.steering import SteeringPlanner, bounded_least_squares, linearise
 
 GRID, LIMIT = grid_for(Pendulum(), 0.02), np.array([0.5, 0.3])
 
@@ -48,10 +46,10 @@ def test_rollouts_are_motions_within_the_limit_and_the_first_repeats():
 
 
 def test_a_plan_ends_upright_within_the_limit():
-    plan, x = OnlinePlanner(Pendulum(), 0.02), np.array([2.0, 1, 0, 0])
+    plan, x = SteeringPlanner(GRID), np.array([2.0, 1, 0, 0])
     outlook = NO_OUTLOOK
     for _ in range(40):
-        outlook = plan(x, LIMIT, outlook)
+        outlook = plan(GRID.c, x, LIMIT, outlook)
         (x,) = flow(GRID.c, x[None], outlook.path[:1, 4:].copy(), 0.02, 20)
     assert outlook.arrives and x == pytest.approx(outlook.path[1, :4], abs=1e-3)
     assert (np.abs(outlook.path[:, 4:]) <= LIMIT + 1e-9).all()

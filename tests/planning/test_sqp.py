@@ -7,7 +7,7 @@ from nnm_gym import Pendulum
 from nnm_gym.physics.dynamics import dry_friction
 from nnm_gym.physics.integrator import flow, flow_jacobian
 from nnm_gym.planning.shooting import Model, resampled, shoot
-from nnm_gym.planning.solvers import STATES, UNKNOWNS, Program, solve
+from nnm_gym.planning.sqp import STATES, UNKNOWNS, Program, solve
 
 PATH = np.random.default_rng(0).uniform(-1, 1, (41, 6)) * (3, 3, 5, 15, 0.5, 0.3)
 SMOOTH = Model(Pendulum().coefficients, dry_friction(Pendulum()), 5)
