@@ -131,7 +131,7 @@ def false_stops(job: tuple[str, int]) -> list[str]:
             fields: Any = {
                 "mass": factors * model.mass,
                 "inertia": factors * model.inertia,
-                "friction": random.uniform(0, 0.4 * limit, 2),
+                "friction": random.uniform(0, min(0.4 * limit, 0.1 * gravity), 2),
             }
             pushes = random.uniform(0, 0.2 * min(limit, 0.1 * gravity))
             start = int(random.integers(1 << 30))
@@ -140,7 +140,8 @@ def false_stops(job: tuple[str, int]) -> list[str]:
             run(bench, loop, SOUND_SECONDS)
             if loop.stopped:
                 where = f"pendulum {seed}, {limit / gravity:.1%}, run {each}, {bench.time:.2f} s"
-                reasons.append(f"{name}, {where}: {loop.stopped}")
+                energy = bench.info["energy"] / model.max_energy
+                reasons.append(f"{name}, {where}, true energy {energy:.1f} E_max: {loop.stopped}")
     return reasons
 
 

@@ -1,5 +1,7 @@
 """Tell a reversed motor from what a sound pendulum may do."""
 
+import math
+
 import numpy as np
 
 from nnm_gym.envs.task import Task
@@ -23,6 +25,7 @@ _REST = 0.5  # s for which a rival that is refuted later is not computed, to sav
 # behind a noisy rig. So it is also a proof if a joint slides as predicted for this many s, with a
 # friction that is this many times the limit beyond the model's.
 _BRAKED_TIME, _BRAKE = 0.5, 1.5
+_NEAR_TOP = -0.5  # the cosine of the shoulder's angle
 
 
 class ReversalTest:
@@ -90,8 +93,13 @@ class ReversalTest:
         return abs(z[2 + joint]) <= self._creep[joint] * max(z[FRICTION + joint], 0)
 
     def _can_tell(self, rival: TimedFilter, signs: Array) -> bool:
-        """A torque's sign does not show on a joint that sticks, or in a fast spin."""
+        """A torque's sign does not show on a joint that sticks, or in a fast spin.
+
+        Near the top, friction that holds the pendulum misleads, and wrong wiring never gets there.
+        """
         z = rival.z.tolist()  # NumPy is slow on so few numbers
+        if math.cos(z[0]) < _NEAR_TOP:
+            return False
         for joint, sign in enumerate(signs.tolist()):
             if (sign < 0 and self._sticks(z, joint)) or not abs(z[2 + joint]) < self._fast:
                 return False
