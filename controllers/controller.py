@@ -233,9 +233,6 @@ class Controller:
     def _compile(self) -> None:
         """Run any compiled code that the first few calls of `predict` might not reach."""
 
-    def _loaded(self) -> list[Array]:
-        return self._loaded_arrays
-
     def _limits_for(self, n: int) -> Array:
         if len(self._motors) not in (1, n):
             raise InputError(

@@ -180,7 +180,7 @@ def _add_origin(known: Admission, entrant: Entrant, task: Task, agent: Any) -> N
     if (rig := agent.task.rig) != task.rig:
         known.notes.append(f"was set up for {rig_text(rig)}, and also runs behind another")
     if entrant.is_shipped:
-        known.agent = digest(b"".join(each.tobytes() for each in agent._loaded()))
+        known.agent = digest(b"".join(each.tobytes() for each in agent._loaded_arrays))
     known.label = "model-based" if isinstance(agent, controllers.FVIController) else None
     known.group = _group(entrant, agent)
 
