@@ -40,5 +40,5 @@ def test_the_linear_modes_are_real_where_eig_gives_complex_numbers(monkeypatch):
 def test_what_needs_partial_resets_refuses_the_vector_envs_of_gymnasium_1_0(monkeypatch):
     monkeypatch.setattr(compat, "_HAS_AUTORESET_MODES", False)
     compat.require_partial_resets(gym.make_vec(ENV_ID, 2), "this")
-    with pytest.raises(ValueError, match=r"this needs Gymnasium 1\.1 for a SyncVectorEnv"):
+    with pytest.raises(ValueError, match=r"this needs Gymnasium 1\.1 for this env"):
         compat.require_partial_resets(gym.make_vec(ENV_ID, 2, "sync"), "this")

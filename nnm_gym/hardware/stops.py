@@ -11,7 +11,7 @@ from nnm_gym.hardware.clock import Clock
 from nnm_gym.hardware.misfit import MisfitTest
 from nnm_gym.hardware.senses import Extrapolator, Tracker
 from nnm_gym.physics.dynamics import energy, wrap
-from nnm_gym.physics.pendulum import Pendulum, peak_gravity
+from nnm_gym.physics.pendulum import Coefficients, Pendulum, peak_gravity
 from nnm_gym.support.checks import Array, one_of, positive
 
 JOINTS = ("shoulder", "elbow")
@@ -63,6 +63,7 @@ class Stops:
         self._first_angles: Array | None = None
         self._lost_since: float | None = None
         self._needless_work = 0.0  # J
+        self._last = -math.inf, np.zeros(2)  # the time and the angles of the last reading
 
     def reason(self, seen: Evidence) -> str | None:
         """Why the loop must stop after this step's reading, or None."""
@@ -129,17 +130,22 @@ class Stops:
         return None
 
     def _runaway(self, seen: Evidence) -> str | None:
-        model = seen.model
-        if model is None or seen.tracker is None or (state := seen.tracker.state) is None:
+        """A filter can go astray and a reading be wrong, so both must show the energy."""
+        if seen.angles is None:
             return None
-        q1, q2, v1, v2 = state.tolist()
-        c, trig = model.coefficients, (math.cos(q1), math.sin(q1), math.cos(q2), math.sin(q2))
-        present, upright = energy(c, trig, v1, v2), 2 * peak_gravity(c)
-        if present < _NEEDED_ENERGY * upright + math.pi * sum(self._task.torque_limit):
+        (then, before), self._last = self._last, (seen.clock.now, seen.angles)
+        if seen.model is None or seen.tracker is None or seen.tracker.state is None:
+            return None
+        c = seen.model.coefficients
+        upright, present = 2 * peak_gravity(c), _energy(c, *seen.tracker.state.tolist())
+        needed = _NEEDED_ENERGY * upright + math.pi * sum(self._task.torque_limit)
+        if present > needed and seen.clock.now > then:
+            turns = wrap(seen.angles - before)
+            measured = _energy(c, *(before + turns / 2), *(turns / (seen.clock.now - then)))
+            present = min(present, measured)
+            self._needless_work = max(self._needless_work + float(seen.torques @ turns), 0.0)
+        if present <= needed:
             self._needless_work = 0.0
-            return None
-        work = float(seen.torques @ state[2:]) * self._task.dt
-        self._needless_work = max(self._needless_work + work, 0.0)
         if self._needless_work < _NEEDLESS_WORK * upright:
             return None
         return (
@@ -266,6 +272,10 @@ class _FreezeTest:
             self._simulation = tracker.filter.z.copy()
             self._simulation[FRICTION + self._joint] = self._friction
             self._origin = self._simulation[self._joint]
+
+
+def _energy(c: Coefficients, q1: float, q2: float, v1: float, v2: float) -> float:
+    return energy(c, (math.cos(q1), math.sin(q1), math.cos(q2), math.sin(q2)), v1, v2)
 
 
 def _limit(name: str, value: float | None) -> float:

@@ -37,7 +37,7 @@ def test_each_help_has_an_example(cli, command):
         ("benchmark --torque-limit 1,5", "decimal comma"),
         ("benchmark --suite paper --torque-limit 0.5:0", "passive"),
         ("run zero --torque-limit 1e-9", "too many steps"),
-        ("benchmark -c none", "nothing to benchmark"),
+        ("benchmark -c none", "name a controller or an agent"),
         ("benchmark --name a", "1 --name for 0 --agent"),
         ("modes --pendulum none.yml", "none.yml: it cannot be read"),
         ("plan --torque-limit 0:1", "needs both motors"),
