@@ -57,7 +57,8 @@ def _import_modules(
     for given in modules or ():
         is_file = given.endswith(".py")
         folder = str(Path(given).absolute().parent if is_file else Path.cwd())
-        sys.path += [folder] * (folder not in sys.path)
+        if folder not in sys.path:
+            sys.path.append(folder)
         try:
             imported = importlib.import_module(Path(given).stem if is_file else given)
         except Exception as error:  # a user's module can raise anything

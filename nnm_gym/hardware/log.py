@@ -86,6 +86,8 @@ def _write(path: Path, lines: deque[str], is_closed: threading.Event, problems: 
                     pending = pending[file.write(pending) :]
         except OSError as error:
             problems[:] = [error.strerror or str(error)]
+            if is_last:
+                warnings.warn(f"the log {path} lacks its last rows: {problems[0]}", stacklevel=1)
 
 
 def _cells(pair: Array | None) -> str:

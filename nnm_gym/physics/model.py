@@ -21,12 +21,13 @@ _MJCF = assets.FOLDER / "pendulum.xml"
 # own error on a blow-up, so they start the counts at this value and no file appears.
 QUIET = 1
 
-# The fields that an env reads again when a user edits them. The last four must keep their values,
-# because this model has springs and limits switched off, and the task assumes the other two.
+# The fields that an env reads again when a user edits them. Those from "jnt_stiffness" on must keep
+# their values, because this model has them switched off, or the energy and the reward assume them.
 _WATCHED = (
     *("body_mass", "body_inertia", "body_ipos", "body_pos", "opt.gravity", "opt.timestep"),
     *("dof_armature", "dof_damping", "dof_frictionloss", "actuator_gear"),
     *("jnt_stiffness", "jnt_limited", "actuator_gainprm", "opt.disableactuator"),
+    *("jnt_axis", "jnt_pos", "qpos0", "body_quat", "body_iquat", "body_gravcomp"),
 )
 _get_watched = attrgetter(*_WATCHED)
 _NO_CONSTRAINTS = mujoco.mjtDisableBit.mjDSBL_CONSTRAINT.value

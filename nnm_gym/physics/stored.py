@@ -100,10 +100,11 @@ class Format:
 
 
 def require_same_pendulum(what: str, made_for: Pendulum, used_on: Pendulum) -> None:
-    """Raise if `what` was made for another pendulum. Friction may differ, as no file models it."""
-    made, used = (dataclasses.asdict(each.frictionless()) for each in (made_for, used_on))
-    differences = [f"{key} {made[key]}, not {used[key]}" for key in made if made[key] != used[key]]
-    if differences:
+    """Raise if `what` was made for a pendulum that moves otherwise, apart from its friction."""
+    pair = made_for.frictionless(), used_on.frictionless()
+    if not np.allclose(pair[0].coefficients, pair[1].coefficients, rtol=1e-12, atol=0):
+        made, used = map(dataclasses.asdict, pair)
+        differences = [f"{x} {made[x]}, not {used[x]}" for x in made if made[x] != used[x]]
         raise InputError(f"{what} was made for another pendulum: {'; '.join(differences)}")
 
 

@@ -122,6 +122,8 @@ def test_another_integrator_is_used():
     ("edit", "cause"),
     [
         (lambda model: model.jnt_stiffness.fill(1), "model.jnt_stiffness"),
+        (lambda model: model.jnt_axis.fill(3**-0.5), "model.jnt_axis"),
+        (lambda model: model.body_quat[2].fill(0.5), "model.body_quat"),
         (lambda model: model.jnt_limited.fill(1), "model.jnt_limited"),
         (lambda model: model.body_ipos[1].fill(-0.1), "model.body_ipos"),
         (lambda model: model.actuator_gainprm.fill(2), "model.actuator_gainprm"),

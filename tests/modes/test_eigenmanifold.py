@@ -150,6 +150,11 @@ def test_a_changed_file_is_refused(change, cause):
         modes.Eigenmanifold.load("bad.npz")
 
 
+def test_a_file_serves_a_pendulum_that_differs_only_by_rounding_and_in_its_drawing():
+    redrawn = Pendulum(length=(0.5, 0.7), gravity=np.nextafter(9.81, 10))
+    assert modes.Eigenmanifold.load(assets.FOLDER / "mode1.npz", redrawn).mode == 1
+
+
 def test_a_damaged_or_mismatched_file_is_refused():
     good = (assets.FOLDER / "mode1.npz").read_bytes()
     for bad in (b"", good[:5000], good[:5000] + bytes(100) + good[5100:]):
