@@ -40,7 +40,7 @@ MISREADINGS: dict[str, list[Callable[[Any], Any]]] = {
 STOPS = [*MISREADINGS, "a reversed motor", "a reversed motor, with friction"]
 STOPS += ["a dead encoder", "a frozen encoder"]
 SOUND_PENDULUMS, LIMITS_ON_EACH, RUNS_AT_EACH, SOUND_SECONDS = 17, 5, 4, 10
-FIRST_SOUND_SEED = 3000  # the tests for faults were developed on other pendulums
+FIRST_SOUND_SEED = 4000  # the tests for faults were developed on other pendulums
 
 
 def run(bench: controllers.Bench, loop: controllers.Loop, seconds: float) -> None:

@@ -26,6 +26,7 @@ _NEEDLESS_WORK = 0.25
 _FROZEN_TIME = 0.2  # s for which a reading must stay the same, before it can count as frozen
 _FROZEN_DISTANCE = 0.03  # rad by which the joint must have moved meanwhile, beside ten of its steps
 _STUCK_TIME = 1.0  # s of a strong torque, after which friction no longer excuses still readings
+_UNSEEN_FRICTION = 0.1  # of the limit; a quick swing-up may end before the filter learns so much
 _UNSTOPPABLE = 3.0  # rad/s, which no friction stops between two readings
 # No friction keeps a reading the same to the last digit, while the other joint swings this far.
 _WIDE_SWING = 0.5  # rad
@@ -264,7 +265,7 @@ class _FreezeTest:
         place, estimate = FRICTION + self._joint, tracker.filter
         known = max(estimate.z[place], tracker.model.friction[self._joint])
         most = 2 * known + 5 * math.sqrt(estimate.covariance[place, place])
-        return most if self._has_moved else most + self._limit
+        return most + self._limit * (_UNSEEN_FRICTION if self._has_moved else 1)
 
     def _begin(self, tracker: Tracker) -> None:
         self._simulation, self._began = None, tracker.time
