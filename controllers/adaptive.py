@@ -45,7 +45,8 @@ _DRAWS = np.random.default_rng(0).random((4096, 2, 2))
 # The torque starts gently, as the motors may be strong, and keeps the speeds in this range in
 # rad/s.
 _FIRST_STRENGTH, _GROWTH, _SPEEDS = 0.1, 1.6, (3.0, 6.0)
-_TOO_STRONG = 30.0  # rad/s; if exploring alone gets this fast, the torque is made gentler again
+# If exploring alone gets to this many rad/s, the torque falls back to this share of the limit.
+_TOO_STRONG, _GENTLE = 30.0, 0.3
 _STUCK_TIME, _STUCK_ANGLE = 5.0, 0.08  # s, and rad: moving less than this for so long is no motion
 
 _DRIFT = 0.015  # if the estimated links move by this fraction, the planner and the catch follow
@@ -122,7 +123,7 @@ class AdaptiveController(StagedController):
             fastest, strength = np.abs(speeds).max(), own["strength"] or _FIRST_STRENGTH
             is_too_fast = fastest > _SPEEDS[1]
             if fastest > _TOO_STRONG and not own["has_planned"]:
-                strength /= _GROWTH**2
+                strength = min(strength, _GENTLE)
             own["strength"] = min(strength * _GROWTH ** int(fastest < _SPEEDS[0]), 1)
             which, sign = _DRAWS[choice % len(_DRAWS)]
             with_speed = np.where(speeds == 0, 1.0, np.sign(speeds)) * (-1 if is_too_fast else 1)

@@ -121,7 +121,10 @@ class MisfitTest:
         inertial = np.abs(equations.rows[..., :3]).sum(axis=2)
         pushed = inertial / (np.median(inertial, axis=1, keepdims=True) + 1e-12)
         scale = _MODEL_ERROR * np.abs(equations.rows[..., _MOTORS]).max() + 1e-12
-        yield self._fit(equations, nominal, 1 / (scale * np.maximum(pushed, 1)))
+        fitted = self._fit(equations, nominal, 1 / (scale * np.maximum(pushed, 1)))
+        links = fitted[:_LINKS], nominal[:_LINKS]
+        if self._model is None or np.allclose(*links, rtol=3 * _LINK_ERROR, atol=0):
+            yield fitted
 
     def _fit(self, equations: Equations, nominal: Array, weights: Array) -> Array:
         """Fit the unknowns by least squares, with less and less weight on what they do not fit."""
