@@ -28,7 +28,7 @@ BAD_READINGS: dict[str, Any] = {"jitter": 0.003, "lost": 0.05, "wrong": 0.002}
 LARGEST_ZERO = 0.01  # rad
 FAULTS = [*(("bad readings", x) for x in (0.5, 0.2, 0.1)), *(("zeros", x) for x in (0.1, 0.02))]
 GUARDED = (*NAMES, "adaptive")
-STOP_SEEDS, STOP_SECONDS = range(400, 420), 20
+STOP_SEEDS, STOP_SECONDS = range(300, 320), 20
 FROZEN_FROM = 1.5  # s; each controller then swings widely, far from the top
 MISREADINGS: dict[str, list[Callable[[Any], Any]]] = {
     "a backwards encoder": [lambda q: q * (-1, 1), lambda q: q * (1, -1), np.negative],
@@ -40,7 +40,7 @@ MISREADINGS: dict[str, list[Callable[[Any], Any]]] = {
 STOPS = [*MISREADINGS, "a reversed motor", "a reversed motor, with friction"]
 STOPS += ["a dead encoder", "a frozen encoder"]
 SOUND_PENDULUMS, LIMITS_ON_EACH, RUNS_AT_EACH, SOUND_SECONDS = 17, 5, 4, 10
-FIRST_SOUND_SEED = 6000  # the tests for faults were developed on other pendulums
+FIRST_SOUND_SEED = 5000  # the tests for faults were developed on other pendulums
 
 
 def run(bench: controllers.Bench, loop: controllers.Loop, seconds: float) -> None:

@@ -25,7 +25,6 @@ _REST = 0.5  # s for which a rival that is refuted later is not computed, to sav
 # behind a noisy rig. So it is also a proof if a joint slides as predicted for this many s, with a
 # friction that is this many times the limit beyond the model's.
 _BRAKED_TIME, _BRAKE = 0.5, 1.5
-_LEAST_TRAVEL = 0.05  # rad; until a joint has moved so far in all, unknown friction may hold it
 _NEAR_TOP = -0.5  # the cosine of the shoulder's angle
 
 
@@ -46,7 +45,6 @@ class ReversalTest:
         self._creep = [2 * LONGEST_STEP * each for each in dry_friction(task.pendulum)[2:]]
         self._brakes = [x + _BRAKE * max(task.torque_limit) for x in task.pendulum.friction]
         self._braked = [0.0, 0.0]  # s
-        self._travel = [0.0, 0.0]  # rad
         self._has_motor, self._dt = has_motor.tolist(), task.dt
         self._rivals: list[TimedFilter | None] = [None] * len(self._signs)
         self._evidence = [0.0] * len(self._signs)
@@ -64,8 +62,6 @@ class ReversalTest:
 
     def reversed_joints(self, now: float, angles: Array, z: Array, own: Surprise) -> list[int]:
         """Weigh a reading against the filter's prediction `z`, and return the reversed joints."""
-        for joint, speed in enumerate(z[2:4].tolist()):
-            self._travel[joint] += abs(speed) * self._dt
         for k, rival in enumerate(self._rivals):
             if rival is None:
                 continue
@@ -105,8 +101,7 @@ class ReversalTest:
         if math.cos(z[0]) < _NEAR_TOP:
             return False
         for joint, sign in enumerate(signs.tolist()):
-            is_held = self._sticks(z, joint) or self._travel[joint] < _LEAST_TRAVEL
-            if (sign < 0 and is_held) or not abs(z[2 + joint]) < self._fast:
+            if (sign < 0 and self._sticks(z, joint)) or not abs(z[2 + joint]) < self._fast:
                 return False
         return True
 
