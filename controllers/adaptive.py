@@ -236,7 +236,7 @@ def _angles(observations: Array) -> Array:
 
 def _variance(rig: Rig) -> float:
     """Of a measured angle, in rad². The least that counts is a tenth of a milliradian squared."""
-    return max(rig.angle_step**2 / 12 + rig.angle_noise**2, 1e-8)
+    return max(rig.angle_variance, 1e-8)
 
 
 def _remember(own: Record, observation: Array) -> None:

@@ -63,7 +63,7 @@ def design_filter(pendulum: Pendulum, rig: Rig, dt: float, start_noise: float) -
         min(_MAX_TURN_PER_STEP / top_speed(c), _LONGEST_STEP),
         whole,
         rest * TIMESTEP,
-        rig.angle_step**2 / 12 + rig.angle_noise**2 + _MIN_SENSOR_NOISE**2,
+        rig.angle_variance + _MIN_SENSOR_NOISE**2,
         np.inf if differenced else rig.speed_noise**2 + _MIN_SENSOR_NOISE**2,
         differenced and not rig.speed_noise,
         start_noise**2 / 3 + rig.speed_noise**2 + _MIN_SENSOR_NOISE**2,

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from nnm_gym import ENV_ID
 from nnm_gym.hardware.loop import Loop
-from nnm_gym.hardware.stops import JOINTS
 from nnm_gym.physics.dynamics import mass_matrix, quantised
+from nnm_gym.physics.model import JOINTS
 from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.physics.rig import RigLike, as_real_rig

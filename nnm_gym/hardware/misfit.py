@@ -62,7 +62,7 @@ class MisfitTest:
 
     def __init__(self, rig: Rig) -> None:
         self._delay, self._torque_noise = rig.delay, rig.torque_noise
-        self._angle_noise = math.sqrt(rig.angle_step**2 / 12 + rig.angle_noise**2)
+        self._angle_noise = math.sqrt(rig.angle_variance)
         self._readings: deque[tuple[float, ...]] = deque(maxlen=_EQUATIONS + _SPAN)
         self._unknowns: Array | None = None  # those that explained the readings last
         self._model: Pendulum | None = None
@@ -128,11 +128,8 @@ class MisfitTest:
 
     def _fit(self, equations: Equations, nominal: Array, weights: Array) -> Array:
         """Fit the unknowns by least squares, with less and less weight on what they do not fit."""
-        rows, unknowns, trust = (
-            equations.rows[equations.is_usable],
-            nominal.copy(),
-            np.zeros(_MOTORS),
-        )
+        rows = equations.rows[equations.is_usable]
+        unknowns, trust = nominal.copy(), np.zeros(_MOTORS)
         most_friction = _MOST_FRICTION * np.abs(equations.rows[..., _MOTORS]).max()
         if self._model is not None:
             trust[:_LINKS], most_friction = 1 / (_LINK_ERROR * nominal[:_LINKS]), math.inf

@@ -11,10 +11,10 @@ from nnm_gym.hardware.clock import Clock
 from nnm_gym.hardware.misfit import MisfitTest
 from nnm_gym.hardware.senses import Extrapolator, Tracker
 from nnm_gym.physics.dynamics import energy, wrap
+from nnm_gym.physics.model import JOINTS
 from nnm_gym.physics.pendulum import Coefficients, Pendulum, peak_gravity
 from nnm_gym.support.checks import Array, one_of, positive
 
-JOINTS = ("shoulder", "elbow")
 _LONGEST_LOSS = 1.0  # s without a believable reading
 # A swing-up needs at most this many times the energy of upright, and on top of that what its motors
 # can take out again in half a turn.

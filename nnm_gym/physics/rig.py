@@ -65,6 +65,11 @@ class Rig:
         """Whether this is the default rig, which changes neither observations nor torques."""
         return self == EXACT
 
+    @property
+    def angle_variance(self) -> float:
+        """The variance of a measured angle, from rounding and noise, in rad²."""
+        return self.angle_step**2 / 12 + self.angle_noise**2
+
     def split_delay(self, frame_skip: int) -> tuple[int, int]:
         """Split the delay into whole control steps of `frame_skip` ms, and the ms left over."""
         return divmod(math.floor(self.delay / TIMESTEP + 0.5), frame_skip)
