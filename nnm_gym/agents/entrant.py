@@ -28,6 +28,7 @@ from nnm_gym.support.checks import (
 
 Wrap = Callable[[Any], Any]
 
+OUR_IDS = "*Weak*Pendulum*-v0"  # matches the ID of each env, after which RL Zoo names its files
 SHIPPED = "shipped"  # the `source` of a baseline
 # How episodes may be played side by side: by one policy for all, by a policy each, or not at all.
 BATCHED, INTERLEAVED, SEQUENTIAL = "batched", "interleaved", "sequential"

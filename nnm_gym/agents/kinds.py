@@ -21,8 +21,8 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from nnm_gym import ENV_ID, controllers
-from nnm_gym.agents.entrant import Entrant, Factory, View, Wrapped, digest
+from nnm_gym import controllers
+from nnm_gym.agents.entrant import OUR_IDS, Entrant, Factory, View, Wrapped, digest
 from nnm_gym.envs.task import Env, make_task
 from nnm_gym.support.checks import InputError, describe, require_extra
 
@@ -71,7 +71,7 @@ def _adapted(agent: Any, named: View) -> Entrant:
 
 def existing(path: Path) -> Path | None:
     """The agent's file: `path`, or that plus `.zip`, or the one in a run's folder."""
-    of_a_run = [path / "agent.npz", *sorted(path.glob(f"*{ENV_ID}.zip")), path / "best_model.zip"]
+    of_a_run = [path / "agent.npz", *sorted(path.glob(f"{OUR_IDS}.zip")), path / "best_model.zip"]
     found = next(filter(Path.is_file, [path, Path(f"{path}.zip"), *of_a_run]), None)
     if found is None and path.is_dir():
         raise InputError(f"{path} is not a run folder of nnm-gym train or RL Zoo; pass a file")

@@ -19,9 +19,8 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.save_util import load_from_zip_file
 
-from nnm_gym import ENV_ID
 from nnm_gym import wrappers as ours
-from nnm_gym.agents.entrant import WRAPPER_HINT, Entrant, View, digest
+from nnm_gym.agents.entrant import OUR_IDS, WRAPPER_HINT, Entrant, View, digest
 from nnm_gym.controllers.policy import as_policy
 from nnm_gym.envs.inspection import layers_of
 from nnm_gym.envs.task import observation_space
@@ -143,7 +142,7 @@ def from_zip(path: Path, statistics: Any, named: View) -> Entrant:
     spaces = data["observation_space"], data["action_space"]
     policy = data["policy_class"](*spaces, *schedule, **options)
     policy.load_state_dict(parameters["policy"])
-    if config := next(path.parent.glob(f"*{ENV_ID}/config.yml"), None):
+    if config := next(path.parent.glob(f"{OUR_IDS}/config.yml"), None):
         return _from_zoo(policy, path, config, statistics, named)
     return _without_env(policy, statistics, named, path)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnm_gym import ENV_ID
+from nnm_gym import ENV_ID, RUNG_ID
 from nnm_gym.curves import Point
 from nnm_gym.envs.task import Task
 from nnm_gym.support.checks import Array, InputError, describe, numbers
@@ -87,8 +87,10 @@ def _monitored(path: Path, stated: Stated) -> Array:
         began, env_id = float(header["t_start"]), str(header.get("env_id"))
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a monitor file ({describe(error)})") from None
-    if env_id not in (stated.env_id, ENV_ID, "None"):  # a VecMonitor does not know the name
-        raise InputError(f"{path} is of {env_id}; if that is our env, pass --env-id {env_id}")
+    limit = limit_text(stated.task.torque_limit)
+    if env_id not in (stated.env_id, ENV_ID, RUNG_ID.format(limit), "None"):  # as in a VecMonitor
+        advice = f"if that is our env at {limit} N·m, pass --env-id {env_id}"
+        raise InputError(f"{path} is of {env_id}; {advice}")
     times, lengths, returns = table.reshape(-1, 3).T
     # A resumed job adds to the file, with a clock that starts anew.
     waits = np.diff(times, prepend=0)

@@ -487,23 +487,24 @@ def test_a_run_of_rl_zoo(script):
     config = {"policy": "MlpPolicy", "n_timesteps": 16, "n_steps": 8, "batch_size": 8}
     config |= {"normalize": True, "frame_stack": 2}
     config["env_wrapper"] = "sb3_contrib.common.wrappers.TimeFeatureWrapper"
-    Path("zoo.yml").write_text(json.dumps({ENV_ID: config}))
-    flags = f"--algo ppo --env {ENV_ID} --gym-packages nnm_gym --eval-freq -1 --conf-file zoo.yml"
-    script("rl_zoo3.train", *flags.split(), "--env-kwargs", "time_limit:0.4", "torque_limit:2")
+    env_id = "WeakDoublePendulum-2Nm-v0"
+    Path("zoo.yml").write_text(json.dumps({env_id: config}))
+    flags = f"--algo ppo --env {env_id} --gym-packages nnm_gym --eval-freq -1 --conf-file zoo.yml"
+    script("rl_zoo3.train", *flags.split(), "--env-kwargs", "time_limit:0.4")
     (run,) = Path("logs/ppo").iterdir()
 
     def as_enjoy_does(env):
         env = VecNormalize.load(
-            run / ENV_ID / "vecnormalize.pkl",
+            run / env_id / "vecnormalize.pkl",
             DummyVecEnv([lambda: TimeFeatureWrapper(env.envs[0])]),
         )
         env.training = False
         return VecFrameStack(env, 2)
 
-    expected = own_vec_loop(PPO.load(run / f"{ENV_ID}.zip"), as_enjoy_does)
-    for agent in (run, run / f"{ENV_ID}.zip"):
+    expected = own_vec_loop(PPO.load(run / f"{env_id}.zip"), as_enjoy_does)
+    for agent in (run, run / f"{env_id}.zip"):
         assert_scores(agent, expected, ["mujoco"])
-    (run / ENV_ID / "vecnormalize.pkl").unlink()
+    (run / env_id / "vecnormalize.pkl").unlink()
     assert_refused(run, "no VecNormalize file")
 
 

@@ -4,6 +4,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import DATA, episodes, make
@@ -68,6 +69,14 @@ def test_the_score_is_the_mean_of_the_points_on_eight_rungs(mine):
 def test_the_reference_times_never_change():
     assert list(REFERENCE_TIMES) == [4, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02]
     assert list(REFERENCE_TIMES.values()) == [0.68, 1.14, 1.62, 2.56, 5.72, 11.12, 21.82, 54.89]
+
+
+@pytest.mark.parametrize("rung", ["4", "2", "1", "0.5", "0.2", "0.1", "0.05", "0.02"])
+def test_each_rung_has_an_id(rung):
+    name, plain = f"nnm_gym:WeakDoublePendulum-{rung}Nm-v0", make(torque_limit=float(rung))
+    assert gym.make(name).unwrapped.task == plain.unwrapped.task
+    assert gym.make(name).spec.max_episode_steps == plain.spec.max_episode_steps
+    assert gym.make_vec(name, 2).get_attr("task")[1] == plain.unwrapped.task
 
 
 def test_the_best_published_row_scores_about_100_and_no_median_beats_a_reference_time():

@@ -88,6 +88,9 @@ def test_another_envs_log_is_refused():
         with pytest.raises(ValueError, match="--env-id Mine-v0"):
             curve(*logs)
     assert steps(curve(other, env_id="Mine-v0")) == [1000]
+    assert steps(curve(monitor([(1, 1000, 1)], env_id="WeakDoublePendulum-0.5Nm-v0"))) == [1000]
+    with pytest.raises(ValueError, match=r"our env at 0\.5 N·m"):
+        curve(monitor([(1, 1000, 1)], env_id="WeakDoublePendulum-2Nm-v0"))
     for log in (evaluations([1], result=-3), monitor([(4800, 1000, 1)], env_id="None")):
         with pytest.raises(ValueError, match="another env"):
             curve(log)
