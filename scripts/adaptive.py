@@ -1,25 +1,18 @@
-"""Draw how adaptive learns a pendulum, and run it on the model of the CloudPendulum.
+"""Draw how adaptive learns a pendulum in one episode.
 
-    python scripts/adaptive.py [CLOUD]
-
-CLOUD is the file that nnm-gym identify writes for the CloudPendulum's recordings.
+python scripts/adaptive.py
 """
 
-import sys
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, outcome, publish
+from pages import DOCS
 
-from nnm_gym import ENV_ID, benchmark, controllers, wrappers
+from nnm_gym import ENV_ID, controllers, wrappers
 from nnm_gym.envs.randomisation import GRAVITY_TORQUE
 from nnm_gym.estimation.terms import LINK_TERMS, TERMS
 from nnm_gym.plots.style import save, styled
-from nnm_gym.support.table import markdown_grid
-
-CLOUD_LIMITS = {"two motors": (0.15, 0.15), "acrobot": (0, 0.15), "pendubot": (0.15, 0)}
-CLOUD_STEP = 8  # ms
 
 
 def draw_first_episode() -> None:
@@ -51,25 +44,5 @@ def draw_first_episode() -> None:
     save(figure, DOCS / "images" / "adaptive.png")
 
 
-def cloud(pendulum: str) -> str:
-    results = benchmark.run(
-        controllers=["adaptive", "mpc"],
-        torque_limits=list(CLOUD_LIMITS.values()),
-        seeds=10,
-        pendulum=pendulum,
-        rig="encoder",
-        frame_skip=CLOUD_STEP,
-        time_limit=15,
-    )
-    cells = {(x.controller, x.condition.task.torque_limit): outcome(x) for x in results.cells}
-    rows = [
-        [f"`{name}`", *(cells[name, limit] for limit in CLOUD_LIMITS.values())]
-        for name in ("adaptive", "mpc")
-    ]
-    return markdown_grid(["", *CLOUD_LIMITS], rows)
-
-
 if __name__ == "__main__":
     draw_first_episode()
-    if sys.argv[1:]:
-        publish(DOCS / "pendulum-results.md", "adaptive-cloud", cloud(sys.argv[1]))

@@ -1,27 +1,27 @@
 """Measure each departure of nnm-mode1 and nnm-mode2 from the paper, by taking it back alone.
 
-python scripts/departures.py
+    python scripts/departures.py
+
+Each figure is the settle time of one episode at 50 Hz. Settle times move in steps of half a period,
+so small differences are chance. Two limits are written shoulder:elbow.
 """
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, publish
+from pages import write_csv
 from replication import Case
 
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.controllers.nnm.improved import DEPARTURES
 from nnm_gym.support.parallel import open_pool
-from nnm_gym.support.table import markdown_grid
 
 SEED = 0
-
-
 CASES = [
     *(Case(mode, limit) for mode in (1, 2) for limit in (0.5, 0.1, 0.02, (0.5, 0.1))),
     Case(2, (4, 0.1)),  # where the cap on the shoulder pays
     Case(2, 0.5, "anywhere"),  # where the early start does
 ]
-ROWS = {"none": (), **{f"`{name}`": (name,) for name in DEPARTURES}, "all": DEPARTURES}
+ROWS = {"none": (), **{name: (name,) for name in DEPARTURES}, "all": DEPARTURES}
 
 
 def settle_time(job: tuple[str, Case]) -> float:
@@ -44,5 +44,4 @@ if __name__ == "__main__":
         [row, *(f"{times[row, case]:.2f}".replace("inf", "fails") for case in CASES)]
         for row in ROWS
     ]
-    header = ["taken back", *map(str, CASES)]
-    publish(DOCS / "replication.md", "departures", markdown_grid(header, rows))
+    write_csv("departures", ["settle time in s, without", *map(str, CASES)], rows)

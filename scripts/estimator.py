@@ -1,6 +1,10 @@
-"""Try the state estimator on a wrong model, and on other pendulums behind a worse rig.
+"""Measure the baselines without the state estimator, and with it under harder conditions.
 
-python scripts/estimator.py [masses] [pendulums]
+    python scripts/estimator.py [raw] [masses] [pendulums]
+
+`raw` has the encoder rig and no estimator. In `masses`, each link is 5% heavier or lighter than the
+controller's model. `pendulums` is one episode on each of 50 random pendulums, with encoders of 12
+bits and a delay of 14 ms.
 """
 
 import math
@@ -10,14 +14,16 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from pages import DOCS, publish
+from pages import outcome, write_csv
 
 from nnm_gym import Pendulum, Rig, benchmark
 from nnm_gym.envs.randomisation import random_pendulum
 from nnm_gym.support.checks import Unsupported
 from nnm_gym.support.parallel import Pool, open_pool
-from nnm_gym.support.table import markdown_grid
 
+TIMES = "median swing-up time, s (successes)"
+RAW = [f"{name}+raw" for name in ("nnm-mode1", "nnm-mode2", "nnm-lp", "min-time", "mpc", "fvi")]
+RAW_LIMIT, RAW_TIME = 0.5, 60  # N·m and s; so long that being slow does not count as a failure
 NAMES = ("nnm-mode2", "mpc")
 MASS_ERROR, MASS_LIMITS, EPISODES = 1.05, (0.1, 0.02), 5  # episodes for each pair of signs
 COARSE = Rig(2 * math.pi / 2**12, speeds="differenced", delay=0.014, torque_noise=0.003)
@@ -42,7 +48,15 @@ def pooled(pool: Pool, name: str, jobs: list[tuple[float, dict[str, Any]]]) -> s
     return f"{np.median(times):.2f} ({np.isfinite(times).sum()}/{len(times)})".replace("inf", "∞")
 
 
-def masses(pool: Pool) -> str:
+def raw(pool: Pool) -> None:
+    results = benchmark.run(
+        "encoder", controllers=RAW, torque_limits=[RAW_LIMIT], time_limit=RAW_TIME
+    )
+    outcomes = {cell.controller: outcome(cell) for cell in results.cells}
+    write_csv("without-estimator", [TIMES, f"{RAW_LIMIT} N·m"], [[x, outcomes[x]] for x in RAW])
+
+
+def masses(pool: Pool) -> None:
     m1, m2 = Pendulum().mass
     factors = product((MASS_ERROR, 1 / MASS_ERROR), repeat=2)
     truths = [
@@ -52,20 +66,23 @@ def masses(pool: Pool) -> str:
         [name, *(pooled(pool, name, [(limit, x) for x in truths]) for limit in MASS_LIMITS)]
         for name in (*NAMES, "fvi")
     ]
-    return markdown_grid(["controller", *(f"{limit} N·m" for limit in MASS_LIMITS)], rows)
+    write_csv("wrong-masses", [TIMES, *(f"{limit} N·m" for limit in MASS_LIMITS)], rows)
 
 
-def pendulums(pool: Pool) -> str:
+def pendulums(pool: Pool) -> None:
     random = np.random.default_rng(SEED)
     drawn = [random_pendulum(random) for _ in range(PENDULUMS)]
     jobs = [
         (SHARE * x.peak_gravity_torque, {"pendulum": x, "rig": COARSE, "seeds": 1}) for x in drawn
     ]
-    return markdown_grid(["controller", "swing-up, s"], [[x, pooled(pool, x, jobs)] for x in NAMES])
+    rows = [[name, pooled(pool, name, jobs)] for name in NAMES]
+    write_csv("coarse-encoders", [TIMES, f"{SHARE:.0%} of the gravity torque"], rows)
 
 
 if __name__ == "__main__":
+    measures = {each.__name__: each for each in (raw, masses, pendulums)}
+    if not measures.keys() >= set(sys.argv[1:]):
+        raise SystemExit(__doc__)
     with open_pool() as pool:
-        for measure in (masses, pendulums):
-            if measure.__name__ in sys.argv or not sys.argv[1:]:
-                publish(DOCS / "pendulum-results.md", measure.__name__, measure(pool))
+        for name in sys.argv[1:] or measures:
+            measures[name](pool)

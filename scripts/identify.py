@@ -4,7 +4,13 @@
     python scripts/identify.py cloud DRIVEN FREE_FALL
     python scripts/identify.py simulated
 
-PARAMETERS is a design's published file, and PATTERN matches its recordings.
+PARAMETERS is a design's published file, and PATTERN matches its recordings. Ours are RealAIGym's
+model A.0 2.0 with four recordings of design_A.0/20220812/sys_id, and its model C.1 1.0 with four of
+design_C.1/sys_id/20230629. Each recording is left out in turn, and predicted for 0.25 s. The error
+is the RMS of the angles, and a fit includes the zeros that it found.
+
+`cloud` fits each of two public recordings of the CloudPendulum alone, and divides the terms by the
+gravity torque. `simulated` gives each pendulum random zeros and directions, and the encoder rig.
 """
 
 import glob
@@ -14,7 +20,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, publish
+from pages import write_csv
 
 from nnm_gym import ENV_ID, Pendulum, controllers, identification
 from nnm_gym.agents.world import task_with_default_time
@@ -25,9 +31,7 @@ from nnm_gym.identification.result import HORIZON
 from nnm_gym.identification.shooting import windows_of
 from nnm_gym.physics.rig import ENCODER, SECOND_ANGLES, Convention, RealRig, as_real_rig
 from nnm_gym.support.parallel import Pool, open_pool
-from nnm_gym.support.table import markdown_grid
 
-PAGE = DOCS / "pendulum-results.md"
 OVERLAP = 3  # of the predictions
 CLOUD_HORIZON = 0.088  # s, about a fifth of its slow period
 PENDULUMS, SEED = 20, 0
@@ -64,7 +68,7 @@ def left_out(job: tuple[str, tuple[str, ...], str]) -> list[float]:
         ]
 
 
-def real(pool: Pool) -> str:
+def real(pool: Pool) -> None:
     rows: list[list[object]] = []
     for argument in sys.argv[2:]:
         design, _, paths = argument.partition("=")
@@ -74,13 +78,13 @@ def real(pool: Pool) -> str:
         errors = np.array([found[published, files, file] for file in files])
         rows += [[design, k, *(f"{x:.0f}" for x in each)] for k, each in enumerate(errors, 1)]
         means = errors.mean(axis=0).reshape(2, 2)
-        texts = [text for a, b in means for text in (f"{a:.0f}", f"{b:.0f} (**{b / a:.2f}**)")]
+        texts = [text for a, b in means for text in (f"{a:.0f}", f"{b:.0f} ({b / a:.2f})")]
         rows.append([design, "mean (ratio)", *texts])
     header = ["published", "fitted", "published, with the delay", "fitted, with the delay"]
-    return markdown_grid(["design", "recording", *header], rows)
+    write_csv("identify-real", ["design", "recording", *(f"{x}, mrad" for x in header)], rows)
 
 
-def cloud(pool: Pool) -> str:
+def cloud(pool: Pool) -> None:
     """Each recording's ratios, and how its fit predicts the other."""
     driven_file, free_file = sys.argv[2:]
     driven = identification.fit(driven_file)
@@ -94,9 +98,8 @@ def cloud(pool: Pool) -> str:
             found.pendulum, other, found.rig, horizon=CLOUD_HORIZON
         )
         rows.append([name, found.quality, *(f"{x:.3g}" for x in terms), f"{1000 * error:.0f}"])
-    return markdown_grid(
-        ["recording", "verdict", *list(driven.terms)[:LINK_TERMS], "error on the other, mrad"], rows
-    )
+    header = ["recording", "verdict", *list(driven.terms)[:LINK_TERMS], "error on the other, mrad"]
+    write_csv("identify-cloud", header, rows)
 
 
 def random_convention(random: np.random.Generator) -> Convention:
@@ -129,13 +132,15 @@ def swings_up(job: tuple[Pendulum, Convention]) -> list[bool]:
     return outcomes
 
 
-def simulated(pool: Pool) -> str:
+def simulated(pool: Pool) -> None:
     random = np.random.default_rng(SEED)
     truths = [random_pendulum(random) for _ in range(PENDULUMS)]
     jobs = [(truth, random_convention(random)) for truth in truths]
     counts = np.sum([each for _, each in pool.run(swings_up, jobs)], axis=0)
-    header = ["", *(f"at {share:.0%}" for share in RUN_AT)]
-    return markdown_grid(header, [["swung up", *(f"{n} of {PENDULUMS}" for n in counts)]])
+    header = ["pendulums", *(f"at {share:.0%}" for share in RUN_AT)]
+    write_csv(
+        "identify-simulated", header, [["swung up", *(f"{n} of {PENDULUMS}" for n in counts)]]
+    )
 
 
 if __name__ == "__main__":
@@ -143,4 +148,4 @@ if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in measures:
         raise SystemExit(__doc__)
     with open_pool() as pool:
-        publish(PAGE, sys.argv[1], measures[sys.argv[1]](pool))
+        measures[sys.argv[1]](pool)

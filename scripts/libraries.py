@@ -1,5 +1,5 @@
 """Install the package together with each of some RL libraries, train an agent of each for a few
-steps and score it, and write the table of the ecosystem page.
+steps and score it, and write down the versions that were used.
 
     python scripts/libraries.py
 
@@ -13,9 +13,7 @@ import tempfile
 import venv
 from pathlib import Path
 
-from pages import DOCS, ROOT, publish
-
-from nnm_gym.support.table import markdown_grid
+from pages import ROOT, write_csv
 
 # For each library: what to install beside the package, its extras, and the example's arguments.
 LIBRARIES = {
@@ -58,8 +56,7 @@ def attempt(library: str, folder: Path) -> list[object]:
     versions = {each["name"].lower(): each["version"] for each in listed}
     names = [each.partition(">")[0] for each in packages if each not in ALSO_NEEDED]
     tried = ", ".join(f"{name} {versions[name]}" for name in names)
-    example = f"[with_{library}.py](../examples/with_{library}.py)"
-    return [tried, *(versions[name] for name in SHOWN), example]
+    return [tried, *(versions[name] for name in SHOWN), f"with_{library}.py"]
 
 
 if __name__ == "__main__":
@@ -68,4 +65,4 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as scratch:
             rows.append(attempt(name, Path(scratch)))
     header = ["library", "Gymnasium", "NumPy", "example"]
-    publish(DOCS / "ecosystem.md", "libraries", markdown_grid(header, rows))
+    write_csv("libraries", header, rows)

@@ -3,6 +3,15 @@
     python scripts/olympics.py PARAMETERS
 
 PARAMETERS is the file of design C.1, model 1.1, from dfki-ric-underactuated-lab/double_pendulum.
+The score of 2024 combines five costs of a run of 10 s. That of 2025 is the share of 60 s spent up,
+while the pendulum is thrown off 15 times. Our set-up differs from the competition's:
+
+- The physics is MuJoCo's RK4 at 1 ms, where theirs is their own RK4 at 2 ms.
+- Each published score is a single run. `mpc` searches at random, so our mean of 20 runs is the
+  fairer figure. Those of 2024 have the env's slightly noisy start, and those of 2025 have other
+  disturbances than the entrants met.
+- The simulation waits for the controller. At 500 Hz, `mpc` can take longer than a step.
+- `mpc` is told to start afresh after each disturbance.
 """
 
 import sys
@@ -12,14 +21,13 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, publish
+from pages import write_csv
 
 from nnm_gym import ENV_ID, Pendulum, controllers
 from nnm_gym.physics.dynamics import gravity_torque, trig_of
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.support.checks import Array
 from nnm_gym.support.parallel import open_pool
-from nnm_gym.support.table import markdown_grid
 
 STEP, LIMIT, UP = 0.002, 6.0, 0.45  # s, N·m, and m of the tip above the shoulder
 ROBOTS = {"acrobot": (0, LIMIT), "pendubot": (LIMIT, 0)}
@@ -171,12 +179,9 @@ if __name__ == "__main__":
             else:
                 shares = dict(pool.run(run_2025, range(SCHEDULES), design, robot))
                 scores = "", summary([*shares.values()])
-            options = ", ".join(f"`{key}={value}`" for key, value in settings.items())
+            options = ", ".join(f"{key}={value}" for key, value in settings.items())
             rows.append([f"{year}, {robot}", *scores, BEST_PUBLISHED[year, robot], options])
-    header = ["", "from exact rest", "mean (range) of 20 runs", "best published", "options"]
-    columns = ["2024", *(name.replace("_", " ") for name in Criteria._fields)]
-    publish(
-        DOCS / "pendulum-results.md",
-        "olympics",
-        f"{markdown_grid(header, rows)}\n{markdown_grid(columns, details)}",
-    )
+    header = ["score", "from exact rest", "mean (range) of 20 runs", "best published", "options"]
+    columns = ["2024, from exact rest", *(name.replace("_", " ") for name in Criteria._fields)]
+    write_csv("olympics", header, rows)
+    write_csv("olympics-costs", columns, details)

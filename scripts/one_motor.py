@@ -2,7 +2,8 @@
 
     python scripts/one_motor.py FOLDER
 
-FOLDER holds their parameter files, named as design_C.1_model_1.0.yml.
+FOLDER holds their parameter files, named as design_C.1_model_1.0.yml. The top speed is tried
+on C.1 without friction at 6 N·m, where the peak is the highest speed in any episode.
 """
 
 import sys
@@ -11,21 +12,21 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, outcome, publish
+from pages import outcome, write_csv
 
 from nnm_gym import ENV_ID, Pendulum, benchmark, controllers
 from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP
-from nnm_gym.support.table import markdown_grid
 
 ROUGH = {"A.0": "design_A.0_model_2.0.yml", "C.1": "design_C.1_model_1.0.yml"}
 SMOOTH = "design_C.1_model_1.1.yml"
 LIMITS = [(0, 3), (0, 6), (3, 0), (6, 0)]
+TIMES = "median swing-up time, s (successes)"
 SEEDS, TOP_SPEED = 20, 20.0
 
 
-def with_friction(folder: Path) -> str:
+def with_friction(folder: Path) -> None:
     rows = []
     for design, name in ROUGH.items():
         pendulum = as_pendulum(folder / name)
@@ -40,7 +41,7 @@ def with_friction(folder: Path) -> str:
         f"{'pendubot' if shoulder else 'acrobot'}, {shoulder + elbow} N·m"
         for shoulder, elbow in LIMITS
     ]
-    return markdown_grid(["", *header], rows)
+    write_csv("realaigym-one-motor", [TIMES, *header], rows)
 
 
 def speed_row(pendulum: Pendulum, limit: tuple[int, int], top_speed: float | None) -> list[str]:
@@ -61,17 +62,18 @@ def speed_row(pendulum: Pendulum, limit: tuple[int, int], top_speed: float | Non
     return [time, f"{peak:.1f}"]
 
 
-def with_top_speed(folder: Path) -> str:
+def with_top_speed(folder: Path) -> None:
     pendulum = as_pendulum(folder / SMOOTH)
     rows = [
-        [f"`top_speed={top}`", *speed_row(pendulum, (0, 6), top), *speed_row(pendulum, (6, 0), top)]
+        [f"top_speed={top}", *speed_row(pendulum, (0, 6), top), *speed_row(pendulum, (6, 0), top)]
         for top in (None, TOP_SPEED)
     ]
-    return markdown_grid(["C.1, 6 N·m", "acrobot", "peak, rad/s", "pendubot", "peak, rad/s"], rows)
+    header = [TIMES, "acrobot", "peak, rad/s", "pendubot", "peak, rad/s"]
+    write_csv("realaigym-top-speed", header, rows)
 
 
 if __name__ == "__main__":
     if len(sys.argv) != 2 or not Path(sys.argv[1]).is_dir():
         raise SystemExit(__doc__)
-    publish(DOCS / "pendulum-results.md", "top-speed", with_top_speed(Path(sys.argv[1])))
-    publish(DOCS / "pendulum-results.md", "passive-friction", with_friction(Path(sys.argv[1])))
+    with_top_speed(Path(sys.argv[1]))
+    with_friction(Path(sys.argv[1]))

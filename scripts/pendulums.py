@@ -2,7 +2,8 @@
 
     python scripts/pendulums.py [NAME=FILE ...]
 
-With parameter files, it finds the weakest motor for each of those instead.
+Each gets one episode, with motors of 5% or 1% of its gravity torque. Thin rods are given as (m1,
+m2, l1, l2). With parameter files, it finds the weakest motors that succeed five times in five.
 """
 
 import sys
@@ -12,7 +13,8 @@ from itertools import product, takewhile
 from typing import Any
 
 import numpy as np
-from pages import DOCS, publish
+from pages import DOCS, publish, write_csv
+from timing import processor
 
 from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.agents.episodes import run_episode
@@ -21,9 +23,7 @@ from nnm_gym.envs.randomisation import random_pendulum, rods
 from nnm_gym.envs.task import make_env
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.support.parallel import Pool, open_pool
-from nnm_gym.support.table import markdown_grid
 
-PAGE = DOCS / "pendulum-results.md"
 # Each controller, and its limit as a share of the peak gravity torque.
 COLUMNS = [*product(("nnm-mode1", "nnm-mode2"), (0.05, 0.01)), ("nnm-lp", 0.05), ("mpc", 0.05)]
 RANDOM_PENDULUMS, SEED = 100, 0
@@ -88,28 +88,32 @@ def publish_files(arguments: list[str], pool: Pool) -> None:
         + [found[p, each] for each in LADDER_CONTROLLERS]
         for name, p in files.items()
     ]
-    header = ["", "gravity torque", "dry friction", *(f"`{x}`" for x in LADDER_CONTROLLERS)]
-    publish(PAGE, "files", markdown_grid(header, rows))
+    header = ["weakest motors and swing-up time", "gravity torque, N·m", "dry friction, N·m"]
+    write_csv("realaigym-two-motors", [*header, *LADDER_CONTROLLERS], rows)
 
 
 def publish_others(pool: Pool) -> None:
     generator = np.random.default_rng(SEED)
     drawn = [random_pendulum(generator) for _ in range(RANDOM_PENDULUMS)]
     found = dict(pool.run(row, [*CHOSEN.values(), *drawn]))
-    header = ["", *(f"`{name}`, {share:.0%}" for name, share in COLUMNS)]
+    header = [f"{name}, {share:.0%}" for name, share in COLUMNS]
     rows: list[list[Any]] = [
         [name, *(x if isinstance(x, str) else f"{x:.1f} s" for x in found[pendulum])]
         for name, pendulum in CHOSEN.items()
     ]
-    publish(PAGE, "chosen", markdown_grid(header, rows))
+    write_csv("chosen-pendulums", ["swing-up time", *header], rows)
 
     kinds = [[x if isinstance(x, str) else "swings up" for x in found[each]] for each in drawn]
     counts = [Counter(column) for column in zip(*kinds, strict=True)]
     names = sorted({name for each in counts for name in each}, key=lambda x: (x != "swings up", x))
-    totals = markdown_grid(header, [[name, *(each[name] for each in counts)] for name in names])
     either = [sum("swings up" in each[k:4:2] for each in kinds) for k in (0, 1)]
-    words = "One of the two modes swings up {} of them at 5%, and {} at 1%.".format(*either)
-    publish(PAGE, "random", f"{totals}\n{words}\n")
+    rows = [
+        [name, *(each[name] for each in counts), *(either if name == "swings up" else ("", ""))]
+        for name in names
+    ]
+    header += ["either mode, 5%", "either mode, 1%"]
+    write_csv("random-pendulums", ["pendulums", *header], rows)
+    publish(DOCS / "pendulum-results.md", "processor", processor())
 
 
 if __name__ == "__main__":

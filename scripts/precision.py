@@ -5,13 +5,11 @@ from typing import Any
 import gymnasium as gym
 import jax
 import numpy as np
-from pages import DOCS, publish
+from pages import write_csv
 
 from nnm_gym import ENV_ID, controllers, functional, modes
 from nnm_gym.benchmark.paper import LIMITS
-from nnm_gym.support.table import markdown_grid
 
-PAGE = DOCS / "speed.md"
 EPISODES = 20
 KEYS = jax.random.split(jax.random.key(0), EPISODES)
 
@@ -62,9 +60,6 @@ if __name__ == "__main__":
         with jax.enable_x64(bits == 64):
             drifts.append([f"float{bits}", *drift()])
             times.append([f"float{bits}", *swing_ups()])
-    publish(
-        PAGE,
-        "drift",
-        markdown_grid(["", "median drift, J/s", "largest change in a step, J"], drifts),
-    )
-    publish(PAGE, "swing-ups", markdown_grid(["", *(f"{limit} N·m" for limit in LIMITS)], times))
+    write_csv("precision-drift", ["", "median drift, J/s", "largest change in a step, J"], drifts)
+    header = ["median swing-up time, s (successes)", *(f"{limit} N·m" for limit in LIMITS)]
+    write_csv("precision-swing-ups", header, times)

@@ -2,7 +2,9 @@
 
     python scripts/replication.py [choices] [gain] [mesh] [rate] [figures]
 
-With no argument it does all of these.
+With no argument it does all of these. Each figure is the settle time of the first attempt, from
+exact rest and at 1 kHz unless the line says otherwise. An attempt "leaves" the mode, "falls" after
+Hold has begun, or "stalls", which means that it takes half as long again as a sound one.
 """
 
 import sys
@@ -11,16 +13,15 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from pages import DOCS, publish
+from pages import DOCS, publish, write_csv
+from timing import processor
 
 from nnm_gym import ENV_ID, controllers
 from nnm_gym.benchmark.paper import LIMITS
 from nnm_gym.cli import main
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.support.spelling import limit_text
-from nnm_gym.support.table import markdown_grid
 
-PAGE = DOCS / "replication.md"
 # For each mode, the time in s at 1 N·m after which a swing-up counts as stalled. It is half as
 # long again as a sound one takes, and grows with 1 / limit.
 PATIENCE = {1: 9.0, 2: 4.5}
@@ -109,9 +110,10 @@ def publish_sweep(name: str) -> None:
         found = dict(pool.run(outcome, jobs))
     lines = []
     for row, options in enumerate(rows):
-        label = ", ".join(f"`{key}={value}`" for key, value in options.items()) or "the defaults"
+        label = ", ".join(f"{key}={value}" for key, value in options.items()) or "the defaults"
         lines.append([label, *(found[name, row, case] for case in cases)])
-    publish(PAGE, name, markdown_grid(["", *map(str, cases)], lines))
+    write_csv(f"paper-{name}", ["settle time, s", *map(str, cases)], lines)
+    publish(DOCS / "replication.md", "processor", processor())
 
 
 def draw_episodes() -> None:

@@ -3,6 +3,7 @@
     python scripts/speed.py [TABLE ...]
 
 EnvPool and MJX are measured if they are installed: pip install envpool mujoco-mjx
+A timing is the median of five runs, with their range in brackets.
 """
 
 import functools
@@ -18,7 +19,7 @@ from typing import Any
 import gymnasium as gym
 import mujoco
 import numpy as np
-from pages import DOCS, publish
+from pages import DOCS, publish, write_csv
 from steppers import contenders, native, scalable, small_contenders, stepper
 from timing import Table, Timing, over_runs, processor, seconds
 
@@ -63,11 +64,8 @@ built_small = functools.cache(lambda: list(small_contenders()))
 def small() -> Table:
     names, sizes, steps = zip(*built_small(), strict=True)
     rates = np.array(sizes) / seconds(*steps)
-    rows = [
-        [name, n, Timing(rate / 1e3), Timing(rate / rates[0])]
-        for name, n, rate in zip(names, sizes, rates, strict=True)
-    ]
-    return ["", "envs", "thousand env steps/s", "× the first row"], rows
+    rows = [[name, n, Timing(x / 1e3)] for name, n, x in zip(names, sizes, rates, strict=True)]
+    return ["", "envs", "thousand env steps/s"], rows
 
 
 def draw_scaling() -> None:
@@ -85,7 +83,7 @@ def draw_scaling() -> None:
     save(figure, DOCS / "images" / "speed.png")
 
 
-def friction_agreement() -> str:
+def friction_agreement() -> Table:
     """Of the energy, from 300 random angles at rest, with 0.05 to 0.3 N·m of dry friction."""
     random = np.random.default_rng(0)
     bodies = [Pendulum(friction=each) for each in random.uniform(0.05, 0.3, (300, 2))]
@@ -100,7 +98,7 @@ def friction_agreement() -> str:
         for t in (1, 3, 10)
         for x in [gaps[50 * t - 1]]
     ]
-    return markdown_grid(["after", "median", "worst", "starts within 1%"], rows)
+    return ["after", "median", "worst", "starts within 1%"], rows
 
 
 def benchmark_rates() -> Table:
@@ -114,8 +112,8 @@ def benchmark_rates() -> Table:
             began = time.perf_counter()
             benchmark.run(seeds=seeds, backend=backend, **options)
             rates.append(seeds / (time.perf_counter() - began))
-        rows.append([f"`{name}`", *map(Timing, rates), Timing(rates[1] / rates[0])])
-    return ["episodes/s", "`mujoco`, 20 seeds", "`numba`, 1,000 seeds", "ratio"], rows
+        rows.append([name, *map(Timing, rates), Timing(rates[1] / rates[0])])
+    return ["episodes/s", "mujoco, 20 seeds", "numba, 1,000 seeds", "ratio"], rows
 
 
 def fresh(code: str) -> float:
@@ -143,14 +141,14 @@ def overheads() -> Table:
     tracemalloc.stop()
     return ["", "cost"], [
         ["one step of the single env", Timing(whole * 1e6, " µs")],
-        ["that, over its 20 bare `mj_step` calls", Timing(whole / bare, " ×")],
-        ["peak memory of a `numba` sub-env", f"{memory:,.0f} bytes"],
-        ["`import nnm_gym` after Gymnasium", Timing(imported * 1e3, " ms")],
-        ["`nnm-gym --help`", Timing(helped * 1e3, " ms")],
+        ["that, over its 20 bare mj_step calls", Timing(whole / bare, " ×")],
+        ["peak memory of a numba sub-env", f"{memory:,.0f} bytes"],
+        ["import nnm_gym after Gymnasium", Timing(imported * 1e3, " ms")],
+        ["nnm-gym --help", Timing(helped * 1e3, " ms")],
     ]
 
 
-def benchmark_memory() -> str:
+def benchmark_memory() -> Table:
     """Of a whole run in one process, on Linux. `getrusage` would give this script's own peak."""
     code = (
         "from nnm_gym import benchmark; "
@@ -158,9 +156,7 @@ def benchmark_memory() -> str:
         "seeds={}); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     peaks = [f"{fresh(code.format(n)) / 1024:.1f}" for n in EPISODES]
-    return markdown_grid(
-        ["episodes", *(f"{n:,}" for n in EPISODES)], [["peak resident MiB", *peaks]]
-    )
+    return ["episodes", *(f"{n:,}" for n in EPISODES)], [["peak resident MiB", *peaks]]
 
 
 def prediction_times(name: str, settings: dict[str, Any], options: dict[str, Any]) -> list[Timing]:
@@ -181,8 +177,8 @@ def prediction_times(name: str, settings: dict[str, Any], options: dict[str, Any
 
 
 def predictions() -> Table:
-    rows = [[f"`{name}`", *prediction_times(name, {}, {})] for name in TIMED]
-    rows += [[f"`mpc`, {label}", *prediction_times("mpc", x, y)] for label, x, y in MPC_CASES]
+    rows = [[name, *prediction_times(name, {}, {})] for name in TIMED]
+    rows += [[f"mpc, {label}", *prediction_times("mpc", x, y)] for label, x, y in MPC_CASES]
     return ["µs", "mean", "99th percentile"], rows
 
 
@@ -200,11 +196,11 @@ def loop_calls() -> Table:
                 bench.apply(torques, loop.dt)
             loop.close()
         figures = np.mean(times), np.percentile(times, 99), np.max(times)
-        rows.append([f"`{name}`", f"{1000 * step:,}", *(Timing(float(x)) for x in figures)])
+        rows.append([name, f"{1000 * step:,}", *(Timing(float(x)) for x in figures)])
     return ["µs", "control step", "mean", "99th percentile", "longest"], rows
 
 
-def loop_memory() -> str:
+def loop_memory() -> Table:
     """Of nnm-mode2 at 50 Hz with a log, on Linux."""
     sizes = []
     with tempfile.TemporaryDirectory() as folder:
@@ -218,7 +214,7 @@ def loop_memory() -> str:
         loop.close()
     if loop.stopped:
         raise SystemExit(loop.stopped)
-    return markdown_grid(["minutes of calls", "1", "10", "60"], [["resident MiB", *sizes]])
+    return ["minutes of calls", "1", "10", "60"], [["resident MiB", *sizes]]
 
 
 def rig() -> Table:
@@ -237,12 +233,12 @@ def rig() -> Table:
         partial(policy.predict, observation, state),
     )
     return ["", "cost"], [
-        ["the `numba` back end's speed with the rig, on one thread", Timing(exact / rigged, " ×")],
-        ["what the estimator adds to a `predict`", Timing((with_it - without) * 1e6, " µs")],
+        ["the numba back end's speed with the rig, on one thread", Timing(exact / rigged, " ×")],
+        ["what the estimator adds to a predict", Timing((with_it - without) * 1e6, " µs")],
     ]
 
 
-def agreement() -> str:
+def agreement() -> Table:
     """The largest difference in the state after a second of random torques, from 300 starts."""
     random = np.random.default_rng(0)
     starts = random.uniform(-1, 1, (300, 4)) * (np.pi, np.pi, 60, 60)
@@ -256,22 +252,31 @@ def agreement() -> str:
         return env.state
 
     others = {
-        "`numba`": end("numba", starts),
+        "numba": end("numba", starts),
         "MuJoCo, from a start one bit away": end("mujoco", np.nextafter(starts, np.inf)),
     }
     reference, rows = end("mujoco", starts), []
     for name, states in others.items():
         gaps = np.abs(states - reference).max(axis=1)
         rows.append([name, f"{np.median(gaps):.0e}", f"{gaps.max():.0e}", np.sum(gaps < 1e-9)])
-    return markdown_grid(["against MuJoCo", "median", "worst", "starts within 1e-9"], rows)
+    return ["against MuJoCo", "median", "worst", "starts within 1e-9"], rows
 
 
 if __name__ == "__main__":
-    for exact in (processor, agreement, friction_agreement, benchmark_memory, loop_memory):
-        if exact.__name__ in sys.argv or not sys.argv[1:]:
-            publish(PAGE, exact.__name__, exact())
-    for timed in (small, overheads, predictions, loop_calls, rig, benchmark_rates, comparison):
-        if timed.__name__ in sys.argv or not sys.argv[1:]:
-            publish(PAGE, timed.__name__, over_runs(timed))
-    if "scaling" in sys.argv or not sys.argv[1:]:
-        draw_scaling()
+    exact = (agreement, friction_agreement, benchmark_memory, loop_memory)
+    timed = (small, overheads, predictions, loop_calls, rig, benchmark_rates, comparison)
+    measures = {each.__name__: each for each in (*exact, *timed)}
+    names = [*measures, "scaling"]
+    if not set(names) >= set(sys.argv[1:]):
+        raise SystemExit(f"{__doc__}\nThe tables are {', '.join(names)}.")
+    publish(PAGE, "processor", processor())
+    for name in sys.argv[1:] or names:
+        if name == "scaling":
+            draw_scaling()
+            continue
+        measure = measures[name]
+        table = over_runs(measure) if measure in timed else measure()
+        if measure is small:
+            publish(PAGE, name, markdown_grid(*table))
+        else:
+            write_csv(f"speed-{name.replace('_', '-')}", *table)

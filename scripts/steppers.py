@@ -80,11 +80,11 @@ def small_contenders() -> Iterator[tuple[str, int, Step]]:
     """Each one's name, envs and step, at the sizes that most algorithms use."""
     yield "Gymnasium's `Pendulum-v1`", 1, stepper(gym.make("Pendulum-v1"))
     yield f"Gymnasium's `{PEER}`", 1, stepper(gym.make(PEER))
-    yield "`gym.make`, on MuJoCo", 1, stepper(gym.make(ENV_ID))
-    yield "**`gym.make`, on `numba`**", 1, stepper(gym.make(ENV_ID, backend="numba"))
-    yield "**`gym.make_vec`, on `numba`**", 8, native(8, "numba")
+    yield "Ours, on MuJoCo", 1, stepper(gym.make(ENV_ID))
+    yield "Ours, on `numba`", 1, stepper(gym.make(ENV_ID, backend="numba"))
+    yield "Ours, on `numba`", 8, native(8, "numba")
     if importlib.util.find_spec("stable_baselines3"):
-        yield "`make_sb3_env`", 8, sb3_stepper(8)
+        yield "Ours, by `make_sb3_env`", 8, sb3_stepper(8)
 
 
 def scalable() -> Iterator[tuple[str, int, Callable[[int], Step]]]:
@@ -109,27 +109,27 @@ def _sync_stepper(name: str, n: int) -> Step:
 
 def contenders() -> Iterator[tuple[str, int, int, Step]]:
     """Each one's name, envs, physics steps an env step, and step."""
-    yield "`SyncVectorEnv` of ours", 4096, FRAME_SKIP, stepper(gym.make_vec(ENV_ID, 4096, "sync"))
-    yield "`AsyncVectorEnv` of ours", 8, FRAME_SKIP, stepper(gym.make_vec(ENV_ID, 8, "async"))
-    yield "**`mujoco` back end**", 4096, FRAME_SKIP, native(4096, "mujoco")
-    yield "**`numba` back end**", 4096, FRAME_SKIP, native(4096, "numba")
-    yield "`numba`, one thread", 4096, FRAME_SKIP, native(4096, "numba", num_threads=1)
+    yield "SyncVectorEnv of ours", 4096, FRAME_SKIP, stepper(gym.make_vec(ENV_ID, 4096, "sync"))
+    yield "AsyncVectorEnv of ours", 8, FRAME_SKIP, stepper(gym.make_vec(ENV_ID, 8, "async"))
+    yield "mujoco back end", 4096, FRAME_SKIP, native(4096, "mujoco")
+    yield "numba back end", 4096, FRAME_SKIP, native(4096, "numba")
+    yield "numba, one thread", 4096, FRAME_SKIP, native(4096, "numba", num_threads=1)
     for label, threads in (
         ("each its own pendulum, with friction", None),
         ("those on one thread", 1),
     ):
-        yield f"`numba`, {label}", 4096, FRAME_SKIP, varied(4096, threads)
+        yield f"numba, {label}", 4096, FRAME_SKIP, varied(4096, threads)
     if importlib.util.find_spec("stable_baselines3"):
-        yield "`numba` as an SB3 `VecEnv`", 4096, FRAME_SKIP, sb3_stepper(4096)
+        yield "numba as an SB3 VecEnv", 4096, FRAME_SKIP, sb3_stepper(4096)
     for bits in (64, 32) if importlib.util.find_spec("jax") else ():
         yield (
-            f"**`functional`, float{bits}**",
+            f"functional, float{bits}",
             4096,
             FRAME_SKIP,
             functional_stepper(4096, bits == 64),
         )
-    yield f"Gymnasium's `{PEER}`", 64, PEER_FRAME_SKIP, stepper(gym.make_vec(PEER, 64, "sync"))
+    yield f"Gymnasium's {PEER}", 64, PEER_FRAME_SKIP, stepper(gym.make_vec(PEER, 64, "sync"))
     if importlib.util.find_spec("envpool"):
-        yield f"EnvPool's `{PEER}`", 256, PEER_FRAME_SKIP, envpool_stepper(256)
+        yield f"EnvPool's {PEER}", 256, PEER_FRAME_SKIP, envpool_stepper(256)
     if importlib.util.find_spec("mujoco.mjx"):
         yield "MJX on our MJCF, physics only", 4096, FRAME_SKIP, mjx_stepper(4096)

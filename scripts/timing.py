@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnm_gym.support.parallel import usable_cores
-from nnm_gym.support.table import markdown_grid
 
 RUNS = 5  # of each timed table
 LEAST_TIME = 0.25  # s, for which a call is repeated in each run
@@ -34,7 +33,7 @@ def rounded(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.10g}"
 
 
-def over_runs(measure: Callable[[], Table]) -> str:
+def over_runs(measure: Callable[[], Table]) -> Table:
     """The table, with the median and the range of each timing."""
 
     def cell(*runs: Any) -> Any:
@@ -44,7 +43,7 @@ def over_runs(measure: Callable[[], Table]) -> str:
         return f"{median}{runs[0].unit}" + (f" ({low}–{high})" if low != high else "")
 
     headers, bodies = zip(*(measure() for _ in range(RUNS)), strict=True)
-    return markdown_grid(headers[0], [list(map(cell, *rows)) for rows in zip(*bodies, strict=True)])
+    return headers[0], [list(map(cell, *rows)) for rows in zip(*bodies, strict=True)]
 
 
 def processor() -> str:
