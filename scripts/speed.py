@@ -2,11 +2,12 @@
 
     python scripts/speed.py [TABLE ...]
 
-EnvPool and MJX are measured if they are installed: pip install envpool mujoco-mjx
+`comparison` and `scaling` need the peers: pip install envpool mujoco-mjx
 A timing is the median of five runs, with their range in brackets.
 """
 
 import functools
+import importlib.util
 import subprocess
 import sys
 import tempfile
@@ -28,6 +29,7 @@ from nnm_gym.plots.style import save, styled
 from nnm_gym.support.table import markdown_grid
 
 PAGE = DOCS / "speed.md"
+PEERS = ("envpool", "mujoco.mjx")
 BACKENDS = ("mujoco", "numba")
 SIZES = (1, 4, 16, 64, 256, 1024, 4096, 65536)
 LOOPS = (("nnm-mode2", 2), ("mpc", 20), ("adaptive", 20))  # with the control step in ms
@@ -271,6 +273,8 @@ if __name__ == "__main__":
         raise SystemExit(f"{__doc__}\nThe tables are {', '.join(names)}.")
     publish(PAGE, "processor", processor())
     for name in sys.argv[1:] or names:
+        if name in ("comparison", "scaling") and not all(map(importlib.util.find_spec, PEERS)):
+            raise SystemExit(f"{name} needs the peers: pip install envpool mujoco-mjx")
         if name == "scaling":
             draw_scaling()
             continue

@@ -1,6 +1,6 @@
 """Build our envs and their peers, each as a function that takes one step."""
 
-import importlib.util
+import importlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -83,20 +83,17 @@ def small_contenders() -> Iterator[tuple[str, int, Step]]:
     yield "Ours, on MuJoCo", 1, stepper(gym.make(ENV_ID))
     yield "Ours, on `numba`", 1, stepper(gym.make(ENV_ID, backend="numba"))
     yield "Ours, on `numba`", 8, native(8, "numba")
-    if importlib.util.find_spec("stable_baselines3"):
-        yield "Ours, by `make_sb3_env`", 8, sb3_stepper(8)
+    yield "Ours, by `make_sb3_env`", 8, sb3_stepper(8)
 
 
 def scalable() -> Iterator[tuple[str, int, Callable[[int], Step]]]:
     """Each one's name, the most envs that are worth its time, and a maker of its step."""
     yield "ours, numba", 65536, partial(_own_stepper, "numba")
-    if importlib.util.find_spec("jax"):
-        yield "ours, JAX in float32", 4096, partial(functional_stepper, x64=False)
+    yield "ours, JAX in float32", 4096, partial(functional_stepper, x64=False)
     yield "ours, MuJoCo", 1024, partial(_own_stepper, "mujoco")
     for peer in ("Pendulum-v1", PEER):
         yield f"Gymnasium's {peer}", 256, partial(_sync_stepper, peer)
-    if importlib.util.find_spec("envpool"):
-        yield f"EnvPool's {PEER}", 1024, envpool_stepper
+    yield f"EnvPool's {PEER}", 1024, envpool_stepper
 
 
 def _own_stepper(backend: str, n: int) -> Step:
@@ -119,17 +116,9 @@ def contenders() -> Iterator[tuple[str, int, int, Step]]:
         ("those on one thread", 1),
     ):
         yield f"numba, {label}", 4096, FRAME_SKIP, varied(4096, threads)
-    if importlib.util.find_spec("stable_baselines3"):
-        yield "numba as an SB3 VecEnv", 4096, FRAME_SKIP, sb3_stepper(4096)
-    for bits in (64, 32) if importlib.util.find_spec("jax") else ():
-        yield (
-            f"functional, float{bits}",
-            4096,
-            FRAME_SKIP,
-            functional_stepper(4096, bits == 64),
-        )
+    yield "numba as an SB3 VecEnv", 4096, FRAME_SKIP, sb3_stepper(4096)
+    for bits in (64, 32):
+        yield f"functional, float{bits}", 4096, FRAME_SKIP, functional_stepper(4096, bits == 64)
     yield f"Gymnasium's {PEER}", 64, PEER_FRAME_SKIP, stepper(gym.make_vec(PEER, 64, "sync"))
-    if importlib.util.find_spec("envpool"):
-        yield f"EnvPool's {PEER}", 256, PEER_FRAME_SKIP, envpool_stepper(256)
-    if importlib.util.find_spec("mujoco.mjx"):
-        yield "MJX on our MJCF, physics only", 4096, FRAME_SKIP, mjx_stepper(4096)
+    yield f"EnvPool's {PEER}", 256, PEER_FRAME_SKIP, envpool_stepper(256)
+    yield "MJX on our MJCF, physics only", 4096, FRAME_SKIP, mjx_stepper(4096)
