@@ -12,7 +12,8 @@ from nnm_gym.controllers.layers.estimator import StateEstimator
 from nnm_gym.envs.inspection import tasks_of
 from nnm_gym.envs.task import MAX_VALUE, Task, make_task
 from nnm_gym.estimation.wrappers import is_estimated
-from nnm_gym.physics.dynamics import energy
+from nnm_gym.physics.chain import Chain
+from nnm_gym.physics.dynamics import energy, wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Coefficients
@@ -62,6 +63,7 @@ class Controller:
     memory_size = 0
     _own_memory = 0  # numbers that a built-in law stores, in front of those of a subclass
     _KNOWS_PENDULUM: ClassVar[bool] = True  # if not, it is never shown the env's pendulum
+    _TAKES_CHAINS: ClassVar[bool] = False  # whether it also works with more than two links
 
     def __init__(self, env: Any, *, estimate_state: bool | None = None) -> None:
         one_of("estimate_state", estimate_state, (True, False, None))
@@ -69,17 +71,21 @@ class Controller:
         tasks = [env] if isinstance(env, Task) else tasks_of(env, same_pendulum=same)
         if len({task.torque_limit for task in tasks}) == 1:
             tasks = tasks[:1]  # which then serves a batch of any size
+        self._links = links = tasks[0].links
+        if links > 2 and (estimate_state or not self._TAKES_CHAINS):
+            who = "the state estimator" if self._TAKES_CHAINS else type(self).__name__
+            raise Unsupported(f"{who} works only with two links, and this chain has {links}")
         if not self._KNOWS_PENDULUM:
-            tasks = [make_task(x.torque_limit, x.frame_skip, rig=x.rig) for x in tasks]
+            tasks = [make_task(x.torque_limit, x.frame_skip, rig=x.rig, links=links) for x in tasks]
         self._tasks, self._motors = tasks, np.array([task.torque_limit for task in tasks])
         self.task = task = tasks[0]
         self.pendulum, self.dt = task.pendulum, task.dt
-        # `_model` is used for predictions, and `_c` by the control laws.
-        self._model = self._c = self.pendulum.coefficients
+        if links == 2:  # `_model` is used for predictions, and `_c` by the control laws
+            self._model = self._c = self.pendulum.coefficients
         self._rates = linear_modes(self.pendulum).frequencies
-        # The feedback rate of the Hold and Bootstrap stages, in 1/s. It is the fast mode's
+        # The feedback rate of the Hold and Bootstrap stages, in 1/s. It is the fastest mode's
         # frequency, unless the control step is too long for that.
-        self._feedback_rate = min(self._rates[1], _MAX_RATE_TIMES_DT / self.dt)
+        self._feedback_rate = min(self._rates[-1], _MAX_RATE_TIMES_DT / self.dt)
         self._last_call: Call | None = None
         self._batch_shape: tuple[int, ...] = ()
         self._loaded_arrays: list[Array] = []  # from files; a benchmark identifies it by them
@@ -115,9 +121,9 @@ class Controller:
             The action and the state for the next call. The action has shape `(2,)` or `(n, 2)`, and
                 is a fraction of the torque limit, from −1 to 1. It is 0 for a passive joint.
         """
-        observations = _checked(observation)
+        observations = _checked(observation, self._links)
         self._batch_shape = observations.shape[:-1]
-        observations = observations.reshape(-1, 6)
+        observations = observations.reshape(-1, 3 * self._links)
         limits = self._limits_for(len(observations))
         if state is None:
             memory = self._kept_state(observations)
@@ -133,7 +139,7 @@ class Controller:
         if state is None and any(part.size for part in memory):
             kept = tuple(part.copy() for part in memory)
             self._last_call = Call(observations, actions * limits, kept)
-        return actions.reshape(*self._batch_shape, 2), memory
+        return actions.reshape(*self._batch_shape, self._links), memory
 
     def set_random_seed(self, seed: int | None = None) -> None:
         """Seed the controller's random numbers, if it uses any, as in Stable-Baselines3.
@@ -264,6 +270,15 @@ class Controller:
         """For each observation, whether it can belong to the episode of the last call."""
         if self._state_estimator is not None:
             return self._state_estimator.follows(observations, last.state[1])
+        if isinstance(self.pendulum, Chain):
+            before, now = chain_states(last.observations), chain_states(observations)
+            ahead = [
+                self.pendulum.step(*each, self.dt)
+                for each in zip(before, last.torques, strict=True)
+            ]
+            angles, speeds = np.hsplit(now - ahead, 2)
+            jumps = np.abs([wrap(angles), speeds / self._rates[0]]).max(axis=(0, 2))
+            return (before != now).any(axis=1) & (jumps < _MAX_JUMP)
         observed = last.observations, last.torques, observations
         return _follow_on(self._model, self.dt, self._rates[0], self.task.rig.is_exact, *observed)
 
@@ -276,36 +291,44 @@ class Controller:
                 raise Unsupported(f"{name} needs both motors, but the {joint} joint is passive")
 
 
-def _checked(observation: ArrayLike) -> Array:
-    """Validate one observation (6,) or a batch (n, 6), and return it as a new array."""
+def chain_states(observations: Array) -> Array:
+    """The states (n, 2·links) that observations show, with the angles in [−π, π]."""
+    pairs = 2 * observations.shape[1] // 3
+    angles = np.arctan2(observations[:, 1:pairs:2], observations[:, :pairs:2])
+    return np.hstack([angles, observations[:, pairs:]])
+
+
+def _checked(observation: ArrayLike, links: int) -> Array:
+    """Validate one observation or a batch, and return it as a new array."""
     if type(observation) is np.ndarray and observation.dtype == float:
         observations = observation.copy()  # the usual case, in which `numbers` would be slow
     else:
         observations = np.ascontiguousarray(numbers("observation", observation))
-    if observations.shape[-1:] != (6,) or observations.ndim > 2:
-        raise InputError(f"observation must have shape (6,) or (n, 6), got {np.shape(observation)}")
-    if not _admit(observations.reshape(-1, 6)):
+    size, shape = 3 * links, observations.shape
+    if shape[-1:] != (size,) or len(shape) > 2:
+        raise InputError(f"observation must have shape ({size},) or (n, {size}), got {shape}")
+    if not _admit(observations.reshape(-1, size)):
         numbers("observation", observation)  # raises if it is not finite
         raise InputError(
-            "an observation's first four numbers must be cosines and sines; has a wrapper "
-            "normalised them?"
+            "an observation must begin with cosines and sines; has a wrapper normalised them?"
         )
     return observations
 
 
 @compiled
 def _admit(observations: Array) -> bool:
-    """Whether the speeds are finite, and both (cos, sin) pairs have about unit length.
+    """Whether the speeds are finite, and all (cos, sin) pairs have about unit length.
 
     It also brings the speeds within the observation space, where their powers cannot overflow.
     """
+    links = observations.shape[1] // 3
     for i in range(len(observations)):
-        for joint in range(2):
+        for joint in range(links):
             length = math.hypot(observations[i, 2 * joint], observations[i, 2 * joint + 1])
-            speed = observations[i, 4 + joint]
+            speed = observations[i, 2 * links + joint]
             if not (abs(length - 1) < _MAX_LENGTH_ERROR and math.isfinite(speed)):
                 return False
-            observations[i, 4 + joint] = clip(speed, MAX_VALUE)
+            observations[i, 2 * links + joint] = clip(speed, MAX_VALUE)
     return True
 
 
@@ -343,7 +366,7 @@ def _clear(memory: Memory, episode_start: ArrayLike) -> None:
 def _as_fractions(torques: Array, limits: Array, actions: NDArray[np.float32]) -> None:
     """Fill in the actions for these torques, clipped to ±1. No motor ever gets a NaN."""
     for i in range(len(limits)):
-        for joint in range(2):
+        for joint in range(limits.shape[1]):
             fraction = torques[i, joint] * (1 / limits[i, joint])
             is_valid = limits[i, joint] > 0 and not math.isnan(fraction)
             actions[i, joint] = clip(fraction, 1.0) if is_valid else 0.0

@@ -10,11 +10,13 @@ import gymnasium
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import Rig
 
-__all__ = ["ENV_ID", "Pendulum", "Rig"]
+__all__ = ["CHAIN_ID", "ENV_ID", "Pendulum", "Rig"]
 __version__ = "0.5.0"
 
 ENV_ID = "WeakDoublePendulum-v0"
 """The environment's ID, for `gymnasium.make` and `gymnasium.make_vec`."""
+CHAIN_ID = "WeakPendulumChain-v0"
+"""The ID of the same task on a chain of any number of links."""
 
 RUNGS = (4, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02)  # N·m, the torque limits of the ladder
 RUNG_ID = "WeakDoublePendulum-{}Nm-v0"  # for scripts that take only an ID
@@ -32,6 +34,7 @@ _register = partial(
 _register(ENV_ID)
 for _rung in RUNGS:
     _register(RUNG_ID.format(_rung), kwargs={"torque_limit": _rung})
+gymnasium.register(CHAIN_ID, entry_point="nnm_gym.envs.chain:WeakPendulumChainEnv")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -30,11 +30,12 @@ def tasks_of(env: Any, *, same_pendulum: bool = True) -> Sequence[Task]:
     except AttributeError:
         tasks = [None]
     if not isinstance(tasks[0], Task):
-        raise InputError(f"env must be a WeakDoublePendulum env, got {env!r}")
+        raise InputError(f"env must be a WeakDoublePendulum or WeakPendulumChain env, got {env!r}")
     if len({(same_pendulum and x.pendulum, x.dt, x.rig) for x in tasks}) > 1:
         raise InputError("the sub-envs must share one pendulum, one frame_skip and one rig")
     need = "the controllers need the env's own"
-    for name, plain in (("observation", observation_space()), ("action", action_space())):
+    links = tasks[0].links
+    for name, plain in (("observation", observation_space(links)), ("action", action_space(links))):
         space = getattr(env, f"single_{name}_space", None) or getattr(env, f"{name}_space")
         if space != plain:
             raise InputError(f"a wrapper changed the {name} space to {space}; {need} {name}s")

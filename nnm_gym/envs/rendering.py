@@ -19,9 +19,9 @@ import mujoco
 import numpy as np
 from numpy.typing import NDArray
 
-from nnm_gym.envs.task import is_upright
-from nnm_gym.physics.dynamics import energy, trig_of
-from nnm_gym.physics.model import JOINTS, fit_scene, scene_model
+from nnm_gym.envs.task import all_upright
+from nnm_gym.physics.chain import total_energy
+from nnm_gym.physics.model import fit_scene, scene_model
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import Array, describe, one_of, whole
 from nnm_gym.support.limits import PIXELS, require_at_most
@@ -32,6 +32,7 @@ RENDER_MODES = ["rgb_array", "human"]
 SIZE = 480  # pixels, by default
 
 _WINDOW_FPS = 60  # faster envs skip frames, so that the window keeps up with real time
+_MOST_GEOMS = 5000
 _ARC_RADIUS = 0.1  # m
 _FULL_ARC = 1.5 * np.pi  # rad that a torque arrow sweeps at the limit
 _LEAST_ARC = 0.02  # of the limit; the arrow of a smaller torque would be only its head
@@ -62,7 +63,7 @@ class Renderer:
         self.dt, self._overlay = dt, overlay
         self._width = require_at_most("width", whole("width", width), PIXELS)
         self._height = require_at_most("height", whole("height", height), PIXELS)
-        self._canvases: dict[str, _Canvas] = {}
+        self._canvases: dict[str, _PendulumCanvas] = {}
         self._next_frame = 0.0  # when the window should show its next frame
         self._closed_by_user = False
 
@@ -84,7 +85,8 @@ class Renderer:
                 'a forked worker cannot draw once its parent has; start it with context="spawn"'
             )
         if mode not in self._canvases:
-            self._canvases[mode] = _Canvas(self._width, self._height, self._overlay, mode)
+            size = self._width, self._height
+            self._canvases[mode] = _PendulumCanvas(len(action), *size, self._overlay, mode)
         canvas = self._canvases[mode]
         canvas.draw(pendulum, state, action, steps * self.dt)
         if mode == "rgb_array":
@@ -142,22 +144,14 @@ def _free(gl: Any) -> None:
         gl.free()
 
 
-class _Canvas:
-    """The scene and the OpenGL context that it is drawn in."""
+class Canvas:
+    """The scene of any model, and the OpenGL context that it is drawn in."""
 
-    def __init__(self, width: int, height: int, overlay: bool, mode: str) -> None:
-        self._view, self._overlay = mujoco.MjrRect(0, 0, width, height), overlay
-        self._model = model = scene_model()
+    def __init__(self, model: Any, width: int, height: int, mode: str = "rgb_array") -> None:
         model.vis.global_.offwidth, model.vis.global_.offheight = width, height
-        if width < height:  # the field of view is vertical, and the swing must fit sideways too
-            half = np.tan(np.radians(model.cam_fovy / 2)) * height / width
-            model.cam_fovy = 2 * np.degrees(np.arctan(half))
-        if not overlay:
-            model.geom("goal").group = model.geom("post").group = _HIDDEN_GROUP
-        self._data, self._scene = mujoco.MjData(model), mujoco.MjvScene(model, maxgeom=100)
-        self._camera = mujoco.MjvCamera()
-        self._camera.type = mujoco.mjtCamera.mjCAMERA_FIXED
-        self._camera.fixedcamid = model.camera("front").id
+        self._model, self._view = model, mujoco.MjrRect(0, 0, width, height)
+        self._data, self._scene = mujoco.MjData(model), mujoco.MjvScene(model, _MOST_GEOMS)
+        self.camera, self.options = mujoco.MjvCamera(), mujoco.MjvOption()
 
         self.gl: Any = (_Window if mode == "human" else _offscreen)(width, height)
         self.gl.make_current()
@@ -168,32 +162,52 @@ class _Canvas:
         self.free = weakref.finalize(self, _free, self.gl)
         atexit.register(self.free)  # handlers run in reverse, so this precedes OpenGL's shutdown
 
-    def draw(self, pendulum: Pendulum, state: Array, action: Any, clock: float) -> None:
-        model, data, trig = self._model, self._data, trig_of(*state[:2])
-        fit_scene(model, pendulum)
-        data.qpos = state[:2]
-        model.material("goal").rgba[3] = _GOAL_OPACITY[bool(is_upright(trig))]
+    def pose(self, qpos: Array) -> None:
+        model, data, everything = self._model, self._data, mujoco.mjtCatBit.mjCAT_ALL
+        data.qpos = qpos
         mujoco.mj_forward(model, data)
-        options, everything = mujoco.MjvOption(), mujoco.mjtCatBit.mjCAT_ALL
-        mujoco.mjv_updateScene(model, data, options, None, self._camera, everything, self._scene)
-        for joint, angle, fraction in zip(JOINTS, np.cumsum(state[:2]), action, strict=True):
-            if self._overlay and abs(fraction) >= _LEAST_ARC:
-                self._add_torque_arrow(data.joint(joint).xanchor, angle, fraction)
+        mujoco.mjv_updateScene(
+            model, data, self.options, None, self.camera, everything, self._scene
+        )
 
+    def paint(self, labels: str, values: str) -> None:
+        """Render the scene, with any text in its corner."""
         self.gl.make_current()
         if isinstance(self.gl, _Window):
             self._view.width, self._view.height = glfw.get_framebuffer_size(self.gl.handle)
         mujoco.mjr_render(self._view, self._scene, self._context)
-        if self._overlay:
-            share = energy(pendulum.coefficients, trig, *state[2:]) / pendulum.max_energy
+        if labels:
             font, corner = mujoco.mjtFont.mjFONT_NORMAL, mujoco.mjtGridPos.mjGRID_TOPLEFT
-            values = f"{clock:.2f} s\n{share:.1%}"
-            mujoco.mjr_overlay(font, corner, self._view, "time\nenergy", values, self._context)
+            mujoco.mjr_overlay(font, corner, self._view, labels, values, self._context)
 
     def pixels(self) -> Frame:
         frame = np.empty((self._view.height, self._view.width, 3), np.uint8)
         mujoco.mjr_readPixels(frame, None, self._view, self._context)
         return frame[::-1].copy()
+
+
+class _PendulumCanvas(Canvas):
+    def __init__(self, links: int, width: int, height: int, overlay: bool, mode: str) -> None:
+        model, self._overlay = scene_model(links), overlay
+        if width < height:  # the field of view is vertical, and the swing must fit sideways too
+            half = np.tan(np.radians(model.cam_fovy / 2)) * height / width
+            model.cam_fovy = 2 * np.degrees(np.arctan(half))
+        if not overlay:
+            model.geom("goal").group = model.geom("post").group = _HIDDEN_GROUP
+        super().__init__(model, width, height, mode)
+        self.camera.type = mujoco.mjtCamera.mjCAMERA_FIXED
+        self.camera.fixedcamid = model.camera("front").id
+
+    def draw(self, pendulum: Pendulum, state: Array, action: Any, clock: float) -> None:
+        q = state[: len(action)]
+        fit_scene(self._model, pendulum)
+        self._model.material("goal").rgba[3] = _GOAL_OPACITY[all_upright(q)]
+        self.pose(q)
+        for anchor, angle, fraction in zip(self._data.xanchor, np.cumsum(q), action, strict=True):
+            if self._overlay and abs(fraction) >= _LEAST_ARC:
+                self._add_torque_arrow(anchor, angle, fraction)
+        share = total_energy(pendulum, state) / pendulum.max_energy
+        self.paint("time\nenergy" if self._overlay else "", f"{clock:.2f} s\n{share:.1%}")
 
     def _add_torque_arrow(self, anchor: Array, link_angle: float, fraction: float) -> None:
         """Draw a curved arrow around a joint, with a length proportional to torque / limit."""

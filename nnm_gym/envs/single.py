@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from nnm_gym.envs import task
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
 from nnm_gym.envs.settings import Changeable, Settings, require_changeable
-from nnm_gym.envs.task import BEFORE_START, Tally, Task, Verdict, checked_action
+from nnm_gym.envs.task import BEFORE_START, Tally, Task, Verdict, checked_action, either
 from nnm_gym.physics.model import QUIET, physics_model, read_model, watched_fields, write_pendulum
 from nnm_gym.physics.parameters import PendulumLike
 from nnm_gym.physics.pendulum import TIMESTEP, Pair
@@ -221,7 +221,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
             observation = self._rig.restart([0], state[None])[0]
         if self.render_mode == "human":
             self.render()
-        return observation, self._task.info(energy, self._tally, _either)
+        return observation, self._task.info(energy, self._tally, either)
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Hold the torques `clip(action, −1, 1) · torque_limit` for `frame_skip` milliseconds."""
@@ -245,7 +245,7 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         if self.render_mode == "human":
             self.render()
         truncated = self._tally[0] >= self._max_steps
-        return observation, reward, False, truncated, self._task.info(energy, self._tally, _either)
+        return observation, reward, False, truncated, self._task.info(energy, self._tally, either)
 
     def render(self) -> Frame | None:
         """Return a frame in "rgb_array" mode, or show it in a window in "human" mode."""
@@ -331,7 +331,3 @@ def _simulation_on(backend: str, first: Task) -> Any:
     from nnm_gym.envs.numba_simulation import NumbaSimulation  # imported late, as it loads Numba
 
     return NumbaSimulation(first)
-
-
-def _either(condition: bool, if_so: float, otherwise: float) -> float:
-    return if_so if condition else otherwise

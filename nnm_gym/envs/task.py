@@ -13,8 +13,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
-from nnm_gym import ENV_ID
+from nnm_gym import CHAIN_ID, ENV_ID
+from nnm_gym.physics.chain import links_of, with_links
 from nnm_gym.physics.dynamics import Real, Trig, kinetic_energy, potential_energy
+from nnm_gym.physics.linear import slowness
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import TIMESTEP, Coefficients, Pendulum, as_torque_limit, peak_gravity
 from nnm_gym.physics.rig import EXACT, Rig, RigLike, as_rig
@@ -54,7 +56,7 @@ Env: TypeAlias = gym.Env[Any, Any]
 class Task:
     """The frozen, checked settings of one env. `WeakDoublePendulumEnv` documents each of them."""
 
-    torque_limit: tuple[float, float]
+    torque_limit: tuple[Any, ...]  # a float for each joint
     frame_skip: int
     time_limit: float
     start: str
@@ -62,6 +64,11 @@ class Task:
     reward: str
     pendulum: Pendulum
     rig: Rig = EXACT
+
+    @property
+    def links(self) -> int:
+        """The number of links. With more than two, `pendulum` is a `Chain`."""
+        return len(self.torque_limit)
 
     @property
     def dt(self) -> float:
@@ -76,13 +83,14 @@ class Task:
     @property
     def start_box(self) -> tuple[Array, Array]:
         """The centre and the half-widths of the box that initial states are drawn from."""
+        centre = np.zeros(2 * self.links)
         if self.start == "anywhere":
-            return np.zeros(4), np.array([np.pi, np.pi, 0, 0])
-        centre = np.array([np.pi * (self.start == "upright"), 0, 0, 0])
-        return centre, np.full(4, self.reset_noise_scale)
+            return centre, np.repeat([np.pi, 0], self.links)
+        centre[0] = np.pi * (self.start == "upright")
+        return centre, np.full(2 * self.links, self.reset_noise_scale)
 
     def starts(self, draws: Array) -> Array:
-        """Map uniform draws (..., 4) in [−1, 1) to initial states."""
+        """Map uniform draws (..., 2·links) in [−1, 1) to initial states."""
         centre, widths = self.start_box
         return draws * widths + centre
 
@@ -121,42 +129,51 @@ def make_task(
     reward: str = "dense",
     pendulum: PendulumLike = None,
     rig: RigLike = None,
+    links: int | None = None,
 ) -> Task:
     """Validate an env's arguments, and fill in the defaults."""
-    pendulum = as_pendulum(pendulum)
-    shoulder, elbow = as_torque_limit(torque_limit).tolist()
+    pendulum, rig = with_links(as_pendulum(pendulum), links), as_rig(rig)
+    limits = tuple(as_torque_limit(torque_limit, links_of(pendulum)).tolist())
+    if len(limits) > 2 and rig != EXACT:
+        raise InputError("a rig works only with two links")
     one_of("start", start, STARTS)
     one_of("reward", reward, REWARDS)
     if time_limit is None:
-        time_limit = default_time_limit(pendulum.peak_gravity_torque / max(shoulder, elbow), start)
+        time_limit = default_time_limit(pendulum.peak_gravity_torque / max(limits), start)
+        if len(limits) > 2:
+            time_limit = round(time_limit * slowness(pendulum), 9)
     return Task(
-        (shoulder, elbow),
+        limits,
         require_at_most("frame_skip", whole("frame_skip", frame_skip), FRAME_SKIP),
         positive("time_limit", time_limit),
         start,
         positive("reset_noise_scale", reset_noise_scale, or_zero=True),
         reward,
         pendulum,
-        as_rig(rig),
+        rig,
     )
 
 
 def make_env(task: Task, backend: str = "mujoco", **more: Any) -> Env:
-    return gym.make(ENV_ID, backend=backend, **vars(task), **more)
+    if task.links == 2:
+        return gym.make(ENV_ID, backend=backend, **vars(task), **more)
+    one_of("back end for a chain", backend, ["mujoco"])
+    settings = {key: value for key, value in vars(task).items() if key not in ("pendulum", "rig")}
+    return gym.make(CHAIN_ID, links=task.links, **settings, **more)
 
 
-def observation_space() -> "Box[Any]":
+def observation_space(links: int = 2) -> "Box[Any]":
     """The space of [cos q1, sin q1, cos q2, sin q2, q̇1, q̇2].
 
     The envs raise an error before a speed exceeds its bound.
     """
-    high = np.array([1, 1, 1, 1, MAX_VALUE, MAX_VALUE])
+    high = np.repeat([1, 1, MAX_VALUE], links)
     return Box(-high, high, dtype=np.float64)
 
 
-def action_space() -> "Box[Any]":
+def action_space(links: int = 2) -> "Box[Any]":
     """The torques, as fractions of their limits."""
-    return Box(-1, 1, (2,), np.float32)
+    return Box(-1, 1, (links,), np.float32)
 
 
 def checked_action(action: Any) -> tuple[float, float]:
@@ -178,8 +195,10 @@ def requested_state(options: Mapping[str, Any] | None, shape: tuple[int, ...]) -
 def as_state(value: Any, shape: tuple[int, ...]) -> Array:
     """Validate `value` as states of `shape`. A single state is broadcast to that shape."""
     state = numbers("state", value)
-    if state.shape not in (shape, (4,)):
-        raise InputError(f"state [q1, q2, q̇1, q̇2] must have shape {shape}, got {state.shape}")
+    if state.shape not in (shape, shape[-1:]):
+        raise InputError(
+            f"state, the angles and speeds, must have shape {shape}, got {state.shape}"
+        )
     if np.abs(state).max() > MAX_VALUE:
         raise InputError(f"state must stay within ±{MAX_VALUE:g}, got {np.abs(state).max():g}")
     return np.broadcast_to(state, shape)
@@ -189,6 +208,11 @@ def is_upright(trig: Trig) -> Real:
     """Whether both links point up, within UPRIGHT_ANGLE."""
     cos1, sin1, cos2, sin2 = trig
     return (-cos1 >= _UPRIGHT_COSINE) & (sin1 * sin2 - cos1 * cos2 >= _UPRIGHT_COSINE)
+
+
+def all_upright(q: Array) -> bool:
+    """`is_upright` for the joint angles of any number of links."""
+    return bool(np.cos(np.cumsum(q)).max() <= -_UPRIGHT_COSINE)
 
 
 def is_settled(trig: Trig, v1: Real, v2: Real) -> Real:
@@ -221,10 +245,13 @@ def judge(
     potential, kinetic = potential_energy(c, trig), kinetic_energy(c, trig, v1, v2)
     upright, top = is_upright(trig), 2 * peak_gravity(c)
     reward = dense_reward(potential / top, kinetic / top, upright) if dense else 1.0 * upright
+    return potential + kinetic, reward, tallied(tally, upright, is_settled(trig, v1, v2))
+
+
+def tallied(tally: Tally, upright: Real, settled: Real) -> Tally:
+    """Return the tally after one more state."""
     steps, stay, since_settled = tally
-    has_settled = (since_settled > 0) | is_settled(trig, v1, v2)
-    tally = steps + 1, (stay + 1) * upright, since_settled + has_settled
-    return potential + kinetic, reward, tally
+    return steps + 1, (stay + 1) * upright, since_settled + ((since_settled > 0) | settled)
 
 
 def milestones(tally: Tally, frame_skip: int) -> tuple[Real, Real, Real, Real]:
@@ -240,6 +267,10 @@ def rescale_tally(tally: Tally, factor: float) -> Tally:
     """Convert a tally to steps that are `factor` times shorter, keeping the times it stands for."""
     steps, stay, settled = tally
     return steps * factor, stay and (stay - 1) * factor + 1, settled and (settled - 1) * factor + 1
+
+
+def either(condition: bool, if_so: float, otherwise: float) -> float:
+    return if_so if condition else otherwise
 
 
 def blow_up(who: str, state: Any) -> FloatingPointError:

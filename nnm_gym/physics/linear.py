@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nnm_gym.physics.chain import Chain
 from nnm_gym.physics.dynamics import mass_matrix
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum, peak_gravity
@@ -33,9 +34,13 @@ def linear_modes(pendulum: PendulumLike = None) -> LinearModes:
         The `frequencies` ω in rad/s, of shape `(2,)`, and the `shapes` v, of shape `(2, 2)`. Each
             row of `shapes` is one mode, scaled so that q1 = 1. The slow mode comes first.
     """
-    c = as_pendulum(pendulum).coefficients
-    stiffness = [[peak_gravity(c), c.weight2], [c.weight2, c.weight2]]
-    squares, vectors = np.linalg.eig(np.linalg.solve(mass_matrix(c, 0.0), stiffness))
+    if isinstance(pendulum, Chain):
+        mass, stiffness = pendulum.mass_matrix(np.zeros(pendulum.links)), pendulum.stiffness
+    else:
+        c = as_pendulum(pendulum).coefficients
+        mass = mass_matrix(c, 0.0)
+        stiffness = np.array([[peak_gravity(c), c.weight2], [c.weight2, c.weight2]])
+    squares, vectors = np.linalg.eig(np.linalg.solve(mass, stiffness))
     squares, vectors = squares.real, vectors.real  # they are real, but may come as complex numbers
     order = np.argsort(squares)
     return LinearModes(np.sqrt(squares[order]), (vectors / vectors[0]).T[order])

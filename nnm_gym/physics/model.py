@@ -4,6 +4,7 @@ import copy
 import functools
 from dataclasses import replace
 from operator import attrgetter
+from typing import Any
 from xml.etree import ElementTree
 
 import mujoco
@@ -13,7 +14,6 @@ from nnm_gym import assets
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import Array, InputError
 
-LINKS = ("link1", "link2")
 JOINTS = ("shoulder", "elbow")
 _MJCF = assets.FOLDER / "pendulum.xml"
 
@@ -87,22 +87,43 @@ def read_model(model: mujoco.MjModel, before: Pendulum) -> tuple[Pendulum, Array
     return pendulum, gears
 
 
-def scene_model() -> mujoco.MjModel:
+def chain_model(links: int) -> mujoco.MjModel:
+    """Return the model to simulate for a chain of the paper's links."""
+    return copy.copy(_bare_model(links))
+
+
+def scene_model(links: int = 2) -> mujoco.MjModel:
     """Return the model to render. `fit_scene` gives it a pendulum's proportions."""
-    return mujoco.MjModel.from_xml_string(_MJCF.read_text("utf-8"))
+    return mujoco.MjModel.from_xml_string(ElementTree.tostring(_mjcf(links), "unicode"))
 
 
 def fit_scene(model: mujoco.MjModel, pendulum: Pendulum) -> None:
     """Give a scene model the pendulum's link lengths, scaled so that they add up to 1 m."""
-    lengths = [length / sum(pendulum.length) for length in pendulum.length]
-    model.body("link2").pos[2] = -lengths[0]
-    for link, length in zip(LINKS, lengths, strict=True):
-        model.geom(link).size[1], model.geom(link).pos[2] = length / 2, -length / 2
+    lengths = np.resize(pendulum.length, model.njnt)
+    lengths /= lengths.sum()
+    model.body_pos[2:, 2] = -lengths[:-1]
+    for k, length in enumerate(lengths, 1):
+        model.geom(f"link{k}").size[1], model.geom(f"link{k}").pos[2] = length / 2, -length / 2
+
+
+def _mjcf(links: int) -> Any:
+    """The paper's pendulum, with copies of its second link added to the end."""
+    mjcf: Any = ElementTree.parse(_MJCF).getroot()
+    last = mjcf.find(".//body[@name='link2']")
+    text = ElementTree.tostring(last, "unicode")
+    for k in range(3, links + 1):
+        link = text.replace('name="link2"', f'name="link{k}"').replace("elbow", f"joint{k}")
+        if k % 2:  # drawn in the first link's colour and plane
+            link = link.replace('material="link2"', 'material="link1"').replace("-0.06", "0")
+        last.append(ElementTree.fromstring(link))
+        last = last[-1]
+        ElementTree.SubElement(mjcf.find("actuator"), "motor", name=f"joint{k}", joint=f"joint{k}")
+    return mjcf
 
 
 @functools.cache
-def _bare_model() -> mujoco.MjModel:
-    mjcf = ElementTree.parse(_MJCF).getroot()
+def _bare_model(links: int = 2) -> mujoco.MjModel:
+    mjcf = _mjcf(links)
     ElementTree.SubElement(mjcf, "compiler", discardvisual="true")
     for parent in list(mjcf.iter()):
         parent[:] = [each for each in parent if each.tag not in ("light", "camera", "texture")]

@@ -116,13 +116,15 @@ def stored_fields(pendulum: Pendulum) -> dict[str, Any]:
     return {key: value for key, value in fields.items() if key != "armature" or any(value)}
 
 
-def as_torque_limit(torque_limit: ArrayLike) -> Array:
-    """Check a `torque_limit=` argument, and return it as an array of shape (2,), in N·m."""
+def as_torque_limit(torque_limit: ArrayLike, links: int = 2) -> Array:
+    """Check a `torque_limit=` argument, and return it as an array of shape (links,), in N·m."""
     limit = numbers("torque_limit", torque_limit)
-    if limit.shape not in ((), (2,)):
-        raise InputError(f"torque_limit must be a number or a pair, got shape {limit.shape}")
+    if limit.shape not in ((), (links,)):
+        several = "a pair" if links == 2 else f"{links} numbers"
+        raise InputError(f"torque_limit must be a number or {several}, got shape {limit.shape}")
     if (limit < 0).any():
         raise InputError(f"torque_limit must not be negative, got {limit.tolist()}")
     if not limit.any():
-        raise InputError("torque_limit is zero on both joints; at least one needs a motor")
-    return np.full(2, limit)
+        every = "both" if links == 2 else "all"
+        raise InputError(f"torque_limit is zero on {every} joints; at least one needs a motor")
+    return np.full(links, limit)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib.npyio import NpzFile
 from numpy.typing import ArrayLike
 
+from nnm_gym.physics.chain import from_stored, links_of
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum, stored_fields
 from nnm_gym.support.cache import cache_root
@@ -62,7 +63,7 @@ class Format:
             kind, version = str(entries["kind"]), int(entries["format_version"])
             if kind == self.kind and version <= self.version:
                 return Stored(
-                    Pendulum(**json.loads(str(entries["pendulum"]))),
+                    from_stored(json.loads(str(entries["pendulum"]))),
                     dict(json.loads(str(entries["settings"]))),
                     {name: numbers(name, entries[name]) for name in self.arrays},
                 )
@@ -101,8 +102,10 @@ class Format:
 
 def require_same_pendulum(what: str, made_for: Pendulum, used_on: Pendulum) -> None:
     """Raise if `what` was made for a pendulum that moves otherwise, apart from its friction."""
+    if links_of(made_for) != links_of(used_on):
+        raise InputError(f"{what} was made for {links_of(made_for)} links, not {links_of(used_on)}")
     pair = made_for.frictionless(), used_on.frictionless()
-    if not np.allclose(pair[0].coefficients, pair[1].coefficients, rtol=1e-12, atol=0):
+    if pair[0] != pair[1] and not np.allclose(*(x.coefficients for x in pair), rtol=1e-12, atol=0):
         made, used = map(dataclasses.asdict, pair)
         differences = [f"{x} {made[x]}, not {used[x]}" for x in made if made[x] != used[x]]
         raise InputError(f"{what} was made for another pendulum: {'; '.join(differences)}")

@@ -11,6 +11,7 @@ EPISODES = 2_000_000  # in one benchmark run; each takes 1.5 kB of memory
 EPISODE_STEPS = 20_000_000  # an episode's record takes 100 bytes per step
 FRAME_SKIP = 1_000_000
 SUB_ENVS = 4_194_304  # each takes about 2 kB
+LINKS = 10  # of a chain
 PIXELS = 16_384  # in a frame's width or height
 WORKERS = 4096
 TRAINING_STEPS = 10**12
