@@ -34,7 +34,7 @@ def own_folders(tmp_path, monkeypatch):
 def no_figures(request, monkeypatch):
     """Drawing a benchmark's figures takes longer than most of these runs."""
     if not request.node.get_closest_marker("figures"):
-        monkeypatch.setattr("nnm_gym.benchmark.report.figures.figures", lambda results: [])
+        monkeypatch.setattr("nnm_gym.benchmark.report.figures.figures", lambda *given: [])
 
 
 @pytest.fixture

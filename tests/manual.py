@@ -142,7 +142,7 @@ def _spare_what_other_tests_cover():
     for name in list(FIGURES)[1:]:
         del FIGURES[name]
     every_figure, rebuild = figures.figures, store.rebuild
-    figures.figures = lambda results: islice(every_figure(results), 1)
+    figures.figures = lambda *given: islice(every_figure(*given), 1)
     shipped = SHIPPED_MODES, []
     store.rebuild = lambda pendulum: shipped if pendulum == Pendulum() else rebuild(pendulum)
 

@@ -148,6 +148,11 @@ def test_results_of_the_ladder_and_their_entry():
     assert results.cells[0].env_steps == entry.standing.env_steps[4] > 10**7
 
 
+def test_an_entry_with_returns():
+    (entry,) = read_entries([V2 / "entry.yml"])
+    assert entry.standing.returns == {4: 920.54} and entry.standing.score().value > 0
+
+
 def test_env_steps_that_were_inferred_from_a_zip_reach_no_entry_and_no_board(cli):
     path = Path(shutil.copytree(DATA / "v5" / "results", "zip"), "settings.json")
     inferred = {"groups": {}, "env_steps": {"mine": {"0": 2048}}}  # as 0.5.0 stored a zip's row

@@ -54,7 +54,6 @@ class Admission:
     notes: list[str]  # remarks that help to interpret the score
     agent: str | None  # a hash of the files that it acts by, or None if it has others or none
     group: str | None = None  # one of DIVISIONS or TRIVIAL, if known
-    label: str | None = None  # text that the tables show after the row's name
     served: str | None = None  # the trained agent that a shipped controller runs, such as "ppo-0.2"
     env_steps: int | None = None  # of 20 ms, if `nnm-gym train` recorded them
     limit_notes: Sequence[str] = ()  # remarks that hold only at this torque limit
@@ -181,7 +180,6 @@ def _add_origin(known: Admission, entrant: Entrant, task: Task, agent: Any) -> N
         known.notes.append(f"was set up for {rig_text(rig)}, and also runs behind another")
     if entrant.is_shipped:
         known.agent = digest(b"".join(each.tobytes() for each in agent._loaded_arrays))
-    known.label = "model-based" if isinstance(agent, controllers.FVIController) else None
     known.group = _group(entrant, agent)
 
 

@@ -20,6 +20,10 @@ _LIMIT = "{limit}"
 _NUMBER = r"\d+(?:\.\d+)?"
 _LIMIT_IN_PATH = rf"(?<![\d.])(?=(({_NUMBER})(?:[:_]{_NUMBER})?))"  # 0.5, or 0_0.5 for a pair
 _ENDINGS = {"estimator": {"estimate_state": True}, "raw": {"estimate_state": False}, "told": {}}
+# So that nobody takes these baselines for model-free RL.
+_LABELS = dict.fromkeys(("ppo", "sac", "ppo-lqr", "sac-lqr"), "model-aided") | {
+    "fvi": "model-based"
+}
 
 # One agent of a row, after the torque limit that it is for, or None if it is for all.
 Placed = tuple[tuple[float, float] | None, Any]
@@ -54,6 +58,14 @@ def is_baseline(row: str) -> bool:
     """Whether it is a baseline's name, with or without one of the endings."""
     name, plus, ending = row.partition("+")
     return name in controllers.BASELINES and (not plus or ending in _ENDINGS)
+
+
+def label_of(row: str) -> str | None:
+    return _LABELS.get(row.partition("+")[0]) if is_baseline(row) else None
+
+
+def title_of(row: str) -> str:
+    return f"{row} ({label})" if (label := label_of(row)) else row
 
 
 def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:

@@ -10,18 +10,18 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
 
-from nnm_gym import ENV_ID, controllers
+from nnm_gym import ENV_ID, RUNGS, controllers
 from nnm_gym.agents.admission import DIVISIONS
 from nnm_gym.benchmark.episodes import checked
 from nnm_gym.benchmark.folder import published
-from nnm_gym.benchmark.ladder import BUDGET_MARGIN, EPISODES, RUNGS, Standing
+from nnm_gym.benchmark.ladder import BUDGET_MARGIN, EPISODES, Standing
 from nnm_gym.benchmark.summary import Summary
 from nnm_gym.envs.task import STAY, make_task
 from nnm_gym.planning.floor import power_floor
 from nnm_gym.support.checks import InputError, one_of
 from nnm_gym.support.text import read_yaml, yaml_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the first had no returns
 _CONDITIONS = {"env": ENV_ID, "suite": "ladder", "backend": "mujoco", "start": "hanging"}
 _CONDITIONS |= {"episodes": str(EPISODES)}
 _FAILURE = "fails"
@@ -43,6 +43,7 @@ Time = Annotated[float, BeforeValidator(lambda x: math.inf if str(x).lower() == 
 
 class _Rung(BaseModel, extra="forbid"):
     env_steps: float | None = Field(None, ge=1, lt=1e18, multiple_of=1)  # a float takes 1e6
+    mean_return: float | None = Field(None, ge=0)
     swing_up_times: list[list[Time]] = Field(min_length=1)
 
 
@@ -63,7 +64,8 @@ class Entry(BaseModel, extra="forbid"):
     def standing(self) -> Standing:
         times = {rung: each.swing_up_times for rung, each in self.rungs.items()}
         steps = {rung: int(each.env_steps) for rung, each in self.rungs.items() if each.env_steps}
-        return Standing(self.name, DIVISIONS[self.division.lower()], times, steps)
+        returns = {k: x.mean_return for k, x in self.rungs.items() if x.mean_return is not None}
+        return Standing(self.name, DIVISIONS[self.division.lower()], times, steps, returns)
 
     @property
     def is_ours(self) -> bool:
@@ -90,7 +92,7 @@ class Entry(BaseModel, extra="forbid"):
             if (found := self.conditions.get(key)) != (wanted := _CONDITIONS.get(key)):
                 raise InputError(f"its {key} is {found}, but that of the ladder is {wanted}")
         for rung, each in self.rungs.items():
-            _require_possible(rung, each.swing_up_times)
+            _require_possible(rung, each)
             if self.division.lower() in _LEARNERS and each.env_steps is None:
                 raise InputError(f"the rung {rung:g} needs env_steps, since this row learns")
         if abs(self.score - (score := self.standing.score().value)) > 0.0051:  # two decimals
@@ -98,13 +100,15 @@ class Entry(BaseModel, extra="forbid"):
         return self
 
 
-def _require_possible(rung: float, times: list[list[float]]) -> None:
-    """Raise unless the env could have given these swing-up times."""
+def _require_possible(rung: float, results: _Rung) -> None:
+    """Raise unless the env could have given these results."""
     if rung not in RUNGS:
         raise InputError(f"{rung:g} is no rung of the ladder")
+    task, times = make_task(rung), results.swing_up_times
+    if (results.mean_return or 0) > task.max_steps:
+        raise InputError(f"no episode at {rung:g} N·m has a return over {task.max_steps}")
     if any(len(agent) != EPISODES for agent in times):
         raise InputError(f"each agent at {rung:g} N·m needs {EPISODES} swing-up times")
-    task = make_task(rung)
     earliest, latest = power_floor(task), task.time_limit - STAY
     for time in {time for agent in times for time in agent} - {math.inf}:
         if not earliest <= time <= latest or abs(math.remainder(time, task.dt)) > 1e-8:
@@ -114,10 +118,10 @@ def _require_possible(rung: float, times: list[list[float]]) -> None:
 def entry_text(standing: Standing, description: str, link: str, versions: Mapping[str, str]) -> str:
     rungs: dict[float, dict[str, Any]] = {}
     for rung, times in standing.times.items():
-        rungs[rung] = {"env_steps": standing.env_steps[rung]} if rung in standing.env_steps else {}
-        rungs[rung]["swing_up_times"] = [
-            [time if math.isfinite(time) else _FAILURE for time in agent] for agent in times
-        ]
+        rows = [[time if math.isfinite(time) else _FAILURE for time in agent] for agent in times]
+        known = {"env_steps": standing.env_steps, "mean_return": standing.returns}
+        rungs[rung] = {key: values[rung] for key, values in known.items() if rung in values}
+        rungs[rung]["swing_up_times"] = rows
     fields = {
         "format_version": FORMAT_VERSION,
         "name": standing.name,
@@ -139,16 +143,16 @@ def read_entries(paths: Sequence[Path]) -> list[Entry]:
     files = [path for path in paths if not path.is_dir()]
     files += [x for path in paths for x in sorted(path.rglob("[!.]*")) if x.suffix != ".md"]
     entries: dict[str, Entry] = {}
-    ours: dict[str, Standing] = {}
+    ours: list[Standing] = []
     for path in dict.fromkeys(each for each in files if not each.is_dir()):
         try:
             fields = read_yaml(path)
-            if (version := fields.get("format_version", "1")) != str(FORMAT_VERSION):
+            if (version := fields.get("format_version", "1")) not in ("1", str(FORMAT_VERSION)):
                 raise InputError(f"it has format version {version!r}, which needs a newer nnm-gym")
             entry = checked(Entry.model_validate, fields)
             if entry.is_ours:
-                ours = ours or Summary(published()).standings
-                if entry.standing != ours.get(entry.name):
+                ours = ours or Summary(published()).standings["ladder"]
+                if entry.standing not in (*ours, *(replace(x, returns={}) for x in ours)):
                     raise InputError(f"the name {entry.name!r} belongs to a baseline")
             if entries.setdefault(entry.name.casefold(), entry) is not entry:
                 raise InputError(f"another entry is named {entry.name!r}")

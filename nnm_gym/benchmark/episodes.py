@@ -74,8 +74,7 @@ class Episode:
     action_us: Cost
     peak_speed: Cost = math.nan
     agent: str | None  # the hash of its files, or None for an agent in memory
-    group: Line | None = None  # this and the next five are those of `agents.Admission`
-    label: Line | None = None
+    group: Line | None = None  # this and the next four are those of `agents.Admission`
     served: Line | None = None
     env_steps: int | None = None
     notes: tuple[Line, ...] = ()
@@ -89,6 +88,11 @@ class Episode:
     @property
     def key(self) -> tuple[str, Condition, int, int]:
         return self.controller, self.condition, self.member, self.seed
+
+    @property
+    def outcome(self) -> str:
+        """The same text whenever the same agent plays it, even where an error left NaN."""
+        return repr((self.agent, self.swing_up_time, self.reward, self.work, self.effort))
 
     def metric(self, name: str) -> Any:
         return getattr(self, "reward" if name == "return" else name)

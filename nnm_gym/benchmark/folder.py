@@ -121,7 +121,7 @@ class _Older:
     def episode(self, line: dict[str, Any]) -> dict[str, Any]:
         name, index = line["controller"], line["condition"]
         facts = {key: self._of(key, name, index) for key in ("served", "env_steps", "limit_notes")}
-        facts |= {key: self._fields.get(f"{key}s", {}).get(name) for key in ("group", "label")}
+        facts |= {"group": self._fields.get("groups", {}).get(name)}
         facts["published"] = (self._of("plans", name, index) or {}).get("published")
         facts["notes"] = list(self._fields.get("notes", {}).get(name, ()))
         # Only the agents of `nnm-gym train` had a division. Other counts were inferred.

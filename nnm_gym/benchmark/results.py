@@ -1,15 +1,17 @@
 """The results of a benchmark run."""
 
 import sys
+from collections.abc import Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from nnm_gym.agents.scorecard import COSTS, TIMES
+from nnm_gym.benchmark.ladder import STARTS
 from nnm_gym.benchmark.report import html_overview, markdown
 from nnm_gym.benchmark.statistics import Estimate
-from nnm_gym.benchmark.summary import Summary, condition_columns, standing_of
+from nnm_gym.benchmark.summary import Summary, condition_columns, scored, standing_of
 from nnm_gym.physics.pendulum import stored_fields
-from nnm_gym.support.checks import Array, InputError
+from nnm_gym.support.checks import Array, InputError, one_of
 from nnm_gym.support.spelling import printable
 
 if TYPE_CHECKING:
@@ -42,11 +44,13 @@ class Results(Summary):
     def _repr_html_(self) -> str:
         return html_overview(self)
 
-    def score(self, row: str) -> Estimate:
+    def score(self, row: str, suite: str | None = None) -> Estimate:
         """Compute a row's score on the torque ladder, where the records of version 0.5.0 are 100.
 
         Args:
             row: the name of the row.
+            suite: "ladder" or "ladder-anywhere", if the folder holds both. By default it is the
+                suite that was run last.
 
         Returns:
             The score, with a 95% interval that covers the training seeds and the episodes.
@@ -55,33 +59,44 @@ class Results(Summary):
             ValueError: if the row was run on other conditions than the ladder's, or on only some of
                 the rungs that it has agents for. The message says which.
         """
-        return standing_of(self, row).score()
+        return standing_of(self, row, self._ladder(suite)).score()
 
-    def scores(self) -> dict[str, Array]:
+    def scores(self, suite: str | None = None) -> dict[str, Array]:
         """Give the score of each training seed on each rung, in the form that rliable takes.
+
+        Args:
+            suite: as for `score`.
 
         Returns:
             For each row that has a score, an array of shape `(training seeds, rungs)`, whose mean
             is that score. A rung with fewer agents than the others is filled up with their mean.
         """
-        return {name: each.rung_scores() for name, each in self.standings.items()}
+        return {x.name: x.rung_scores() for x in scored(self, self._ladder(suite))[0]}
 
-    def plot(self, name: str = "times") -> "Figure":
+    def _ladder(self, suite: str | None) -> str:
+        suite = suite or (self.settings.suite if self.settings.suite in STARTS else "ladder")
+        one_of("suite with a score", suite, STARTS)
+        return suite
+
+    def plot(self, name: str = "times", rows: Sequence[str] | None = None) -> "Figure":
         """Draw one of the figures of the report.
 
         Args:
-            name: "ladder", "times", "costs", "robustness" or "trajectories", if the results have
-                the data for it. With one motor, "times" and "costs" end in "-acrobot" or
-                "-pendubot". Robustness figures after the first end in their torque limit, as in
-                "robustness-0.1".
+            name: "ladder", "ladder-anywhere", "experience", "times", "costs", "robustness" or
+                "trajectories", if the results have the data for it. With one motor, "times" and
+                "costs" end in "-acrobot" or "-pendubot". Robustness figures after the first end in
+                their torque limit, as in "robustness-0.1".
+            rows: the rows to draw. By default there are at most eight, with your own first.
 
         Returns:
             A Matplotlib figure.
         """
         from nnm_gym.benchmark.report.figures import figures
 
+        for row in rows or ():
+            one_of("row", row, self.settings.rows)
         names = []
-        for picture in figures(self):
+        for picture in figures(self, rows):
             if picture.name == name:
                 return picture.figure
             names.append(picture.name)

@@ -1,9 +1,9 @@
 """Run a suite: decide which episodes it needs, and play those that are not stored yet."""
 
 import functools
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from nnm_gym.benchmark import folder
 from nnm_gym.benchmark.conditions import Condition
 from nnm_gym.benchmark.episodes import FORMAT_VERSION, Episode, Place, Request, Settings, Stored
 from nnm_gym.benchmark.jobs import Job, play_all, versions
+from nnm_gym.benchmark.ladder import STARTS
 from nnm_gym.benchmark.report import own_files, write_report
 from nnm_gym.benchmark.results import Results
 from nnm_gym.benchmark.suites import SUITES, conditions_of, require_rungs
@@ -52,8 +53,8 @@ def run(
     """Benchmark controllers and agents from the same initial states.
 
     Args:
-        suite: "quick", "ladder", "paper", "standard", "encoder", "robustness", "unknown" or
-            "one-motor".
+        suite: "quick", "ladder", "ladder-anywhere", "paper", "standard", "encoder", "robustness",
+            "unknown" or "one-motor".
         controllers: names of baselines or registered controllers, to run instead of the suite's. A
             name may end in "+estimator" or "+raw", to run with or without the state estimator, or
             in "+told", to be told each episode's true pendulum.
@@ -103,19 +104,19 @@ def run(
         pooled = SUITES[suite].pooled
         entrants = [x for name in dict.fromkeys(named or optional) for x in row_of(name, pooled)]
         entrants += entrants_of(agents or {})
-        if suite == "ladder":
+        if suite in STARTS:
             asked = [x.task.torque_limit for x in conditions]
             require_rungs(asked + [x.limit for x in entrants if x.limit], settings)
         for name in replaced:
             one_of("row to replace", name, dict.fromkeys(x.name for x in entrants))
-        roster = _Roster(entrants, world, backend)
+        pool = stack.enter_context(open_pool(workers, scheduler))
+        roster = _Roster(entrants, world, backend, pool, scheduler is not None)
         requests = roster.requests(conditions, optional, published)
         wanted = Settings(suite=suite, versions=versions(), backend=backend, requests=requests)
-        pool = stack.enter_context(open_pool(workers, scheduler))
 
         path = None if out is None else Path(out)
         stored = _claim(path, wanted, replaced, roster, stack) if path else Stored(wanted, [])
-        for episodes in _missing(stored, wanted, roster, pool, scheduler is not None):
+        for episodes in _missing(stored, wanted, roster):
             stored.episodes.extend(episodes)
             if path:
                 folder.append(path, episodes)
@@ -125,11 +126,17 @@ def run(
     return results
 
 
+@dataclass
 class _Roster:
-    """Who plays in each cell. Every agent is tried first, so that bad input fails early."""
+    """Who plays in each cell, and where. Each agent is tried first, so bad input fails early."""
 
-    def __init__(self, entrants: Sequence[Entrant], world: World, backend: str) -> None:
-        self._entrants, self._world, self._backend = entrants, world, backend
+    _entrants: Sequence[Entrant]
+    _world: World
+    _backend: str
+    _pool: Pool
+    _is_remote: bool
+
+    def __post_init__(self) -> None:
         self._admit = functools.cache(admit)
 
     def jobs(self, name: str, condition: Condition) -> list[Job]:
@@ -177,6 +184,19 @@ class _Roster:
                 return replace(each, seeds=condition.seeds, finished=(0, 0))
         return self.own(name, condition)
 
+    def play(self, requests: Iterable[Request], todo: Collection[Any]) -> Iterator[list[Episode]]:
+        """Yield the episodes with the keys in `todo`, as they are finished."""
+        own = ((x, job) for x in requests if x.agents for job in self.jobs(*x.place))
+        jobs = [batch for x, job in own for batch in job.batches(x.seeds, todo)]
+        # Start the longest episodes first, so that the run does not end by waiting for one.
+        jobs.sort(key=lambda job: -job.condition.task.max_steps)
+        done, total = 0, sum(len(job.seeds) * job.condition.task.max_steps for job in jobs)
+        with progress_bar("Benchmark") as report:
+            for job, episodes in play_all(jobs, self._pool, self._is_remote):
+                yield [each for each in episodes if each.key in todo]
+                done += len(job.seeds) * job.condition.task.max_steps
+                report(done / total)
+
 
 def _claim(
     path: Path, wanted: Settings, replaced: Collection[str], roster: _Roster, stack: ExitStack
@@ -204,7 +224,7 @@ def _joined(stored: Stored, wanted: Settings, replaced: Collection[str], roster:
     requests, cells = {each.place: each for each in stored.settings.requests}, stored.cells()
     outdated = {place for place in requests if place[0] in replaced}
     for name in wanted.rows.keys() - replaced:
-        outdated |= _run_again(stored, name, wanted.rows[name])
+        outdated |= _given_up(stored, name, wanted.rows[name], roster)
     requests = {place: each for place, each in requests.items() if place not in outdated}
     for new in wanted.requests:
         if (old := requests.get(new.place)) and old.agents:
@@ -222,39 +242,32 @@ def _joined(stored: Stored, wanted: Settings, replaced: Collection[str], roster:
     return Stored(wanted.asking(requests.values()), episodes)
 
 
-def _run_again(stored: Stored, name: str, new: Sequence[Request]) -> set[Place]:
-    """The stored cells of a row's agents in memory. Raises if it has cells of other agents."""
+def _given_up(stored: Stored, name: str, new: Sequence[Request], roster: _Roster) -> set[Place]:
+    """The empty cells of a row's earlier agents. Raises if it has episodes of other agents.
+
+    An agent that no hash identifies must play its stored episodes again, with the same outcomes.
+    """
     row = stored.settings.rows.get(name, ())
-    old = [earlier for earlier in row if not all(each.continues(earlier) for each in new)]
-    places, problem = {each.place for each in old}, f"has results of another agent named {name!r}"
-    if not old or all(any(None in x.agents for x in each) for each in (old, new)):
-        if {x.key for x in stored.episodes if x.key[:2] in places} <= _keys(new):
-            return places
-        problem = f"has episodes of {name!r} that this run would not repeat, and cannot identify"
-    raise InputError(f"{problem}; to discard them, pass --replace {name} or replace=[{name!r}]")
+    doubted = {old.place for old in row if not all(each.continues(old) for each in new)}
+    outcomes = {x.key: x.outcome for x in stored.episodes if x.key[:2] in doubted}
+    remedy = f"choose another name, or discard them by --replace {name} or replace=[{name!r}]"
+    if not outcomes.keys() <= _keys(new):
+        raise InputError(f"has episodes that may be of another agent named {name!r}; {remedy}")
+    for episodes in roster.play(new, outcomes) if outcomes else ():
+        if any(each.outcome != outcomes[each.key] for each in episodes):
+            raise InputError(f"has episodes of another agent named {name!r}; {remedy}")
+    return doubted - {key[:2] for key in outcomes}
 
 
 def _keys(requests: Sequence[Request]) -> set[tuple[Any, ...]]:
     return {(*x.place, *at) for x in requests for at in np.ndindex(len(x.agents), x.seeds)}
 
 
-def _missing(
-    stored: Stored, wanted: Settings, roster: _Roster, pool: Pool, is_remote: bool
-) -> Iterator[list[Episode]]:
+def _missing(stored: Stored, wanted: Settings, roster: _Roster) -> Iterator[list[Episode]]:
     """Yield the episodes that this run asks for and `stored` lacks, as they are finished."""
     places = {each.place for each in wanted.requests if each.agents}
     requests = [each for each in stored.settings.requests if each.place in places]
     todo = _keys(requests) - {each.key for each in stored.episodes}
     if shipped := {each.place for each in requests if each.published}:
         yield [x for x in folder.published().episodes if x.key in todo and x.key[:2] in shipped]
-
-    own = ((x, job) for x in requests if not x.published for job in roster.jobs(*x.place))
-    jobs = [batch for x, job in own for batch in job.batches(x.seeds, todo)]
-    # Start the longest episodes first, so that the run does not end by waiting for one.
-    jobs.sort(key=lambda job: -job.condition.task.max_steps)
-    done, total = 0, sum(len(job.seeds) * job.condition.task.max_steps for job in jobs)
-    with progress_bar("Benchmark") as report:
-        for job, episodes in play_all(jobs, pool, is_remote):
-            yield [each for each in episodes if each.key in todo]
-            done += len(job.seeds) * job.condition.task.max_steps
-            report(done / total)
+    yield from roster.play((x for x in requests if not x.published), todo)

@@ -85,21 +85,31 @@ def _median_ranks(count: int) -> list[int]:
     return list(quantile_test(np.arange(count)).confidence_interval(1 - 2 * _TAIL))
 
 
-def mean_points(rungs: Sequence[Array], count: int) -> Estimate:
+def worse_half(points: Array) -> Array:
+    """Restate the points of each agent so that their mean is that of their worse half.
+
+    This is the conditional value at risk in the form of Rockafellar and Uryasev. The new values
+    also scatter as much as that mean's interval must allow for.
+    """
+    middle = np.quantile(points, 0.5, axis=1, method="lower", keepdims=True)
+    return np.minimum(middle, 2 * points - middle)
+
+
+def mean_points(rungs: Sequence[Array], count: int, weight: int = 1) -> Estimate:
     """The mean of the points on `count` rungs, of which those that are not in `rungs` have none.
 
     The interval adds Student's margins over the starts and over the agents in quadrature. Both are
     taken of the sum over the rungs, as a start or a training seed may be lucky on several. A small
     sample often holds none of a rare outcome, so each side also allows for some that were not seen:
-    failures below the value, and successes above it.
+    failures below the value, and successes above it. Each would count `weight` times.
     """
     if not rungs:
         return Estimate(0.0, 0.0, 0.0)
     means = np.array([points.mean() for points in rungs])
     on_success = np.array([x[x > 0].mean() if x.any() else _RECORD_POINTS for x in rungs])
     value = means.sum()
-    low = value - _margin(rungs, means)
-    high = value + _margin(rungs, on_success - means)
+    low = value - _margin(rungs, weight * means)
+    high = value + _margin(rungs, weight * (on_success - means))
     return Estimate(float(value / count), float(max(low, 0) / count), float(high / count))
 
 

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnm_gym import controllers
+from nnm_gym import RUNGS, controllers
 from nnm_gym.agents.world import has_default_time, task_with_default_time
 from nnm_gym.benchmark import ladder, paper
 from nnm_gym.benchmark.conditions import FAMILIES, Condition, disturbed_conditions, scaled_limit
+from nnm_gym.controllers.learned.policies import MODEL_FREE
 from nnm_gym.envs.randomisation import GRAVITY_TORQUE
 from nnm_gym.envs.task import make_task
 from nnm_gym.physics.parameters import as_pendulum
@@ -23,7 +24,9 @@ _SWING_UP_BASELINES = [
     *("nnm-mode1", "nnm-mode2", "nnm-lp", "energy", "min-time", "mpc", "fvi", "ppo", "sac"),
     *("ppo-no-aids", "sac-no-aids", "ppo-curriculum"),
 ]
-_LADDER_BASELINES = [*_SWING_UP_BASELINES, "adaptive", "ppo-sparse", "ppo-stock", "sac-stock"]
+_LADDER_BASELINES = list(dict.fromkeys([*_SWING_UP_BASELINES, "adaptive", *MODEL_FREE]))
+_MAIN = ("nnm-mode2", "mpc", "fvi", "ppo-curriculum", "ppo-stock", "world-model")
+_ANYWHERE_BASELINES = [name for name in _LADDER_BASELINES if name in _MAIN]
 _BARE_NETWORKS = ("ppo", "sac", "ppo-no-aids", "sac-no-aids", "ppo-curriculum")
 _ENCODER_BASELINES = [
     *_SWING_UP_BASELINES,
@@ -48,7 +51,10 @@ class Suite(NamedTuple):
 
 SUITES = {
     "quick": Suite([*_SWING_UP_BASELINES, "zero", "random"], paper.LIMITS[:3], {"hanging": 3}),
-    "ladder": Suite(_LADDER_BASELINES, ladder.RUNGS, {"hanging": ladder.EPISODES}, pooled=True),
+    "ladder": Suite(_LADDER_BASELINES, RUNGS, {"hanging": ladder.EPISODES}, pooled=True),
+    "ladder-anywhere": Suite(
+        _ANYWHERE_BASELINES, RUNGS, {"anywhere": ladder.EPISODES}, pooled=True
+    ),
     "paper": Suite(
         list(paper.MODES), paper.LIMITS, {"hanging": 1}, {"frame_skip": 1, "reset_noise_scale": 0}
     ),
@@ -94,7 +100,7 @@ def conditions_of(
         raise InputError(f"torque_limits must be a list of one limit or more, got {limits!r}")
     starts = suite.seeds
     if (start := settings.pop("start", None)) is not None:
-        starts = {start: starts.get(start, starts["hanging"])}
+        starts = {start: starts.get(start, max(starts.values()))}
 
     conditions = []
     for start, count in starts.items():

@@ -3,13 +3,16 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from nnm_gym import RUNGS
 from nnm_gym.agents.admission import DIVISIONS
+from nnm_gym.agents.rows import title_of
 from nnm_gym.agents.scorecard import COSTS, TIMES
 from nnm_gym.benchmark import folder, ladder
 from nnm_gym.benchmark.conditions import DISTURBANCES, Condition
@@ -149,14 +152,17 @@ class Summary:
         self.unfinished = sum(counts.get(x.place, 0) < len(x.agents) * x.seeds for x in requests)
         self.changes = changes(self.settings.conditions, self.settings.suite)
         self.groups = {name: _group(row) for name, row in self.played.items()}
-        self.labels = {x.controller: x.label for x in chain(*self.played.values()) if x.label}
-        self.standings: dict[str, ladder.Standing] = {}
-        self.unscored: dict[str, str] = {}  # why each other row has no score
-        for name in self.settings.rows:
-            try:
-                self.standings[name] = standing_of(self, name)
-            except InputError as reason:
-                self.unscored[name] = str(reason).removeprefix(f"{name!r} ")
+
+    @cached_property
+    def standings(self) -> dict[str, list[ladder.Standing]]:
+        """The rows that have a score, from the best, for each ladder that was run or is whole."""
+        suites = [
+            suite
+            for suite in ladder.STARTS
+            if suite == self.settings.suite
+            or {ladder.condition_of(x, suite) for x in RUNGS} <= set(self.settings.conditions)
+        ]
+        return {suite: ladder.ranked(scored(self, suite)[0]) for suite in suites}
 
     def title(self, controller: str) -> str:
         """Return a row's name as the tables and figures show it.
@@ -165,10 +171,9 @@ class Summary:
             controller: the name of the row.
 
         Returns:
-            The name, followed by the row's label if it has one, as in "fvi (model-based)".
+            The name, followed by the row's label if it has one, as in "ppo (model-aided)".
         """
-        label = self.labels.get(controller)
-        return f"{controller} ({label})" if label else controller
+        return title_of(controller)
 
     def select(self, controller: str, start: str, disturbance: str | None = None) -> list[Cell]:
         """Return a row's finished cells for one start and one disturbance.
@@ -253,11 +258,22 @@ def reliable_prefix(cells: Iterable[Cell]) -> list[Cell]:
     return list(takewhile(lambda cell: cell.success.value >= RELIABLE, cells))
 
 
-def standing_of(results: Summary, name: str) -> ladder.Standing:
-    """A row's episodes on the ladder. Raises if it has no score, and says why."""
+def scored(results: Summary, suite: str) -> tuple[list[ladder.Standing], dict[str, str]]:
+    """The rows that have a score on a ladder, and why each other row has none."""
+    standings, reasons = [], {}
+    for name in results.settings.rows:
+        try:
+            standings.append(standing_of(results, name, suite))
+        except InputError as reason:
+            reasons[name] = str(reason).removeprefix(f"{name!r} ")
+    return standings, reasons
+
+
+def standing_of(results: Summary, name: str, suite: str) -> ladder.Standing:
+    """A row's episodes on a ladder. Raises if it has no score, and says why."""
     one_of("row", name, results.settings.rows)
     settings, row = results.settings, results.settings.rows[name]
-    problem = f"{name!r} has no score, as it"
+    problem = f"{name!r} has no score from {ladder.STARTS[suite]}, as it"
     if settings.backend != "mujoco":
         raise InputError(f"{problem} ran on the {settings.backend} back end, and not on MuJoCo")
     if changed := changes(settings.conditions, "ladder"):
@@ -265,9 +281,10 @@ def standing_of(results: Summary, name: str) -> ladder.Standing:
     cells = {cell.condition: cell for cell in results.cells if cell.controller == name}
     served = {limit for x in row for limit in x.limits} if all(x.limits for x in row) else None
     skipped = {each.condition for each in row if each.skipped}
-    times, env_steps, missing = {}, dict[float, int](), []
-    for rung in ladder.RUNGS:
-        condition = ladder.condition_of(rung)
+    played = [x for x in results.played[name] if x.seed < ladder.EPISODES]
+    times, env_steps, returns, missing = {}, dict[float, int](), {}, []
+    for rung in RUNGS:
+        condition = ladder.condition_of(rung, suite)
         if (cell := cells.get(condition)) is None:
             has_agents = (rung, rung) in served if served else condition not in skipped
             missing += [f"{rung:g}"] if has_agents else []
@@ -277,6 +294,8 @@ def standing_of(results: Summary, name: str) -> ladder.Standing:
         every = results.times[name, settings.conditions.index(condition)]
         times[rung] = every[:, : ladder.EPISODES].tolist()
         env_steps |= {rung: cell.env_steps} if cell.env_steps else {}
+        rewards = np.nan_to_num([x.reward for x in played if x.condition == condition])
+        returns[rung] = round(float(rewards.mean()), 2)  # an episode with an error counts as 0
     if missing:
         advice = "; if it has agents for only some rungs, give them by {limit} or in a dict"
         advice = "" if served or row[0].is_baseline else advice
@@ -285,7 +304,7 @@ def standing_of(results: Summary, name: str) -> ladder.Standing:
         )
     if not times:
         raise InputError(f"{problem} has no agent for any rung")
-    return ladder.Standing(name, results.groups[name], times, env_steps)
+    return ladder.Standing(name, results.groups[name], times, env_steps, returns, suite)
 
 
 def condition_columns(condition: Condition) -> dict[str, Any]:

@@ -14,7 +14,9 @@ from nnm_gym.support.files import require_own, write_text
 from nnm_gym.support.table import TERMINAL_WIDTH
 
 _GENERIC_STEMS = ("agent", "model", "best_model")
-_SUITES = "quick, ladder, paper, standard, encoder, robustness, unknown or one-motor."
+_SUITES = (
+    "quick, ladder, ladder-anywhere, paper, standard, encoder, robustness, unknown or one-motor."
+)
 _CONTROLLERS = "The controllers to run instead of the suite's, separated by commas, or 'none'."
 _LIMITS = "The limits instead of the suite's, separated by commas. Write a pair as SHOULDER:ELBOW."
 _AGENT = (
@@ -162,15 +164,19 @@ def report(
     if versus is not None:
         one_of("row to compare with", versus, results.settings.rows)
     if out is not None:
-        write_report(results, out)
+        write_report(results, out, names)
     print_results(results, versus, out)
 
 
 def print_results(results: Any, versus: str | None, out: Path | None) -> None:
     from nnm_gym.benchmark.report import tables
 
-    for full, brief in zip(tables.overview(results), tables.overview(results, True), strict=True):
-        (full if full.width <= TERMINAL_WIDTH else brief).print()
+    scores = list(tables.one_screen(results))
+    if not (scores and all(cell.published for cell in results.cells)):
+        for full, brief in zip(*(tables.outcomes(results, x) for x in (False, True)), strict=True):
+            (full if full.width <= TERMINAL_WIDTH else brief).print()
+    for table in scores:
+        table.print()
     print("", *tables.remarks(results, on_published=False), sep="\n")
     if versus is not None:
         tables.versus(results, versus).print()
@@ -207,7 +213,7 @@ def enter(
     one_of("ending of --out", out.suffix, (".yml", ".yaml"))
     require_own(out, lambda path: holds_entry(path, row))
     results = Summary(read_all(folders, [row]))
-    standing = standing_of(results, row)
+    standing = standing_of(results, row, "ladder")
     standing = declared(standing, division, _steps(env_steps, standing.times) if env_steps else {})
     write_text(out, entry_text(standing, description, link, results.settings.versions))
     print(f"Wrote {out}, with the score {standing.score().value:.1f}")

@@ -1,6 +1,5 @@
 """Learning curves, with a band over the training seeds."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,8 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from nnm_gym.controllers.learned.policies import MODEL_FREE
 from nnm_gym.curves import Point
 from nnm_gym.curves.sb3_logs import IN_TRAINING
+from nnm_gym.plots.rows import chosen_rows, row_styles
 from nnm_gym.plots.style import styled
 from nnm_gym.support.checks import Array
 
@@ -20,24 +21,18 @@ _PANELS = {
     "mean_return": ("mean return", 1),
     "swing_up_time": ("median swing-up time, s", 1),
 }
-_LINES = ("-", "--", "-.", ":")
 _SAME_LENGTH = 0.98  # a run that ends at this fraction of another has only been rounded otherwise
 
 
 def runs_of(points: Sequence[Point]) -> list[list[Point]]:
-    """Split the points of one method at one limit by seed. A resumed run loses its later ones."""
-    runs: dict[int, list[Point]] = {}
+    """Split the points of one method at one limit by seed, and sort them by their env steps.
+
+    Where a resumed run was validated twice at the same step, the later line counts.
+    """
+    runs: dict[int, dict[int, Point]] = {}
     for point in points:
-        run = runs.setdefault(point.seed, [])
-        if run and point.env_steps < run[-1].env_steps:
-            warnings.warn(
-                f"the steps of {point.method!r} with the seed {point.seed} go back, as when a run "
-                "is resumed from a checkpoint; the later points replace the earlier ones",
-                stacklevel=2,
-            )
-            run[:] = [earlier for earlier in run if earlier.env_steps < point.env_steps]
-        run.append(point)
-    return list(runs.values())
+        runs.setdefault(point.seed, {})[point.env_steps] = point
+    return [[run[steps] for steps in sorted(run)] for run in runs.values()]
 
 
 def band(runs: Sequence[Sequence[Point]], metric: str) -> tuple[Array, ...]:
@@ -57,11 +52,15 @@ def band(runs: Sequence[Sequence[Point]], metric: str) -> tuple[Array, ...]:
 
 
 def learning_curves(points: Sequence[Point], limits: Sequence[str]) -> Figure:
-    """A column of panels for each torque limit, and a colour for each method."""
+    """A column of panels for each torque limit. The baselines make room for the user's methods."""
+    names = dict.fromkeys(each.method for each in points if each.torque_limit in limits)
+    looks, shown = row_styles(names), {*chosen_rows(names), *(names.keys() - MODEL_FREE)}
     curves: dict[str, dict[str, list[Point]]] = {}
-    for point in (each for each in points if each.torque_limit in limits):
+    styles = {}
+    for point in (x for x in points if x.torque_limit in limits and x.method in shown):
         curves.setdefault(_label(point), {}).setdefault(point.torque_limit, []).append(point)
-    styles = {x: {"color": f"C{k}", "ls": _LINES[k % len(_LINES)]} for k, x in enumerate(curves)}
+        line = "--" if point.changes == IN_TRAINING else "-"
+        styles[_label(point)] = looks[point.method] | {"ls": line}
 
     with styled(max(2.7 * len(limits), 5.5), 6.6) as figure:
         grid = figure.subplots(len(_PANELS), len(limits), sharex="col", squeeze=False)
@@ -104,7 +103,7 @@ def _draw_panel(
     top = 104 if metric == "success" else 1.2 * finite.max(initial=0) or 1
     for label, (steps, *values) in bands.items():
         median, low, high = scale * np.array(values)
-        (lines[label],) = axes.plot(steps / 1e6, median, marker=".", ms=3, **styles[label])
+        (lines[label],) = axes.plot(steps / 1e6, median, ms=2.5, **styles[label])
         edges = low.clip(max=2 * top), high.clip(max=2 * top)  # ∞ runs off the top
         axes.fill_between(steps / 1e6, *edges, color=styles[label]["color"], alpha=0.18, lw=0)
     axes.set(xscale="log", ylim=(-0.04 * top, top))

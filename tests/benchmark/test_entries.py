@@ -1,5 +1,6 @@
 """The leaderboard's entries, and the check that a pull request must pass."""
 
+import math
 import shutil
 from html.parser import HTMLParser
 from pathlib import Path
@@ -11,9 +12,10 @@ from hypothesis import strategies as st
 
 from nnm_gym import benchmark
 from nnm_gym.benchmark.entries import entry_text, read_entries
-from nnm_gym.benchmark.report import html_leaderboard
+from nnm_gym.benchmark.ladder import Standing
+from nnm_gym.benchmark.report import html_leaderboard, tables
 
-SAMPLE = DATA / "v1" / "entry.yml"
+SAMPLE = DATA / "v2" / "entry.yml"
 
 
 def test_our_entries_hold_the_published_episodes():
@@ -45,8 +47,9 @@ def test_an_entry_is_written_from_a_folder_and_is_listed_as_self_reported(cli):
         ("rungs:", "rungs:\n  4.0: {swing_up_times: [[1]]}", "twice"),
         ("Tuned", '"\\e[2J"', "plain text"),
         ("- [", "- [1.0, ", "20 swing-up times"),
-        ("format_version: 1", "format_version: 2", "newer"),
-        ("link: ''", "link: javascript:go()", "web address"),
+        ("format_version: 2", "format_version: 3", "newer"),
+        ("mean_return: ", "mean_return: 1", "a return over 1000"),
+        ('link: ""', "link: javascript:go()", "web address"),
         ("rungs:", "rungs: [", "line"),
     ],
 )
@@ -62,6 +65,25 @@ def test_a_time_that_the_env_cannot_give_is_refused(cli, time):
     head, _, rest = SAMPLE.read_text().partition("- [")
     Path("entry.yml").write_text(f"{head}- [{time},{rest.partition(',')[2]}")
     assert "no episode at 4 N·m can" in cli("leaderboard entry.yml", code=2).err
+
+
+def test_each_board_counts_its_rungs_and_the_return_ranks_rows_that_fail():
+    (sample,) = read_entries([SAMPLE])
+    fails, entries = [[math.inf] * 20], []
+    for name, reward, steps in (("worse", 40, 102_000), ("better", 80, 50), ("slow", 90, 102_001)):
+        row = Standing(name, sample.standing.division, {4: fails}, {4: steps}, {4: reward})
+        Path("entry.yml").write_text(entry_text(row, "Fails", "", sample.versions))
+        entries += read_entries([Path("entry.yml")])
+    _, million, small = ([row[0] for row in x.rows[1:]] for x in tables.leaderboard(entries))
+    assert (million, small) == (["slow", "better", "worse"], ["better", "worse"])
+    assert entries[1].standing.mean_return() == 100 * 80 / 1000 / 8
+
+
+def test_our_own_entry_of_the_first_format_still_opens():
+    lines = (ROOT / "leaderboard/run-by-us/sac-stock.yml").read_text().splitlines(keepends=True)
+    kept = [line for line in lines[1:] if "mean_return" not in line]
+    Path("old.yml").write_text("".join(["format_version: 1\n", *kept]))
+    assert read_entries([Path("old.yml")])[0].is_ours
 
 
 def test_two_entries_cannot_share_a_name(cli):
@@ -138,4 +160,4 @@ def test_an_entrys_text_stays_text_on_the_site():
     parser.feed(html_leaderboard([sample.model_copy(update=changes)]))
     assert not {"img", "script"} & dict(tags).keys()
     assert [x["href"] for tag, x in tags if tag == "a"] == [changes["link"]]
-    assert texts.count(name) == 3 and text in "".join(texts)
+    assert texts.count(name) == 4 and text in "".join(texts)

@@ -77,18 +77,18 @@ def test_an_agents_file_is_known_by_its_contents():
     assert stored() == before
 
 
-def test_an_agent_in_memory_is_run_again_but_no_episode_is_lost_unasked():
-    for gain in (0.25, 0.5):
-        results = run(agents={"mine": lambda x, gain=gain: [gain, 0]})
-        assert results.cells[0].costs["effort"] == pytest.approx((gain / 2) ** 2)
-    for fewer in ({"seeds": 1}, {"torque_limits": [0.3]}):
-        with pytest.raises(ValueError, match=r"would not repeat.*--replace mine"):
-            run(agents={"mine": lambda x: [1, 1]}, **fewer)
-    assert lines_in("out") == 2
+def test_an_agent_in_memory_must_repeat_the_episodes_under_its_name():
+    run(agents={"mine": lambda x: [0.5, 0]})
+    before = stored()
+    for gain, changes in ((0.25, {}), (0.5, {"seeds": 1}), (0.5, {"torque_limits": [0.3]})):
+        with pytest.raises(ValueError, match=r"another agent.*--replace mine"):
+            run(agents={"mine": lambda x, gain=gain: [gain, 0]}, **changes)
+    run(agents={"mine": lambda x: [0.5, 0]}, seeds=3)
+    assert stored().startswith(before) and lines_in("out") == 3
 
 
-def test_agents_in_memory_for_single_limits_join_and_are_run_again_one_by_one():
-    for limit, gain in ((4, 1), (2, 1), (2, 0.5)):
+def test_agents_in_memory_for_single_limits_join():
+    for limit, gain in ((4, 1), (2, 0.5), (2, 0.5)):
         agents = {"mine": {limit: lambda x, gain=gain: [gain, 0]}}
         results = run(agents=agents, torque_limits=[4, 2])
     assert [cell.costs["effort"] for cell in results.cells] == pytest.approx([4**2, 1])

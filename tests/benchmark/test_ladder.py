@@ -13,7 +13,8 @@ from nnm_gym import assets, benchmark, controllers
 from nnm_gym.benchmark import REFERENCE_TIMES, folder
 from nnm_gym.benchmark.episodes import Settings, Stored
 from nnm_gym.benchmark.jobs import versions
-from nnm_gym.benchmark.statistics import mean_points
+from nnm_gym.benchmark.ladder import Standing
+from nnm_gym.benchmark.statistics import mean_points, worse_half
 
 
 def seed_file(limit, seed=0):
@@ -46,7 +47,7 @@ def mine(tmp_path_factory):
     out = tmp_path_factory.mktemp("ladder") / "mine"
     write(out, {4: 2, 2: 1})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("nnm_gym.benchmark.report.figures.figures", lambda results: [])
+        patch.setattr("nnm_gym.benchmark.report.figures.figures", lambda *given: [])
         ladder({}, controllers=["min-time"], published=True, out=out)
     return out
 
@@ -147,6 +148,70 @@ def test_the_scores_interval_covers_the_truth(agents, spread, duds, failures):
         score = mean_points(list(points), 8)
         covered += score.low <= truth <= score.high
     assert covered >= 935
+
+
+def test_from_anywhere_the_worse_half_counts_so_that_no_lucky_start_can():
+    def score(*agents):
+        return Standing("a", None, {4: list(agents)}, {}, {}, "ladder-anywhere").score().value
+
+    record, slow, lucky = [0.68] * 10, [1.36] * 10, [0.02] * 10
+    assert score(record + record) == score(lucky + record) == pytest.approx(100 / 8)
+    assert score(lucky + [np.inf] * 10) == 0
+    assert score(lucky + slow[:5] + [np.inf] * 5, record + record) == pytest.approx(62.5 / 8)
+
+
+def test_a_folder_of_both_ladders_keeps_them_apart_and_enters_the_first(cli):
+    write("results", {4: 1}, rungs=[4])
+    first = benchmark.Results("results").score("mine")
+    results = benchmark.run(
+        "ladder-anywhere", controllers=["fvi"], published=True, workers=1, out="results"
+    )
+    assert results.score("mine", "ladder") == first and list(results.scores()) == ["fvi"]
+    cli("enter results --row mine --division dense --description Tuned --out mine.yml")
+    assert f"score: {first.value:.2f}" in Path("mine.yml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("rungs", "agents", "failures"),
+    [(1, 1, 0.03), (1, 1, 0.3), (1, 1, 0.45), (1, 1, 0.6), (8, 1, 0), (6, 5, 0.05), (6, 5, 0.4)],
+)
+def test_the_interval_from_anywhere_covers_the_expected_score(rungs, agents, failures):
+    """All rungs and agents share the luck of each start, which has a long tail."""
+    random, trials = np.random.default_rng(0), 500
+    shape = trials, rungs, agents, 20
+    luck, skill = random.normal(size=(trials, 1, 1, 20)), random.normal(size=(trials, 1, agents, 1))
+    points = 70 * np.exp(0.5 * luck + 0.2 * random.normal(size=shape) + 0.1 * skill * (agents > 1))
+    points *= random.random(shape) > failures
+    truth = np.sort(points)[..., :10].mean() * rungs / 8
+    scores = [mean_points(list(map(worse_half, each)), 8, weight=2) for each in points]
+    assert np.mean([low <= truth <= high for _, low, high in scores]) >= 0.93
+
+
+def test_the_published_scores_fit_one_screen(cli):
+    lines = cli("benchmark --suite ladder --published --workers 1").out.splitlines()
+    assert len(lines) <= 35 and max(map(len, lines)) <= 100
+    (stock,) = (line.split() for line in lines if line.startswith("sac-stock"))
+    assert stock[1] == stock[4] == stock[5] == "1.8"  # it is within both budgets
+    assert sum("(model-aided)" in line for line in lines) == 2
+
+
+@pytest.mark.figures
+def test_figures_show_eight_rows_in_their_own_colours_with_the_motors_weakening_to_the_right():
+    results, colours = benchmark.Results(folder.published()), {}
+    rows = list(results.settings.rows)
+    for name, asked in (("ladder", None), ("times", None), ("experience", None), ("ladder", rows)):
+        figure = results.plot(name, asked)
+        (legend,), (axes,) = figure.legends, figure.axes
+        labels = [text.get_text().partition(":")[0] for text in legend.get_texts()]
+        drawn = len([label for label in labels if "floor" not in label])
+        assert drawn == len(rows) if asked else 6 <= drawn <= 8
+        assert axes.xaxis_inverted() == (name != "experience")
+        for label, line in zip(labels, legend.get_lines(), strict=True):
+            assert colours.setdefault(label, line.get_color()) == line.get_color()
+    alone = benchmark.run("ladder", controllers=["ppo-stock"], published=True, workers=1)
+    line = alone.plot("experience").axes[0].lines[0]
+    assert line.get_color() == colours["ppo-stock"]
+    assert line.get_xydata().tolist() == [[1.015808, alone.score("ppo-stock").value]]
 
 
 def test_a_report_merges_folders_and_picks_rows_without_running(cli, mine):

@@ -65,6 +65,12 @@ def test_each_training_seed_has_its_own_figures(folder):
     assert re.search(r"\| mine \| hanging \| 0.5 \| 3\.\d\d \(6/6\) \| ∞ \(0/6\)", str(results))
 
 
+def test_a_row_that_fails_has_its_mean_return_in_the_main_tables(folder, cli):
+    table = cli(f"report {folder}").out.partition("Mean return")[2]
+    mean = np.mean([x["return"] for x in benchmark.Results(folder).episodes()[-12:]])
+    assert re.search(rf"^mine +{mean:.0f}$", table, re.M) and "nnm-mode2" not in table
+
+
 def test_two_rows_are_compared_start_by_start(folder, cli):
     (comparison,) = benchmark.Results(folder).compare("ppo", "nnm-mode2")
     assert (comparison.faster, comparison.slower, comparison.p_value) == (6, 0, 2 / 2**6)
@@ -143,7 +149,7 @@ def test_a_figure_of_two_limits_with_the_same_mean_is_not_labelled_with_one_of_t
     run = {"controllers": ["nnm-mode2"], "torque_limits": limits, "seeds": 1, "workers": 1}
     (axes,) = benchmark.run(**run, backend="numba").plot("times").axes
     assert "N·m" not in axes.get_ylabel()
-    assert len(set(axes.lines[0].get_ydata())) == 2
+    assert len(set(axes.lines[-1].get_ydata())) == 2
 
 
 def with_times(times, limits):
@@ -175,8 +181,8 @@ def test_a_figure_shows_a_name_as_typed(limits):
     assert [text.get_text().strip() for text in texts] == names
 
 
-def test_every_row_has_its_own_colour_and_marker_and_each_robot_its_own_figure():
+def test_every_row_has_its_own_colour_and_each_robot_its_own_figure():
     results = with_times({f"ppo+{k}": (2, 1, 3) for k in range(21)}, [(0, 1), (1, 0)])
-    lines = results.plot("times-pendubot").axes[0].lines
+    assert len(results.plot("times-acrobot").axes[0].lines) == 8
+    lines = results.plot("times-pendubot", list(results.settings.rows)).axes[0].lines
     assert len({to_hex(line.get_color()) for line in lines}) == 21
-    assert len({line.get_marker() for line in lines}) == 21

@@ -179,7 +179,7 @@ def test_the_published_leaderboard_is_short_in_a_terminal(cli):
     assert max(map(len, printed.splitlines())) <= 100
     assert "†" not in printed and "All are the published episodes" in " ".join(printed.split())
     assert re.search(r"\nenergy .* ∞ \(0%\)", printed)
-    assert printed.rstrip().splitlines()[-1].startswith("sac-no-aids")
+    assert printed.partition("Mean return")[0].rstrip().splitlines()[-1].startswith("sac-no-aids")
 
 
 @pytest.mark.slow

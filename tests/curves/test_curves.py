@@ -123,11 +123,11 @@ def test_a_band_goes_on_with_the_seeds_that_are_left_and_the_legend_says_so():
     assert label.get_text() == "a, 3 seeds, 1 to the end"
 
 
-def test_a_resumed_run_replaces_what_it_had_done_since_its_checkpoint():
+def test_a_run_keeps_its_points_in_any_order_and_the_later_of_two_at_one_step():
     points = points_of({0: {1: 0.1, 2: 0.2, 3: 0.3, 4: 0.4}}) + points_of({0: {3: 0.5, 5: 0.6}})
-    with pytest.warns(match="resumed from a checkpoint"):
-        (run,) = runs_of(points)
-    assert [point.success for point in run] == [0.1, 0.2, 0.5, 0.6]
+    by_hand = sorted(points, key=lambda point: -point.env_steps)
+    for (run,) in map(runs_of, (points, by_hand)):
+        assert [point.success for point in run] == [0.1, 0.2, 0.5, 0.4, 0.6]
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,12 @@ def test_train_model_free(run):
     assert Path("curves.pdf").exists()
 
 
+def test_planning_agent(run):
+    printed = run("planning_agent.py", workers=1)
+    assert_it_acted(printed, "toy")
+    assert "for 20000 env steps" in printed and "env_steps: 20000" in Path("toy.yml").read_text()
+
+
 def test_clone_from_dataset(run):
     assert_it_acted(run("clone_from_dataset.py"), "clone")
 

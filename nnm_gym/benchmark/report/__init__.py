@@ -12,10 +12,12 @@ from typing import Any
 from jinja2 import DictLoader, Environment
 from pylatexenc.latexencode import unicode_to_latex
 
+from nnm_gym.agents.rows import label_of
 from nnm_gym.agents.scorecard import FAILURES
 from nnm_gym.benchmark.entries import Entry
-from nnm_gym.benchmark.report.tables import details, leaderboard, overview, remarks, rung_points
-from nnm_gym.benchmark.summary import Cell, Summary, condition_columns
+from nnm_gym.benchmark.ladder import STARTS
+from nnm_gym.benchmark.report.tables import by_rung, details, leaderboard, overview, remarks
+from nnm_gym.benchmark.summary import Cell, Summary, condition_columns, scored
 from nnm_gym.support.files import MARK, begins_with, is_marked, require_own, write_text
 from nnm_gym.support.table import Table, markdown_grid
 
@@ -27,8 +29,8 @@ _BEGINNINGS = {
     "report.html": f"<!doctype html>\n<!-- {MARK} -->",
 }
 _FIGURE = re.compile(
-    r"((ladder|trajectories)|(times|costs)(-acrobot|-pendubot|-friction)?|robustness(-[\d._e-]+)?)"
-    r"\.(pdf|png|svg)"
+    r"(ladder(-anywhere)?|experience|trajectories|(times|costs)(-acrobot|-pendubot|-friction)?"
+    r"|robustness(-[\d._e-]+)?)\.(pdf|png|svg)"
 )
 # What can begin Markdown's emphasis, code, formulas, cells, links, attributes, headings or lists.
 _MARKUP = re.compile(
@@ -100,7 +102,7 @@ def own_files(folder: Path) -> list[Path]:
     return [*figures, *(folder / name for name in _BEGINNINGS)]
 
 
-def write_report(results: Summary, folder: Path) -> None:
+def write_report(results: Summary, folder: Path, rows: Sequence[str] | None = None) -> None:
     """Replace all tables and figures in a folder, so that none of earlier results remains."""
     from nnm_gym.benchmark.report.figures import figures  # these load Matplotlib
     from nnm_gym.plots.style import save
@@ -110,7 +112,7 @@ def write_report(results: Summary, folder: Path) -> None:
     if not results.cells:
         return
     pictures = []
-    for name, title, caption, figure, _ in figures(results):
+    for name, title, caption, figure in figures(results, rows):
         figure.draw_without_rendering()
         figure.set_layout_engine("none")  # layout is the slow part, so do it only once
         for suffix in ("pdf", "png", "svg"):
@@ -131,16 +133,17 @@ def html_overview(results: Summary, template: str = _OVERVIEW, **more: Any) -> s
 
 
 def html_leaderboard(entries: Sequence[Entry]) -> str:
-    """The site's scores, and then each entry's points on each rung and its description."""
-    tables = [*leaderboard(entries), rung_points([x.standing for x in entries])]
+    """The site's scores, and then each entry's results on each rung and its description."""
+    tables = [*leaderboard(entries), *by_rung([x.standing for x in entries])]
     return _PAGES.from_string(_LEADERBOARD).render(tables=tables, entries=entries)
 
 
 def csv_text(results: Summary) -> str:
     """Return a CSV line for each cell, including the disturbed ones, at full precision."""
-    scores = {name: each.score() for name, each in results.standings.items()}
+    standings = (each for suite in STARTS for each in scored(results, suite)[0])
+    scores = {(each.name, STARTS[each.suite]): each.score() for each in standings}
     shared = {"backend": results.settings.backend, "changes": results.changes}
-    rows = [_csv_row(results, x, scores.get(x.controller)) | shared for x in results.cells]
+    rows = [_csv_row(results, x, scores) | shared for x in results.cells]
     text = io.StringIO()
     writer = csv.DictWriter(text, rows[0], lineterminator="\n")
     writer.writeheader()
@@ -148,8 +151,9 @@ def csv_text(results: Summary) -> str:
     return text.getvalue()
 
 
-def _csv_row(results: Summary, cell: Cell, score: Any) -> dict[str, Any]:
+def _csv_row(results: Summary, cell: Cell, scores: Any) -> dict[str, Any]:
     name = cell.controller
+    score = scores.get((name, cell.condition.task.start), [None] * 3)
     is_formula = name.lstrip().startswith(("=", "+", "-", "@"))  # to a spreadsheet
     row = {"controller": f"'{name}" if is_formula else name, **condition_columns(cell.condition)}
     row |= {"family": cell.condition.family, "agents": len(cell.success_by_agent)}
@@ -158,11 +162,11 @@ def _csv_row(results: Summary, cell: Cell, score: Any) -> dict[str, Any]:
     for key, why in zip(("no_energy", "no_catch", "no_time"), FAILURES, strict=True):
         row[key] = cell.failures.get(why, 0) if has_reasons else None
     estimates = {key: getattr(cell, key) for key in ("success", "swing_up_time", "settle_time")}
-    for key, estimate in (estimates | {"score": score or [None] * 3}).items():
+    for key, estimate in (estimates | {"score": score}).items():
         row |= zip((key, f"{key}_low", f"{key}_high"), estimate, strict=True)
     row |= {"best_known_multiple": cell.best_known_multiple, **cell.costs}
     row |= {key: getattr(cell, key) for key in ("env_steps", "served", "published")}
-    return row | {"label": results.labels.get(name), "group": results.groups[name]}
+    return row | {"label": label_of(name), "group": results.groups[name]}
 
 
 def escape_markdown(text: str) -> str:

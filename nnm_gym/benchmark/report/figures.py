@@ -1,40 +1,37 @@
-"""Draw the figures that some results have data for. A row has one colour and marker in all."""
+"""Draw the figures that some results have data for."""
 
 import math
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence, Sized
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import chain
 from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, Locator, LogLocator, NullLocator
 
-from nnm_gym.agents.rows import is_baseline
+from nnm_gym import RUNGS
+from nnm_gym.agents.rows import is_baseline, title_of
 from nnm_gym.benchmark.conditions import DISTURBANCES, FAMILIES
-from nnm_gym.benchmark.ladder import RUNGS
-from nnm_gym.benchmark.report.tables import has_scores, ranking
+from nnm_gym.benchmark.ladder import BUDGETS, STARTS, Standing
+from nnm_gym.benchmark.report.tables import ranking
 from nnm_gym.benchmark.summary import Board, Cell, Summary
 from nnm_gym.planning.floor import power_floor
+from nnm_gym.plots.rows import MOST_ROWS, chosen_rows, row_styles
 from nnm_gym.plots.style import styled
 from nnm_gym.support.spelling import limit_text
 
 _COSTS = {"work": "mean work, J", "peak_speed": "mean peak joint speed, rad/s"}
 _TIME = "median swing-up time, s"
-_MOST_ROWS = 8  # beyond this, the user's rows are drawn among only these baselines:
-_CHOSEN = ("mpc", "nnm-mode2", "ppo-curriculum", "ppo-no-aids", "ppo-sparse", "ppo-stock")
-_MARKERS = "osD^vP<>Xhp*dH8x+1234|_"
-# With one colour fewer than markers, there are 506 distinct pairs.
-_COLOURS = [*TABLEAU_COLORS, "slategrey", "navy", "gold", "darkred", "lime", "magenta", "teal"]
-_COLOURS += ["tan", "skyblue", "indigo", "darkgreen", "salmon"]
 _SPREAD = 1.3  # the ratio in x over which curves are spread, so that none hides another
 # For a two-column paper: the widths of a column and a page in inches, and the font size in points.
 _COLUMN, _PAGE, _FONT = 3.4, 7.0, 7.5
-_THIN = {"lw": 0.8, "markersize": 3}
-_STANDING_OUT = {"lw": 2.2, "markersize": 5.5, "alpha": 1, "zorder": 3}
+_THIN = {"lw": 1, "markersize": 3.5, "alpha": 0.9}
+_STANDING_OUT = {"lw": 2.2, "markersize": 5.5, "zorder": 3}
+_LONGEST_LABEL = 24  # characters
 
 Rows = dict[str, list[Cell]]
 Curves = dict[str, Any]  # each row's points: (x, y), or with their intervals (x, y, low, high)
@@ -45,38 +42,37 @@ class Picture(NamedTuple):
     title: str
     caption: str
     figure: Figure
-    left_out: Sequence[str] = ()  # the rows whose median time is infinite
 
 
-def figures(results: Summary) -> Iterator[Picture]:
-    """Draw the figures one by one. Each notes any change to the suite's task."""
-    for picture in _Artist(results).pictures():
-        notes = [f"Changed from the suite: {results.changes}."] if results.changes else []
-        if left_out := ", ".join(map(results.title, picture.left_out)):
-            notes.append(f"Not drawn, as half or more of the episodes fail: {left_out}.")
-        if notes:
-            lines = textwrap.fill(" ".join(notes), round(18 * picture.figure.get_figwidth()))
-            picture.figure.suptitle(lines, fontsize=6, parse_math=False)
+def figures(results: Summary, rows: Sequence[str] | None = None) -> Iterator[Picture]:
+    """Draw the figures one by one, with the given rows, or else with eight at most."""
+    for picture in _Artist(results, rows).pictures():
+        if not rows and len(results.settings.rows) > MOST_ROWS:
+            more = "It shows eight rows at most; nnm-gym report --rows draws those that you name."
+            picture = picture._replace(caption=f"{picture.caption} {more}")
         yield picture
 
 
 class _Artist:
     """Draws the cells of the first start. The user's rows come first, and stand out."""
 
-    def __init__(self, results: Summary) -> None:
+    def __init__(self, results: Summary, rows: Sequence[str] | None) -> None:
         self._results, self._start = results, results.settings.conditions[0].task.start
-        own = [name for name in results.settings.rows if not is_baseline(name)]
-        others = list(filter(is_baseline, results.settings.rows))
-        if own and len(results.settings.rows) > _MOST_ROWS:
-            others = [name for name in others if name in _CHOSEN] or others
-        self._names, self._standing_out = own + others, own if others else []
+        self._asked, self._styles = rows, row_styles(results.settings.rows)
         cells = [cell for cell in results.cells if cell.condition.task.start == self._start]
+        self._names = self._shown(dict.fromkeys(cell.controller for cell in cells))
         self._cells = [cell for name in self._names for cell in cells if cell.controller == name]
+
+    def _shown(self, names: Collection[str]) -> list[str]:
+        return (
+            [name for name in self._asked if name in names] if self._asked else chosen_rows(names)
+        )
 
     def pictures(self) -> Iterator[Picture]:
         results = self._results
-        if has_scores(results) and results.standings.keys() & self._names:
-            yield self._ladder()
+        for suite, standings in results.standings.items():
+            yield from self._ladder(suite, {each.name: each for each in standings})
+        yield from self._experience(results.standings.get("ladder", ()))
         for board in dict.fromkeys(Board.of(cell.condition) for cell in self._cells):
             ranked = chain(*ranking(results, board).values())
             rows = {name: results.cells_on(name, board) for name in ranked if name in self._names}
@@ -88,22 +84,39 @@ class _Artist:
         yield from self._robustness()
         yield from self._trajectories()
 
-    def _ladder(self) -> Picture:
-        curves, labels = {}, []
-        for row in sorted(self._results.standings.values(), key=lambda each: -each.score().value):
-            if row.name in self._names:
-                points = row.rung_scores()[:, list(map(RUNGS.index, row.times))]
-                curves[row.name] = list(row.times), points.mean(0), points.min(0), points.max(0)
-                labels.append(f"{self._label(row.name, 18)}: {row.score().value:.1f}")
-        with styled(_COLUMN, 2.3 + _legend_height(curves), _FONT) as figure:
-            axes = figure.add_subplot(xscale="log", xlabel="torque limit, N·m", ylabel="points")
-            lines = [self._draw(axes, name, curve, **_THIN) for name, curve in curves.items()]
-            self._draw_intervals(axes, curves)
-            _plain_ticks(axes.xaxis, FixedLocator(RUNGS))
-            axes.set(xlim=(max(RUNGS) * 1.2, min(RUNGS) / 1.2), ylim=(-3, None))
-            figure.legend(lines, labels, loc="outside lower center", ncols=2)
-        caption = "The bars span the training seeds. The legend has each row's score."
-        return Picture("ladder", "Points on each rung", caption, figure)
+    def _ladder(self, suite: str, rows: Mapping[str, Standing]) -> Iterator[Picture]:
+        curves, scores = {}, {name: f": {row.score().value:.1f}" for name, row in rows.items()}
+        for row in (row for name, row in rows.items() if name in self._shown(rows)):
+            points = row.rung_scores()[:, list(map(RUNGS.index, row.times))]
+            curves[row.name] = list(row.times), points.mean(0), points.min(0), points.max(0)
+        if curves:
+            with self._figure(_COLUMN, 2.8) as figure:
+                axes = figure.add_subplot(ylabel=f"points from {STARTS[suite]}")
+                _legend(figure, self._draw_with_intervals(axes, curves), scores)
+                _torque_axis(axes, RUNGS)
+                axes.set_ylim(bottom=-3)
+            caption = "The bars span the training seeds. The legend has each row's score."
+            yield Picture(suite, f"Points on each rung, from {STARTS[suite]}", caption, figure)
+
+    def _experience(self, standings: Iterable[Standing]) -> Iterator[Picture]:
+        curves = {}
+        for row in standings:
+            within = {steps: row.within(steps) for steps in sorted(row.env_steps.values())}
+            if scores := [(steps / 1e6, *x.score()) for steps, x in within.items() if x.times]:
+                curves[row.name] = np.transpose(scores)
+        if curves := {name: curves[name] for name in curves if name in self._shown(curves)}:
+            with self._figure(_COLUMN, 2.8) as figure:
+                axes = figure.add_subplot(xscale="log", xlabel="million env steps", ylabel="score")
+                _legend(figure, self._draw_with_intervals(axes, curves, drawstyle="steps-post"))
+                for budget in BUDGETS:
+                    axes.axvline(budget / 1e6, color="grey", lw=0.8, ls=":")
+                axes.set_ylim(bottom=-1)
+                _plain_ticks(axes.xaxis, LogLocator())
+            caption = (
+                "The score on the rungs whose agents have learned from at most so many env steps, "
+                "with 95% intervals, for the rows that learn without the model."
+            )
+            yield Picture("experience", "Score against experience", caption, figure)
 
     def _times(self, rows: Rows) -> Picture:
         curves = {
@@ -118,40 +131,31 @@ class _Artist:
         )
         cells = [cell for name in curves for cell in rows[name]]
         if len(limits := {cell.condition.task.torque_limit for cell in cells}) == 1:
-            figure = self._side_by_side(curves, limits.pop())
-            return Picture("times", "Swing-up time", caption, figure, left_out)
+            with self._figure(_COLUMN, 2.8, left_out) as figure:
+                axes = figure.add_subplot(ylabel=self._time_label(limits.pop()))
+                self._draw_side_by_side(axes, curves)
+            return Picture("times", "Swing-up time", caption, figure)
         if any(shoulder and elbow and shoulder != elbow for shoulder, elbow in limits):
             caption += " Unequal torque limits are plotted at their mean."
-        with styled(_COLUMN, 3.1 + _legend_height(curves), _FONT) as figure:
-            axes = figure.add_subplot(xscale="log", yscale="log", ylabel=_TIME)
-            lines = {name: self._draw(axes, name, curve, **_THIN) for name, curve in curves.items()}
+        with self._figure(_COLUMN, 3.6, left_out) as figure:
+            axes = figure.add_subplot(yscale="log", ylabel=_TIME)
             if floor := _floor(cells):
                 (line,) = axes.plot(list(floor), list(floor.values()), "--", c="grey", lw=1)
-                lines["floor set by motor power"] = line
                 caption += " Below the grey line, the motors cannot supply the energy."
-            self._draw_intervals(axes, curves)
-            places = sorted(set(map(_place, cells)))
-            _plain_ticks(axes.xaxis, FixedLocator(places))
-            axes.set(xlim=(places[0] / 1.2, places[-1] * 1.2), xlabel="torque limit, N·m")
+            lines = self._draw_with_intervals(axes, curves)
+            _legend(figure, lines | {"floor set by motor power": line} if floor else lines)
+            _torque_axis(axes, set(map(_place, cells)))
             low, high = axes.get_ylim()
             _plain_ticks(axes.yaxis, LogLocator(subs=(1, 2, 5) if high > 8 * low else range(1, 10)))
-            self._legend(figure, lines)
-        return Picture("times", "Time against torque limit", caption, figure, left_out)
+        return Picture("times", "Time against torque limit", caption, figure)
 
-    def _side_by_side(self, curves: Curves, limit: tuple[float, float]) -> Figure:
+    def _draw_side_by_side(self, axes: Any, curves: Curves) -> None:
         """The times at a single torque limit, with the fastest row first."""
         order = sorted(curves, key=lambda name: curves[name][1, 0])
-        placed = {name: ([k], *curves[name][1:]) for k, name in enumerate(order)}
-        with styled(_COLUMN, 2.8, _FONT) as figure:
-            ylabel = f"{_TIME}\n{self._where(limit)}"
-            axes = figure.add_subplot(ylabel=ylabel, xlim=(-0.5, len(order) - 0.5))
-            for name, point in placed.items():
-                self._draw(axes, name, point)
-            axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-            self._draw_intervals(axes, placed)
-            slanted: Any = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
-            axes.set_xticks(range(len(order)), map(self._label, order), **slanted)
-        return figure
+        self._draw_with_intervals(axes, {x: ([k], *curves[x][1:]) for k, x in enumerate(order)})
+        axes.set(xlim=(-0.5, len(order) - 0.5), ylim=(0, None))
+        slanted: Any = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
+        axes.set_xticks(range(len(order)), map(_label, order), **slanted)
 
     def _costs(self, rows: Rows) -> Picture:
         """The figure is for the limit where the most rows swing up; in a tie, for the strongest."""
@@ -163,7 +167,8 @@ class _Artist:
         cells, lines = timed[limit], {}
         # Older formats lack a cost.
         keys = [key for key in _COSTS if not all(math.isnan(cell.costs[key]) for cell in cells)]
-        with styled(_COLUMN, 2.4 + _legend_height(cells), _FONT) as figure:
+        left_out = [cell.controller for cell in at_limit[limit] if not _has_time(cell)]
+        with self._figure(_COLUMN, 2.9, left_out) as figure:
             grid = figure.subplots(1, len(keys), sharey=True, squeeze=False)[0]
             for axes, key in zip(grid, keys, strict=True):
                 for cell in cells:  # the markers are hollow, so that all show
@@ -171,11 +176,10 @@ class _Artist:
                     lines[name] = self._draw(axes, name, point, ls="", markersize=5.5, mfc="none")
                 axes.set(xlabel=textwrap.fill(_COSTS[key], 22))
                 axes.margins(0.1)
-            grid[0].set(ylim=(0, None), ylabel=f"{_TIME}\n{self._where(limit)}")
-            self._legend(figure, lines)
-        caption = f"Episodes {self._where(limit)}. Both costs are measured over whole episodes."
-        left_out = [cell.controller for cell in at_limit[limit] if not _has_time(cell)]
-        return Picture("costs", "Time against work and speed", caption, figure, left_out)
+            grid[0].set(ylim=(0, None), ylabel=self._time_label(limit))
+            _legend(figure, lines)
+        caption = "Both costs are measured over whole episodes."
+        return Picture("costs", "Time against work and speed", caption, figure)
 
     def _robustness(self) -> Iterator[Picture]:
         sweeps: dict[str, dict[str, Curves]] = defaultdict(lambda: defaultdict(dict))
@@ -207,7 +211,7 @@ class _Artist:
     def _panels(self, panels: Mapping[str, Curves], ylabel: str, are_sweeps: bool) -> Figure:
         """Draw a panel for each x label. Sweeps have logarithmic x axes."""
         rows, columns, lines = math.ceil(len(panels) / 2), min(len(panels), 2), {}
-        with styled(_PAGE, 1.7 * rows + 0.6, _FONT) as figure:
+        with self._figure(_PAGE, 1.7 * rows + 0.6) as figure:
             for place, (xlabel, panel) in enumerate(panels.items(), 1):
                 axes = figure.add_subplot(rows, columns, place, xlabel=xlabel, ylabel=ylabel)
                 for name, (x, y) in panel.items():
@@ -216,46 +220,64 @@ class _Artist:
                     if are_sweeps:
                         x = np.multiply(x, _SPREAD ** (offset + 0.5 / len(self._names) - 0.5))
                     marked = None if are_sweeps else (0.15 * offset, 0.15)
-                    lines[name] = self._draw(axes, name, (x, y), markevery=marked, **_THIN)
+                    lines[name] = self._draw(axes, name, (x, y), markevery=marked)
                 if are_sweeps:
                     axes.set(xscale="log", ylim=(-5, 105))
                     sizes = sorted({size for x, _ in panel.values() for size in x})
                     _plain_ticks(axes.xaxis, FixedLocator(sizes), "{x:.2g}")
-            self._legend(figure, lines, columns=5)
+            _legend(figure, lines, columns=4)
         return figure
 
-    def _draw(self, axes: Any, name: str, curve: Any, **style: Any) -> Any:
-        marker = _MARKERS[self._names.index(name) % len(_MARKERS)]
-        usual = {"marker": marker, "markersize": 4, "alpha": 0.65 if self._standing_out else 0.9}
-        style = usual | style | (_STANDING_OUT if name in self._standing_out else {})
-        return axes.plot(*curve[:2], color=self._colour(name), **style)[0]
+    @contextmanager
+    def _figure(self, width: float, height: float, failing: Sequence[str] = ()) -> Iterator[Figure]:
+        """A figure that notes any change to the suite's task, and the rows that it cannot draw."""
+        notes = [f"Changed from the suite: {text}."] if (text := self._results.changes) else []
+        if names := ", ".join(map(title_of, failing)):
+            notes.append(f"Not drawn, as half or more of the episodes fail: {names}.")
+        with styled(width, height, _FONT) as figure:
+            if notes:
+                figure.suptitle(textwrap.fill(" ".join(notes), round(18 * width)), fontsize=6)
+            yield figure
 
-    def _draw_intervals(self, axes: Any, curves: Curves) -> None:
+    def _draw(self, axes: Any, name: str, curve: Any, **style: Any) -> Any:
+        stands_out = not is_baseline(name) and any(map(is_baseline, self._styles))
+        usual = self._styles[name] | (_STANDING_OUT if stands_out else _THIN)
+        return axes.plot(*curve[:2], **usual | style)[0]
+
+    def _draw_with_intervals(self, axes: Any, curves: Curves, **style: Any) -> dict[str, Any]:
         """An infinite value has no bar, and the bar of an infinite interval is cut at the top."""
-        bars = {}
+        lines, bars = {}, {}
         for name, (x, y, low, high) in curves.items():
+            lines[name] = self._draw(axes, name, (x, y), **style)
             bars[name] = np.array([x, low, high])[:, np.isfinite(y) & ~np.isnan(high)]
         ends = np.hstack([each[1:].ravel() for each in bars.values()])
         ends, (bottom, top) = ends[np.isfinite(ends)], axes.get_ylim()
         _, top = axes.set_ylim((ends / 1.05).min(initial=bottom), (ends * 1.05).max(initial=top))
         for name, (x, low, high) in bars.items():
-            axes.vlines(x, low, high.clip(max=top), colors=[self._colour(name)], lw=0.8)
+            axes.vlines(x, low, high.clip(max=top), colors=[lines[name].get_color()], lw=0.6)
+        return lines
 
-    def _colour(self, name: str) -> str:
-        place = self._names.index(name)
-        return "black" if self._standing_out and not place else _COLOURS[place % len(_COLOURS)]
+    def _time_label(self, limit: tuple[float, float]) -> str:
+        return f"{_TIME}\nfrom {self._start} at {limit_text(limit)} N·m"
 
-    def _label(self, name: str, most: int = 24) -> str:
-        text = self._results.title(name)
-        text = f" {text}" if text.startswith("_") else text  # or Matplotlib 3.8 would leave it out
-        return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-most // 2 :]}"
 
-    def _legend(self, figure: Figure, lines: Mapping[str, Any], columns: int = 2) -> None:
-        labels = map(self._label, lines)
-        figure.legend(lines.values(), labels, loc="outside lower center", ncols=columns)
+def _label(name: str) -> str:
+    text, half = title_of(name), _LONGEST_LABEL // 2
+    text = f" {text}" if text.startswith("_") else text  # or Matplotlib 3.8 would leave it out
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
 
-    def _where(self, limit: tuple[float, float]) -> str:
-        return f"from {self._start} at {limit_text(limit)} N·m"
+
+def _legend(
+    figure: Figure, lines: Mapping[str, Any], endings: Mapping[str, str] = {}, columns: int = 2
+) -> None:
+    labels = [_label(name) + endings.get(name, "") for name in lines]
+    figure.legend(lines.values(), labels, loc="outside lower center", ncols=columns)
+
+
+def _torque_axis(axes: Any, limits: Collection[float]) -> None:
+    """The motors get weaker from left to right, as in the tables."""
+    axes.set(xscale="log", xlim=(max(limits) * 1.2, min(limits) / 1.2), xlabel="torque limit, N·m")
+    _plain_ticks(axes.xaxis, FixedLocator(sorted(limits)))
 
 
 def _has_time(cell: Cell) -> bool:
@@ -278,10 +300,6 @@ def _floor(cells: list[Cell]) -> dict[float, float]:
         return {}
     lowest = dict(sorted(((_place(x), power_floor(x.condition.task)) for x in cells), reverse=True))
     return {place: floor for place, floor in lowest.items() if floor > 0}
-
-
-def _legend_height(rows: Sized) -> float:
-    return 0.14 * math.ceil(len(rows) / 2)
 
 
 def _plain_ticks(axis: Any, ticks: Locator, form: str = "{x:g}") -> None:

@@ -2,19 +2,22 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from nnm_gym import RUNGS
 from nnm_gym.agents.admission import DIVISIONS, TRIVIAL
+from nnm_gym.agents.rows import title_of
 from nnm_gym.agents.world import rate_advice
 from nnm_gym.benchmark import paper
 from nnm_gym.benchmark.conditions import DISTURBANCES, SPEED_NOISE, Condition
 from nnm_gym.benchmark.entries import Entry
-from nnm_gym.benchmark.ladder import BUDGET, BUDGET_MARGIN, RUNGS, Standing, condition_of
+from nnm_gym.benchmark.ladder import BUDGET_MARGIN, BUDGETS, Standing, ranked
 from nnm_gym.benchmark.statistics import FEWEST_STARTS
-from nnm_gym.benchmark.summary import RELIABLE, Board, Cell, Summary, reliable_prefix
+from nnm_gym.benchmark.summary import RELIABLE, Board, Cell, Summary, reliable_prefix, scored
 from nnm_gym.physics.rig import rig_text
 from nnm_gym.support.spelling import limit_text
 from nnm_gym.support.table import Table
@@ -26,18 +29,24 @@ _FEWEST_TO_RANK = 10  # episodes in a cell; with fewer, "nine in ten" has no mea
 _DIGITS = {"work": 1, "effort": 3, "roughness": 3, "return": 0, "peak_speed": 1, "action_us": 0}
 _SCORE_NOTE = (
     "The mean points on the eight rungs from 4 to 0.02 N·m, where a rung's record time gives 100 "
-    "and a failure 0. The 95% interval covers the episodes, and the training seeds if there are "
-    "several. With one training seed, it holds for that agent alone. Experience is that of one "
-    "agent, in millions of env steps, as nnm-gym train recorded it or its entry states it."
+    "and a failure 0. The 95% interval covers the episodes, and any training seeds. The mean "
+    "return is in % of the most possible, and experience in millions of env steps an agent."
 )
 _BUDGET_NOTE = (
-    f"The same score, counting only the rungs whose agents have learned from at most {BUDGET:,} "
-    f"env steps, or {BUDGET_MARGIN:.0%} more to finish a rollout."
+    "The same score, counting only the rungs whose agents have learned from at most {:,} env "
+    f"steps, or {BUDGET_MARGIN:.0%} more to finish a rollout."
 )
 
 
 def overview(results: Summary, brief: bool = False) -> Iterator[Table]:
-    """Yield any scores, the times for each start and robot, and any robustness tables.
+    """Yield the scores, and then the outcomes that they come from."""
+    for standings in results.standings.values():
+        yield from (_captioned(results, x) for x in _boards(standings, partial(_title, results)))
+    yield from outcomes(results, brief)
+
+
+def outcomes(results: Summary, brief: bool = False) -> Iterator[Table]:
+    """Yield the times for each start and robot, any returns, and any robustness tables.
 
     A `brief` table gives the success rate in place of the counts, and only under 100%.
     """
@@ -46,52 +55,70 @@ def overview(results: Summary, brief: bool = False) -> Iterator[Table]:
         starts = dict.fromkeys(each.task.start for each in conditions)
         yield from (_captioned(results, _paper_comparison(results, start)) for start in starts)
         return
-    scored = list(results.standings.values()) if has_scores(results) else []
-    for table in _scores(scored, lambda name: [name + _mark(results, name)]):
-        yield _captioned(results, table)
     for board in dict.fromkeys(map(Board.of, conditions)):
         on_board = [each for each in conditions if Board.of(each) == board]
         limits = sorted(dict.fromkeys(x.task.torque_limit for x in on_board), key=sum, reverse=True)
-        yield _captioned(results, _times(results, board, limits, brief))
-        for limit in limits if any(each.disturbance for each in conditions) else ():
-            yield _captioned(results, _robustness(results, board, limit))
+        tables = [_times(results, board, limits, brief), _returns(results, board, limits)]
+        if any(each.disturbance for each in conditions):
+            tables += [_robustness(results, board, limit) for limit in limits]
+        yield from (_captioned(results, table) for table in tables if table.rows)
 
 
-def has_scores(results: Summary) -> bool:
-    """Whether the run was one of the ladder, or its folder has grown to hold all the rungs."""
-    is_whole = set(map(condition_of, RUNGS)) <= set(results.settings.conditions)
-    return results.settings.suite == "ladder" or is_whole
+def one_screen(results: Summary) -> Iterator[Table]:
+    """Yield one table for each ladder, which has the boards of the budgets as columns."""
+    for standings in filter(None, results.standings.values()):
+        table = _board(standings, partial(_title, results), BUDGETS)
+        note = f"{table.note} A budget of env steps counts only the rungs learned within it."
+        yield _captioned(results, table._replace(note=note))
 
 
 def leaderboard(entries: Sequence[Entry]) -> Iterator[Table]:
     """Yield the tables of scores, with a column that says who ran each row."""
-    sources = {x.name: "run by us" if x.is_ours else "self-reported" for x in entries}
-    for table in _scores([x.standing for x in entries], lambda name: [name, sources[name]]):
-        yield table._replace(header=[*table.header, "source"])
+    sources = {title_of(x.name): "run by us" if x.is_ours else "self-reported" for x in entries}
+    for table in _boards([x.standing for x in entries], title_of):
+        rows = [[*row, sources[row[0]]] if row[1:] else row for row in table.rows]
+        yield table._replace(header=[*table.header, "source"], rows=rows)
 
 
-def rung_points(standings: Sequence[Standing]) -> Table:
-    rows = [
-        [x.name, *(f"{x.points(rung).mean():.0f}" if rung in x.times else ABSENT for rung in RUNGS)]
-        for x in sorted(standings, key=lambda each: -each.score().value)
-    ]
-    return Table("Points on each rung", "", ["N·m", *(f"{rung:g}" for rung in RUNGS)], rows)
+def by_rung(standings: Sequence[Standing]) -> Iterator[Table]:
+    """Yield the points and the mean return on each rung."""
+    points = {x.name: {rung: x.points(rung).mean() for rung in x.times} for x in ranked(standings)}
+    returns = {x.name: x.returns for x in ranked(standings)}
+    for what, values in (("Points", points), ("Mean return", returns)):
+        rows = [
+            [title_of(name), *(_number(each.get(rung, math.nan), 0) for rung in RUNGS)]
+            for name, each in values.items()
+        ]
+        yield Table(f"{what} on each rung", "", ["N·m", *(f"{rung:g}" for rung in RUNGS)], rows)
 
 
-def _scores(standings: list[Standing], texts: Callable[[str], list[str]]) -> Iterator[Table]:
-    """Yield the scores, and those within the budget. `texts` gives a row's first and last texts."""
-    learners = (each for each in standings if each.division != DIVISIONS["model"])
-    frugal = [each for each in map(Standing.within_budget, learners) if each.times]
-    small = "Score with a million steps a rung", _BUDGET_NOTE, frugal
-    for title, note, members in (("Score", _SCORE_NOTE, standings), small):
-        groups: dict[str, list[list[str]]] = {heading: [] for heading in _HEADINGS}
-        for each in sorted(members, key=lambda each: -each.score().value):
-            name, *more = texts(each.name)
-            agents = _span([str(n) for n in sorted(map(len, each.times.values()))])
-            row = [name, _interval(each.score(), 1), agents, _experience(each), *more]
-            groups.setdefault(each.division or _OWN, []).append(row)
-        if rows := [row for heading, rows in groups.items() if rows for row in ([heading], *rows)]:
-            yield Table(title, note, ["controller", "score", "seeds", "experience"], rows)
+def _boards(standings: list[Standing], title: Callable[[str], str]) -> Iterator[Table]:
+    """Yield the scores, and then those within each budget."""
+    if standings:
+        yield _board(standings, title)
+    for budget, words in BUDGETS.items():
+        if frugal := [each.within(budget) for each in standings if each.within(budget).times]:
+            table, note = _board(frugal, title), _BUDGET_NOTE.format(budget)
+            yield table._replace(title=f"{table.title} with {words} steps a rung", note=note)
+
+
+def _board(
+    standings: list[Standing], title: Callable[[str], str], budgets: Collection[int] = ()
+) -> Table:
+    groups: dict[str, list[list[str]]] = {heading: [] for heading in _HEADINGS}
+    for each in ranked(standings):
+        frugal = [f"{x.score().value:.1f}" if x.times else "" for x in map(each.within, budgets)]
+        agents = _span([str(n) for n in sorted(map(len, each.times.values()))])
+        row = [title(each.name), _interval(each.score(), 1), *frugal]
+        row += [_number(each.mean_return(), 1), agents, _experience(each)]
+        groups.setdefault(each.division or _OWN, []).append(row)
+    header = ["controller", "score", *(f"within, {BUDGETS[x]}" for x in budgets)]
+    header += ["return, %", "seeds", "experience"]
+    rows = [row for heading, rows in groups.items() if rows for row in ([heading], *rows)]
+    if standings[0].suite == "ladder":
+        return Table("Score", _SCORE_NOTE, header, rows)
+    note = f"{_SCORE_NOTE} Only the worse half of each agent's episodes earns points."
+    return Table("Score from anywhere", note, header, rows)
 
 
 def _experience(standing: Standing) -> str:
@@ -198,25 +225,23 @@ def _grouped(results: Summary, board: Board, texts: Callable[[str], list[str]]) 
     groups, rows = ranking(results, board), []
     for group, names in groups.items():
         rows += [[group]] if len(groups) > 1 else []
-        for name in names:
-            title = name if len(groups) > 1 else results.title(name)
-            rows.append([title + _mark(results, name), *texts(name)])
+        rows += [[_title(results, name), *texts(name)] for name in names]
     return rows
 
 
 def _times(results: Summary, board: Board, limits: list[Any], brief: bool) -> Table:
     seeds = [x.condition.seeds for x in results.cells if Board.of(x.condition) == board]
     is_ranked = min(seeds, default=0) >= _FEWEST_TO_RANK
-    shows_weakest = is_ranked and not has_scores(results)
+    shows_weakest = is_ranked and not results.standings
 
     def texts(name: str) -> list[str]:
         cells = {x.condition.task.torque_limit: x for x in results.cells_on(name, board)}
-        outcomes = [_outcome(cells.get(limit), "swing_up_time", brief) for limit in limits]
+        times = [_outcome(cells.get(limit), "swing_up_time", brief) for limit in limits]
         weakest = "none" if cells else ABSENT
         if passed := results.reliable_limits(name, board):
             limit = limit_text(passed[-1].condition.task.torque_limit)
             weakest = f"≤ {limit}" if len(passed) == len(cells) else limit
-        return [*outcomes, weakest] if shows_weakest else outcomes
+        return [*times, weakest] if shows_weakest else times
 
     counts = "(success rate, if under 100%)" if brief else "(successes/episodes)"
     note = f"Median swing-up time in s {counts} on {_simulator(results)} at {_rate(results)}, "
@@ -234,6 +259,18 @@ def _times(results: Summary, board: Board, limits: list[Any], brief: bool) -> Ta
     return Table(f"Swing-up {what}from {board.start}", note, header, rows)
 
 
+def _returns(results: Summary, board: Board, limits: list[Any]) -> Table:
+    """The rows whose times say too little."""
+    rows = []
+    for name in results.settings.rows:
+        cells = results.cells_on(name, board)
+        returns = {x.condition.task.torque_limit: _number(x.costs["return"], 0) for x in cells}
+        if any(math.isinf(cell.swing_up_time.value) for cell in cells):
+            rows.append([_title(results, name), *(returns.get(x, ABSENT) for x in limits)])
+    note = "For the rows that fail in half of their episodes or more at some torque limit."
+    return Table("Mean return", note, ["controller", *map(limit_text, limits)], rows)
+
+
 def _paper_comparison(results: Summary, start: str) -> Table:
     """For each mode, the paper's times and then those of the rows that follow that mode."""
     tasks = [each.task for each in results.settings.conditions if each.task.start == start]
@@ -247,7 +284,7 @@ def _paper_comparison(results: Summary, start: str) -> Table:
             columns.append([f"the paper, mode {mode}", *printed])
         for name in names:
             texts = (_outcome(cells.get((name, task)), "settle_time", brief=True) for task in tasks)
-            columns.append([results.title(name) + _mark(results, name), *texts])
+            columns.append([_title(results, name), *texts])
     header, *rows = zip(*columns, strict=True)
     noise = f"with noise of {scale:g}" if (scale := tasks[0].reset_noise_scale) else "at exact rest"
     note = (
@@ -282,8 +319,9 @@ def _robustness(results: Summary, board: Board, limit: tuple[float, float]) -> T
 def remarks(results: Summary, on_published: bool = True) -> list[str]:
     """Return the lines that stand under the tables. Rows with the same remark share a line."""
     settings, rows = results.settings, dict[str, list[str]]()
-    for name, reason in results.unscored.items() if has_scores(results) else ():
-        rows.setdefault(reason, []).append(name)
+    for suite in results.standings:
+        for name, reason in scored(results, suite)[1].items():
+            rows.setdefault(reason, []).append(name)
     for name, played in results.played.items():
         if on_published or not played or not all(each.published for each in played):
             for remark in _remarks_on(results, name):
@@ -316,7 +354,7 @@ def _remarks_on(results: Summary, name: str) -> Iterator[str]:
     if failures := Counter(each.failure for each in played if each.failure):
         yield "; ".join(f"{why} in {_count(n)}" for why, n in failures.most_common())
     counts = [x.env_steps for x in results.cells if x.controller == name]
-    if counts and all(counts) and not has_scores(results):  # a table of scores shows them itself
+    if counts and all(counts) and not results.standings:  # a table of scores shows them itself
         yield f"has learned from up to {max(filter(None, counts)):,} env steps"
     if (agents := max(len(each.agents) for each in row)) > 1:
         yield f"pools {agents} agents"
@@ -333,18 +371,17 @@ def _captioned(results: Summary, table: Table) -> Table:
     return table._replace(note=note)
 
 
-def _mark(results: Summary, name: str, condition: Condition | None = None) -> str:
-    """The mark of a row or a cell with published episodes, unless all the results are those."""
+def _title(results: Summary, name: str, condition: Condition | None = None) -> str:
+    """A row or a cell with published episodes is marked, unless all the results are those."""
     own = [x for x in results.cells if x.controller == name and condition in (None, x.condition)]
     is_marked = any(x.published for x in own) and not all(x.published for x in results.cells)
-    return " †" if is_marked else ""
+    return title_of(name) + (" †" if is_marked else "")
 
 
 def _names(results: Summary, name: str, condition: Condition) -> list[str]:
     """The first three columns of a cell's line."""
     start = ", ".join(filter(None, (condition.task.start, condition.family)))
-    title = results.title(name) + _mark(results, name, condition)
-    return [title, start, limit_text(condition.task.torque_limit)]
+    return [_title(results, name, condition), start, limit_text(condition.task.torque_limit)]
 
 
 def _simulator(results: Summary) -> str:
