@@ -3,8 +3,6 @@
 What one block of a page defines or writes, the next can use.
 """
 
-import multiprocessing
-import os
 import re
 import runpy
 import shlex
@@ -12,17 +10,11 @@ import subprocess
 import sys
 import tomllib
 from functools import partial
-from itertools import islice
 from pathlib import Path
-from unittest import mock
 
 from helpers import ROOT
 
-from nnm_gym import Pendulum
-from nnm_gym.benchmark.report import figures
 from nnm_gym.cli import main
-from nnm_gym.modes import store
-from nnm_gym.plots.modes import FIGURES
 
 # What is added to a command. Where a flag is there already, the later one counts.
 BUDGETS = {
@@ -45,14 +37,6 @@ CODE_BUDGETS = {
     ', 2: "runs/2/*/model.zip"': "",
     'PPO("MlpPolicy", env, ': 'PPO("MlpPolicy", env, n_steps=8, ',
 }
-SHIPPED_MODES = [store.load(1), store.load(2)]
-PRELOADED = [
-    __name__,
-    "nnm_gym.benchmark",
-    "nnm_gym.benchmark.report.figures",
-    "nnm_gym.training.trainer",
-    "torch._dynamo",  # which PyTorch imports for its first optimiser
-]
 
 
 def commands_in(text):
@@ -119,43 +103,10 @@ def commands_of_example(path):
     return commands_in("\n".join(lines))
 
 
-def run_apart(page):
-    """Run a page, or an example's docstring, in a process of its own, and give what it printed.
-
-    The process is forked from a server that has imported the libraries, which saves seconds a page.
-    """
-    context = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
-    context.set_forkserver_preload(PRELOADED)
-    process = context.Process(target=_run_file, args=(page, dict(os.environ)))
-    paths = os.pathsep.join(sys.path)  # where the server finds this module
-    with mock.patch.dict(os.environ, PYTHONPATH=paths):
-        process.start()
-    process.join(400)
-    process.kill()
-    out, err = (Path(name).read_text("utf-8") for name in ("stdout.txt", "stderr.txt"))
-    assert process.exitcode == 0, out + err
-    return out
-
-
-def _spare_what_other_tests_cover():
-    """Only the first of each set of figures is drawn, and the shipped modes are not rebuilt."""
-    for name in list(FIGURES)[1:]:
-        del FIGURES[name]
-    every_figure, rebuild = figures.figures, store.rebuild
-    figures.figures = lambda *given: islice(every_figure(*given), 1)
-    shipped = SHIPPED_MODES, []
-    store.rebuild = lambda pendulum: shipped if pendulum == Pendulum() else rebuild(pendulum)
-
-
-def _run_file(page, variables):
-    os.environ.update(variables)
-    sys.stdout, sys.stderr = (
-        Path(name).open("w", buffering=1, encoding="utf-8")  # noqa: SIM115
-        for name in ("stdout.txt", "stderr.txt")
-    )
-    _spare_what_other_tests_cover()
-    if page.suffix == ".md":
-        run_page(page.read_text("utf-8"))
+def run_file(path):
+    """Run a page, or the commands in an example's docstring."""
+    if path.suffix == ".md":
+        run_page(path.read_text("utf-8"))
     else:
-        for words in commands_of_example(page):
+        for words in commands_of_example(path):
             run_command(words)

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from concurrent import futures
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,7 +10,6 @@ import imageio.v3 as imageio
 import numpy as np
 import pytest
 from helpers import ROOT, assert_it_acted, python
-from manual import commands_of_example, run_apart, run_command
 
 from nnm_gym import benchmark
 
@@ -17,16 +17,13 @@ EXAMPLES = ROOT / "examples"
 
 
 @pytest.fixture
-def run(capsys, monkeypatch):
-    """In this process, so that the benchmark's budget can be set. Others need `run_apart`."""
+def run_briefly(run, monkeypatch):
+    """Runs an example whose code calls `benchmark.run`, with a budget for that."""
 
     def run_example(name, **budget):
         real, budget = benchmark.run, budget or {"seeds": 1, "time_limit": 2}
         monkeypatch.setattr(benchmark, "run", lambda *x, **options: real(*x, **options | budget))
-        monkeypatch.setattr("sys.argv", [])
-        for words in commands_of_example(EXAMPLES / name):
-            run_command(words)
-        return capsys.readouterr().out
+        return run(EXAMPLES / name)
 
     return run_example
 
@@ -37,29 +34,29 @@ def test_no_example_is_left_out():
     assert not [x.name for x in EXAMPLES.glob("*.py") if x.stem.removeprefix("with_") not in text]
 
 
-def test_train_model_free(run):
-    assert_it_acted(run("train_model_free.py"), "my ppo")
+def test_train_model_free(run_briefly):
+    assert_it_acted(run_briefly("train_model_free.py"), "my ppo")
     assert Path("curves.pdf").exists()
 
 
-def test_planning_agent(run):
-    printed = run("planning_agent.py", workers=1)
+def test_planning_agent(run_briefly):
+    printed = run_briefly("planning_agent.py", workers=1)
     assert_it_acted(printed, "toy")
     assert "for 20000 env steps" in printed and "env_steps: 20000" in Path("toy.yml").read_text()
 
 
-def test_clone_from_dataset(run):
-    assert_it_acted(run("clone_from_dataset.py"), "clone")
+def test_clone_from_dataset(run_briefly):
+    assert_it_acted(run_briefly("clone_from_dataset.py"), "clone")
 
 
-def test_torque_curriculum(run):
-    printed = run("torque_curriculum.py")
+def test_torque_curriculum(run_briefly):
+    printed = run_briefly("torque_curriculum.py")
     assert "The limit is now (2.5, 2.5)" in printed
     assert_it_acted(printed, "curriculum")
 
 
-def test_randomised_training(run):
-    printed = run("randomised_training.py")
+def test_randomised_training(run_briefly):
+    printed = run_briefly("randomised_training.py")
     assert_it_acted(printed, "ppo, randomised")
 
 
@@ -70,16 +67,16 @@ def test_other_library(script):
     assert len(rows) == 2 and rows[0] == rows[1]
 
 
-def test_own_controller():
+def test_own_controller(run):
     assert len((EXAMPLES / "own_controller.py").read_text("utf-8").splitlines()) < 40
-    assert re.search(r"^pump .* \(\d/1\)", run_apart(EXAMPLES / "own_controller.py"), re.MULTILINE)
+    assert re.search(r"^pump .* \(\d/1\)", run(EXAMPLES / "own_controller.py"), re.MULTILINE)
     printed = python(EXAMPLES / "own_controller.py", LOKY_MAX_CPU_COUNT=None)  # its class travels
     assert re.search(r"\| pump \| .* \([56]/6\)", printed)
 
 
 @pytest.mark.parametrize("name", ["realaigym_controller.py", "cloudpendulum_controller.py"])
-def test_behind_the_interface_of(name):
-    assert re.search(r"upright at \d\.\d+ s; stopped: None", run_apart(EXAMPLES / name))
+def test_behind_the_interface_of(name, run):
+    assert re.search(r"upright at \d\.\d+ s; stopped: None", run(EXAMPLES / name))
 
 
 def test_after_realaigyms_reset_the_example_starts_anew_with_or_without_a_time():
@@ -99,21 +96,23 @@ def test_the_cloudpendulum_gets_a_torque_for_each_motor(limit, motors):
     assert len(torques) == motors and all(torques)
 
 
-def test_mode_map():
-    assert "mode 2: {'reaches upright" in run_apart(EXAMPLES / "mode_map.py")
+def test_mode_map(run, monkeypatch):
+    """On threads, because a process in which JAX has run must not fork."""
+    monkeypatch.setattr(futures, "ProcessPoolExecutor", futures.ThreadPoolExecutor)
+    assert "mode 2: {'reaches upright" in run(EXAMPLES / "mode_map.py")
     colours = imageio.imread("map.png")[..., :3].astype(int)
     above_the_legend = colours[: len(colours) * 3 // 4]
     assert (np.ptp(above_the_legend, axis=2) > 60).sum() > 300
 
 
 @pytest.mark.slow
-def test_fit_parameters():
-    errors = re.findall(r"off by (.*)%", run_apart(EXAMPLES / "fit_parameters.py"))
+def test_fit_parameters(run):
+    errors = re.findall(r"off by (.*)%", run(EXAMPLES / "fit_parameters.py"))
     assert len(errors) == 5 and max(map(float, errors)) < 1
 
 
 @pytest.mark.slow
-def test_policy_by_gradients(run):
-    printed = run("policy_by_gradients.py", workers=1)
+def test_policy_by_gradients(run_briefly):
+    printed = run_briefly("policy_by_gradients.py", workers=1)
     assert re.search(r"\| by gradients \| .* \((9|10)/10\)", printed)
     assert "| zero | ∞ (0/10)" in printed

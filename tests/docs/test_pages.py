@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 from helpers import ROOT, assert_it_acted, make
-from manual import run_apart
 
 from nnm_gym import benchmark
 
@@ -17,15 +16,16 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+@pytest.mark.figures
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if re.search("```(python|sh)", text_of(p))], ids=lambda p: p.name
 )
-def test_the_code_and_the_commands_on_a_page_run(page):
+def test_the_code_and_the_commands_on_a_page_run(page, run):
     for pattern in re.findall(r"--agent '?([\w/{}]*model\.zip)", text_of(page)):
         path = Path(pattern.format(limit=0.5))
         path.parent.mkdir(parents=True, exist_ok=True)
         importlib.import_module("stable_baselines3").PPO("MlpPolicy", make()).save(path)
-    printed = run_apart(page)
+    printed = run(page)
     if page.name == "README.md":
         assert re.search(r"^True 13\.", printed, re.M) and Path("run.mp4").exists()
     if page.name == "ladder.md":
