@@ -1,5 +1,6 @@
 import shutil
 import sys
+from functools import partial
 from itertools import islice
 
 import pytest
@@ -7,6 +8,7 @@ from helpers import ROOT
 from manual import run_file
 
 from nnm_gym import Pendulum, controllers
+from nnm_gym.benchmark import jobs
 from nnm_gym.benchmark.report import figures
 from nnm_gym.modes import store
 from nnm_gym.plots.modes import FIGURES
@@ -17,6 +19,13 @@ def as_in_a_clone(own_folders, tmp_path, monkeypatch):
     """On one core, since these runs are over sooner than workers would start."""
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
+
+
+@pytest.fixture
+def short_episodes(monkeypatch):
+    """A benchmark plays ten steps of each episode, even where a score rules out a time limit."""
+    for play in (jobs.run_episode, jobs.run_batch):
+        monkeypatch.setattr(jobs, play.__name__, partial(play, steps=10))
 
 
 @pytest.fixture

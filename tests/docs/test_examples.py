@@ -3,13 +3,15 @@
 import re
 import runpy
 from concurrent import futures
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import imageio.v3 as imageio
+import jax
 import numpy as np
 import pytest
-from helpers import ROOT, assert_it_acted, python
+from helpers import ROOT, assert_it_acted
 
 from nnm_gym import benchmark
 
@@ -39,8 +41,8 @@ def test_train_model_free(run_briefly):
     assert Path("curves.pdf").exists()
 
 
-def test_planning_agent(run_briefly):
-    printed = run_briefly("planning_agent.py", workers=1)
+def test_planning_agent(run, short_episodes):
+    printed = run(EXAMPLES / "planning_agent.py")
     assert_it_acted(printed, "toy")
     assert "for 20000 env steps" in printed and "env_steps: 20000" in Path("toy.yml").read_text()
 
@@ -67,10 +69,12 @@ def test_other_library(script):
     assert len(rows) == 2 and rows[0] == rows[1]
 
 
-def test_own_controller(run):
+def test_own_controller(run, script, monkeypatch):
     assert len((EXAMPLES / "own_controller.py").read_text("utf-8").splitlines()) < 40
     assert re.search(r"^pump .* \(\d/1\)", run(EXAMPLES / "own_controller.py"), re.MULTILINE)
-    printed = python(EXAMPLES / "own_controller.py", LOKY_MAX_CPU_COUNT=None)  # its class travels
+    on_workers = partial(benchmark.run, workers=2, backend="numba")  # to which its class travels
+    monkeypatch.setattr(benchmark, "run", on_workers)
+    printed = script(EXAMPLES / "own_controller.py")
     assert re.search(r"\| pump \| .* \([56]/6\)", printed)
 
 
@@ -106,7 +110,8 @@ def test_mode_map(run, monkeypatch):
 
 
 @pytest.mark.slow
-def test_fit_parameters(run):
+def test_fit_parameters(run, request):
+    request.addfinalizer(partial(jax.config.update, "jax_enable_x64", False))  # which it sets
     errors = re.findall(r"off by (.*)%", run(EXAMPLES / "fit_parameters.py"))
     assert len(errors) == 5 and max(map(float, errors)) < 1
 

@@ -20,7 +20,7 @@ def text_of(page):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if re.search("```(python|sh)", text_of(p))], ids=lambda p: p.name
 )
-def test_the_code_and_the_commands_on_a_page_run(page, run):
+def test_the_code_and_the_commands_on_a_page_run(page, run, short_episodes):
     for pattern in re.findall(r"--agent '?([\w/{}]*model\.zip)", text_of(page)):
         path = Path(pattern.format(limit=0.5))
         path.parent.mkdir(parents=True, exist_ok=True)
