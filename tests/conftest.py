@@ -6,6 +6,8 @@ from types import SimpleNamespace
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+# XLA's newer code generator takes twice as long to compile, which is most of a JAX test's time.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Imports and Numba's compiler make millions of objects, which the collector would keep walking.
 gc.set_threshold(100_000)
 

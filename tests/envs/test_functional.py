@@ -23,6 +23,13 @@ def in_double_precision():
         yield
 
 
+@pytest.fixture(autouse=True, scope="module")
+def compiled_quickly():
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 def params_of(**settings):
     return functional.make(**settings)[1]
 
