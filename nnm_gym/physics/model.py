@@ -35,6 +35,11 @@ _NO_CONSTRAINTS = mujoco.mjtDisableBit.mjDSBL_CONSTRAINT.value
 
 def physics_model(pendulum: Pendulum) -> mujoco.MjModel:
     """Return the model to simulate. It has no visual elements, since they would slow every step."""
+    return copy.copy(_model_of(pendulum))
+
+
+@functools.lru_cache(maxsize=8)  # a benchmark makes many envs of one pendulum
+def _model_of(pendulum: Pendulum) -> mujoco.MjModel:
     model = copy.copy(_bare_model())
     write_pendulum(model, pendulum)
     return model

@@ -173,7 +173,6 @@ def _converged(
     return None
 
 
-@partial(compiled, fastmath={"contract"})
 def linearise(grid: Grid, path: Array, limit: Array) -> tuple[Array, Array]:
     """Returns the gaps (n, 4) from each node to the end of the interval before it, and Jacobians.
 

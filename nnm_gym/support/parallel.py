@@ -1,5 +1,6 @@
 """Run jobs in this process, on the local cores, or on a Dask cluster, through one interface."""
 
+import gc
 import multiprocessing
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
@@ -16,6 +17,8 @@ from nnm_gym.support.limits import WORKERS, require_at_most
 __all__ = ["Pool", "open_pool", "usable_cores"]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# With Python's default, the garbage collector takes a fifth of a worker's time to start.
+_COLLECT_RARELY = partial(gc.set_threshold, 100_000)
 _IDLE_TIMEOUT = 60  # s; idle workers then exit, so none lingers after its parent is killed
 _CONNECT_TIMEOUT = 10  # s
 _DIED = (
@@ -58,7 +61,9 @@ def open_pool(workers: int | None = None, scheduler: str | None = None) -> Itera
         return
     else:
         # The workers are new. Those of joblib live on, and would run a user's module as it was.
-        executor = ProcessPoolExecutor(workers, timeout=_IDLE_TIMEOUT, env=_ONE_THREAD)
+        executor = ProcessPoolExecutor(
+            workers, timeout=_IDLE_TIMEOUT, initializer=_COLLECT_RARELY, env=_ONE_THREAD
+        )
         stop, death = partial(executor.shutdown, kill_workers=True), BrokenExecutor
     try:
         yield Pool(executor)
