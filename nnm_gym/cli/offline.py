@@ -2,15 +2,23 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
 from nnm_gym.cli import options
+from nnm_gym.support.checks import InputError, one_of
+from nnm_gym.support.files import require_own
+from nnm_gym.support.progress import progress_bar
 from nnm_gym.support.table import Table
 
 if TYPE_CHECKING:
     from nnm_gym.modes import Eigenmanifold
+
+_MODEL = "Any MJCF or URDF with hinge and slide joints, instead of a double pendulum."
+_MODE = "Only this mode of the model, from 1 for the slowest. May be repeated."
+_MAX_ENERGY = "Follow the model's modes up to this energy. Default: as far as they go."
+_VIDEO = "Film an orbit of each of the model's modes: .mp4, .webm or .gif."
 
 
 def modes(
@@ -19,7 +27,7 @@ def modes(
         Path | None,
         Option(
             metavar="DIR",
-            help="Write mode1.npz and mode2.npz here. The shipped ones are in assets/.",
+            help="Write mode1.npz, mode2.npz and so on here. The shipped ones are in assets/.",
         ),
     ] = None,
     plot: Annotated[
@@ -33,31 +41,80 @@ def modes(
             "separate limits with commas.",
         ),
     ] = None,
+    model: Annotated[Path | None, Option(metavar="FILE", help=_MODEL)] = None,
+    mode: Annotated[list[int] | None, Option(help=_MODE)] = None,
+    max_energy: Annotated[float | None, Option(metavar="J", help=_MAX_ENERGY)] = None,
+    video: Annotated[Path | None, Option(metavar="FILE", help=_VIDEO)] = None,
 ) -> None:
-    """Compute both nonlinear normal modes, and print their critical energies and angles."""
+    """Compute the nonlinear normal modes of a double pendulum, or of any MuJoCo model."""
+    if model is None and (mode or video or max_energy is not None):
+        raise InputError("--mode, --max-energy and --video need a --model")
+    if model and (pendulum or torque_limit):
+        raise InputError("--pendulum and --torque-limit do not go with --model")
+    if model is None:
+        _pendulums_modes(pendulum, torque_limit, out, plot)
+    else:
+        _models_modes(model, mode, max_energy, out, plot, video)
+
+
+def _models_modes(
+    path: Path,
+    chosen: list[int] | None,
+    max_energy: float | None,
+    out: Path | None,
+    plot: Path | None,
+    video: Path | None,
+) -> None:
+    from nnm_gym.modes import UnusableMode, computing
+    from nnm_gym.plots import modes as plots
+    from nnm_gym.plots.style import require_video_path
+
+    system, manifolds, refusals = computing.mechanism_of(path), [], []
+    every = range(1, len(system.joints) + 1)
+    for mode in chosen or ():
+        one_of("mode", mode, every)
+    _require_outputs(chosen or every, out, plot, plots.MODEL_FIGURES)
+    if video:
+        require_video_path(video)
+    rest = (f"{name} {q:z.6f}" for name, q in zip(system.joints, system.rest, strict=True))
+    print("At rest:", ", ".join(rest))
+    for mode in dict.fromkeys(chosen or every):
+        try:
+            with progress_bar(f"Computing mode {mode}") as report:
+                manifolds.append(each := computing.of_model(system, mode, max_energy, report))
+        except UnusableMode as refusal:
+            refusals.append(str(refusal))
+            continue
+        top, end = each.top_energy, each.settings["early_end"]
+        periods = f"{each.period(0):.6g} s at rest and {each.period(top):.6g} s at {top:.6g} J"
+        print(f"mode {mode}: period {periods}; {_stability(each)}" + (f"\n{end}" if end else ""))
+    if manifolds:
+        _write(manifolds, out, plot, plots.MODEL_FIGURES)
+    if manifolds and video:
+        plots.film(system.solid, manifolds, video)
+        print(f"Wrote {video}")
+    if refusals:
+        raise UnusableMode("; and ".join(refusals))
+
+
+def _pendulums_modes(
+    pendulum: Path | None, torque_limit: list[str] | None, out: Path | None, plot: Path | None
+) -> None:
     import numpy as np
 
     from nnm_gym.benchmark import paper
     from nnm_gym.benchmark.conditions import scaled_limit
     from nnm_gym.modes import store
-    from nnm_gym.modes.eigenmanifold import FORMAT, MODES
+    from nnm_gym.modes.eigenmanifold import MODES
     from nnm_gym.physics.parameters import as_pendulum
     from nnm_gym.physics.pendulum import as_torque_limit
-    from nnm_gym.support.files import require_own
+    from nnm_gym.plots.modes import FIGURES
     from nnm_gym.support.spelling import limit_text
 
     links = as_pendulum(pendulum)
     texts = options.listed(torque_limit) or [str(scaled_limit(x, links)) for x in paper.LIMITS]
     limits = [as_torque_limit(options.parse_limit(text)) for text in texts]
-    if out is not None:
-        for mode in MODES:
-            require_own(out / store.file_name(mode), FORMAT.is_own)
-    if plot is not None:
-        from nnm_gym.plots.modes import FIGURES
-        from nnm_gym.plots.style import require_picture_path, save
-
-        for name in FIGURES:
-            require_picture_path(plot / f"{name}.png")
+    _require_outputs(MODES, out, plot, FIGURES)
 
     manifolds, refusals = store.rebuild(links.frictionless())
     print(
@@ -72,23 +129,45 @@ def modes(
             row += [f"{energy:.7g}", f"{np.degrees(manifold.generator(energy)[0]):.2f}"]
     note = "At energies above E_crit, the motors can hold the pendulum at a turning point."
     Table("Critical energies and angles", note, header, rows).print()
+    _write(manifolds, out, plot, FIGURES)
+
+
+def _require_outputs(modes: Any, out: Path | None, plot: Path | None, figures: Any) -> None:
+    from nnm_gym.modes import eigenmanifold, store
+    from nnm_gym.plots.style import require_picture_path
+
+    if out is not None:
+        for mode in modes:
+            require_own(out / store.file_name(mode), eigenmanifold.FORMAT.is_own)
+    if plot is not None:
+        for name in figures:
+            require_picture_path(plot / f"{name}.png")
+
+
+def _write(manifolds: Any, out: Path | None, plot: Path | None, figures: Any) -> None:
+    from nnm_gym.modes import store
+    from nnm_gym.plots.style import save
 
     if out is not None:
         for manifold in manifolds:
             manifold.save(out / store.file_name(manifold.mode))
         print(f"\nWrote the eigenmanifolds to {out}")
     if plot is not None:
-        for name, draw in FIGURES.items():
+        for name, draw in figures.items():
             save(draw(manifolds), plot / f"{name}.png")
-        print(f"\nWrote {len(FIGURES)} figures to {plot}")
+        print(f"\nWrote {len(figures)} figures to {plot}")
+
+
+def _stability(manifold: "Eigenmanifold") -> str:
+    unstable = manifold.unstable_energy()
+    return "stable throughout" if unstable is None else f"first unstable at {unstable:.3g} J"
 
 
 def _describe(manifold: "Eigenmanifold") -> str:
     from nnm_gym.modes import linear_modes
 
     frequency, shape = (each[manifold.mode - 1] for each in linear_modes(manifold.pendulum))
-    unstable = manifold.unstable_energy()
-    stability = "stable throughout" if unstable is None else f"first unstable at {unstable:.3g} J"
+    stability = _stability(manifold)
     if manifold.phase_energy < manifold.top_energy:
         stability += f"; the paper's phase angle is valid up to {manifold.phase_energy:.7g} J"
     gap = manifold.pendulum.max_energy - manifold.top_energy
@@ -128,9 +207,6 @@ def plan(
     from nnm_gym.physics.stored import cache_folder
     from nnm_gym.planning.plan import FORMAT, Plan, plan_name
     from nnm_gym.planning.planner import NoPlan, find_plan
-    from nnm_gym.support.checks import InputError
-    from nnm_gym.support.files import require_own
-    from nnm_gym.support.progress import progress_bar
 
     links, limit = as_pendulum(pendulum), as_torque_limit(options.parse_limit(torque_limit))
     path = out or cache_folder(links) / plan_name(limit, reserve)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.physics.dynamics import REVERSED, quick_wrap
+from nnm_gym.physics.dynamics import quick_wrap
 from nnm_gym.physics.integrator import State, moved
 from nnm_gym.physics.jit import compiled
 from nnm_gym.support.checks import Array
@@ -36,11 +36,12 @@ class Chart(NamedTuple):
     max_energy: float
 
 
-def with_ghosts(quarters: Array) -> Array:
-    """Pad quarter orbits (rows, columns, 4) with ghost columns, using the orbits' symmetries."""
-    before = quarters[:, _GHOSTS:0:-1] * REVERSED
-    after = quarters[:, -2 : -2 - _GHOSTS : -1] * -REVERSED
-    return np.concatenate([before, quarters, after], axis=1)
+def with_ghosts(arcs: Array, is_quarter: bool = True, ghosts: int = _GHOSTS) -> Array:
+    """Pad quarter or half orbits (rows, columns, 2n) with columns, using the orbits' symmetries."""
+    reverse = np.repeat([1, -1], arcs.shape[2] // 2)
+    before = arcs[:, ghosts:0:-1] * reverse
+    after = arcs[:, -2 : -2 - ghosts : -1] * (-reverse if is_quarter else reverse)
+    return np.concatenate([before, arcs, after], axis=1)
 
 
 def lagrange_weights(nodes: Array, first: int, x: float) -> Array:

@@ -1,216 +1,250 @@
-"""Follow a family of brake orbits from its linear mode up to E_max, and tabulate it."""
+"""Follow a family of brake orbits from its linear mode as far as it goes, and tabulate it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from nnm_gym.modes.chart import STENCIL, along_family, has_phase, lagrange_weights, with_ghosts
-from nnm_gym.modes.eigenmanifold import MODES, Eigenmanifold
-from nnm_gym.modes.shooting import LEVEL, SEGMENTS, STEPS, Shooting, amplitude, sample
-from nnm_gym.physics.parameters import PendulumLike, as_pendulum
-from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.physics.stored import Stored
-from nnm_gym.support.checks import Array, Unsupported, one_of
-from nnm_gym.support.progress import Report, silent
+from nnm_gym.modes.chart import STENCIL, along_family, lagrange_weights, level_of, with_ghosts
+from nnm_gym.modes.shooting import LEVEL, Shooting, Solution, amplitude, sample
+from nnm_gym.support.checks import Array, Unsupported
+from nnm_gym.support.progress import Report
 
-LOWEST_LEVEL = -20.0  # 2e-9 of E_max: below it the orbits are the linear mode's, to 1e-8
-HIGHEST_LEVEL = 18.0  # a relative 1.5e-8 below E_max: 2e-7 J for the paper's pendulum
-# A relative 3e-4 below E_max: enough for motors with about 4% of the peak gravity torque.
-_USEFUL_LEVEL = 8.0
+FOLDS = "folds back in energy"
+ARRIVES = "ends at an unstable equilibrium"
+USEFUL_LEVEL = 8.0  # a relative 3e-4 below E_max: enough for 4% of the peak gravity torque
 
 _LONGEST_ARC, _SHORTEST_ARC = 0.5, 1e-4  # bounds on the continuation's step length
 _MAX_BEND = 0.1  # rad between successive tangents; a longer step could land on another branch
-_MAX_ORBITS = 1500
-_TOLERANCE = 2e-7  # on interpolation between rows, relative to each quantity's range on the orbit
-_TIME_TOLERANCE = 1e-5  # the same, for interpolation between columns
+_MAX_ORBITS = 2500
+# A mode with springs may go on for ever. It is then left after so many orbits, or rad or m.
+_PATIENCE, _REACH = 200, 15
+_LINEAR = 1e-7  # the most by which the lowest orbit's period differs from the linear one, relative
+_TIME_TOLERANCE = 1e-5  # on interpolation between columns, relative to each quantity's range
 _WORST_TIME_ERROR = 1e-3  # an orbit with a larger error even at the finest sampling is rejected
-_SAMPLES = (12, 24, 48, 96)  # columns per segment; the fewest that meet the tolerance are used
+_COLUMNS = (
+    192,
+    384,
+    768,
+    1536,
+)  # time steps in an arc; the fewest that meet the tolerance are used
+# The highest level under an unstable equilibrium, by whether the system is symmetric. The error of
+# the energy, by rounding or from one turning point to the other, decides how near an orbit can get.
+_SUMMIT_LEVELS = {True: 16.0, False: 11.0}
+_SUMMIT_NOISE = 3e-7  # relative, the error that this leaves in a model's highest orbit
 
 
 class UnusableMode(Unsupported):
-    """Raised for a mode whose orbits cannot be followed to upright with steadily rising energy.
+    """Raised for a mode whose orbits cannot be followed as far as they are needed.
 
     It is a `ValueError`. The message gives the cause and the energy at which it occurs.
     """
 
 
-class _Fold(UnusableMode):
-    pass
+class End(Exception):
+    """The family cannot be followed beyond this energy."""
+
+    def __init__(self, fault: str, energy: float, is_blocked: bool = False) -> None:
+        self.fault, self.energy, self.is_blocked = fault, energy, is_blocked
 
 
-class Survey(NamedTuple):
-    """What `survey` returns."""
-
-    reaches_top: bool
-    fold_energy: float | None
-    monotonic_phase: bool
-
-
-class _Row(NamedTuple):
+class Row(NamedTuple):
     orbit: Array
-    quarter: Array  # scaled states, at twice the finest spacing that is ever kept
+    arc: Array  # scaled as the orbit's nodes are, at twice the finest spacing that is ever kept
+    blocks: Array
 
 
-def compute(mode: int, pendulum: Pendulum, progress: Report = silent) -> Eigenmanifold:
-    """Compute a mode's eigenmanifold, ignoring friction. `progress` gets the fraction done."""
-    shooting = Shooting(pendulum)
-    rows: list[_Row] = []
-    early_end = None
-    try:
-        for orbit in _trace(shooting, mode):
-            rows.append(_tabulate(shooting, mode, orbit))
-            progress((orbit[LEVEL] - LOWEST_LEVEL) / (HIGHEST_LEVEL - LOWEST_LEVEL) / 2)
-    except UnusableMode as failure:
-        # If the continuation fails just below E_max, the table still serves all but the weakest
-        # motors. The last row is dropped, since the family is least smooth near the failure.
-        rows, early_end = rows[:-1], str(failure)
-        if not rows or rows[-1].orbit[LEVEL] < _USEFUL_LEVEL:
-            raise
-    rows, energy_error = _refine(shooting, mode, rows, lambda done: progress((1 + done) / 2))
-    for samples in _SAMPLES:
-        if (time_error := max(_time_error(row, samples) for row in rows)) < _TIME_TOLERANCE:
-            break
-
-    orbits = np.array([row.orbit for row in rows])
-    arrays = {
-        "levels": orbits[:, LEVEL].copy(),
-        "nodes": np.array([shooting.unpack(orbit)[0] for orbit in orbits]),
-        "periods": 4 * np.exp(orbits[:, -2]),
-        "stability": np.array([shooting.stability_index(orbit) for orbit in orbits]),
-    }
-    settings = {
-        "mode": mode,
-        "samples_per_segment": samples,
-        "steps_per_segment": STEPS,
-        "early_end": early_end,
-        "interpolation_error": max(energy_error, time_error),
-    }
-    progress(1.0)
-    return Eigenmanifold(Stored(shooting.pendulum, settings, arrays))
+class Family(NamedTuple):
+    shooting: Shooting
+    rows: list[Row]
+    columns: int  # the time steps in an arc that interpolation needs
+    error: float  # of the interpolation
+    end: End | None  # unless it reached the level that was asked for
 
 
-def survey(mode: int, pendulum: PendulumLike = None) -> Survey:
-    """Check whether a mode leads to upright, without building its table.
+def follow(
+    shooting: Shooting, lowest: float, top: float, progress: Report, is_bounded: bool = True
+) -> Family:
+    """Tabulate the orbits from the level `lowest` to `top`, or to just below where they end.
 
-    This is quicker than `load`, and it reports an unusable mode instead of raising.
-
-    Args:
-        mode: 1 for the slow mode, or 2 for the fast one.
-        pendulum: A `Pendulum`, a dict of its fields, or the path of a parameter file. The default
-            is the paper's pendulum. Its friction is ignored.
-
-    Returns:
-        A named tuple. `reaches_top` is whether the energy rises steadily to within a relative 2e-8
-            of E_max. `fold_energy` is the energy in J at which the family folds back, or None.
-            `monotonic_phase` is whether atan2(q̇1, q1) is a valid phase on all orbits up to a
-            relative 3e-4 below E_max.
+    A model's ceiling moves to that end. The levels then crowd the rows towards it, so that the
+    table stays smooth at a fold and at an equilibrium. Unless `is_bounded`, it gives up sooner.
     """
-    one_of("mode", mode, MODES)
-    shooting, level, monotonic = Shooting(as_pendulum(pendulum)), LOWEST_LEVEL, True
-    try:
-        for orbit in _trace(shooting, mode):
-            level = orbit[LEVEL]
-            monotonic &= level > _USEFUL_LEVEL or has_phase(_quarter(shooting, orbit))
-    except UnusableMode as failure:
-        energy = float(shooting.pendulum.max_energy * amplitude(level) ** 2)
-        return Survey(False, energy if isinstance(failure, _Fold) else None, bool(monotonic))
-    return Survey(True, None, bool(monotonic))
+    rows, end = [tabulate(shooting, first_orbit(shooting, lowest))], None
+    wanted, margin = shooting.ceiling * amplitude(top) ** 2, USEFUL_LEVEL
+    while True:
+        try:
+            for row in trace(shooting, rows[-1].orbit, top, tabulate):
+                rows.append(row)
+                progress(len(rows) / (len(rows) + 50) / 2)
+                _require_no_summit(shooting, row)
+                is_wide = np.abs(np.hsplit(shooting.unpack(row.orbit)[0], 2)[0]).max() > _REACH
+                if not (is_bounded or end) and (is_wide or len(rows) > _PATIENCE):
+                    end = End(
+                        "goes on, but is left for lack of a max_energy", shooting.energy(row.orbit)
+                    )
+                    break
+            rows, error = _refine(shooting, rows, lambda done: progress((1 + done) / 2))
+            break
+        except End as failure:
+            end, before = failure, shooting
+            if end.fault == ARRIVES:
+                shooting = Shooting(before.system, before.mode, end.energy)
+                top = min(_SUMMIT_LEVELS[before.system.is_symmetric], level_of(wanted, end.energy))
+            elif (level := level_of(end.energy, before.ceiling)) > USEFUL_LEVEL + _LONGEST_ARC:
+                top = level - _LONGEST_ARC
+            elif not before.system.has_ceiling and margin >= 0:
+                shooting = Shooting(before.system, before.mode, end.energy)
+                top, margin = margin, margin - 2  # each further failure keeps more distance
+            else:
+                raise
+            if not (rows := _relevelled(rows, before, shooting.ceiling, top)):
+                raise
+    for columns in _COLUMNS:
+        if (time_error := max(_time_error(shooting, x, columns) for x in rows)) < _TIME_TOLERANCE:
+            break
+    progress(1.0)
+    return Family(shooting, rows, columns, max(error, time_error), end)
 
 
-def _trace(shooting: Shooting, mode: int) -> Iterator[Array]:
-    """Yield orbits of rising level by pseudo-arclength continuation, which can detect a fold."""
-    guess = shooting.linear_guess(mode, LOWEST_LEVEL)
-    # In the arc length, the level has weight 1, and each state is relative to its initial range.
-    ranges = np.abs(guess[:-2].reshape(-1, 4)).max(axis=0).reshape(2, 2).max(axis=1)
-    metric = np.append(np.tile(np.repeat(ranges, 2), SEGMENTS) ** -2 / SEGMENTS, [1, 1])
-    tangent = np.eye(len(guess))[LEVEL]
-    orbit = shooting.correct(guess, tangent)
-    if orbit is None:
-        raise _unusable_mode(shooting, mode, guess, "has no orbit near its linear mode")
-    yield orbit
+def first_orbit(shooting: Shooting, level: float) -> Solution:
+    """An orbit at this level or lower, below which the linear mode is as good."""
+    for lower in (0, 4, 8):
+        guess = shooting.linear_guess(level - lower)
+        found = shooting.correct(guess, _along_level(guess))
+        if found and abs(found.orbit[-2] - guess[-2]) < _LINEAR:
+            return found
+    raise End("has no orbit near its linear mode, as at a resonance,", shooting.energy(guess))
 
-    arc = _LONGEST_ARC
-    while orbit[LEVEL] < HIGHEST_LEVEL:
-        if arc < _SHORTEST_ARC:
-            raise _unusable_mode(shooting, mode, orbit, "cannot be continued")
-        ahead = shooting.correct(orbit + arc * tangent, metric * tangent)
-        if ahead is None:
-            arc /= 2
+
+def trace(
+    shooting: Shooting, orbit: Array, top: float, accept: Callable[[Shooting, Solution], Row]
+) -> Iterator[Row]:
+    """Yield the rows above `orbit` up to the level `top`, by pseudo-arclength continuation.
+
+    A step that fails is halved, which finds a fold, or the first orbit that `accept` refuses.
+    """
+    metric = np.append(np.full(len(orbit) - 2, 1 / shooting.system.segments), [1, 1])
+    if not (found := shooting.correct(orbit, _along_level(orbit))):
+        raise End("cannot be continued", shooting.energy(orbit))
+    tangent, arc = found.tangent / np.sqrt(metric @ found.tangent**2), _LONGEST_ARC
+    curvature = 0 * tangent
+    for _ in range(_MAX_ORBITS):
+        remaining = (top - orbit[LEVEL]) / tangent[LEVEL]
+        is_last = remaining < 1.3 * arc  # so that the last two rows do not lie very close
+        guess, normal = orbit + arc * tangent + arc**2 / 2 * curvature, metric * tangent
+        if is_last:
+            guess, normal = orbit + remaining * tangent, _along_level(orbit)
+        try:
+            found = shooting.correct(guess, normal)
+            if not found:
+                raise End("cannot be continued", shooting.energy(orbit))
+            ahead, onward = found.orbit, found.tangent / np.sqrt(metric @ found.tangent**2)
+            if (bend := np.arccos(np.clip(metric @ (onward * tangent), -1, 1))) > _MAX_BEND:
+                raise End("cannot be continued", shooting.energy(orbit))
+            if onward[LEVEL] <= 0 or ahead[LEVEL] <= orbit[LEVEL]:
+                raise End(FOLDS, shooting.energy(orbit))
+            row = accept(shooting, found)
+        except End:
+            if (arc := min(arc, remaining) / 2) < _SHORTEST_ARC:
+                raise
             continue
-        system = np.vstack([shooting.linearise(ahead)[1], metric * tangent])
-        onward = np.linalg.solve(system, np.eye(len(guess))[-1])
-        onward /= np.sqrt(metric @ onward**2)
-        bend = np.arccos(min(metric @ (onward * tangent), 1))
-        if bend > _MAX_BEND:
-            arc /= 2
-            continue
-        if onward[LEVEL] <= 0 or ahead[LEVEL] <= orbit[LEVEL]:
-            raise _Fold(_unusable_mode(shooting, mode, ahead, "folds back in energy"))
-        orbit, tangent = ahead, onward
+        yield row
+        if is_last:
+            return
+        orbit, tangent, curvature = ahead, onward, (onward - tangent) / arc
         arc = min(arc * (1.3 if bend < _MAX_BEND / 2 else 1), _LONGEST_ARC)
-        yield orbit
+    raise End("changes too fast to be tabulated", shooting.energy(orbit))
 
 
-def _quarter(shooting: Shooting, orbit: Array) -> Array:
-    return sample(shooting.pendulum.coefficients, *shooting.unpack(orbit), 2 * _SAMPLES[-1])
+def sampled(shooting: Shooting, found: Solution) -> Row:
+    system, orbit = shooting.system, found.orbit
+    states = sample(system, *shooting.unpack(orbit), 2 * _COLUMNS[-1] // system.segments)
+    return Row(orbit, states / shooting.ranges / amplitude(orbit[LEVEL]), found.blocks)
 
 
-def _tabulate(shooting: Shooting, mode: int, orbit: Array) -> _Row:
-    row = _Row(orbit, _quarter(shooting, orbit) / amplitude(orbit[LEVEL]))
-    if _time_error(row, _SAMPLES[-1]) > _WORST_TIME_ERROR:
-        raise _unusable_mode(shooting, mode, orbit, "moves too fast to be tabulated")
+def tabulate(shooting: Shooting, found: Solution) -> Row:
+    row, orbit = sampled(shooting, found), found.orbit
+    if not _time_error(shooting, row, _COLUMNS[-1]) < _WORST_TIME_ERROR:
+        raise End("moves too fast to be tabulated", shooting.energy(orbit))
+    if obstacle := shooting.system.obstacle(row.arc * shooting.ranges * amplitude(orbit[LEVEL])):
+        raise End(obstacle, shooting.energy(orbit), is_blocked=True)
     return row
 
 
-def _refine(
-    shooting: Shooting, mode: int, rows: list[_Row], progress: Report
-) -> tuple[list[_Row], float]:
+def _relevelled(rows: list[Row], before: Shooting, ceiling: float, top: float) -> list[Row]:
+    """The rows under a new ceiling, until they get near `top` or too far apart in its levels."""
+    kept: list[Row] = []
+    for row in rows:
+        level = level_of(before.energy(row.orbit), ceiling)
+        if level > top - _LONGEST_ARC or (
+            kept and level - kept[-1].orbit[LEVEL] > 2 * _LONGEST_ARC
+        ):
+            break
+        kept.append(row._replace(orbit=np.append(row.orbit[:LEVEL], level)))
+    return kept
+
+
+def _along_level(orbit: Array) -> Array:
+    return np.append(np.zeros(len(orbit) - 1), 1)
+
+
+def _require_no_summit(shooting: Shooting, row: Row) -> None:
+    """Raise if a turning point is about to reach an equilibrium that lies under the ceiling."""
+    ends = row.arc[[0] if shooting.system.is_symmetric else [0, -1]]
+    for q in np.hsplit(ends * shooting.ranges * amplitude(row.orbit[LEVEL]), 2)[0]:
+        summit = shooting.system.summit(q)
+        if summit and shooting.energy(row.orbit) < summit < (1 - 1e-9) * shooting.ceiling:
+            raise End(ARRIVES, summit)
+
+
+def _refine(shooting: Shooting, rows: list[Row], progress: Report) -> tuple[list[Row], float]:
     """Add rows until, midway between all rows, interpolation matches an orbit found by shooting."""
-    middles: dict[float, _Row] = {}
+    middles: dict[float, Row] = {}
     for sweep in range(_MAX_ORBITS):
         levels = np.array([row.orbit[LEVEL] for row in rows])
-        orbits, quarters = (np.array(column) for column in zip(*rows, strict=True))
+        orbits, arcs, blocks = (np.array(column) for column in zip(*rows, strict=True))
         errors = {}
         for gap, (low, high) in enumerate(pairwise(levels)):
             level = (low + high) / 2
             guess = np.append(along_family(levels, orbits, level)[:LEVEL], level)
             if level not in middles:
-                orbit = shooting.correct(guess, np.eye(len(guess))[LEVEL])
-                if orbit is None or len(middles) > _MAX_ORBITS:
-                    raise _unusable_mode(shooting, mode, guess, "changes too fast to be tabulated")
-                middles[level] = _tabulate(shooting, mode, orbit)
+                estimate = along_family(levels, blocks, level)
+                found = shooting.correct(guess, _along_level(guess), estimate)
+                if not found or len(middles) > _MAX_ORBITS or high - low < _SHORTEST_ARC / 100:
+                    raise End("changes too fast to be tabulated", shooting.energy(guess))
+                middles[level] = tabulate(shooting, found)
             true = middles[level]
             errors[level] = max(
-                _relative_error(along_family(levels, quarters, level), true.quarter),
+                _relative_error(along_family(levels, arcs, level), true.arc),
                 abs(guess[-2] - true.orbit[-2]),
             )
             progress(1 - (1 - gap / len(levels) / 2) / 2**sweep)
-        missed = [middles[level] for level, error in errors.items() if error > _TOLERANCE]
+        missed = [middles[x] for x, error in errors.items() if error > _tolerance(shooting, x)]
         if not missed:
             break
         rows = sorted(rows + missed, key=lambda row: row.orbit[LEVEL])
     return rows, float(max(errors.values()))
 
 
-def _time_error(row: _Row, samples: int) -> float:
-    """Return the interpolation error midway between columns, with `samples` columns per segment."""
-    stride = 2 * _SAMPLES[-1] // samples
-    (columns,) = with_ghosts(row.quarter[None, ::stride])
+def _tolerance(shooting: Shooting, level: float) -> float:
+    system = shooting.system
+    noise = _SUMMIT_NOISE * np.exp(level - _SUMMIT_LEVELS[system.is_symmetric])
+    return system.tolerance if system.has_ceiling else max(system.tolerance, noise)
+
+
+def _time_error(shooting: Shooting, row: Row, columns: int) -> float:
+    """Return the interpolation error midway between columns, with `columns` steps in the arc."""
+    stride = 2 * _COLUMNS[-1] // columns
+    (padded,) = with_ghosts(row.arc[None, ::stride], shooting.system.is_symmetric)
     weights = lagrange_weights(np.arange(float(STENCIL)), 0, (STENCIL - 1) / 2)
-    midway = np.lib.stride_tricks.sliding_window_view(columns, STENCIL, axis=0) @ weights
-    return _relative_error(midway, row.quarter[stride // 2 :: stride])
+    midway = np.lib.stride_tricks.sliding_window_view(padded, STENCIL, axis=0) @ weights
+    return _relative_error(midway, row.arc[stride // 2 :: stride])
 
 
 def _relative_error(states: Array, true: Array) -> float:
-    """The worst error of the angles or the speeds, each relative to its largest true value."""
-    errors, sizes = (np.abs(x).reshape(-1, 2, 2).max(axis=(0, 2)) for x in (states - true, true))
+    """The worst error of the positions or the speeds, each relative to its largest true value."""
+    both = states - true, true
+    errors, sizes = (np.abs(x).max(axis=0).reshape(2, -1).max(axis=1) for x in both)
     return float((errors / sizes).max())
-
-
-def _unusable_mode(shooting: Shooting, mode: int, orbit: Array, fault: str) -> UnusableMode:
-    share = amplitude(orbit[LEVEL]) ** 2
-    energy = share * shooting.pendulum.max_energy
-    where = f"{share:.1%} of E_max" if share < 0.999 else f"a relative {1 - share:.0e} below E_max"
-    return UnusableMode(f"mode {mode} of this pendulum {fault} at {energy:.4g} J ({where})")

@@ -1,37 +1,42 @@
 """The eigenmanifold of one mode, and its file format."""
 
-from itertools import takewhile
-from typing import Self
+from functools import lru_cache
+from itertools import pairwise, takewhile
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import brentq
 
+from nnm_gym.modes import floquet
 from nnm_gym.modes.chart import (
     STENCIL,
     Chart,
     along_family,
     has_phase,
+    lagrange_weights,
     level_of,
     states_at,
     states_in_time,
     with_ghosts,
 )
-from nnm_gym.modes.shooting import STEPS, amplitude, sample
+from nnm_gym.modes.closed_form import ClosedForm
+from nnm_gym.modes.shooting import amplitude, sample
 from nnm_gym.physics.dynamics import gravity_torque, mass_entries, potential_energy, trig_of
-from nnm_gym.physics.integrator import flow
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
-from nnm_gym.physics.pendulum import as_torque_limit
+from nnm_gym.physics.pendulum import Pendulum, as_torque_limit
 from nnm_gym.physics.stored import Format, Stored
 from nnm_gym.support.checks import Array, InputError, Unsupported, numbers
 from nnm_gym.support.files import PathLike
 
 MODES = (1, 2)  # the slow mode and the fast mode
 
-# A file holds each orbit's shooting nodes only; the states between them are integrated on loading.
-FORMAT = Format("eigenmanifold", 1, ("levels", "nodes", "periods", "stability"))
+# A pendulum's file holds each orbit's shooting nodes only; the states between them are integrated
+# on loading. A model's file, since version 2, opens without the model. Its nodes are the whole
+# table, and its stability is the Jacobians of the segments.
+FORMAT = Format("eigenmanifold", 2, ("levels", "nodes", "periods", "stability"))
 _PHASE_MARGIN = 5e-4  # `state` ignores an invalid phase that begins within this fraction of E_max
 _MAX_SAMPLES = 1024
+_UNSTABLE = 1.001  # a model's multiplier; near 1, finite differences leave that much doubt
 _JOIN_TOLERANCE = 1e-5  # on the gaps between segments, relative to the range; real gaps are 1e-9
 
 
@@ -39,20 +44,23 @@ class Eigenmanifold:
     """The family of periodic orbits that grows out of one linear mode as the energy rises.
 
     Each orbit is a brake orbit: an unforced, frictionless swing between two turning points, at
-    which both joints are at rest. There is one orbit for each energy.
+    which all joints are at rest. There is one orbit for each energy.
 
-    Get an instance from `nnm_gym.modes.load` or `Eigenmanifold.load`. The methods take energies in
-    J, as numbers or arrays of any shape, from 0 to `top_energy`.
+    Get an instance from `nnm_gym.modes.load`, `nnm_gym.modes.compute` or `Eigenmanifold.load`. The
+    methods take energies in J, as numbers or arrays of any shape, from 0 to `top_energy`.
+
+    For a model with n joints, a position is its `qpos`, a state is `qpos` followed by `qvel`, and
+    there are 2n multipliers. `state`, `critical_energy` and `stall_energy` need a double pendulum.
 
     Args:
         stored: The contents of an eigenmanifold's file.
 
     Attributes:
-        mode: 1 for the slow mode, or 2 for the fast one.
-        pendulum: The frictionless pendulum that the orbits belong to.
-        top_energy: The energy of the highest orbit, in J. It is just below `pendulum.max_energy`.
+        mode: The mode's number, from 1 for the slowest.
+        top_energy: The energy of the highest orbit, in J. A pendulum's is just below its E_max.
         phase_energy: The energy up to which atan2(q̇1, q1) is a valid phase on every orbit, in J.
-        settings: The settings of the computation, and the measured interpolation error.
+        settings: The settings of the computation, and the measured `interpolation_error`.
+            `early_end` says where and why the family ends, or is None.
     """
 
     def __init__(self, stored: Stored) -> None:
@@ -60,14 +68,11 @@ class Eigenmanifold:
             raise InputError("its tables do not fit together")
         if not _orbits_join(stored):
             raise InputError("its orbits are not motions of its pendulum")
-        self._stored = stored
-        self.settings = dict(stored.settings)
-        self.mode: int = stored.settings["mode"]
-        self.pendulum = stored.pendulum
+        self._adopt(stored, stored.pendulum.max_energy)
         levels, nodes, periods = (stored.arrays[name] for name in ("levels", "nodes", "periods"))
-        c, samples = self.pendulum.coefficients, stored.settings["samples_per_segment"]
+        system, samples = ClosedForm(self.pendulum), stored.settings["samples_per_segment"]
         quarters = [
-            sample(c, starts, period / 4 / len(starts), samples) / amplitude(level)
+            sample(system, starts, period / 4 / len(starts), samples) / amplitude(level)
             for level, starts, period in zip(levels, nodes, periods, strict=True)
         ]
         self._generators = np.array([quarter[0, :2] for quarter in quarters])
@@ -76,6 +81,15 @@ class Eigenmanifold:
         self.top_energy = self._energy_at(levels[-1])
         valid = list(takewhile(has_phase, quarters * amplitude(levels)[:, None, None]))
         self.phase_energy = self._energy_at(levels[max(len(valid) - 1, 0)])
+
+    @property
+    def pendulum(self) -> Pendulum:
+        """The frictionless pendulum that the orbits belong to."""
+        if not self._stored.pendulum:
+            raise Unsupported(
+                "this needs a mode of a Pendulum, from modes.load, and not of a model"
+            )
+        return self._stored.pendulum
 
     def period(self, energy: ArrayLike) -> Array:
         """Return the period T(E) of the orbit at each energy.
@@ -91,7 +105,8 @@ class Eigenmanifold:
     def generator(self, energy: ArrayLike) -> Array:
         """Return the generator G(E), which is a turning point of the orbit at each energy.
 
-        Of the two turning points, it is the one on the branch that has q1 > 0 at low energy.
+        Of the two turning points, it is the one on the branch that has q1 > 0 at low energy. In
+        a model, q1 is the first joint that moves, counted from its rest.
 
         Args:
             energy: Energies in J, of any shape.
@@ -99,7 +114,7 @@ class Eigenmanifold:
         Returns:
             The unwrapped angles `[q1, q2]` in rad, of shape `(..., 2)`.
         """
-        scale = np.sqrt(self._checked(energy) / self.pendulum.max_energy)
+        scale = np.sqrt(self._checked(energy) / self._ceiling)
         return self._interpolate(self._generators, energy) * scale[..., None]
 
     def state(self, energy: ArrayLike, phase: ArrayLike) -> Array:
@@ -161,7 +176,9 @@ class Eigenmanifold:
         if not len(unstable) or unstable[0] == 0:
             return 0.0 if len(unstable) else None
         bracket = levels[unstable[0] - 1 : unstable[0] + 1]
-        return self._energy_at(brentq(lambda x: abs(along_family(levels, index, x)) - 1, *bracket))
+        return self._energy_at(
+            scipy.optimize.brentq(lambda x: abs(along_family(levels, index, x)) - 1, *bracket)
+        )
 
     def critical_energy(self, torque_limit: ArrayLike) -> float:
         """Return the energy above which the motors can hold the pendulum at every turning point.
@@ -192,7 +209,7 @@ class Eigenmanifold:
                 f"point of mode {self.mode}: {why}"
             )
         below = next(row for row in reversed(range(len(levels))) if excess(levels[row]) > 0)
-        return self._energy_at(brentq(excess, levels[below], levels[below + 1]))
+        return self._energy_at(scipy.optimize.brentq(excess, levels[below], levels[below + 1]))
 
     def stall_energy(self, torque_limit: ArrayLike, pendulum: PendulumLike) -> float | None:
         """Return the lowest energy at which friction would stop the swing-up along this mode.
@@ -232,7 +249,7 @@ class Eigenmanifold:
         FORMAT.write(path, self._stored)
 
     @classmethod
-    def load(cls, path: PathLike, pendulum: PendulumLike = None) -> Self:
+    def load(cls, path: PathLike, pendulum: PendulumLike = None) -> "Eigenmanifold":
         """Read an eigenmanifold from a file that `save` wrote.
 
         Args:
@@ -245,26 +262,103 @@ class Eigenmanifold:
         Raises:
             ValueError: If the file is missing, damaged or made for another pendulum.
         """
-        return FORMAT.load(path, cls, pendulum)
+
+        def build(stored: Stored) -> Eigenmanifold:
+            return ModelEigenmanifold(stored) if "rest" in stored.settings else cls(stored)
+
+        return FORMAT.load(path, build, pendulum)
+
+    def _adopt(self, stored: Stored, ceiling: float) -> None:
+        self._stored, self._levels, self._ceiling = stored, stored.arrays["levels"], ceiling
+        self.settings = dict(stored.settings)
+        self.mode: int = stored.settings["mode"]
 
     def _energy_at(self, level: float) -> float:
-        return float(self.pendulum.max_energy * amplitude(level) ** 2)
+        return float(self._ceiling * amplitude(level) ** 2)
 
     def _checked(self, energy: ArrayLike) -> Array:
         energies = numbers("energy", energy)
         outside = energies[(energies < 0) | (energies > self.top_energy)]
         if outside.size:
+            why = self.settings.get("early_end")
             raise InputError(
                 f"mode {self.mode} has orbits from 0 to {self.top_energy:.9g} J, "
-                f"got an energy of {outside[0]:.9g} J"
+                f"got an energy of {outside[0]:.9g} J" + (f"; {why}" if why else "")
             )
         return energies
 
     def _interpolate(self, values: Array, energy: ArrayLike) -> Array:
         energies = self._checked(energy)
-        levels = [level_of(each, self.pendulum.max_energy) for each in energies.flat]
-        found = np.array([along_family(self.chart.levels, values, level) for level in levels])
+        levels = [level_of(each, self._ceiling) for each in energies.flat]
+        found = np.array([along_family(self._levels, values, level) for level in levels])
         return found.reshape(energies.shape + values.shape[1:])[()]
+
+
+class ModelEigenmanifold(Eigenmanifold):
+    """The mode of a MuJoCo model, which answers from its tables alone."""
+
+    def __init__(self, stored: Stored) -> None:
+        if not _model_tables_fit(stored):
+            raise InputError("its tables do not fit together")
+        self._adopt(stored, stored.settings["ceiling"])
+        self.top_energy, self.phase_energy = self.settings["top_energy"], 0.0
+        self._rest, halves = np.array(self.settings["rest"]), stored.arrays["nodes"]
+        if self.settings["is_symmetric"]:
+            mirrored = halves[:, -2::-1] * np.repeat([-1, 1], len(self._rest))
+            halves = np.concatenate([halves, mirrored], axis=1)
+        self._generators = halves[:, 0, : len(self._rest)]
+        self._halves = with_ghosts(halves, False, STENCIL // 2)
+
+    def generator(self, energy: ArrayLike) -> Array:
+        return self._rest + super().generator(energy)
+
+    def swing(self, energy: float) -> Array:
+        """The states at equal steps over half a period, and STENCIL / 2 more at each end."""
+        scaled = along_family(self._levels, self._halves, level_of(energy, self._ceiling))
+        return scaled * np.sqrt(energy / self._ceiling) + np.append(self._rest, 0 * self._rest)
+
+    def orbit(self, energy: ArrayLike, share: ArrayLike) -> Array:
+        energies, shares = np.broadcast_arrays(self._checked(energy), numbers("share", share) % 1)
+        states, swing = np.empty((*energies.shape, 2 * len(self._rest))), lru_cache(1)(self.swing)
+        columns = np.arange(float(self._halves.shape[1])) - STENCIL // 2
+        for at in np.ndindex(energies.shape):
+            place = (1 - abs(2 * shares[at] - 1)) * (len(columns) - STENCIL - 1)
+            first = int(place) + 1
+            weights = lagrange_weights(columns, first, place)
+            states[at] = weights @ swing(energies[at])[first : first + STENCIL]
+        states[shares > 0.5, len(self._rest) :] *= -1
+        return states
+
+    def multipliers(self, energy: ArrayLike) -> NDArray[np.complex128]:
+        segments = self._interpolate(self._stored.arrays["stability"], energy)
+        values = np.empty(segments.shape[:-3] + segments.shape[-2:-1], complex)
+        for at in np.ndindex(values.shape[:-1]):
+            values[at] = floquet.multipliers(segments[at], self.settings["is_symmetric"])
+        return values
+
+    def unstable_energy(self) -> float | None:
+        def excess(energy: float) -> float:
+            return np.abs(self.multipliers(energy)[0]) - _UNSTABLE
+
+        # Between the rows too, since a resonance makes a narrow band of orbits unstable.
+        rows = np.arange(len(self._levels))
+        levels = np.interp(np.linspace(0, rows[-1], 8 * len(rows)), rows, self._levels)
+        energies = np.minimum(self._ceiling * amplitude(levels) ** 2, self.top_energy)
+        for below, above in pairwise([0, *energies]):
+            if excess(above) > 0:
+                return scipy.optimize.brentq(excess, below, above) if below else 0.0
+        return None
+
+
+def _model_tables_fit(stored: Stored) -> bool:
+    levels, nodes, periods, stability = (stored.arrays[name] for name in FORMAT.arrays)
+    width = 2 * np.size(stored.settings["rest"])
+    return bool(
+        stored.settings.keys() >= {"mode", "is_symmetric", "ceiling", "top_energy"}
+        and (nodes.shape[2:], stability.shape[2:]) == ((width,), (width, width + 1))
+        and min(nodes.shape[:2]) >= STENCIL
+        and levels.shape == periods.shape == stability.shape[:1] == nodes.shape[:1]
+    )
 
 
 def require_phase(manifold: Eigenmanifold, energy: float, advice: str) -> None:
@@ -292,10 +386,10 @@ def _tables_fit(stored: Stored) -> bool:
 
 def _orbits_join(stored: Stored) -> bool:
     """Whether each orbit starts at its stated energy, and each segment ends at the next node."""
-    c = stored.pendulum.coefficients
+    c, system = stored.pendulum.coefficients, ClosedForm(stored.pendulum)
     rows = (stored.arrays[name] for name in ("levels", "nodes", "periods"))
     for level, nodes, period in zip(*rows, strict=True):
-        ends = flow(c, nodes, np.zeros((len(nodes), 2)), period / 4 / len(nodes), STEPS)
+        ends = system.flow(nodes, period / 4 / len(nodes))[:, 0]
         height = potential_energy(c, trig_of(*nodes[0, :2])) / stored.pendulum.max_energy
         if not (
             np.abs(ends[:-1] - nodes[1:]).max(initial=0) < _JOIN_TOLERANCE * np.abs(nodes).max()

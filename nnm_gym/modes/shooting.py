@@ -1,132 +1,158 @@
 """One brake orbit by multiple shooting.
 
-Both modes pass through the hanging position, and the pendulum is symmetric under x → −x and under
-time reversal. So the quarter period from the turning point to q = 0 determines the whole orbit.
+A motion without friction can be reversed in time, so the arc from one turning point to the other
+determines the whole orbit. If the system is also symmetric under x → −x, as a pendulum is, the arc
+ends after a quarter period, at the rest position.
 
 An orbit is one vector of unknowns: the state at the start of each segment, the logarithm of the
-quarter period, and the level log(E / (E_max − E)). States are divided by √(E / E_max), which keeps
-them of order one down to zero energy.
+arc's duration, and the level log(E / (C − E)). The ceiling C lies above the family, and is E_max
+for a pendulum. States count from the rest position. They are divided by the linear mode's range at
+the same energy, which keeps them of order one down to zero energy.
 """
+
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from nnm_gym.physics.dynamics import Real, gravity_torque, mass_matrix, trig_of
-from nnm_gym.physics.integrator import flow, flow_jacobian, rate
-from nnm_gym.physics.linear import linear_modes
-from nnm_gym.physics.pendulum import Coefficients, Pendulum
+from nnm_gym.physics.dynamics import Real
 from nnm_gym.support.checks import Array
 
-SEGMENTS = 16  # near E_max an error grows 1e10-fold over a quarter period, 5-fold over a segment
-STEPS = 192  # RK4 steps per segment: 0.05 to 1 ms for the paper's pendulum
-_JACOBIAN_STEPS = STEPS // 4  # Newton's method needs less accuracy here than in the residual
-_TOLERANCE = 1e-9  # on the last Newton step
 _ITERATIONS = 10
-_NO_TORQUE = np.zeros((SEGMENTS, 2))
+_FRESH_JACOBIAN = 3e-4  # after a shorter Newton step than this, the last Jacobian still serves
 
 LEVEL = -1  # the index of the level in the vector of unknowns
 
 
+class System(Protocol):
+    """A mechanism without friction. A state is its n positions, and then its n speeds."""
+
+    is_symmetric: bool
+    has_ceiling: bool  # whether the energy at which its modes end is known beforehand
+    segments: int  # of an arc
+    tolerance: float  # on interpolation between orbits, relative to each quantity's range
+
+    def linear_mode(self, mode: int) -> tuple[float, Array]:
+        """The frequency in rad/s, and the linearised system's turning point at 1 J."""
+
+    def heights(self, q: Array, ceiling: float) -> tuple[float, float, Array]:
+        """The potential energy V, then `ceiling` − V, and the gradient of V."""
+
+    def rates(self, states: Array) -> Array:
+        """The time derivatives of `states` (k, 2n)."""
+
+    def flow(self, nodes: Array, duration: float, samples: int = 1) -> Array:
+        """The states (k, samples, 2n) after each of `samples` equal parts of `duration`."""
+
+    def jacobians(self, nodes: Array, duration: float) -> Array:
+        """The derivatives (k, 2n, 2n) of the states after `duration`."""
+
+    def obstacle(self, states: Array) -> str | None:
+        """What the system does that it must not, such as "touches the floor", if anything."""
+
+    def summit(self, q: Array) -> float | None:
+        """The energy of an unstable equilibrium, if one lies very near `q`."""
+
+
+class Solution(NamedTuple):
+    orbit: Array
+    tangent: Array  # of the family
+    blocks: Array  # the segments' Jacobians, near the orbit
+
+
 def amplitude(level: Real) -> Real:
-    """√(E / E_max) at a level."""
+    """√(E / C) at a level."""
     return 1 / np.sqrt(1 + np.exp(-level))
 
 
-def sample(c: Coefficients, nodes: Array, duration: float, per_segment: int) -> Array:
+def sample(system: System, nodes: Array, duration: float, per_segment: int) -> Array:
     """Sample the segments that start at `nodes` at equal time steps, including both ends."""
-    states, no_torque = [nodes], np.zeros((len(nodes), 2))
-    for _ in range(per_segment):
-        steps = max(STEPS // per_segment, 1)
-        states.append(flow(c, states[-1], no_torque, duration / per_segment, steps))
-    return np.vstack([np.stack(states[:-1], axis=1).reshape(-1, 4), states[-1][-1]])
+    later = system.flow(nodes, duration, per_segment)
+    states = np.concatenate([nodes[:, None], later[:, :-1]], axis=1)
+    return np.vstack([*states, later[-1, -1]])
 
 
 class Shooting:
-    """The boundary-value problem of a frictionless pendulum's brake orbits."""
+    """The boundary-value problem of one mode's brake orbits."""
 
-    def __init__(self, pendulum: Pendulum) -> None:
-        self.pendulum = pendulum.frictionless()
-        self._c = self.pendulum.coefficients
-        self._linear = linear_modes(pendulum)
+    def __init__(self, system: System, mode: int, ceiling: float) -> None:
+        self.system, self.mode, self.ceiling = system, mode, ceiling
+        self.arcs = 4 if system.is_symmetric else 2  # in a period
+        self._frequency, self._turning = system.linear_mode(mode)
+        reach = np.abs(self._turning).max() * np.sqrt(ceiling)
+        self.ranges = np.repeat([reach, self._frequency * reach], len(self._turning))
 
-    def linear_guess(self, mode: int, level: float) -> Array:
-        """The harmonic orbit of the linearised pendulum."""
-        frequency, shape = self._linear.frequencies[mode - 1], self._linear.shapes[mode - 1]
-        stiffness = self._c.weight1 + self._c.weight2 * shape.sum() ** 2
-        turning = shape * np.sqrt(2 * self.pendulum.max_energy / stiffness)
-        angles = np.arange(SEGMENTS)[:, None] * np.pi / 2 / SEGMENTS
-        nodes = np.hstack([np.cos(angles) * turning, -frequency * np.sin(angles) * turning])
-        return np.append(nodes, [np.log(np.pi / 2 / frequency), level])
+    def energy(self, orbit: Array) -> float:
+        return float(self.ceiling * amplitude(orbit[LEVEL]) ** 2)
+
+    def linear_guess(self, level: float) -> Array:
+        """The harmonic orbit of the linearised system."""
+        shape, arc = self._turning / np.abs(self._turning).max(), 2 * np.pi / self.arcs
+        angles = np.linspace(0, arc, self.system.segments, endpoint=False)[:, None]
+        nodes = np.hstack([np.cos(angles) * shape, -np.sin(angles) * shape])
+        return np.append(nodes, [np.log(arc / self._frequency), level])
 
     def unpack(self, orbit: Array) -> tuple[Array, float]:
-        """The states (SEGMENTS, 4) at which the segments start, and a segment's duration in s."""
-        return orbit[:-2].reshape(-1, 4) * amplitude(orbit[LEVEL]), np.exp(orbit[-2]) / SEGMENTS
+        """The states (segments, 2n) at which the segments start, and a segment's duration in s."""
+        nodes = orbit[:-2].reshape(-1, len(self.ranges)) * self.ranges * amplitude(orbit[LEVEL])
+        return nodes, np.exp(orbit[-2]) / len(nodes)
 
-    def linearise(self, orbit: Array) -> tuple[Array, Array]:
+    def linearise(self, orbit: Array, blocks: Array) -> tuple[Array, Array]:
         """Return the residual of the conditions on an orbit, and its Jacobian.
 
-        Each segment must end where the next starts, the last must end at q = 0, and the first must
-        start at rest with the energy of the orbit's level. There is one more unknown than there are
-        conditions.
+        `blocks` are the segments' Jacobians. Each segment must end where the next starts, and the
+        last where the arc ends. The first must start at rest with the energy of the orbit's level.
+        There is one more unknown than there are conditions.
         """
         nodes, duration = self.unpack(orbit)
-        scale = amplitude(orbit[LEVEL])
-        growth = (1 - scale**2) / 2  # d log(scale) / d level
-        ends = flow(self._c, nodes, _NO_TORQUE, duration, STEPS)
-        blocks = flow_jacobian(self._c, nodes, _NO_TORQUE, duration, _JACOBIAN_STEPS, 4)
+        size, width, n = nodes.size, len(self.ranges), len(self._turning)
+        scales = self.ranges * amplitude(orbit[LEVEL])
+        growth = (1 - amplitude(orbit[LEVEL]) ** 2) / 2  # d log(scales) / d level
+        ends = self.system.flow(nodes, duration)[:, 0]
 
-        size = 4 * SEGMENTS
-        joins = np.zeros((size, size + 2))
-        joins[:, :size] = -np.eye(size, k=4)
-        for k, block in enumerate(blocks):
-            joins[4 * k : 4 * k + 4, 4 * k : 4 * k + 4] = block
-        joins[:, -2] = np.ravel(rate(self._c, tuple(ends.T), 0, 0), "F") * duration / scale
-        joins[:, LEVEL] = (np.einsum("kij,kj->ki", blocks, nodes) - ends).ravel() * growth / scale
-        gaps = ends.ravel() / scale - np.append(orbit[4:size], np.zeros(4))
+        joins = -np.eye(size, size + 2, k=width)
+        for first, block in zip(range(0, size, width), blocks, strict=True):
+            joins[first : first + width, first : first + width] = block * scales / scales[:, None]
+        joins[:, -2] = (self.system.rates(ends) * duration / scales).ravel()
+        joins[:, LEVEL] = (
+            (np.einsum("kij,kj->ki", blocks, nodes) - ends) * growth / scales
+        ).ravel()
+        gaps = (ends / scales).ravel() - np.append(orbit[width:size], np.zeros(width))
 
-        level, slope = self._level_at(*nodes[0, :2])
-        start = np.zeros((3, size + 2))
-        start[0, 2] = start[1, 3] = 1
-        start[2, :2] = slope * scale
-        start[2, LEVEL] = slope @ nodes[0, :2] * growth - 1
+        below, above, gradient = self.system.heights(nodes[0, :n], self.ceiling)
+        slope = gradient * (1 / below + 1 / above)
+        start = np.eye(n + 1, size + 2, k=n)
+        start[n] = np.append(slope * scales[:n], np.zeros(size + 2 - n))
+        start[n, LEVEL] = slope @ nodes[0, :n] * growth - 1
 
-        # The speeds at q = 0 are free, so their two rows are dropped.
-        residual = np.concatenate([gaps[:-2], orbit[2:4], [level - orbit[LEVEL]]])
-        return residual, np.vstack([joins[:-2], start])
+        # A quarter period may end with any speeds, and a half period at any position.
+        free = np.arange(n) + size - (n if self.system.is_symmetric else width)
+        at_start = np.append(orbit[n:width], np.log(below / above) - orbit[LEVEL])
+        residual = np.append(np.delete(gaps, free), at_start)
+        return residual, np.vstack([np.delete(joins, free, axis=0), start])
 
-    def correct(self, guess: Array, normal: Array) -> Array | None:
-        """Find the orbit on the plane through `guess` with this normal, or None if Newton fails."""
-        orbit = guess
-        for _ in range(_ITERATIONS):
-            residual, jacobian = self.linearise(orbit)
-            step = np.linalg.solve(np.vstack([jacobian, normal]), np.append(residual, 0))
-            if not np.abs(step).max() < np.abs(guess).max():
+    @np.errstate(all="ignore")
+    def correct(self, guess: Array, normal: Array, blocks: Any = None) -> Solution | None:
+        """Find the orbit on the plane through `guess` with this normal, or None if Newton fails.
+
+        `blocks` may be an estimate of the segments' Jacobians, which take most of the time.
+        """
+        from scipy.sparse import csc_array, linalg  # which a shipped mode does not need
+
+        orbit, unit = guess, max(np.abs(guess[:-2]).max(), 1)
+        last = 0.5
+        for iteration in range(_ITERATIONS):
+            if blocks is None or (iteration and last > _FRESH_JACOBIAN):
+                blocks = self.system.jacobians(*self.unpack(orbit))
+            residual, jacobian = self.linearise(orbit, blocks)
+            try:
+                solver = linalg.splu(csc_array(np.vstack([jacobian, normal])))
+            except RuntimeError:  # it is singular
                 break
-            orbit = orbit - step
-            if np.abs(step).max() < _TOLERANCE * np.abs(guess).max():
-                return orbit
+            step = solver.solve(np.append(residual, 0))
+            orbit, size = orbit - step, np.abs(step).max() / unit
+            if size < self.system.tolerance * 10:
+                return Solution(orbit, solver.solve(np.append(0 * residual, 1)), blocks)
+            if not size < min(2 * last, 1):
+                break
+            last = size
         return None
-
-    def stability_index(self, orbit: Array) -> float:
-        """(μ + 1/μ) / 2, where μ² and 1/μ² are the orbit's two non-trivial multipliers.
-
-        μ is an eigenvalue of the map over half a period, mirrored. In positions and momenta the
-        quarter's Jacobian [[A, B], [C, D]] is symplectic, and by the orbit's symmetries that map
-        has the trace 4 − 4·tr(A·Dᵀ). Unlike the eigenvalues of the whole period's Jacobian, this
-        stays accurate near E_max, where the multipliers exceed 1e30.
-        """
-        nodes, duration = self.unpack(orbit)
-        blocks = flow_jacobian(self._c, nodes, _NO_TORQUE, duration, STEPS, 4)
-        quarter = np.linalg.multi_dot(list(blocks[::-1]))
-        first, last = mass_matrix(self._c, nodes[0, 1]), mass_matrix(self._c, 0.0)
-        momenta = last @ quarter[2:, 2:] @ np.linalg.inv(first)
-        return 1 - 2 * np.trace(quarter[:2, :2] @ momenta.T)
-
-    def _level_at(self, q1: float, q2: float) -> tuple[float, Array]:
-        """Return the level of a turning point, and its gradient.
-
-        Half-angle formulas avoid cancellation near both zero energy and E_max.
-        """
-        weights, halves = np.array([self._c.weight1, self._c.weight2]), np.array([q1, q1 + q2]) / 2
-        below, above = 2 * weights @ np.sin(halves) ** 2, 2 * weights @ np.cos(halves) ** 2
-        slope = np.array(gravity_torque(self._c, trig_of(q1, q2))) * (1 / below + 1 / above)
-        return np.log(below / above), slope

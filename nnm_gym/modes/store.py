@@ -4,8 +4,10 @@ import functools
 from contextlib import suppress
 
 from nnm_gym import assets
-from nnm_gym.modes.continuation import UnusableMode, compute
+from nnm_gym.modes.computing import of_pendulum
+from nnm_gym.modes.continuation import UnusableMode
 from nnm_gym.modes.eigenmanifold import MODES, Eigenmanifold
+from nnm_gym.physics.chain import links_of
 from nnm_gym.physics.parameters import PendulumLike, as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.stored import cache_folder
@@ -32,11 +34,13 @@ def load(mode: int, pendulum: PendulumLike = None) -> Eigenmanifold:
         UnusableMode: If the mode does not lead to upright. The message gives the cause and the
             energy at which it occurs.
     """
-    one_of("mode", mode, MODES)
-    mode, links = int(mode), as_pendulum(pendulum).frictionless()
-    found = _find(mode, links)
+    links = as_pendulum(pendulum).frictionless()
+    one_of("mode", mode, range(1, links_of(links) + 1))
+    found = _find(mode := int(mode), links)
     if isinstance(found, Eigenmanifold):
         return found
+    if links_of(links) > 2:
+        raise UnusableMode(found)
     other = _find(3 - mode, links)
     advice = f"mode {3 - mode} works" if isinstance(other, Eigenmanifold) else f"and {other}"
     raise UnusableMode(f"{found}; {advice}")
@@ -62,7 +66,7 @@ def file_name(mode: int) -> str:
 def _compute(mode: int, pendulum: Pendulum) -> Eigenmanifold:
     """Compute a mode, and cache it unless it ships with the package."""
     with progress_bar(f"Computing mode {mode}") as report:
-        manifold = compute(mode, pendulum, report)
+        manifold = of_pendulum(mode, pendulum, report)
     if pendulum != Pendulum():
         manifold.save(cache_folder(pendulum) / file_name(mode))
     return manifold

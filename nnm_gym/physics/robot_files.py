@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,7 @@ _STATES = 300  # at which the two models are compared
 _TOLERANCE = 1e-4  # of a joint's gravity torque; the weakest motors have 30 times as much
 _ALIGNED = 0.01  # rad, within which two directions count as the same
 _NOT_ONE = "it is no planar double pendulum"
+_MODES = "; nnm-gym modes --model FILE computes the modes of such a model"
 # What changes the motion in URDF's dialects. MuJoCo skips it, so no comparison shows it.
 _SKIPPED = re.compile(
     r"<(mimic|force_element|loop_joint|\w+:(joint\b|\w+_constraint|linear_(spring|bushing)\w+))"
@@ -37,17 +40,10 @@ _XACRO = re.compile(r"<xacro:|\$\{|\$\(arg |<[\w:]*include\s+filename")
 
 def read_robot(path: Path) -> Pendulum:
     """Return the pendulum in a file, with a note on the limits and contacts that it lacks."""
-    handler = mujoco.get_mju_user_warning()
-    mujoco.set_mju_user_warning(lambda text: None)  # or MuJoCo writes MUJOCO_LOG.TXT
-    try:
-        model = _compiled(_parsed(path))
+    with _reading():
+        model = _compiled(_without_assets(_parsed(path)))
         pendulum, zero, signs = _pendulum_in(model)
         has_contacts = _compare(model, pendulum, zero, signs)
-    except (ValueError, mujoco.FatalError) as error:
-        source = "" if isinstance(error, InputError) else "MuJoCo cannot read it as MJCF or URDF: "
-        raise InputError(source + " ".join(str(error).split())) from None
-    finally:
-        mujoco.set_mju_user_warning(handler)
     has = {
         "joint limits": model.jnt_limited.any() or model.tendon_limited.any(),
         "contacts": has_contacts,
@@ -57,6 +53,32 @@ def read_robot(path: Path) -> Pendulum:
     if lacking := "; ".join(name for name, is_there in has.items() if is_there):
         warnings.warn(f"{path} has what our model leaves out: {lacking}", stacklevel=3)
     return pendulum
+
+
+def read_any_model(path: Path) -> Any:
+    """Return the model in a file, with its shapes as far as their files can be read."""
+    with _reading():
+        spec = _parsed(path)
+        spec.modelfiledir, spec.compiler.discardvisual = str(path.parent), False
+        with suppress(ValueError):
+            return _compiled(spec)
+        model = _compiled(_without_assets(_parsed(path)))
+    note = f"{path} has meshes or textures that cannot be read, so no mesh makes contact"
+    warnings.warn(note, stacklevel=4)
+    return model
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    handler = mujoco.get_mju_user_warning()
+    mujoco.set_mju_user_warning(lambda text: None)  # or MuJoCo writes MUJOCO_LOG.TXT
+    try:
+        yield
+    except (ValueError, mujoco.FatalError) as error:
+        source = "" if isinstance(error, InputError) else "MuJoCo cannot read it as MJCF or URDF: "
+        raise InputError(source + " ".join(str(error).split())) from None
+    finally:
+        mujoco.set_mju_user_warning(handler)
 
 
 def _parsed(path: Path) -> Any:
@@ -81,9 +103,9 @@ def _parsed(path: Path) -> Any:
     return spec
 
 
-def _compiled(spec: Any) -> Any:
-    """Compile without textures or meshes that give no mass, whatever the unused inertias are."""
-    spec.compiler.fusestatic, rule = False, int(spec.compiler.inertiafromgeom)
+def _without_assets(spec: Any) -> Any:
+    """Remove the textures, and the meshes that give no mass."""
+    rule = int(spec.compiler.inertiafromgeom)
     for geom in spec.geoms:
         gives_mass = (False, True, not geom.parent.explicitinertial)[rule]  # never, always or auto
         if geom.meshname and not (gives_mass and geom.mass != 0 and geom.density != 0):
@@ -95,6 +117,12 @@ def _compiled(spec: Any) -> Any:
         material.textures = [""] * len(material.textures)
     for texture in spec.textures:
         spec.delete(texture)
+    return spec
+
+
+def _compiled(spec: Any) -> Any:
+    """Compile, whatever the unused inertias are."""
+    spec.compiler.fusestatic, rule = False, int(spec.compiler.inertiafromgeom)
     # MuJoCo refuses point masses, and moments that break the triangle inequality. The same
     # amount more about every axis makes any inertia valid, and is taken off again afterwards.
     added = []
@@ -114,7 +142,7 @@ def _pendulum_in(model: Any) -> tuple[Pendulum, Array, Array]:
     """Return the nearest pendulum, its angles where `qpos` is zero, and the signs of `qpos`."""
     hinges = np.count_nonzero(model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE)
     if not model.njnt == hinges == 2:
-        raise InputError(f"{_NOT_ONE}: it has {model.njnt} joints, {hinges} of them hinges")
+        raise InputError(f"{_NOT_ONE}: it has {model.njnt} joints, {hinges} of them hinges{_MODES}")
     data, bodies = mujoco.MjData(model), model.jnt_bodyid
     mujoco.mj_forward(model, data)
     axis, (shoulder, elbow) = data.xaxis[0], data.xanchor
@@ -186,5 +214,6 @@ def _compare(model: Any, pendulum: Pendulum, zero: Array, signs: Array) -> bool:
         raise InputError(
             f"our pendulum would not move as MuJoCo's does: they differ by {max(abs(miss)):.2g} "
             f"N·m in {(causes or ['dry friction or a constraint'])[0]}"
+            + (_MODES if data.qfrc_spring.any() else "")
         )
     return touches

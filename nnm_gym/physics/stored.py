@@ -30,7 +30,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, Valu
 class Stored(NamedTuple):
     """The contents of an array file."""
 
-    pendulum: Pendulum
+    pendulum: Pendulum  # None for the mode of a MuJoCo model
     settings: Mapping[str, Any]
     arrays: Mapping[str, Array]
 
@@ -47,7 +47,7 @@ class Format:
         labels: dict[str, Any] = {
             "kind": self.kind,
             "format_version": self.version,
-            "pendulum": json.dumps(stored_fields(stored.pendulum)),
+            "pendulum": json.dumps(stored.pendulum and stored_fields(stored.pendulum)),
             "settings": json.dumps(stored.settings),
             **stored.arrays,
         }
@@ -62,8 +62,9 @@ class Format:
                 entries = dict(archive)
             kind, version = str(entries["kind"]), int(entries["format_version"])
             if kind == self.kind and version <= self.version:
+                fields = json.loads(str(entries["pendulum"]))
                 return Stored(
-                    from_stored(json.loads(str(entries["pendulum"]))),
+                    fields and from_stored(fields),
                     dict(json.loads(str(entries["settings"]))),
                     {name: numbers(name, entries[name]) for name in self.arrays},
                 )
@@ -102,6 +103,8 @@ class Format:
 
 def require_same_pendulum(what: str, made_for: Pendulum, used_on: Pendulum) -> None:
     """Raise if `what` was made for a pendulum that moves otherwise, apart from its friction."""
+    if not made_for:
+        raise InputError(f"{what} was made for a MuJoCo model, and not for a Pendulum")
     if links_of(made_for) != links_of(used_on):
         raise InputError(f"{what} was made for {links_of(made_for)} links, not {links_of(used_on)}")
     pair = made_for.frictionless(), used_on.frictionless()
@@ -120,4 +123,6 @@ def cache_folder(pendulum: Pendulum) -> Path:
 def flags(pendulum: Pendulum, limit: ArrayLike) -> str:
     """Return the command-line flags that select this pendulum and torque limit, for a message."""
     own = "" if pendulum.frictionless() == Pendulum() else " --pendulum FILE"
+    if links_of(pendulum) > 2:
+        own = f" --links {links_of(pendulum)}"
     return f"--torque-limit {limit_text(limit)}{own}"

@@ -1,18 +1,21 @@
-"""The figures of the paper's modal analysis, for those modes of a pendulum that reach upright."""
+"""The figures of the paper's modal analysis, and those that any model has, with its video."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
+from pathlib import Path
 from typing import Any
 
+import mujoco
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from nnm_gym.envs.rendering import SIZE, Canvas
 from nnm_gym.modes import Eigenmanifold
 from nnm_gym.physics.dynamics import potential_energy, trig_of
-from nnm_gym.plots.style import JOINT_COLOURS, MODE_COLOURS, styled
+from nnm_gym.plots.style import JOINT_COLOURS, MODE_COLOURS, styled, write_video
 from nnm_gym.support.checks import Array
 
 Manifolds = Sequence[Eigenmanifold]
@@ -21,6 +24,7 @@ _NAMES = ("q1, rad", "q2, rad", "q̇1, rad/s", "q̇2, rad/s")
 _PHASES = np.linspace(-np.pi, np.pi, 721)
 _SHARES = np.linspace(0.05, 0.98, 10)  # the energies of the drawn orbits, as fractions of E_max
 _EXAMPLE_SHARE = 0.85  # the paper shows the orbit at 11 J
+_FPS, _FRAMES = 25, 100  # of each orbit in a video, which shows two periods
 
 
 def _energies(manifold: Eigenmanifold) -> Array:
@@ -33,7 +37,27 @@ def _orbit(manifold: Eigenmanifold, share: float) -> Array:
 
 
 def _line_style(manifold: Eigenmanifold) -> dict[str, Any]:
-    return {"color": MODE_COLOURS[manifold.mode], "label": f"mode {manifold.mode}"}
+    colour = MODE_COLOURS.get(manifold.mode, f"C{manifold.mode + (manifold.mode > 3) - 1}")
+    return {"color": colour, "label": f"mode {manifold.mode}"}
+
+
+def _joints(manifold: Eigenmanifold) -> Sequence[str]:
+    return manifold.settings.get("joints", ("shoulder", "elbow"))
+
+
+def turning_points(manifolds: Manifolds) -> Figure:
+    with styled(3.4 * len(manifolds) + 1, 3.4) as figure:
+        row = figure.subplots(1, len(manifolds), squeeze=False)[0]
+        for axes, manifold in zip(row, manifolds, strict=True):
+            energies = _energies(manifold)
+            for joint, name in enumerate(_joints(manifold)):
+                own, opposite = manifold.orbit(energies[:, None], [0, 0.5])[..., joint].T
+                axes.plot(energies, own, f"C{joint}", label=name)
+                axes.plot(energies, opposite, f"C{joint}--", lw=0.8)
+            axes.set(xlabel="energy, J", title=f"Mode {manifold.mode}")
+        row[0].set_ylabel("generator, rad or m (dashed: opposite)")
+        figure.legend(*row[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return figure
 
 
 def generators(manifolds: Manifolds) -> Figure:
@@ -100,7 +124,8 @@ def multipliers(manifolds: Manifolds) -> Figure:
             energies = _energies(manifold)
             sizes = np.log10(np.abs(manifold.multipliers(energies)))
             axes.plot(energies, sizes[:, 0], **_line_style(manifold))
-            axes.plot(energies, sizes[:, 3], color=MODE_COLOURS[manifold.mode])
+            others = np.delete(sizes, [0, len(sizes.T) // 2 - 1, len(sizes.T) // 2], axis=1)
+            axes.plot(energies, others, color=_line_style(manifold)["color"])
         axes.legend()
     return figure
 
@@ -109,15 +134,16 @@ def orbit_in_time(manifolds: Manifolds) -> Figure:
     with styled(4.5 * len(manifolds), 4.5) as figure:
         grid = figure.subplots(2, len(manifolds), sharex="col", squeeze=False)
         for (angles, speeds), manifold in zip(grid.T, manifolds, strict=True):
-            energy = _EXAMPLE_SHARE * manifold.pendulum.max_energy
+            energy, names = _EXAMPLE_SHARE * manifold.top_energy, _joints(manifold)
             shares = np.linspace(0, 1, 400)
             times, states = shares * manifold.period(energy), manifold.orbit(energy, shares)
-            for joint, name in enumerate(("shoulder", "elbow")):
-                angles.plot(times, states[:, joint], JOINT_COLOURS[joint], label=name)
-                speeds.plot(times, states[:, 2 + joint], JOINT_COLOURS[joint])
-            angles.set(title=f"Mode {manifold.mode} at {energy:.3g} J", ylabel="angle, rad")
-            speeds.set(xlabel="time, s", ylabel="speed, rad/s")
-        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+            for joint, name in enumerate(names):
+                angles.plot(times, states[:, joint], f"C{joint}", label=name)
+                speeds.plot(times, states[:, len(names) + joint], f"C{joint}")
+            unit = "rad or m" if "joints" in manifold.settings else "rad"
+            angles.set(title=f"Mode {manifold.mode} at {energy:.3g} J", ylabel=f"q, {unit}")
+            speeds.set(xlabel="time, s", ylabel=f"q̇, {unit} per s")
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
 
@@ -178,3 +204,32 @@ def surfaces(manifolds: Manifolds) -> Figure:
 
 _ALL = generators, torus, periods, orbit_in_time, cartesian, projections, surfaces, multipliers
 FIGURES = {figure.__name__: figure for figure in _ALL}
+MODEL_FIGURES = {"generators": turning_points}
+MODEL_FIGURES |= {x.__name__: x for x in (periods, orbit_in_time, multipliers)}
+
+
+def film(model: Any, manifolds: Manifolds, path: Path) -> None:
+    """Film each mode at the energy of `orbit_in_time`, looking along the axis of least motion."""
+    canvas, data = Canvas(model, SIZE, SIZE), mujoco.MjData(model)
+    energies = [_EXAMPLE_SHARE * each.top_energy for each in manifolds]
+    shares, places = 2 * np.arange(_FRAMES) / _FRAMES, []
+    paths = [x.orbit(e, shares)[:, : model.nq] for x, e in zip(manifolds, energies, strict=True)]
+    for data.qpos in np.vstack(paths):
+        mujoco.mj_kinematics(model, data)
+        places.append(np.vstack([data.xanchor, 2 * data.xipos[1:] - data.xpos[1:]]))
+    low, high = np.min(places, axis=(0, 1)), np.max(places, axis=(0, 1))
+    along = np.ptp(places, axis=0).max(axis=0)[[1, 0, 2]].round(6).argmin()
+    canvas.camera.azimuth, canvas.camera.elevation = ((80, -10), (10, -10), (90, -70))[along]
+    canvas.camera.lookat = (low + high) / 2
+    canvas.camera.distance = 1.7 * max(*(high - low), 4 * model.stat.meansize)
+    canvas.options.flags[mujoco.mjtVisFlag.mjVIS_INERTIA] = not model.geom_bodyid.any()
+
+    def frames() -> Iterator[Any]:
+        for manifold, energy, poses in zip(manifolds, energies, paths, strict=True):
+            for time, qpos in zip(shares * manifold.period(energy), poses, strict=True):
+                canvas.pose(qpos)
+                canvas.paint("mode\nenergy\ntime", f"{manifold.mode}\n{energy:.3g} J\n{time:.3g} s")
+                yield canvas.pixels()
+
+    write_video(path, frames(), SIZE, _FPS)
+    canvas.free()

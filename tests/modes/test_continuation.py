@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,17 +8,20 @@ import pytest
 from helpers import make, make_vec, play, python, rods
 
 from nnm_gym import Pendulum, controllers, modes
+from nnm_gym.modes.closed_form import ClosedForm
 from nnm_gym.modes.shooting import Shooting
 from nnm_gym.physics.stored import cache_folder
 from nnm_gym.plots.modes import FIGURES
 
 
 def test_the_shooting_jacobian_matches_finite_differences():
-    shooting = Shooting(Pendulum())
-    orbit = shooting.linear_guess(2, -2.0)
-    nudges = 1e-6 * np.eye(len(orbit))
-    slopes = [shooting.linearise(orbit + d)[0] - shooting.linearise(orbit - d)[0] for d in nudges]
-    np.testing.assert_allclose(shooting.linearise(orbit)[1], np.transpose(slopes) / 2e-6, atol=1e-6)
+    shooting = Shooting(ClosedForm(Pendulum()), 2, Pendulum().max_energy)
+    orbit = shooting.linear_guess(-2.0)
+    linearise = partial(
+        shooting.linearise, blocks=shooting.system.jacobians(*shooting.unpack(orbit))
+    )
+    slopes = [linearise(orbit + d)[0] - linearise(orbit - d)[0] for d in 1e-6 * np.eye(len(orbit))]
+    np.testing.assert_allclose(linearise(orbit)[1], np.transpose(slopes) / 2e-6, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -138,7 +138,7 @@ def test_arrays_keep_their_shape():
         (lambda f: f.update(levels=f["levels"][1:]), "do not fit"),
         (lambda f: f.update(stability=f["stability"] * np.nan), "stability must be finite"),
         (lambda f: f.update(nodes=np.array([print])), "damaged"),
-        (lambda f: f.update(format_version=2), "format version 2.*upgrade"),
+        (lambda f: f.update(format_version=3), "format version 3.*upgrade"),
         (lambda f: f.update(kind="plan"), "kind 'plan'"),
     ],
 )
