@@ -24,11 +24,10 @@ from nnm_gym.estimation.steps import PUSH_NIS
 from nnm_gym.estimation.terms import pendulum_of
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.pendulum import Pendulum
-from nnm_gym.physics.rig import Rig
 from nnm_gym.support.checks import Array, InputError
-from nnm_gym.support.records import Record, as_records, record_type, width_of
+from nnm_gym.support.records import Fields, Record, as_records, record_type, width_of
 
-EXPLORE, STUCK = range(2)  # mpc's own stages follow these
+EXPLORE, STUCK, PLAN = range(3)  # mpc's own stages count from the last
 
 _HISTORY = 400  # control steps that the regression looks back
 _REVIEW = 5  # control steps between two looks at the model
@@ -51,10 +50,17 @@ _STUCK_TIME, _STUCK_ANGLE = 5.0, 0.08  # s, and rad: moving less than this for s
 
 _DRIFT = 0.015  # if the estimated links move by this fraction, the planner and the catch follow
 _SURPRISE_STEPS, _MOST_SURPRISES = 40, 0.25  # the running share of surprises that refutes a model
+_LEAST_VARIANCE = 1e-8  # rad², of a measured angle, by which a surprise is judged
 _ROOM = 8000  # numbers for mpc's own state, whose length depends on the pendulum
 
-_ESTIMATOR = record_type(StateEstimator.fields)  # mpc's outermost layer
-_RECORD = record_type(
+
+def _plain_type(fields: Fields) -> np.dtype[Any]:
+    """A record without attributes, whose fields Python reads several times as fast."""
+    return np.dtype((np.void, record_type(fields)))
+
+
+_ESTIMATOR = _plain_type(StateEstimator.fields)  # mpc's outermost layer
+_RECORD = _plain_type(
     {
         "steps": (),
         "rows": (),  # how many of the latest rows of "history" the regression may use
@@ -92,7 +98,9 @@ class AdaptiveController(StagedController):
 
         super().__init__(env, compensate_friction=False, estimate_state=False)
         self._fit = OnlineFit(self.dt, self.task.rig.delay)
+        self._angle_variance = max(self.task.rig.angle_variance, _LEAST_VARIANCE)
         self._estimates = np.zeros((1, 10))
+        self._models: list[Pendulum | None] = []  # that each sub-env last planned on, if any
         self._load()
 
     @property
@@ -105,18 +113,26 @@ class AdaptiveController(StagedController):
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         records, torques = as_records(memory, _RECORD), np.zeros_like(signals.limits)
+        self._models = [None] * len(records)
         for i, own in enumerate(records):
             observation, limit = signals.observations[i], signals.limits[i]
             _remember(own, observation)
             if own["steps"] % _REVIEW == 0:
                 self._review(own, limit)
-            act = self._plan if own["terms"].any() else self._explore
-            torques[i] = own["history"][-1, 2:] = act(own, observation, limit)
+            if own["terms"].any():
+                mpc = self._mpc(own["terms"], limit)
+                torques[i], self._models[i] = (
+                    self._plan(mpc, own, observation) * limit,
+                    mpc.pendulum,
+                )
+            else:
+                torques[i] = self._explore(own, observation) * limit
+            own["history"][-1, 2:] = torques[i]
             own["steps"] += 1
         self._stages, self._estimates = records["stage"].astype(np.intp), records["estimate"].copy()
         return torques
 
-    def _explore(self, own: Record, observation: Array, limit: Array) -> Array:
+    def _explore(self, own: Record, observation: Array) -> Array:
         choice, into_choice = divmod(int(own["steps"]), _HOLD)
         if into_choice == 0:
             speeds = observation[4:]
@@ -129,7 +145,7 @@ class AdaptiveController(StagedController):
             with_speed = np.where(speeds == 0, 1.0, np.sign(speeds)) * (-1 if is_too_fast else 1)
             own["direction"] = np.where(which < _PUMPING, with_speed, np.sign(sign - 0.5))
         self._notice_if_stuck(own)
-        return own["strength"] * own["direction"] * limit
+        return own["strength"] * own["direction"]
 
     def _notice_if_stuck(self, own: Record) -> None:
         is_still = np.ptp(own["history"][-int(own["rows"]) :, :2], axis=0).max() < _STUCK_ANGLE
@@ -142,16 +158,15 @@ class AdaptiveController(StagedController):
             )
         own["stage"] = STUCK if is_stuck else EXPLORE
 
-    def _plan(self, own: Record, observation: Array, limit: Array) -> Array:
-        mpc = self._mpc(own["terms"], limit)
+    def _plan(self, mpc: MPCController, own: Record, observation: Array) -> Array:
         state = _state_of(mpc, own)
         estimator = as_records(state[1], _ESTIMATOR)[0]
-        if estimator["started"]:
-            misses = wrap(own["history"][-1, :2] - estimator["state"][:2])
-            variances = np.diag(estimator["covariance"])[:2] + _variance(self.task.rig)
-            is_surprised = np.sum(misses**2 / variances) > PUSH_NIS
-            own["surprises"] += (is_surprised - own["surprises"]) / _SURPRISE_STEPS
         is_first = not estimator["started"]
+        if not is_first:
+            misses = wrap(own["history"][-1, :2] - estimator["state"][:2])
+            variances = estimator["covariance"].diagonal()[:2] + self._angle_variance
+            is_surprised = sum((misses**2 / variances).tolist()) > PUSH_NIS
+            own["surprises"] += (is_surprised - own["surprises"]) / _SURPRISE_STEPS
         action, state = mpc.predict(observation, state)
         estimator = as_records(state[1], _ESTIMATOR)[0]
         if is_first:
@@ -161,8 +176,8 @@ class AdaptiveController(StagedController):
         _store(state, own)
         own["estimate"][:5], own["estimate"][5:7] = estimator["links"], estimator["damping"]
         own["estimate"][8:] = estimator["friction"]
-        own["stage"] = self.STAGES.index(mpc.stage)
-        return action * limit
+        own["stage"] = PLAN + mpc._stages[0]
+        return action
 
     def _review(self, own: Record, limit: Array) -> None:
         """Take up a model, bring it up to date, or drop it."""
@@ -197,11 +212,6 @@ class AdaptiveController(StagedController):
         own["terms"], own["has_planned"] = terms, True
         _store(state, own)
 
-    def _model_in(self, state: Memory) -> Pendulum | None:
-        """The model on which the first row of a state plans, or None while it explores."""
-        terms = as_records(state[0], _RECORD)[0]["terms"]
-        return self._mpc(terms, self._motors[0]).pendulum if terms.any() else None
-
     def _mpc(self, terms: Array, limit: Array) -> MPCController:
         return _mpc_for(self.task, terms.tobytes(), tuple(limit.tolist()))
 
@@ -234,15 +244,10 @@ def _angles(observations: Array) -> Array:
     return np.arctan2(observations[..., 1:4:2], observations[..., 0:4:2])
 
 
-def _variance(rig: Rig) -> float:
-    """Of a measured angle, in rad². The least that counts is a tenth of a milliradian squared."""
-    return max(rig.angle_variance, 1e-8)
-
-
 def _remember(own: Record, observation: Array) -> None:
     history, last = own["history"], own["history"][-1, :2].copy()
     history[:-1] = history[1:]
-    history[-1] = *(last + wrap(_angles(observation) - last)), 0, 0
+    history[-1, :2], history[-1, 2:] = last + wrap(_angles(observation) - last), 0
     own["rows"] = min(own["rows"] + 1, _HISTORY)
 
 

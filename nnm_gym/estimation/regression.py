@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.signal import butter, savgol_coeffs, sosfiltfilt
 
-from nnm_gym.estimation.terms import LINK_TERMS, TERMS
-from nnm_gym.physics.dynamics import gravity_torque, mass_entries, trig_of
+from nnm_gym.estimation.terms import LINK_TERMS, TERMS, balance
+from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
@@ -61,11 +61,8 @@ def regressors_of(states: Array, step: float) -> Array:
     q1, q2, v1, v2 = states.T
     trig, columns = trig_of(q1, q2), np.zeros((len(states) - 1, 2, len(TERMS)))
     for k, unit in enumerate(np.eye(len(Coefficients._fields))):
-        c = Coefficients(*unit)
-        (m11, m12, m22), (gravity1, gravity2) = mass_entries(c, trig[2]), gravity_torque(c, trig)
-        momenta = np.column_stack([m11 * v1 + m12 * v2, m12 * v1 + m22 * v2])
-        elbow = gravity2 + c.damping2 * v2 + c.coupling * trig[3] * v1 * (v1 + v2)
-        forces = np.column_stack([gravity1 + c.damping1 * v1, elbow])
+        parts = np.column_stack(balance(Coefficients(*unit), trig, v1, v2))
+        momenta, forces = parts[:, :2], parts[:, 2:]
         columns[:, :, k] = np.diff(momenta, axis=0) / step + _means(forces)
     for joint in range(2):
         columns[:, joint, 8 + joint] = _means(np.tanh(states[:, 2 + joint] / _STICTION_SPEED))

@@ -86,21 +86,16 @@ def measure(
     return variance
 
 
-def update(design: Design, x: State | Array, z: Array, covariance: Array, size: int) -> Pair:
-    """Take in the measured angles in `x`, and its speeds if they add information.
-
-    Returns the NIS, and the logarithm of the determinant of the innovation's covariance.
-    """
-    nis = log_volume = 0.0
+def update(design: Design, x: State | Array, z: Array, covariance: Array, size: int) -> float:
+    """Take in the measured angles in `x`, and its speeds if they add information. Gives the NIS."""
+    nis = 0.0
     for k in range(len(x) if design.speed_variance < np.inf else 2):
         error, noise, zero = x[k] - z[k], design.speed_variance, -1
         if k < 2:
             zero = ZEROS + k if size == FULL_SIZE else -1
             error, noise = wrap(error if zero < 0 else error - z[zero]), design.angle_variance
-        variance = measure(z, covariance, size, k, zero, error, noise)
-        nis += error**2 / variance
-        log_volume += np.log(variance)
-    return nis, log_volume
+        nis += error**2 / measure(z, covariance, size, k, zero, error, noise)
+    return nis
 
 
 def update_or_push(
@@ -115,7 +110,7 @@ def update_or_push(
                 z[k] = predicted[k]
             _copy_into(before, covariance)
             _add_push_covariance(design, z, 2.0**attempt, covariance)
-        if update(design, x, z, covariance, size)[0] < (_ACCEPTED_NIS if attempt else PUSH_NIS):
+        if update(design, x, z, covariance, size) < (_ACCEPTED_NIS if attempt else PUSH_NIS):
             break
     if attempt:
         _add_parameter_covariance(design, limit, _PARAMETER_INFLATION, covariance)

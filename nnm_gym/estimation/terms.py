@@ -1,10 +1,11 @@
-"""The ten terms in which the dynamics are linear, and their conversion to and from a pendulum."""
+"""The ten terms in which each joint's momentum balance is linear, and the pendulum they make."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from nnm_gym.physics.pendulum import Pendulum
+from nnm_gym.physics.dynamics import Real, Trig, gravity_torque, mass_entries
+from nnm_gym.physics.pendulum import Coefficients, Pendulum
 from nnm_gym.support.checks import Array
 
 # The name, unit and meaning of each term: a pendulum's `Coefficients`, and then its dry friction.
@@ -24,6 +25,13 @@ LINK_TERMS = 5  # the first five terms describe the links, and are never zero
 
 # The mass of a uniform rod, divided by the least mass that has the same first moment and inertia.
 _ROD = 4 / 3
+
+
+def balance(c: Coefficients, trig: Trig, v1: Real, v2: Real) -> tuple[Real, Real, Real, Real]:
+    """The joints' two momenta, and the two torques but dry friction that make those fall."""
+    (m11, m12, m22), (gravity1, gravity2) = mass_entries(c, trig[2]), gravity_torque(c, trig)
+    elbow = gravity2 + c.damping2 * v2 + c.coupling * trig[3] * v1 * (v1 + v2)
+    return m11 * v1 + m12 * v2, m12 * v1 + m22 * v2, gravity1 + c.damping1 * v1, elbow
 
 
 def pendulum_of(terms: Array, gravity: float, lengths: Sequence[float] | None) -> Pendulum:

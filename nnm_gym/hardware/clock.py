@@ -6,11 +6,12 @@ import warnings
 _LOCK = 0.05  # the fraction of a reading's lateness by which the steady clock follows it
 _FAST, _SLOW = 0.5, 1.1  # the bounds on the running mean of the time between calls, in steps
 _STALL = 0.1  # s of calls that may repeat one time, as they do with a coarse clock
-_UNEVEN = 0.01  # the jitter, in steps, from which a coarse clock can explain a fault
 # The times of a coarse clock advance by whole ticks. So it is taken for coarse if the mean time
 # between calls is right to this share of a step, and yet this many in a row are not.
 _ON_TIME, _COARSE_CALLS = 0.1, 50
-_ROUNDED = 1000  # µs; times that are rounded to this much cost a swing-up its precision
+# A finer clock is borne. But it costs precision if its ticks are this many µs or more, and the
+# calls are uneven by this share of a step, so that their times are rounded.
+_ROUNDED, _UNEVEN = 1000, 0.01
 _SMOOTHING = 0.05  # the weight of the newest call in the running means
 
 
@@ -41,9 +42,9 @@ class Clock:
         return self._repeats * self._dt > _STALL
 
     @property
-    def is_uneven(self) -> bool:
-        """Whether the times scatter enough to upset the estimate, if they are not the true ones."""
-        return self.jitter > _UNEVEN * self._dt
+    def is_rounded(self) -> bool:
+        """Whether the times are rounded by enough to upset the estimate."""
+        return self._tick_size >= _ROUNDED and self.jitter > _UNEVEN * self._dt
 
     @property
     def is_coarse(self) -> bool:
@@ -86,7 +87,7 @@ class Clock:
 
     def _check_rounding(self, step: float) -> None:
         self._tick_size, self._calls = math.gcd(self._tick_size, round(1e6 * step)), self._calls + 1
-        if self._calls == _COARSE_CALLS and self.is_uneven and self._tick_size >= _ROUNDED:
+        if self._calls == _COARSE_CALLS and self.is_rounded:
             warnings.warn(
                 f"the times come in whole ticks of {self._tick_size / 1000:g} ms, and so coarse a "
                 "clock can make the swing-up fail; use time.perf_counter()",

@@ -193,13 +193,11 @@ class Loop:
 
     def _follow_learned_model(self) -> None:
         """Give the stops the model of `adaptive`, for as long as it has one."""
-        self._model = None if self._memory is None else self.controller._model_in(self._memory)
+        self._model = None if self._memory is None else self.controller._models[0]
         if self._model is None:
             self._tracker = None
         elif self._tracker is None:
-            # It finds a model only if the motors' directions are right, and the first is rough.
-            learned = replace(self._task, pendulum=self._model)
-            self._tracker = Tracker(learned, None, tests_motors=False)
+            self._tracker = Tracker(replace(self._task, pendulum=self._model), None)
 
     def _command(self, torques: Array) -> None:
         self._commanded = torques
@@ -256,13 +254,13 @@ class Loop:
             self._clock.advance(None)
             self._sense(self._convention.readings(angles), np.zeros(2))
             self._command(np.nan_to_num(self._actions()).clip(-1, 1) * self._limit)
-        senses, misfit, clock = Tracker(self._task, None), MisfitTest(ENCODER), Clock(0.02)
+        senses, misfit, clock = Tracker(self._task, None), MisfitTest(ENCODER, 1.0), Clock(0.02)
         for step in range(60):  # the stops' code, which runs only later
             clock.advance(None)
             angles = np.full(2, 0.01 * step)
             senses.read(clock, angles, None if step else angles)
             senses.estimate_for(clock.tick)
-            misfit.is_misfit(clock.now, angles, angles, None)
+            misfit.read(clock.now, angles, angles, self._task.pendulum)
 
 
 def loop(name: str | Callable[[Any], Any], *, rig: RigLike = "encoder", **settings: Any) -> Loop:

@@ -3,11 +3,13 @@
 Between readings, each joint's momentum changes by the impulse of all torques on it. That balance is
 linear in the pendulum's terms. A push or a wrong reading upsets it for a moment, whatever the
 terms. Wrong wiring and wrong units upset it nearly all the time. The test uses the raw readings,
-because a Kalman filter explains anything by pushes.
+because a Kalman filter explains anything by pushes, or by a friction that it has learned wrongly.
+
+A reversed motor shows sooner. Friction of any kind only opposes a joint's motion. So the test
+counts the equations that no friction makes hold, with each torque as given and with it reversed.
 """
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,9 +17,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
-from nnm_gym.physics.dynamics import gravity_torque, mass_entries, trig_of, wrap
-from nnm_gym.physics.jit import compiled
-from nnm_gym.physics.pendulum import Coefficients, Pendulum
+from nnm_gym.estimation.terms import balance, terms_of
+from nnm_gym.physics.dynamics import mass_entries, trig_of, wrap
+from nnm_gym.physics.jit import Plain, compiled
+from nnm_gym.physics.pendulum import Coefficients, Pair, Pendulum
 from nnm_gym.physics.rig import Rig
 from nnm_gym.support.checks import Array
 
@@ -32,6 +35,9 @@ _SPAN = len(_SMOOTHING) + 1  # the intervals that one equation covers, and so on
 _EQUATIONS = 75  # for each joint; they cover 1.5 s at 50 Hz
 _REVIEW = 5  # readings from one look at the equations to the next
 _MISFIT = 0.65  # the share of a joint's equations that must fail; it would take about nine pushes
+# A motor is reversed if this many fewer equations then fail. That would take three pushes that each
+# look like its reversal. One that is off by under `_FAILED` of its tolerance counts in part.
+_REVERSED, _FAILED = 13, 0.5
 
 # An equation may be off by this share of its torques, for what our model leaves out. The midpoint
 # rule adds an error that grows with the square of the angle turned between two readings.
@@ -41,6 +47,7 @@ _SLIDING = 0.05  # rad/s; a slower joint may be stuck, with any friction
 _STOPPING = 0.01  # s; a friction that would stop its joint so soon may not be at its full size
 _LONGEST_GAP = 2.5  # usual intervals; across a longer gap the midpoint rule fails
 _LINK_ERROR, _ZERO_ERROR = 0.05, 0.02  # how far a given model is trusted: relative, and in rad
+_TILTS = np.linspace(-0.03, 0.03, 7)  # rad, the errors in the zeros that are tried with a motor
 # Friction that cancels the motors would explain any readings that move too little. So without a
 # model, it may be at most this share of the torque.
 _MOST_FRICTION = 0.65
@@ -58,40 +65,59 @@ class Equations(NamedTuple):
 
 
 class MisfitTest:
-    """Collects a run's readings and torques, and says when no pendulum explains them."""
+    """Collects a run's readings and torques, and judges them.
 
-    def __init__(self, rig: Rig) -> None:
-        self._delay, self._torque_noise = rig.delay, rig.torque_noise
+    Attributes:
+        reversed_joints: The joints that move against their motors. It takes a model to tell.
+        is_misfit: Whether no pendulum explains the readings.
+    """
+
+    def __init__(self, rig: Rig, limit: float) -> None:
+        self._delay, self._torque_noise, self._limit = rig.delay, rig.torque_noise, limit
         self._angle_noise = math.sqrt(rig.angle_variance)
-        self._readings: deque[tuple[float, ...]] = deque(maxlen=_EQUATIONS + _SPAN)
+        self._readings = np.full((_EQUATIONS + _SPAN, 5), -np.inf)  # the newest last
         self._unknowns: Array | None = None  # those that explained the readings last
         self._model: Pendulum | None = None
         self._impulses, self._time, self._count = np.zeros(2), 0.0, 0
+        self.reversed_joints: list[int] = []
+        self.is_misfit = False
 
-    def is_misfit(
+    def read(
         self, time: float, angles: Array | None, torques: Array, model: Pendulum | None
-    ) -> bool:
+    ) -> None:
         """Take a reading, and the torques that were commanded since the last call.
 
         If there is a `model`, only pendulums that are near it may explain the readings.
         """
         self._impulses += torques * (time - self._time)
-        self._time, self._model = time, model
-        if angles is None or (self._readings and time - self._readings[-1][0] < _SPACING):
-            return False
-        self._readings.append((time, *angles.tolist(), *self._impulses.tolist()))
+        self._time, self._model, readings = time, model, self._readings
+        if angles is None or time - readings[-1, 0] < _SPACING:
+            return
+        readings[:-1] = readings[1:]
+        readings[-1] = time, *angles.tolist(), *self._impulses.tolist()
         self._count += 1
-        if self._count % _REVIEW or self._count < _MISFIT * _EQUATIONS + _SPAN:
-            return False
-        readings = np.array(self._readings)
-        equations = Equations(*_equations(readings, self._delay))
+        if self._count % _REVIEW or self._count < _REVERSED + _SPAN:
+            return
+        equations = Equations(*_equations(readings[-self._count :], self._delay))
+        if model is not None:
+            self.reversed_joints = self._moved_against_motors(equations, model)
+        if self._count >= _MISFIT * _EQUATIONS + _SPAN:
+            self.is_misfit = not self._can_be_explained(equations)
+
+    def _moved_against_motors(self, equations: Equations, model: Pendulum) -> list[int]:
+        nominal = _unknowns_of(model)
+        weights = equations.is_usable / (_FAILED * self._tolerances(nominal, equations))
+        as_given, as_reversed = _failures(equations.rows, weights, nominal, self._limit).min(axis=0)
+        return np.flatnonzero(as_given - as_reversed >= _REVERSED).tolist()
+
+    def _can_be_explained(self, equations: Equations) -> bool:
         if self._unknowns is not None and self._explains(self._unknowns, equations):
-            return False
+            return True
         for unknowns in self._fits(equations):
             if self._explains(unknowns, equations):
                 self._unknowns = unknowns
-                return False
-        return True
+                return True
+        return False
 
     def _explains(self, unknowns: Array, equations: Equations) -> bool:
         misses = np.abs(equations.rows @ unknowns) > self._tolerances(unknowns, equations)
@@ -99,24 +125,16 @@ class MisfitTest:
 
     def _tolerances(self, unknowns: Array, equations: Equations) -> Array:
         """By how many N·m each equation may be off."""
-        m11, m12, m22 = mass_entries(Coefficients(*unknowns[:_FRICTION].tolist()), 1.0)
-        inertias = np.array([[math.hypot(m11, m12)], [math.hypot(m12, m22)]])
-        noise = inertias * _NOISE_GAIN * self._angle_noise / equations.interval**2
-        torques = np.abs(equations.rows) @ unknowns
-        tolerances = equations.error * torques + noise + self._torque_noise
-        if self._model is None:  # a fit could excuse anything by friction without inertia
-            return tolerances
-        friction = unknowns[_FRICTION:_ZEROS, None]
-        may_stick = equations.slowest * [[m11], [m22]] < friction * _STOPPING
-        ripple = np.array(self._model.friction)[:, None]  # real gears vary by as much as they brake
-        return tolerances + friction * may_stick + ripple
+        noises = _NOISE_GAIN * self._angle_noise / equations.interval**2, self._torque_noise
+        known = (0.0, 0.0) if self._model is None else self._model.friction
+        # Without a model, a fit could excuse anything by friction without inertia.
+        stopping = 0.0 if self._model is None else _STOPPING
+        return _tolerances(tuple(equations), unknowns, noises, known, stopping)
 
     def _fits(self, equations: Equations) -> Iterator[Array]:
         """Yield a fit from each of two starts, since one alone can end in a poor local minimum."""
-        nominal = np.zeros(_SIZE)
-        nominal[_MOTORS] = 1
+        nominal = _unknowns_of(self._model)
         if self._model is not None:
-            nominal[:_ZEROS] = *self._model.coefficients, *self._model.friction
             yield self._fit(equations, nominal, self._weights(nominal, equations))
         inertial = np.abs(equations.rows[..., :3]).sum(axis=2)
         pushed = inertial / (np.median(inertial, axis=1, keepdims=True) + 1e-12)
@@ -150,6 +168,61 @@ class MisfitTest:
         return 1 / (spread + 1e-12)
 
 
+def _unknowns_of(model: Pendulum | None) -> Array:
+    unknowns = np.zeros(_SIZE)
+    unknowns[_MOTORS] = 1
+    if model is not None:
+        unknowns[:_ZEROS] = terms_of(model)
+    return unknowns
+
+
+def _coefficients(x: Array) -> Coefficients:
+    return Coefficients(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7])
+
+
+@compiled
+def _tolerances(
+    fields: Plain, unknowns: Array, noises: Pair, known_friction: Pair, stopping: float
+) -> Array:
+    """`noises` are those of an acceleration and of a torque."""
+    equations, (m11, m12, m22) = Equations(*fields), mass_entries(_coefficients(unknowns), 1.0)
+    tolerances = np.empty(equations.slowest.shape)
+    for joint, inertia in enumerate((m11, m22)):
+        noise = math.hypot(inertia, m12) * noises[0] + noises[1]
+        ripple = known_friction[joint]  # real gears vary by as much as they brake
+        friction = unknowns[_FRICTION + joint]
+        for e in range(len(equations.error)):
+            torques = 0.0
+            for k in range(_SIZE):
+                torques += abs(equations.rows[joint, e, k]) * unknowns[k]
+            may_stick = equations.slowest[joint, e] * inertia < friction * stopping
+            allowed = equations.error[e] * torques + noise + ripple
+            tolerances[joint, e] = allowed + friction * may_stick
+    return tolerances
+
+
+@compiled
+def _failures(rows: Array, weights: Array, model: Array, limit: float) -> Array:
+    """Count the equations that no friction makes hold, by tilt, direction of the torque and joint.
+
+    A reversed motor that pumps acts like a friction of twice its torque. So the friction may exceed
+    the model's only by the limit, beyond which no swing-up is possible.
+    """
+    failures = np.zeros((len(_TILTS), 2, 2))
+    for joint in range(2):
+        half = (model[_FRICTION + joint] + limit) / 2  # the middle of the friction's range
+        for e, row in enumerate(rows[joint]):
+            needed = half * row[_FRICTION + joint]
+            for k in range(_FRICTION):
+                needed += row[k] * model[k]
+            per_tilt = row[_ZEROS] * model[3] + row[_ZEROS + 2] * model[4]
+            for i, tilt in enumerate(_TILTS):
+                for j, direction in enumerate((1.0, -1.0)):
+                    miss = abs(needed + tilt * per_tilt + direction * row[_MOTORS]) - half
+                    failures[i, j, joint] += min(max(miss * weights[joint, e], 0.0), 1.0) ** 2
+    return failures
+
+
 def _add_interval(before: Array, after: Array, momenta: Array, forces: Array) -> None:
     """Fill in the joints' mean momenta and resisting torques between two readings, per unknown."""
     duration = after[0] - before[0]
@@ -157,13 +230,8 @@ def _add_interval(before: Array, after: Array, momenta: Array, forces: Array) ->
     v1, v2 = turn1 / duration, turn2 / duration
     cos1, sin1, cos2, sin2 = trig = trig_of(before[1] + turn1 / 2, before[2] + turn2 / 2)
     for k in range(_FRICTION):
-        u = _UNITS[k]
-        c = Coefficients(u[0], u[1], u[2], u[3], u[4], u[5], u[6], u[7])
-        m11, m12, m22 = mass_entries(c, cos2)
-        gravity1, gravity2 = gravity_torque(c, trig)
-        momenta[0, k], momenta[1, k] = m11 * v1 + m12 * v2, m12 * v1 + m22 * v2
-        forces[0, k] = gravity1 + c.damping1 * v1
-        forces[1, k] = gravity2 + c.damping2 * v2 + c.coupling * sin2 * v1 * (v1 + v2)
+        c = _coefficients(_UNITS[k])
+        momenta[0, k], momenta[1, k], forces[0, k], forces[1, k] = balance(c, trig, v1, v2)
     forces[0, _FRICTION], forces[1, _FRICTION + 1] = np.sign(v1), np.sign(v2)
     for k, sign in enumerate((1.0, -1.0)):
         forces[0, _ZEROS + k] = sign * cos1

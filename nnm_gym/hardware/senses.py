@@ -17,13 +17,14 @@ from nnm_gym.envs.task import Task
 from nnm_gym.estimation.design import Design, design_filter
 from nnm_gym.estimation.steps import PUSH_NIS, RESTART_DISTANCE, ZEROS
 from nnm_gym.hardware.clock import Clock
-from nnm_gym.hardware.reversal import ReversalTest
-from nnm_gym.hardware.timed import Surprise, TimedFilter, correct_speeds
+from nnm_gym.hardware.timed import TimedFilter, correct_speeds
 from nnm_gym.physics.dynamics import wrap
 from nnm_gym.support.checks import Array
 
 _LONGEST_FORECAST = 0.25  # s without a reading, after which the estimate is not acted on
-_VAGUE = 0.05  # rad; with a prediction this uncertain, a linear update would mislead
+# With a prediction this uncertain, in rad, a linear update would mislead. A filter that has started
+# again in a fast swing is nearly as uncertain, and must be able to go on from there.
+_VAGUE = 0.3
 _CALM = 3  # readings without a surprise, after which the next surprise is doubted at first
 # A push surprises a few readings. If this running share of them does, the parameters are wrong.
 _MOST_SURPRISES, _SURPRISE_MEMORY = 0.3, 20
@@ -37,7 +38,9 @@ _CLEAR = 4.0  # a speed is clear if it is this many times its uncertainty
 _LARGEST_MISS = 0.5  # the RMS difference that a sound speed may have, relative to the estimate
 
 _SHORTEST_STEP = 1e-4  # s; speeds from readings that are closer would be all noise
-_JUMP = 0.5  # rad from the extrapolation, at which a reading is doubted once
+# A reading is doubted once if it is this many rad from the extrapolation, beyond the angle turned
+# in one step. A link that whips round leaves its parabola by nearly that angle.
+_JUMP = 0.5
 
 
 class Tracker:
@@ -50,23 +53,19 @@ class Tracker:
     Args:
         task: The pendulum, the motors, the rig and the control step.
         speed_noise: The noise of the drives' speeds in rad/s, if the rig states it.
-        tests_motors: Whether to look for reversed motors.
 
     Attributes:
         model: The nominal pendulum.
         fast_rate: Its fast mode's frequency, in 1/s.
         filter: The estimate at `time`, which is that of the last call of `read`.
-        reversed_joints: The joints whose motors were found to be reversed.
     """
 
-    def __init__(self, task: Task, speed_noise: float | None, tests_motors: bool = True) -> None:
+    def __init__(self, task: Task, speed_noise: float | None) -> None:
         fields = design_filter(task.pendulum, task.rig, task.dt, task.reset_noise_scale)
         self._design, self._delay = Design(*fields), task.rig.delay
         self.model, self.fast_rate = task.pendulum, self._design.fast_rate
         self.filter = TimedFilter(fields, np.array(task.torque_limit))
         self._drive_speeds = _DriveSpeeds(speed_noise)
-        self._reversal = ReversalTest(task) if tests_motors else None
-        self.reversed_joints: list[int] = []
         self.state: Array | None = None
         self.time, self.believed = 0.0, -math.inf
         self._residual = np.zeros(2)  # the reading less the estimate
@@ -85,9 +84,6 @@ class Tracker:
         return self._calm >= _CALM and self.believed == self.time
 
     def read(self, clock: Clock, angles: Array | None, speeds: Array | None) -> None:
-        if self._reversal is not None:
-            found = self.filter if self.is_found else None
-            self._reversal.advance(found, self.time, clock.now, clock.jitter)
         since, self.time = self.time, clock.now
         if self.is_found:
             self.filter.predict(since, self.time, clock.jitter)
@@ -109,12 +105,10 @@ class Tracker:
         return self.filter.moved(self.filter.z, self.time, time + self._delay)
 
     def _take(self, angles: Array, speeds: Array | None) -> None:
-        surprise, z = self.filter.surprise(angles), self.filter.z
-        if self._reversal is not None:
-            self.reversed_joints = self._reversal.reversed_joints(self.time, angles, z, surprise)
+        z = self.filter.z
         if self.believed == -math.inf and not self._doubted:
             self._start_at_rest(angles, speeds)
-        elif self.is_found and self._believes(surprise):
+        elif self.is_found and self._believes(angles):
             self.filter.correct(angles)
         elif not self._start_again(angles):
             return
@@ -125,9 +119,9 @@ class Tracker:
         if self.believed == self.time:
             self._residual = wrap(angles - z[:2] - z[ZEROS:])
 
-    def _believes(self, surprise: Surprise) -> bool:
+    def _believes(self, angles: Array) -> bool:
         """Judge a reading, and keep count of the surprises."""
-        nis, _, distance, spread = surprise
+        nis, distance, spread = self.filter.surprise(angles)
         noise = math.sqrt(self._design.angle_variance)
         if spread > _VAGUE + 2 * noise or not distance < RESTART_DISTANCE + 6 * (spread + noise):
             return False
@@ -243,10 +237,11 @@ class Extrapolator:
         expected = self.angles_at(clock.now) if self._times else np.zeros(2)
         jump = wrap(angles - expected)
         is_calm = len(self._times) == 3 and not self._has_doubted
-        self._has_doubted = is_calm and max(map(abs, jump.tolist())) > _JUMP
+        turn = _largest(self._speeds) * (clock.now - self.believed)
+        self._has_doubted = is_calm and _largest(jump) > _JUMP + turn
         if not self._has_doubted:
             self._believe(clock.now, expected + jump)
-        if max(map(abs, self._speeds.tolist())) > self._fastest:  # it has miscounted the turns
+        if _largest(self._speeds) > self._fastest:  # it has miscounted the turns
             self._times, self._speeds, self._bend = [], np.zeros(2), np.zeros(2)
             self._believe(clock.now, self._angles)
 
@@ -262,3 +257,8 @@ class Extrapolator:
     def angles_at(self, time: float) -> Array:
         speeds = self._speeds + self._bend * (time - self._times[-2:][0])
         return self._angles + speeds * (time - self._times[-1])
+
+
+def _largest(pair: Array) -> float:
+    """Python does this faster than NumPy, for so few numbers."""
+    return max(map(abs, pair.tolist()))

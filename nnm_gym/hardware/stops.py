@@ -60,7 +60,7 @@ class Stops:
 
     def reset(self) -> None:
         self._freezes = [_FreezeTest(self._task, joint) for joint in range(2)]
-        self._misfit = MisfitTest(self._task.rig)
+        self._misfit = MisfitTest(self._task.rig, max(self._task.torque_limit))
         self._first_angles: Array | None = None
         self._lost_since: float | None = None
         self._needless_work = 0.0  # J
@@ -73,7 +73,7 @@ class Stops:
                 return frozen
             if seen.clock.is_coarse:
                 return "The clock is too coarse for the control step. Use time.perf_counter()."
-            for test in (self._reversed, self._contradiction, self._long_loss, self._runaway):
+            for test in (self._contradiction, self._long_loss, self._runaway):
                 if fault := test(seen):
                     return fault + self._other_causes(seen)
         state = seen.senses.state
@@ -83,11 +83,12 @@ class Stops:
         if seen.raw is None:
             return None
         now, raw, state = seen.clock.now, seen.raw.tolist(), seen.senses.state
-        speeds = [0.0, 0.0] if state is None else state[2:].tolist()
+        speeds = [0.0, 0.0] if state is None else state.tolist()[2:]
+        is_driven = max(map(abs, seen.torques.tolist())) > max(self._task.torque_limit) / 2
         joints = [
             joint
             for joint, test in enumerate(self._freezes)
-            if test.is_frozen(now, raw, speeds[joint], seen.torques, seen.tracker)
+            if test.is_frozen(now, raw, speeds[joint], is_driven, seen.tracker)
         ]
         if not joints:
             return None
@@ -97,17 +98,15 @@ class Stops:
             "joint."
         )
 
-    def _reversed(self, seen: Evidence) -> str | None:
-        if seen.tracker is None or not seen.tracker.reversed_joints:
-            return None
-        return (
-            f"The pendulum moves against the torque of the {_named(seen.tracker.reversed_joints)} "
-            "motor. Check that a positive torque makes that joint's angle grow, that the encoders "
-            "are not swapped or backwards and count in rad, and that the joint runs freely."
-        )
-
     def _contradiction(self, seen: Evidence) -> str | None:
-        if not self._misfit.is_misfit(seen.clock.now, seen.angles, seen.torques, seen.model):
+        self._misfit.read(seen.clock.now, seen.angles, seen.torques, seen.model)
+        if joints := self._misfit.reversed_joints:
+            return (
+                f"The pendulum moves against the torque of the {_named(joints)} motor. Check that "
+                "a positive torque makes that joint's angle grow, that the encoders are not "
+                "swapped or backwards and count in rad, and that the joint runs freely."
+            )
+        if not self._misfit.is_misfit:
             return None
         return (
             "The readings keep contradicting what the torques should do. Check that the encoders "
@@ -163,11 +162,8 @@ class Stops:
                 f" Check also whether the encoder of the {_named(still)} is frozen, since its "
                 "reading stands still."
             )
-        if seen.clock.is_uneven:
-            text += (
-                f" The times are uneven by {1000 * seen.clock.jitter:.2g} ms, so the cause may be "
-                "a clock that is too coarse: use time.perf_counter()."
-            )
+        if seen.clock.is_rounded:
+            text += " The cause may also be a clock that is too coarse: use time.perf_counter()."
         return text
 
     def _beyond_limits(self, state: Array) -> str | None:
@@ -216,14 +212,14 @@ class _FreezeTest:
         return self._time - self._changed >= _FROZEN_TIME
 
     def is_frozen(
-        self, now: float, raw: list[float], speed: float, torques: Array, tracker: Tracker | None
+        self, now: float, raw: list[float], speed: float, is_driven: bool, tracker: Tracker | None
     ) -> bool:
-        """Look at the raw readings, given the joint's speed and the torques since the last ones."""
+        """Look at the raw readings, given the joint's speed and whether a torque was strong."""
         joint, other = self._joint, 1 - self._joint
         self._first = self._first or raw
         if raw != self._last:
             self._driven = 0.0
-        elif np.abs(torques).max() > self._limit / 2:
+        elif is_driven:
             self._driven += now - self._time
         if raw[joint] != self._last[joint]:
             self._note_change(now, raw[joint], speed, tracker)

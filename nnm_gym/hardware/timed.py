@@ -1,8 +1,5 @@
 """The Kalman filter for readings at any times, with the encoders' zeros as two more unknowns."""
 
-import copy
-from typing import NamedTuple
-
 import numpy as np
 
 from nnm_gym.estimation import steps
@@ -21,15 +18,6 @@ _IMPOSSIBLE_FRICTION = 0.1
 _START = 2  # a command is a row of two torques in N·m, and the time in s from which they act
 
 
-class Surprise(NamedTuple):
-    """How a reading compares with the prediction."""
-
-    nis: float  # the normalised innovation squared
-    log_volume: float  # the logarithm of the determinant of the innovation's covariance
-    distance: float  # rad, the larger of the two innovations
-    spread: float  # rad, the larger of the two predictions' standard deviations
-
-
 class TimedFilter:
     """The estimate at one moment, and the latest commands.
 
@@ -39,7 +27,7 @@ class TimedFilter:
     """
 
     def __init__(self, design: Plain, limit: Array) -> None:
-        self._design, self._limit, self._signs = design, limit, np.ones(2)
+        self._design, self._limit = design, limit
         self._commands = np.tile([0, 0, -np.inf], (QUEUE, 1))  # the newest first
         self.reset()
 
@@ -48,12 +36,6 @@ class TimedFilter:
         self.z = np.zeros(FULL_SIZE)
         self.covariance = np.diag(np.append(np.zeros(SIZE), [_ZERO_STD**2] * 2))
         self.forget_parameters()
-
-    def rival(self, signs: Array) -> "TimedFilter":
-        """A copy whose motors give `signs` times the commands, which it shares with this filter."""
-        other = copy.copy(self)
-        other.z, other.covariance, other._signs = self.z.copy(), self.covariance.copy(), signs
-        return other
 
     def command(self, start: float, torques: Array) -> None:
         self._commands[1:] = self._commands[:-1]
@@ -73,16 +55,22 @@ class TimedFilter:
     def moved(self, z: Array, since: float, until: float) -> Array:
         """Return a vector such as `z`, with its state advanced from one time to another."""
         z, no_slopes = z.copy(), np.empty((0, COLUMNS))
-        _follow(self._design, z, self._commands, self._signs, (since, until), no_slopes)
+        _follow(self._design, z, self._commands, (since, until), no_slopes)
         return z
 
     def predict(self, since: float, until: float, jitter: float) -> None:
         """Advance the estimate. The newest command may have set in `jitter` s early or late."""
-        estimate, motors = (self.z, self.covariance), (self._limit, self._commands, self._signs)
+        estimate, motors = (self.z, self.covariance), (self._limit, self._commands)
         _predict(self._design, estimate, motors, (since, until), jitter)
 
-    def surprise(self, angles: Array) -> Surprise:
-        return Surprise(*_surprise(self._design, self.z, self.covariance, angles))
+    def surprise(self, angles: Array) -> tuple[float, float, float]:
+        """Compare a reading with the prediction.
+
+        Returns:
+            The normalised innovation squared, the larger of the two innovations, and the larger of
+                the predictions' standard deviations. The last two are in rad.
+        """
+        return _surprise(self._design, self.z, self.covariance, angles)
 
     def correct(self, angles: Array) -> None:
         """Take a reading into the estimate. If it is a surprise, a push is assumed."""
@@ -99,9 +87,7 @@ def _forget_parameters(fields: Plain, limit: Array, z: Array, covariance: Array)
 
 
 @compiled
-def _follow(
-    fields: Plain, z: Array, commands: Array, signs: Array, span: Plain, slopes: Array
-) -> None:
+def _follow(fields: Plain, z: Array, commands: Array, span: Plain, slopes: Array) -> None:
     """Advance the state from one time to another, under the commands that act in between."""
     design, (since, until) = Design(*fields), span
     low, high = min(since, until), max(since, until)
@@ -111,15 +97,14 @@ def _follow(
         ends = min(commands[age - 1, _START], high) if age else high
         if ends > begins:
             duration = ends - begins if until > since else begins - ends
-            torques = signs * commands[age, :_START]
-            advance(z, design.known, torques, duration, design.longest_step, slopes)
+            advance(z, design.known, commands[age, :_START], duration, design.longest_step, slopes)
 
 
 @compiled
 def _predict(fields: Plain, estimate: Plain, motors: Plain, span: Plain, jitter: float) -> None:
-    (z, covariance), (limit, commands, signs) = estimate, motors
+    (z, covariance), (limit, commands) = estimate, motors
     design, slopes, speeds = Design(*fields), steps.new_slopes(), (z[2], z[3])
-    _follow(fields, z, commands, signs, span, slopes)
+    _follow(fields, z, commands, span, slopes)
     variances = np.empty(2)
     for k in range(2):
         doubt = (commands[0, k] - commands[1, k]) * (jitter / design.dt)
@@ -134,8 +119,8 @@ def _surprise(fields: Plain, z: Array, covariance: Array, angles: Array) -> Plai
         zero = ZEROS + k
         distance = max(distance, abs(wrap(angles[k] - z[k] - z[zero])))
         largest = max(largest, covariance[k, k] + 2 * covariance[k, zero] + covariance[zero, zero])
-    nis, log_volume = steps.update(design, angles, z.copy(), covariance.copy(), FULL_SIZE)
-    return nis, log_volume, distance, np.sqrt(largest)
+    nis = steps.update(design, angles, z.copy(), covariance.copy(), FULL_SIZE)
+    return nis, distance, np.sqrt(largest)
 
 
 @compiled

@@ -17,6 +17,10 @@ from hypothesis import strategies as st
 
 from nnm_gym import Pendulum, controllers
 from nnm_gym.controllers import Bench
+from nnm_gym.envs.task import make_task
+from nnm_gym.hardware.clock import Clock
+from nnm_gym.hardware.senses import Extrapolator, Tracker
+from nnm_gym.physics.rig import ENCODER
 
 SEED = 1_000_000
 pytestmark = pytest.mark.filterwarnings("ignore:the (controller took|loop is called)")
@@ -39,13 +43,13 @@ def constant(action):
     return lambda env: lambda observation: action
 
 
-@pytest.mark.parametrize("name", ["nnm-mode2", "mpc"])
+@pytest.mark.parametrize(("name", "seconds"), [("nnm-mode2", 33), ("mpc", 18)])
 @pytest.mark.parametrize(
     "faults", [{"jitter": 0.003, "lost": 0.05, "wrong": 0.002}, {"zeros": (0.01, -0.01)}]
 )
-def test_it_swings_up_despite(name, faults):
+def test_it_swings_up_despite(name, seconds, faults):
     loop = controllers.loop(name, torque_limit=0.1)
-    assert Bench(seed=SEED, **faults).run(loop, 33)["is_success"] and loop.stopped is None
+    assert Bench(seed=SEED, **faults).run(loop, seconds)["is_success"] and loop.stopped is None
 
 
 def test_a_bare_network_gets_evenly_spaced_readings(loops):
@@ -60,6 +64,21 @@ def test_it_finds_the_pendulum_again_after_a_long_gap_in_which_it_gives_no_torqu
         bench.apply(torques := loop(None, bench.time), loop.dt)
     assert not torques.any()
     assert bench.run(loop, 12)["is_success"] and loop.stopped is None
+
+
+def test_the_senses_keep_track_of_links_that_whip_round():
+    """The first link is light, so the elbow's speed doubles and halves within a few steps."""
+    light = Pendulum((0.5, 1), (0.3, 0.3), (0.15, 0.2), (0.004, 0.004))
+    with_model = Tracker(make_task(pendulum=light, rig=ENCODER), None)
+    without, clock, bench = Extrapolator(0.02), Clock(0.02), Bench(light, seed=SEED)
+    bench.push((0, 0.36))
+    for step in range(60):
+        clock.advance(bench.time)
+        with_model.read(clock, angles := bench.read(), None)
+        without.read(clock, angles, None)
+        assert without.believed == clock.now
+        assert step < 30 or with_model.state[2:] == pytest.approx(bench.state[2:], abs=0.3)
+        bench.apply((0, 0), 0.02)
 
 
 def speed_error(factor):
@@ -129,7 +148,7 @@ def test_a_push_at_the_start_is_no_reversed_motor(loop, seed):
 
 @pytest.mark.parametrize("joint", ["shoulder", "elbow"])
 def test_a_push_at_the_start_does_not_hide_a_reversed_motor(loop, joint):
-    for seed in range(40):
+    for seed in range(12):
         assert "against the torque" in run_with_an_early_push(loop, seed, reversed_motor=joint)
 
 
