@@ -1,8 +1,21 @@
-"""Measure the control loop on the simulated bench, behind the encoder rig.
+"""Measure the control loop on `Bench`, at 50 Hz with the encoder rig. It writes docs/data/loop-*.
 
     python scripts/loop.py [faults] [stops] [sound]
 
 With no argument it does all of these.
+
+faults: The median swing-up time in s, and the successes. Bad readings come up to 3 ms early or
+late, 5% of them are lost, and one in 500 is a random angle. With zeros, each encoder is off by up
+to 10 mrad.
+
+stops: The longest time from a fault to the stop, and the highest true speed, over 20 seeds for each
+form of the fault, at 0.5 N·m. An encoder freezes after 1.5 s, and every other fault is there from
+the start. The friction is dry, up to 40% of the limit, and unknown to the loop.
+
+sound: The stops in runs of 10 s on 51 random pendulums, with motors of 2% to 100% of the gravity
+torque. The masses are up to 5% off. The dry friction is up to 40% of the limit or 10% of the
+gravity torque, whichever is less. A push comes each second on average. It is at most what the
+motors give in 0.2 s, and at most what 2% of the gravity torque gives in a second.
 """
 
 import logging
@@ -14,21 +27,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pages import DOCS, publish
+from pages import write_csv
 
 from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.envs.randomisation import random_pendulum
 from nnm_gym.envs.task import STAY, make_task
 from nnm_gym.support.parallel import Pool, open_pool
-from nnm_gym.support.table import markdown_grid
 
-PAGE = DOCS / "pendulum-results.md"
-NAMES, SEEDS = ("nnm-mode2", "mpc"), range(20)
+Grid = tuple[list[str], list[list[Any]]]  # a header and rows
+
+# The tests for faults were developed on other seeds than these.
+SEEDS, FIRST_SOUND_SEED = range(500, 520), 8000
+NAMES = "nnm-mode2", "mpc"
 BAD_READINGS: dict[str, Any] = {"jitter": 0.003, "lost": 0.05, "wrong": 0.002}
 LARGEST_ZERO = 0.01  # rad
 FAULTS = [*(("bad readings", x) for x in (0.5, 0.2, 0.1)), *(("zeros", x) for x in (0.1, 0.02))]
 GUARDED = (*NAMES, "adaptive")
-STOP_SEEDS, STOP_SECONDS = range(300, 320), 20
+STOP_SECONDS = 20
 FROZEN_FROM = 1.5  # s; each controller then swings widely, far from the top
 MISREADINGS: dict[str, list[Callable[[Any], Any]]] = {
     "a backwards encoder": [lambda q: q * (-1, 1), lambda q: q * (1, -1), np.negative],
@@ -40,7 +55,6 @@ MISREADINGS: dict[str, list[Callable[[Any], Any]]] = {
 STOPS = [*MISREADINGS, "a reversed motor", "a reversed motor, with friction"]
 STOPS += ["a dead encoder", "a frozen encoder"]
 SOUND_PENDULUMS, LIMITS_ON_EACH, RUNS_AT_EACH, SOUND_SECONDS = 17, 5, 4, 10
-FIRST_SOUND_SEED = 5000  # the tests for faults were developed on other pendulums
 
 
 def run(bench: controllers.Bench, loop: controllers.Loop, seconds: float) -> None:
@@ -61,14 +75,14 @@ def swing_up_time(job: tuple[str, str, float, int]) -> float:
     return np.inf if loop.stopped else bench.info["swing_up_time"]
 
 
-def faults(pool: Pool) -> str:
+def faults(pool: Pool) -> Grid:
     jobs = [(name, *case, seed) for name in NAMES for case in FAULTS for seed in SEEDS]
     found, rows = dict(pool.run(swing_up_time, jobs)), []
     for name in NAMES:
         cells = [np.array([found[name, *case, seed] for seed in SEEDS]) for case in FAULTS]
         texts = (f"{np.median(x):.2f} ({np.isfinite(x).sum()}/{len(x)})" for x in cells)
-        rows.append([f"`{name}`", *(text.replace("inf", "∞") for text in texts)])
-    return markdown_grid(["", *(f"{fault}, {limit} N·m" for fault, limit in FAULTS)], rows)
+        rows.append([name, *(text.replace("inf", "∞") for text in texts)])
+    return ["", *(f"{fault}, {limit} N·m" for fault, limit in FAULTS)], rows
 
 
 def faulty_benches(fault: str, seed: int) -> list[tuple[controllers.Bench, Any]]:
@@ -88,7 +102,7 @@ def worst_stop(job: tuple[str, str]) -> tuple[float, float]:
     name, fault = job
     loop, times, peak = controllers.loop(name), [], 0.0
     logging.getLogger("nnm_gym").setLevel(logging.ERROR)
-    for bench, misread in (x for seed in STOP_SEEDS for x in faulty_benches(fault, seed)):
+    for bench, misread in (x for seed in SEEDS for x in faulty_benches(fault, seed)):
         loop.reset()
         while bench.time < STOP_SECONDS and not (loop.stopped or bench.info["is_success"]):
             with warnings.catch_warnings(action="ignore"):
@@ -98,14 +112,14 @@ def worst_stop(job: tuple[str, str]) -> tuple[float, float]:
     return max(times), peak
 
 
-def stops(pool: Pool) -> str:
+def stops(pool: Pool) -> Grid:
     found = dict(pool.run(worst_stop, [(name, x) for name in GUARDED for x in ("none", *STOPS)]))
     rows = [["a sound swing-up", *(f"{found[name, 'none'][1]:.0f} rad/s" for name in GUARDED)]]
     rows += [
         [fault, *("{:.1f} s, {:.0f} rad/s".format(*found[name, fault]) for name in GUARDED)]
         for fault in STOPS
     ]
-    return markdown_grid(["", *(f"`{name}`" for name in GUARDED)], rows)
+    return ["", *GUARDED], rows
 
 
 def usable_pendulum(name: str, random: np.random.Generator) -> Pendulum:
@@ -145,7 +159,7 @@ def false_stops(job: tuple[str, int]) -> list[str]:
     return reasons
 
 
-def sound(pool: Pool) -> str:
+def sound(pool: Pool) -> Grid:
     counts = dict.fromkeys(GUARDED, 0)
     jobs = [
         (name, FIRST_SOUND_SEED + k * SOUND_PENDULUMS + n)
@@ -157,7 +171,7 @@ def sound(pool: Pool) -> str:
         for reason in reasons:
             print(reason)
     runs = SOUND_PENDULUMS * LIMITS_ON_EACH * RUNS_AT_EACH
-    return markdown_grid(["", "runs", "stops"], [[f"`{x}`", runs, n] for x, n in counts.items()])
+    return ["", "runs", "stops"], [[name, runs, count] for name, count in counts.items()]
 
 
 if __name__ == "__main__":
@@ -166,4 +180,4 @@ if __name__ == "__main__":
         raise SystemExit(__doc__)
     with open_pool() as pool:
         for name in sys.argv[1:] or measures:
-            publish(PAGE, name, measures[name](pool))
+            write_csv(f"loop-{name}", *measures[name](pool))

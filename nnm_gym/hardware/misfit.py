@@ -35,8 +35,8 @@ _SPAN = len(_SMOOTHING) + 1  # the intervals that one equation covers, and so on
 _EQUATIONS = 75  # for each joint; they cover 1.5 s at 50 Hz
 _REVIEW = 5  # readings from one look at the equations to the next
 _MISFIT = 0.65  # the share of a joint's equations that must fail; it would take about nine pushes
-# A motor is reversed if this many fewer equations then fail. That would take three pushes that each
-# look like its reversal. One that is off by under `_FAILED` of its tolerance counts in part.
+# A motor is reversed if this many fewer equations fail with its torque reversed. That would take
+# three pushes. An equation that is off by under `_FAILED` of its tolerance counts in part.
 _REVERSED, _FAILED = 13, 0.5
 
 # An equation may be off by this share of its torques, for what our model leaves out. The midpoint
@@ -106,7 +106,7 @@ class MisfitTest:
 
     def _moved_against_motors(self, equations: Equations, model: Pendulum) -> list[int]:
         nominal = _unknowns_of(model)
-        weights = equations.is_usable / (_FAILED * self._tolerances(nominal, equations))
+        weights = equations.is_usable / (_FAILED * self._tolerances(nominal, equations) + 1e-12)
         as_given, as_reversed = _failures(equations.rows, weights, nominal, self._limit).min(axis=0)
         return np.flatnonzero(as_given - as_reversed >= _REVERSED).tolist()
 
