@@ -51,7 +51,7 @@ def _acceleration(
     )
 
 
-def rk4_step(
+def _rk4_step(
     z: Array, known: KnownParameters, x: State, torque: Array, h: float
 ) -> tuple[State, State]:
     """Take one RK4 step, and return the states at its middle and at its end."""
@@ -117,7 +117,7 @@ def advance(
     steps, local = math.ceil(abs(duration) / longest - 1e-9), np.empty((2, COLUMNS))
     x = z[0], z[1], z[2], z[3]
     for _ in range(steps):
-        middle, x = rk4_step(z, known, x, torque, duration / steps)
+        middle, x = _rk4_step(z, known, x, torque, duration / steps)
         if len(slopes):
             _acceleration_slopes(z, known, middle, torque, local)
             _propagate_jacobian(local, duration / steps, slopes)

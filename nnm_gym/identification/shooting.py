@@ -7,17 +7,19 @@ time and memory grow only linearly with the length of the recording.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
-from nnm_gym.estimation.motion import SIZE, rk4_step
 from nnm_gym.estimation.regression import Track
 from nnm_gym.identification.space import DELAY, Space, r_factor
-from nnm_gym.physics.dynamics import regularisers_of
+from nnm_gym.physics import lanes
+from nnm_gym.physics.dynamics import DryFriction, regularisers_of, trig_of
 from nnm_gym.physics.jit import compiled
+from nnm_gym.physics.lanes import LANES, STATE, TORQUE
 from nnm_gym.physics.pendulum import Coefficients
 from nnm_gym.support.checks import Array
 
@@ -65,10 +67,9 @@ class Windows(NamedTuple):
 
     def residuals(self, terms: Array, starts: Array, torques: Array) -> Array:
         """Simulate the env's dynamics. Return its angles minus the measured, (n, samples, 2)."""
-        z = np.zeros(SIZE)
-        z[4:] = np.delete(terms, 7)
-        known = float(terms[7]), *regularisers_of(Coefficients(*terms[:8].tolist()))
-        residuals = _simulate(z, known, starts, torques, *self._steps()) - self.measured
+        c = Coefficients(*terms[:8].tolist())
+        dry = DryFriction(*terms[8:].tolist(), *regularisers_of(c))
+        residuals = _simulate(c, dry, starts, torques, *self._steps()) - self.measured
         return np.fmax(np.fmin(residuals, _MAX_RESIDUAL), -_MAX_RESIDUAL)  # NaN too
 
     def misses(self, terms: Array, delay: float) -> Array:
@@ -95,17 +96,26 @@ def windows_of(track: Track, duration: float, overlap: int = 1) -> Windows:
     return Windows(track, firsts, np.arange(0, length + 1, stride))
 
 
-@compiled
+@partial(compiled, fastmath={"contract"})
 def _simulate(
-    z: Array, known: tuple[float, float, float], starts: Array, torques: Array, h: float, steps: int
+    c: Coefficients, dry: DryFriction, starts: Array, torques: Array, h: float, steps: int
 ) -> Array:
+    """The angles at the start of each window and after every `steps` steps, in SIMD lanes."""
     angles = np.empty((len(starts), torques.shape[1] // steps + 1, 2))
-    for i in range(len(starts)):
-        x = starts[i, 0], starts[i, 1], starts[i, 2], starts[i, 3]
-        for sample in range(angles.shape[1]):
-            for k in range(steps * (sample > 0)):
-                x = rk4_step(z, known, x, torques[i, (sample - 1) * steps + k], h)[1]
-            angles[i, sample, 0], angles[i, sample, 1] = x[0], x[1]
+    work = np.zeros(lanes.FREE)
+    for first in range(0, len(starts), LANES):
+        rows = range(first, min(first + LANES, len(starts)))
+        for n in rows:
+            x = starts[n, 0], starts[n, 1], starts[n, 2], starts[n, 3]
+            lanes.set_lane(work, n - first, x, trig_of(x[0], x[1]), 0.0, 0.0, h)
+            angles[n, 0, 0], angles[n, 0, 1] = x[:2]
+        for k in range(torques.shape[1]):
+            for i, n in enumerate(rows):
+                work[TORQUE + i], work[TORQUE + LANES + i] = torques[n, k, 0], torques[n, k, 1]
+            lanes.step_lanes(c, dry, work, len(rows), 1)
+            sample = k // steps + 1  # which its last step leaves right
+            for i, n in enumerate(rows):
+                angles[n, sample, 0], angles[n, sample, 1] = lanes.read(work, STATE + i)[:2]
     return angles
 
 
