@@ -177,7 +177,7 @@ class AdaptiveController(StagedController):
         own["estimate"][:5], own["estimate"][5:7] = estimator["links"], estimator["damping"]
         own["estimate"][8:] = estimator["friction"]
         own["stage"] = PLAN + mpc._stages[0]
-        return action
+        return action.astype(float)
 
     def _review(self, own: Record, limit: Array) -> None:
         """Take up a model, bring it up to date, or drop it."""

@@ -68,7 +68,7 @@ class Windows(NamedTuple):
     def residuals(self, terms: Array, starts: Array, torques: Array) -> Array:
         """Simulate the env's dynamics. Return its angles minus the measured, (n, samples, 2)."""
         c = Coefficients(*terms[:8].tolist())
-        dry = DryFriction(*terms[8:].tolist(), *regularisers_of(c))
+        dry = DryFriction(float(terms[8]), float(terms[9]), *regularisers_of(c))
         residuals = _simulate(c, dry, starts, torques, *self._steps()) - self.measured
         return np.fmax(np.fmin(residuals, _MAX_RESIDUAL), -_MAX_RESIDUAL)  # NaN too
 
