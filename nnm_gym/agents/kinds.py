@@ -71,8 +71,9 @@ def _adapted(agent: Any, named: View) -> Entrant:
 
 def existing(path: Path) -> Path | None:
     """The agent's file: `path`, or that plus `.zip`, or the one in a run's folder."""
-    of_a_run = [path / "agent.npz", *sorted(path.glob(f"{OUR_IDS}.zip")), path / "best_model.zip"]
-    found = next(filter(Path.is_file, [path, Path(f"{path}.zip"), *of_a_run]), None)
+    of_ours = path / "agent.npz", path / "last.npz"
+    of_the_zoo = *sorted(path.glob(f"{OUR_IDS}.zip")), path / "best_model.zip"
+    found = next(filter(Path.is_file, [path, Path(f"{path}.zip"), *of_ours, *of_the_zoo]), None)
     if found is None and path.is_dir():
         raise InputError(f"{path} is not a run folder of nnm-gym train or RL Zoo; pass a file")
     return found

@@ -25,7 +25,10 @@ _SWING_UP_BASELINES = [
     *("ppo-no-aids", "sac-no-aids", "ppo-curriculum"),
 ]
 _LADDER_BASELINES = list(dict.fromkeys([*_SWING_UP_BASELINES, "adaptive", *MODEL_FREE]))
-_MAIN = ("nnm-mode2", "mpc", "fvi", "ppo-curriculum", "ppo-stock", "world-model")
+_MAIN = (
+    *("nnm-mode2", "min-time", "mpc", "fvi"),
+    *("ppo-curriculum", "ppo-sparse", "ppo-stock", "world-model"),
+)
 _ANYWHERE_BASELINES = [name for name in _LADDER_BASELINES if name in _MAIN]
 _BARE_NETWORKS = ("ppo", "sac", "ppo-no-aids", "sac-no-aids", "ppo-curriculum")
 _ENCODER_BASELINES = [

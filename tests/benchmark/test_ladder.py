@@ -114,7 +114,7 @@ def test_a_pattern_gives_each_limit_its_own_agents(cli):
     for limit, seed in ((4, 0), (4, 1), (2, 0)):
         Path(f"runs/{limit}/{seed}").mkdir(parents=True)
         shutil.copyfile(seed_file(limit, seed), f"runs/{limit}/{seed}/last.npz")
-    flags = "--agent runs/{limit}/*/last.npz --name mine --workers 1 --out results"
+    flags = "--agent runs/{limit}/* --name mine --workers 1 --out results"
     cli(f"benchmark --suite ladder -c none --seeds 1 {flags}")
     before = episodes("results")
     ladder({"mine": {4: [seed_file(4), seed_file(4, 1)], 2: seed_file(2)}}, seeds=1, out="results")
@@ -158,6 +158,21 @@ def test_from_anywhere_the_worse_half_counts_so_that_no_lucky_start_can():
     assert score(record + record) == score(lucky + record) == pytest.approx(100 / 8)
     assert score(lucky + [np.inf] * 10) == 0
     assert score(lucky + slow[:5] + [np.inf] * 5, record + record) == pytest.approx(62.5 / 8)
+
+
+def test_the_published_scores_from_anywhere_follow_from_their_episodes():
+    results = benchmark.run("ladder-anywhere", published=True, workers=1)
+    assert all(x.published and x.condition.task.start == "anywhere" for x in results.cells)
+    points = np.zeros((5, 8, 20))
+    for x in results.episodes():
+        if x["controller"] == "ppo-curriculum":
+            rung = list(REFERENCE_TIMES).index(limit := x["shoulder_limit"])
+            points[x["agent"], rung, x["seed"]] = 100 * REFERENCE_TIMES[limit] / x["swing_up_time"]
+    expected = np.sort(points)[..., :10].mean(axis=2)
+    assert results.scores()["ppo-curriculum"] == pytest.approx(expected)
+    assert results.score("ppo-curriculum").value == pytest.approx(expected.mean())
+    with pytest.raises(ValueError, match="no score from hanging"):
+        results.score("mpc", "ladder")
 
 
 def test_a_folder_of_both_ladders_keeps_them_apart_and_enters_the_first(cli):

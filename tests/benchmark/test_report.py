@@ -14,7 +14,6 @@ from matplotlib.colors import to_hex
 from nnm_gym import ENV_ID, benchmark, controllers
 from nnm_gym.benchmark.statistics import Estimate, paired
 
-pytestmark = pytest.mark.figures
 RUN = {"controllers": ["zero"], "torque_limits": [0.5], "seeds": 1, "time_limit": 0.1, "workers": 1}
 TABLES = ("summary.md", "summary.tex", "summary.csv", "report.html")
 
@@ -28,6 +27,7 @@ def folder(tmp_path_factory):
     return out
 
 
+@pytest.mark.figures
 def test_figures_are_files_as_wide_as_a_column(folder):
     names = {path.name for path in (folder / "figures").iterdir()}
     kinds = ("times", "costs", "trajectories")
@@ -136,6 +136,7 @@ def test_an_absurd_batch_is_refused():
         gym.make_vec(ENV_ID, 10**10, backend="numba")
 
 
+@pytest.mark.figures
 def test_a_figure_names_the_rows_that_it_cannot_draw(folder):
     for name in ("times", "costs"):
         note = " ".join(benchmark.Results(folder).plot(name).get_suptitle().split())
@@ -144,6 +145,7 @@ def test_a_figure_names_the_rows_that_it_cannot_draw(folder):
     assert "from hanging at 0.5 N·m" in benchmark.Results(folder).plot("times").axes[0].get_ylabel()
 
 
+@pytest.mark.figures
 def test_a_figure_of_two_limits_with_the_same_mean_is_not_labelled_with_one_of_them():
     limits = [(0.75, 0.25), 0.5]
     run = {"controllers": ["nnm-mode2"], "torque_limits": limits, "seeds": 1, "workers": 1}
@@ -163,6 +165,7 @@ def with_times(times, limits):
 
 
 @pytest.mark.parametrize("limits", [[0.5], [0.5, 0.3]])
+@pytest.mark.figures
 def test_an_interval_that_includes_failure_runs_off_the_top(limits):
     results = with_times({"sure": (3, 2, 9), "unsure": (5, 4, np.inf)}, limits)
     (axes,) = results.plot("times").axes
@@ -173,6 +176,7 @@ def test_an_interval_that_includes_failure_runs_off_the_top(limits):
 
 
 @pytest.mark.parametrize("limits", [[0.5], [0.5, 0.3]])
+@pytest.mark.figures
 def test_a_figure_shows_a_name_as_typed(limits):
     names = ["_hidden", r"$\nothing$"]
     figure = with_times(dict.fromkeys(names, (2, 1, 3)), limits).plot("times")
@@ -181,6 +185,7 @@ def test_a_figure_shows_a_name_as_typed(limits):
     assert [text.get_text().strip() for text in texts] == names
 
 
+@pytest.mark.figures
 def test_every_row_has_its_own_colour_and_each_robot_its_own_figure():
     results = with_times({f"ppo+{k}": (2, 1, 3) for k in range(21)}, [(0, 1), (1, 0)])
     assert len(results.plot("times-acrobot").axes[0].lines) == 8

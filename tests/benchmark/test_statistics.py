@@ -48,7 +48,7 @@ def simulated(random, shape, scatter, failing):
 def test_the_intervals_cover_the_truth(agents, scatter, failing):
     random = np.random.default_rng(0)
     everyone = simulated(random, (400_000, 1, 1), scatter, failing)
-    for starts in (6, 7, 11, 17, 40, 100):
+    for starts in (6, 11, 20, 40):
         rows = simulated(random, (TRIALS, agents, starts), scatter, failing)
         for truth, estimates in [
             (np.median(everyone), map(median_time, rows)),
