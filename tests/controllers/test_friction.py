@@ -86,20 +86,22 @@ def test_a_new_episode_forgets_the_friction():
 
 @pytest.mark.parametrize("name", ["nnm-mode2", "nnm-lp", "min-time", "sac-lqr"])
 def test_it_is_what_makes_the_swing_up_work_on_rough_joints(name):
-    env = make(pendulum=replace(ROUGH, friction=(0.2, 0.2)))
+    env = make(pendulum=replace(ROUGH, friction=(0.2, 0.2)), backend="numba")
     for on in (True, False):
         policy = controllers.make(name, make(), compensate_friction=on)
         assert play(env, policy)["is_success"] == on
 
 
 def test_a_symmetric_network_alone_sticks_at_the_bottom_and_nowhere_else():
-    env, policy = make(pendulum=ROUGH, time_limit=15), controllers.make("ppo", make())
+    env = make(pendulum=ROUGH, time_limit=15, backend="numba")
+    policy = controllers.make("ppo", make())
     assert play(env, policy)["energy"] < 1e-3
     assert play(env, policy, options={"state": [0.3, 0, 0, 0]})["is_success"]
 
 
 def test_the_loop_that_drops_the_state_compensates_too():
-    env, policy = make(pendulum=ROUGH, time_limit=15), controllers.make("min-time", make())
+    env = make(pendulum=ROUGH, time_limit=15, backend="numba")
+    policy = controllers.make("min-time", make())
     for seed in range(2):
         observation, truncated = env.reset(seed=seed)[0], False
         while not truncated:

@@ -90,7 +90,7 @@ def test_min_time_uses_the_best_plan_that_fits_and_says_so():
 
 @pytest.mark.parametrize("name", ["nnm-mode1", "nnm-mode2", "min-time"])
 def test_knocked_off_the_top_it_comes_back(name):
-    env = make(start="upright", time_limit=40)
+    env = make(start="upright", time_limit=40, backend="numba")
     policy, stages = controllers.make(name, env), []
     observation, state = env.reset(seed=0)[0], None
     for step in range(2000):
