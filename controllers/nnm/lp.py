@@ -118,11 +118,12 @@ def _reallocate(
             continue
         own.peak_load = 0  # the paper's stabiliser is not acting
 
-        probe1, probe2, steps = _PROBE * limit[0], _PROBE * limit[1], tube.action_steps
-        now = distance(c, chart, tube, x)
-        coasting = distance(c, chart, tube, forecast(c, x, NO_TORQUE, dt, steps))
-        probed1 = distance(c, chart, tube, forecast(c, x, (probe1, 0.0), dt, steps))
-        probed2 = distance(c, chart, tube, forecast(c, x, (0.0, probe2), dt, steps))
+        probe1, probe2, distances = _PROBE * limit[0], _PROBE * limit[1], np.empty(4)
+        # One call in a loop compiles much sooner than four, since each is inlined.
+        for k, torque in enumerate((NO_TORQUE, NO_TORQUE, (probe1, 0.0), (0.0, probe2))):
+            ahead = forecast(c, x, torque, dt, tube.action_steps) if k else x
+            distances[k] = distance(c, chart, tube, ahead)
+        now, coasting, probed1, probed2 = distances
         slope = (probed1 - coasting) / probe1, (probed2 - coasting) / probe2
         scale = weaker * min(deficit / _TAPER_ENERGY, 1.0)
         room = now - coasting + tube.pull * dt * (tube.radius * scale - now)
