@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from nnm_gym.envs.task import MAX_VALUE, Tally, Task, Verdict, blow_up, judge
+from nnm_gym.envs.task import MAX_VALUE, Tally, Task, Torques, Verdict, blow_up, judge
 from nnm_gym.physics import lanes
 from nnm_gym.physics.dynamics import trig_of
 from nnm_gym.physics.integrator import State
@@ -41,8 +41,8 @@ class NumbaSimulation:
         self._work[_IS_DENSE] = task.reward == "dense"
         self._work[_HAS_FRICTION] = any(task.pendulum.friction)
 
-    def advance(self, shoulder: float, elbow: float, steps: int, tally: Tally) -> Verdict:
-        observation = np.empty(6)
+    def advance(self, torques: Torques, steps: int, tally: Tally) -> Verdict:
+        (shoulder, elbow), observation = torques, np.empty(6)
         energy, reward, tally = _step(self._work, shoulder, elbow, steps, tally, observation)
         if energy != energy:
             raise blow_up("the simulation", self.state)

@@ -1,6 +1,7 @@
 """`WeakDoublePendulum-v0`: the task on one pendulum."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -11,10 +12,10 @@ from numpy.typing import ArrayLike
 from nnm_gym.envs import task
 from nnm_gym.envs.rendering import RENDER_MODES, SIZE, Frame, Renderer
 from nnm_gym.envs.settings import Changeable, Settings, require_changeable
-from nnm_gym.envs.task import BEFORE_START, Tally, Task, Verdict, checked_action, either
+from nnm_gym.envs.task import BEFORE_START, Tally, Task, Torques, Verdict, checked_action, either
 from nnm_gym.physics.model import QUIET, physics_model, read_model, watched_fields, write_pendulum
 from nnm_gym.physics.parameters import PendulumLike
-from nnm_gym.physics.pendulum import TIMESTEP, Pair
+from nnm_gym.physics.pendulum import TIMESTEP
 from nnm_gym.physics.rig import RigLike
 from nnm_gym.support.checks import Array, InputError, numbers, one_of
 
@@ -22,9 +23,8 @@ from nnm_gym.support.checks import Array, InputError, numbers, one_of
 class MujocoSimulation:
     """One pendulum on MuJoCo, whose model a user may edit between steps."""
 
-    def __init__(self, task: Task) -> None:
-        self.model = physics_model(task.pendulum)
-        self.data = mujoco.MjData(self.model)
+    def __init__(self, model: mujoco.MjModel, task: Task) -> None:
+        self.model, self.data = model, mujoco.MjData(model)
         self.adopt(task)
 
     @property
@@ -32,7 +32,7 @@ class MujocoSimulation:
         return np.concatenate([self.data.qpos, self.data.qvel])
 
     def move_to(self, state: Array) -> None:
-        self.data.qpos, self.data.qvel = state[:2], state[2:]
+        self.data.qpos, self.data.qvel = state.reshape(2, -1)
         self.forward()
 
     def restart(self, state: Array) -> None:
@@ -60,21 +60,24 @@ class MujocoSimulation:
     def is_edited(self) -> bool:
         return watched_fields(self.model) != self._adopted_fields
 
-    def advance(self, shoulder: float, elbow: float, steps: int, tally: Tally) -> Verdict:
-        """Hold two torques for some physics steps. If this raises, nothing has moved."""
+    def advance(self, torques: Torques, steps: int, tally: Tally) -> Verdict:
+        """Hold the torques for some physics steps. If this raises, nothing has moved."""
         data = self.data
-        qpos, qvel, ctrl, time = data.qpos, data.qvel, data.ctrl, data.time
+        qpos, qvel, time = data.qpos, data.qvel, data.time
         before = qpos.tolist() + qvel.tolist()
         if not math.isfinite(sum(before)):
             raise InputError(f"the state must be finite, got {before}")
-        ctrl[0], ctrl[1] = shoulder, elbow
+        data.ctrl[:] = torques
         mujoco.mj_step(self.model, data, steps)
-        (q1, q2), (v1, v2) = qpos.tolist(), qvel.tolist()
-        if steps and not abs(q1) + abs(q2) + abs(v1) + abs(v2) <= task.MAX_VALUE:
+        after = qpos.tolist() + qvel.tolist()
+        if steps and not sum(map(abs, after)) <= task.MAX_VALUE:
             data.time = time
             self.move_to(np.array(before))
             raise task.blow_up("the simulation", before)
+        return self._judge(after, tally)
 
+    def _judge(self, state: list[float], tally: Tally) -> Verdict:
+        q1, q2, v1, v2 = state
         trig = math.cos(q1), math.sin(q1), math.cos(q2), math.sin(q2)
         verdict = task.judge(self._coefficients, self._is_dense, tally, trig, v1, v2)
         return np.array((*trig, v1, v2)), *verdict
@@ -134,20 +137,22 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
             torque_limit, frame_skip, time_limit, start, reset_noise_scale, reward, pendulum, rig
         )
         self._settings = Settings(self._task, time_limit is None)
-        self.observation_space = task.observation_space()
-        self.action_space = task.action_space()
+        links = self._task.links
+        self.observation_space = task.observation_space(links)
+        self.action_space = task.action_space(links)
         one_of("render_mode", render_mode, [None, *RENDER_MODES])
         self.render_mode = render_mode
         self._renderer = Renderer(self._task.dt, width, height, overlay)
         self.metadata = {**self.metadata, "render_fps": 1 / self._task.dt}
 
-        self._simulation = _simulation_on(backend, self._task)
+        one_of("backend", backend, task.BACKENDS)
+        self._backend = backend
         # Until a user asks for MuJoCo's model or data, a step need not look after either.
         self._is_shared = False
         self._controls = self._task.torque_limit  # the limits before the model's gears
         self._physics_steps, self._max_steps = self._task.frame_skip, self._task.max_steps
         self._tally = BEFORE_START
-        self._action = self.torques = (0.0, 0.0)
+        self._action = self.torques = (0.0,) * links
         self._rig: Any = None
         if not self._task.rig.is_exact:
             from nnm_gym.envs.rig_state import RigState  # imported late, as it loads Numba
@@ -190,11 +195,12 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
 
     @state.setter
     def state(self, state: ArrayLike) -> None:
-        self._simulation.move_to(task.as_state(state, (4,)))
+        self._simulation.move_to(task.as_state(state, self.state.shape))
 
     def set_state(self, qpos: ArrayLike, qvel: ArrayLike) -> None:
         """Set the angles in rad and the speeds in rad/s, as in Gymnasium's MuJoCo envs."""
-        self.state = np.append(numbers("qpos", qpos, (2,)), numbers("qvel", qvel, (2,)))
+        shape = (self._task.links,)
+        self.state = np.append(numbers("qpos", qpos, shape), numbers("qvel", qvel, shape))
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Set an attribute, or raise if it is a setting that cannot change on a running env."""
@@ -207,14 +213,15 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """Start an episode, at `options["state"]` if that is given. Other options are ignored."""
-        state = task.requested_state(options, (4,))
+        links = self._task.links
+        state = task.requested_state(options, (2 * links,))
         self._follow_the_model()
         super().reset(seed=seed)
         if state is None:
-            state = self._task.starts(self.np_random.uniform(-1, 1, 4))
+            state = self._task.starts(self.np_random.uniform(-1, 1, 2 * links))
         self._simulation.restart(state)
-        self._action = self.torques = (0.0, 0.0)
-        observation, energy, _, self._tally = self._simulation.advance(0.0, 0.0, 0, BEFORE_START)
+        self._action = self.torques = none = (0.0,) * links
+        observation, energy, _, self._tally = self._simulation.advance(none, 0, BEFORE_START)
         if self._rig is not None:
             if seed is not None:
                 self._rig.seed(0, seed)
@@ -229,17 +236,13 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
             raise gym.error.ResetNeeded("call reset() before step()")
         if self._is_shared:
             self._follow_the_model()
-        a1, a2 = checked_action(action)
-        if not (-1 <= a1 <= 1 and -1 <= a2 <= 1):
-            a1, a2 = min(max(a1, -1.0), 1.0), min(max(a2, -1.0), 1.0)
-        limit1, limit2 = self._controls
-        torques = a1 * limit1, a2 * limit2
+        clipped, torques = self._scaled(action)
         if self._rig is None:
-            verdict = self._simulation.advance(*torques, self._physics_steps, self._tally)
+            verdict = self._simulation.advance(torques, self._physics_steps, self._tally)
         else:
             verdict, torques = self._advance_behind_the_rig(torques)
         observation, energy, reward, self._tally = verdict
-        self._action, self.torques = (a1, a2), torques
+        self._action, self.torques = clipped, torques
         if self._is_shared:
             self._update_data()
         if self.render_mode == "human":
@@ -256,13 +259,30 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
         """Free the OpenGL context or the window, if one was opened."""
         self._renderer.close()
 
-    def _advance_behind_the_rig(self, commands: Pair) -> tuple[Verdict, Pair]:
+    @cached_property
+    def _simulation(self) -> Any:
+        """It is made on first use, since many envs are only asked for their settings."""
+        if self._backend == "mujoco":
+            return MujocoSimulation(physics_model(self._task.pendulum), self._task)
+        from nnm_gym.envs.numba_simulation import NumbaSimulation  # late, as it loads Numba
+
+        return NumbaSimulation(self._task)
+
+    def _scaled(self, action: Any) -> tuple[Torques, Torques]:
+        """Validate an action, and return it clipped, and as torques."""
+        a1, a2 = checked_action(action)
+        if not (-1 <= a1 <= 1 and -1 <= a2 <= 1):
+            a1, a2 = min(max(a1, -1.0), 1.0), min(max(a2, -1.0), 1.0)
+        limit1, limit2 = self._controls
+        return (a1, a2), (a1 * limit1, a2 * limit2)
+
+    def _advance_behind_the_rig(self, commands: Torques) -> tuple[Verdict, Torques]:
         """Return the verdict with the measured observation, and the mean torques that acted."""
         before, steps = self.state, np.array([self._tally[0]], np.int64)
         torques = self._rig.drive(np.array([commands]), np.array([self._controls]), steps)
         try:
             for acting, length in self._rig.spans(torques):
-                verdict = self._simulation.advance(*acting[0].tolist(), length, self._tally)
+                verdict = self._simulation.advance(acting[0].tolist(), length, self._tally)
         except FloatingPointError:
             self.state = before
             raise
@@ -322,12 +342,3 @@ class WeakDoublePendulumEnv(Changeable, gym.Env[Array, ArrayLike]):
                 self._tally = task.rescale_tally(self._tally, self._task.frame_skip / new)
             self._renderer.dt, self.metadata["render_fps"] = new * TIMESTEP, 1 / (new * TIMESTEP)
         return int(new)
-
-
-def _simulation_on(backend: str, first: Task) -> Any:
-    one_of("backend", backend, task.BACKENDS)
-    if backend == "mujoco":
-        return MujocoSimulation(first)
-    from nnm_gym.envs.numba_simulation import NumbaSimulation  # imported late, as it loads Numba
-
-    return NumbaSimulation(first)

@@ -49,6 +49,7 @@ _NEARNESS_WIDTH = (1 - _UPRIGHT_COSINE) / 2
 Tally: TypeAlias = tuple[Real, Real, Real]
 BEFORE_START: Tally = (-1, 0, 0)
 Verdict: TypeAlias = tuple[Array, float, float, Tally]  # observation, energy, reward, new tally
+Torques: TypeAlias = tuple[float, ...]  # one for each joint
 Env: TypeAlias = gym.Env[Any, Any]
 
 

@@ -97,4 +97,4 @@ def test_bad_input_is_named():
         "fvi",
     ):
         with pytest.raises(ValueError, match="only with two links"):
-            controllers.make(name, env)
+            controllers.make(name, gym.make(CHAIN_ID))
