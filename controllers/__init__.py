@@ -19,13 +19,17 @@ from nnm_gym.controllers.learned.fvi import FVIController
 from nnm_gym.controllers.learned.policies import MODEL_FREE, AgentController, AgentLQRController
 from nnm_gym.controllers.min_time import MinTimeController
 from nnm_gym.controllers.mpc import MPCController
+from nnm_gym.controllers.nnm.chain import ChainController
 from nnm_gym.controllers.nnm.improved import NNMController
 from nnm_gym.controllers.nnm.lp import NNMLPController
 from nnm_gym.controllers.nnm_paper import PaperController
 from nnm_gym.controllers.policy import Policy
 from nnm_gym.controllers.simple import RandomController, ZeroController
 from nnm_gym.controllers.staged import SwingUpController
+from nnm_gym.envs.inspection import tasks_of
+from nnm_gym.envs.task import Task
 from nnm_gym.support.checks import InputError, one_of
+from nnm_gym.support.limits import LINKS
 
 if TYPE_CHECKING:
     from nnm_gym.hardware.bench import Bench
@@ -37,6 +41,7 @@ __all__ = [
     "AgentController",
     "AgentLQRController",
     "Bench",
+    "ChainController",
     "Controller",
     "EnergyController",
     "FVIController",
@@ -78,6 +83,7 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "random": RandomController,
 }
 BASELINES = tuple(_MAKERS)
+CHAIN_MODES = {f"nnm-mode{k}": partial(ChainController, mode=k) for k in range(1, LINKS + 1)}
 _registered: dict[str, Callable[..., Any]] = {}
 
 
@@ -93,7 +99,7 @@ def register(name: str, maker: Callable[..., Any]) -> None:
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name) or name == "none":
         raise InputError(f"a controller's name is a word of letters, digits, - and _, got {name!r}")
-    if name in _MAKERS:
+    if name in _MAKERS | CHAIN_MODES:
         raise InputError(f"the name {name!r} belongs to a baseline; give the controller another")
     if not callable(maker):
         raise InputError(f"{name!r} needs a class or a function that takes the env, got {maker!r}")
@@ -109,6 +115,7 @@ def names() -> list[str]:
     """List the names that `make` accepts.
 
     "ppo-stock", "sac-stock" and "ppo-unknown" have agents only for motors above the default.
+    A chain also has "nnm-mode3" and so on, which are not listed.
 
     Returns:
         The names of the baselines, followed by the registered names.
@@ -127,13 +134,17 @@ def make(name: str, env: Any, **options: Any) -> Controller:
     Returns:
         The controller. Call its `predict` to get actions.
     """
-    one_of("controller", name, names())
+    if name not in CHAIN_MODES:
+        one_of("controller", name, names())
     if name in _registered:
         return _registered[name](env, **options)
-    known = list(inspect.signature(_MAKERS[name]).parameters)
+    maker = (CHAIN_MODES | _MAKERS)[name]
+    if name in CHAIN_MODES and (env if isinstance(env, Task) else tasks_of(env)[0]).links > 2:
+        maker = CHAIN_MODES[name]
+    known = list(inspect.signature(maker).parameters)
     for option in options:
         one_of(f"{name} option", option, known[1:])
-    return _MAKERS[name](env, **options)
+    return maker(env, **options)
 
 
 def __getattr__(name: str) -> Any:

@@ -32,8 +32,8 @@ _FORECAST_STEP = 0.005  # s
 
 # Hold begins when stopping the fall needs less than this fraction of the limit. The remaining
 # torque brings the pendulum to upright.
-_ENTRY_LOAD = 0.8
-_EXIT_LOAD = 3.0  # Hold ends at this multiple of the limit, far enough above 1 to ignore noise
+ENTRY_LOAD = 0.8
+EXIT_LOAD = 3.0  # Hold ends at this multiple of the limit, far enough above 1 to ignore noise
 
 
 def state_of(observations: Array, i: int) -> State:
@@ -153,8 +153,8 @@ def can_hold(c: Coefficients, hold: Hold, x: State, limit: Pair, holding: bool) 
     lean = error(x, UPRIGHT)
     need = load((linear(hold.balance[0], lean), linear(hold.balance[1], lean)), limit)
     if holding:
-        return need < _EXIT_LOAD
-    return need < _ENTRY_LOAD and load(gravity_torque(c, trig_of(x[0], x[1])), limit) < 1
+        return need < EXIT_LOAD
+    return need < ENTRY_LOAD and load(gravity_torque(c, trig_of(x[0], x[1])), limit) < 1
 
 
 def _root(matrix: Matrix) -> Matrix:

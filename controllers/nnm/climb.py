@@ -36,7 +36,7 @@ _TRANSIENT_END = 0.15  # by which the initial deviation has died away
 
 _ON_MODE = 0.01  # rad; times the weaker limit, it is a deviation small enough to swing up from
 _LEAD_STEPS = 4  # RK4 steps over half a control step
-_START_GAIN = 0.01  # the paper's β
+START_GAIN = 0.01  # the paper's β
 _SMALL_SWING_DEVIATION = 5.0  # that `small_swing_torque` may cause, in the unit of `has_strayed`
 # Where the family of orbits bends sharply, full pumping saturates the stabiliser, and the pendulum
 # leaves the orbit. The "nearest" law then pumps less for a while, and this sets how much less.
@@ -166,7 +166,7 @@ def _should_hold(
     return at_turning_point and laws.energy_of(c, x) >= aim.critical
 
 
-def _pumping_share(own: Record, stabiliser_load: float, decay: float) -> float:
+def pumping_share(own: Record, stabiliser_load: float, decay: float) -> float:
     """Update the stabiliser's peak load, and return the fraction of the pumping to keep."""
     own.peak_load = max(decay * own.peak_load, stabiliser_load)
     return max(1 / (1 + _SATURATION_GAIN * max(own.peak_load - 1, 0.0) ** 2), _LEAST_PUMPING)
@@ -229,14 +229,14 @@ def state_machine(
             torque = laws.bootstrap_torque(c, x, design.brake_rate)
         elif stage == START:  # τ = β·M·v, a nudge along the linear mode's shape v
             along = times(mass, design.shape)
-            torque = _START_GAIN * along[0], _START_GAIN * along[1]
+            torque = START_GAIN * along[0], START_GAIN * along[1]
         elif is_small and not has_strayed(c, off_mode, weaker, _SMALL_SWING_DEVIATION):
             torque = small_swing_torque(mass, design.shape, ahead[2:], energy, limit)
         else:
             wanted = stabiliser_torque(mass, deviation, design.k_p, design.k_d)
             deficit, width = aim.target - energy, design.tanh_width + design.tanh_angle * weaker
             pumping = energy_torque(mass, ahead[2:], deficit, width, design.dt, wanted, limit)
-            share = _pumping_share(own, load(wanted, limit), design.load_decay) if weight else 1.0
+            share = pumping_share(own, load(wanted, limit), design.load_decay) if weight else 1.0
             stabiliser = laws.saturate(mass, wanted, limit)
             parts[1, i, 0], parts[1, i, 1] = stabiliser
             torque = stabiliser[0] + share * pumping[0], stabiliser[1] + share * pumping[1]

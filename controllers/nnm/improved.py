@@ -38,14 +38,14 @@ DEPARTURES: Mapping[str, Mapping[str, Any]] = {
 }
 
 # √k_p divided by the fast mode's frequency. For the paper's pendulum, k_p = 151 s⁻².
-_STABILISER_RATE = 1.25
+STABILISER_RATE = 1.25
 # For each mode, the largest shoulder torque that the swing-up uses, as a multiple of the elbow's
 # limit. More would push the pendulum off the mode harder than the elbow can steer it back.
 _SHOULDER_CAP = {1: 3.0, 2: 1.25}
 # For each mode, the fraction of E_max up to which `small_swing_torque` may act. It uses torque that
 # the paper's law leaves unused, and on mode 2 there is little of that.
 _SMALL_SWING_PUMPING = {1: 0.1, 2: 0.0}
-_LOAD_DECAY_TIME = 5.0  # how slowly "peak_load" decays, in time constants of the slow mode
+LOAD_DECAY_TIME = 5.0  # how slowly "peak_load" decays, in time constants of the slow mode
 
 
 class NNMController(StagedController):
@@ -204,7 +204,7 @@ class NNMController(StagedController):
 
     def _designed(self, k_p: float | None) -> Design:
         mode, (slow, fast) = self.manifold.mode, self._rates
-        rate = _STABILISER_RATE * fast if k_p is None else positive("k_p", k_p) ** 0.5
+        rate = STABILISER_RATE * fast if k_p is None else positive("k_p", k_p) ** 0.5
         return Design(
             *climb.sampled_gains(rate, self.dt),
             dt=self.dt,
@@ -213,7 +213,7 @@ class NNMController(StagedController):
             shape=tuple(modes.linear_modes(self.pendulum).shapes[mode - 1].tolist()),
             caps=(_SHOULDER_CAP[mode], self._ELBOW_CAP),
             small_swing_energy=_SMALL_SWING_PUMPING[mode] * self.pendulum.max_energy,
-            load_decay=np.exp(-slow * self.dt / _LOAD_DECAY_TIME),
+            load_decay=np.exp(-slow * self.dt / LOAD_DECAY_TIME),
         )
 
     def _compile(self) -> None:

@@ -120,7 +120,7 @@ def trial(entrant: Entrant, task: Task, policy: Policy | None = None) -> Any:
 def _repeats(entrant: Entrant, task: Task, commands: Any) -> bool:
     """Whether a second trial is like the first. Only a factory is allowed to differ."""
     moved = make_env(task)
-    moved.unwrapped.state = 1, 2, 3, 4  # type: ignore[attr-defined]
+    moved.unwrapped.state = 1 + np.arange(2 * task.links)  # type: ignore[attr-defined]
     if trial(entrant, task, entrant.policy(moved, _TRIAL_SEED)) == commands:
         return True
     if trial(entrant, task) == commands:

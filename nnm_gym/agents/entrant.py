@@ -25,6 +25,7 @@ from nnm_gym.support.checks import (
     is_machine_fault,
     one_of,
 )
+from nnm_gym.support.spelling import limit_text
 
 Wrap = Callable[[Any], Any]
 
@@ -125,7 +126,7 @@ class Entrant:
         return True
 
     def serves(self, task: Task) -> bool:
-        return self.limit in (None, task.torque_limit)
+        return self.limit is None or limit_text(self.limit) == limit_text(task.torque_limit)
 
     def view(self, task: Task) -> View:
         return View(task, self.wrappers, self.picture)

@@ -6,6 +6,7 @@ The players' actions go to the referee, who steps the envs, keeps the scorecard 
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -14,10 +15,11 @@ import numpy as np
 from nnm_gym import ENV_ID
 from nnm_gym.agents.entrant import View
 from nnm_gym.agents.scorecard import Scorecard, Step, Trajectory
-from nnm_gym.controllers import Controller
+from nnm_gym.controllers.controller import Controller, chain_states
 from nnm_gym.controllers.policy import Policy
 from nnm_gym.envs.task import Env, Task, checked_action
-from nnm_gym.physics.dynamics import energy, wrap
+from nnm_gym.physics.chain import total_energy
+from nnm_gym.physics.dynamics import wrap
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, JobFailed, describe, is_machine_fault, numbers
 
@@ -100,6 +102,8 @@ class _Referee:
         self._inner = [each.unwrapped for each in envs] if isinstance(envs, list) else []
         tasks = [each.task for each in self._inner] or envs.get_attr("task")
         self._steps = min(steps or np.inf, tasks[0].max_steps)
+        self.links = links = tasks[0].links
+        self.checked = checked_action if links == 2 else partial(numbers, "action", shape=(links,))
         self.last = self._reset()
         self.card = Scorecard(tasks, self.last)
 
@@ -162,7 +166,7 @@ def _play(
             began = time.perf_counter()
             action, states[i] = policy.predict(observations[i], states[i], start, True)
             spent += time.perf_counter() - began
-            actions.append(action if own_env else checked_action(action))
+            actions.append(action if own_env else referee.checked(action))
         card.action_times.append(spent / n)
         return actions
 
@@ -176,7 +180,7 @@ def _play(
         actions, states[0] = policies[0].predict(observations, states[0], starts, True)
         if not times_singly:
             card.action_times.append((time.perf_counter() - began) / n)
-        return numbers("action", actions, (n, 2))
+        return numbers("action", actions, (n, referee.links))
 
     act = each_alone if len(policies) == n else all_at_once
     try:
@@ -215,18 +219,17 @@ class _StandIn(gym.Wrapper[Any, Any, Any, Any]):
         return observation.copy(), self._mirror(observation)
 
     def step(self, action: Any) -> Any:
-        (observation,) = self._referee.step([checked_action(action)])
+        (observation,) = self._referee.step([self._referee.checked(action)])
         self.env.step(action)
         return observation, self._referee.last.rewards, False, False, self._mirror(observation)
 
     def _mirror(self, observation: Any) -> dict[str, Any]:
         """Set the state, and return `info`. The true angles supply only the whole turns."""
         inner: Any = self.unwrapped
-        true = self._referee.last.states[:2]
-        seen = np.arctan2(observation[1:4:2], observation[:4:2])
-        inner.state = np.append(true + wrap(seen - true), observation[4:])
-        *trig, v1, v2 = observation.tolist()
-        observed = energy(inner.task.pendulum.coefficients, tuple(trig), v1, v2)
+        true = self._referee.last.states[: self._referee.links]
+        angles, speeds = chain_states(observation[None]).reshape(2, -1)
+        inner.state = np.append(true + wrap(angles - true), speeds)
+        observed = float(total_energy(inner.task.pendulum, inner.state))
         return self._referee.last.info | {"energy": observed}
 
 

@@ -35,7 +35,8 @@ def row_of(row: str, pooled: bool) -> list[Entrant]:
     if plus:
         one_of("ending of a controller's name", plus + ending, [f"+{each}" for each in _ENDINGS])
     try:
-        one_of("controller", name, controllers.names())
+        if name not in controllers.CHAIN_MODES:
+            one_of("controller", name, controllers.names())
     except InputError as error:
         raise InputError(f"{error}; or register yours in a file, and pass it to --import") from None
     options = _ENDINGS.get(ending, {})
@@ -57,7 +58,8 @@ def row_of(row: str, pooled: bool) -> list[Entrant]:
 def is_baseline(row: str) -> bool:
     """Whether it is a baseline's name, with or without one of the endings."""
     name, plus, ending = row.partition("+")
-    return name in controllers.BASELINES and (not plus or ending in _ENDINGS)
+    is_ours = name in controllers.BASELINES or name in controllers.CHAIN_MODES
+    return is_ours and (not plus or ending in _ENDINGS)
 
 
 def label_of(row: str) -> str | None:

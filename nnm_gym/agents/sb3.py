@@ -151,7 +151,7 @@ def _without_env(model: Any, statistics: Any, named: View, path: Path | None = N
     """The frame stack shows in the observation space, and a zip's statistics lie beside it."""
     space, stacks, notes = model.observation_space, [], []
     if not named.wrappers:
-        plain = observation_space().high
+        plain = observation_space(max(np.size(getattr(model.action_space, "high", 0)), 2)).high
         frames = np.size(getattr(space, "high", ())) // len(plain)
         high = plain.repeat(frames)  # as `VecFrameStack` has it, unlike Gymnasium's stack
         if space.shape != high.shape or not np.allclose(space.high, high):

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, is_upright
-from nnm_gym.physics.dynamics import energy, trig_of
+from nnm_gym.envs.task import STAY, UPRIGHT_ANGLE, Task, all_upright
+from nnm_gym.physics.chain import total_energy
 from nnm_gym.support.checks import Array, describe
 
 TIMES = ("swing_up_time", "settle_time")
@@ -37,9 +38,9 @@ class Trajectory:
     """The true course of an episode of n steps, regardless of what the policy observed."""
 
     task: Task
-    states: Array  # (n + 1, 4), in rad and rad/s, with unwrapped angles
-    torques: Array  # (n, 2), in N·m, the mean torque that the motors applied in each step
-    commands: Array  # (n, 2), in N·m, what the policy asked for, clipped to the limits
+    states: Array  # (n + 1, 2·links), in rad and rad/s, with unwrapped angles
+    torques: Array  # (n, links), in N·m, the mean torque that the motors applied in each step
+    commands: Array  # (n, links), in N·m, what the policy asked for, clipped to the limits
     info: dict[str, Any]  # of the last step
     metrics: dict[str, Any]
     error: str | None = None  # why it ended early
@@ -50,8 +51,7 @@ class Trajectory:
 
     @property
     def energies(self) -> Array:
-        q1, q2, v1, v2 = self.states.T
-        return energy(self.task.pendulum.coefficients, trig_of(q1, q2), v1, v2)
+        return total_energy(self.task.pendulum, self.states)
 
     @property
     def failure(self) -> str | None:
@@ -68,17 +68,17 @@ class Scorecard:
     def __init__(self, tasks: Sequence[Task], start: Step) -> None:
         self._tasks, self._task, self.steps, n = tasks, tasks[0], 0, len(tasks)
         self.action_times: list[float] = []  # s, of one episode's `predict` in each timed step
-        rows = max(_BUFFERED // n, 1)
+        rows, links = max(_BUFFERED // n, 1), tasks[0].links
         # Row 0 holds the last step that has been measured.
-        self._states = np.zeros((rows + 1, n, 4))
-        self._actions, self._torques = np.zeros((2, rows + 1, n, 2))
+        self._states = np.zeros((rows + 1, n, 2 * links))
+        self._actions, self._torques = np.zeros((2, rows + 1, n, links))
         self._rewards, self._energies = np.zeros((2, rows + 1, n))
         self._filled = 0
         self._states[0] = start.states
         self._sums = np.zeros((4, n))  # of work, effort, roughness and reward
         self._highest_energy = np.full(n, start.info["energy"])
-        self._peak_speed = np.abs(self._states[0, :, 2:]).max(axis=1)
-        self._course = [(self._states[:1, 0].copy(), np.empty((0, 2)), np.empty((0, 2)))]
+        self._peak_speed = np.abs(self._states[0, :, links:]).max(axis=1)
+        self._course = [(self._states[:1, 0].copy(), *np.empty((2, 0, links)))]
 
     def add(self, actions: Any, step: Step) -> None:
         row = self._filled = self._filled + 1
@@ -118,7 +118,7 @@ class Scorecard:
 
     def _failure(self, episode: int) -> str:
         """Which of FAILURES applies, if the episode has reached its time limit without success."""
-        if is_upright(trig_of(*self._states[0, episode, :2])):
+        if all_upright(self._states[0, episode, : self._task.links]):
             return FAILURES[2]
         lowest_upright = self._tasks[episode].pendulum.max_energy * (1 + np.cos(UPRIGHT_ANGLE)) / 2
         return FAILURES[1] if self._highest_energy[episode] >= lowest_upright else FAILURES[0]
@@ -129,17 +129,17 @@ class Scorecard:
             return
         task, new = self._task, slice(1, last + 1)
         commands = self._actions[: last + 1].clip(-1, 1) * task.torque_limit
-        turns = np.diff(self._states[: last + 1, :, :2], axis=0)
-        work = _both_joints(np.abs(self._torques[new] * turns))
-        effort = _both_joints(commands[new] ** 2) * task.dt
-        changes = _both_joints(np.abs(np.diff(commands, axis=0)))
-        roughness = changes / (2 * max(task.torque_limit) * task.max_steps)
+        turns = np.diff(self._states[: last + 1, :, : task.links], axis=0)
+        work = _all_joints(np.abs(self._torques[new] * turns))
+        effort = _all_joints(commands[new] ** 2) * task.dt
+        changes = _all_joints(np.abs(np.diff(commands, axis=0)))
+        roughness = changes / (task.links * max(task.torque_limit) * task.max_steps)
         # Adding in the order of the steps makes the rounding independent of the batch's size.
         terms = np.stack([work, effort, roughness, self._rewards[new]], axis=1)
         terms[0] += self._sums
         self._sums = np.cumsum(terms, axis=0)[-1]
 
-        speeds = np.abs(self._states[new, :, 2:]).max(axis=0).max(axis=1)
+        speeds = np.abs(self._states[new, :, task.links :]).max(axis=0).max(axis=1)
         self._peak_speed = np.maximum(self._peak_speed, speeds)
         self._highest_energy = np.maximum(self._highest_energy, self._energies[new].max(axis=0))
         first = self._states[new, 0].copy(), self._torques[new, 0].copy(), commands[new, 0].copy()
@@ -160,5 +160,5 @@ def metrics(
     return outcome | times | dict(zip(COSTS, costs, strict=True))
 
 
-def _both_joints(values: Array) -> Array:
-    return values[..., 0] + values[..., 1]
+def _all_joints(values: Array) -> Array:
+    return reduce(np.add, np.moveaxis(values, -1, 0))  # `sum` is slow along a short axis

@@ -46,6 +46,8 @@ def has_default_time(task: Task) -> bool:
 
 def rate_advice(task: Task) -> str | None:
     """Return a line of advice if the control rate is too slow for the pendulum, or else None."""
+    if task.links > 2:
+        return None
     speed = top_speed(task.pendulum.coefficients)
     enough = max(math.floor(_MAX_TURN / speed / TIMESTEP), 1)
     if task.frame_skip <= enough:
@@ -65,6 +67,8 @@ class World(NamedTuple):
 
     def env(self, task: Task, **more: Any) -> Env:
         """The env that is judged, for controllers that are set up for `task`."""
+        if self.pendulum and task.links > 2:
+            raise InputError("a true pendulum works only with two links")
         return self.around(make_env(replace(task, pendulum=self.pendulum or task.pendulum), **more))
 
     def around(self, env: Env) -> Env:

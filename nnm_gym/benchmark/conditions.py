@@ -9,6 +9,7 @@ from nnm_gym import wrappers
 from nnm_gym.agents.world import World
 from nnm_gym.envs.randomisation import pendulum_of_seed
 from nnm_gym.envs.task import Env, Task, make_env, make_task
+from nnm_gym.physics.chain import from_stored
 from nnm_gym.physics.linear import linear_modes
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import ENCODER
@@ -168,6 +169,7 @@ class Condition:
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "Condition":
+        fields = fields | {"pendulum": from_stored(fields.get("pendulum", {}))}
         task = make_task(**{key: fields[key] for key in vars(make_task()) if key in fields})
         one_of("disturbance", fields["disturbance"], (None, *DISTURBANCES))
         one_of("family", fields.get("family"), (None, *FAMILIES))

@@ -66,7 +66,8 @@ class Job(NamedTuple):
 
     @property
     def batch_size(self) -> int:
-        if self.world.wrappers or self.ends_at_rest or self.entrant.is_told:
+        is_chain = self.condition.task.links > 2  # which has no vector env
+        if self.world.wrappers or self.ends_at_rest or self.entrant.is_told or is_chain:
             return 1
         if self.backend == "numba":
             return EPISODES_PER_JOB[self.admission.batching]
@@ -192,7 +193,7 @@ def _with_trace(job: Job, seed: int, course: Trajectory) -> Metrics:
         return course.metrics
     end = min((1.3 * course.metrics["swing_up_time"] + 1) / course.task.dt, len(course.states) - 1)
     rows = np.unique(np.linspace(0, end, _TRACE_POINTS).astype(int))
-    q1, q2, _, _ = course.states.T
+    q1, q2, *_ = course.states.T
     columns = {"time": course.times, "energy": course.energies, "q1": q1, "q2": q2}
     trace = {key: column[rows].round(3).tolist() for key, column in columns.items()}
     return course.metrics | {"trace": trace}

@@ -24,6 +24,6 @@ def is_paper_experiment(controller: str, task: Task) -> bool:
 
 def published_time(mode: int, task: Task) -> float | None:
     """The paper's t_end, if it has one for this mode, pendulum, limit and start."""
-    shoulder, elbow = task.torque_limit
+    shoulder, elbow, *_ = task.torque_limit
     same = task.pendulum == Pendulum() and task.start == "hanging" and shoulder == elbow
     return TIMES[mode][LIMITS.index(shoulder)] if same and shoulder in LIMITS else None

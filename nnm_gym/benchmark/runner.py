@@ -80,7 +80,7 @@ def run(
             takes an env and returns one with the same spaces, or is the "package.module:name" of
             such a callable.
         **settings: arguments of the env: `frame_skip`, `time_limit`, `start`, `reset_noise_scale`,
-            `reward`, `pendulum` or `rig`.
+            `reward`, `pendulum` or `rig`; or `links`, for `WeakPendulumChain-v0`.
 
     Returns:
         The results. With `out`, they include the rows and conditions that it already held.
@@ -88,7 +88,7 @@ def run(
     one_of("suite", suite, SUITES)
     one_of("backend", backend, BACKENDS)
     for key in settings:
-        one_of("setting", key, _SETTINGS)
+        one_of("setting", key, (*_SETTINGS, "links"))
     world = make_world(true_pendulum, env_wrappers)
     if world.wrappers and backend != "mujoco":
         raise InputError(f"env wrappers need the mujoco back end: {backend} ignores their forces")
@@ -97,10 +97,10 @@ def run(
     conditions = [x.within(world) for x in conditions_of(suite, torque_limits, seeds, settings)]
     replaced = [replace] if isinstance(replace, str) else replace
     named = [controllers] if isinstance(controllers, str) else controllers
-    optional = SUITES[suite].rows() if named is None else []
+    optional = SUITES[suite].rows(conditions[0].task.links) if named is None else []
 
     with generators_restored(), ExitStack() as stack:
-        world.env(conditions[0].task).close()  # fail early on a bad wrapper
+        world.env(conditions[0].task, backend=backend).close()  # fail early on a bad wrapper
         pooled = SUITES[suite].pooled
         entrants = [x for name in dict.fromkeys(named or optional) for x in row_of(name, pooled)]
         entrants += entrants_of(agents or {})

@@ -13,6 +13,7 @@ from nnm_gym.benchmark.conditions import FAMILIES, Condition, disturbed_conditio
 from nnm_gym.controllers.learned.policies import MODEL_FREE
 from nnm_gym.envs.randomisation import GRAVITY_TORQUE
 from nnm_gym.envs.task import make_task
+from nnm_gym.physics.chain import links_of, with_links
 from nnm_gym.physics.parameters import as_pendulum
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import as_rig, rig_text
@@ -47,9 +48,10 @@ class Suite(NamedTuple):
     pooled: bool = False  # whether a model-free baseline runs all of its training seeds
     families: Sequence[str | None] = (None,)  # as in `Condition.family`
 
-    def rows(self) -> list[str]:
+    def rows(self, links: int = 2) -> list[str]:
         """The names of the suite's baselines, and of the controllers that the user registered."""
-        return [*self.controllers, *controllers.registered()]
+        own = self.controllers if links == 2 else list(controllers.CHAIN_MODES)[:links]
+        return [*own, *controllers.registered()]
 
 
 SUITES = {
@@ -95,10 +97,13 @@ def conditions_of(
     """The suite's conditions, with the caller's choices overriding its defaults."""
     suite = SUITES[name]
     settings = {**suite.settings, **settings}
-    pendulum = settings["pendulum"] = as_pendulum(settings.get("pendulum"))
+    pendulum = with_links(as_pendulum(settings.get("pendulum")), settings.get("links"))
+    settings["pendulum"] = pendulum
+    if (links := links_of(pendulum)) > 2:
+        one_of("suite for a chain", name, ("quick", "standard"))
     settings["rig"] = as_rig(settings.get("rig"))
     if limits is None:
-        limits = [[scaled_limit(x, pendulum) for x in np.full(2, each)] for each in suite.limits]
+        limits = [[scaled_limit(x, pendulum) for x in np.full(links, y)] for y in suite.limits]
     if not hasattr(limits, "__len__") or not len(limits):
         raise InputError(f"torque_limits must be a list of one limit or more, got {limits!r}")
     starts = suite.seeds
@@ -141,7 +146,7 @@ def changes(conditions: Sequence[Condition], suite: str) -> str:
 
 def _differences(pendulum: Pendulum, other: Pendulum) -> str:
     own, plain = asdict(pendulum), asdict(other)
-    return ", ".join(f"{key} {_text(own[key])}" for key in own if own[key] != plain[key])
+    return ", ".join(f"{key} {_text(own[key])}" for key in own if own[key] != plain.get(key))
 
 
 def _text(value: Any) -> str:

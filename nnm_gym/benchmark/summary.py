@@ -122,7 +122,7 @@ class Board(NamedTuple):
 
     @classmethod
     def of(cls, condition: Condition) -> "Board":
-        shoulder, elbow = condition.task.torque_limit
+        shoulder, elbow = condition.task.torque_limit if condition.task.links == 2 else (1, 1)
         robot = "acrobot" if not shoulder else "pendubot" if not elbow else ""
         return cls(condition.task.start, robot, condition.family)
 

@@ -54,6 +54,7 @@ def benchmark(
     versus: options.Versus = None,
     backend: Annotated[str, Option(help=_BACKEND)] = "mujoco",
     pendulum: options.PendulumFile = None,
+    links: options.Links = None,
     start: options.Start = None,
     frame_skip: options.FrameSkip = None,
     time_limit: options.TimeLimit = None,
@@ -78,7 +79,8 @@ def benchmark(
     if wrapper:
         agents = {row: Wrapped(each, *wrapper, **frames) for row, each in agents.items()}
     if versus is not None:
-        one_of("row to compare with", versus, dict.fromkeys([*agents, *_rows(suite, names, out)]))
+        rows = [*agents, *_rows(suite, names, out, links or 2)]
+        one_of("row to compare with", versus, dict.fromkeys(rows))
     results = run(
         suite,
         controllers=names,
@@ -93,17 +95,18 @@ def benchmark(
         backend=backend,
         true_pendulum=true_pendulum,
         env_wrappers=env_wrapper or (),
+        links=links,
         **options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig),
     )
     print_results(results, versus, out)
 
 
-def _rows(suite: str, names: list[str] | None, out: Path | None) -> list[str]:
+def _rows(suite: str, names: list[str] | None, out: Path | None, links: int) -> list[str]:
     """The names of the baselines and the stored rows that the results will have."""
     from nnm_gym.benchmark import folder, suites
 
     one_of("suite", suite, suites.SUITES)
-    baselines = suites.SUITES[suite].rows() if names is None else names
+    baselines = suites.SUITES[suite].rows(links) if names is None else names
     stored = folder.read(out).settings.rows if out and (out / folder.SETTINGS).exists() else {}
     return [*baselines, *stored]
 

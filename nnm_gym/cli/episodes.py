@@ -27,6 +27,7 @@ def run(
     ] = False,
     wrapper: options.Wrappers = None,
     pendulum: options.PendulumFile = None,
+    links: options.Links = None,
     start: options.Start = None,
     frame_skip: options.FrameSkip = None,
     time_limit: options.TimeLimit = None,
@@ -46,12 +47,14 @@ def run(
         style.require_picture_path(plot)
     if video:
         style.require_video_path(video)
+    if csv and links not in (None, 2):
+        raise InputError("--csv works only with two links; use --plot or --video")
     if csv:
         require_own(csv, is_own_csv)
         if csv in (plot, video):
             raise InputError(f"{csv} is named for two outputs")
     settings = options.env_settings(pendulum, start, frame_skip, time_limit, reset_noise_scale, rig)
-    task = task_with_default_time(options.parse_limit(torque_limit), **settings)
+    task = task_with_default_time(options.parse_limit(torque_limit), links=links, **settings)
     entrant = entrant_of(controller, wrapper or ())
     world = make_world(true_pendulum, env_wrapper or ())
     showing = Showing(entrant, task, world, seed, whole, render_mode="human" if window else None)

@@ -45,6 +45,9 @@ EnvWrappers = Annotated[
         help="A wrapper around the scored env, such as a disturbance. May be repeated.",
     ),
 ]
+Links = Annotated[
+    int | None, Option(help="Use a chain of this many of the paper's links, each with a motor.")
+]
 Start = Annotated[str | None, Option(help="The initial state: hanging, anywhere or upright.")]
 FrameSkip = Annotated[
     int | None, Option(help="Milliseconds between two actions: 20 is 50 Hz, and 1 is 1 kHz.")

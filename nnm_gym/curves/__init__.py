@@ -90,14 +90,14 @@ def _played(policy: Any, task: Task, seeds: range, steps: int | None) -> list[di
 
     # A function of a batch is called as it is, so it may hold anything and stay on a GPU.
     is_network = is_model(getattr(policy, "__self__", policy)) or hasattr(policy, "eval")
-    backend = "numba" if task.links == 2 else "mujoco"  # a longer chain has no other
+    backend = "numba" if task.links == 2 else "mujoco"
     if callable(getattr(policy, "predict", policy)) and not is_network and backend == "numba":
         with suppress(BatchFailed):  # then it takes one observation at a time
             more = range(seeds.start, max(seeds.stop, seeds.start + 2))  # one is no batch
             return side_by_side([as_policy(policy)], more)[: len(seeds)]
     outcomes = []
     for entrant in (x for x in entrants_of({"policy": policy}) if x.serves(task)):
-        if admit(entrant, task, backend).batching == BATCHED:
+        if admit(entrant, task, backend).batching == BATCHED and backend == "numba":
             outcomes += side_by_side(entrant.policies(task, seeds, BATCHED), seeds)
             continue
         env, view = make_env(task, backend), entrant.view(task)

@@ -325,7 +325,7 @@ class ModelEigenmanifold(Eigenmanifold):
             place = (1 - abs(2 * shares[at] - 1)) * (len(columns) - STENCIL - 1)
             first = int(place) + 1
             weights = lagrange_weights(columns, first, place)
-            states[at] = weights @ swing(energies[at])[first : first + STENCIL]
+            states[at] = weights @ swing(float(energies[at]))[first : first + STENCIL]
         states[shares > 0.5, len(self._rest) :] *= -1
         return states
 

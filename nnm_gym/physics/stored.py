@@ -107,9 +107,9 @@ def require_same_pendulum(what: str, made_for: Pendulum, used_on: Pendulum) -> N
         raise InputError(f"{what} was made for a MuJoCo model, and not for a Pendulum")
     if links_of(made_for) != links_of(used_on):
         raise InputError(f"{what} was made for {links_of(made_for)} links, not {links_of(used_on)}")
-    pair = made_for.frictionless(), used_on.frictionless()
-    if pair[0] != pair[1] and not np.allclose(*(x.coefficients for x in pair), rtol=1e-12, atol=0):
-        made, used = map(dataclasses.asdict, pair)
+    ours, theirs = made_for.frictionless(), used_on.frictionless()
+    if ours != theirs and not np.allclose(ours.coefficients, theirs.coefficients, 1e-12, 0):
+        made, used = dataclasses.asdict(ours), dataclasses.asdict(theirs)
         differences = [f"{x} {made[x]}, not {used[x]}" for x in made if made[x] != used[x]]
         raise InputError(f"{what} was made for another pendulum: {'; '.join(differences)}")
 

@@ -75,7 +75,7 @@ class Showing:
 
         task = self.run.task
         stride, limit = max(round(1 / _VIDEO_FPS / task.dt), 1), np.array(task.torque_limit)
-        actions = np.vstack([[0, 0], self.run.commands]) / np.where(limit > 0, limit, 1)
+        actions = np.vstack([0 * limit, self.run.commands]) / np.where(limit > 0, limit, 1)
         steps = range(1, self._end + 1, stride) or range(1)  # it may have failed at its start
 
         def frames() -> Iterator[Any]:
@@ -101,7 +101,7 @@ class Showing:
             figure.suptitle(self.verdict, wrap=True)
             grid = figure.add_gridspec(len(labels), len(widths), width_ratios=widths)
             panes = [figure.add_subplot(grid[row, 0], ylabel=x) for row, x in enumerate(labels)]
-            self._draw_motion(times, panes, JOINT_COLOURS)
+            self._draw_motion(times, panes, [*JOINT_COLOURS, *(f"C{k}" for k in range(2, 10))])
             if self._stabilisers:
                 self._draw_phase(times, panes[4], figure.add_subplot(grid[:, 1], polar=True))
             if self._arrivals:
@@ -121,13 +121,14 @@ class Showing:
         self._observations.append(observation.copy())
         return observation
 
-    def _draw_motion(self, t: Array, panes: list[Axes], colours: tuple[str, str]) -> None:
+    def _draw_motion(self, t: Array, panes: list[Axes], colours: list[str]) -> None:
         angle, speed, torque, energy = panes[:4]
         states, commands = self.run.states[: len(t)], self.run.commands[: self._end]
         shares, pale = np.array(self._stabilisers[: self._end]), 0.35 if self._stabilisers else 1
-        for joint, colour in enumerate(colours):
-            angle.plot(t, states[:, joint], colour, label=("shoulder", "elbow")[joint])
-            speed.plot(t, states[:, 2 + joint], colour)
+        for joint, colour in enumerate(colours[: self.run.task.links]):
+            name = ("shoulder", "elbow")[joint] if joint < 2 else f"joint {joint + 1}"
+            angle.plot(t, states[:, joint], colour, label=name)
+            speed.plot(t, states[:, self.run.task.links + joint], colour)
             torque.step(t[:-1], commands[:, joint], colour, where="post", alpha=pale, lw=0.9)
             if self._stabilisers:
                 torque.step(t[:-1], shares[:, joint], colour, where="post", lw=0.9)

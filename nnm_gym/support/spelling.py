@@ -30,7 +30,8 @@ def printable(text: str, stream: Any) -> str:
 
 def limit_text(limit: ArrayLike, between: str = ":") -> str:
     """Format a torque limit as on the command line: "0.5", or "0.5:0.2" for an unequal pair."""
-    return between.join(dict.fromkeys(f"{x:.10g}" for x in np.ravel(limit)))
+    texts = [f"{x:.10g}" for x in np.ravel(limit)]
+    return between.join(texts if len(set(texts)) > 1 else texts[:1])
 
 
 def file_name(kind: str, limit: ArrayLike) -> str:

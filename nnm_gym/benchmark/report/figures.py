@@ -296,7 +296,8 @@ def _place(cell: Cell) -> float:
 def _floor(cells: list[Cell]) -> dict[float, float]:
     """The lower bound on swing-up time at each place, if it holds."""
     first = cells[0].condition
-    if first.is_altered or first.task.start != "hanging" or first.task.rig.torque_noise:
+    task = first.task
+    if first.is_altered or task.start != "hanging" or task.rig.torque_noise or task.links > 2:
         return {}
     lowest = dict(sorted(((_place(x), power_floor(x.condition.task)) for x in cells), reverse=True))
     return {place: floor for place, floor in lowest.items() if floor > 0}
