@@ -11,7 +11,7 @@ from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.physics.rig import Rig
 
 __all__ = ["CHAIN_ID", "ENV_ID", "Pendulum", "Rig"]
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 ENV_ID = "WeakDoublePendulum-v0"
 """The environment's ID, for `gymnasium.make` and `gymnasium.make_vec`."""
