@@ -1,5 +1,6 @@
 """Time calls, and give each timing of a table as the median and the range of several runs."""
 
+import os
 import platform
 import re
 import sys
@@ -9,8 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from nnm_gym.support.parallel import usable_cores
 
 RUNS = 5  # of each timed table
 LEAST_TIME = 0.25  # s, for which a call is repeated in each run
@@ -53,7 +52,7 @@ def processor() -> str:
     if fields:
         megahertz = float(fields["cpu MHz"])
         name += f" (family {fields['cpu family']}, model {fields['model']}, {megahertz:.0f} MHz)"
-    return f"The processor is an {name}, with {usable_cores()} logical cores.\n"
+    return f"The processor is an {name}, with {os.cpu_count()} logical cores.\n"
 
 
 def seconds(*steps: Step) -> list[float]:

@@ -5,7 +5,7 @@ description: Climbs mode 2, and shares out the torque by a linear program.
 link: ""
 score: 51.74
 conditions: {env: WeakDoublePendulum-v0, suite: ladder, backend: mujoco, start: hanging, episodes: 20}
-versions: {nnm-gym: 0.5.0, gymnasium: 1.4.0, mujoco: 4.2.0, numpy: 2.4.6, numba: 0.68.1}
+versions: {nnm-gym: 0.6.0, gymnasium: 1.4.0, mujoco: 4.2.0, numpy: 2.4.6, numba: 0.68.1}
 rungs:
   4:
     mean_return: 950.29

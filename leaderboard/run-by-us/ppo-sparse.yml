@@ -5,7 +5,7 @@ description: Tuned PPO, with a falling torque limit, starts near the top and a s
 link: ""
 score: 50.78
 conditions: {env: WeakDoublePendulum-v0, suite: ladder, backend: mujoco, start: hanging, episodes: 20}
-versions: {nnm-gym: 0.5.0, gymnasium: 1.4.0, mujoco: 4.2.0, numpy: 2.4.6, numba: 0.68.1}
+versions: {nnm-gym: 0.6.0, gymnasium: 1.4.0, mujoco: 4.2.0, numpy: 2.4.6, numba: 0.68.1}
 rungs:
   4:
     env_steps: 12042240

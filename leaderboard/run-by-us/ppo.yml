@@ -5,7 +5,7 @@ description: PPO with features, starts and critics that use the model. The best 
 link: ""
 score: 61.1
 conditions: {env: WeakDoublePendulum-v0, suite: ladder, backend: mujoco, start: hanging, episodes: 20}
-versions: {nnm-gym: 0.5.0, gymnasium: 1.4.0, mujoco: 4.2.0, numpy: 2.4.6, numba: 0.68.1}
+versions: {nnm-gym: 0.6.0, gymnasium: 1.4.0, mujoco: 4.2.0, numpy: 2.4.6, numba: 0.68.1}
 rungs:
   4:
     env_steps: 4276224
