@@ -45,6 +45,7 @@ nav:
       - replication.md
       - controllers.md
       - own-controller.md
+      - modes.md
   - With a pendulum:
       - identification.md
       - hardware.md

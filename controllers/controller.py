@@ -12,7 +12,7 @@ from nnm_gym.controllers.layers.estimator import StateEstimator
 from nnm_gym.envs.inspection import tasks_of
 from nnm_gym.envs.task import MAX_VALUE, Task, make_task
 from nnm_gym.estimation.wrappers import is_estimated
-from nnm_gym.physics.chain import Chain
+from nnm_gym.physics.chain import Chain, total_energy
 from nnm_gym.physics.dynamics import energy, wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
@@ -172,6 +172,8 @@ class Controller:
             The energies in J, shape `(n,)`. At rest, the energy is 0 when hanging and
                 `pendulum.max_energy` when upright.
         """
+        if self._links > 2:
+            return total_energy(self.pendulum, chain_states(observations))
         cos1, sin1, cos2, sin2, v1, v2 = observations.T
         return energy(self._model, (cos1, sin1, cos2, sin2), v1, v2)
 

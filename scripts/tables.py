@@ -29,6 +29,7 @@ STEPS = {
     "adaptive": "adaptive.py",
     "precision": "precision.py",
     "libraries": "libraries.py",
+    "chains": "chains.py",
     "pictures": "pictures.py",
     "speed": "speed.py",
 }

@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import runpy
@@ -37,6 +38,27 @@ def no_figures(request, monkeypatch):
     """Drawing a benchmark's figures takes longer than most of these runs."""
     if not request.node.get_closest_marker("figures"):
         monkeypatch.setattr("nnm_gym.benchmark.report.figures.figures", lambda *given: [])
+
+
+@pytest.fixture
+def low_chain_modes(monkeypatch):
+    """A chain's modes end at 0.05 J, and so take a second. Its controller is not told."""
+    from nnm_gym import modes
+    from nnm_gym.physics.chain import Chain
+    from nnm_gym.physics.model import chain_model
+
+    load = modes.load
+
+    @functools.cache
+    def low(mode, chain):
+        manifold = modes.compute(chain_model(chain.links), mode, max_energy=0.05)
+        manifold.top_energy = chain.max_energy
+        return manifold
+
+    def either(mode, pendulum=None):
+        return (low if isinstance(pendulum, Chain) else load)(mode, pendulum)
+
+    monkeypatch.setattr(modes, "load", either)
 
 
 @pytest.fixture

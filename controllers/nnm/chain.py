@@ -1,4 +1,4 @@
-"""The NNM controller for any number of links: the laws and stages of `climb`, in plain NumPy."""
+"""The NNM controller for any number of links: the laws and stages of `climb`."""
 
 import math
 from typing import Any
@@ -10,18 +10,14 @@ from nnm_gym.controllers.controller import Controller, chain_states
 from nnm_gym.controllers.laws import ENTRY_LOAD, EXIT_LOAD
 from nnm_gym.controllers.layers import Signals
 from nnm_gym.controllers.nnm import climb
-from nnm_gym.controllers.nnm.climb import BOOTSTRAP, HOLD, RECORD, START, Design
+from nnm_gym.controllers.nnm.climb import BOOTSTRAP, HOLD, RECORD, START
 from nnm_gym.controllers.nnm.improved import LOAD_DECAY_TIME, STABILISER_RATE, NNMController
-from nnm_gym.modes.chart import STENCIL
-from nnm_gym.physics.chain import Chain, total_energy
-from nnm_gym.physics.dynamics import wrap
+from nnm_gym.modes.chart import STENCIL, Chart, quarter_at, weights_at_zero
+from nnm_gym.physics.chain import Chain, lean_of, total_energy
+from nnm_gym.physics.dynamics import quick_wrap
+from nnm_gym.physics.jit import Plain, compiled
 from nnm_gym.support.checks import Array, Unsupported
 from nnm_gym.support.records import Record, as_records, width_of
-
-_DEFAULTS = Design._field_defaults
-_POWERS = np.arange(STENCIL + 1)
-# From the columns about one of an orbit's table to the coefficients of their polynomial in time.
-_TO_POLYNOMIAL = np.linalg.inv((_POWERS[:, None] - STENCIL / 2) ** _POWERS)
 
 
 class ChainController(Controller):
@@ -37,90 +33,128 @@ class ChainController(Controller):
         stage: The name of the stage that chose the last action, in a batch for the last sub-env.
     """
 
-    _TAKES_CHAINS, _own_memory = True, width_of(RECORD)
+    _TAKES_CHAINS = True
+    _own_memory = width_of(RECORD)
 
     def __init__(self, env: Any, mode: int = 1, estimate_state: bool = False) -> None:
         super().__init__(env, estimate_state=estimate_state)
-        if not isinstance(chain := self.pendulum, Chain) or mode > chain.links:
+        if not isinstance(self.pendulum, Chain) or mode > self._links:
             raise Unsupported(f"mode {mode} needs a chain of {max(mode, 3)} links or more")
         if not self._motors.all():
             raise Unsupported("the NNM controller needs a motor on every joint")
-        self.manifold: Any = modes.load(mode, chain)
-        self.stage, self._chain = NNMController.STAGES[BOOTSTRAP], chain
-        rates, shapes = modes.linear_modes(chain)
-        self._shape, self._stiffness = shapes[mode - 1], chain.stiffness
-        self._gains = climb.sampled_gains(STABILISER_RATE * rates[-1], self.dt)
+        self._chain = self.pendulum
+        self.manifold = modes.load(mode, self._chain)
+        self.stage = NNMController.STAGES[BOOTSTRAP]
+        rates, shapes = modes.linear_modes(self._chain)
+        self._shape = shapes[mode - 1]
+        self._k_p, self._k_d = climb.sampled_gains(STABILISER_RATE * rates[-1], self.dt)
         self._load_decay = math.exp(-rates[0] * self.dt / LOAD_DECAY_TIME)
-        # The constant torque that just stops the fall from upright, as in `laws.design_hold`.
-        falls = np.linalg.solve(shapes, shapes @ self._stiffness / rates[:, None])
-        self._balance = np.hstack([self._stiffness, falls])
+
+        self._stiffness = self._chain.stiffness
+        self._damping = np.linalg.solve(shapes, shapes @ self._stiffness / rates[:, None])
+        # With this gain, the fastest fall shrinks in a step as much as it would have grown.
+        self._hold_gain = 1 + math.exp(-rates[-1] * self.dt)
         # A generator nears upright along the slowest shape. This lean takes 1 N·m to hold.
         lean = shapes[0] / np.abs(self._stiffness @ shapes[0]).max()
         self._critical_gap = lean @ self._stiffness @ lean / 2  # E_max − E_crit in J, at 1 N·m
-        if (
-            self.manifold.top_energy
-            < chain.max_energy - self._critical_gap * self._motors.min() ** 2
-        ):
+        least = math.sqrt((self._chain.max_energy - self.manifold.top_energy) / self._critical_gap)
+        if self._motors.min() < least:
             end = self.manifold.settings["early_end"]
-            raise Unsupported(f"these motors cannot hold even the highest turning point: {end}")
+            raise Unsupported(f"{end}, and needs motors of {least:.2g} N·m or more")
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
-        rows = chain_states(signals.observations), signals.limits, as_records(memory, RECORD)
-        torques = np.array([self._torque(*row) for row in zip(*rows, strict=True)])
-        self.stage = NNMController.STAGES[int(memory[-1, 0])]
+        states, records = chain_states(signals.observations), as_records(memory, RECORD)
+        torques = np.array(list(map(self._torque, states, signals.limits, records)))
+        self.stage = NNMController.STAGES[int(records[-1].stage)]
         return torques
 
     def _torque(self, x: Array, limit: Array, own: Record) -> Array:
-        chain, n, top, weakest = self._chain, len(limit), self.pendulum.max_energy, limit.min()
-        lean = wrap(x[:n] - np.pi * np.eye(n)[0])
-        need = self._balance @ np.append(lean, x[n:])
-        can_begin = _load(need, limit) < ENTRY_LOAD and _load(self._stiffness @ lean, limit) < 1
-        if can_begin or (own.stage == HOLD and _load(need, limit) < EXIT_LOAD):
-            # With this gain, the fastest fall shrinks in a step as much as it would have grown.
+        n, top = self._links, self._chain.max_energy
+        gravity = self._stiffness @ lean_of(x[:n])
+        # The constant torque that just stops the fall from upright, as in `laws.design_hold`.
+        balance = gravity + self._damping @ x[n:]
+        can_begin = _load(balance, limit) < ENTRY_LOAD and _load(gravity, limit) < 1
+        if can_begin or (own.stage == HOLD and _load(balance, limit) < EXIT_LOAD):
             own.stage = HOLD
-            return _saturated(-(1 + math.exp(-self._rates[-1] * self.dt)) * need, limit)
+            return _saturated(-self._hold_gain * balance, limit)
 
         # A torque is held for a whole step, so it is computed for the middle of that step.
-        ahead, energy = chain.step(x, 0 * limit, self.dt / 2), float(total_energy(chain, x))
-        mass, speed = chain.mass_matrix(ahead[:n]), ahead[n:]
-        dq, dv = self._deviation(ahead, min(energy, self.manifold.top_energy), mass).reshape(2, n)
+        ahead = self._chain.step(x, np.zeros(n), self.dt / 2)
+        mass, energy = self._chain.mass_matrix(ahead[:n]), float(total_energy(self._chain, x))
+        chart = tuple(self.manifold.chart)
+        dq, dv = _deviation(chart, energy, ahead, mass, self._rates[-1]).reshape(2, n)
         off_mode = (dv @ mass @ dv + self._rates[0] ** 2 * dq @ mass @ dq) / 2
-        own.stage = climb.next_stage(own.stage, energy / top, off_mode / top, weakest / top, True)
-        if own.stage == BOOTSTRAP:  # τ = −D·q̇, with a diagonal D
+        shares = energy / top, off_mode / top, limit.min() / top
+        own.stage = climb.next_stage(own.stage, *shares, starts_early=True)
+        if own.stage == BOOTSTRAP:  # as `laws.bootstrap_torque`, and gentler for more joints
             return -4 / n * self._feedback_rate * x[n:] / np.diag(np.linalg.inv(mass))
         if own.stage == START:
             return _saturated(climb.START_GAIN * mass @ self._shape, limit)
 
-        stabiliser, momentum = -mass @ (self._gains[0] * dq + self._gains[1] * dv), mass @ speed
+        stabiliser = -mass @ (self._k_p * dq + self._k_d * dv)
         share = climb.pumping_share(own, _load(stabiliser, limit), self._load_decay)
-        if _load(stabiliser, limit) >= 1 or not momentum.all():
-            return _saturated(stabiliser, limit)
-        deficit = top - _DEFAULTS["target_share"] * self._critical_gap * weakest**2 - energy
-        headroom = ((limit - np.sign(deficit * momentum) * stabiliser) / np.abs(momentum)).min()
-        width = max(_DEFAULTS["tanh_angle"] * weakest, headroom * speed @ momentum * self.dt)
-        return stabiliser + share * headroom * math.tanh(deficit / width) * momentum
+        pumping = self._energy_torque(mass, ahead[n:], energy, stabiliser, limit)
+        return _saturated(stabiliser, limit) + share * pumping
 
-    def _deviation(self, x: Array, energy: float, mass: Array) -> Array:
-        """`x` less the nearest state on the orbit of this energy, as `nearest_state` finds it."""
-        n, spring = len(mass), self._rates[-1] ** 2 * mass
-        q, v = np.split(self.manifold.swing(energy).T.copy(), 2)
-        dq, along = wrap(x[:n, None] - q), x[n:] @ mass @ v
-        # The way back has the same angles and the opposite speeds.
-        distances = (spring @ dq * dq + mass @ v * v).sum(axis=0) - 2 * np.abs(along)
-        first = distances[STENCIL // 2 : -STENCIL // 2].argmin()
-        near, way = first + _POWERS, math.copysign(1, along[first + STENCIL // 2])
-        misses = np.vstack([dq[:, near], x[n:, None] - way * v[:, near]])
-        curve, time, metric = _TO_POLYNOMIAL @ misses.T, 0.0, np.zeros((2 * n, 2 * n))
-        metric[:n, :n], metric[n:, n:] = spring, mass
-        for _ in range(2):  # at the nearest state, the deviation is orthogonal to the orbit
-            slope = _POWERS[1:] * time ** _POWERS[:-1] @ curve[1:]
-            step = time**_POWERS @ curve @ metric @ slope / (slope @ metric @ slope or 1)
-            time = min(max(time - step, -1), 1)
-        return time**_POWERS @ curve
+    def _energy_torque(
+        self, mass: Array, speed: Array, energy: float, base: Array, limit: Array
+    ) -> Array:
+        """τ_E, as in `climb.energy_torque`."""
+        momentum = mass @ speed
+        if _load(base, limit) >= 1 or not momentum.all():
+            return np.zeros_like(limit)
+        margin = climb.TARGET_SHARE * self._critical_gap * limit.min() ** 2
+        deficit = self._chain.max_energy - margin - energy
+        room = limit - np.sign(deficit * momentum) * base
+        headroom = (room / np.abs(momentum)).min()
+        work_of_a_step = headroom * speed @ momentum * self.dt
+        width = max(climb.TANH_ANGLE * limit.min(), work_of_a_step)
+        return headroom * math.tanh(deficit / width) * momentum
+
+
+@compiled
+def _deviation(chart: Plain, energy: float, x: Array, mass: Array, rate: float) -> Array:
+    """`x` less the nearest state on the orbit of this energy, as `nearest_state` finds it."""
+    swing = quarter_at(Chart(*chart), energy).reshape(-1, len(x))  # here it is half an orbit
+    misses, least, best, way = np.empty((STENCIL, len(x))), np.inf, 0, 1.0
+    miss, half = misses[0], STENCIL // 2
+    for column in range(half, len(swing) - half):
+        for direction in (1.0, -1.0):
+            _subtract(x, swing, column, direction, miss)
+            distance = _inner(miss, miss, mass, rate)
+            if distance < least:
+                least, best, way = distance, column, direction
+
+    # Refine between the columns: at the nearest state, the deviation is orthogonal to the orbit.
+    for k in range(3):
+        _subtract(x, swing, best - 1 + k, way, misses[k])
+    chord, sides = misses[0] - misses[2], np.empty(STENCIL)
+    first = best - half + (_inner(misses[1], chord, mass, rate) > 0)
+    for k in range(STENCIL):
+        _subtract(x, swing, first + k, way, misses[k])
+        sides[k] = _inner(misses[k], chord, mass, rate)
+    return weights_at_zero(sides, 0.5) @ misses
+
+
+def _subtract(x: Array, swing: Array, column: int, way: float, miss: Array) -> None:
+    """Fill in `x` less a state of the swing. The way back, −1, has the opposite speeds."""
+    n = len(x) // 2
+    for i in range(n):
+        miss[i] = quick_wrap(x[i] - swing[column, i])
+        miss[n + i] = x[n + i] - way * swing[column, n + i]
+
+
+def _inner(a: Array, b: Array, mass: Array, rate: float) -> float:
+    """The inner product of two deviations, whose square is rate²·ΔqᵀMΔq + Δq̇ᵀMΔq̇."""
+    n, total = len(mass), 0.0
+    for i in range(n):
+        for j in range(n):
+            total += mass[i, j] * (rate * rate * a[i] * b[j] + a[n + i] * b[n + j])
+    return total
 
 
 def _load(torque: Array, limit: Array) -> float:
-    return np.abs(torque / limit).max()
+    return max(map(abs, (torque / limit).tolist()))
 
 
 def _saturated(torque: Array, limit: Array) -> Array:

@@ -37,6 +37,7 @@ _TRANSIENT_END = 0.15  # by which the initial deviation has died away
 _ON_MODE = 0.01  # rad; times the weaker limit, it is a deviation small enough to swing up from
 _LEAD_STEPS = 4  # RK4 steps over half a control step
 START_GAIN = 0.01  # the paper's β
+TANH_ANGLE, TARGET_SHARE = 0.03, 0.1  # as in `Design`
 _SMALL_SWING_DEVIATION = 5.0  # that `small_swing_torque` may cause, in the unit of `has_strayed`
 # Where the family of orbits bends sharply, full pumping saturates the stabiliser, and the pendulum
 # leaves the orbit. The "nearest" law then pumps less for a while, and this sets how much less.
@@ -58,8 +59,8 @@ class Design(NamedTuple):
     load_decay: float  # the factor by which the stabiliser's peak load decays in one step
     # Pumping eases off at an energy error of tanh_width + tanh_angle · the weaker limit.
     tanh_width: float = 0.0  # J
-    tanh_angle: float = 0.03  # rad
-    target_share: float = 0.1  # E_des lies this far along the way from E_max down to E_crit
+    tanh_angle: float = TANH_ANGLE  # rad
+    target_share: float = TARGET_SHARE  # E_des lies this far along the way from E_max to E_crit
     starts_early: bool = True  # whether Bootstrap may end before the pendulum is at rest
     holds_early: bool = True  # whether Hold may begin before a turning point
     stray_threshold: float = 0.4  # for `has_strayed`

@@ -1,5 +1,6 @@
 """`WeakPendulumChain-v0`: the task on a chain of any number of links."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,7 @@ from nnm_gym.envs import task
 from nnm_gym.envs.rendering import SIZE
 from nnm_gym.envs.single import MujocoSimulation, WeakDoublePendulumEnv
 from nnm_gym.envs.task import Tally, Task, Torques, Verdict
-from nnm_gym.physics.chain import Chain, with_links
-from nnm_gym.physics.dynamics import wrap
+from nnm_gym.physics.chain import Chain, lean_of, with_links
 from nnm_gym.physics.model import chain_model, watched_fields
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, numbers, whole
@@ -23,13 +23,14 @@ class _ChainSimulation(MujocoSimulation):
         self._adopted_fields = watched_fields(self.model)
 
     def _judge(self, state: list[float], tally: Tally) -> Verdict:
-        (q, v), top = np.reshape(state, (2, -1)), self._chain.max_energy
-        potential, kinetic = map(float, self._chain.energies(np.array(state)))
-        upright, lean = task.all_upright(q), wrap(np.append(q[0] - np.pi, q[1:]))
-        settled = bool(max(lean @ lean, v @ v) < task.SETTLED**2)
+        x, top = np.array(state), self._chain.max_energy
+        q, v = x.reshape(2, -1)
+        potential, kinetic = map(float, self._chain.energies(x))
+        upright = task.all_upright(q)
+        settled = upright and max(math.hypot(*lean_of(q)), math.hypot(*v)) < task.SETTLED
         dense = task.dense_reward(potential / top, kinetic / top, upright)
         reward = dense if self._is_dense else float(upright)
-        observation = np.append(np.column_stack([np.cos(q), np.sin(q)]), v)
+        observation = np.concatenate([np.ravel([np.cos(q), np.sin(q)], order="F"), v])
         return observation, potential + kinetic, reward, task.tallied(tally, upright, settled)
 
 

@@ -30,6 +30,8 @@ class SingleWrapper(gym.Wrapper[Array, Any, Array, Any], RecordConstructorArgs):
     def __init__(self, env: Env, **arguments: Any) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise InputError(f"{type(self).__name__} wraps a single env, and not a vector env")
+        if getattr(env.unwrapped, "links", 2) > 2:
+            raise InputError(f"{type(self).__name__} works only with two links")
         RecordConstructorArgs.__init__(self, **arguments)
         gym.Wrapper.__init__(self, env)
         self._inner: Any = env.unwrapped

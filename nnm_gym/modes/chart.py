@@ -96,7 +96,7 @@ def _scale(energy: float, max_energy: float) -> float:
     return math.sqrt(min(max(energy / max_energy, 0.0), 1.0))
 
 
-def _weights_at_zero(sides: Array, beyond: float) -> Array:
+def weights_at_zero(sides: Array, beyond: float) -> Array:
     """Return the interpolation weights at the zero of `sides`, found by the secant method.
 
     The zero must lie between the two middle values of the stencil, or at most `beyond` columns
@@ -140,7 +140,7 @@ def state_on_ray(chart: Chart, energy: float, q1: float, v1: float) -> State:
         sides[j] = patch[4 * j] * abs(v1) + patch[4 * j + 2] * abs(q1)
     scale = _scale(energy, max_energy)
     scales = -scale if q1 < 0 else scale, -scale if v1 > 0 else scale
-    return _between(patch, 0, _weights_at_zero(sides, 0.0), *scales)
+    return _between(patch, 0, weights_at_zero(sides, 0.0), *scales)
 
 
 def quarter_at(chart: Chart, energy: float) -> Array:
@@ -191,7 +191,7 @@ def nearest_state(chart: Chart, energy: float, x: State, mass: Mass, rate: float
     low, sides = min(max(best if ahead else best - 1, 0), last - 1), np.empty(STENCIL)
     for j in range(STENCIL):
         sides[j] = _offset_along(folded, _column(quarter, low + j), chord, mass, spring)
-    return _between(quarter, low, _weights_at_zero(sides, 0.5), flip, reverse)
+    return _between(quarter, low, weights_at_zero(sides, 0.5), flip, reverse)
 
 
 def _offset_along(x: State, point: State, chord: State, mass: Mass, spring: float) -> float:

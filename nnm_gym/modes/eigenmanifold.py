@@ -194,11 +194,11 @@ class Eigenmanifold:
         Raises:
             ValueError: If the motors cannot hold even the highest turning point.
         """
-        limit = as_torque_limit(torque_limit)
+        limit, c = as_torque_limit(torque_limit), self.pendulum.coefficients
 
         def excess(level: float) -> float:
             q1, q2 = self.generator(self._energy_at(level))
-            gravity = np.abs(gravity_torque(self.pendulum.coefficients, trig_of(q1, q2)))
+            gravity = np.abs(gravity_torque(c, trig_of(q1, q2)))
             return max(*(gravity - limit), np.cos(q1))
 
         levels = self.chart.levels
@@ -227,10 +227,11 @@ class Eigenmanifold:
         limit, lossy = as_torque_limit(torque_limit), as_pendulum(pendulum)
         if not limit.all():
             raise InputError(f"climbing a mode needs both motors, got {limit.tolist()} N·m")
+        c = self.pendulum.coefficients
         quarters = self.chart.table.reshape(len(self.chart.levels), -1, 4)
         for level, quarter in zip(self.chart.levels, quarters, strict=True):
             _, q2, v1, v2 = quarter.T * amplitude(level)
-            m11, m12, m22 = mass_entries(self.pendulum.coefficients, np.cos(q2))
+            m11, m12, m22 = mass_entries(c, np.cos(q2))
             speeds = np.array([v1, v2])
             momenta = np.array([m11 * v1 + m12 * v2, m12 * v1 + m22 * v2])
             loads = (np.abs(momenta) / limit[:, None]).max(axis=0)
@@ -308,18 +309,19 @@ class ModelEigenmanifold(Eigenmanifold):
             halves = np.concatenate([halves, mirrored], axis=1)
         self._generators = halves[:, 0, : len(self._rest)]
         self._halves = with_ghosts(halves, False, STENCIL // 2)
+        self.chart = Chart(self._levels, self._halves.ravel(), self._halves[0].size, self._ceiling)
 
     def generator(self, energy: ArrayLike) -> Array:
         return self._rest + super().generator(energy)
 
-    def swing(self, energy: float) -> Array:
+    def _swing(self, energy: float) -> Array:
         """The states at equal steps over half a period, and STENCIL / 2 more at each end."""
         scaled = along_family(self._levels, self._halves, level_of(energy, self._ceiling))
         return scaled * np.sqrt(energy / self._ceiling) + np.append(self._rest, 0 * self._rest)
 
     def orbit(self, energy: ArrayLike, share: ArrayLike) -> Array:
         energies, shares = np.broadcast_arrays(self._checked(energy), numbers("share", share) % 1)
-        states, swing = np.empty((*energies.shape, 2 * len(self._rest))), lru_cache(1)(self.swing)
+        states, swing = np.empty((*energies.shape, 2 * len(self._rest))), lru_cache(1)(self._swing)
         columns = np.arange(float(self._halves.shape[1])) - STENCIL // 2
         for at in np.ndindex(energies.shape):
             place = (1 - abs(2 * shares[at] - 1)) * (len(columns) - STENCIL - 1)

@@ -37,7 +37,10 @@ class Mechanism:
         self.rest = np.zeros(model.nq)
         self.rest = self._nearest_rest()
         if blocked := self._blocked(self.rest):
-            raise InputError(f"at its rest position, it {blocked}")
+            raise InputError(
+                f"at its rest position, it {blocked}; to ignore limits and contacts, add "
+                '<option><flag constraint="disable"/></option>, in a URDF within <mujoco>'
+            )
         squares, self._shapes = self._linearised(np.zeros(model.nq))
         self.frequencies = np.sqrt(squares)
         self.is_symmetric = self._has_symmetry()

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import mujoco
 import numpy as np
 
-from nnm_gym.physics.dynamics import energy, trig_of
+from nnm_gym.physics.dynamics import energy, trig_of, wrap
 from nnm_gym.physics.model import QUIET, chain_model
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import Array, InputError, Unsupported, whole
@@ -37,18 +37,19 @@ class Chain(Pendulum):
 
     def mass_matrix(self, q: Array) -> Array:
         """M(q), of shape (..., links, links)."""
-        angles, sums = np.cumsum(q, axis=-1), np.tri(self.links)
-        return sums.T @ (self._inertias * np.cos(angles[..., None] - angles[..., None, :])) @ sums
+        angles = q @ self._sums
+        coupling = np.cos(angles[..., None] - angles[..., None, :])
+        return self._sums @ (self._inertias * coupling) @ self._sums.T
 
     @property
     def stiffness(self) -> Array:
         """∂²V/∂q² when hanging. Upright has its negative."""
-        return self.gravity * np.tri(self.links).T * self._moments @ np.tri(self.links)
+        return self.gravity * self._sums * self._moments @ self._sums.T
 
     def energies(self, states: Array) -> tuple[Array, Array]:
         """The potential and the kinetic energy of states (..., 2·links), in J."""
         q, v = states[..., : self.links], states[..., self.links :]
-        potential = self.gravity * (1 - np.cos(np.cumsum(q, axis=-1))) @ self._moments
+        potential = self.gravity * (1 - np.cos(q @ self._sums)) @ self._moments
         return potential, np.einsum("...i,...ij,...j", v, self.mass_matrix(q), v) / 2
 
     def step(self, state: Array, torques: Array, duration: float) -> Array:
@@ -59,6 +60,11 @@ class Chain(Pendulum):
         data.qpos, data.qvel = state.reshape(2, -1)
         mujoco.mj_step(model, data, steps)
         return np.concatenate([data.qpos, data.qvel])
+
+    @cached_property
+    def _sums(self) -> Array:
+        """From the joints' angles to the links' directions."""
+        return np.tri(self.links).T
 
     @cached_property
     def _levers(self) -> Array:
@@ -90,6 +96,11 @@ def with_links(pendulum: Pendulum, links: int | None) -> Pendulum:
     if pendulum not in (Pendulum(), Chain(links=links)):
         raise InputError("a chain has the paper's links; give either links or a pendulum")
     return Chain(links=int(links))
+
+
+def lean_of(q: Array) -> Array:
+    """Each joint's angle from where it is when upright, in [−π, π)."""
+    return wrap(np.concatenate([q[:1] - np.pi, q[1:]]))
 
 
 def links_of(pendulum: Pendulum) -> int:

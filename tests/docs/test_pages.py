@@ -20,7 +20,7 @@ def text_of(page):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if re.search("```(python|sh)", text_of(p))], ids=lambda p: p.name
 )
-def test_the_code_and_the_commands_on_a_page_run(page, run, short_episodes):
+def test_the_code_and_the_commands_on_a_page_run(page, run, short_episodes, low_chain_modes):
     for pattern in re.findall(r"--agent '?([\w/{}]*model\.zip)", text_of(page)):
         path = Path(pattern.format(limit=0.5))
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -34,6 +34,9 @@ def test_the_code_and_the_commands_on_a_page_run(page, run, short_episodes):
         assert Path("results/figures/ladder.pdf").exists() and "self-reported" in printed
     if page.name == "hardware.md":
         assert re.search(r"^[23]\.\d+ None$", printed, re.M) and Path("better-rig.yml").exists()
+    if page.name == "modes.md":
+        assert "mode 2: period" in printed and Path("cart.mp4").exists()
+        assert "links 3" in printed and "by an error" not in printed
     if page.name == "own-controller.md":
         assert_it_acted(text_of(Path("results/summary.md")), "pump")
     if page.name == "benchmark.md":

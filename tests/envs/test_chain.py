@@ -5,7 +5,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from helpers import make
 
-from nnm_gym import CHAIN_ID, Pendulum, controllers
+from nnm_gym import CHAIN_ID, Pendulum, controllers, wrappers
 from nnm_gym.envs.task import make_env, make_task
 
 
@@ -79,6 +79,8 @@ def test_bad_input_is_named():
     for settings in ({"rig": "encoder"}, {"pendulum": Pendulum(gravity=1)}):
         with pytest.raises(ValueError, match=r"two links|the paper's links"):
             make_task(links=3, **settings)
+    with pytest.raises(ValueError, match="SensorNoise works only with two links"):
+        wrappers.SensorNoise(gym.make(CHAIN_ID), 0.1, 0.1)
     env = gym.make(CHAIN_ID).unwrapped
     env.reset()
     with pytest.raises(ValueError, match=r"action must have shape \(3,\)"):

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import mujoco
@@ -147,6 +148,21 @@ def test_a_fold_is_where_the_closed_form_has_it_and_what_lies_below_is_kept():
 def test_what_has_no_modes_is_refused(bodies, more, message):
     with pytest.raises(ValueError, match=message):
         modes.compute(model_of(bodies, more))
+
+
+def test_a_urdf_whose_links_touch_at_rest_works_with_what_its_refusal_advises():
+    shape = "<collision><geometry><sphere radius='0.1'/></geometry></collision>"
+    inertia = "<inertia ixx='1' iyy='1' izz='1' ixy='0' ixz='0' iyz='0'/>"
+    mass = f"<inertial><origin xyz='0 0 -1'/><mass value='1'/>{inertia}</inertial>"
+    links = f"<link name='base'>{shape}</link><link name='arm'>{shape}{mass}</link>"
+    joint = "<joint name='a' type='continuous'><parent link='base'/><child link='arm'/></joint>"
+    Path("a.urdf").write_text(f"<robot name='a'>{links}{joint}</robot>")
+    with pytest.raises(ValueError, match="makes contact") as refusal:
+        modes.compute("a.urdf")
+    advice = re.search("<option>.*</option>", str(refusal.value))[0]
+    Path("a.urdf").write_text(f"<robot name='a'><mujoco>{advice}</mujoco>{links}{joint}</robot>")
+    period = modes.compute("a.urdf", max_energy=1e-4).period(0)
+    assert period == pytest.approx(2 * np.pi * np.sqrt(2 / 9.81))
 
 
 def test_the_command_takes_a_file_that_the_env_refuses_for_its_springs(cli):
