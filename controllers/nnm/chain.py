@@ -57,10 +57,10 @@ class ChainController(Controller):
         # A generator nears upright along the slowest shape. This lean takes 1 N·m to hold.
         lean = shapes[0] / np.abs(self._stiffness @ shapes[0]).max()
         self._critical_gap = lean @ self._stiffness @ lean / 2  # E_max − E_crit in J, at 1 N·m
-        least = math.sqrt((self._chain.max_energy - self.manifold.top_energy) / self._critical_gap)
-        if self._motors.min() < least:
+        gap = self._chain.max_energy - self.manifold.top_energy
+        if gap > self._critical_gap * self._motors.min() ** 2:
             end = self.manifold.settings["early_end"]
-            raise Unsupported(f"{end}, and needs motors of {least:.2g} N·m or more")
+            raise Unsupported(f"{end}; these motors cannot hold it {gap:.2g} J below upright")
 
     def _law_torques(self, signals: Signals, memory: Array) -> Array:
         states, records = chain_states(signals.observations), as_records(memory, RECORD)

@@ -32,7 +32,7 @@ def test_a_mode_that_ends_too_low_is_refused(monkeypatch):
     env = gym.make(CHAIN_ID)
     low = modes.compute(env.unwrapped.model, max_energy=1e-4)
     monkeypatch.setattr(modes, "load", lambda *given: low)
-    with pytest.raises(ValueError, match=r"needs motors of \d\d N·m or more"):
+    with pytest.raises(ValueError, match="cannot hold it 29 J below upright"):
         controllers.make("nnm-mode1", env)
 
 
