@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnm_gym.controllers.learned.features import FEATURES, MomentumFeatures
+from nnm_gym.physics.chain import links_of
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.pendulum import as_torque_limit
 from nnm_gym.physics.stored import Format, Stored
@@ -55,7 +56,8 @@ class Agent:
     def __init__(self, stored: Stored) -> None:
         self._stored, self.pendulum = stored, stored.pendulum
         self.settings: Mapping[str, Any] = stored.settings
-        self.torque_limit = as_torque_limit(stored.arrays["torque_limit"])
+        links = links_of(self.pendulum)
+        self.torque_limit = as_torque_limit(stored.arrays["torque_limit"], links)
         self.parameters = parameters = stored.arrays["parameters"]
         settings = self.settings
         one_of("features", settings.get("features"), (RAW, *FEATURES))
@@ -64,13 +66,14 @@ class Agent:
         kind, mirrored = FEATURES.get(settings["features"]), bool(settings.get("mirrored"))
         self._features = None if kind is None else kind(self.pendulum, self.torque_limit)
         self.history = whole("history", settings.get("history", 1))
-        if self.history > 1 and (kind or "fold_below" in settings):
-            raise InputError("a network with a history takes raw observations, and has no fold")
+        if (self.history > 1 or links > 2) and (kind or "fold_below" in settings):
+            raise InputError("with a history or a chain, a network has no features and no fold")
 
         widths = [whole("a layer's width", each) for each in np.ravel(settings.get("widths", []))]
         self.is_value = kind is MomentumFeatures and widths[-1:] == [1]
         size = sum((a + 1) * b for a, b in pairwise(widths))
-        ends = [6 * self.history if kind is None else len(kind.MIRROR), 1 if self.is_value else 2]
+        inputs = 3 * links * self.history if kind is None else len(kind.MIRROR)
+        ends = [inputs, 1 if self.is_value else links]
         if widths[:1] + widths[-1:] != ends or parameters.shape != (size,):
             raise InputError(f"the layers {widths} do not fit the features and the parameters")
         if mirrored and (kind is None or len(widths) < 3):

@@ -22,7 +22,7 @@ from nnm_gym.support.spelling import limit_text
 
 # All training seeds of these methods ship.
 MODEL_FREE = (
-    *("ppo-no-aids", "sac-no-aids", "ppo-curriculum"),
+    *("world-model", "ppo-no-aids", "sac-no-aids", "ppo-curriculum"),
     *("ppo-sparse", "ppo-stock", "sac-stock"),
 )
 # What follows `nnm-gym train` for each shipped method.
@@ -30,6 +30,7 @@ METHODS = {
     "ppo": "ppo",
     "sac": "sac",
     "fvi": "fvi",
+    "world-model": "world-model",
     "ppo-history": "ppo --no-aids --rig encoder",
     "ppo-unknown": "ppo --unknown --rig encoder",
     "ppo-no-aids": "ppo --no-aids",
@@ -141,6 +142,8 @@ class AgentController(Controller):
     Attributes:
         agents: The network for each of the env's distinct torque limits.
     """
+
+    _TAKES_CHAINS = True
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def train(
-    algorithm: Annotated[str, Argument(help="The algorithm: ppo, sac or fvi.")],
+    algorithm: Annotated[str, Argument(help="The algorithm: world-model, ppo, sac or fvi.")],
     out: Annotated[Path, Option(metavar="DIR", help="The run's folder, or that of one to resume.")],
     torque_limit: options.TorqueLimit = "0.5",
     seed: Annotated[
@@ -26,7 +26,7 @@ def train(
     ] = None,
     steps: Annotated[
         int | None,
-        Option(min=1, max=limits.TRAINING_STEPS, help="The length in actions, which may be held."),
+        Option(min=1, max=limits.TRAINING_STEPS, help="The length in real actions, perhaps held."),
     ] = None,
     stock: Annotated[bool, Option("--stock", help="Use Stable-Baselines3's defaults.")] = False,
     normalised: Annotated[
@@ -50,21 +50,25 @@ def train(
     ] = "dense",
     pendulum: options.PendulumFile = None,
     rig: options.RigName = None,
+    links: Annotated[int | None, Option(help="For world-model: the links of a chain.")] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Train an agent by PPO, SAC or fitted value iteration. Needs the rl extra."""
+    """Train an agent by a world model, PPO, SAC or value iteration. Needs the rl extra."""
     from nnm_gym.envs.task import make_task
 
-    one_of("algorithm", algorithm, ("ppo", "sac", "fvi"))
+    one_of("algorithm", algorithm, ("world-model", "ppo", "sac", "fvi"))
     flags = {"stock": stock, "normalised": normalised, "no-aids": no_aids}
     flags |= {"curriculum": curriculum, "unknown": unknown}
     recipe, *others = [name for name, given in flags.items() if given] or ["aided"]
     if others:
         raise InputError(f"--{recipe} and --{others[0]} cannot be used together")
-    task = make_task(options.parse_limit(torque_limit), reward=reward, pendulum=pendulum, rig=rig)
-    if algorithm == "fvi" and recipe != "aided":
-        raise InputError(f"--{recipe} is for ppo and sac: fvi always learns on the model")
+    limit = options.parse_limit(torque_limit)
+    task = make_task(limit, reward=reward, pendulum=pendulum, rig=rig, links=links)
+    if algorithm not in ("ppo", "sac") and recipe != "aided":
+        raise InputError(f"--{recipe} is for ppo and sac: {algorithm} always learns on a model")
+    if algorithm != "world-model" and task.links > 2:
+        raise InputError(f"{algorithm} trains only with two links; world-model takes --links")
     if recipe in ("curriculum", "unknown", "normalised") and algorithm != "ppo":
         raise InputError(f"--{recipe} is for ppo")
     if recipe == "unknown" and task.rig.is_exact:
@@ -73,6 +77,7 @@ def train(
         raise InputError("--rig is for --no-aids; other agents use the state estimator on a rig")
     if recipe == "aided" and task.reward != "dense":
         raise InputError("--reward is for --stock, --normalised, --no-aids and --curriculum")
+    recipe = algorithm if algorithm == "world-model" else recipe
     require_extra("rl", "stable_baselines3", "tensorboard")
 
     from nnm_gym.support.parallel import open_pool
@@ -109,8 +114,9 @@ def train(
     for each, folder in folders.items():
         success, time, actions = (best[each][key] for key in ("success", "swing_up_time", "steps"))
         upright = "" if time is None else f", upright at {time:.2f} s"
+        which = "last" if algorithm == "world-model" else "best"
         print(
-            f"{folder / runs.AGENT} is the best checkpoint: {success:.0%} success in validation"
+            f"{folder / runs.AGENT} is the {which} checkpoint: {success:.0%} success in validation"
             f"{upright}, from step {actions:,}, counted in actions"
         )
 

@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -20,13 +21,15 @@ from nnm_gym.training.tuning import Tuning
 FORMAT_VERSION = 4
 SETTINGS, EVALUATIONS, AGENT, LAST_AGENT = "run.json", "evaluations.jsonl", "agent.npz", "last.npz"
 BEST_MODEL, CHECKPOINT, VALUE_CHECKPOINT = "model.zip", "checkpoint.zip", "checkpoint.pt"
-REPLAY = "replay.pkl"
+REPLAY, WORLD_CHECKPOINT, RUNG_AGENTS = "replay.pkl", "world.pt", "rungs"
+WORLD_MODEL = "world-model"
 # Each file of a run but its agents, with what shows that a run wrote it.
 _SIGNS = {
     EVALUATIONS: b'{"steps": ',
     BEST_MODEL: b'"evaluations":',
     CHECKPOINT: b'"evaluations":',
     VALUE_CHECKPOINT: b"pendulums",
+    WORLD_CHECKPOINT: b"evaluations",
     REPLAY: b"ReplayBuffer",
     "model_vecnormalize.pkl": b"VecNormalize",
     "checkpoint_vecnormalize.pkl": b"VecNormalize",
@@ -35,7 +38,8 @@ RETIRED = "aided-1", "no-aids-2"  # recipes of formats 1 and 2, which can no lon
 # Training uses seeds far from those of the benchmark and of validation.
 _TRAINING_SEED, _SEED_SPACING = 2_000_000, 1000
 
-# The scores of `curves.validate`, after so many "steps" (actions) and "seconds" of CPU time.
+# The scores of `curves.validate`, after so many "steps" (actions) and "seconds" of CPU time. Those
+# of world-model also have the torque limit at that time, as "rung".
 Evaluation = dict[str, Any]
 
 
@@ -44,17 +48,17 @@ class Earlier(BaseModel):
 
     steps: int
     seconds: float
-    torque_limit: tuple[float, float]
+    torque_limit: tuple[float, ...]
     digest: str  # of its best agent
 
 
 class Run(BaseModel, frozen=True, extra="forbid"):
     """The settings of a training run."""
 
-    algorithm: str  # "ppo", "sac" or "fvi"
+    algorithm: str  # "ppo", "sac", "fvi" or WORLD_MODEL
     seed: int
     steps: int  # its length, in actions
-    recipe: str  # "aided", the name of a flag such as "no-aids", or one of RETIRED
+    recipe: str  # "aided", WORLD_MODEL, the name of a flag such as "no-aids", or one of RETIRED
     warm_start: tuple[Earlier, ...] = ()  # the earliest first
     tuning: Annotated[Tuning, PlainSerializer(Tuning._asdict)] | None = None
     task: InstanceOf[Task]
@@ -75,6 +79,12 @@ class Run(BaseModel, frozen=True, extra="forbid"):
         """Convert a count of actions to env steps of 20 ms, and add those of the warm start."""
         actions += sum(earlier.steps for earlier in self.warm_start)
         return round(actions * self.hold * self.task.dt / ENV_STEP)
+
+    def task_at(self, torque_limit: Sequence[float] | None) -> Task:
+        """Return the run's task, or the same at another limit and with that one's time limit."""
+        if torque_limit is None:
+            return self.task
+        return make_task(**vars(self.task) | {"torque_limit": torque_limit, "time_limit": None})
 
     def flat(self) -> dict[str, Any]:
         """The settings as they are stored."""
@@ -118,10 +128,11 @@ def curve_of(folder: Path, method: str) -> list[Point]:
     if (run := stored_run(folder)) is None:
         return []
     before = sum(earlier.seconds for earlier in run.warm_start)
-    return [
-        point_of(method, run.task, run.seed, run.env_steps(x["steps"]), before + x["seconds"], x)
-        for x in evaluations_in(folder)
-    ]
+    points = []
+    for scores in evaluations_in(folder):
+        task, steps = run.task_at(scores.get("rung")), run.env_steps(scores["steps"])
+        points.append(point_of(method, task, run.seed, steps, before + scores["seconds"], scores))
+    return points
 
 
 def require_own_folder(run: Run, folder: Path) -> None:
@@ -133,7 +144,11 @@ def require_own_folder(run: Run, folder: Path) -> None:
             raise InputError(
                 f"{folder} holds a run with {key} {value}, not {wanted[key]}; choose another folder"
             )
-    for name in (AGENT, LAST_AGENT, *_SIGNS):
+    rungs = []
+    if run.algorithm == WORLD_MODEL:
+        require_writable(folder / RUNG_AGENTS / LAST_AGENT)
+        rungs = [path.relative_to(folder) for path in folder.glob(f"{RUNG_AGENTS}/*.npz")]
+    for name in (AGENT, LAST_AGENT, *_SIGNS, *rungs):
         require_own(folder / name, lambda path: stored is not None and _is_own(path))
 
 

@@ -43,7 +43,9 @@ def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
     state["count"] += 1
     left, right = state["left"], state["right"]
     state["mean"].lerp_(gradient, 1 - _MOMENTUM)
-    state["square"].lerp_((left.T @ gradient @ right).square(), max(1 - _MEMORY, 1 / state["count"]))
+    state["square"].lerp_(
+        (left.T @ gradient @ right).square(), max(1 - _MEMORY, 1 / state["count"])
+    )
     turned = left.T @ state["mean"] @ right / (state["square"].sqrt() + _TINY)
     return left @ turned @ right.T
 

@@ -24,8 +24,10 @@ from nnm_gym.training.baselines import BaselinesLearner
 from nnm_gym.training.runs import Earlier, Evaluation, Run
 from nnm_gym.training.tuning import TUNINGS, default_steps, tuning_for
 from nnm_gym.training.value_iteration import ValueIteration
+from nnm_gym.training.world_model_run import WorldModelRun, stages_of
 
-Learner = BaselinesLearner | ValueIteration
+Learner = BaselinesLearner | ValueIteration | WorldModelRun
+_LEARNERS: dict[str, type[Learner]] = {"fvi": ValueIteration, runs.WORLD_MODEL: WorldModelRun}
 
 _EVALUATIONS = 20  # per run; each one also writes a checkpoint
 _VALUE_EPISODES = 20  # fewer, since a value network costs ten times as much per action
@@ -49,6 +51,9 @@ def plan_run(wanted: Run, folder: Path, warm_start: Path | None) -> Run:
         earlier = (source.task, source.tuning) if source and source.tuning else None
         tuning = (stored and stored.tuning) or tuning_for(algorithm, recipe, task, earlier)
         tuning = tuning._replace(steps=steps or tuning.steps)
+    if algorithm == runs.WORLD_MODEL:
+        stages = stages_of(wanted.model_copy(update={"steps": steps or 0, "warm_start": lineage}))
+        steps = sum(stage.env_steps for stage in stages)
     steps = tuning.steps if tuning else steps or default_steps(algorithm, recipe, task)
     run = wanted.model_copy(update={"steps": steps, "tuning": tuning, "warm_start": lineage})
     runs.require_own_folder(run, folder)
@@ -86,8 +91,7 @@ def train(run: Run, folder: Path, warm_start: Path | None, report: Report = sile
     with exclusive(folder):
         runs.require_own_folder(run, folder)  # again, since a sweep's job may have waited long
         if not runs.is_finished(run, folder):
-            kind = ValueIteration if run.algorithm == "fvi" else BaselinesLearner
-            learner = kind(run, folder, warm_start)
+            learner = _LEARNERS.get(run.algorithm, BaselinesLearner)(run, folder, warm_start)
             settings = {"format_version": runs.FORMAT_VERSION} | run.flat()
             write_text(folder / runs.SETTINGS, json.dumps(settings, indent=1))
             with closing(configure(str(folder / "tensorboard"), ["tensorboard"])) as logger:
@@ -100,9 +104,11 @@ def _learn(run: Run, folder: Path, learner: Learner, logger: Logger, report: Rep
     began = time.process_time() - learner.seconds  # other jobs on the core do not inflate CPU time
 
     def validate() -> None:
-        scores = evaluate(learner.agent({}), run.task)
+        rung = {"rung": learner.torque_limit} if isinstance(learner, WorldModelRun) else {}
+        scores = evaluate(learner.agent({}), run.task_at(rung.get("rung")))
         learner.seconds = time.process_time() - began
-        history.append({"steps": learner.steps, "seconds": round(learner.seconds, 1)} | scores)
+        spent = {"steps": learner.steps, "seconds": round(learner.seconds, 1)}
+        history.append({**spent, **rung, **scores})
         _save(run, folder, learner)
         for key, value in scores.items():
             if value is not None:
@@ -117,7 +123,9 @@ def _learn(run: Run, folder: Path, learner: Learner, logger: Logger, report: Rep
 
     if len(history) > len(runs.evaluations_in(folder)):  # it was killed in the middle of `_save`
         _save(run, folder, learner)
-    if not runs.is_finished(run, folder):
+    if isinstance(learner, WorldModelRun):
+        learner.learn(report, validate)
+    elif not runs.is_finished(run, folder):
         learner.learn(logger, between_updates)
         validate()
     report(1.0)
@@ -127,12 +135,15 @@ def _save(run: Run, folder: Path, learner: Learner) -> None:
     """Write the checkpoint first, since all other files follow from it, and the curve last."""
     latest = learner.evaluations[-1]
     is_best = max(learner.evaluations, key=ranking_key) is latest
+    names = [runs.LAST_AGENT, runs.AGENT] if is_best else [runs.LAST_AGENT]
+    if isinstance(learner, WorldModelRun):  # to choose by validation would add to its env steps
+        names = [runs.LAST_AGENT, runs.AGENT, *learner.finished_rung()]
     learner.save(is_best)
     provenance = run.model_dump(exclude={"task"}) | {"reward": run.task.reward}
     provenance |= {"evaluation": latest, "env_steps": run.env_steps(learner.steps)}
     if not run.task.rig.is_exact:
         provenance["rig"] = vars(run.task.rig)
-    for name in [runs.LAST_AGENT, runs.AGENT] if is_best else [runs.LAST_AGENT]:
+    for name in names:
         learner.agent(provenance).save(folder / name)
     lines = [f"{json.dumps(each)}\n" for each in learner.evaluations]
     write_text(folder / runs.EVALUATIONS, "".join(lines))

@@ -4,6 +4,7 @@ Each round plays a few real episodes, fits the model to all steps so far, and tr
 the model. The learner sees a Gymnasium env and its torque limit, and nothing else of the task.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.torch_layers import create_mlp
 from torch import Tensor, nn
 
 from nnm_gym.training.learned_env import ImaginedEnv, Steps, WorldModel
@@ -87,7 +89,12 @@ class WorldModelLearner:
         self._weights: dict[str, Tensor] = {}  # of PPO's networks
         self._torque_limit = self.stages[0].torque_limit  # that they were last trained with
 
-    def learn(self, after_round: Callable[[Stage], object] = lambda stage: None) -> None:
+    @property
+    def _scales(self) -> Tensor:
+        """The factors that turn an observation into the input of PPO's networks."""
+        return PPO_TUNING.observation_scale / self._model.unit
+
+    def learn(self, after_round: Callable[[], object] = lambda: None) -> None:
         """Do the rounds that remain, and call `after_round` at the end of each."""
         earlier_rounds = 0
         for stage in self.stages:
@@ -97,7 +104,7 @@ class WorldModelLearner:
             earlier_rounds += stage.rounds
 
     def _learn_stage(
-        self, stage: Stage, env: gym.Env[Any, Any], done: int, after_round: Callable[[Stage], Any]
+        self, stage: Stage, env: gym.Env[Any, Any], done: int, after_round: Callable[[], object]
     ) -> None:
         seed = (self._seed + self.env_steps) % 2**32
         torch.manual_seed(seed)
@@ -114,7 +121,6 @@ class WorldModelLearner:
         tuning = tuning._replace(steps=per_round * stage.rounds)
         imagined = ImaginedEnv(self._model, tuning.num_envs, stage.hold, length)
         imagined.curiosity = stage.curiosity
-        self._scales = tuning.observation_scale / self._model.unit
         discount = math.exp(-stage.hold / stage.horizon)
         recipe = tuned(PPO, tuning, imagined, discount, self._scales.double().numpy())
         recipe.options["policy_kwargs"].update(_NETWORK)
@@ -134,7 +140,7 @@ class WorldModelLearner:
             self.rounds += 1
             if ppo.num_timesteps == tuning.steps:
                 self._torque_limit = stage.torque_limit
-            after_round(stage)
+            after_round()
 
         def before_rollout(ppo: PPO) -> None:
             if ppo.num_timesteps % per_round == 0 and ppo.num_timesteps > done * per_round:
@@ -200,13 +206,11 @@ class WorldModelLearner:
         inputs = torch.as_tensor(observation).float() * self._scales
         return self._actor(inputs).clamp(-1, 1).numpy()
 
-    def layers(self) -> list[nn.Linear]:
-        """Return the policy's linear layers, for plain observations. SiLU stands between them."""
-        first, *others = (each for each in self._actor if isinstance(each, nn.Linear))
-        scaled = nn.Linear(first.in_features, first.out_features, device="meta")
-        weights = {"weight": first.weight * self._scales, "bias": first.bias}
-        scaled.load_state_dict(weights, assign=True)
-        return [scaled, *others]
+    def policy(self) -> nn.Sequential:
+        """Return a copy of the policy's network, which maps observations to unclipped actions."""
+        network: Any = copy.deepcopy(self._actor)
+        network[0].weight.data *= self._scales
+        return network
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that has been seen and learned, for `torch.save`."""
@@ -214,6 +218,7 @@ class WorldModelLearner:
             "seen": self._all_steps()._asdict(),
             "model": self._model.state_dict(),
             "weights": self._weights,
+            "actor": self._actor.state_dict(),
             "torque_limit": self._torque_limit,
         }
 
@@ -224,3 +229,6 @@ class WorldModelLearner:
         self._model = WorldModel(self._seen[0])
         self._model.load_state_dict(state["model"])
         self._weights, self._torque_limit = state["weights"], state["torque_limit"]
+        sizes = len(self._model.unit), len(self._torque_limit), list(PPO_TUNING.actor)
+        self._actor = nn.Sequential(*create_mlp(*sizes, nn.SiLU))
+        self._actor.load_state_dict(state["actor"])
