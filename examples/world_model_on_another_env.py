@@ -1,0 +1,40 @@
+"""The world-model learner on Gymnasium's Pendulum-v1, with only its sizes changed.
+
+It takes 2,000 env steps and about half a minute. Random actions have a return of about -1,200.
+"""
+
+import gymnasium as gym
+import numpy as np
+import torch
+
+from nnm_gym.training import Stage, WorldModelLearner
+
+STAGE = Stage(
+    torque_limit=(2.0,),
+    env_steps=2000,
+    actions=800_000,
+    rounds=5,
+    updates=400,
+    episode=100,
+    hold=1,
+    horizon=30,
+)
+
+
+def make_env(torque_limit: object = None) -> gym.Env:
+    """The env has one torque limit only. The learner wants actions within [-1, 1]."""
+    return gym.wrappers.RescaleAction(gym.make("Pendulum-v1"), np.float32(-1), np.float32(1))
+
+
+torch.set_num_threads(1)
+learner = WorldModelLearner(make_env, [STAGE], seed=2_000_000)
+learner.learn()
+
+env, returns = make_env(), np.zeros(100)
+for seed in range(len(returns)):
+    observation, _ = env.reset(seed=seed)
+    truncated = False
+    while not truncated:
+        observation, reward, _, truncated, _ = env.step(learner.act(observation))
+        returns[seed] += float(reward)
+print(f"After {learner.env_steps} env steps, the mean return is {returns.mean():.0f}")
