@@ -2,8 +2,8 @@
 
     python scripts/agents.py RUNS [METHOD ...]
 
-Finished runs in the folder RUNS are kept, so it can be stopped and started again. Each method, such
-as fvi, sac or ppo-one-motor, has its own figure.
+Finished runs in the folder RUNS are kept, so it can be stopped and started again. A METHOD is one
+such as fvi, sac or ppo-one-motor.
 """
 
 import shutil
@@ -14,15 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 from holdout import Score, score
-from matplotlib.ticker import LogLocator, NullLocator
-from pages import DOCS, publish_rows
+from pages import DATA, publish_rows
 
 from nnm_gym import Pendulum, assets
 from nnm_gym.benchmark.paper import LIMITS
 from nnm_gym.cli import main
 from nnm_gym.controllers.learned.fvi import held_steps
 from nnm_gym.controllers.learned.policies import ranking_key
-from nnm_gym.plots.style import save, styled
 from nnm_gym.support.parallel import Pool, open_pool
 from nnm_gym.training.runs import evaluations_in
 
@@ -102,30 +100,6 @@ def rows_of(method: str, rung: Rung, scores: dict[Path, Score]) -> Iterator[list
         yield [method, rung.limit, seed, seed == rung.shipped, *outcome, *spent]
 
 
-def draw_curves(method: str, rungs: list[Rung]) -> None:
-    with styled(9, 2.7) as figure:
-        success, time = panels = figure.subplots(1, 2, sharex=True)
-        for rung in rungs:
-            steps = rung.curve(0, "steps") / 1e6
-            for axes, key, scale in zip(
-                panels, ("success", "swing_up_time"), (100, 1), strict=True
-            ):
-                curves = scale * np.array([rung.curve(seed, key) for seed in SEEDS])
-                curves[np.isnan(curves)], colour = np.inf, f"C{rungs.index(rung)}"
-                axes.plot(steps, curves.T, color=colour, lw=0.6, alpha=0.45)
-                label = f"{rung.limit} N·m" if axes is success else None
-                axes.plot(steps, np.median(curves, axis=0), color=colour, lw=1.7, label=label)
-        success.set(xlabel="million env steps", ylabel="success in validation, %", ylim=(-4, 104))
-        time.set(xlabel="million env steps", ylabel="median swing-up time, s", yscale="log")
-        if not any(np.isfinite(line.get_ydata()).any() for line in time.lines):
-            time.set(ylim=(1, 20), title="no median: most episodes fail")
-        narrow = time.get_ylim()[1] < 5 * time.get_ylim()[0]
-        time.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if narrow else (1, 2, 5)))
-        time.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
-        figure.legend(loc="outside right upper", title=rungs[0].algorithm)
-    save(figure, DOCS / "images" / f"learning-{method}.png")
-
-
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not METHODS.keys() >= set(sys.argv[2:]):
         raise SystemExit(f"{__doc__}\nThe methods are {', '.join(METHODS)}.")
@@ -138,5 +112,4 @@ if __name__ == "__main__":
             folders = [rung.folder(seed) for rung in rungs[::-1] for seed in SEEDS]
             scores = dict(pool.run(score, folders))
             rows = [row for rung in rungs for row in rows_of(method, rung, scores)]
-            publish_rows(DOCS / "aided.csv", HEADER, rows)
-            draw_curves(method, rungs)
+            publish_rows(DATA / "aided.csv", HEADER, rows)

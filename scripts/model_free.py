@@ -14,7 +14,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from pages import DOCS, publish
+from pages import DOCS, write_csv
 
 from nnm_gym import assets, benchmark, curves
 from nnm_gym.benchmark.folder import ARCHIVE
@@ -24,13 +24,13 @@ from nnm_gym.controllers.learned.policies import METHODS, SEEDS_FOLDER, TRAINING
 from nnm_gym.curves import PUBLISHED, csv_text
 from nnm_gym.support.parallel import open_pool
 from nnm_gym.support.spelling import limit_text
-from nnm_gym.support.table import markdown_grid
-from nnm_gym.training.runs import LAST_AGENT, curve_of
+from nnm_gym.training.runs import LAST_AGENT, RUNG_AGENTS, WORLD_MODEL, curve_of
 
 # For each method, the millions of actions that it trains for at each torque limit. None stands for
 # the command's default.
 _WEAK = dict.fromkeys(("0.5", "0.3", "0.2", "0.1"))
 LIMITS: dict[str, dict[str, float | None]] = {
+    WORLD_MODEL: dict.fromkeys(("4", "2", "1", "0.5", "0.2", "0.1")),
     "ppo-no-aids": {"4": 8, "2": 10, "1": 14, **_WEAK},
     "sac-no-aids": {"4": 4, "2": 6, "1": 10, "0.5": None},
     "ppo-curriculum": {"4": 4, "2": 6, "1": 8, **_WEAK},
@@ -49,12 +49,14 @@ RELIABLE = 0.9
 
 
 def folder_of(root: Path, method: str, limit: str, seed: int) -> Path:
+    if method == WORLD_MODEL:  # one run learns all of its limits
+        return root / method / f"seed-{seed}"
     return root / f"{method}-{limit}" / f"seed-{seed}"
 
 
 def train(root: Path, method: str, seed: int) -> None:
-    above = None
-    for limit, length in LIMITS[method].items():
+    above, runs = None, list(LIMITS[method].items())
+    for limit, length in runs[-1:] if method == WORLD_MODEL else runs:
         folder = folder_of(root, method, limit, seed)
         flags = [f"--torque-limit={limit}", f"--seed={seed}", f"--out={folder}"]
         if length:
@@ -70,9 +72,10 @@ def ship(root: Path, method: str, limit: str) -> None:
     """Copy the agents and the curves of one torque limit into the package."""
     points = [point for point in curves.published() if point[:2] != (method, limit)]
     folders = [folder_of(root, method, limit, seed) for seed in TRAINING_SEEDS]
+    agent = f"{RUNG_AGENTS}/{limit}.npz" if method == WORLD_MODEL else LAST_AGENT
     for seed, folder in enumerate(folders):
-        shutil.copyfile(folder / LAST_AGENT, SEEDS_FOLDER / f"{method}-{limit}-seed-{seed}.npz")
-        points += curve_of(folder, method)
+        shutil.copyfile(folder / agent, SEEDS_FOLDER / f"{method}-{limit}-seed-{seed}.npz")
+        points += [point for point in curve_of(folder, method) if point.torque_limit == limit]
     points.sort(key=lambda point: (list(LIMITS).index(point.method), -float(point.torque_limit)))
     PUBLISHED.write_text(csv_text(points), "utf-8")
 
@@ -97,7 +100,7 @@ def row_of(cell: Cell) -> list[str]:
     steps = [x.env_steps / 1e6 if x else np.inf for x in firsts]
     minutes = np.median([run[-1].seconds / 60 for run in runs])
     whole = millions(runs[0][-1].env_steps / 1e6)
-    return [f"`{method}`", limit, ", ".join(times), spread(steps), whole, f"{minutes:.0f}"]
+    return [method, limit, ", ".join(times), spread(steps), whole, f"{minutes:.0f}"]
 
 
 def publish_table() -> None:
@@ -106,7 +109,7 @@ def publish_table() -> None:
         results = benchmark.Results(folder)
     rows = [row_of(cell) for method in LIMITS for cell in results.select(method, "hanging")]
     header = ["row", "N·m", "each seed's time, s", "million steps to 90%", "in all", "minutes"]
-    publish(DOCS / "results.md", "model-free", markdown_grid(header, rows))
+    write_csv("model-free", header, rows)
     figure = DOCS / "images" / "learning-model-free.png"
     raise SystemExit(main(["curves", "--torque-limit=4.0,2.0,0.5,0.1", f"--out={figure}"]))
 

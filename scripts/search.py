@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 import yaml
-from pages import DOCS, publish_rows
+from pages import DATA, publish_rows
 from sb3_contrib import TQC, CrossQ
 from stable_baselines3 import PPO, SAC
 
@@ -86,4 +86,4 @@ if __name__ == "__main__":
         while waiting := [name for name in names if name not in found]:
             ready = [x for x in waiting if settings_of(x).get("after") not in waiting]
             found |= dict(pool.run(run, ready, root))
-    publish_rows(DOCS / "search.csv", HEADER, [row(name, found[name]) for name in names])
+    publish_rows(DATA / "search.csv", HEADER, [row(name, found[name]) for name in names])

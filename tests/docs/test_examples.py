@@ -47,6 +47,12 @@ def test_planning_agent(run, short_episodes):
     assert "for 20000 env steps" in printed and "env_steps: 20000" in Path("toy.yml").read_text()
 
 
+@pytest.mark.slow
+def test_world_model_on_another_env(script):
+    printed = script(EXAMPLES / "world_model_on_another_env.py")
+    assert int(printed.split()[-1]) > -200
+
+
 def test_clone_from_dataset(run_briefly):
     assert_it_acted(run_briefly("clone_from_dataset.py"), "clone")
 
