@@ -50,7 +50,7 @@ def train(
     ] = "dense",
     pendulum: options.PendulumFile = None,
     rig: options.RigName = None,
-    links: Annotated[int | None, Option(help="For world-model: the links of a chain.")] = None,
+    links: options.Links = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:

@@ -21,6 +21,9 @@ _TINY = 1e-6
 _LEVELS, _LEVEL_SHARE = 20, 0.3
 _FIRST_SHARE = 0.2  # of the imagined starts are first steps of real episodes
 _RECENT = 20_000  # the other starts come from this many of the latest steps
+# A policy has little to learn where it already earns the best reward. So a recent step with that
+# reward is chosen less often, by the first factor, and an episode there ends sooner, by the second.
+_BEST_AS_START, _BEST_ENDS_SOONER = 0.1, 4.0
 # An entry of an observation is rare if its bin of the histogram holds less than this share.
 _BINS, _RARE = 12, 0.01
 # Where the reward is flat a policy drifts off, to states that would use up the model's capacity.
@@ -129,7 +132,7 @@ class ImaginedEnv(VectorEnv[Any, Any, Any]):
         model: The world model. An episode terminates at its edge.
         num_envs: The number of sub-envs.
         hold: The env steps for which each action is held.
-        length: The mean length of an episode, in env steps. They are truncated at random.
+        length: The mean length in env steps of an episode without reward. They end at random.
 
     Attributes:
         torque_limit: The torque of a full action, for each motor.
@@ -151,7 +154,8 @@ class ImaginedEnv(VectorEnv[Any, Any, Any]):
         """Draw the starts from these steps, as `WorldModel.fit` returns them."""
         chances = _LEVEL_SHARE * _even_over_levels(steps)
         chances += _FIRST_SHARE * steps.is_first / steps.is_first.sum().clamp(min=1)
-        chances[-_RECENT:] += (1 - _LEVEL_SHARE - _FIRST_SHARE) / min(len(chances), _RECENT)
+        recent = 1 - (1 - _BEST_AS_START) * steps.reward[-_RECENT:]
+        chances[-_RECENT:] += (1 - _LEVEL_SHARE - _FIRST_SHARE) * recent / recent.sum()
         self._starts, self._cumulative = steps.before, chances.double().cumsum(dim=0)
         self._lowest, self._highest = steps.after.aminmax(dim=0)
         counts = self._bins_of(steps.after).flatten().bincount(minlength=_BINS * len(self._lowest))
@@ -172,7 +176,8 @@ class ImaginedEnv(VectorEnv[Any, Any, Any]):
 
     def step(self, actions: Any) -> Any:
         self._observations, rewards, is_out = self.look_ahead(self._observations, actions)
-        is_cut = torch.rand(self.num_envs) < self._hold / self._length
+        haste = 1 + (_BEST_ENDS_SOONER - 1) * rewards.clamp(max=1)
+        is_cut = torch.rand(self.num_envs) < haste * self._hold / self._length
         return self._observations.numpy(), rewards.numpy(), is_out.numpy(), is_cut.numpy(), {}
 
     def look_ahead(self, observations: Tensor, actions: Any) -> tuple[Tensor, Tensor, Tensor]:

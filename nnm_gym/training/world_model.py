@@ -26,11 +26,11 @@ from nnm_gym.training.tuning import Tuning
 PPO_TUNING = Tuning(
     steps=0,
     observation_scale=4.0,
+    learning_rate=1.2e-3,
     actor=(64, 64, 64),
     critic=(64, 64, 64),
     rollout=16,
     gae_lambda=0.8,
-    log_std_drop=0.8,
     bound_penalty=0.1,
     ramp=0.3,
 )
@@ -52,7 +52,7 @@ class Stage(NamedTuple):
         episode: The most env steps of a real episode.
         hold: The env steps for which an imagined action is held.
         horizon: The time constant of the discount, in env steps.
-        curiosity: The weight of a bonus for states that are far from those seen.
+        curiosity: The weight of a bonus for observations that have rarely been seen.
     """
 
     torque_limit: tuple[float, ...]

@@ -23,14 +23,14 @@ from nnm_gym.training.world_model import Stage, WorldModelLearner
 # spinning at the right energy, and the model would never see the reward at the top.
 LADDER = (
     # N·m, env steps, actions, rounds, updates, episode, hold, horizon
-    Stage((4,), 15_000, 1_300_000, 10, 400, 125, 3, 50, curiosity=3.0),
-    Stage((4,), 7_500, 1_300_000, 5, 600, 125, 3, 60),
+    Stage((4,), 22_500, 1_900_000, 15, 400, 125, 3, 50, curiosity=3.0),
+    Stage((4,), 9_000, 1_500_000, 6, 600, 125, 3, 60),
     Stage((2,), 6_000, 1_500_000, 4, 600, 125, 3, 75),
     Stage((1,), 8_000, 1_500_000, 4, 600, 200, 4, 75),
     Stage((0.5,), 12_000, 3_000_000, 4, 1000, 400, 5, 115),
-    Stage((0.2,), 20_000, 6_000_000, 4, 2000, 1000, 5, 180),
-    Stage((0.1,), 31_500, 10_000_000, 4, 2000, 2000, 5, 250),
-    Stage((0.05,), 100_000, 20_000_000, 8, 3000, 4000, 5, 350),
+    Stage((0.2,), 16_500, 4_500_000, 3, 2000, 1000, 5, 180),
+    Stage((0.1,), 26_000, 8_000_000, 4, 2000, 2000, 5, 250),
+    Stage((0.05,), 50_000, 12_000_000, 4, 3000, 4000, 5, 350),
 )
 _LEAST_STEPS = 1000  # fewer would leave a round with next to none
 _ROUNDING = 1 + 1e-6

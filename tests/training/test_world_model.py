@@ -30,6 +30,7 @@ def tiny(monkeypatch):
     """Three rungs of two rounds each, with few imagined envs and no validation."""
     ladder = [Stage((limit,), 500, 1, 2, 5, 50, 2, 50, 1.0) for limit in (4, 2, 1)]
     monkeypatch.setattr(world_model_run, "LADDER", ladder)
+    monkeypatch.setattr(world_model_run, "_LEAST_STEPS", 500)
     monkeypatch.setattr(world_model, "PPO_TUNING", world_model.PPO_TUNING._replace(num_envs=64))
     scores = {"success": 0.0, "settled": 0.0, "swing_up_time": None}
     monkeypatch.setattr(trainer, "evaluate", lambda _, task: scores | {"return": task.torque_limit[0]})
