@@ -33,7 +33,9 @@ def tiny(monkeypatch):
     monkeypatch.setattr(world_model_run, "_LEAST_STEPS", 500)
     monkeypatch.setattr(world_model, "PPO_TUNING", world_model.PPO_TUNING._replace(num_envs=64))
     scores = {"success": 0.0, "settled": 0.0, "swing_up_time": None}
-    monkeypatch.setattr(trainer, "evaluate", lambda _, task: scores | {"return": task.torque_limit[0]})
+    monkeypatch.setattr(
+        trainer, "evaluate", lambda _, task: scores | {"return": task.torque_limit[0]}
+    )
 
 
 @pytest.fixture
@@ -151,7 +153,9 @@ def test_the_model_learns_steps_that_it_has_not_seen_and_an_episode_ends_at_its_
     *earlier, actions = np.random.default_rng(0).uniform(-1, 1, (5, 3000, 2))
     before = [envs.step(each)[0] for each in earlier][-1]
     after, rewards, *_ = envs.step(actions)
-    columns = [torch.tensor(x).float() for x in (before, 2 * actions, after, rewards, np.ones(3000))]
+    columns = [
+        torch.tensor(x).float() for x in (before, 2 * actions, after, rewards, np.ones(3000))
+    ]
     seen, unseen = Steps(*(x[:2500] for x in columns)), Steps(*(x[2500:] for x in columns))
     model = WorldModel(seen)
     imagined = ImaginedEnv(model, 8, hold=1, length=10)
