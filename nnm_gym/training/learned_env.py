@@ -133,6 +133,7 @@ class ImaginedEnv(VectorEnv[Any, Any, Any]):
         num_envs: The number of sub-envs.
         hold: The env steps for which each action is held.
         length: The mean length in env steps of an episode without reward. They end at random.
+        longest: The env steps after which an episode ends at the latest.
 
     Attributes:
         torque_limit: The torque of a full action, for each motor.
@@ -140,14 +141,17 @@ class ImaginedEnv(VectorEnv[Any, Any, Any]):
             is a factor, so that the policy explores among the states that are rewarded at all.
     """
 
-    def __init__(self, model: WorldModel, num_envs: int, hold: int, length: float) -> None:
+    def __init__(
+        self, model: WorldModel, num_envs: int, hold: int, length: float, longest: float
+    ) -> None:
         self.metadata = {"autoreset_mode": AutoresetMode.DISABLED}
         self.num_envs, self.torque_limit, self.curiosity = num_envs, model.torque_unit, 0.0
         self.single_observation_space = Box(-np.inf, np.inf, tuple(model.unit.shape))
         self.single_action_space = Box(-1, 1, tuple(model.torque_unit.shape))
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self._model, self._hold, self._length = model, hold, length
+        self._model, self._hold, self._length, self._longest = model, hold, length, longest
+        self._elapsed = torch.zeros(num_envs)
         self._observations = torch.zeros(num_envs, len(model.unit))
 
     def start_from(self, steps: Steps) -> None:
@@ -170,6 +174,7 @@ class ImaginedEnv(VectorEnv[Any, Any, Any]):
         """Start new episodes. Like all else here, they use PyTorch's random generator."""
         rows = np.flatnonzero((options or {}).get("reset_mask", np.ones(self.num_envs)))
         draws = torch.rand(len(rows), dtype=torch.double) * self._cumulative[-1]
+        self._elapsed[rows] = 0
         self._observations = self._observations.clone()
         self._observations[rows] = self._starts[torch.searchsorted(self._cumulative, draws)]
         return self._observations.numpy(), {}
@@ -178,6 +183,8 @@ class ImaginedEnv(VectorEnv[Any, Any, Any]):
         self._observations, rewards, is_out = self.look_ahead(self._observations, actions)
         haste = 1 + (_BEST_ENDS_SOONER - 1) * rewards.clamp(max=1)
         is_cut = torch.rand(self.num_envs) < haste * self._hold / self._length
+        self._elapsed += self._hold
+        is_cut |= self._elapsed >= self._longest
         return self._observations.numpy(), rewards.numpy(), is_out.numpy(), is_cut.numpy(), {}
 
     def look_ahead(self, observations: Tensor, actions: Any) -> tuple[Tensor, Tensor, Tensor]:

@@ -53,6 +53,8 @@ class Stage(NamedTuple):
         hold: The env steps for which an imagined action is held.
         horizon: The time constant of the discount, in env steps.
         curiosity: The weight of a bonus for observations that have rarely been seen.
+        forecast: The most env steps of an imagined episode. In a long one the model drifts to
+            impossible observations, and a policy would learn to seek the rewards predicted there.
     """
 
     torque_limit: tuple[float, ...]
@@ -64,6 +66,7 @@ class Stage(NamedTuple):
     hold: int
     horizon: float
     curiosity: float = 0.0
+    forecast: float = math.inf
 
 
 class WorldModelLearner:
@@ -119,7 +122,7 @@ class WorldModelLearner:
         rollouts = math.ceil(stage.actions / (stage.rounds * tuning.num_envs * tuning.rollout))
         per_round = rollouts * tuning.num_envs * tuning.rollout
         tuning = tuning._replace(steps=per_round * stage.rounds)
-        imagined = ImaginedEnv(self._model, tuning.num_envs, stage.hold, length)
+        imagined = ImaginedEnv(self._model, tuning.num_envs, stage.hold, length, stage.forecast)
         imagined.curiosity = stage.curiosity
         discount = math.exp(-stage.hold / stage.horizon)
         recipe = tuned(PPO, tuning, imagined, discount, self._scales.double().numpy())

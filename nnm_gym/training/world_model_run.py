@@ -27,10 +27,10 @@ LADDER = (
     Stage((4,), 9_000, 1_500_000, 6, 600, 125, 3, 60),
     Stage((2,), 6_000, 1_500_000, 4, 600, 125, 3, 75),
     Stage((1,), 8_000, 1_500_000, 4, 600, 200, 4, 75),
-    Stage((0.5,), 12_000, 3_000_000, 4, 1000, 400, 5, 115),
-    Stage((0.2,), 16_500, 4_500_000, 3, 2000, 1000, 5, 180),
-    Stage((0.1,), 26_000, 8_000_000, 4, 2000, 2000, 5, 250),
-    Stage((0.05,), 50_000, 12_000_000, 4, 3000, 4000, 5, 350),
+    Stage((0.5,), 12_000, 3_000_000, 4, 1000, 400, 5, 115, forecast=150),
+    Stage((0.2,), 16_500, 4_500_000, 3, 2000, 1000, 5, 180, forecast=150),
+    Stage((0.1,), 26_000, 8_000_000, 4, 2000, 2000, 5, 250, forecast=150),
+    Stage((0.05,), 50_000, 12_000_000, 4, 3000, 4000, 5, 350, forecast=150),
 )
 _LEAST_STEPS = 1000  # fewer would leave a round with next to none
 _ROUNDING = 1 + 1e-6
@@ -67,6 +67,7 @@ def stages_of(run: Run) -> list[Stage]:
                 episode=round(stage.episode * slow),
                 hold=max(round(stage.hold * slow), 1),
                 horizon=float(stage.horizon * slow),
+                forecast=float(stage.forecast * slow),
             )
         )
     before_the_last = sum(stage.env_steps for stage in stages[:-1])

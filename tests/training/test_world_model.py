@@ -158,15 +158,19 @@ def test_the_model_learns_steps_that_it_has_not_seen_and_an_episode_ends_at_its_
     ]
     seen, unseen = Steps(*(x[:2500] for x in columns)), Steps(*(x[2500:] for x in columns))
     model = WorldModel(seen)
-    imagined = ImaginedEnv(model, 8, hold=1, length=10)
+    imagined = ImaginedEnv(model, 8, hold=1, length=1e9, longest=3)
     imagined.start_from(model.fit(seen, 300))
     errors = (model(unseen.before, unseen.torque, 1)[0] - unseen.after).norm(dim=1)
     assert errors.median() < 0.03 * (unseen.after - unseen.before).norm(dim=1).median()
 
     start = imagined.reset()[0]
     assert (seen.before.numpy() == start[:, None]).all(axis=2).any(axis=1).all()
+    coasting = np.zeros((8, 2), np.float32)
+    assert [imagined.step(coasting)[3].sum() for _ in range(3)] == [0, 0, 8]
+    imagined.reset(options={"reset_mask": np.arange(8) < 5})
+    assert imagined.step(coasting)[3].sum() == 3
     model.edge = torch.full((6,), 0.1)
-    assert imagined.step(np.zeros((8, 2), np.float32))[2].all()
+    assert imagined.step(coasting)[2].all()
 
 
 def test_soap_solves_an_ill_conditioned_fit_on_which_adam_is_slow():
