@@ -1,13 +1,14 @@
 """Measure the chains' swing-ups and the modes of random models, and draw the modes page's pictures.
 
-    python scripts/chains.py [LINKS[-MODE[-PERCENT]] ...] [models] [pictures]
+    python scripts/chains.py [LINKS[-MODE[-PERCENT]] ...] [learner] [models] [pictures]
 
 For example, 3-1 measures mode 1 of three links. Without arguments it does everything, which takes
-about a quarter of an hour.
+about half an hour.
 """
 
 import csv
 import sys
+import tempfile
 import time
 from functools import partial
 from typing import Any
@@ -18,9 +19,10 @@ from matplotlib.animation import PillowWriter
 from matplotlib.ticker import MultipleLocator
 from pages import DATA, DOCS, publish, publish_rows, write_csv
 
-from nnm_gym import Pendulum, assets, controllers, modes
+from nnm_gym import Pendulum, assets, benchmark, controllers, modes
 from nnm_gym.agents.episodes import run_episode
 from nnm_gym.agents.scorecard import Step, Trajectory
+from nnm_gym.cli import main
 from nnm_gym.envs.task import Task, make_env, make_task
 from nnm_gym.modes.computing import of_pendulum
 from nnm_gym.physics.chain import Chain
@@ -32,7 +34,7 @@ SHARES = (7.7, 3, 1.5, 0.8, 0.3)  # % of the peak gravity torque
 # on the seeds from 1,000,000 up, and these count from 0.
 SEEDS: dict[int, dict[int, tuple[int, ...]]] = {
     3: {1: (20, 20, 20, 20, 20), 2: (5, 5, 5), 3: (5, 5, 5)},
-    4: {1: (5, 20)},
+    4: {1: (5, 20), 2: (5,), 3: (5,), 4: (5,)},
     5: {1: (5, 5)},
 }
 CASES = {
@@ -42,6 +44,7 @@ CASES = {
     for share, seeds in zip(SHARES, counts, strict=False)
 }
 HEADER = ["case", "links", "mode", "percent", "limit", "episodes", "successes", "median_s", "note"]
+LEARNED_LIMIT = 9.0  # N·m, as strong for three links as the ladder's first rung is for two
 MODELS, MODEL_ENERGY, CHECKED_ENERGIES = 10, 3.0, 12  # the energy is in J
 STEPS_PER_PERIOD = 5000  # of MuJoCo's RK4
 FILMED_SECONDS, FILMED_STRIDE, TRAIL = 17.0, 3, 15  # the last two in env steps
@@ -85,6 +88,19 @@ def swing_ups(case: str) -> None:
     for name in sorted({case.rpartition("-")[0] for case in cells}):
         lines.append([*name.split("-"), *(cells.get(f"{name}-{share}", "") for share in SHARES)])
     publish(DOCS / "modes.md", "chains", "".join(f"| {' | '.join(x)} |\n" for x in lines))
+
+
+def learner() -> None:
+    """Train one seed of world-model on three links, with the double pendulum's sizes."""
+    with tempfile.TemporaryDirectory() as run:
+        flags = ["--links=3", f"--torque-limit={LEARNED_LIMIT}", f"--out={run}"]
+        if code := main(["train", "world-model", *flags]):
+            raise SystemExit(code)
+        settings: Any = {"links": 3, "torque_limits": [LEARNED_LIMIT], "seeds": 20}
+        (cell,) = benchmark.run(controllers=[], agents={"learned": run}, **settings).cells
+    header = ["limit", "env_steps", "episodes", "successes", "median_s", "return"]
+    outcome = cell.episodes, cell.successes, cell.swing_up_time.value, round(cell.costs["return"])
+    write_csv("chain-world-model", header, [[LEARNED_LIMIT, cell.env_steps, *outcome]])
 
 
 def random_model(seed: int) -> Any:
@@ -199,7 +215,7 @@ def pictures() -> None:
 
 if __name__ == "__main__":
     steps = {case: partial(swing_ups, case) for case in CASES}
-    steps |= {"models": partial(models), "pictures": partial(pictures)}
+    steps |= {each.__name__: partial(each) for each in (learner, models, pictures)}
     for word in sys.argv[1:] or steps:
         chosen = [step for name, step in steps.items() if f"{name}-".startswith(f"{word}-")]
         if not chosen:

@@ -8,7 +8,7 @@ names.
 
 It leaves out what needs more than this repository: the tables of training runs (agents.py and
 search.py), and those of other people's files (identify.py real and cloud, pendulums.py NAME=FILE,
-adaptive.py CLOUD, olympics.py and one_motor.py).
+olympics.py and one_motor.py).
 """
 
 import subprocess

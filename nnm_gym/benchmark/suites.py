@@ -128,7 +128,9 @@ def changes(conditions: Sequence[Condition], suite: str) -> str:
     first, task = conditions[0], conditions[0].task
     usual = make_task(**SUITES.get(suite, SUITES["quick"]).settings)
     found = []
-    if fields := _differences(task.pendulum, usual.pendulum):
+    if task.links > 2:
+        found.append(f"a chain of {task.links} links")
+    elif fields := _differences(task.pendulum, usual.pendulum):
         found.append(f"a pendulum with {fields}")
     if fields := _differences(first.actual_pendulum or task.pendulum, task.pendulum):
         found.append(f"a true pendulum with {fields}, unknown to the controllers")
@@ -146,7 +148,7 @@ def changes(conditions: Sequence[Condition], suite: str) -> str:
 
 def _differences(pendulum: Pendulum, other: Pendulum) -> str:
     own, plain = asdict(pendulum), asdict(other)
-    return ", ".join(f"{key} {_text(own[key])}" for key in own if own[key] != plain.get(key))
+    return ", ".join(f"{key} {_text(own[key])}" for key in own if own[key] != plain[key])
 
 
 def _text(value: Any) -> str:
