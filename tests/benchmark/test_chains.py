@@ -33,7 +33,7 @@ def test_the_commands_take_links(cli):
     printed = cli("run random --links 4 --time-limit 0.2 --plot run.png").out
     assert "of 51.94 J upright" in printed and Path("run.png").exists()
     cli("benchmark --links 3 -c random --seeds 1 --time-limit 0.2 --workers 1 --out out")
-    assert "links 3" in Path("out/summary.md").read_text("utf-8")
+    assert "a chain of 3 links" in Path("out/summary.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
