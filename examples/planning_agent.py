@@ -37,7 +37,7 @@ def train() -> tuple[Any, int]:
             for _ in range(REPEATS):
                 observation, reward, _, truncated, _ = env.step(action)
                 env_steps += 1
-            rows.append((before, action, np.append(observation, reward)))
+            rows.append((before, action, np.append(observation, float(reward))))
     observations, actions, targets = map(np.array, zip(*rows, strict=True))
     return np.linalg.lstsq(features(observations, actions), targets, rcond=None)[0], env_steps
 

@@ -33,8 +33,7 @@ learner.learn()
 
 env, returns = make_env(), np.zeros(100)
 for seed in range(len(returns)):
-    observation, _ = env.reset(seed=seed)
-    truncated = False
+    observation, truncated = env.reset(seed=seed)[0], False
     while not truncated:
         observation, reward, _, truncated, _ = env.step(learner.act(observation))
         returns[seed] += float(reward)

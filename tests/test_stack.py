@@ -14,7 +14,7 @@ from nnm_gym.support import compat
 
 @pytest.mark.parametrize("backend", [pytest.param("mujoco", marks=pytest.mark.figures), "numba"])
 def test_each_baseline_that_always_succeeds_on_the_leaderboard_swings_up(backend):
-    with (ROOT / "docs" / "standard.csv").open(encoding="utf-8") as file:
+    with (ROOT / "docs" / "data" / "standard.csv").open(encoding="utf-8") as file:
         published = {
             row["controller"]: float(row["swing_up_time"])
             for row in csv.DictReader(file)
@@ -22,7 +22,7 @@ def test_each_baseline_that_always_succeeds_on_the_leaderboard_swings_up(backend
         }
     options = {"torque_limits": [0.5], "seeds": 1, "workers": 1, "backend": backend}
     cells = {cell.controller: cell for cell in benchmark.run(out="out", **options).cells}
-    for name in ("adaptive", "ppo-sparse"):  # these are on the ladder alone
+    for name in ("adaptive", "ppo-sparse", "world-model"):  # these are on the ladder alone
         published.pop(name, None)
     assert len(published) > 10
     for name, time in published.items():

@@ -99,10 +99,11 @@ def _shipped_agent(
             has_failed = agent.settings["evaluation"]["success"] < _FAILS
             return agents[place - 1] if is_between and has_failed and place else agent
     why = f"the weakest needs {limit_text(rungs[-1][0].torque_limit)}" if rungs else None
+    command = METHODS[method] if len(limit) == 2 else "world-model"  # no other trains on chains
     raise Unsupported(
         f"no {method} agent ships for {limit_text(limit)} N·m "
         f"({why or 'none for this pendulum and these motors'}); train one with: "
-        f"nnm-gym train {METHODS[method]} {flags(pendulum, limit)} --out DIR"
+        f"nnm-gym train {command} {flags(pendulum, limit)} --out DIR"
     )
 
 

@@ -85,7 +85,7 @@ class WorldModel(nn.Module):
         self.unit = nn.Buffer(2 * _root_mean_square(first.before))
         self.torque_unit = nn.Buffer(2 * _root_mean_square(first.torque))
         self.change_unit = nn.Buffer(_root_mean_square(first.after - first.before) / self.unit)
-        self.edge = nn.Buffer(torch.full((size,), torch.inf))
+        self.edge: Tensor = nn.Buffer(torch.full((size,), torch.inf))
 
     def fit(self, steps: Steps, updates: int) -> Steps:
         """Fit both networks, and return the steps within the edge, with their rewards scaled."""
@@ -145,7 +145,8 @@ class ImaginedEnv(VectorEnv[Any, Any, Any]):
         self, model: WorldModel, num_envs: int, hold: int, length: float, longest: float
     ) -> None:
         self.metadata = {"autoreset_mode": AutoresetMode.DISABLED}
-        self.num_envs, self.torque_limit, self.curiosity = num_envs, model.torque_unit, 0.0
+        self.num_envs, self.curiosity = num_envs, 0.0
+        self.torque_limit: Tensor = model.torque_unit
         self.single_observation_space = Box(-np.inf, np.inf, tuple(model.unit.shape))
         self.single_action_space = Box(-1, 1, tuple(model.torque_unit.shape))
         self.observation_space = batch_space(self.single_observation_space, num_envs)

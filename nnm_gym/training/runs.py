@@ -84,7 +84,8 @@ class Run(BaseModel, frozen=True, extra="forbid"):
         """Return the run's task, or the same at another limit and with that one's time limit."""
         if torque_limit is None:
             return self.task
-        return make_task(**vars(self.task) | {"torque_limit": torque_limit, "time_limit": None})
+        changes: dict[str, Any] = {"torque_limit": torque_limit, "time_limit": None}
+        return make_task(**vars(self.task) | changes)
 
     def flat(self) -> dict[str, Any]:
         """The settings as they are stored."""
@@ -147,7 +148,7 @@ def require_own_folder(run: Run, folder: Path) -> None:
     rungs = []
     if run.algorithm == WORLD_MODEL:
         require_writable(folder / RUNG_AGENTS / LAST_AGENT)
-        rungs = [path.relative_to(folder) for path in folder.glob(f"{RUNG_AGENTS}/*.npz")]
+        rungs = [f"{RUNG_AGENTS}/{path.name}" for path in folder.glob(f"{RUNG_AGENTS}/*.npz")]
     for name in (AGENT, LAST_AGENT, *_SIGNS, *rungs):
         require_own(folder / name, lambda path: stored is not None and _is_own(path))
 

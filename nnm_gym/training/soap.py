@@ -25,7 +25,7 @@ class Soap(torch.optim.Optimizer):
         for group in self.param_groups:
             for weight in group["params"]:
                 if weight.grad is not None:
-                    gradient = torch.atleast_2d(weight.grad)
+                    gradient = weight.grad.reshape(-1, weight.shape[-1])
                     direction = _direction(gradient, self.state[weight])
                     weight.sub_(direction.view_as(weight), alpha=group["lr"])
 

@@ -61,7 +61,7 @@ def test_the_one_motor_suite_has_a_board_for_each_robot_and_start():
         for start in ("hanging", "anywhere"):
             board = text.partition(f"Swing-up of the {robot} from {start}")[2].partition("###")[0]
             assert column in board and "With only 1 episode" in board
-            assert "| mpc |" in board and "| ppo |" in board
+            assert "| mpc |" in board and "| ppo (model-aided) |" in board
 
 
 def test_robots_are_not_mixed_and_a_row_knows_the_model_if_one_agent_does():

@@ -80,13 +80,14 @@ def test_each_rung_has_an_id(rung):
     assert gym.make_vec(name, 2).get_attr("task")[1] == plain.unwrapped.task
 
 
-def test_the_best_published_row_scores_about_100_and_no_median_beats_a_reference_time():
+def test_the_best_published_row_scores_about_100_and_the_reference_times_are_the_records_of_0_5_0():
     results = benchmark.run("ladder", published=True, workers=1)
     assert all(cell.published for cell in results.cells)
     assert 95 < max(scores.mean() for scores in results.scores().values()) < 101
     for rung, time in REFERENCE_TIMES.items():
         cells = [x for x in results.cells if x.condition.task.torque_limit[0] == rung]
-        assert min(x.swing_up_time.value for x in cells) == pytest.approx(time)
+        older = [x.swing_up_time.value for x in cells if x.controller != "world-model"]
+        assert min(older) == pytest.approx(time)
 
 
 @pytest.mark.parametrize(

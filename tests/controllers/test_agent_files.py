@@ -10,7 +10,7 @@ from nnm_gym import assets, controllers
     ("change", "cause"),
     [
         ({"history": 10**12}, "do not fit"),
-        ({"fold_below": 0}, "has no fold"),
+        ({"fold_below": 0}, "and no fold"),
         ({"activation": "gelu"}, "unknown activation"),
     ],
 )

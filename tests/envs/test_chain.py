@@ -88,15 +88,8 @@ def test_bad_input_is_named():
     env.model.body_mass[1] = 2
     with pytest.raises(ValueError, match="cannot follow an edit"):
         env.step([0, 0, 0])
-    for name in (
-        "mpc",
-        "min-time",
-        "adaptive",
-        "nnm-lp",
-        "nnm-paper-mode1",
-        "energy",
-        "ppo",
-        "fvi",
-    ):
+    with pytest.raises(ValueError, match=r"train world-model --torque-limit 0\.5 --links 3"):
+        controllers.make("ppo", gym.make(CHAIN_ID))
+    for name in ("mpc", "min-time", "adaptive", "nnm-lp", "nnm-paper-mode1", "energy", "fvi"):
         with pytest.raises(ValueError, match="only with two links"):
             controllers.make(name, gym.make(CHAIN_ID))
