@@ -35,6 +35,6 @@ env, returns = make_env(), np.zeros(100)
 for seed in range(len(returns)):
     observation, truncated = env.reset(seed=seed)[0], False
     while not truncated:
-        observation, reward, _, truncated, _ = env.step(learner.act(observation))
+        observation, reward, terminated, truncated, info = env.step(learner.act(observation))
         returns[seed] += float(reward)
 print(f"After {learner.env_steps} env steps, the mean return is {returns.mean():.0f}")
