@@ -22,6 +22,7 @@ from nnm_gym.agents.world import task_with_default_time
 from nnm_gym.envs.randomisation import random_pendulum, rods
 from nnm_gym.envs.task import make_env
 from nnm_gym.physics.parameters import as_pendulum
+from nnm_gym.support.checks import Unsupported
 from nnm_gym.support.parallel import Pool, open_pool
 
 # Each controller, and its limit as a share of the peak gravity torque.
@@ -55,7 +56,7 @@ def outcome(pendulum: Pendulum, name: str, limit: float, seed: int = SEED) -> fl
     try:
         with warnings.catch_warnings(action="ignore"):
             episode = run_episode(env, controllers.make(name, env), seed)
-    except modes.UnusableMode:
+    except Unsupported:
         folds = modes.survey(1 if name == "nnm-mode1" else 2, pendulum).fold_energy is not None
         return "refused: the mode " + ("folds back" if folds else "cannot be tabulated")
     if episode.error:
