@@ -13,9 +13,8 @@ STEPS = 192  # RK4 steps per segment: 0.05 to 1 ms for the paper's pendulum
 
 class ClosedForm:
     is_symmetric, has_ceiling, tolerance = True, True, 2e-7
-    segments = (
-        16  # near E_max an error grows 1e10-fold over a quarter period, 5-fold over a segment
-    )
+    # Near E_max an error grows 1e10-fold over a quarter period, and 5-fold over a segment.
+    segments = 16
 
     def __init__(self, pendulum: Pendulum) -> None:
         self._c, self._linear = pendulum.frictionless().coefficients, linear_modes(pendulum)

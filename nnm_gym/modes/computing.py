@@ -108,11 +108,10 @@ def of_model(
 
     stability = []
     for row in rows:
-        nodes, duration = shooting.unpack(row.orbit)
-        ends = row.arc[:: len(row.arc) // len(nodes)][1:] * shooting.ranges
+        ends = row.arc[:: len(row.arc) // system.segments][1:] * shooting.ranges
         size = amplitude(row.orbit[LEVEL])
         rates = system.rates(ends * size) / size
-        stability.append(np.dstack([system.jacobians(nodes, duration), rates]))
+        stability.append(np.dstack([row.blocks, rates]))
     nodes = np.array([row.arc[:: len(row.arc) // columns] for row in rows]) * shooting.ranges
     settings = {
         "early_end": end and _sentence(mode, "model", end),

@@ -23,12 +23,7 @@ _PATIENCE, _REACH = 200, 15
 _LINEAR = 1e-7  # the most by which the lowest orbit's period differs from the linear one, relative
 _TIME_TOLERANCE = 1e-5  # on interpolation between columns, relative to each quantity's range
 _WORST_TIME_ERROR = 1e-3  # an orbit with a larger error even at the finest sampling is rejected
-_COLUMNS = (
-    192,
-    384,
-    768,
-    1536,
-)  # time steps in an arc; the fewest that meet the tolerance are used
+_COLUMNS = (192, 384, 768, 1536)  # time steps in an arc; the fewest that are enough are used
 # The highest level under an unstable equilibrium, by whether the system is symmetric. The error of
 # the energy, by rounding or from one turning point to the other, decides how near an orbit can get.
 _SUMMIT_LEVELS = {True: 16.0, False: 11.0}

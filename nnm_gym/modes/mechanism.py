@@ -12,8 +12,8 @@ from nnm_gym.physics.model import QUIET
 from nnm_gym.support.checks import Array, InputError
 
 _MOST_JOINTS = 16
-_PRECISION, _JACOBIAN_PRECISION = 1e-11, 1e-6  # of an integration step, relative to the range
-_FAST = 0.15  # of an arc's highest speed
+_PRECISION, _JACOBIAN_PRECISION = 1e-10, 1e-6  # of an integration step, relative to the range
+_TRAVELS = (0.15, 0.6)  # rad or m in one segment, which divide the slow from the fast
 _NUDGE = 1e-7  # rad or m, for finite differences of a motion
 _STIFFNESS_NUDGE = 1e-6  # rad or m, for central differences of a force
 _LEAST_SQUARE = 1e-6  # 1/s², the least ω² of a stable rest: a period of 100 minutes
@@ -25,7 +25,7 @@ _TYPES = mujoco.mjtConstraint
 
 
 class Mechanism:
-    has_ceiling, tolerance = False, 1e-8
+    has_ceiling, tolerance = False, 4e-8
 
     def __init__(self, model: Any) -> None:
         _require_supported(model)
@@ -104,8 +104,8 @@ class Mechanism:
         width, states = starts.shape[2], np.full((*starts.shape, samples), np.nan)
         positions, speeds = np.abs(starts[:, 0]).reshape(len(starts), 2, -1).max(axis=2).T
         ranges = np.repeat([positions.max(), speeds.max()], width // 2)
-        is_fast = speeds >= _FAST * speeds.max()
-        for group in filter(np.any, (is_fast, ~is_fast)):
+        paces = np.digitize(duration * np.maximum(speeds, np.append(speeds[1:], 0)), _TRAVELS)
+        for group in paces == np.unique(paces)[:, None]:
             solution = scipy.integrate.solve_ivp(
                 lambda _, flat: self.rates(flat.reshape(-1, width)).ravel(),
                 (0, duration),

@@ -18,7 +18,6 @@ from nnm_gym.physics.dynamics import Real
 from nnm_gym.support.checks import Array
 
 _ITERATIONS = 10
-_FRESH_JACOBIAN = 3e-4  # after a shorter Newton step than this, the last Jacobian still serves
 
 LEVEL = -1  # the index of the level in the vector of unknowns
 
@@ -56,7 +55,7 @@ class System(Protocol):
 class Solution(NamedTuple):
     orbit: Array
     tangent: Array  # of the family
-    blocks: Array  # the segments' Jacobians, near the orbit
+    blocks: Array  # the segments' Jacobians
 
 
 def amplitude(level: Real) -> Real:
@@ -134,14 +133,14 @@ class Shooting:
     def correct(self, guess: Array, normal: Array, blocks: Any = None) -> Solution | None:
         """Find the orbit on the plane through `guess` with this normal, or None if Newton fails.
 
-        `blocks` may be an estimate of the segments' Jacobians, which take most of the time.
+        `blocks` may be an estimate of the segments' Jacobians at `guess`. Later steps compute their
+        own: near an equilibrium, slightly outdated ones give a wrong tangent.
         """
         from scipy.sparse import csc_array, linalg  # which a shipped mode does not need
 
-        orbit, unit = guess, max(np.abs(guess[:-2]).max(), 1)
-        last = 0.5
+        orbit, unit, last = guess, max(np.abs(guess[:-2]).max(), 1), 0.5
         for iteration in range(_ITERATIONS):
-            if blocks is None or (iteration and last > _FRESH_JACOBIAN):
+            if iteration or blocks is None:
                 blocks = self.system.jacobians(*self.unpack(orbit))
             residual, jacobian = self.linearise(orbit, blocks)
             try:

@@ -100,6 +100,15 @@ def test_a_sharp_bend_of_the_family_is_taken_gently():
     assert play(env, controllers.make("nnm-mode2", env))["is_success"].mean() >= 0.9
 
 
+def test_a_mode_whose_equations_are_nearly_singular_is_followed_to_the_top():
+    masses, lengths = (2.1768207283, 0.5299903902), (0.2510481944, 0.5880078573)
+    coms, inertias = (0.1829566743, 0.2353394180), (0.0114328794, 0.0152704912)
+    pendulum = Pendulum(masses, lengths, coms, inertias)
+    manifold = modes.load(1, pendulum)
+    assert manifold.settings["early_end"] is None
+    assert manifold.critical_energy(0.01 * pendulum.peak_gravity_torque) < pendulum.max_energy
+
+
 @pytest.mark.slow
 def test_processes_share_one_computation_through_the_cache():
     script = (
