@@ -82,8 +82,9 @@ _MAKERS: dict[str, Callable[..., Controller]] = {
     "zero": ZeroController,
     "random": RandomController,
 }
-BASELINES = tuple(_MAKERS)
-CHAIN_MODES = {f"nnm-mode{k}": partial(ChainController, mode=k) for k in range(1, LINKS + 1)}
+BASELINES = tuple(_MAKERS)  # those of the double pendulum
+_ON_A_CHAIN = {f"nnm-mode{k}": partial(ChainController, mode=k) for k in range(1, LINKS + 1)}
+_MAKERS = _ON_A_CHAIN | _MAKERS
 _registered: dict[str, Callable[..., Any]] = {}
 
 
@@ -99,7 +100,7 @@ def register(name: str, maker: Callable[..., Any]) -> None:
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name) or name == "none":
         raise InputError(f"a controller's name is a word of letters, digits, - and _, got {name!r}")
-    if name in _MAKERS | CHAIN_MODES:
+    if name in _MAKERS:
         raise InputError(f"the name {name!r} belongs to a baseline; give the controller another")
     if not callable(maker):
         raise InputError(f"{name!r} needs a class or a function that takes the env, got {maker!r}")
@@ -120,7 +121,12 @@ def names() -> list[str]:
     Returns:
         The names of the baselines, followed by the registered names.
     """
-    return list(_MAKERS | _registered)
+    return [*BASELINES, *_registered]
+
+
+def is_known(name: str) -> bool:
+    """Whether `make` accepts this name, for some number of links."""
+    return name in _MAKERS or name in _registered
 
 
 def make(name: str, env: Any, **options: Any) -> Controller:
@@ -134,13 +140,13 @@ def make(name: str, env: Any, **options: Any) -> Controller:
     Returns:
         The controller. Call its `predict` to get actions.
     """
-    if name not in CHAIN_MODES:
+    if not is_known(name):
         one_of("controller", name, names())
     if name in _registered:
         return _registered[name](env, **options)
-    maker = (CHAIN_MODES | _MAKERS)[name]
-    if name in CHAIN_MODES and (env if isinstance(env, Task) else tasks_of(env)[0]).links > 2:
-        maker = CHAIN_MODES[name]
+    maker = _MAKERS[name]
+    if name in _ON_A_CHAIN and (env if isinstance(env, Task) else tasks_of(env)[0]).links > 2:
+        maker = _ON_A_CHAIN[name]
     known = list(inspect.signature(maker).parameters)
     for option in options:
         one_of(f"{name} option", option, known[1:])

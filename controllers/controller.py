@@ -12,7 +12,7 @@ from nnm_gym.controllers.layers.estimator import StateEstimator
 from nnm_gym.envs.inspection import tasks_of
 from nnm_gym.envs.task import MAX_VALUE, Task, make_task
 from nnm_gym.estimation.wrappers import is_estimated
-from nnm_gym.physics.chain import Chain, total_energy
+from nnm_gym.physics.chain import Chain, require_two_links, total_energy
 from nnm_gym.physics.dynamics import energy, wrap
 from nnm_gym.physics.jit import compiled
 from nnm_gym.physics.linear import linear_modes
@@ -45,7 +45,8 @@ class Call(NamedTuple):
 class Controller:
     """Base class of a policy that reads its env's settings once, and then sees only observations.
 
-    A subclass overrides `act`, and inherits a `predict` that works for single and vector envs.
+    A subclass overrides `act`, and inherits a `predict` that works for single and vector envs. The
+    shapes below are for two links. On a chain, each link has three observations and one action.
 
     Args:
         env: The env to read the settings from, or its `task`.
@@ -63,7 +64,6 @@ class Controller:
     memory_size = 0
     _own_memory = 0  # numbers that a built-in law stores, in front of those of a subclass
     _KNOWS_PENDULUM: ClassVar[bool] = True  # if not, it is never shown the env's pendulum
-    _TAKES_CHAINS: ClassVar[bool] = False  # whether it also works with more than two links
 
     def __init__(self, env: Any, *, estimate_state: bool | None = None) -> None:
         one_of("estimate_state", estimate_state, (True, False, None))
@@ -72,9 +72,8 @@ class Controller:
         if len({task.torque_limit for task in tasks}) == 1:
             tasks = tasks[:1]  # which then serves a batch of any size
         self._links = links = tasks[0].links
-        if links > 2 and (estimate_state or not self._TAKES_CHAINS):
-            who = "the state estimator" if self._TAKES_CHAINS else type(self).__name__
-            raise Unsupported(f"{who} works only with two links, and this chain has {links}")
+        if estimate_state:
+            require_two_links("the state estimator", links)
         if not self._KNOWS_PENDULUM:
             tasks = [make_task(x.torque_limit, x.frame_skip, rig=x.rig, links=links) for x in tasks]
         self._tasks, self._motors = tasks, np.array([task.torque_limit for task in tasks])

@@ -17,8 +17,6 @@ class ZeroController(Controller):
         estimate_state: Whether to run the state estimator. It has no effect on the actions.
     """
 
-    _TAKES_CHAINS = True
-
     def __init__(self, env: Any, *, estimate_state: bool = False) -> None:
         super().__init__(env, estimate_state=estimate_state)
 
@@ -34,8 +32,6 @@ class RandomController(Controller):
         seed: The seed of the random torques, or None for an unpredictable one.
         estimate_state: Whether to run the state estimator. It has no effect on the actions.
     """
-
-    _TAKES_CHAINS = True
 
     def __init__(self, env: Any, *, seed: int | None = 0, estimate_state: bool = False) -> None:
         super().__init__(env, estimate_state=estimate_state)

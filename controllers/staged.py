@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from nnm_gym.controllers.controller import Controller
 from nnm_gym.controllers.layers import Signals, catch
 from nnm_gym.controllers.layers.friction import FrictionLayer
+from nnm_gym.physics.chain import require_two_links
 from nnm_gym.support.checks import Array, numbers
 
 # The time near hanging until the friction layer pushes, in periods of the slow mode.
@@ -22,6 +23,7 @@ class StagedController(Controller):
 
     def __init__(self, env: Any, compensate_friction: bool, estimate_state: bool | None) -> None:
         super().__init__(env, estimate_state=estimate_state)
+        require_two_links(type(self).__name__, self._links)
         if compensate_friction:
             slow, fast = self._rates
             self._c = self.pendulum.frictionless().coefficients

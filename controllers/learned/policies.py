@@ -144,8 +144,6 @@ class AgentController(Controller):
         agents: The network for each of the env's distinct torque limits.
     """
 
-    _TAKES_CHAINS = True
-
     def __init__(
         self,
         env: Any,

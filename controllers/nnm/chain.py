@@ -33,7 +33,6 @@ class ChainController(Controller):
         stage: The name of the stage that chose the last action, in a batch for the last sub-env.
     """
 
-    _TAKES_CHAINS = True
     _own_memory = width_of(RECORD)
 
     def __init__(self, env: Any, mode: int = 1, estimate_state: bool = False) -> None:

@@ -35,7 +35,7 @@ def row_of(row: str, pooled: bool) -> list[Entrant]:
     if plus:
         one_of("ending of a controller's name", plus + ending, [f"+{each}" for each in _ENDINGS])
     try:
-        if name not in controllers.CHAIN_MODES:
+        if not controllers.is_known(name):
             one_of("controller", name, controllers.names())
     except InputError as error:
         raise InputError(f"{error}; or register yours in a file, and pass it to --import") from None
@@ -58,7 +58,7 @@ def row_of(row: str, pooled: bool) -> list[Entrant]:
 def is_baseline(row: str) -> bool:
     """Whether it is a baseline's name, with or without one of the endings."""
     name, plus, ending = row.partition("+")
-    is_ours = name in controllers.BASELINES or name in controllers.CHAIN_MODES
+    is_ours = controllers.is_known(name) and name not in controllers.registered()
     return is_ours and (not plus or ending in _ENDINGS)
 
 
@@ -72,7 +72,7 @@ def title_of(row: str) -> str:
 
 def entrant_of(spec: str, wrappers: Sequence[str] = ()) -> Entrant:
     """A baseline by its name, or else the agent that `spec` points to."""
-    is_named = spec.partition("+")[0] in controllers.names()
+    is_named = controllers.is_known(spec.partition("+")[0])
     if is_named or not (set(spec) & set("./:\\") or existing(Path(spec))):
         if wrappers:
             raise InputError("a baseline needs the plain env; run it without --wrapper")

@@ -50,7 +50,7 @@ class Suite(NamedTuple):
 
     def rows(self, links: int = 2) -> list[str]:
         """The names of the suite's baselines, and of the controllers that the user registered."""
-        own = self.controllers if links == 2 else list(controllers.CHAIN_MODES)[:links]
+        own = self.controllers if links == 2 else [f"nnm-mode{k + 1}" for k in range(links)]
         return [*own, *controllers.registered()]
 
 

@@ -98,6 +98,11 @@ def with_links(pendulum: Pendulum, links: int | None) -> Pendulum:
     return Chain(links=int(links))
 
 
+def require_two_links(what: str, links: int) -> None:
+    if links > 2:
+        raise Unsupported(f"{what} works only with two links, and this chain has {links}")
+
+
 def lean_of(q: Array) -> Array:
     """Each joint's angle from where it is when upright, in [−π, π)."""
     return wrap(np.concatenate([q[:1] - np.pi, q[1:]]))

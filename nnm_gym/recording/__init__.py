@@ -55,7 +55,7 @@ def watch(agent: Any, *, seed: int = 0, video: bool = True, **settings: Any) -> 
         The episode. Leave it as the last value of a cell.
     """
     task = task_with_default_time(settings.pop("torque_limit", 0.5), **settings)
-    is_named = isinstance(agent, str) and agent in (*controllers.names(), *controllers.CHAIN_MODES)
+    is_named = isinstance(agent, str) and controllers.is_known(agent)
     entrants = [entrant_of(agent)] if is_named else entrants_of({"the agent": agent})
     if len(entrants) > 1:
         raise InputError(f"watch takes one agent, got {len(entrants)}")

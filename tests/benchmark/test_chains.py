@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import ROOT
 
-from nnm_gym import benchmark, curves
+from nnm_gym import benchmark, controllers, curves
 from nnm_gym.envs.task import make_task
 
 
@@ -20,6 +20,18 @@ def test_an_agent_is_scored_on_a_chain_and_the_folder_opens_again():
     assert efforts == pytest.approx({"zero": 0, "push": 3 * 0.5**2 * 0.4})
     (task,) = {cell.condition.task for cell in benchmark.Results("out").cells}
     assert task == make_task(0.5, time_limit=0.4, links=3)
+
+
+def test_a_controller_of_ones_own_runs_on_a_chain():
+    class Pump(controllers.Controller):
+        def act(self, observations, limits, memory):
+            return push(observations) * (self.energy(observations) < self.pendulum.max_energy)
+
+    settings = {"links": 3, "torque_limits": [0.5], "seeds": 1, "time_limit": 0.4, "workers": 1}
+    (cell,) = benchmark.run(
+        controllers=[], agents={"pump": benchmark.Factory(Pump)}, **settings
+    ).cells
+    assert cell.costs["effort"] == pytest.approx(3 * 0.5**2 * 0.4)
 
 
 def test_validation_takes_a_chain():
