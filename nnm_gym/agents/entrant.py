@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from nnm_gym.controllers import Controller
+from nnm_gym.controllers import Controller, is_known
 from nnm_gym.controllers.policy import Policy, as_policy
 from nnm_gym.envs.task import Env, Task, make_env
 from nnm_gym.support.checks import (
@@ -163,7 +163,8 @@ def refusing(name: str) -> Iterator[None]:
         if isinstance(error, _Refused | JobFailed) or is_machine_fault(error):
             raise
         problem = error if isinstance(error, InputError) else describe(error)
-        raise _Refused(f"agent {name!r}: {problem}. {_FACTORY_HINT}") from error
+        hint = "" if is_known(name.partition("+")[0]) else f". {_FACTORY_HINT}"
+        raise _Refused(f"agent {name!r}: {problem}{hint}") from error
 
 
 @contextmanager

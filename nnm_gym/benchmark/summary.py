@@ -297,7 +297,7 @@ def standing_of(results: Summary, name: str, suite: str) -> ladder.Standing:
         rewards = np.nan_to_num([x.reward for x in played if x.condition == condition])
         returns[rung] = round(float(rewards.mean()), 2)  # an episode with an error counts as 0
     if missing:
-        advice = "; if it has agents for only some rungs, give them by {limit} or in a dict"
+        advice = "; run them, or if it has agents for only some, give those by {limit} or in a dict"
         advice = "" if served or row[0].is_baseline else advice
         raise InputError(
             f"{problem} has not finished the rungs of {', '.join(missing)} N·m{advice}"

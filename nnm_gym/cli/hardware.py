@@ -49,7 +49,7 @@ def excite(
         np.savetxt(file, rows, ["%.3f", "%.9g", "%.9g"], ",", header=_HEADER, comments="")
     if pendulum is None:
         print("Without --pendulum, the speed is not limited: begin with a low torque limit.")
-    print(f"Wrote {out}")
+    print(f"Wrote {out}, with torques of up to {np.abs(torques).max():.2g} N·m")
 
 
 def _is_an_excitation(path: Path) -> bool:
@@ -168,7 +168,10 @@ def identify(
     ]
     note = f"The RMS angle error in mrad after {found.horizon:g} s, on data held out from the fit."
     Table("Open-loop prediction", note, ["recording", *models], rows).print()
-    print("", f"The sensors and drives are {rig_text(found.rig)}.", *found.remarks(), sep="\n")
+    print(f"\nThe sensors and drives are {rig_text(found.rig)}, in SI units.")
+    if found.knows_size:
+        print(f"Holding it out level takes {found.pendulum.peak_gravity_torque:.3g} N·m.")
+    print(*found.remarks(), sep="\n")
 
     if plot:
         from nnm_gym.identification.plot import plot_predictions

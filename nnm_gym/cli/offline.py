@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _MODEL = "Any MJCF or URDF with hinge and slide joints, instead of a double pendulum."
 _MODE = "Only this mode of the model, from 1 for the slowest. May be repeated."
 _MAX_ENERGY = "Follow the model's modes up to this energy. Default: as far as they go."
-_VIDEO = "Film an orbit of each of the model's modes: .mp4, .webm or .gif."
+_VIDEO = "Film an orbit of each mode: .mp4, .webm or .gif. A URDF shows no <visual> shapes."
 
 
 def modes(

@@ -177,7 +177,7 @@ def in_words(convention: Convention) -> str:
 def _position(zero: float, names: Sequence[str]) -> str:
     quarters = round(wrap(zero) / (math.pi / 2))
     off = wrap(zero) - quarters * math.pi / 2
-    return names[abs(quarters)] + (f", but for {1000 * off:.0f} mrad" if abs(off) >= 5e-4 else "")
+    return names[abs(quarters)] + (f", offset by {1000 * off:.0f} mrad" if abs(off) >= 5e-4 else "")
 
 
 def longest_delay(tracks: Sequence[Track]) -> float:

@@ -20,8 +20,8 @@ from nnm_gym.support.files import PathLike, begins_with, replacing, require_own
 HORIZON = 0.25  # s of open-loop prediction by which a model is judged, at a scale of 1
 
 MEASURE = (
-    "A free swing leaves one common factor open. Hold the straight pendulum level with its tip on "
-    "a scale, and give the weight in N times the distance from the shoulder as --gravity-torque."
+    "A free swing cannot show how heavy the pendulum is. Hold it straight and level with its tip "
+    "on a scale, and give the weight in N times the distance from the shoulder as --gravity-torque."
 )
 
 # The first words of the two files, by which we know them for ours.

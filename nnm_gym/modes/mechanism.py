@@ -1,6 +1,7 @@
 """Any MuJoCo model as a `System`: without damping and friction, counted from its stable rest."""
 
 import copy
+from itertools import compress
 from typing import Any
 
 import mujoco
@@ -160,9 +161,9 @@ class Mechanism:
         turns = [2 * np.pi * np.round((q - qpos0) / (2 * np.pi)) * hinges for q in rests]
         rests += [q for q in map(self._descend, np.subtract(rests, turns)) if q is not None]
         if not rests:
-            raise InputError(
-                "it has no stable rest: gravity or a spring must give every joint stiffness"
-            )
+            is_loose = np.abs(self._stiffness(qpos0 + draws[0])).max(axis=1) < _LEAST_SQUARE
+            loose = ", ".join(compress(self.joints, is_loose)) or "every joint"
+            raise InputError(f"it has no stable rest: gravity or a spring must stiffen {loose}")
         distances = np.linalg.norm(rests - qpos0, axis=1).round(9)
         ranks = [
             (x, bool(self._blocked(q)), -q.sum()) for x, q in zip(distances, rests, strict=True)

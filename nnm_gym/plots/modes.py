@@ -55,7 +55,7 @@ def turning_points(manifolds: Manifolds) -> Figure:
                 axes.plot(energies, own, f"C{joint}", label=name)
                 axes.plot(energies, opposite, f"C{joint}--", lw=0.8)
             axes.set(xlabel="energy, J", title=f"Mode {manifold.mode}")
-        row[0].set_ylabel("generator, rad or m (dashed: opposite)")
+        row[0].set_ylabel("turning points, rad or m\n(solid: the generator)")
         figure.legend(*row[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
@@ -119,7 +119,7 @@ def periods(manifolds: Manifolds) -> Figure:
 def multipliers(manifolds: Manifolds) -> Figure:
     with styled(5.5, 3.6) as figure:
         axes = figure.add_subplot(xlabel="energy, J", ylabel="log10 |λ|", ylim=(-4, 4))
-        axes.set_title("Characteristic multipliers; two more are always 1")
+        axes.set_title("Multipliers: an orbit is stable where all are at 0")
         for manifold in manifolds:
             energies = _energies(manifold)
             sizes = np.log10(np.abs(manifold.multipliers(energies)))
@@ -216,7 +216,8 @@ def film(model: Any, manifolds: Manifolds, path: Path) -> None:
     paths = [x.orbit(e, shares)[:, : model.nq] for x, e in zip(manifolds, energies, strict=True)]
     for data.qpos in np.vstack(paths):
         mujoco.mj_kinematics(model, data)
-        places.append(np.vstack([data.xanchor, 2 * data.xipos[1:] - data.xpos[1:]]))
+        far_ends = (2 * data.xipos - data.xpos)[model.body_mass > 0]
+        places.append(np.vstack([data.xanchor, far_ends]))
     low, high = np.min(places, axis=(0, 1)), np.max(places, axis=(0, 1))
     along = np.ptp(places, axis=0).max(axis=0)[[1, 0, 2]].round(6).argmin()
     canvas.camera.azimuth, canvas.camera.elevation = ((80, -10), (10, -10), (90, -70))[along]

@@ -186,7 +186,7 @@ def _outcome(run: Trajectory) -> str:
         highest, needed = run.energies.max(), run.task.pendulum.max_energy
         energies = f"at most {highest:.4g} J, of {needed:.4g} J upright"
         return f"no success in {run.times[-1]:g} s: it {run.failure} ({energies})"
-    settled = "but never at rest to within 0.001"
+    settled = "but never at rest to within 0.001 rad and rad/s"
     if run.info["settle_time"] < np.inf:
         settled = f"settled at {run.info['settle_time']:g} s"
     return f"success, upright from {run.info['swing_up_time']:g} s, {settled}"

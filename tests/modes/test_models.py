@@ -137,7 +137,11 @@ def test_a_fold_is_where_the_closed_form_has_it_and_what_lies_below_is_kept():
     ("bodies", "more", "message"),
     [
         (pendulum("type='ball'"), "", "a free or ball joint"),
-        (pendulum(bob="<geom size='0.1'/>"), "", "no stable rest"),
+        (
+            pendulum(bob="<geom size='0.1'/>"),
+            "",
+            "no stable rest: gravity or a spring must stiffen joint 1",
+        ),
         (pendulum("range='0.1 1'"), "", "at its rest position, it meets the limit of a"),
         (pendulum(), "<equality><joint joint1='a'/></equality>", "an equality constraint"),
         (pendulum(), "<actuator><position joint='a'/></actuator>", "acts without a command"),

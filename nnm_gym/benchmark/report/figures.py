@@ -114,7 +114,7 @@ class _Artist:
                 _plain_ticks(axes.xaxis, LogLocator())
             caption = (
                 "The score on the rungs whose agents have learned from at most so many env steps, "
-                "with 95% intervals, for the rows that learn without the model."
+                "with 95% intervals. It shows the model-free rows whose env steps were recorded."
             )
             yield Picture("experience", "Score against experience", caption, figure)
 
@@ -176,7 +176,8 @@ class _Artist:
                     lines[name] = self._draw(axes, name, point, ls="", markersize=5.5, mfc="none")
                 axes.set(xlabel=textwrap.fill(_COSTS[key], 22))
                 axes.margins(0.1)
-            grid[0].set(ylim=(0, None), ylabel=self._time_label(limit))
+            longest = max(cell.swing_up_time.value for cell in cells)
+            grid[0].set(ylim=(0, 1.1 * longest or None), ylabel=self._time_label(limit))
             _legend(figure, lines)
         caption = "Both costs are measured over whole episodes."
         return Picture("costs", "Time against work and speed", caption, figure)

@@ -30,7 +30,8 @@ _DIGITS = {"work": 1, "effort": 3, "roughness": 3, "return": 0, "peak_speed": 1,
 _SCORE_NOTE = (
     "The mean points on the eight rungs from 4 to 0.02 N·m, where a rung's record time gives 100 "
     "and a failure 0. The 95% interval covers the episodes, and any training seeds. The mean "
-    "return is in % of the most possible, and experience in millions of env steps an agent."
+    "return is in % of the most possible. Experience is in millions of env steps an agent, or in "
+    "seconds if it learns within the episode."
 )
 _BUDGET_NOTE = (
     "The same score, counting only the rungs whose agents have learned from at most {:,} env "
@@ -68,7 +69,9 @@ def one_screen(results: Summary) -> Iterator[Table]:
     """Yield one table for each ladder, which has the boards of the budgets as columns."""
     for standings in filter(None, results.standings.values()):
         table = _board(standings, partial(_title, results), BUDGETS)
-        note = f"{table.note} A budget of env steps counts only the rungs learned within it."
+        note = (
+            f"{table.note} A score marked ≤ counts only the rungs learned within that experience."
+        )
         yield _captioned(results, table._replace(note=note))
 
 
@@ -112,7 +115,7 @@ def _board(
         row = [title(each.name), _interval(each.score(), 1), *frugal]
         row += [_number(each.mean_return(), 1), agents, _experience(each)]
         groups.setdefault(each.division or _OWN, []).append(row)
-    header = ["controller", "score", *(f"within, {BUDGETS[x]}" for x in budgets)]
+    header = ["controller", "score", *(f"score, ≤ {x / 1e6:g} M" for x in budgets)]
     header += ["return, %", "seeds", "experience"]
     rows = [row for heading, rows in groups.items() if rows for row in ([heading], *rows)]
     if standings[0].suite == "ladder":
