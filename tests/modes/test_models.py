@@ -140,7 +140,7 @@ def test_a_fold_is_where_the_closed_form_has_it_and_what_lies_below_is_kept():
         (
             pendulum(bob="<geom size='0.1'/>"),
             "",
-            "no stable rest: gravity or a spring must stiffen joint 1",
+            "no stable rest: gravity or a spring must stiffen a",
         ),
         (pendulum("range='0.1 1'"), "", "at its rest position, it meets the limit of a"),
         (pendulum(), "<equality><joint joint1='a'/></equality>", "an equality constraint"),
