@@ -35,7 +35,7 @@ SHARES = (7.7, 3, 1.5, 0.8, 0.3)  # % of the peak gravity torque
 SEEDS: dict[int, dict[int, tuple[int, ...]]] = {
     3: {1: (20, 20, 20, 20, 20), 2: (5, 5, 5), 3: (5, 5, 5)},
     4: {1: (5, 20), 2: (5,), 3: (5,), 4: (5,)},
-    5: {1: (5, 5)},
+    5: {1: (5,), 2: (5,), 3: (5,), 4: (5,), 5: (5,)},
 }
 CASES = {
     f"{links}-{mode}-{share}": (links, mode, share, seeds)
@@ -45,6 +45,7 @@ CASES = {
 }
 HEADER = ["case", "links", "mode", "percent", "limit", "episodes", "successes", "median_s", "note"]
 LEARNED_LIMIT = 9.0  # N·m, as strong for three links as the ladder's first rung is for two
+LEARNED_STEPS = 150_000  # about five times those of that rung
 MODELS, MODEL_ENERGY, CHECKED_ENERGIES = 10, 3.0, 12  # the energy is in J
 STEPS_PER_PERIOD = 5000  # of MuJoCo's RK4
 FILMED_SECONDS, FILMED_STRIDE, TRAIL = 17.0, 3, 15  # the last two in env steps
@@ -91,10 +92,10 @@ def swing_ups(case: str) -> None:
 
 
 def learner() -> None:
-    """Train one seed of world-model on three links, with the double pendulum's sizes."""
+    """Train one seed of world-model on three links."""
     with tempfile.TemporaryDirectory() as run:
-        flags = ["--links=3", f"--torque-limit={LEARNED_LIMIT}", f"--out={run}"]
-        if code := main(["train", "world-model", *flags]):
+        flags = ["--links=3", f"--torque-limit={LEARNED_LIMIT}", f"--steps={LEARNED_STEPS}"]
+        if code := main(["train", "world-model", *flags, f"--out={run}"]):
             raise SystemExit(code)
         settings: Any = {"links": 3, "torque_limits": [LEARNED_LIMIT], "seeds": 20}
         (cell,) = benchmark.run(controllers=[], agents={"learned": run}, **settings).cells

@@ -9,7 +9,7 @@ import torch
 
 from nnm_gym.controllers.learned.agent import RAW, Agent
 from nnm_gym.envs.task import Task, make_env
-from nnm_gym.physics.linear import slowness
+from nnm_gym.physics.linear import linear_modes, slowness
 from nnm_gym.physics.pendulum import Pendulum
 from nnm_gym.support.checks import InputError, describe
 from nnm_gym.support.files import replacing
@@ -54,6 +54,8 @@ def stages_of(run: Run) -> list[Stage]:
     if 0 < run.steps < _LEAST_STEPS:
         raise InputError(f"world-model needs --steps of {_LEAST_STEPS} or more")
 
+    # Balancing must outpace the fastest fall, so that limits how long an action may be held.
+    papers, own = (linear_modes(x).frequencies[-1] for x in (Pendulum(), task.pendulum))
     usual = sum(stage.env_steps for stage in above + last)
     steps, stages = run.steps or usual, []
     for stage in above + last:
@@ -65,7 +67,7 @@ def stages_of(run: Run) -> list[Stage]:
                 actions=round(stage.actions * steps / usual),
                 rounds=max(round(stage.rounds * steps / usual), 1),
                 episode=round(stage.episode * slow),
-                hold=max(round(stage.hold * slow), 1),
+                hold=max(round(stage.hold * papers / own), 1),
                 horizon=float(stage.horizon * slow),
                 forecast=float(stage.forecast * slow),
             )
