@@ -8,7 +8,7 @@ import pytest
 import torch
 from helpers import DATA, make, make_vec
 
-from nnm_gym import Pendulum, controllers
+from nnm_gym import Pendulum, controllers, modes
 from nnm_gym.envs.task import make_task
 from nnm_gym.training import Stage, WorldModelLearner, trainer, world_model, world_model_run
 from nnm_gym.training.learned_env import ImaginedEnv, Steps, WorldModel
@@ -144,6 +144,13 @@ def test_the_stages_go_down_the_ladder_to_any_limit():
     assert limits(planned(0.2, warm_start=earlier)) == [(0.5, 0.5), (0.2, 0.2)]
     heavy = Pendulum(mass=(2 * 0.66183, 2 * 0.66183))
     np.testing.assert_allclose(np.array(limits(planned(4, pendulum=heavy)))[:, 0], [8, 8, 4], 1e-4)
+
+
+def test_an_action_is_held_so_briefly_that_the_fastest_fall_about_doubles():
+    for links in (2, 3, 4):
+        task = make_task(20, links=links)
+        rate = modes.linear_modes(task.pendulum).frequencies[-1]
+        assert np.exp(rate * planned(20, links=links)[0].hold * task.dt) < 2.2
 
 
 def test_the_model_learns_steps_that_it_has_not_seen_and_an_episode_ends_at_its_edge():
