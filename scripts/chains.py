@@ -3,7 +3,7 @@
     python scripts/chains.py [LINKS[-MODE[-PERCENT]] ...] [learner] [models] [pictures]
 
 For example, 3-1 measures mode 1 of three links. Without arguments it does everything, which takes
-about half an hour.
+about 40 minutes.
 """
 
 import csv
@@ -45,7 +45,6 @@ CASES = {
 }
 HEADER = ["case", "links", "mode", "percent", "limit", "episodes", "successes", "median_s", "note"]
 LEARNED_LIMIT = 9.0  # N·m, as strong for three links as the ladder's first rung is for two
-LEARNED_STEPS = 150_000  # about five times those of that rung
 MODELS, MODEL_ENERGY, CHECKED_ENERGIES = 10, 3.0, 12  # the energy is in J
 STEPS_PER_PERIOD = 5000  # of MuJoCo's RK4
 FILMED_SECONDS, FILMED_STRIDE, TRAIL = 17.0, 3, 15  # the last two in env steps
@@ -94,8 +93,8 @@ def swing_ups(case: str) -> None:
 def learner() -> None:
     """Train one seed of world-model on three links."""
     with tempfile.TemporaryDirectory() as run:
-        flags = ["--links=3", f"--torque-limit={LEARNED_LIMIT}", f"--steps={LEARNED_STEPS}"]
-        if code := main(["train", "world-model", *flags, f"--out={run}"]):
+        flags = ["--links=3", f"--torque-limit={LEARNED_LIMIT}", f"--out={run}"]
+        if code := main(["train", "world-model", *flags]):
             raise SystemExit(code)
         settings: Any = {"links": 3, "torque_limits": [LEARNED_LIMIT], "seeds": 20}
         (cell,) = benchmark.run(controllers=[], agents={"learned": run}, **settings).cells

@@ -32,6 +32,11 @@ LADDER = (
     Stage((0.1,), 26_000, 8_000_000, 4, 2000, 2000, 5, 250, forecast=150),
     Stage((0.05,), 50_000, 12_000_000, 4, 3000, 4000, 5, 350, forecast=150),
 )
+# The first rung of a chain, whose top takes several times as long to find.
+_CHAINS_RUNG = (
+    Stage((4,), 20_000, 2_000_000, 8, 600, 125, 3, 50, curiosity=3.0),
+    *[Stage((4,), 24_000, 3_000_000, 8, 1000, 125, 3, 57, forecast=125)] * 5,
+)
 _LEAST_STEPS = 1000  # fewer would leave a round with next to none
 _ROUNDING = 1 + 1e-6
 
@@ -43,8 +48,9 @@ def stages_of(run: Run) -> list[Stage]:
     """
     task, slow = run.task, slowness(run.task.pendulum)
     limit = _on_the_ladder(task, task.torque_limit)
-    above = [stage for stage in LADDER if stage.torque_limit[0] > limit * _ROUNDING]
-    rest = LADDER[len(above) :] or [above.pop()]
+    ladder = LADDER if task.links == 2 else _CHAINS_RUNG + LADDER[2:]
+    above = [stage for stage in ladder if stage.torque_limit[0] > limit * _ROUNDING]
+    rest = ladder[len(above) :] or [above.pop()]
     last = [
         x._replace(torque_limit=(limit,)) for x in rest if x.torque_limit == rest[0].torque_limit
     ]

@@ -30,6 +30,7 @@ def tiny(monkeypatch):
     """Three rungs of two rounds each, with few imagined envs and no validation."""
     ladder = [Stage((limit,), 500, 1, 2, 5, 50, 2, 50, 1.0) for limit in (4, 2, 1)]
     monkeypatch.setattr(world_model_run, "LADDER", ladder)
+    monkeypatch.setattr(world_model_run, "_CHAINS_RUNG", ladder[:2])
     monkeypatch.setattr(world_model_run, "_LEAST_STEPS", 500)
     monkeypatch.setattr(world_model, "PPO_TUNING", world_model.PPO_TUNING._replace(num_envs=64))
     scores = {"success": 0.0, "settled": 0.0, "swing_up_time": None}
@@ -138,6 +139,7 @@ def test_the_stages_go_down_the_ladder_to_any_limit():
     assert sum(stage.env_steps for stage in planned(0.5, steps=12_345)) == 12_345
     assert limits(planned(1.5)) == [(4, 4), (4, 4), (2, 2), (1.5, 1.5)]
     assert limits(planned((0, 2))) == [(0, 4), (0, 4), (0, 2)]
+    assert limits(planned(4.5, links=3))[-2:] == [pytest.approx([9] * 3), (4.5,) * 3]
     assert limits(planned(9)) == [(9, 9), (9, 9)]
     assert limits(planned(0.01))[-2:] == [(0.1, 0.1), (0.01, 0.01)]
     earlier = (Earlier(steps=1, seconds=1, torque_limit=(1, 1), digest=""),)
