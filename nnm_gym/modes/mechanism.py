@@ -105,8 +105,10 @@ class Mechanism:
         width, states = starts.shape[2], np.full((*starts.shape, samples), np.nan)
         positions, speeds = np.abs(starts[:, 0]).reshape(len(starts), 2, -1).max(axis=2).T
         ranges = np.repeat([positions.max(), speeds.max()], width // 2)
-        paces = np.digitize(duration * np.maximum(speeds, np.append(speeds[1:], 0)), _TRAVELS)
-        for group in paces == np.unique(paces)[:, None]:
+        travels = duration * np.maximum(speeds, np.append(speeds[1:], 0))  # at the faster end
+        paces = np.digitize(travels, _TRAVELS)
+        for pace in np.unique(paces):
+            group = paces == pace
             solution = scipy.integrate.solve_ivp(
                 lambda _, flat: self.rates(flat.reshape(-1, width)).ravel(),
                 (0, duration),

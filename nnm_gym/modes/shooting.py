@@ -138,7 +138,8 @@ class Shooting:
         """
         from scipy.sparse import csc_array, linalg  # which a shipped mode does not need
 
-        orbit, unit, last = guess, max(np.abs(guess[:-2]).max(), 1), 0.5
+        orbit, unit = guess, max(np.abs(guess[:-2]).max(), 1)
+        last = 0.5
         for iteration in range(_ITERATIONS):
             if iteration or blocks is None:
                 blocks = self.system.jacobians(*self.unpack(orbit))

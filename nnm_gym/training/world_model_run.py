@@ -62,6 +62,7 @@ def stages_of(run: Run) -> list[Stage]:
 
     # Balancing must outpace the fastest fall, so that limits how long an action may be held.
     papers, own = (linear_modes(x).frequencies[-1] for x in (Pendulum(), task.pendulum))
+
     usual = sum(stage.env_steps for stage in above + last)
     steps, stages = run.steps or usual, []
     for stage in above + last:

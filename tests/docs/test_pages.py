@@ -21,9 +21,8 @@ def text_of(page):
     "page", [p for p in PAGES if re.search("```(python|sh)", text_of(p))], ids=lambda p: p.name
 )
 def test_the_code_and_the_commands_on_a_page_run(page, run, short_episodes, low_chain_modes):
-    for pattern in re.findall(r"--agent '?([\w/{}*]*model\.zip)", text_of(page)):
-        if page.name == "ladder.md":  # which trains its own
-            break
+    patterns = re.findall(r"--agent '?([\w/{}*]*model\.zip)", text_of(page))
+    for pattern in [] if page.name == "ladder.md" else patterns:  # that page trains its own
         path = Path(pattern.format(limit=0.5).replace("*", "0"))
         path.parent.mkdir(parents=True, exist_ok=True)
         importlib.import_module("stable_baselines3").PPO("MlpPolicy", make()).save(path)
@@ -35,10 +34,10 @@ def test_the_code_and_the_commands_on_a_page_run(page, run, short_episodes, low_
         assert "by an error" not in printed
         assert Path("results/figures/ladder.pdf").exists() and "self-reported" in printed
     if page.name == "hardware.md":
-        assert re.search(r"^\d\.\d+ None$", printed, re.M) and Path("better-rig.yml").exists()
+        assert re.search(r"^[45]\.\d+ None$", printed, re.M) and Path("better-rig.yml").exists()
     if page.name == "modes.md":
         assert "mode 2: period" in printed and Path("cart.mp4").exists()
-        assert "links 3" in printed and "by an error" not in printed
+        assert "a chain of 3 links" in " ".join(printed.split()) and "by an error" not in printed
     if page.name == "own-controller.md":
         assert_it_acted(text_of(Path("pump/summary.md")), "pump")
     if page.name == "benchmark.md":
